@@ -1,0 +1,114 @@
+"""The error and the warning."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+
+class FairPoolError(ValueError):
+    """A refusal. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> try:
+    ...     fp.read_graph("a -> b -> a")
+    ... except fp.FairPoolError as error:
+    ...     print(error)
+    The graph has a cycle: a → b → a. Remove or reverse one of these edges.
+    """
+
+
+class FairnessWarning(UserWarning):
+    """The result stands, but it is less fair or less informed than it looks.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import dowhy_fairpool as fp
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", fp.FairnessWarning)
+    ...     _ = fp.pool_graphs([fp.read_graph("A -> X -> Y")], target="Y", protected="A")
+    >>> print(caught[0].message)
+    No fair feature is left, so everyone gets the same score. ...
+    """
+
+
+class RowError(FairPoolError):
+    """A refusal about one row, raised by code that knows the row only by its position."""
+
+    def __init__(self, message: str, position: int = 0) -> None:
+        super().__init__(message)
+        self.position = position
+
+
+@contextmanager
+def rows_at(locate: Callable[[int], int]) -> Iterator[None]:
+    """Turn a failing row's position in a subset into its position in the whole."""
+    try:
+        yield
+    except RowError as error:
+        error.position = int(locate(error.position))
+        raise
+
+
+@contextmanager
+def rows_named(name: Callable[[int], str]) -> Iterator[None]:
+    """Put a failing row's name in front of the message."""
+    try:
+        yield
+    except RowError as error:
+        raise FairPoolError(f"{name(error.position)}: {error}") from error.__cause__
+
+
+@contextmanager
+def prefixed(context: str) -> Iterator[None]:
+    """Say whose, or where, any refusal inside the block is."""
+    try:
+        yield
+    except FairPoolError as error:
+        error.args = (f"{context}: {error}",)
+        raise
+
+
+def warn(message: str) -> None:
+    """Issue a `FairnessWarning` that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FairnessWarning, stacklevel=level)
+
+
+def did_you_mean(wrong: object, choices: Iterable[object]) -> str:
+    """Return a sentence, with a space in front, that offers the nearest choice, or nothing."""
+    by_text = {str(choice).casefold(): choice for choice in sorted(choices, key=str)}
+    near = difflib.get_close_matches(str(wrong).strip().casefold()[:200], by_text, n=1)
+    return f" Did you mean {by_text[near[0]]!r}?" if near else ""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, cutting a long list short."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse an option's value unless it is one of the choices."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise FairPoolError(
+            f"{option}={value!r} is not known.{did_you_mean(value, choices)} "
+            f"Choose from {listing(map(repr, choices))}."
+        )
+
+
+def check_count(option: str, value: object, least: int = 1) -> None:
+    """Refuse an option's value unless it is a whole number of at least `least`."""
+    index = getattr(value, "__index__", None)
+    if isinstance(value, bool) or index is None or index() < least:
+        raise FairPoolError(f"{option}={value!r} is not usable. Give an integer, {least} or more.")

@@ -1,0 +1,1 @@
+"""Graphs only: reading, removal, rules and ordered pooling. Knows nothing of DoWhy."""

@@ -1,0 +1,51 @@
+"""Step 1's decisions: removal and voting in either order, then the cut to the target's causes."""
+
+from __future__ import annotations
+
+import networkx as nx
+
+from .graphs import by_name, reverse, search
+from .panel import Panel
+from .removal import Descent
+from .rules import Ballot
+from .voting import carried_graph, vote, voters_on
+
+ORDERS = ("removal-pooling", "pooling-removal")
+
+
+class Decision:
+    """What step 1 decided, with all that is needed to say why."""
+
+    def __init__(self, panel: Panel, ballot: Ballot, order: str, indirect: bool) -> None:
+        self.panel, self.ballot = panel, ballot
+        self.descent = self.removal = Descent(panel)
+        removal_first = order == ORDERS[0]
+        self.motions = vote(panel, ballot, self.removal.removed if removal_first else ())
+        self.graph = carried_graph(panel, self.motions)
+        if not removal_first:
+            self.removal = Descent(panel, {"the pooled graph": self.graph.succ})
+        self.graph.remove_nodes_from(self.removal.removed)
+        self.kept = nx.ancestors(self.graph, panel.target) | {panel.target}
+        self.indirect: dict[str, tuple[list[str], float]] = {}
+        if indirect:
+            self._keep_indirect_causes()
+
+    def _keep_indirect_causes(self) -> None:
+        panel, target = self.panel, self.panel.target
+        parents = {name: reverse(children) for name, children in panel.children.items()}
+        ancestors = {name: search(links, [target]) for name, links in parents.items()}
+        # A latent that acts only through a protected variable is that variable's own noise.
+        around = {name: search(links, [target], panel.protected) for name, links in parents.items()}
+        effects = nx.descendants(self.graph, target)
+        # Effects before their causes, so that only the last of a chain needs a new edge.
+        for node in reversed(list(nx.lexicographical_topological_sort(self.graph, key=str))):
+            if node in self.kept or node in effects:
+                continue
+            reach = around if node in panel.latent else ancestors
+            ayes = by_name(name for name in reach if node in reach[name])
+            voters = voters_on(panel, (node, target))
+            support = self.ballot.support(ayes, voters)
+            if ayes and self.ballot.accepts(ayes, voters, support):
+                self.indirect[node] = ayes, support
+                self.graph.add_edge(node, target)
+                self.kept |= {node} | nx.ancestors(self.graph, node)

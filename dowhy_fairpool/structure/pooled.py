@@ -1,0 +1,245 @@
+"""Step 1: from the experts' graphs to one graph without what protected variables cause."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+
+import networkx as nx
+import pandas as pd
+
+from ..errors import FairPoolError, check_choice, listing, warn
+from .decision import ORDERS, Decision
+from .graphs import Graph, bare_graph, by_name, latent_nodes
+from .panel import Names, Panel, convene
+from .reasons import edge_table, variable_table
+from .removal import Descent, find_proxies
+from .rules import Ballot, Rule
+from .voting import carried_graph, vote
+from .weights import Experts, Weights, check_weights, name_experts
+
+
+class PooledGraph:
+    """The result of step 1. Each attribute is a copy, so editing one changes no pool.
+
+    Attributes
+    ----------
+    graph : networkx.DiGraph
+        The target and its ancestors.
+    fair_features : list of str
+        The observed ancestors, sorted.
+    edges : pandas.DataFrame
+        ``source``, ``target``, ``depth``, ``support``, ``status`` and ``reason``, in voting order.
+    variables : pandas.DataFrame
+        ``status``, ``reason``, ``latent`` and ``proxy``, by name.
+    unfair_under : dict
+        By expert, the kept variables that descend from a protected one for them.
+    proxies : dict
+        The fair features that cause a protected variable or share a cause with one, and how.
+    target, protected, resolving
+        As given; the last two as sorted lists.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> alice = fp.read_graph("Gnd -> Dpt -> Y; Cvr -> Y")
+    >>> pooled = fp.pool_graphs({"alice": alice}, target="Y", protected="Gnd")
+    >>> pooled.variables.loc["Dpt", "reason"]
+    'descends from Gnd for alice: Gnd → Dpt'
+    """
+
+    def __init__(self, panel: Panel, ballot: Ballot, order: str, indirect: bool) -> None:
+        check_choice("order", order, ORDERS)
+        if indirect not in (True, False):
+            raise FairPoolError(f"indirect={indirect!r} is not usable. Give True or False.")
+        decision = Decision(panel, ballot, order, indirect)
+        self._roles = panel.target, panel.protected, panel.resolving
+        self._graph = _induced(decision.graph, decision.kept, panel.latent)
+        self._features = by_name(decision.kept - panel.latent - {panel.target})
+        self._unfair_under = decision.descent.among(decision.kept - {panel.target})
+        self._proxies = find_proxies(panel, self._features)
+        self._edges = edge_table(decision)
+        self._variables = variable_table(decision, self._proxies)
+
+    @property
+    def target(self) -> str:
+        return self._roles[0]
+
+    @property
+    def protected(self) -> list[str]:
+        return list(self._roles[1])
+
+    @property
+    def resolving(self) -> list[str]:
+        return list(self._roles[2])
+
+    @property
+    def graph(self) -> Graph:
+        return self._graph.copy()
+
+    @property
+    def fair_features(self) -> list[str]:
+        return list(self._features)
+
+    @property
+    def edges(self) -> pd.DataFrame:
+        return self._edges.copy()
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        return self._variables.copy()
+
+    @property
+    def unfair_under(self) -> dict[str, list[str]]:
+        return {expert: list(features) for expert, features in self._unfair_under.items()}
+
+    @property
+    def proxies(self) -> dict[str, str]:
+        return dict(self._proxies)
+
+    def __repr__(self) -> str:
+        unfair = f", unfair under: {listing(self._unfair_under)}" if self._unfair_under else ""
+        features = listing(self._features) or "none"
+        return f"<PooledGraph for {self.target}, fair features: {features}{unfair}>"
+
+    def _repr_html_(self) -> str:
+        with pd.option_context("display.max_colwidth", None):
+            return f"<p>{html.escape(repr(self)[1:-1])}</p>{self._variables.to_html(max_rows=60)}"
+
+
+def warn_of_weaknesses(pooled: PooledGraph) -> None:
+    """Tell the user where the pooled graph is unfair for someone, or of no use."""
+    if unfair := pooled.unfair_under:
+        cases = "; ".join(f"{listing(names)} for {expert}" for expert, names in unfair.items())
+        warn(
+            f"Some kept features descend from a protected variable: {cases}. The scores are fair "
+            "under the pooled graph only. Use order='removal-pooling' to be fair under every "
+            "expert's model."
+        )
+    if not pooled.fair_features:
+        warn(
+            "No fair feature is left, so everyone gets the same score. The `variables` table says "
+            "why. Consider indirect=True, resolving=, another rule, or descendants='adjust'."
+        )
+
+
+def pool_graphs(
+    experts: Experts,
+    *,
+    target: str,
+    protected: Names,
+    rule: Rule = "majority",
+    order: str = "removal-pooling",
+    weights: Weights = None,
+    indirect: bool = False,
+    resolving: Names = (),
+) -> PooledGraph:
+    """Remove what protected variables cause, and pool the graphs by ordered voting.
+
+    Parameters
+    ----------
+    experts : dict or list
+        gcm models or bare ``networkx.DiGraph`` objects. Their variables may differ.
+    target : str
+        The variable to predict. Every expert must have it.
+    protected : str or list of str
+        The variables that must not sway the prediction.
+    rule : {"majority", "unanimity", "union"}, float or callable
+        What an edge needs: support above one half, of one, above zero, or at least this quota.
+        A callable gets ``{expert: drew it}`` for the experts who have both ends.
+    order : {"removal-pooling", "pooling-removal"}
+        The first is fair under every expert's model, the second under the pooled graph only.
+    weights : dict, optional
+        By expert. They count in votes, never in removal.
+    indirect : bool
+        Also keep fair causes whose paths to the target all run through removed variables.
+    resolving : str or list of str
+        Descendants accepted as legitimate. They stay, and paths through them are not followed.
+
+    Returns
+    -------
+    PooledGraph
+
+    Warns
+    -----
+    FairnessWarning
+        If a kept feature is unfair under some expert, or no fair feature is left.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> alice = fp.read_graph("Gnd -> Dpt -> Y; Cvr -> Y")
+    >>> bob = fp.read_graph("Gnd, Dpt, Cvr -> Y")
+    >>> fp.pool_graphs({"alice": alice, "bob": bob}, target="Y", protected="Gnd").fair_features
+    ['Cvr']
+    """
+    panel = convene(experts, target, () if protected is None else protected, resolving)
+    pooled = PooledGraph(panel, _ballot(experts, rule, weights), order, indirect)
+    warn_of_weaknesses(pooled)
+    return pooled
+
+
+def remove_unfair(
+    experts: Experts, *, target: str, protected: Names, resolving: Names = ()
+) -> Mapping[str, Graph]:
+    """Take the protected variables, and their descendants in any graph, out of every graph.
+
+    Parameters
+    ----------
+    experts, target, protected, resolving
+        As in `pool_graphs`. The target always stays.
+
+    Returns
+    -------
+    dict
+        A new ``networkx.DiGraph`` for each expert.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> experts = {"alice": fp.read_graph("Gnd -> Dpt -> Y"), "bob": fp.read_graph("Dpt, Cvr -> Y")}
+    >>> list(fp.remove_unfair(experts, target="Y", protected="Gnd")["bob"].edges)
+    [('Cvr', 'Y')]
+    """
+    panel = convene(experts, target, () if protected is None else protected, resolving)
+    removed = Descent(panel).removed
+    graphs = {name: panel.graphs[name] for name in name_experts(experts)}
+    return {
+        name: _induced(graph, set(graph) - removed, latent_nodes(graph))
+        for name, graph in graphs.items()
+    }
+
+
+def aggregate_graphs(
+    experts: Experts, *, target: str, rule: Rule = "majority", weights: Weights = None
+) -> Graph:
+    """Pool graphs by ordered voting, with no removal. The result need not be fair.
+
+    Parameters
+    ----------
+    experts, target, rule, weights
+        As in `pool_graphs`.
+
+    Returns
+    -------
+    networkx.DiGraph
+        Every variable, ancestor of the target or not, and the edges that won. It is acyclic.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> graphs = [fp.read_graph("A -> B -> Y"), fp.read_graph("A, B -> Y")]
+    >>> list(fp.aggregate_graphs(graphs, target="Y").edges)
+    [('B', 'Y')]
+    """
+    panel = convene(experts, target)
+    graph = carried_graph(panel, vote(panel, _ballot(experts, rule, weights)))
+    return bare_graph(graph, graph.edges(), panel.latent)
+
+
+def _ballot(experts: Experts, rule: Rule, weights: Weights) -> Ballot:
+    return Ballot(rule, check_weights(weights, list(name_experts(experts))))
+
+
+def _induced(graph: Graph, nodes: set[str], latent: set[str]) -> Graph:
+    return bare_graph(nodes, nx.induced_subgraph(graph, nodes).edges(), latent)

@@ -1,0 +1,64 @@
+"""Find what protected variables cause, and what may stand in for them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+from ..errors import listing
+from .graphs import Links, by_name, path_text, path_to, reverse, search
+from .panel import Panel
+
+_MOST_REASONS = 4
+
+
+class Descent:
+    """The protected variables and their descendants in each of some graphs.
+
+    Paths are followed through the target, but not through a resolving variable.
+    """
+
+    def __init__(self, panel: Panel, graphs: Mapping[str, Links] | None = None) -> None:
+        graphs = panel.lineage if graphs is None else graphs
+        self.reached = {
+            name: search(links, panel.protected, panel.resolving) for name, links in graphs.items()
+        }
+        self.removed: set[str] = set(panel.protected).union(*self.reached.values()) - {panel.target}
+
+    def reason(self, variable: str) -> str:
+        """Say for whom, and by which shortest path, a variable descends from a protected one."""
+        holders = [name for name, reached in self.reached.items() if variable in reached]
+        reasons = []
+        for name in holders[:_MOST_REASONS]:
+            path = path_to(self.reached[name], variable)
+            reasons.append(f"descends from {path[0]} for {name}: {path_text(path)}")
+        if others := holders[_MOST_REASONS:]:
+            reasons.append(f"and for {listing(others)}")
+        return "; ".join(reasons)
+
+    def among(self, variables: Collection[str]) -> dict[str, list[str]]:
+        """Return, by graph, those of the variables that descend from a protected one."""
+        found = {
+            name: by_name(variable for variable in variables if variable in reached)
+            for name, reached in self.reached.items()
+        }
+        return {name: variables for name, variables in found.items() if variables}
+
+
+def find_proxies(panel: Panel, features: Collection[str]) -> dict[str, str]:
+    """Return the features that cause a protected variable or share a cause with one, and how."""
+    causes: dict[str, str] = {}
+    siblings: dict[str, str] = {}
+    for expert, children in panel.lineage.items():
+        upward = search(reverse(children), panel.protected)
+        ancestors = [node for node, came_from in upward.items() if came_from is not None]
+        downward = search(children, ancestors, panel.protected)
+        for feature in features:
+            if feature in upward and feature not in causes:
+                path = path_to(upward, feature)[::-1]
+                causes[feature] = f"causes {path[-1]} for {expert}: {path_text(path)}"
+            elif feature in downward and feature not in siblings:
+                cause = path_to(downward, feature)[0]
+                protected = path_to(upward, cause)[0]
+                siblings[feature] = f"shares the cause {cause} with {protected} for {expert}"
+    found = siblings | causes
+    return {feature: found[feature] for feature in features if feature in found}

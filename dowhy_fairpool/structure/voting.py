@@ -1,0 +1,103 @@
+"""Pool graphs by ordered voting.
+
+Accepted edges may together form a cycle, so their order decides which one gives way. Edges
+nearer the target go first, then better supported ones, then the first by source and target
+name. The order of the experts plays no part.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import networkx as nx
+
+from .graphs import Edge, Graph, Links, path_to, search
+from .panel import Panel
+from .rules import Ballot
+
+
+@dataclass
+class Motion:
+    """One edge, and how the vote on it went."""
+
+    edge: Edge
+    ayes: list[str]
+    voters: list[str]
+    depth: float
+    support: float
+    accepted: bool = False
+    cycle: list[str] | None = None
+
+
+def vote(panel: Panel, ballot: Ballot, removed: Collection[str] = ()) -> list[Motion]:
+    """Vote on every edge that no removed variable touches, and return all edges in order."""
+    ayes: dict[Edge, list[str]] = defaultdict(list)
+    depths: dict[Edge, float] = {}
+    for expert, children in panel.children.items():
+        distance = _distances(children, panel.target, removed)
+        for source, ends in children.items():
+            from_source = distance.get(source)
+            for end in ends:
+                edge = source, end
+                ayes[edge].append(expert)
+                if from_source is not None and end in distance:
+                    depth = 1 + min(from_source, distance[end])
+                    if depth < depths.get(edge, math.inf):
+                        depths[edge] = depth
+    motions = []
+    for edge, experts in ayes.items():
+        voters = voters_on(panel, edge)
+        support = ballot.support(experts, voters)
+        motions.append(Motion(edge, experts, voters, depths.get(edge, math.inf), support))
+    motions.sort(key=lambda motion: (motion.depth, -motion.support, *map(str, motion.edge)))
+    for motion in motions:
+        if motion.edge[0] not in removed and motion.edge[1] not in removed:
+            motion.accepted = ballot.accepts(motion.ayes, motion.voters, motion.support)
+    _break_cycles([motion for motion in motions if motion.accepted])
+    return motions
+
+
+def voters_on(panel: Panel, edge: Edge) -> list[str]:
+    """Return the experts whose model has both ends."""
+    source, end = edge
+    return [name for name, nodes in panel.children.items() if source in nodes and end in nodes]
+
+
+def carried_graph(panel: Panel, motions: list[Motion]) -> Graph:
+    """Return all variables, with the edges that were accepted and closed no cycle."""
+    graph: Graph = nx.DiGraph()
+    graph.add_nodes_from(panel.variables)
+    graph.add_edges_from(m.edge for m in motions if m.accepted and m.cycle is None)
+    return graph
+
+
+def _distances(children: Links, target: str, removed: Collection[str]) -> dict[str, int]:
+    neighbours = {node: list(ends) for node, ends in children.items() if node not in removed}
+    for node in neighbours:
+        for end in children[node]:
+            if end in neighbours:
+                neighbours[end].append(node)
+    distance, queue = {target: 0}, [target]
+    for node in queue:
+        for neighbour in neighbours[node]:
+            if neighbour not in distance and neighbour in neighbours:
+                distance[neighbour] = distance[node] + 1
+                queue.append(neighbour)
+    return distance
+
+
+def _break_cycles(accepted: list[Motion]) -> None:
+    # Only an edge inside a strongly connected part can close a cycle; the rest need no search.
+    parts = nx.strongly_connected_components(nx.DiGraph([motion.edge for motion in accepted]))
+    part_of = {node: number for number, part in enumerate(parts) for node in part}
+    kept: dict[str, list[str]] = {node: [] for node in part_of}
+    for motion in accepted:
+        source, end = motion.edge
+        if part_of[source] == part_of[end]:
+            if source in (reached := search(kept, [end])):
+                motion.cycle = [source, *path_to(reached, source)]
+            else:
+                kept[source].append(end)
