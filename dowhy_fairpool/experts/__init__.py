@@ -1,0 +1,1 @@
+"""Adapters, mechanisms and variables' domains."""

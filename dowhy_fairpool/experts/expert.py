@@ -1,0 +1,124 @@
+"""A private, checked copy of one expert's model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from dowhy import gcm
+
+from ..errors import prefixed, warn
+from ..structure.graphs import Graph, latent_nodes, search
+from ..structure.weights import Experts, name_experts
+from .domains import Array, Domain
+from .foreign import blaming, encode_result, parent_matrix
+from .gcm_bridge import assemble, parents_of, private_copy, take_apart
+from .kernels import Kernel, kernel_for
+from .randomness import Stream, derive_seed, seeded
+
+# Enough draws to meet the labels of a mechanism that does not list them.
+_PROBE_SIZE = 20_000
+
+
+class Expert:
+    """A model's graph, mechanisms and kernels. Later changes to the model do not reach it."""
+
+    def __init__(self, name: str, model: object) -> None:
+        self.name = name
+        with self.speaking():
+            self._build(*take_apart(model))
+
+    def _build(self, graph: Graph, mechanisms: dict[str, Any]) -> None:
+        self.graph, self.latent = graph, latent_nodes(graph)
+        self.mechanisms, self.generators = private_copy(mechanisms)
+        self.order = list(nx.lexicographical_topological_sort(graph, key=str))
+        self.parents = {node: parents_of(graph, node) for node in self.order}
+        self.kernels: dict[str, Kernel] = {}
+        probes: dict[str, Array] = {}
+        with seeded(0):
+            for node in self.order:
+                slots = [self.kernels[parent].slot for parent in self.parents[node]]
+                stream = Stream(0, node, _PROBE_SIZE, self.generators)
+                sample = partial(self._probe, node, probes)
+                self.kernels[node] = kernel_for(node, self.mechanisms[node], slots, stream, sample)
+
+    def __getstate__(self) -> tuple[str, Graph, dict[str, Any]]:
+        return self.name, self.graph, self.mechanisms
+
+    def __setstate__(self, state: tuple[str, Graph, dict[str, Any]]) -> None:
+        # Unpickled scipy distributions need the same mending as copied ones.
+        self.name = state[0]
+        self._build(*state[1:])
+
+    def model(self) -> gcm.StructuralCausalModel:
+        """Return a copy of the model."""
+        return assemble(self.graph, private_copy(self.mechanisms)[0])
+
+    def speaking(self) -> AbstractContextManager[None]:
+        """Make refusals inside the block name this expert."""
+        return prefixed(f"Expert {self.name!r}")
+
+    def domain(self, node: str) -> Domain:
+        """Return a variable's domain."""
+        return self.kernels[node].domain
+
+    def upstream(self, nodes: Iterable[str], held: Iterable[str] = ()) -> list[str]:
+        """Return, parents first, the nodes and all that reaches them other than through `held`."""
+        reached = search(self.parents, nodes, set(held))
+        return [node for node in self.order if node in reached]
+
+    def noise(self, node: str, seed: int, size: int) -> Sequence[Array]:
+        """Return a variable's noise draws."""
+        return self.kernels[node].noise(Stream(seed, node, size, self.generators))
+
+    def obeys_seed(self, node: str) -> bool:
+        """Return whether a variable's noise is the same each time; warn if it is not."""
+        first, second = self.noise(node, 0, 64), self.noise(node, 0, 64)
+        same = all(map(np.array_equal, first, second))
+        if not same:
+            warn(
+                f"Expert {self.name!r}: the noise of {node!r} ignores the seed, so another pool "
+                "will give slightly different scores. Draw it from np.random."
+            )
+        return same
+
+    def simulate(self, seed: int, size: int, nodes: Iterable[str] = ()) -> dict[str, Array]:
+        """Return simulated people's encoded values: all, or those that `nodes` need."""
+        values: dict[str, Array] = {}
+        self._simulate(self.upstream(nodes) or self.order, values, seed, size)
+        return values
+
+    def _simulate(self, nodes: list[str], values: dict[str, Array], seed: int, size: int) -> None:
+        for node in nodes:
+            kernel = self.kernels[node]
+            if kernel.functional:
+                parents = [values[parent][:, None] for parent in self.parents[node]]
+                noise = [draws.T for draws in self.noise(node, seed, size)]
+                values[node] = np.broadcast_to(kernel.value(parents, noise), (size, 1))[:, 0]
+            else:
+                values[node] = encode_result(self._draw(node, values, seed), kernel.domain)
+
+    def _probe(self, node: str, probes: dict[str, Array]) -> Array:
+        needed = self.upstream([p for p in self.parents[node] if p not in probes], probes)
+        self._simulate(needed, probes, 0, _PROBE_SIZE)
+        return self._draw(node, probes, 0)
+
+    def _draw(self, node: str, values: dict[str, Array], seed: int) -> Array:
+        parents = self.parents[node]
+        matrix = parent_matrix(
+            [self.kernels[p].slot for p in parents], [values[p] for p in parents]
+        )
+        with seeded(derive_seed(seed, node), self.generators), blaming(node):
+            return np.asarray(self.mechanisms[node].draw_samples(matrix))
+
+
+def enlist(experts: Experts) -> dict[str, Expert]:
+    """Return a private copy of each expert's model, by name."""
+    return {
+        name: model if isinstance(model, Expert) else Expert(name, model)
+        for name, model in name_experts(experts).items()
+    }

@@ -1,0 +1,238 @@
+"""One view of every gcm mechanism, in which it works on many rows and draws at once.
+
+A kernel drives a mechanism through its public methods, and tells the engine what structure it
+may rely on: additive noise, class probabilities, or a formula.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dowhy import gcm
+from dowhy.gcm.causal_mechanisms import FunctionalCausalModel, InvertibleFunctionalCausalModel
+from dowhy.gcm.ml.regression import (
+    InvertibleIdentityFunction,
+    LinearRegressionWithFixedParameter,
+    SklearnRegressionModel,
+)
+from scipy.special import ndtri
+from sklearn import linear_model
+
+from .domains import NUMERIC, Array, Domain, plain
+from .equations.equation import Equation, EquationMechanism, EquationRoot
+from .foreign import ForeignCall, Slot, blaming, domain_of, encode_result
+from .formulas import Value, apply, pick, total
+from .gcm_bridge import behaves_as
+from .mechanisms import CategoricalMechanism, FormulaModel, Frequencies, Marginal
+from .pgmpy_adapter import LinearModel
+from .randomness import Stream
+
+_LINEAR = (
+    linear_model.LinearRegression,
+    linear_model.Ridge,
+    linear_model.RidgeCV,
+    linear_model.Lasso,
+    linear_model.LassoCV,
+)
+
+
+class Kernel:
+    """A mechanism about which nothing is known: it can only be sampled, through stock gcm."""
+
+    #: Whether `noise` and `value` work.
+    functional = False
+    #: Whether `value` runs code from outside this package.
+    foreign = True
+    #: Whether there is any noise.
+    random = True
+    #: The encoded values that `chances` gives the probabilities of; None if it does not work.
+    outcomes: Array | None = None
+
+    def __init__(self, slot: Slot) -> None:
+        self.slot, self.domain = slot, slot.domain
+
+    def noise(self, stream: Stream) -> Sequence[Array]:
+        """Return ``(1, draws)`` arrays for `value`."""
+        raise NotImplementedError
+
+    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
+        """Return the encoded value."""
+        raise NotImplementedError
+
+    def chances(self, parents: Sequence[Value]) -> Value:
+        """Return the probability of each of the `outcomes`."""
+        raise NotImplementedError
+
+
+class RootKernel(Kernel):
+    """A distribution, whose noise is its value."""
+
+    functional, foreign = True, False
+
+    def __init__(self, node: str, model: Any, probe: Stream) -> None:
+        self._node, self._model, self._marginal = node, model, model
+        if isinstance(model, Marginal):
+            super().__init__(Slot(model.domain))
+        else:
+            empirical = type(model) is gcm.EmpiricalDistribution and model.data is not None
+            with blaming(node):
+                samples = model.data if empirical else probe.sample(model.draw_samples)
+                super().__init__(Slot(domain_of(samples), samples.dtype.kind in "iu"))
+                if empirical:
+                    self._marginal = Frequencies(self.domain)
+                    self._marginal.fit(samples)
+        if isinstance(self._marginal, Frequencies):
+            self.outcomes = self._marginal.outcomes
+
+    def noise(self, stream: Stream) -> Sequence[Array]:
+        if isinstance(self._marginal, Marginal):
+            return [self._marginal.quantile(stream.uniform())]
+        with blaming(self._node):
+            return [encode_result(stream.sample(self._model.draw_samples), self.domain)[None, :]]
+
+    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
+        return noise[0]
+
+    def chances(self, parents: Sequence[Value]) -> Value:
+        return self._marginal.chances[:, None, None]
+
+
+class EquationKernel(Kernel):
+    """An equation."""
+
+    functional, foreign = True, False
+
+    def __init__(self, equation: Equation) -> None:
+        super().__init__(Slot(equation.domain))
+        self.equation, self.random = equation, equation.n_slots > 0
+        if equation.has_chances:
+            self.outcomes = np.arange(self.domain.size, dtype=float)
+
+    def noise(self, stream: Stream) -> Sequence[Array]:
+        return [ndtri(stream.uniform(slot)) for slot in range(self.equation.n_slots)]
+
+    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
+        return self.equation.value(parents, noise)
+
+    def chances(self, parents: Sequence[Value]) -> Value:
+        return self.equation.chances(parents)
+
+
+class ClassifierKernel(Kernel):
+    """A label picked from class probabilities by uniform noise."""
+
+    functional = True
+
+    def __init__(self, node: str, mechanism: Any, parents: Sequence[Slot]) -> None:
+        model = mechanism.classifier_model
+        with blaming(node):
+            super().__init__(Slot(Domain(tuple(map(plain, model.classes)))))
+        self.outcomes = np.arange(self.domain.size, dtype=float)
+        self._formula = _formula_of(model, parents)
+        self._call = ForeignCall(node, mechanism.estimate_probabilities, parents, None)
+        self.foreign = self._formula is None
+
+    def noise(self, stream: Stream) -> Sequence[Array]:
+        return [stream.uniform()]
+
+    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
+        return apply(pick, self.chances(parents), noise[0])
+
+    def chances(self, parents: Sequence[Value]) -> Value:
+        return self._formula(parents) if self._formula else apply(self._call, *parents)
+
+
+class AdditiveKernel(Kernel):
+    """A prediction plus noise."""
+
+    functional = True
+
+    def __init__(self, node: str, mechanism: Any, parents: Sequence[Slot], probe: Stream) -> None:
+        super().__init__(Slot(NUMERIC))
+        self._noise = RootKernel(node, mechanism.noise_model, probe)
+        self._formula = _formula_of(mechanism.prediction_model, parents)
+        self._call = ForeignCall(node, mechanism.prediction_model.predict, parents)
+        self.foreign = self._formula is None
+
+    def noise(self, stream: Stream) -> Sequence[Array]:
+        return self._noise.noise(stream)
+
+    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
+        prediction = self._formula(parents) if self._formula else apply(self._call, *parents)
+        return apply(total, prediction, noise[0])
+
+
+class FunctionalKernel(Kernel):
+    """Any other function of the parents and one number of noise."""
+
+    functional = True
+
+    def __init__(self, node: str, mechanism: Any, parents: Sequence[Slot], slot: Slot) -> None:
+        super().__init__(slot)
+        self._node, self._mechanism, self._parents = node, mechanism, parents
+        self._like = np.asarray(mechanism.draw_noise_samples(2))
+        self.functional = self._like.size == 2 and self._like.dtype.kind in "biuf"
+        self.invertible = self.functional and isinstance(mechanism, InvertibleFunctionalCausalModel)
+
+    def noise(self, stream: Stream) -> Sequence[Array]:
+        with blaming(self._node):
+            return [stream.sample(self._mechanism.draw_noise_samples).astype(float).reshape(1, -1)]
+
+    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
+        evaluate = self._mechanism.evaluate
+        call = ForeignCall(self._node, evaluate, self._parents, self.domain, self._as_noise)
+        return apply(call, *parents, noise[0])
+
+    def recover(self, parents: Sequence[Array], value: Array) -> Array:
+        """Return the noise that gave a value, if the mechanism is `invertible`."""
+        call = ForeignCall(self._node, self._estimate, self._parents, NUMERIC, self.slot.decode)
+        return call(*parents, value)
+
+    def _estimate(self, parents: Array, value: Array) -> Array:
+        return np.asarray(self._mechanism.estimate_noise(value, parents))
+
+    def _as_noise(self, noise: Array) -> Array:
+        shaped = noise.reshape(-1, *self._like.shape[1:])
+        return Slot(NUMERIC, self._like.dtype.kind != "f").decode(shaped)
+
+
+def kernel_for(
+    node: str, mechanism: Any, parents: Sequence[Slot], probe: Stream, sample: Callable[[], Array]
+) -> Kernel:
+    """Return the most informed kernel. `sample` draws the node, to find an unknown domain."""
+    if isinstance(mechanism, EquationRoot | EquationMechanism) and (
+        mechanism.equation.parent_domains == tuple(slot.domain for slot in parents)
+    ):
+        return EquationKernel(mechanism.equation)
+    if not parents:
+        return RootKernel(node, mechanism, probe)
+    if behaves_as(mechanism, gcm.ClassifierFCM) or behaves_as(mechanism, CategoricalMechanism):
+        return ClassifierKernel(node, mechanism, parents)
+    if behaves_as(mechanism, gcm.AdditiveNoiseModel) and isinstance(
+        mechanism.invertible_function, InvertibleIdentityFunction
+    ):
+        return AdditiveKernel(node, mechanism, parents, probe)
+    samples = sample()
+    slot = Slot(domain_of(samples), samples.dtype.kind in "iu")
+    if isinstance(mechanism, FunctionalCausalModel) and (
+        type(mechanism).draw_samples is FunctionalCausalModel.draw_samples
+    ):
+        with blaming(node):
+            return FunctionalKernel(node, mechanism, parents, slot)
+    return Kernel(slot)
+
+
+def _formula_of(model: Any, parents: Sequence[Slot]) -> Callable[[Sequence[Value]], Value] | None:
+    """Return a prediction model's formula, if it has one for these parents."""
+    if type(model) is LinearRegressionWithFixedParameter:
+        model = LinearModel(list(np.ravel(model.coefficients)), np.ravel(model.intercept)[0])
+    elif type(model) is SklearnRegressionModel:
+        fit = model.sklearn_model
+        if type(fit) in _LINEAR and hasattr(fit, "coef_"):
+            model = LinearModel(list(np.ravel(fit.coef_)), np.ravel(fit.intercept_)[0])
+    domains = tuple(slot.domain for slot in parents)
+    if isinstance(model, FormulaModel) and model.parent_domains == domains:
+        return model.formula
+    return None
