@@ -1,0 +1,1 @@
+"""Pooling operators and the pooled distribution. Knows nothing of graphs."""

@@ -1,0 +1,1 @@
+"""Checked rows and one expert in, the target's distribution out; twins."""

@@ -1,0 +1,97 @@
+"""What an expert is told about a person: which columns are read, and what is done with them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError, RowError, did_you_mean, listing, prefixed, warn
+from ..experts.domains import UNSEEN, Array
+from ..experts.expert import Expert
+from ..structure.graphs import by_name, search
+from .recovery import movable
+
+MISSING = ("raise", "integrate")
+
+
+@dataclass(frozen=True)
+class Holding:
+    """The variables that are read. All are held, except those that `moving` names.
+
+    Of those, the protected ones are drawn afresh, and the others keep their recovered noise.
+    """
+
+    required: tuple[str, ...]
+    #: Read only where the table has their column.
+    optional: tuple[str, ...] = ()
+    moving: frozenset[str] = frozenset()
+    protected: frozenset[str] = frozenset()
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """All that may be read."""
+        return self.required + self.optional
+
+
+def dropping(expert: Expert, features: Collection[str], latents: Collection[str] = ()) -> Holding:
+    """Hold the fair features, and the fair latents that have a column."""
+    return Holding(
+        tuple(name for name in features if name in expert.kernels),
+        tuple(name for name in latents if name in expert.kernels),
+    )
+
+
+def adjusting(
+    expert: Expert, target: str, protected: Collection[str], resolving: Collection[str]
+) -> Holding:
+    """Hold the non-descendants and the descendants' noise, by the expert's own graph."""
+    causes = set(expert.upstream([target])) - {target}
+    moving = movable(expert, protected, resolving) & causes
+    descendants = moving - set(protected)
+    # A protected value is read only to recover noise. Its own latent noise is never held, since
+    # that would hold the value itself.
+    unread = set(protected) - set(expert.upstream(descendants))
+    unread |= expert.latent - set(protected) - set(search(expert.parents, [target], protected))
+    read = causes - unread
+    latent = read & expert.latent - set(protected)
+    return Holding(
+        tuple(by_name(read - latent)),
+        tuple(by_name(latent)),
+        frozenset(moving),
+        frozenset(protected),
+    )
+
+
+def read_rows(
+    expert: Expert, holding: Holding, table: pd.DataFrame, columns: Mapping[str, Any], missing: str
+) -> dict[str, Array]:
+    """Return the encoded columns, with NaN for what is to be drawn instead."""
+    remedy = "or pass missing='integrate' to draw it from its mechanism."
+    absent = [name for name in holding.required if name not in columns]
+    if absent and missing == "raise":
+        raise FairPoolError(
+            f"The table has no column for {listing(map(repr, absent))}."
+            f"{did_you_mean(absent[0], table.columns)} Add it, {remedy}"
+        )
+    rows = {}
+    for name in holding.variables:
+        if name not in columns:
+            continue
+        domain, cells = expert.domain(name), table[columns[name]]
+        with prefixed(f"variable {name!r}"):
+            codes = rows[name] = domain.encode(cells)
+            lacking = domain.lacking(codes)
+            if lacking.any() and missing == "raise":
+                row = int(lacking.argmax())
+                raise RowError(f"{domain.complaint(cells.iloc[row])} Correct it, {remedy}", row)
+        if domain.labels is not None and (unseen := codes == UNSEEN).any():
+            warn(
+                f"Expert {expert.name!r}, variable {name!r}: "
+                f"{domain.complaint(cells.iloc[int(unseen.argmax())])} It is treated as missing."
+            )
+            codes[unseen] = np.nan
+    return rows

@@ -1,0 +1,73 @@
+"""Run formulas on rows: what depends on the row alone once, the rest in cache-sized chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import rows_at
+from ..experts.domains import Array
+from ..experts.formulas import Input, Term, Value, terms_in
+
+# Row-and-draw pairs in a chunk: a few such arrays fit a core's cache.
+_CHUNK = 50_000
+
+
+class Program:
+    """Computes some formulas, each shared term once."""
+
+    def __init__(self, outputs: Sequence[Value]) -> None:
+        terms = terms_in(outputs)
+        self.row_terms = [term for term in terms if not term.dense]
+        self.dense_terms = [term for term in terms if term.dense]
+        self._outputs = [output for output in outputs if isinstance(output, Term) and output.dense]
+        last_use = {
+            a: t for t in self.dense_terms for a in t.args if isinstance(a, Term) and a.dense
+        }
+        self._spent: dict[Term, list[Term]] = {term: [] for term in self.dense_terms}
+        for arg, term in last_use.items():
+            if arg not in self._outputs:
+                self._spent[term].append(arg)
+
+    def for_rows(self, inputs: Mapping[Any, Array]) -> dict[Term, Array]:
+        """Return every term that does not vary with the noise."""
+        known: dict[Term, Array] = {}
+        with np.errstate(all="ignore"):
+            for term in self.row_terms:
+                if isinstance(term, Input):
+                    known[term] = inputs[term.key]
+                else:
+                    known[term] = term.function(*(value_of(arg, known) for arg in term.args))
+        return known
+
+    def chunks(
+        self, known: Mapping[Term, Array], n_rows: int, n_samples: int
+    ) -> Iterator[tuple[slice, dict[Term, Array]]]:
+        """Yield each chunk of rows, with the outputs that vary with both row and noise."""
+        step = max(1, _CHUNK // n_samples)
+        for start in range(0, n_rows if self.dense_terms else 0, step):
+            rows = slice(start, start + step)
+            with rows_at(start.__add__), np.errstate(all="ignore"):
+                dense = self._dense(known, rows)
+            yield rows, dense
+
+    def _dense(self, known: Mapping[Term, Array], rows: slice) -> dict[Term, Array]:
+        dense: dict[Term, Array] = {}
+        for term in self.dense_terms:
+            args = [
+                (dense[arg] if arg.dense else known[arg][..., rows, :])
+                if isinstance(arg, Term)
+                else arg
+                for arg in term.args
+            ]
+            dense[term] = term.function(*args)
+            for spent in self._spent[term]:
+                del dense[spent]
+        return dense
+
+
+def value_of(value: Value, known: Mapping[Term, Array]) -> Value:
+    """Look a term up; anything else is known already."""
+    return known[value] if isinstance(value, Term) else value

@@ -1,0 +1,225 @@
+"""One expert's opinion of rows: group them by what is known, and run an engine on each group."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..errors import RowError, check_choice, check_count, rows_at
+from ..experts.domains import Array, Domain
+from ..experts.expert import Expert
+from ..experts.randomness import Stream
+from ..experts.tables import distinct_rows, groups_of
+from ..structure.graphs import first_visible, search
+from .draws import Draws
+from .engine import ArrayEngine, Engine, Outcome
+from .holding import MISSING, Holding
+from .parallel import check_jobs, over_slices
+from .recovery import Evidence, Recovery, Unit, recovery_for
+from .reference import GcmEngine
+from .steps import Drawn, Replayed, Step
+
+Rows: TypeAlias = Mapping[str, Array]
+
+DEFAULT_SAMPLES = 10_000
+_MOST_ENGINES = 16
+_RECOVERY_ROWS = 50_000
+_PLANNING = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to sample."""
+
+    missing: str
+    n_samples: int
+    seed: int
+    engine: str
+    n_jobs: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, MISSING)
+        check_choice("engine", self.engine, ("auto", "gcm"))
+        check_count("n_samples", self.n_samples, least=2)
+        check_jobs(self.n_jobs)
+
+
+class _Batch(NamedTuple):
+    """Rows that one engine serves."""
+
+    positions: Array
+    engine: Engine
+    inputs: dict[Any, Array]
+
+
+class Sampler:
+    """Gives one expert's distribution of one variable, with some others held."""
+
+    def __init__(
+        self, expert: Expert, target: str, labels: Domain, holding: Holding, settings: Settings
+    ) -> None:
+        self.expert, self.holding, self.settings = expert, holding, settings
+        self.outcome = Outcome(target, expert.domain(target), labels)
+        self._places = [int(labels.position(label)) for label in self.outcome.own.labels or ()]
+        self._engines: dict[object, Engine] = {}
+        causes = expert.upstream([target])
+        self.foreign = any(expert.kernels[node].foreign for node in causes)
+        # Noise that no seed can repeat is drawn once, and travels with the pool.
+        with expert.speaking():
+            self._kept_noise = {
+                node: expert.noise(node, settings.seed, settings.n_samples)
+                for node in causes
+                if expert.kernels[node].functional and not expert.obeys_seed(node)
+            }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_engines": {}}
+
+    def means(
+        self, rows: Rows, n_rows: int, bounds: Array, advance: Callable[[float], Any]
+    ) -> Array:
+        """Return means over runs of draws, with shape ``(rows, labels or 1, runs)``."""
+        means = np.zeros((n_rows, self.outcome.labels.size or 1, len(bounds) - 1))
+        for positions, engine, inputs in self._batches(rows, n_rows):
+            first = back = np.arange(len(positions))
+            if engine.merges_rows:
+                first, back = distinct_rows([x[:, 0] for x in inputs.values()], len(positions))
+                inputs = _taken(inputs, first)
+            task = partial(_means_of, engine, inputs, bounds)
+            jobs = self.settings.n_jobs if engine.threadsafe else 1
+            distinct = np.zeros((len(first), *means.shape[1:]))
+            with rows_at(positions[first].__getitem__):
+                for part, result in over_slices(task, len(first), engine.task_rows, jobs):
+                    distinct[part, self._places or slice(None)] = result.swapaxes(0, 1)
+                    advance(result.shape[1] / len(first) * len(positions))
+            means[positions] = distinct[back]
+        return means
+
+    def shares_noise(self, rows: Rows, n_rows: int) -> bool:
+        """Return whether these rows' draws differ only by a shift, and so take little memory."""
+        batches = list(self._batches(rows, n_rows))
+        return len(batches) == 1 and batches[0].engine.shared_noise is not None
+
+    def draws(self, rows: Rows, n_rows: int) -> Draws:
+        """Return the draws of a numeric target."""
+        batches = list(self._batches(rows, n_rows))
+        if len(batches) == 1 and (noise := batches[0].engine.shared_noise) is not None:
+            return Draws(batches[0].engine.shifts(batches[0].inputs, n_rows), noise)
+        values = np.empty((n_rows, self.settings.n_samples))
+        for positions, engine, inputs in batches:
+            with rows_at(positions.__getitem__):
+                values[positions] = engine.draws(inputs, len(positions))
+        return Draws(np.zeros((n_rows, 1)), values)
+
+    def one_draw(self, rows: Rows, ranks: Array) -> Array:
+        """Return one draw a row of the encoded target: the one that `ranks` gives the place of."""
+        drawn = np.empty(len(ranks))
+        for positions, engine, inputs in self._batches(rows, len(ranks)):
+            if isinstance(engine, ArrayEngine):
+                noise = partial(self._noise_at, ranks[positions])
+                for step in engine.steps:
+                    inputs[step.node] = Drawn(self.expert, step.node, noise).value(inputs)
+                drawn[positions] = inputs[self.outcome.node][:, 0]
+                continue
+            for same in groups_of([column[:, 0] for column in inputs.values()], len(positions)):
+                draws = engine.draws(_taken(inputs, same[:1]), 1)[0]
+                drawn[positions[same]] = draws[ranks[positions[same]]]
+        return drawn
+
+    def _noise(self, node: str) -> Sequence[Array]:
+        if node in self._kept_noise:
+            return self._kept_noise[node]
+        return self.expert.noise(node, self.settings.seed, self.settings.n_samples)
+
+    def _noise_at(self, ranks: Array, node: str) -> Sequence[Array]:
+        return [draws[0, ranks, None] for draws in self._noise(node)]
+
+    def _batches(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
+        for group in groups_of([np.isnan(column) for column in rows.values()], n_rows):
+            known = {name: x[group, None] for name, x in rows.items() if not np.isnan(x[group[0]])}
+            held = {name: x for name, x in known.items() if name not in self.holding.moving}
+            with rows_at(group.__getitem__):
+                recoveries = self._recoveries(known)
+                evidence = {node: _recover(way, known) for node, way in recoveries.items()}
+            for node, found in evidence.items():
+                held |= {(node, place): x for place, x in enumerate(found.values)}  # type: ignore[arg-type]
+            for part in groups_of([found.loose[:, 0] for found in evidence.values()], len(group)):
+                replays = {
+                    node: (recoveries[node], len(found.values), bool(found.loose[part[0], 0]))
+                    for node, found in evidence.items()
+                }
+                with rows_at(group[part].__getitem__):
+                    engine = self._engine(known, replays)
+                yield _Batch(group[part], engine, {key: held[key][part] for key in engine.reads})
+
+    def _recoveries(self, known: Collection[str]) -> dict[str, Recovery]:
+        """Return a recovery for each descendant that is known together with its inputs."""
+        expert, holding, target = self.expert, self.holding, self.outcome.node
+        hidden = expert.latent - set(known) - holding.protected - {target}
+        recoveries = {}
+        for node in expert.order:
+            if node not in known or node not in holding.moving - holding.protected:
+                continue
+            unit = Unit(expert, node, hidden)
+            if not set(unit.inputs) <= set(known):
+                continue
+            for latent in unit.noisy:
+                if latent != node and target in first_visible(expert.graph.succ, latent, hidden):
+                    raise RowError(
+                        f"the noise of {node!r} cannot be recovered from any row, as the latent "
+                        f"{latent!r} also causes the target. Give that latent a column, or use "
+                        "descendants='drop'."
+                    )
+            recoveries[node] = recovery_for(unit, hidden, holding.moving, known)
+        return recoveries
+
+    def _engine(
+        self, known: Collection[str], replays: Mapping[str, tuple[Recovery, int, bool]]
+    ) -> Engine:
+        key = frozenset(known), tuple(loose for _, _, loose in replays.values())
+        with _PLANNING:
+            if key not in self._engines:
+                if len(self._engines) >= _MOST_ENGINES:
+                    del self._engines[next(iter(self._engines))]
+                self._engines[key] = self._plan(set(known) - self.holding.moving, replays)
+            return self._engines[key]
+
+    def _plan(self, held: set[str], replays: Mapping[str, tuple[Recovery, int, bool]]) -> Engine:
+        expert, settings = self.expert, self.settings
+        by_node: dict[str, Step] = {node: Drawn(expert, node, self._noise) for node in expert.order}
+        for node, (recovery, n_evidence, loose) in replays.items():
+            stream = Stream(settings.seed, node, settings.n_samples)
+            by_node[node] = Replayed(recovery, n_evidence, stream.uniform("own") if loose else None)
+        inputs = {node: step.inputs for node, step in by_node.items()}
+        needed = search(inputs, [self.outcome.node], held)
+        steps = [step for node, step in by_node.items() if node in needed]
+        if settings.engine == "auto" and all(step.functional for step in steps):
+            return ArrayEngine(steps, self.outcome, settings.n_samples)
+        return GcmEngine(steps, self.outcome, settings.n_samples, expert, settings.seed)
+
+
+def _recover(recovery: Recovery, known: Rows) -> Evidence:
+    def task(rows: slice) -> Evidence:
+        inputs = [known[name][rows] for name in recovery.unit.inputs]
+        evidence = recovery.recover(inputs, known[recovery.unit.node][rows])
+        for row in np.flatnonzero(~evidence.possible):
+            raise recovery.impossible(row)
+        return evidence
+
+    parts = [part for _, part in over_slices(task, len(known[recovery.unit.node]), _RECOVERY_ROWS)]
+    values, possible, loose = zip(*parts, strict=True)
+    columns = [np.concatenate(column) for column in zip(*values, strict=True)]
+    return Evidence(columns, np.concatenate(possible), np.concatenate(loose))
+
+
+def _means_of(engine: Engine, inputs: Mapping[Any, Array], bounds: Array, rows: slice) -> Array:
+    return engine.means(_taken(inputs, rows), rows.stop - rows.start, bounds)
+
+
+def _taken(inputs: Mapping[Any, Array], rows: slice | Array) -> dict[Any, Array]:
+    return {key: column[rows] for key, column in inputs.items()}
