@@ -1,0 +1,1 @@
+"""Audit and calibration, for any predictor."""

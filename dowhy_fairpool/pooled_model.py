@@ -1,0 +1,172 @@
+"""The pooled model as a gcm model over the fair features and the target."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dowhy import gcm
+from dowhy.gcm.causal_mechanisms import FunctionalCausalModel, StochasticModel
+
+from .errors import FairPoolError
+from .experts.domains import NUMERIC, Array, Domain, unite
+from .experts.expert import Expert
+from .experts.gcm_bridge import assemble, parents_of
+from .experts.mechanisms import CategoricalMechanism, Fixed
+from .experts.tables import groups_of
+from .opinion.distribution import PooledDistribution
+from .opinion.operators import Operator
+from .opinion.source import plain_voices
+from .sampling.holding import dropping, read_rows
+from .sampling.sampler import Sampler, Settings
+from .sampling.survey import Survey
+from .structure.graphs import bare_graph, latent_nodes, project_out
+from .structure.pooled import PooledGraph
+from .structure.weights import check_weights
+
+
+def build_pooled_model(
+    experts: Mapping[str, Expert],
+    structure: PooledGraph,
+    weights: Mapping[str, float],
+    operator: Operator,
+    labels: Domain,
+    settings: Settings,
+) -> gcm.StructuralCausalModel:
+    """Return the model whose mechanisms pool the experts' distributions."""
+    target, features = structure.target, structure.fair_features
+    pooled = project_out(structure.graph, latent_nodes(structure.graph))
+    graph = bare_graph(pooled, {*pooled.edges, *((name, target) for name in features)}, ())
+    domains = {name: _feature_domain(experts, name) for name in features} | {target: labels}
+    # A feature may draw a label that only some experts know. The others draw their own.
+    settings = replace(settings, missing="integrate")
+    mechanisms = {}
+    for node in graph:
+        parents = parents_of(graph, node)
+        samplers = {
+            name: Sampler(expert, node, domains[node], dropping(expert, parents), settings)
+            for name, expert in experts.items()
+            if node in expert.kernels
+        }
+        shares = {name: weights[name] for name in samplers}
+        conditional = _Conditional(
+            {parent: domains[parent] for parent in parents},
+            samplers,
+            check_weights(shares if any(shares.values()) else None, list(samplers)),
+            operator if node == target else Operator("linear"),
+        )
+        mechanisms[node] = _mechanism(conditional, domains[node])
+    return assemble(graph, mechanisms)
+
+
+def _feature_domain(experts: Mapping[str, Expert], node: str) -> Domain:
+    domains = [
+        experts[name].domain(node) for name in sorted(experts) if node in experts[name].kernels
+    ]
+    if all(domain.labels is not None for domain in domains):
+        return unite(domains)
+    if any(domain.is_text for domain in domains):
+        raise FairPoolError(
+            f"{node!r} is text for one expert and a number for another. Give it one kind."
+        )
+    return NUMERIC
+
+
+class _Conditional:
+    """One variable's pooled distribution, with its pooled parents held."""
+
+    def __init__(
+        self,
+        parents: Mapping[str, Domain],
+        samplers: Mapping[str, Sampler],
+        weights: Mapping[str, float],
+        operator: Operator,
+    ) -> None:
+        self.parents, self._samplers = parents, samplers
+        self._voices, self._operator = plain_voices(weights), operator
+
+    def distribution(self, table: pd.DataFrame) -> PooledDistribution:
+        return PooledDistribution(Survey(self._samplers, table), self._voices, self._operator)
+
+    def table(self, parent_samples: Array) -> pd.DataFrame:
+        return pd.DataFrame(parent_samples, columns=list(self.parents))
+
+    def values(self, table: pd.DataFrame, uniform: Array) -> Array:
+        """Return a number for each row, as a function of its uniform noise."""
+        values = np.empty(len(table))
+        if self._operator.pooling != "linear":
+            codes = [domain.encode(table[name]) for name, domain in self.parents.items()]
+            for same in groups_of(codes, len(table)):
+                values[same] = (
+                    self.distribution(table.iloc[same[:1]]).quantile(uniform[same]).iloc[0]
+                )
+            return values
+        # The noise picks an expert, and what is left of it picks one of that expert's draws.
+        names, weights, _ = self._voices.heard()
+        starts = np.cumsum(weights) - weights
+        picked = np.searchsorted(starts[1:], uniform, side="right")
+        for place, name in enumerate(names):
+            sampler, rows = self._samplers[name], np.flatnonzero(picked == place)
+            size = sampler.settings.n_samples
+            ranks = ((uniform[rows] - starts[place]) / weights[place] * size).astype(np.intp)
+            with sampler.expert.speaking():
+                columns = {parent: parent for parent in self.parents}
+                known = read_rows(
+                    sampler.expert, sampler.holding, table.iloc[rows], columns, "integrate"
+                )
+                drawn = sampler.one_draw(known, np.clip(ranks, 0, size - 1))
+            values[rows] = sampler.outcome.own.decode(drawn)
+        return values
+
+
+def _mechanism(conditional: _Conditional, domain: Domain) -> Any:
+    if not conditional.parents:
+        return _PooledRoot(conditional, domain)
+    if domain.labels is None:
+        return _PooledNumber(conditional)
+    return CategoricalMechanism(_PooledClassifier(conditional, domain))
+
+
+class _PooledRoot(Fixed, StochasticModel):
+    def __init__(self, conditional: _Conditional, domain: Domain) -> None:
+        self._conditional, self._domain = conditional, domain
+
+    def draw_samples(self, num_samples: int) -> Array:
+        table = pd.DataFrame(index=range(num_samples))
+        if self._domain.labels is None:
+            return self._conditional.values(table, np.random.random(num_samples))[:, None]
+        chances = self._conditional.distribution(pd.DataFrame(index=[0])).probabilities().iloc[0]
+        return self._domain.decode(np.random.choice(len(chances), (num_samples, 1), p=chances))
+
+
+class _PooledNumber(Fixed, FunctionalCausalModel):
+    def __init__(self, conditional: _Conditional) -> None:
+        self._conditional = conditional
+
+    def draw_noise_samples(self, num_samples: int) -> Array:
+        return np.random.random((num_samples, 1))
+
+    def evaluate(self, parent_samples: Array, noise_samples: Array) -> Array:
+        table = self._conditional.table(parent_samples)
+        return self._conditional.values(table, noise_samples.reshape(-1).astype(float))[:, None]
+
+
+class _PooledClassifier(Fixed, gcm.ClassificationModel):
+    def __init__(self, conditional: _Conditional, domain: Domain) -> None:
+        self._conditional, self._labels = conditional, list(domain.labels or ())
+
+    @property
+    def classes(self) -> list[Any]:
+        return list(self._labels)
+
+    def predict_probabilities(self, X: Any) -> Array:
+        return self._distribution(X).probabilities().to_numpy(copy=True)
+
+    def predict(self, X: Array) -> Array:
+        return self._distribution(X).mode().to_numpy()[:, None]
+
+    def _distribution(self, parent_samples: Array) -> PooledDistribution:
+        return self._conditional.distribution(self._conditional.table(parent_samples))
