@@ -1,0 +1,59 @@
+"""Counterfactually fair predictions from several experts' causal models.
+
+Adapters turn each expert's model into a DoWhy ``gcm`` model. `FairPool` removes what protected
+variables cause, pools the graphs by ordered voting, and pools the experts' predictions into one
+distribution a person. `audit_fairness` measures the result in each expert's world.
+"""
+
+from importlib.metadata import PackageNotFoundError, version
+
+from .baseline import predict_unconstrained
+from .errors import FairnessWarning, FairPoolError
+from .experts.equations.adapter import from_equations
+from .experts.graph_adapter import from_graph, read_graph
+from .experts.pgmpy_adapter import from_pgmpy
+from .fairness.audit import Audit, audit_fairness
+from .fairness.calibration import Calibration
+from .integrations.accessor import FairPoolAccessor
+from .integrations.dask_frames import score_dask
+from .integrations.estimators import FairPoolClassifier, FairPoolRegressor
+from .opinion.distribution import PooledDistribution
+from .opinion.samples import pool_opinions
+from .pool import FairPool
+from .reporting.graph_plot import plot_graphs
+from .reporting.plots import plot_audit, plot_distribution
+from .reporting.report import write_report
+from .structure.pooled import PooledGraph, aggregate_graphs, pool_graphs, remove_unfair
+
+try:
+    __version__ = version("dowhy-fairpool")
+except PackageNotFoundError:
+    __version__ = "not installed"
+
+__all__ = [
+    "Audit",
+    "Calibration",
+    "FairPool",
+    "FairPoolAccessor",
+    "FairPoolClassifier",
+    "FairPoolError",
+    "FairPoolRegressor",
+    "FairnessWarning",
+    "PooledDistribution",
+    "PooledGraph",
+    "aggregate_graphs",
+    "audit_fairness",
+    "from_equations",
+    "from_graph",
+    "from_pgmpy",
+    "plot_audit",
+    "plot_distribution",
+    "plot_graphs",
+    "pool_graphs",
+    "pool_opinions",
+    "predict_unconstrained",
+    "read_graph",
+    "remove_unfair",
+    "score_dask",
+    "write_report",
+]

@@ -1,0 +1,68 @@
+"""Score a Dask DataFrame."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from ..errors import FairPoolError
+from ..experts.progress import progress
+from ..pool import FairPool
+from .accessor import FairPoolAccessor
+
+
+def score_dask(
+    pool: FairPool, dask_df: Any, *, level: float | None = 0.9, name: str = "score"
+) -> Any:
+    r"""Score a Dask DataFrame lazily, by partition. It needs the ``dask`` extra.
+
+    The scores are those of ``df.fairpool.score``, however the table is partitioned.
+
+    Parameters
+    ----------
+    pool : FairPool
+        It is pickled to the workers, which need this package installed.
+    dask_df : dask.dataframe.DataFrame
+    level, name
+        As in `FairPoolAccessor.score`.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd
+    >>> import dowhy_fairpool as fp
+    >>> model = fp.from_equations("A = bernoulli(0.5)\nX = normal(0, 1)\nY = X + 2 * A")
+    >>> pool = fp.FairPool([model], target="Y", protected="A")
+    >>> table = dd.from_dict({"X": [0.0, 1.0]}, npartitions=2)
+    >>> fp.score_dask(pool, table)["score"].compute().tolist()
+    [1.0, 2.0]
+    """
+    try:
+        import dask.dataframe as dd
+        from dask.dataframe.dispatch import make_meta
+        from dask.delayed import delayed
+    except ImportError as error:
+        raise _DaskMissing(
+            'score_dask needs Dask. From the project\'s folder, run: pip install ".[dask]"'
+        ) from error
+    if not isinstance(dask_df, dd.DataFrame):
+        raise FairPoolError(
+            f"Expected a Dask DataFrame, not {type(dask_df).__name__}. For a pandas one, use "
+            "df.fairpool.score(pool)."
+        )
+    # Scoring no rows gives the result's types, and refuses a lacking column before any work.
+    meta = _score(make_meta(dask_df), pool, level, name)
+    return dask_df.map_partitions(_score, delayed(pool, traverse=False), level, name, meta=meta)
+
+
+class _DaskMissing(FairPoolError, ImportError):
+    pass
+
+
+def _score(table: pd.DataFrame, pool: FairPool, level: float | None, name: str) -> pd.DataFrame:
+    with progress("Scoring", len(table), show=False):
+        return FairPoolAccessor(table).score(pool, level=level, name=name)

@@ -1,0 +1,210 @@
+"""scikit-learn estimators that fit the experts' graphs to the training rows."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import check_is_fitted
+
+from ..errors import FairnessWarning, FairPoolError, listing, prefixed
+from ..experts.domains import Array, plain
+from ..experts.gcm_bridge import graph_inside
+from ..experts.graph_adapter import Categorical, Mechanisms, declared_kinds, from_graph
+from ..experts.tables import check_table, match_columns
+from ..opinion.operators import Pooling
+from ..pool import FairPool
+from ..sampling.sampler import DEFAULT_SAMPLES
+from ..structure.graphs import Graph, by_name, latent_nodes
+from ..structure.panel import Names
+from ..structure.reading import parse_graph
+from ..structure.rules import Rule
+from ..structure.weights import Experts, Weights, name_experts
+
+_NOT_FOR_THE_POOL = ("graphs", "target", "max_gap", "categorical", "mechanisms")
+
+
+class _FairPoolEstimator(BaseEstimator):
+    def __init__(
+        self,
+        graphs: Experts,
+        *,
+        protected: Names,
+        target: str | None = None,
+        max_gap: float | None = None,
+        categorical: Categorical = None,
+        mechanisms: Mechanisms = None,
+        rule: Rule = "majority",
+        order: str = "removal-pooling",
+        weights: Weights = None,
+        indirect: bool = False,
+        resolving: Names = (),
+        pooling: Pooling = "linear",
+        descendants: str = "drop",
+        missing: str = "raise",
+        n_samples: int = DEFAULT_SAMPLES,
+        random_state: int | None = 0,
+        engine: str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.graphs, self.protected, self.target, self.max_gap = graphs, protected, target, max_gap
+        self.categorical, self.mechanisms = categorical, mechanisms
+        self.rule, self.order, self.weights = rule, order, weights
+        self.indirect, self.resolving = indirect, resolving
+        self.pooling, self.descendants, self.missing = pooling, descendants, missing
+        self.n_samples, self.random_state = n_samples, random_state
+        self.engine, self.n_jobs = engine, n_jobs
+
+    def _fit(self, X: pd.DataFrame, y: Any, kind: bool | list[Any]) -> None:
+        table, graphs = _frame(X).copy(), {}
+        for name, graph in name_experts(self.graphs).items():
+            with prefixed(f"Expert {name!r}"):
+                graphs[name] = parse_graph(graph_inside(graph), known=list(map(str, X.columns)))
+        target = self._target(list(graphs.values()), X, y)
+        table[target] = _column(y, len(table))
+        kinds = declared_kinds(self.categorical) | {target: kind}
+        experts = {}
+        for name, graph in graphs.items():
+            with prefixed(f"Expert {name!r}"):
+                experts[name] = from_graph(
+                    graph,
+                    table,
+                    categorical=kinds,
+                    mechanisms=self.mechanisms,
+                    random_state=self.random_state,
+                )
+        options = {
+            k: v for k, v in self.get_params(deep=False).items() if k not in _NOT_FOR_THE_POOL
+        }
+        with warnings.catch_warnings():
+            if self.max_gap is not None:  # A budget reaches past the fair features.
+                warnings.filterwarnings("ignore", "No fair feature", FairnessWarning)
+            pool = FairPool(experts, target=target, **options)
+        self.pool_ = pool if self.max_gap is None else pool.calibrate(table, max_gap=self.max_gap)
+        self.feature_names_in_ = np.array(X.columns, dtype=object)
+        self.n_features_in_ = len(X.columns)
+
+    def _target(self, graphs: list[Graph], X: pd.DataFrame, y: Any) -> str:
+        nodes = set().union(*(set(graph) - latent_nodes(graph) for graph in graphs))
+        name = y.columns[0] if isinstance(y, pd.DataFrame) else getattr(y, "name", None)
+        if (given := name if self.target is None else self.target) is not None:
+            return next(iter(match_columns([given], nodes, nodes)), given)
+        lacking = by_name(nodes - set(match_columns(X.columns, nodes, nodes)))
+        if len(lacking) != 1:
+            raise FairPoolError(
+                f"y has no name, and the nodes without a column are [{listing(lacking)}]. Pass y "
+                "as a named Series, or give target=."
+            )
+        return lacking[0]
+
+    def _pool(self) -> FairPool:
+        check_is_fitted(self)
+        return self.pool_
+
+
+class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
+    """A `FairPool` for a numeric target, as a scikit-learn regressor.
+
+    ``X`` must be a DataFrame with a column for every observed node, protected ones included. The
+    name of ``y`` is the target.
+
+    Parameters
+    ----------
+    graphs : dict or list
+        For each expert, anything that `read_graph` reads.
+    protected : str or list of str
+    target : str, optional
+        Needed only if ``y`` has no name and several nodes have no column.
+    max_gap : float, optional
+        A fairness budget: the pool is calibrated on the training rows.
+    categorical, mechanisms
+        As in `from_graph`.
+    rule, order, weights, indirect, resolving, pooling, descendants, missing
+        As in `FairPool`, as are ``n_samples``, ``random_state``, ``engine`` and ``n_jobs``.
+
+    Attributes
+    ----------
+    pool_ : FairPool
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dowhy_fairpool as fp
+    >>> X = pd.DataFrame({"Gnd": [0, 1, 0, 1], "Cvr": [0.0, 0.0, 1.0, 1.0]})
+    >>> y = pd.Series([1.0, 3.0, 2.0, 4.0], name="Y")
+    >>> fp.FairPoolRegressor(["Gnd, Cvr -> Y"], protected="Gnd").fit(X, y).predict(X).round(2)
+    array([2., 2., 3., 3.])
+    """
+
+    def fit(self, X: pd.DataFrame, y: Any) -> FairPoolRegressor:
+        """Fit every graph, and pool the models."""
+        self._fit(X, y, False)
+        return self
+
+    def predict(self, X: pd.DataFrame) -> Array:
+        """Return the pooled means."""
+        return self._pool().predict(_frame(X)).to_numpy(copy=True)
+
+
+class FairPoolClassifier(ClassifierMixin, _FairPoolEstimator):
+    """A `FairPool` for a categorical target, as a scikit-learn classifier.
+
+    It takes the same parameters as `FairPoolRegressor`.
+
+    Attributes
+    ----------
+    pool_ : FairPool
+    classes_ : numpy.ndarray
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dowhy_fairpool as fp
+    >>> X = pd.DataFrame({"Gnd": [0, 1, 0, 1], "Cvr": [0.0, 0.1, 0.9, 1.0]})
+    >>> y = pd.Series(["no", "no", "yes", "yes"], name="Hired")
+    >>> model = fp.FairPoolClassifier(["Gnd, Cvr -> Hired"], protected="Gnd").fit(X, y)
+    >>> model.predict(X).tolist()
+    ['no', 'no', 'yes', 'yes']
+    """
+
+    def fit(self, X: pd.DataFrame, y: Any) -> FairPoolClassifier:
+        """Fit every graph, and pool the models."""
+        labels = pd.Series(_column(y, len(X))).dropna().infer_objects()
+        classes = np.unique(labels.to_numpy())
+        if classes.dtype.kind == "f" and type_of_target(classes) == "continuous":
+            raise FairPoolError("y is continuous, so it has no classes. Use FairPoolRegressor.")
+        self._fit(X, y, list(map(plain, classes)))
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: pd.DataFrame) -> Array:
+        """Return the pooled probabilities, in the order of ``classes_``."""
+        chances = self._pool().predict_proba(_frame(X))
+        return chances.to_numpy()[
+            :, [list(chances.columns).index(label) for label in self.classes_]
+        ]
+
+    def predict(self, X: pd.DataFrame) -> Array:
+        """Return the likeliest labels."""
+        likeliest = self.predict_proba(X).round(12).argmax(axis=1)
+        return np.asarray(self.classes_[likeliest])
+
+
+def _frame(X: object) -> pd.DataFrame:
+    if not isinstance(X, pd.DataFrame):
+        raise FairPoolError(
+            "X must be a DataFrame, whose columns name the graphs' nodes. In a Pipeline, call "
+            "set_output(transform='pandas')."
+        )
+    return check_table(X)
+
+
+def _column(y: Any, n_rows: int) -> Any:
+    """Return y by position, as scikit-learn pairs it with X."""
+    if np.shape(y) not in ((n_rows,), (n_rows, 1)):
+        raise FairPoolError(f"y has shape {np.shape(y)}. Give one value for each of {n_rows} rows.")
+    return pd.DataFrame(y).iloc[:, 0].array

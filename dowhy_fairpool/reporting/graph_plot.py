@@ -1,0 +1,161 @@
+"""The experts' graphs beside the pooled one."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import FairPoolError
+from ..experts.domains import Array
+from ..pool import FairPool
+from ..structure.graphs import Edge, Graph, latent_nodes
+from .layout import clearest_bend, layers_of, positions
+from .style import AS_TYPED, BLUE, ORANGE, VERMILION, canvas, legend
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GAP, _LETTER, _WRAP = 0.72, 0.075, 18
+# Fill, border, line and text, by status.
+_NODES = {
+    "target": ("#222222", "#222222", "-", "white"),
+    "kept": ("#CFE6F5", BLUE, "-", "black"),
+    "protected": (VERMILION, "#5A2700", "-", "white"),
+    "removed": ("white", VERMILION, "--", "black"),
+    "outvoted": ("#FDEFCB", ORANGE, ":", "black"),
+    "disconnected": ("#EEEEEE", "#EEEEEE", "-", "#555555"),
+}
+_EDGES: dict[str, dict[str, Any]] = {
+    "kept": {"color": BLUE, "linestyle": "-", "linewidth": 1.8},
+    "removed": {"color": "#C9A48A", "linestyle": "--", "linewidth": 0.8},
+    "outvoted": {"color": ORANGE, "linestyle": ":", "linewidth": 1.8},
+    "disconnected": {"color": "#999999", "linestyle": "-", "linewidth": 0.7},
+}
+_WORDS = {"disconnected": "no path left"}
+
+
+def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:
+    r"""Draw each expert's graph, and the pooled one, in one layout.
+
+    Variables and edges are marked as protected, removed, outvoted or kept. An edge that gave way
+    to avoid a cycle counts as outvoted. Latent variables are in italics.
+
+    Parameters
+    ----------
+    pool : FairPool
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw on. By default pyplot makes one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> alice = fp.from_equations("A = bernoulli(0.5)\nX = normal(0, 1)\nY = X + A")
+    >>> figure = fp.plot_graphs(fp.FairPool({"alice": alice}, target="Y", protected="A"))
+    >>> [axes.get_title() for axes in figure.axes]
+    ['alice', 'Pooled']
+    """
+    if not isinstance(pool, FairPool):
+        raise FairPoolError(f"A {type(pool).__name__} has no experts to draw. Give a FairPool.")
+    structure = pool.structure
+    graphs: dict[str, Any] = {name: model.graph for name, model in pool.experts.items()}
+    layers = layers_of(graphs, pool.target)
+    width = max(3.6, *(len(layer) * (max(map(_label_width, layer)) + 0.12) for layer in layers))
+    places = positions(layers, width, _GAP)
+    panels = [*((str(name), graph) for name, graph in graphs.items()), ("Pooled", structure.graph)]
+    columns = min(len(panels), 3 if len(panels) != 4 else 2)
+    rows = math.ceil(len(panels) / columns)
+    figure = canvas(figure, columns * (width + 0.5), rows * (len(layers) * _GAP + 0.4) + 0.7)
+    nodes = {node: str(status) for node, status in structure.variables["status"].items()}
+    fates = structure.edges[["source", "target", "status"]].replace(
+        {"status": {"cycle": "outvoted"}}
+    )
+    edges = {(source, end): status for source, end, status in fates.itertuples(index=False)}
+    for number, (title, graph) in enumerate(panels, start=1):
+        axes = figure.add_subplot(rows, columns, number)
+        axes.set(xlim=(-0.2, width + 0.2), ylim=((0.5 - len(layers)) * _GAP, _GAP / 2))
+        axes.set_title(title, fontweight="bold", **AS_TYPED)
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set_color("#DDDDDD")
+        _draw(axes, graph, places, nodes, edges)
+    _add_legend(figure)
+    return figure
+
+
+def _label(node: object) -> str:
+    return "\n".join(textwrap.wrap(str(node), _WRAP)) if len(str(node)) > _WRAP else str(node)
+
+
+def _label_width(node: object) -> float:
+    return _LETTER * min(len(str(node)), _WRAP) + 0.15
+
+
+def _draw(
+    axes: Any,
+    graph: Graph,
+    places: Mapping[str, Array],
+    nodes: Mapping[Any, str],
+    edges: Mapping[Edge, str],
+) -> None:
+    from matplotlib.patches import FancyArrowPatch
+
+    boxes, latent = {}, latent_nodes(graph)
+    for node in graph:
+        fill, border, line, ink = _NODES[nodes[node]]
+        box = {"boxstyle": "round,pad=0.3", "fc": fill, "ec": border, "ls": line, "lw": 1.4}
+        slant = "italic" if node in latent else "normal"
+        look = {"color": ink, "fontsize": 9, "fontstyle": slant, "ha": "center", "va": "center"}
+        text = axes.text(*places[node], _label(node), bbox=box, zorder=3, **look, **AS_TYPED)
+        boxes[node] = text
+    centres = np.array([places[node] for node in graph])
+    reach = np.array([[_label_width(node) / 2 + 0.06, 0.18] for node in graph])
+
+    class Arrow(FancyArrowPatch):
+        """An arrow that stops at the boxes, whose size is known only when they are drawn."""
+
+        ends: tuple[Any, Any]
+
+        def draw(self, renderer: Any) -> None:
+            for text in self.ends:
+                text.update_bbox_position_size(renderer)
+            super().draw(renderer)
+
+    for source, end in graph.edges:
+        others = np.array([node not in (source, end) for node in graph])
+        bend = clearest_bend(places[source], places[end], centres[others], reach[others])
+        arrow = Arrow(
+            tuple(places[source]),
+            tuple(places[end]),
+            patchA=boxes[source].get_bbox_patch(),
+            patchB=boxes[end].get_bbox_patch(),
+            connectionstyle=f"arc3,rad={bend}",
+            arrowstyle="-|>",
+            mutation_scale=10,
+            zorder=1 + (edges[source, end] == "kept"),
+            **_EDGES[edges[source, end]],
+        )
+        arrow.ends = boxes[source], boxes[end]
+        arrow.set_in_layout(False)
+        axes.add_artist(arrow)
+
+
+def _add_legend(figure: Figure) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    entries: list[tuple[Any, str]] = [
+        (Patch(fc=fill, ec=border, ls=line, lw=1.4), _WORDS.get(status, status))
+        for status, (fill, border, line, _) in _NODES.items()
+    ]
+    entries += [
+        (Line2D([], [], **look), f"edge: {_WORDS.get(status, status)}")
+        for status, look in _EDGES.items()
+    ]
+    legend(figure, entries, loc="outside lower center", ncols=5, fontsize=9)

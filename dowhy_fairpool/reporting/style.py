@@ -1,0 +1,35 @@
+"""What all plots share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette for colour-blind readers. Colour is never the only mark.
+BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+SERIES = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", VERMILION)
+DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+HATCHES = ("//", "..", "xx", "\\\\", "oo")
+#: Text options under which a name such as ``$x_$`` shows as it was typed.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def canvas(figure: Figure | None, width: float, height: float) -> Figure:
+    """Return the given figure, or a new one of pyplot's, at a size in inches."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def legend(owner: Any, entries: list[tuple[Any, str]], **options: Any) -> None:
+    """Add a legend whose labels show as typed, also those that start with an underscore."""
+    box = owner.legend([handle for handle, _ in entries], ["x"] * len(entries), **options)
+    box.set_frame_on(False)
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, **AS_TYPED)
