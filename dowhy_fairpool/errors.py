@@ -7,6 +7,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import SupportsIndex
 
 
 class FairPoolError(ValueError):
@@ -41,9 +42,9 @@ class FairnessWarning(UserWarning):
 class RowError(FairPoolError):
     """A refusal about one row, raised by code that knows the row only by its position."""
 
-    def __init__(self, message: str, position: int = 0) -> None:
+    def __init__(self, message: str, position: SupportsIndex = 0) -> None:
         super().__init__(message)
-        self.position = position
+        self.position = int(position)
 
 
 @contextmanager

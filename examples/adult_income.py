@@ -59,6 +59,8 @@ GRAPHS = {
         native-country <-> race
     """,
 }
+# One test row is from a country that no training row is from. Its country is drawn instead.
+OPTIONS = {"target": "income", "missing": "integrate"}
 
 
 def load_adult():
@@ -90,13 +92,15 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budget", type=float, metavar="MAX_GAP", help="for example 0.025")
     budget = parser.parse_args(arguments).budget
+    warnings.filterwarnings("ignore", ".*Holand-Netherlands", fp.FairnessWarning)
+    warnings.filterwarnings("ignore", "1 of .* rows have no twins", fp.FairnessWarning)
     train, test = load_adult()
     experts = fit_experts(train)
 
-    unfair = fp.predict_unconstrained(experts, test, target="income").xs(">50K", axis=1, level=1)
+    unfair = fp.predict_unconstrained(experts, test, **OPTIONS).xs(">50K", axis=1, level=1)
     print(f"Unconstrained AUC: {roc_auc_score(test['income'] == '>50K', unfair.mean(axis=1)):.3f}")
     for protected in (["sex"], ["sex", "race"]):
-        pool = fp.FairPool(experts, target="income", protected=protected)
+        pool = fp.FairPool(experts, protected=protected, **OPTIONS)
         print(f"\n== Protecting {' and '.join(protected)} ==")
         for name, variable in pool.structure.variables.iterrows():
             reason = variable.reason.replace("; ", "\n" + " " * 27)
@@ -105,11 +109,11 @@ def main(arguments=None):
         print(f"AUC on {len(test):,} test rows: {auc(pool, test):.3f}")
 
     if budget is not None:
-        adjusting = fp.FairPool(experts, target="income", protected="sex", descendants="adjust")
+        adjusting = fp.FairPool(experts, protected="sex", descendants="adjust", **OPTIONS)
         calibrated = adjusting.calibrate(train, max_gap=budget)
         for title, pool in (("Adjusting", adjusting), (f"A budget of {budget}", calibrated)):
             print(f"\n== {title} ==\nAUC: {auc(pool, test):.3f}")
-            print(pool.audit(test).summary.iloc[:, :3].round(3))
+            print(pool.audit(test, unrecoverable="skip").summary.iloc[:, :3].round(3))
         print(calibrated.calibration.weights.round(3))
 
 

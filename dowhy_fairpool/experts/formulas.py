@@ -9,7 +9,7 @@ that does not depend on the row is then computed once.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias
@@ -66,6 +66,11 @@ def apply(function: Callable[..., Any], *args: Value) -> Value:
 def total(*addends: Array) -> Array:
     """Add."""
     return reduce(np.add, addends)
+
+
+def weighted_sum(weights: Array, arrays: Sequence[Array] | Array) -> Array:
+    """Add term by term; a matrix product would round differently from row to row."""
+    return total(*(weight * array for weight, array in zip(weights, arrays, strict=True)))
 
 
 def is_split(value: Value) -> bool:

@@ -12,7 +12,6 @@ import scipy.stats
 from dowhy import CausalModel, gcm
 from dowhy.gcm.causal_mechanisms import (
     ConditionalStochasticModel,
-    FunctionalCausalModel,
     InvertibleFunctionalCausalModel,
     StochasticModel,
 )
@@ -88,7 +87,7 @@ def private_copy(mechanisms: dict[str, Any]) -> tuple[dict[str, Any], Generators
         raise FairPoolError(
             f"The model cannot be copied ({error}). Keep locks and open files out of mechanisms."
         ) from error
-    generators = []
+    generators: list[Any] = []
     for part in memo.values():
         # A copied scipy distribution has left the global state, and would replay one stream.
         if isinstance(part, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
@@ -99,7 +98,7 @@ def private_copy(mechanisms: dict[str, Any]) -> tuple[dict[str, Any], Generators
     return copied, generators
 
 
-def behaves_as(mechanism: object, kind: type[FunctionalCausalModel]) -> bool:
+def behaves_as(mechanism: object, kind: type) -> bool:
     """Return whether a mechanism is of a stock kind, and no subclass has changed its sampling."""
     methods = ("evaluate", "draw_samples", "draw_noise_samples")
     return isinstance(mechanism, kind) and all(

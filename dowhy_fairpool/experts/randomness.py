@@ -79,7 +79,7 @@ class Stream:
         generator = np.random.default_rng(derive_seed(self.seed, self.node, slot))
         sizes = np.diff(replicate_bounds(self.size))
         draws = [(generator.permutation(size) + generator.random(size)) / size for size in sizes]
-        return np.clip(np.concatenate(draws), EDGE, 1 - EDGE)[None, :]
+        return np.asarray(np.clip(np.concatenate(draws), EDGE, 1 - EDGE))[None, :]
 
     def sample(self, draw: Callable[[int], Array]) -> Array:
         """Return what a gcm sampler draws, shuffled, since some return their draws grouped."""

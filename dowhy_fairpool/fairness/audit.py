@@ -17,6 +17,7 @@ from ..experts.expert import Expert, enlist
 from ..experts.progress import progress
 from ..experts.randomness import fix_seed
 from ..experts.tables import check_table, match_columns
+from ..sampling.memo import remembering
 from ..sampling.twins import Twins
 from ..structure.panel import Names, Panel, convene
 from ..structure.weights import Experts
@@ -141,7 +142,7 @@ def audit_fairness(
     gaps = {name: np.full(len(index), np.nan) for name in enlisted}
     predict, tables = Predictor(predictor), []
     audited = [name for name in enlisted if worlds.has_world(name)]
-    with progress("Auditing", len(index) * len(audited)) as advance:
+    with remembering(), progress("Auditing", len(index) * len(audited)) as advance:
         factual = None if data is None else predict(data)
         for name in audited:
             blocks: Iterable[tuple[int, Twins]]

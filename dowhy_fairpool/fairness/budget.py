@@ -44,7 +44,9 @@ class GapFunction:
 
 def best_weights(errors: Array, worlds: Mapping[str, GapFunction], max_gap: float) -> Array:
     """Return the best weights. `errors` has a column of residuals for each opinion."""
-    factor = np.linalg.qr(errors, mode="r") / (np.linalg.norm(errors, axis=0).max() or 1.0)
+    factor = np.asarray(np.linalg.qr(errors, mode="r")) / (
+        np.linalg.norm(errors, axis=0).max() or 1.0
+    )
     solver = _Solver(list(worlds.values()), errors.shape[1])
     weights = solver.solve(factor, np.inf)
     if solver.worst(weights) <= max_gap:
@@ -63,6 +65,8 @@ def best_weights(errors: Array, worlds: Mapping[str, GapFunction], max_gap: floa
     weights = solver.solve(factor, max(max_gap, least + _NEGLIGIBLE * solver.unit))
     # The solver may overshoot by its tolerance. By convexity, this step back is enough.
     if (reached := solver.worst(weights)) > max_gap:
+        if (in_use := weights * solver.gapless).any():
+            fairest = in_use / in_use.sum()
         back = min(1.0, (reached - max_gap) / max(reached - least, 1e-300) + 1e-12)
         weights = (1 - back) * weights + back * fairest
     return weights

@@ -14,6 +14,7 @@ from ..errors import FairPoolError, did_you_mean, prefixed
 from ..experts.domains import Array, Domain
 from ..experts.progress import progress
 from ..experts.tables import check_table, match_columns, naming_rows
+from ..sampling.memo import remembering
 from .budget import GapFunction, best_weights
 from .worlds import Worlds
 
@@ -90,7 +91,7 @@ def calibrate(
     """Weigh opinions. `opinions` gives shape ``(rows, labels or 1, keys)``."""
     table, outcome = labelled
     names = [] if max_gap is None else [name for name in worlds.experts if worlds.has_world(name)]
-    with progress("Calibrating", len(table) * (len(names) + 1)) as advance:
+    with remembering(), progress("Calibrating", len(table) * (len(names) + 1)) as advance:
         factual = opinions(table)
         advance(len(table))
         gaps = {n: _gap_function(opinions, factual, table, worlds, n, advance) for n in names}

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from ..errors import FairPoolError, listing, prefixed, rows_at
 from ..experts.domains import Array
@@ -47,11 +48,7 @@ class Worlds:
             raise FairPoolError(
                 f"values= needs protected names as keys. Give a dict for {listing(protected)}."
             )
-        lists = {
-            name: [given] if np.ndim(given) == 0 and not isinstance(given, Iterable) else given
-            for name, given in values.items()
-        }
-        lists = {name: [x] if isinstance(x, str) else list(x) for name, x in lists.items()}
+        lists = {name: list(x) if is_list_like(x) else [x] for name, x in values.items()}
         object.__setattr__(self, "values", lists)
 
     def unmodelled(self, name: str) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,6 @@ from ..structure.panel import Names
 from ..structure.reading import parse_graph
 from ..structure.rules import Rule
 from ..structure.weights import Experts, Weights, name_experts
-
-_NOT_FOR_THE_POOL = ("graphs", "target", "max_gap", "categorical", "mechanisms")
 
 
 class _FairPoolEstimator(BaseEstimator):
@@ -78,7 +77,9 @@ class _FairPoolEstimator(BaseEstimator):
                     random_state=self.random_state,
                 )
         options = {
-            k: v for k, v in self.get_params(deep=False).items() if k not in _NOT_FOR_THE_POOL
+            name: getattr(self, name)
+            for name in signature(FairPool).parameters
+            if name not in ("experts", "target")
         }
         with warnings.catch_warnings():
             if self.max_gap is not None:  # A budget reaches past the fair features.

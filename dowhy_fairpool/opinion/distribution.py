@@ -14,11 +14,11 @@ from scipy.special import entr
 
 from ..errors import FairPoolError, check_count, listing
 from ..experts.domains import Array
-from ..experts.formulas import pick
+from ..experts.formulas import pick, weighted_sum
 from ..experts.randomness import EDGE, fix_seed, replicate_bounds
 from ..sampling.draws import Draws
 from .operators import Operator
-from .shapes import Cells, Mixture, RowByRow, Shape, weighted_sum
+from .shapes import Cells, Mixture, RowByRow, Shape
 from .source import Source, Voices
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..errors import FairPoolError, RowError, check_choice, rows_at
 from ..experts.domains import Array
+from ..experts.formulas import weighted_sum
 from ..sampling.draws import Draws
 from .densities import common_grid
-from .shapes import Cells, Mixture, RowByRow, Shape, weighted_sum
+from .shapes import Cells, Mixture, RowByRow, Shape
 
 Pooling: TypeAlias = str | Callable[[Array, Array], Any]
 

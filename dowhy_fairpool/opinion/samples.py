@@ -101,7 +101,7 @@ class _Given:
                 draws, mean = self._draws[key], self._mean(key)
                 spread = mean * (1 - mean) if self.labels.size else draws.var()
                 variance += weight**2 * spread / max(len(draws) - 1, 1)
-        return np.sqrt(variance.max(keepdims=True))
+        return np.asarray(np.sqrt(variance.max(keepdims=True)))
 
     def from_draws(
         self, keys: Sequence[Any], summarise: Callable[[list[Draws]], Array], width: int, slow: bool

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..experts.domains import Array
-from ..experts.formulas import total
+from ..experts.formulas import weighted_sum
 from ..sampling.draws import Draws
 
 _ROUNDING = 1e-12
@@ -22,11 +22,6 @@ class Shape(Protocol):
     def variance(self) -> Array: ...
     def cdf(self, limits: Array) -> Array: ...
     def quantile(self, levels: Array) -> Array: ...
-
-
-def weighted_sum(weights: Array, arrays: Sequence[Array] | Array) -> Array:
-    """Add term by term; a matrix product would round differently from row to row."""
-    return total(*(weight * array for weight, array in zip(weights, arrays, strict=True)))
 
 
 def nudged(limits: Array) -> Array:

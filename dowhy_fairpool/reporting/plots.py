@@ -59,7 +59,7 @@ def plot_distribution(
 def _position(dist: PooledDistribution, row: Any) -> int:
     if row is None and len(dist) == 1:
         return 0
-    matches = np.arange(len(dist))[dist.index.get_loc(row)] if row in dist.index else []
+    matches: Any = np.arange(len(dist))[dist.index.get_loc(row)] if row in dist.index else []
     if np.size(matches) == 1:
         return int(np.ravel(matches)[0])
     if isinstance(row, int | np.integer) and dist.index.dtype.kind not in "iuf":

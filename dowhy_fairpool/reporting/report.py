@@ -20,6 +20,7 @@ from ..errors import FairPoolError
 from ..experts.tables import check_table
 from ..fairness.audit import Audit
 from ..pool import FairPool
+from ..sampling.memo import remembering
 from .findings import accuracy, best_audit, contested_edges
 from .graph_plot import plot_graphs
 from .plots import plot_audit
@@ -86,7 +87,8 @@ def write_report(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["shown"] = _shown
     template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
-    facts = _facts(pool, df, audit, [rows] if isinstance(rows, str | int) else list(rows))
+    with remembering():
+        facts = _facts(pool, df, audit, [rows] if isinstance(rows, str | int) else list(rows))
     _replace(path, template.render(title=title or f"Fair scores for {pool.target}", **facts))
     return path
 

@@ -11,8 +11,8 @@ from ..errors import rows_at
 from ..experts.domains import Array
 from ..experts.formulas import Input, Term, Value, terms_in
 
-# Row-and-draw pairs in a chunk: a few such arrays fit a core's cache.
-_CHUNK = 50_000
+# Row-and-draw pairs in a chunk: few enough for the cache, enough for threads to overlap.
+_CHUNK = 100_000
 
 
 class Program:

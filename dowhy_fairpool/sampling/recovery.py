@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -109,7 +109,7 @@ class Recovery(ABC):
         """Return the probability of each of the `outcomes` under other inputs."""
         raise NotImplementedError
 
-    def impossible(self, row: int) -> RowError:
+    def impossible(self, row: SupportsIndex) -> RowError:
         """Return the refusal of a row that no noise explains."""
         return RowError(
             f"the value of {self.unit.node!r} is impossible given {self.unit.inputs}, so its "
@@ -164,7 +164,7 @@ class _Ranked(Recovery):
         reached = np.cumsum(self.unit.kernel.chances(self.unit.parents(inputs)), axis=0)
         reached[-1] = np.inf
         share = (np.clip(reached, low, high) - low) / (high - low)
-        return np.diff(share, axis=0, prepend=0)
+        return np.asarray(np.diff(share, axis=0, prepend=0))
 
 
 def _between(low: Array, high: Array, uniform: Array) -> Array:

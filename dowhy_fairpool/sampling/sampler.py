@@ -19,6 +19,7 @@ from ..structure.graphs import first_visible, search
 from .draws import Draws
 from .engine import ArrayEngine, Engine, Outcome
 from .holding import MISSING, Holding
+from .memo import recalled
 from .parallel import check_jobs, over_slices
 from .recovery import Evidence, Recovery, Unit, recovery_for
 from .reference import GcmEngine
@@ -28,6 +29,8 @@ Rows: TypeAlias = Mapping[str, Array]
 
 DEFAULT_SAMPLES = 10_000
 _MOST_ENGINES = 16
+# An engine that fits this few rows in a task is worth a look-up for each row.
+_COSTLY_BELOW = 500
 _RECOVERY_ROWS = 50_000
 _PLANNING = threading.RLock()
 
@@ -89,15 +92,31 @@ class Sampler:
             first = back = np.arange(len(positions))
             if engine.merges_rows:
                 first, back = distinct_rows([x[:, 0] for x in inputs.values()], len(positions))
-                inputs = _taken(inputs, first)
-            task = partial(_means_of, engine, inputs, bounds)
-            jobs = self.settings.n_jobs if engine.threadsafe else 1
-            distinct = np.zeros((len(first), *means.shape[1:]))
-            with rows_at(positions[first].__getitem__):
-                for part, result in over_slices(task, len(first), engine.task_rows, jobs):
-                    distinct[part, self._places or slice(None)] = result.swapaxes(0, 1)
-                    advance(result.shape[1] / len(first) * len(positions))
-            means[positions] = distinct[back]
+            share = len(positions) / len(first)
+            compute = partial(self._compute, engine, inputs, bounds, advance, share)
+            costly = list(inputs.values()) if engine.task_rows <= _COSTLY_BELOW else []
+            with rows_at(positions.__getitem__):
+                means[positions] = recalled((engine, len(bounds)), costly, first, compute)[back]
+        return means
+
+    def _compute(
+        self,
+        engine: Engine,
+        inputs: Mapping[Any, Array],
+        bounds: Array,
+        advance: Callable[[float], Any],
+        share: float,
+        rows: Array,
+    ) -> Array:
+        def task(part: slice) -> Array:
+            return engine.means(_taken(inputs, rows[part]), part.stop - part.start, bounds)
+
+        means = np.zeros((len(rows), self.outcome.labels.size or 1, len(bounds) - 1))
+        jobs = self.settings.n_jobs if engine.threadsafe else 1
+        with rows_at(rows.__getitem__):
+            for part, result in over_slices(task, len(rows), engine.task_rows, jobs):
+                means[part, self._places or slice(None)] = result.swapaxes(0, 1)
+                advance(result.shape[1] * share)
         return means
 
     def shares_noise(self, rows: Rows, n_rows: int) -> bool:
@@ -142,12 +161,14 @@ class Sampler:
     def _batches(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
         for group in groups_of([np.isnan(column) for column in rows.values()], n_rows):
             known = {name: x[group, None] for name, x in rows.items() if not np.isnan(x[group[0]])}
-            held = {name: x for name, x in known.items() if name not in self.holding.moving}
+            held: dict[Any, Array] = {
+                name: x for name, x in known.items() if name not in self.holding.moving
+            }
             with rows_at(group.__getitem__):
                 recoveries = self._recoveries(known)
                 evidence = {node: _recover(way, known) for node, way in recoveries.items()}
             for node, found in evidence.items():
-                held |= {(node, place): x for place, x in enumerate(found.values)}  # type: ignore[arg-type]
+                held |= {(node, place): x for place, x in enumerate(found.values)}
             for part in groups_of([found.loose[:, 0] for found in evidence.values()], len(group)):
                 replays = {
                     node: (recoveries[node], len(found.values), bool(found.loose[part[0], 0]))
@@ -215,10 +236,6 @@ def _recover(recovery: Recovery, known: Rows) -> Evidence:
     values, possible, loose = zip(*parts, strict=True)
     columns = [np.concatenate(column) for column in zip(*values, strict=True)]
     return Evidence(columns, np.concatenate(possible), np.concatenate(loose))
-
-
-def _means_of(engine: Engine, inputs: Mapping[Any, Array], bounds: Array, rows: slice) -> Array:
-    return engine.means(_taken(inputs, rows), rows.stop - rows.start, bounds)
 
 
 def _taken(inputs: Mapping[Any, Array], rows: slice | Array) -> dict[Any, Array]:

@@ -12,6 +12,7 @@ import pandas as pd
 from ..errors import FairPoolError, listing, rows_at, warn
 from ..experts.domains import NUMERIC, Array, Domain, unite
 from ..experts.expert import Expert
+from ..experts.formulas import weighted_sum
 from ..experts.progress import progress
 from ..experts.randomness import replicate_bounds
 from ..experts.tables import check_table, distinct_rows, groups_of, match_columns, naming_rows
@@ -96,7 +97,7 @@ class Survey:
         """Return the standard error of a weighted mean, from the spread of its replicates."""
 
         def error(means: Array) -> Array:
-            pooled = sum(weight * mean for weight, mean in zip(weights, means, strict=True))
+            pooled = weighted_sum(weights, means)
             spread = np.std(pooled - pooled[..., :1], axis=-1, ddof=1)
             return np.asarray(spread.max(axis=1) / np.sqrt(means.shape[-1]))
 

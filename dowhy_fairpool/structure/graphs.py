@@ -31,7 +31,7 @@ def path_text(path: Iterable[str]) -> str:
 
 def latent_nodes(graph: Graph) -> set[str]:
     """Return the nodes marked latent, in DoWhy's way or pgmpy's."""
-    marked = {node for node, mark in graph.nodes(data="observed") if mark in ("no", False)}
+    marked = {n for n, marks in graph.nodes(data=True) if marks.get("observed") in ("no", False)}
     return marked | set(getattr(graph, "latents", ()))
 
 

@@ -41,7 +41,7 @@ class Panel:
         lineage = dict(self.children)
         for name, graph in self.graphs.items():
             if PROJECTED in graph.graph:
-                whole = nx.DiGraph([*graph.edges(), *graph.graph[PROJECTED]])
+                whole: Graph = nx.DiGraph([*graph.edges(), *graph.graph[PROJECTED]])
                 whole.add_nodes_from(graph)
                 lineage[name] = dict(whole.adjacency())
         return lineage

@@ -46,10 +46,10 @@ class Quantile:
 
     def __call__(self, noise: Array, *shapes: Array) -> Array:
         noise, *spread = np.broadcast_arrays(noise, *shapes)
-        values = np.array(self.family.ppf(ndtr(np.clip(noise, -37, _FAR_TAIL)), *spread))
+        values: Array = np.array(self.family.ppf(ndtr(np.clip(noise, -37, _FAR_TAIL)), *spread))
         if (far := noise > _FAR_TAIL).any():
             values[far] = self.family.isf(ndtr(-noise[far]), *(shape[far] for shape in spread))
-        return values
+        return np.asarray(values)
 
     def noise_at(self, values: Array, *shapes: Array) -> Array:
         """Return the largest noise that gives at most these values."""

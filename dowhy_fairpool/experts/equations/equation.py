@@ -28,7 +28,7 @@ from ..formulas import (
 from ..mechanisms import Fixed
 from ..randomness import EDGE, Stream
 from .compiler import Compiler
-from .distributions import Choice
+from .distributions import Choice, Quantile
 from .inversion import is_solvable, normal_between, solve
 from .syntax import Statement
 
@@ -52,7 +52,7 @@ class Equation:
             f"the variable {self.name!r} (line {statement.line}) is not finite: {cause}. Correct "
             "the equation, or the values that reach it."
         )
-        self._formula = self._encoded(self._checked(typed.value, bool(typed.needs)))
+        self.formula = self._encoded(self._checked(typed.value, bool(typed.needs)))
         chances = self._chances_of(typed.value) if typed.labels else None
         self._chances = None if chances is None else self._checked(chances, bool(typed.needs))
 
@@ -64,11 +64,11 @@ class Equation:
     @cached_property
     def invertible(self) -> bool:
         """Whether a row confines the noise to one interval."""
-        return self.n_slots <= 1 and is_solvable(self._formula, ("noise", 0))
+        return self.n_slots <= 1 and is_solvable(self.formula, ("noise", 0))
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         """Return the encoded value."""
-        return _as_matrix(substitute(self._formula, self._inputs(parents, noise)))
+        return _as_matrix(substitute(self.formula, self._inputs(parents, noise)))
 
     def chances(self, parents: Sequence[Value]) -> Value:
         """Return the probability of each label, if `has_chances`."""
@@ -81,7 +81,7 @@ class Equation:
                 f"The noise of {self.name!r} cannot be recovered. Give it one distribution, which "
                 "enters through steps that can be undone."
             )
-        bounds = solve(self._formula, ("noise", 0), value, self._inputs(parents, ()))
+        bounds = solve(self.formula, ("noise", 0), value, self._inputs(parents, ()))
         for row in np.flatnonzero(~bounds.possible):
             raise RowError(f"Row {row}: no noise gives this value of {self.name!r}. Check it.", row)
         return normal_between(*bounds, np.clip(np.random.random(value.shape), EDGE, 1))
@@ -151,6 +151,13 @@ class EquationRoot(_Carrier, StochasticModel):
     """An equation without parents."""
 
     def draw_samples(self, num_samples: int) -> Array:
+        formula = self.equation.formula
+        if isinstance(formula, Term) and isinstance(formula.function, Quantile):
+            shapes = formula.args[1:]
+            if not any(isinstance(shape, Term) for shape in shapes):
+                # scipy's own samplers are many times faster than its quantile functions.
+                draws = formula.function.family.rvs(*shapes, size=(num_samples, 1))
+                return self.equation.check(draws.astype(float))
         noise = np.random.standard_normal((self.equation.n_slots, num_samples, 1))
         return self._column([], list(noise), num_samples)
 

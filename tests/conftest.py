@@ -1,0 +1,58 @@
+import os
+import warnings
+from pathlib import Path
+
+import matplotlib
+import pytest
+from dowhy import gcm
+from hypothesis import HealthCheck, settings
+
+import adult_income
+import dowhy_fairpool as fp
+import phd_admissions
+
+matplotlib.use("Agg")
+gcm.config.disable_progress_bars()
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("FAIRPOOL_EXAMPLES", 60)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    """The folder with law_data.csv and graphs/, which have no licence to be shipped here."""
+    folder = Path(os.environ.get("FAIRPOOL_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "law_data.csv").exists():
+        pytest.skip("the data is not shipped; set FAIRPOOL_DATA to a folder that has it")
+    return folder
+
+
+@pytest.fixture
+def paper():
+    return phd_admissions.experts()
+
+
+@pytest.fixture
+def paper_pool(paper):
+    with pytest.warns(fp.FairnessWarning, match="Dpt, Mrk for alice"):
+        return fp.FairPool(paper, target="Y", protected="Gnd", order="pooling-removal")
+
+
+@pytest.fixture(scope="session")
+def adult():
+    """The four experts, and the training and test rows."""
+    train, test = adult_income.load_adult()
+    return adult_income.fit_experts(train), train, test
+
+
+@pytest.fixture
+def quiet():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fp.FairnessWarning)
+        yield
