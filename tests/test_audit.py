@@ -14,7 +14,10 @@ import dowhy_fairpool as fp
 
 from .models import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
 
-LINEAR = "A = bernoulli(0.5); Z = normal(0, 1); X = 2 * A + Z + normal(0, 1); W = 3 * X - A + normal(0, 1); Y = W + Z + normal(0, 1)"
+LINEAR = (
+    "A = bernoulli(0.5); Z = normal(0, 1); X = 2 * A + Z + normal(0, 1); "
+    "W = 3 * X - A + normal(0, 1); Y = W + Z + normal(0, 1)"
+)
 
 
 def audit(predictor, text, data=None, **options):

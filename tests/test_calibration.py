@@ -10,7 +10,10 @@ import dowhy_fairpool as fp
 
 from .models import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
 
-WORLD = "A = bernoulli(0.5); Z = normal(0, 1); X = {} * A + normal(0, 1); Y = X + {} * Z + normal(0, 0.1)"
+WORLD = (
+    "A = bernoulli(0.5); Z = normal(0, 1); X = {} * A + normal(0, 1); "
+    "Y = X + {} * Z + normal(0, 0.1)"
+)
 TEXTS = WORLD.format(1, 1), WORLD.format(3, 0.5)
 DATA = simulate(equations(WORLD.format(2, 0.8)), 400)
 

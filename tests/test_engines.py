@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
+from dowhy_fairpool.sampling import enumeration
 
 from .models import (
     SampledSum,
@@ -52,16 +53,15 @@ def test_engines_agree_on_random_equations(seed, labels):
 @lenient
 @given(st.integers(0, 10**6))
 def test_shortcuts_for_the_mean_equal_the_mean_of_all_draws(seed):
-    pool = pool_of(random_equations(seed), n_samples=200, missing="integrate")
-    rows = simulate(pool.experts["a"], 4)
-    dist = pool.predict_distribution(
-        rows.mask(np.random.default_rng(seed).random(rows.shape) < 0.4)
-    )
-    draws = dist.quantile((np.arange(200) + 0.5) / 200)
-    # An enumerated mean is exact, while the draws still carry the error of their strata.
-    enumerated = dist.standard_error() < 1e-12
-    tolerance = np.where(enumerated, 0.3 * dist.std(), 0) + 1e-9
-    assert ((dist.mean() - draws.mean(axis=1)).abs() <= tolerance).all()
+    options = {"n_samples": 200, "missing": "integrate"}
+    rows = simulate(equations(text := random_equations(seed)), 4)
+    rows = rows.mask(np.random.default_rng(seed).random(rows.shape) < 0.4)
+    with pytest.MonkeyPatch.context() as patch:
+        # Enumeration is exact, and so differs from the draws by their error.
+        patch.setattr(enumeration, "_MOST_LEAVES", 0)
+        dist = pool_of(text, **options).predict_distribution(rows)
+        draws = dist.quantile((np.arange(200) + 0.5) / 200)
+    np.testing.assert_allclose(dist.mean(), draws.mean(axis=1), atol=1e-9)
 
 
 @lenient
@@ -113,7 +113,10 @@ def test_engines_agree_on_a_stock_model(target):
 
 
 def test_a_small_discrete_background_is_summed_exactly():
-    text = "A = bernoulli(1/3); X = normal(0, 1); B = bernoulli(0.1 + A / 7); Y = bernoulli(sigmoid(X + B))"
+    text = (
+        "A = bernoulli(1/3); X = normal(0, 1); B = bernoulli(0.1 + A / 7); "
+        "Y = bernoulli(sigmoid(X + B))"
+    )
     dist = pool_of(text, n_samples=10).predict_distribution(table(X=[0.0]))
     chance = 0.1 + 1 / 21
     assert dist.probabilities()[1].item() == pytest.approx(

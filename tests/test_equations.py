@@ -72,7 +72,8 @@ def test_distributions_match_scipy(draw, reference):
 
 def test_a_variable_wins_over_a_function_or_keyword():
     model = equations(
-        "beta = beta(2, 2); size = 1; exp = 2; class = 3; pi = 4; latent = 5; Y = beta + size + exp + class + pi + latent"
+        "beta = beta(2, 2); size = 1; exp = 2; class = 3; pi = 4; latent = 5; "
+        "Y = beta + size + exp + class + pi + latent"
     )
     assert set(model.graph.pred["Y"]) == {"beta", "size", "exp", "class", "pi", "latent"}
     assert simulate(model, 20)["Y"].between(15, 16).all()

@@ -11,6 +11,7 @@ from fairlearn.metrics import MetricFrame, selection_rate
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -69,12 +70,10 @@ def test_pipeline_cross_validation_and_search():
         (StandardScaler(), ["age"]), remainder="passthrough", verbose_feature_names_out=False
     )
     pipeline = make_pipeline(scale.set_output(transform="pandas"), classifier())
-    assert (
-        cross_val_score(
-            pipeline, X, DATA["hired"], cv=3, scoring="roc_auc", error_score="raise"
-        ).min()
-        > 0.75
-    )
+    options = {"y": DATA["hired"], "cv": 3, "scoring": "roc_auc", "error_score": "raise"}
+    fair = pd.get_dummies(X[["age", "city", "degree"]])
+    plain = cross_val_score(LogisticRegression(max_iter=1000), fair, **options)
+    assert cross_val_score(pipeline, X, **options) == pytest.approx(plain, abs=0.03)
     search = GridSearchCV(regressor(), {"max_gap": [None, 0.5]}, cv=2, error_score="raise").fit(
         X, DATA["pay"]
     )

@@ -61,11 +61,11 @@ def test_removal_pooling_graph(paper):
 
 def test_linear_pool_keeps_both_modes(paper_pool):
     dist = paper_pool.predict_distribution(OBSERVED[:1])
-    # Alice's women score 3.4 or more; of Bob's applicants, only 10% reach 3 and none 3.4.
-    low, valley, high = np.diff(dist.cdf([0, 2.3, 3.0, 3.3, 3.9]).iloc[0])[[0, 2, 3]]
-    assert low == pytest.approx((0.35 + 0.8) / 2, abs=0.01)
-    assert high == pytest.approx(0.35 / 2, abs=0.01)
-    assert valley < 0.04
+    # Gnd and U_job give each expert four narrow peaks: Alice's at 1.43, 2.43, 3.43 and 4.43, and
+    # Bob's at 1.66, 2.16, 2.66 and 3.16. One normal curve would fill the gaps between them.
+    masses = np.diff(dist.cdf([0, 1.9, 2.0, 2.35, 3.0, 3.39, 3.7, 4.3, 5]).iloc[0])
+    expected = np.array([0.35 + 0.4, 0, 0.4, 0.15 + 0.1, 0.1, 0.35, 0, 0.15]) / 2
+    np.testing.assert_allclose(masses, expected, atol=0.01)
 
 
 def test_audit_finds_no_gap_for_removal_pooling(paper):

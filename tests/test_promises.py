@@ -195,7 +195,10 @@ def test_bad_tables(pool, change, message):
 
 
 def test_what_is_missing_can_be_drawn_from_its_mechanism():
-    text = "A = bernoulli(0.5); C = categorical({'low': 0.75, 'high': 0.25}); X = 8 * (C == 'high'); Y = X + A"
+    text = (
+        "A = bernoulli(0.5); C = categorical({'low': 0.75, 'high': 0.25}); "
+        "X = 8 * (C == 'high'); Y = X + A"
+    )
     pool = pool_of(text, missing="integrate")
     with pytest.warns(fp.FairnessWarning, match="Did you mean 'high'"):
         scores = pool.predict(table(C=["high", "high", None, "hihg"], X=[1, None, None, None]))

@@ -18,7 +18,10 @@ import dowhy_fairpool as fp
 from .models import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
 
 NAMES = ["<script>document.title='run'</script>", "$x_$"]
-HOSTILE = f"A = bernoulli(0.5); `{NAMES[0]}` = A + normal(0, 1); `$x_$` = normal(0, 1); `$y_$` = `{NAMES[0]}` + `$x_$`"
+HOSTILE = (
+    f"A = bernoulli(0.5); `{NAMES[0]}` = A + normal(0, 1); "
+    f"`$x_$` = normal(0, 1); `$y_$` = `{NAMES[0]}` + `$x_$`"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -33,8 +36,8 @@ def hostile():
     return fp.FairPool(experts, target="$y_$", protected="A"), simulate(experts["_b"], 30)
 
 
-def page(tmp_path, pool, rows, **options):
-    text = fp.write_report(pool, rows, tmp_path / "report.html", **options).read_text("utf-8")
+def page(tmp_path, pool, people, **options):
+    text = fp.write_report(pool, people, tmp_path / "report.html", **options).read_text("utf-8")
     return " ".join(re.sub(r'src="data:[^"]*"', "", text).split())
 
 
@@ -81,7 +84,7 @@ def test_the_report_claims_only_what_holds(tmp_path, paper, paper_pool):
         "keep to a fairness budget": page(
             tmp_path, hiring_pool().calibrate(rows, max_gap=0.1), rows
         ),
-        "Dpt, Mrk according to alice": page(tmp_path, paper_pool, simulate(paper["bob"], 9)),
+        "Dpt, Mrk according to alice": page(tmp_path, paper_pool, simulate(paper["alice"], 9)),
     }
     for claim, text in pages.items():
         assert [other for other in pages if other in text] == [claim]

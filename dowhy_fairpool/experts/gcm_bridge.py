@@ -59,13 +59,21 @@ def take_apart(model: object) -> tuple[Graph, dict[str, Any]]:
     graph = cast(Graph, model.graph)
     for node, attributes in graph.nodes(data=True):
         parents = parents_of(graph, node)
-        if CAUSAL_MECHANISM not in attributes or attributes.get(PARENTS_DURING_FIT) != parents:
+        if not _is_fitted(attributes) or attributes.get(PARENTS_DURING_FIT) != parents:
             raise FairPoolError(
                 f"The variable {node!r} is not fitted to its parents {parents}. Give every node "
                 "a mechanism and call gcm.fit, or use from_graph."
             )
         check_place(node, attributes[CAUSAL_MECHANISM], is_root=not parents)
     return bare_copy(graph), {node: graph.nodes[node][CAUSAL_MECHANISM] for node in graph}
+
+
+def _is_fitted(attributes: Mapping[str, Any]) -> bool:
+    """Look inside the mechanism too: a clone keeps gcm's record of a fit that it has forgotten."""
+    mechanism = attributes.get(CAUSAL_MECHANISM)
+    inner = ("prediction_model", "noise_model", "classifier_model")
+    parts = [mechanism, *(getattr(mechanism, name, None) for name in inner)]
+    return mechanism is not None and not any(getattr(p, "fitted", True) is False for p in parts)
 
 
 def check_place(node: str, mechanism: object, is_root: bool) -> None:

@@ -34,6 +34,7 @@ class Marginal(StochasticModel):
     """A distribution given by its quantile function, so that its draws can be stratified."""
 
     domain: Domain = NUMERIC
+    fitted = True
 
     @abstractmethod
     def quantile(self, uniform: Array) -> Array:
@@ -61,6 +62,7 @@ class Frequencies(Marginal):
         self.domain = domain
         self.outcomes: Array = np.arange(domain.size, dtype=float)
         self.chances: Array = np.empty(0) if chances is None else chances
+        self.fitted = chances is not None
 
     def fit(self, X: Array) -> None:
         values = self.domain.encode_all(X.reshape(-1))
@@ -70,7 +72,7 @@ class Frequencies(Marginal):
             self.outcomes, counts = np.unique(values, return_counts=True)
             if len(counts) > _MOST_POINTS:
                 self.outcomes, counts = _slice_means(values), np.ones(_MOST_POINTS, dtype=np.intp)
-        self.chances = counts / counts.sum()
+        self.chances, self.fitted = counts / counts.sum(), True
 
     def quantile(self, uniform: Array) -> Array:
         places = np.searchsorted(np.cumsum(self.chances)[:-1], uniform)
@@ -83,8 +85,10 @@ class Frequencies(Marginal):
 class Residuals(Marginal):
     """A continuous distribution with the shape and the mean of a regression's residuals."""
 
+    fitted = False
+
     def fit(self, X: Array) -> None:
-        self._points = _slice_means(X.reshape(-1).astype(float))
+        self._points, self.fitted = _slice_means(X.reshape(-1).astype(float)), True
 
     def quantile(self, uniform: Array) -> Array:
         middles = (np.arange(len(self._points)) + 0.5) / len(self._points)

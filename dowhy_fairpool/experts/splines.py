@@ -104,6 +104,7 @@ def _knots(values: Array) -> Array:
 
 class _AdditiveModel(FormulaModel):
     _scale = 1.0
+    fitted = False
 
     @abstractmethod
     def _solve(self, design: Any, outcome: Array) -> tuple[Array, Value]:
@@ -111,7 +112,7 @@ class _AdditiveModel(FormulaModel):
 
     def fit(self, X: Array, Y: Array) -> None:
         bases = [
-            _SplineBasis(values[:, 0], self._scale)
+            _SplineBasis(values[:, 0], self._scale**2)
             if domain.labels is None
             else _LabelBasis(values[:, 0], domain.size, self._scale)
             for values, domain in zip(
@@ -123,6 +124,7 @@ class _AdditiveModel(FormulaModel):
         cuts = np.cumsum([basis.design.shape[1] for basis in bases])[:-1]
         parts = np.split(weights, cuts, axis=-1)
         self._effects = [basis.effect(part) for basis, part in zip(bases, parts, strict=True)]
+        self.fitted = True
 
     def formula(self, parents: Sequence[Value]) -> Value:
         pairs = zip(self._effects, parents, strict=True)

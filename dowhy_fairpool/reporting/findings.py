@@ -22,7 +22,9 @@ def best_audit(pool: FairPool, table: pd.DataFrame) -> Audit | None:
     """Audit the table's people; failing that, simulated ones; failing that, none."""
     for data, name in ((table, "this table"), (None, "simulated people")):
         try:
-            return pool.audit(data)
+            audit = pool.audit(data, unrecoverable="skip")
+            if audit.summary["n_rows"].any():
+                return audit
         except FairPoolError as error:
             # The reason may show a person's values, so it stays out of the page.
             warn(f"The report has no audit of {name}. {error}")

@@ -70,7 +70,7 @@ def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:
     width = max(3.6, *(len(layer) * (max(map(_label_width, layer)) + 0.12) for layer in layers))
     places = positions(layers, width, _GAP)
     panels = [*((str(name), graph) for name, graph in graphs.items()), ("Pooled", structure.graph)]
-    columns = min(len(panels), 3 if len(panels) != 4 else 2)
+    columns = min(len(panels), 3 if len(panels) != 4 and width < 4.5 else 2)
     rows = math.ceil(len(panels) / columns)
     figure = canvas(figure, columns * (width + 0.5), rows * (len(layers) * _GAP + 0.4) + 0.7)
     nodes = {node: str(status) for node, status in structure.variables["status"].items()}

@@ -72,7 +72,7 @@ OPERATORS = {
     "/": Function(np.divide, 2, "'/' needs a divisor other than 0"),
     "//": Function(np.floor_divide, 2, "'//' needs a divisor other than 0"),
     "%": Function(np.mod, 2, "'%' needs a divisor other than 0"),
-    "^": Function(np.power, 2, "a power needs a real, finite result"),
+    "^": Function(np.power, 2, "a power needs a real result under the limit of 1.8e308"),
 }
 FUNCTIONS = {
     "abs": Function(np.abs),
