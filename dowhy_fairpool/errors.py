@@ -84,10 +84,10 @@ def warn(message: str) -> None:
     warnings.warn(message, FairnessWarning, stacklevel=level)
 
 
-def did_you_mean(wrong: object, choices: Iterable[object]) -> str:
+def did_you_mean(wrong: object, choices: Iterable[object], likeness: float = 0.6) -> str:
     """Return a sentence, with a space in front, that offers the nearest choice, or nothing."""
     by_text = {str(choice).casefold(): choice for choice in sorted(choices, key=str)}
-    near = difflib.get_close_matches(str(wrong).strip().casefold()[:200], by_text, n=1)
+    near = difflib.get_close_matches(str(wrong).strip().casefold()[:200], by_text, 1, likeness)
     return f" Did you mean {by_text[near[0]]!r}?" if near else ""
 
 

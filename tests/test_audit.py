@@ -252,3 +252,13 @@ def test_adjusting_draws_the_noise_that_a_gap_hides():
 
 def test_a_dropping_pool_of_fitted_models_has_no_gap():
     assert hiring_pool("hired").audit(hiring(100)).summary["max_gap"].tolist() == [0, 0]
+
+
+def test_a_latent_resolving_variable_needs_its_column():
+    text = "A = bernoulli(0.5); latent R = A + normal(0, 1); X = R + A; Y = X"
+    people = table(A=[0], X=[1.0])
+    assert mean_gap(x_itself, text, people.assign(R=1.0), resolving="R") == pytest.approx(1)
+    with pytest.raises(fp.FairPoolError, match="column for 'R'"):
+        audit(x_itself, text, people, resolving="R")
+    with pytest.raises(fp.FairPoolError, match="column for 'R'"):
+        pool_of(text, resolving="R", descendants="adjust").predict(people)

@@ -209,3 +209,11 @@ def test_a_long_chain_needs_no_recursion():
         f"A = normal(0, 1); X = normal(0, 1); V0 = A; {chain}; Y = V1200 + X", n_samples=20
     )
     assert np.isfinite(pickle.loads(pickle.dumps(pool)).predict(table(X=[1.0]))).all()
+
+
+def test_a_model_from_dowhys_own_equations_is_accepted():
+    model = gcm.create_causal_model_from_equations(
+        "A = bernoulli(p=0.5)\nX = norm(loc=0, scale=1)\nY = X + 2*A + norm(loc=0, scale=1)"
+    )
+    pool = fp.FairPool([model], target="Y", protected="A")
+    assert pool.predict(table(X=[0, 1])).tolist() == pytest.approx([1, 2], abs=0.002)

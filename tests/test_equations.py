@@ -90,6 +90,7 @@ def test_a_variable_wins_over_a_function_or_keyword():
         ("X = 1; Y = X[0]", "Line 2, variable 'Y'"),
         ("Y = lambda: 1", "Line 1"),
         ("Y = [i for i in x]", "Line 1"),
+        ("X = 1; Y = X — 1", "Line 2: a long dash"),
         ("Y = 0,5", "decimals with a point"),
         ("hours-per-week = 1", "backticks"),
         ("Y = 9^9^9", "limit of 1.8e308"),

@@ -4,6 +4,7 @@ import pickle
 import random
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -182,6 +183,7 @@ def test_no_rows(target, pooling):
         (lambda d: d.assign(degree=[0, 1, 2]), "Row 2.*label 2 is not known"),
         (lambda d: d.assign(age=[1, 2, np.inf]), "Row 2.*infinite"),
         (lambda d: d.assign(age=["1", "1,5", "2"]), "Row 1.*'1,5' is not a number"),
+        (lambda d: d.assign(age=pd.Series([1, 10**400, 1], dtype=object)), "Row 1.*infinite"),
         (lambda d: d.assign(age=pd.Timestamp(0)), "not a number"),
         (lambda d: d.assign(age=[1, [2], 3]), "Row 1.*collection"),
         (lambda d: pd.concat([d, d["age"]], axis=1), "duplicate column names: 'age'"),
@@ -269,3 +271,18 @@ def test_an_interrupt_leaves_the_remaining_tasks_undone(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         pool.predict(table(X=np.arange(100_000.0)))
     assert 0 < sum(calls) < 10_000
+
+
+def test_a_misspelt_column_is_not_drawn_in_silence():
+    with pytest.warns(fp.FairnessWarning, match="'degree', so it is drawn. Did you mean 'degre'"):
+        hiring_pool(missing="integrate").predict(hiring(3).rename(columns={"degree": "degre"}))
+
+
+def test_memory_does_not_grow_with_rows_times_draws():
+    wide = " + ".join(f"tanh(X + {i} * A)" for i in range(100))
+    pool = pool_of(f"A = normal(0, 1); X = normal(0, 1); Y = tanh({wide})", n_jobs=1)
+    tracemalloc.start()
+    pool.predict(table(X=np.arange(200.0)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40e6

@@ -274,3 +274,8 @@ def test_mangled_text_gives_a_model_or_a_refusal(sample, edits):
     with contextlib.suppress(fp.FairPoolError):
         result = read(text)
         assert nx.is_directed_acyclic_graph(result if read is fp.read_graph else result.graph)
+
+
+def test_a_comment_sign_in_a_name_or_a_label_in_a_comment_loses_no_edge():
+    assert edges("C# -> y # z -> w") == ["C#y"]
+    assert edges("digraph { // label=<\n a -> b }") == ["ab"]

@@ -34,7 +34,7 @@ _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
 def as_number(cell: object) -> float | None:
     """Return the number that a cell is or spells, NaN for a blank, and otherwise None."""
     if isinstance(cell, Real | Decimal | np.bool_):
-        return float(cell)
+        return float(cell) if not isinstance(cell, int) or abs(cell) < 1e308 else math.inf
     if not isinstance(cell, str):
         return None
     text = fold(cell)

@@ -25,7 +25,7 @@ from .equations.equation import Equation, EquationMechanism, EquationRoot
 from .foreign import ForeignCall, Slot, blaming, domain_of, encode_result
 from .formulas import Value, apply, pick, total
 from .gcm_bridge import behaves_as
-from .mechanisms import CategoricalMechanism, FormulaModel, Frequencies, Marginal
+from .mechanisms import CategoricalMechanism, Fixed, FormulaModel, Frequencies, Marginal
 from .pgmpy_adapter import LinearModel
 from .randomness import Stream
 
@@ -66,6 +66,16 @@ class Kernel:
         raise NotImplementedError
 
 
+class _Ranks(Fixed, Marginal):
+    """A stock scipy distribution by its quantile function, so that its draws are stratified."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    def quantile(self, uniform: Array) -> Array:
+        return np.asarray(self._model.scipy_distribution.ppf(uniform, **self._model.parameters))
+
+
 class RootKernel(Kernel):
     """A distribution, whose noise is its value."""
 
@@ -81,8 +91,10 @@ class RootKernel(Kernel):
                 samples = model.data if empirical else probe.sample(model.draw_samples)
                 super().__init__(Slot(domain_of(samples), samples.dtype.kind in "iu"))
                 if empirical:
-                    self._marginal = Frequencies(self.domain)
+                    self._marginal = Frequencies(self.domain, whole=True)
                     self._marginal.fit(samples)
+                elif type(model) is gcm.ScipyDistribution:
+                    self._marginal = _Ranks(model)
         if isinstance(self._marginal, Frequencies):
             self.outcomes = self._marginal.outcomes
 

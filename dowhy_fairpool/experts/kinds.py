@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from ..errors import FairPoolError, listing, warn
 from ..structure.text import fold
-from .domains import NUMERIC, Domain, as_number, distinct_cells, loose_key, sort_labels
+from .domains import NUMERIC, Domain, as_number, distinct_cells, loose_key, plain, sort_labels
 
 _FEW = 20
 _MOST_LABELS = 500
@@ -21,7 +22,11 @@ _MOST_LABELS = 500
 def decide_domain(column: pd.Series[Any], declared: bool | Sequence[Any] | None) -> Domain:
     """Return a column's domain. `declared` is the user's word: a kind, the labels, or None."""
     if declared is not None and not isinstance(declared, bool | np.bool_):
-        return Domain(tuple(dict.fromkeys(declared)))
+        if not is_list_like(declared) or not len(declared):
+            raise FairPoolError(
+                f"categorical= gives it {declared!r}. Give True, False or a list of labels."
+            )
+        return Domain(tuple(dict.fromkeys(map(plain, declared))))
     if column.dtype.kind in "mMc":
         raise FairPoolError(f"Its type is {column.dtype}. Turn it into real numbers or labels.")
     positions, cells = distinct_cells(column)

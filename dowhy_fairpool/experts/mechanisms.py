@@ -56,10 +56,13 @@ class Normal(Fixed, Marginal):
 
 
 class Frequencies(Marginal):
-    """How often each value occurs. Unlike gcm's empirical distribution, it keeps no column."""
+    """How often each value occurs. Unlike gcm's empirical distribution, it keeps no column.
 
-    def __init__(self, domain: Domain, chances: Array | None = None) -> None:
-        self.domain = domain
+    Very many distinct numbers are summarised by the means of slices, unless `whole` is set.
+    """
+
+    def __init__(self, domain: Domain, chances: Array | None = None, whole: bool = False) -> None:
+        self.domain, self._whole = domain, whole
         self.outcomes: Array = np.arange(domain.size, dtype=float)
         self.chances: Array = np.empty(0) if chances is None else chances
         self.fitted = chances is not None
@@ -70,7 +73,7 @@ class Frequencies(Marginal):
             counts = np.bincount(values.astype(np.intp), minlength=self.domain.size)
         else:
             self.outcomes, counts = np.unique(values, return_counts=True)
-            if len(counts) > _MOST_POINTS:
+            if len(counts) > _MOST_POINTS and not self._whole:
                 self.outcomes, counts = _slice_means(values), np.ones(_MOST_POINTS, dtype=np.intp)
         self.chances, self.fitted = counts / counts.sum(), True
 

@@ -106,6 +106,7 @@ class ArrayEngine(Engine):
             self._mean = self._expectation
             program = self._mean.program
             work = max(len(program.row_terms), 100) + len(program.dense_terms) * n_samples // 4
+        work *= 1 + max(step.domain.size for step in steps) // 16
         foreign = any(step.foreign for step in steps)
         self.threadsafe = not foreign
         self.merges_rows = foreign or work > n_samples // 4 or isinstance(self._mean, Enumeration)

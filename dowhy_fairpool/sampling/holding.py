@@ -57,7 +57,7 @@ def adjusting(
     unread = set(protected) - set(expert.upstream(descendants))
     unread |= expert.latent - set(protected) - set(search(expert.parents, [target], protected))
     read = causes - unread
-    latent = read & expert.latent - set(protected)
+    latent = read & expert.latent - {*protected, *resolving}
     return Holding(
         tuple(by_name(read - latent)),
         tuple(by_name(latent)),

@@ -13,6 +13,7 @@ from ..experts.formulas import Input, Term, Value, terms_in
 
 # Row-and-draw pairs in a chunk: few enough for the cache, enough for threads to overlap.
 _CHUNK = 100_000
+_MOST_BYTES = 8_000_000
 
 
 class Program:
@@ -20,6 +21,7 @@ class Program:
 
     def __init__(self, outputs: Sequence[Value]) -> None:
         terms = terms_in(outputs)
+        self._bytes_a_row = 0
         self.row_terms = [term for term in terms if not term.dense]
         self.dense_terms = [term for term in terms if term.dense]
         self._outputs = [output for output in outputs if isinstance(output, Term) and output.dense]
@@ -46,15 +48,19 @@ class Program:
         self, known: Mapping[Term, Array], n_rows: int, n_samples: int
     ) -> Iterator[tuple[slice, dict[Term, Array]]]:
         """Yield each chunk of rows, with the outputs that vary with both row and noise."""
-        step = max(1, _CHUNK // n_samples)
-        for start in range(0, n_rows if self.dense_terms else 0, step):
-            rows = slice(start, start + step)
+        start = 0
+        while self.dense_terms and start < n_rows:
+            # The first row shows what a row costs: classes and wide sums take more than one array.
+            affordable = _MOST_BYTES // self._bytes_a_row if self._bytes_a_row else 1
+            rows = slice(start, start + max(1, min(_CHUNK // n_samples, affordable)))
             with rows_at(start.__add__), np.errstate(all="ignore"):
                 dense = self._dense(known, rows)
             yield rows, dense
+            start = rows.stop
 
     def _dense(self, known: Mapping[Term, Array], rows: slice) -> dict[Term, Array]:
         dense: dict[Term, Array] = {}
+        held = peak = 1
         for term in self.dense_terms:
             args = [
                 (dense[arg] if arg.dense else known[arg][..., rows, :])
@@ -63,8 +69,11 @@ class Program:
                 for arg in term.args
             ]
             dense[term] = term.function(*args)
+            held += dense[term].nbytes
+            peak = max(peak, held)
             for spent in self._spent[term]:
-                del dense[spent]
+                held -= dense.pop(spent).nbytes
+        self._bytes_a_row = self._bytes_a_row or peak
         return dense
 
 

@@ -181,7 +181,7 @@ class Sampler:
     def _recoveries(self, known: Collection[str]) -> dict[str, Recovery]:
         """Return a recovery for each descendant that is known together with its inputs."""
         expert, holding, target = self.expert, self.holding, self.outcome.node
-        hidden = expert.latent - set(known) - holding.protected - {target}
+        hidden = expert.latent - {*known, *holding.required, *holding.protected, target}
         recoveries = {}
         for node in expert.order:
             if node not in known or node not in holding.moving - holding.protected:

@@ -25,7 +25,7 @@ class Drawn:
         self.node, self.inputs = node, expert.parents[node]
         self.evidence: list[Hashable] = []
         self.random, self.foreign, self.outcomes = kernel.random, kernel.foreign, kernel.outcomes
-        self.functional = kernel.functional
+        self.functional, self.domain = kernel.functional, kernel.domain
 
     @property
     def branches(self) -> int:
@@ -54,7 +54,7 @@ class Replayed:
         self.node, self.inputs = recovery.unit.node, recovery.unit.inputs
         self.evidence: list[Hashable] = [(self.node, place) for place in range(n_evidence)]
         self.random, self.foreign = uniform is not None, recovery.unit.foreign
-        self.outcomes = recovery.outcomes
+        self.outcomes, self.domain = recovery.outcomes, recovery.unit.kernel.domain
 
     @property
     def branches(self) -> int:

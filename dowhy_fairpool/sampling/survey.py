@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, listing, rows_at, warn
+from ..errors import FairPoolError, did_you_mean, listing, rows_at, warn
 from ..experts.domains import NUMERIC, Array, Domain, unite
 from ..experts.expert import Expert
 from ..experts.formulas import weighted_sum
@@ -58,15 +58,19 @@ class Survey:
         wanted = dict.fromkeys(name for s in samplers.values() for name in s.holding.variables)
         variables = set().union(*(sampler.expert.order for sampler in samplers.values()))
         self._columns = match_columns(table.columns, wanted, variables)
+        required = {name for sampler in samplers.values() for name in sampler.holding.required}
+        first = next(iter(samplers.values()))
+        strangers = set(table.columns) - variables - set(self._columns.values())
+        latent = set().union(*(sampler.expert.latent for sampler in samplers.values()))
+        for name in (name for name in wanted if name not in latent):
+            drawn = first.settings.missing == "integrate" or name not in required
+            if drawn and name not in self._columns and (hint := did_you_mean(name, strangers, 0.8)):
+                warn(f"The table has no column for {name!r}, so it is drawn.{hint}")
         if keep:
             # The caller may edit their table before they ask for a quantile. Where a column is
             # lacking, the names of the others serve the "did you mean".
-            read = list(self._columns.values())
-            lacking = any(
-                n not in self._columns for s in samplers.values() for n in s.holding.required
-            )
-            self._table = table.copy() if lacking else table[read].copy()
-        first = next(iter(samplers.values()))
+            complete = required <= set(self._columns)
+            self._table = (table[list(self._columns.values())] if complete else table).copy()
         self.index, self.labels, self._settings = table.index, first.outcome.labels, first.settings
         self.name: Hashable = first.outcome.node
 

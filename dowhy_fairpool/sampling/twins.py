@@ -49,6 +49,7 @@ class World:
             for values in itertools.product(*choices.values())
         ]
         self._moving = movable(expert, choices, resolving)
+        self._never_hidden = {*choices, *resolving}
         self._descendants = [n for n in expert.order if n in self._moving and n not in choices]
 
     @property
@@ -60,7 +61,7 @@ class World:
         """Return the twins of real rows. With `skip`, leave out rows that have none."""
         expert, target = self.expert, self._target
         columns = match_columns(table.columns, expert.order, expert.kernels)
-        hidden = expert.latent - set(columns) - set(self._protected)
+        hidden = expert.latent - set(columns) - self._never_hidden
         units = {n: Unit(expert, n, hidden) for n in self._descendants if n in columns}
         # The target's own twin is a courtesy, unless something else follows from it.
         optional = (

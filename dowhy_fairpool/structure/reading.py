@@ -18,9 +18,12 @@ from .formats.gml import read_gml
 from .graphs import Graph, bare_copy, bare_graph, check_acyclic
 from .text import load_text, straighten
 
-# An unclosed block comment does not match, so the readers stumble on it and refuse.
-_COMMENT = r"#[^\n]*|//[^\n]*|/\*(?:[^*/]|\*(?!/)|/(?!\*))*\*/"
-_HTML_LABEL = re.compile(r"(\b\w*label\s*=\s*)<(?:[^<>]|<[^<>]*>)*>")
+# An unclosed block comment does not match, so the readers stumble on it and refuse. The '#' of
+# "C#" or "item #1" starts no comment. An HTML label goes too: it may hold quotes, and says nothing.
+_COMMENT = (
+    r"(?<![^\s;{}\]])#(?!\d)[^\n]*|//[^\n]*|/\*(?:[^*/]|\*(?!/)|/(?!\*))*\*/"
+    r"|\b\w*label\s*=\s*<(?:[^<>]|<[^<>]*>)*>"
+)
 _DOT_HEAD = re.compile(
     r'\s*(?:(?:strict\s+)?(?:di)?graph|p?dag|[mp]ag)(?:\s*"[^"]*"|\s+[\w.]+(?:-\w+)*)?\s*\{', re.I
 )
@@ -53,8 +56,6 @@ def directed(graph: nx.Graph[str]) -> Graph:
 
 
 def _from_text(text: str, known: Collection[str]) -> Graph:
-    # An HTML label may hold quotes and '#', and no label matters here.
-    text = _HTML_LABEL.sub(lambda match: match[1] + "x" + "\n" * match[0].count("\n"), text)
     text = straighten(text, _COMMENT)
     if _DOT_HEAD.match(text):
         return read_dot(text)

@@ -37,12 +37,12 @@ _OUTSIDE_QUOTES = str.maketrans(
     | dict.fromkeys("←⟵⇐\uf0df", "<-")
     | dict.fromkeys("↔⟷⇔", "<->")
     | dict.fromkeys("×·⋅∗", "*")
-    | {"–": "-", "—": "--", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∼": "~", "’": "'"}
+    | {"–": "-", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∼": "~", "’": "'"}
 )
 _QUOTED = (
     r'(?P<straight>"(?:[^"\\]|\\.)*"|`[^`\n]*`)'
     r'|["“„”«](?P<curly>[^"“”„«»\n]*)["”“»]'
-    r"|(?<!\w)['‘‚’](?P<single>(?:[^'‘’\n]|['’](?=\w)){0,500})['’‘](?!\w)"
+    r"|(?<!\w)['‘‚’](?P<single>(?:[^'‘’\n]|['’](?=\w)){0,120})['’‘](?!\w)"
 )
 
 
@@ -64,7 +64,7 @@ def load_text(source: Source, encoding: str | None = None) -> str:
     return text
 
 
-def straighten(text: str, comment: str) -> str:
+def straighten(text: str, comment: str, long_dash: str = "--") -> str:
     """Undo a word processor's quotes, dashes and arrows, and drop what `comment` matches.
 
     Quoted text keeps its own characters and comes back in straight double quotes. Lines keep
@@ -74,7 +74,7 @@ def straighten(text: str, comment: str) -> str:
     def plain(match: re.Match[str]) -> str:
         kind = match.lastgroup
         if kind is None:
-            return match[0].translate(_OUTSIDE_QUOTES)
+            return long_dash if match[0] == "—" else match[0].translate(_OUTSIDE_QUOTES)
         if kind == "comment":
             return " " + "\n" * match[0].count("\n")
         inner = match[kind].replace("’", "'")
@@ -137,6 +137,6 @@ def _declared_encoding(raw: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    if b"\0" not in raw:
+    if raw.count(0) * 10 <= len(raw):
         return None
     return "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"

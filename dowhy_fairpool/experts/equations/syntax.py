@@ -77,7 +77,7 @@ def parse(text: str) -> dict[str, Statement]:
             f"The equations are past the limit of {MAX_CHARACTERS:,} characters. Shorten them."
         )
     statements: dict[str, Statement] = {}
-    for line, tokens in _logical_lines(straighten(text, r"#[^\n]*")):
+    for line, tokens in _logical_lines(straighten(text, r"#[^\n]*", long_dash="—")):
         statement = _Parser(tokens).statement(line)
         if statement.name in statements:
             raise FairPoolError(
@@ -105,6 +105,10 @@ def _logical_lines(text: str) -> Iterator[tuple[int, list[_Token]]]:
             yield first, tokens
             tokens, depth = [], 0
         elif kind not in ("space", "newline"):
+            if kind == "word" and "—" in word:
+                raise FairPoolError(
+                    f"Line {line}: a long dash may stand for one minus sign or two. Type '-'."
+                )
             first = first if tokens else line
             tokens.append(_Token(kind, word))
             depth += (word in ("(", "[", "{")) - (word in (")", "]", "}"))

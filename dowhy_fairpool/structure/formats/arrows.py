@@ -34,7 +34,7 @@ class _Reader:
     def __init__(self, known: set[str]) -> None:
         self.drawing = Drawing()
         self._known = known
-        self._phrases: dict[str, set[tuple[str, ...]]] = defaultdict(set)
+        self._phrases: dict[str, set[str]] = defaultdict(set)
 
     def read_line(self, line: str) -> None:
         ends: list[list[str]] = [[]]
@@ -87,20 +87,20 @@ class _Reader:
                     f"{word[:60]!r} is neither a name nor an arrow. Write edges as 'a -> b', and "
                     "put an unusual name between double quotes."
                 )
-        phrase = tuple(words)
+        phrase = " ".join(words)
         for word in words:
             self._phrases[word].add(phrase)
         return words
 
+    def _is_never_apart(self, word: str) -> bool:
+        return len(self._phrases[word]) == 1 and fold(word) not in self._known
+
     def warn_of_split_names(self) -> None:
         """Warn of words that only ever stand together, since they may be one name."""
         suspects = {
-            " ".join(phrase)
+            phrase
             for phrase in set().union(*self._phrases.values())
-            if len(phrase) > 1
-            and all(
-                len(self._phrases[word]) == 1 and fold(word) not in self._known for word in phrase
-            )
+            if " " in phrase and all(map(self._is_never_apart, phrase.split()))
         }
         if suspects:
             warn(
