@@ -314,7 +314,9 @@ class FairPool:
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{details}"
 
     def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:
-        return PooledDistribution(Survey(self._samplers, df, keep), self._voices, self._operator)
+        return PooledDistribution(
+            Survey(self._samplers, df, keep), self._voices, self._operator, keep
+        )
 
     def _samplers_for(self, keys: list[tuple[str, str]]) -> dict[tuple[str, str], Sampler]:
         panel, features = self._panel, self._structure.fair_features

@@ -68,7 +68,7 @@ def _feature_domain(experts: Mapping[str, Expert], node: str) -> Domain:
     ]
     if all(domain.labels is not None for domain in domains):
         return unite(domains)
-    if any(domain.is_text for domain in domains):
+    if any(domain.has_words for domain in domains):
         raise FairPoolError(
             f"{node!r} is text for one expert and a number for another. Give it one kind."
         )
@@ -118,7 +118,7 @@ class _Conditional:
                     sampler.expert, sampler.holding, table.iloc[rows], columns, "integrate"
                 )
                 drawn = sampler.one_draw(known, np.clip(ranks, 0, size - 1))
-            values[rows] = sampler.outcome.own.decode(drawn)
+            values[rows] = sampler.outcome.own.as_numbers(drawn)
         return values
 
 

@@ -9,6 +9,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from dowhy import gcm
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,6 +19,8 @@ from dowhy_fairpool.experts import progress
 from dowhy_fairpool.sampling import engine, program, survey
 
 from .models import (
+    SampledSum,
+    by_hand,
     equations,
     hiring,
     hiring_pool,
@@ -286,3 +289,22 @@ def test_memory_does_not_grow_with_rows_times_draws():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40e6
+
+
+class RoundsByPosition(gcm.PredictionModel):
+    """Errs in the last bits by position, as a matrix product may."""
+
+    def predict(self, X):
+        return X.sum(axis=1, keepdims=True) * (1 + 1e-15 * np.arange(len(X))[:, None])
+
+
+def test_equal_rows_get_equal_bits_across_blocks(monkeypatch):
+    monkeypatch.setattr(survey, "_MOST_BLOCK_ROWS", 7)
+    coin = gcm.ScipyDistribution(scipy.stats.bernoulli, p=0.5)
+    model = by_hand(
+        ["XY", "YA"], X=coin, Y=gcm.AdditiveNoiseModel(RoundsByPosition(), coin), A=SampledSum()
+    )
+    rows = table(X=np.random.default_rng(0).choice([1.0] * 9 + [2.0, 3.0, 4.0], 100))
+    scores = fp.FairPool([model], target="Y", protected="A").predict(rows)
+    assert (scores.groupby(rows["X"]).nunique() == 1).all()
+    np.testing.assert_allclose(scores, rows["X"] + 0.5)

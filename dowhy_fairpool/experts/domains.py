@@ -86,6 +86,17 @@ class Domain:
         """Whether some label is not a number."""
         return any(not isinstance(label, Real) for label in self.labels or ())
 
+    @property
+    def has_words(self) -> bool:
+        """Whether some label does not even spell a number."""
+        return any(as_number(label) is None for label in self.labels or ())
+
+    def as_numbers(self, codes: Array) -> Array:
+        """Return encoded values as numbers, if there are no words among the labels."""
+        if self.labels is None:
+            return codes
+        return np.array([as_number(label) for label in self.labels])[codes.astype(np.intp)]
+
     def position(self, cell: object) -> float:
         """Return a label's position. An exact match wins; a loose one must be the only one."""
         if cell in self._exact:

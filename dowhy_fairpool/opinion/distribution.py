@@ -40,16 +40,16 @@ class PooledDistribution:
     (0.762, 2.291, (1, 3))
     """
 
-    def __init__(self, source: Source, voices: Voices, operator: Operator) -> None:
+    def __init__(
+        self, source: Source, voices: Voices, operator: Operator, store: bool = True
+    ) -> None:
         self._source, self._voices = source, voices
         self._keys, self._weights, self._owners = voices.heard()
         # One opinion is its own pool, with no need to estimate a density.
         alone = len(self._keys) == 1 and not callable(operator.pooling)
         self._operator = Operator("linear") if alone else operator
-        if self.labels is None and not self._operator.averages_means:
-            self._means = self._ask(lambda shape: shape.mean())
-        else:
-            self._means = source.means(self._keys, lambda means: self._pooled(means[..., 0]))
+        # Storing the means meets any bad row at once. A single question has no use for them.
+        self._stored = self._compute_means() if store else None
 
     @property
     def index(self) -> pd.Index[Any]:
@@ -83,25 +83,25 @@ class PooledDistribution:
 
     def probabilities(self) -> pd.DataFrame:
         """Return the probability of each label of a categorical target."""
-        if self.labels is None:
-            raise FairPoolError(
-                f"The target {self.name!r} is numeric, so it has no class probabilities. Use "
-                "predict, or the distribution's cdf."
-            )
-        return pd.DataFrame(self._means, index=self.index, columns=self.labels, copy=True)
+        self._check_labels()
+        return pd.DataFrame(self._means(), index=self.index, columns=self.labels, copy=False)
 
     def mode(self) -> pd.Series[Any]:
         """Return the likeliest label; of tied ones, the first in sorted order."""
-        chances = self.probabilities().to_numpy().round(12)
+        self._check_labels()
+        if self._stored is None:
+            places = self._source.means(self._keys, lambda x: _likeliest(self._pooled(x[..., 0])))
+        else:
+            places = _likeliest(self._stored)
         # Taken from all the labels, so that the type does not depend on which rows there are.
-        labels = pd.Series(self.labels).array.take(chances.argmax(axis=1))
-        return pd.Series(labels, index=self.index, name=self.name)
+        labels = pd.Series(self.labels).array.take(places)
+        return pd.Series(labels, index=self.index, name=self.name, copy=False)
 
     def mean(self) -> pd.Series[float]:
         """Return the mean. Labels must be numbers for this, as for the spread and quantiles."""
         if self.labels is None:
-            return self._series(self._means[:, 0].copy())
-        return self._series(weighted_sum(self._label_values(), self._means.T))
+            return self._series(self._means()[:, 0])
+        return self._series(weighted_sum(self._label_values(), self._means().T))
 
     def std(self) -> pd.Series[float]:
         """Return the standard deviation."""
@@ -143,7 +143,7 @@ class PooledDistribution:
         if self.labels is None:
             draws = self._ask(lambda shape: shape.quantile(levels), n)
         else:
-            draws = self._source.labels.decode(pick(self._means.T[..., None], levels))
+            draws = self._source.labels.decode(pick(self._means().T[..., None], levels))
         return pd.DataFrame(draws, index=self.index)
 
     def disagreement(self) -> pd.Series[float]:
@@ -167,7 +167,7 @@ class PooledDistribution:
         )
 
     def _repr_html_(self) -> str:
-        head = pd.DataFrame(self._means[:10], self.index[:10], self.labels or ["mean"])
+        head = pd.DataFrame(self._means()[:10], self.index[:10], self.labels or ["mean"])
         return f"<p>{html.escape(repr(self)[1:-1])}</p>{head.to_html()}"
 
     def _series(self, values: Array) -> pd.Series[Any]:
@@ -181,13 +181,29 @@ class PooledDistribution:
     def _pooled(self, chances: Array) -> Array:
         return self._operator.of_chances(chances, self._weights)
 
+    def _compute_means(self) -> Array:
+        if self.labels is None and not self._operator.averages_means:
+            return self._ask(lambda shape: shape.mean())
+        return self._source.means(self._keys, lambda means: self._pooled(means[..., 0]))
+
+    def _means(self) -> Array:
+        """Return an array of means or probabilities that the caller may keep."""
+        return self._compute_means() if self._stored is None else self._stored.copy()
+
+    def _check_labels(self) -> None:
+        if self.labels is None:
+            raise FairPoolError(
+                f"The target {self.name!r} is numeric, so it has no class probabilities. Use "
+                "predict, or the distribution's cdf."
+            )
+
     def _label_values(self) -> Array:
-        if self._source.labels.is_text:
+        if self._source.labels.has_words:
             raise FairPoolError(
                 f"The target {self.name!r} has text labels, which have no mean, spread or order. "
                 "Use probabilities() or mode()."
             )
-        return np.array(self.labels, dtype=float)
+        return self._source.labels.as_numbers(np.arange(self._source.labels.size))
 
     def _from_draws(
         self, summarise: Callable[[list[Draws]], Array], width: int = 1, slow: bool = True
@@ -197,9 +213,11 @@ class PooledDistribution:
     def _ask(self, question: Callable[[Shape], Array], width: int = 1) -> Array:
         if self.labels is not None:
             values = self._label_values()
-            answers = np.empty((len(self), width))
-            for row, chances in enumerate(self._means):
-                answers[row] = question(RowByRow([Cells(values, values, chances)]))[0]
+            answers, order = np.empty((len(self), width)), np.argsort(values)
+            for row, chances in enumerate(self._means()):
+                answers[row] = question(
+                    RowByRow([Cells(values[order], values[order], chances[order])])
+                )[0]
             return answers
         return self._from_draws(
             lambda draws: question(self._operator.of_draws(draws, self._weights)),
@@ -261,6 +279,10 @@ class _ByExpert(Mapping[str, PooledDistribution]):
 
     def __repr__(self) -> str:
         return f"<distributions of {listing(self)}>"
+
+
+def _likeliest(chances: Array) -> Array:
+    return np.asarray(chances.round(12).argmax(axis=1), np.min_scalar_type(-chances.shape[1]))
 
 
 def _jackknife(estimates: Sequence[Array]) -> Array:

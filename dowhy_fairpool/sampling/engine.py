@@ -38,7 +38,7 @@ class Outcome:
         """Return, for each label, where the encoded values are that label."""
         if self.own.labels is not None:
             return OneHot(self.own.size)(values)
-        hits = values == self.labels.decode(np.arange(self.labels.size))[:, None, None]
+        hits = values == self.labels.as_numbers(np.arange(self.labels.size))[:, None, None]
         if not hits.any(axis=0).all():
             raise RowError(
                 f"the target {self.node!r} is numeric here and categorical for another expert. "

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import rows_at
 from ..experts.domains import Array
-from ..experts.formulas import Input, Term, Value, terms_in
+from ..experts.equations.functions import sigmoid
+from ..experts.formulas import Input, Term, Value, terms_in, total
 
 # Row-and-draw pairs in a chunk: few enough for the cache, enough for threads to overlap.
 _CHUNK = 100_000
@@ -32,6 +33,16 @@ class Program:
         for arg, term in last_use.items():
             if arg not in self._outputs:
                 self._spent[term].append(arg)
+        # An array may be overwritten only if no step could have passed it on uncopied.
+        shared = {
+            a for t in self.dense_terms if not _writer(t) for a in t.args if isinstance(a, Term)
+        }
+        self._scratch = {
+            term: arg
+            for term, spent in self._spent.items()
+            for arg in spent
+            if _writer(arg) and arg not in shared
+        }
 
     def for_rows(self, inputs: Mapping[Any, Array]) -> dict[Term, Array]:
         """Return every term that does not vary with the noise."""
@@ -68,13 +79,28 @@ class Program:
                 else arg
                 for arg in term.args
             ]
-            dense[term] = term.function(*args)
+            scratch = dense[self._scratch[term]] if term in self._scratch else None
+            if scratch is not None and _fits(scratch, args):
+                dense[term] = _writer(term)(*args, out=scratch)
+            else:
+                dense[term] = term.function(*args)
             held += dense[term].nbytes
             peak = max(peak, held)
             for spent in self._spent[term]:
                 held -= dense.pop(spent).nbytes
         self._bytes_a_row = self._bytes_a_row or peak
         return dense
+
+
+def _writer(term: Term) -> Any:
+    """Return the term's function if it makes a new array of floats or takes ``out``, else None."""
+    function = np.add if term.function is total and len(term.args) == 2 else term.function
+    floats = isinstance(function, np.ufunc) and {"d->d", "dd->d"} & set(function.types)
+    return function if floats or function is sigmoid else None
+
+
+def _fits(scratch: Array, args: Sequence[Value]) -> bool:
+    return scratch.dtype == float and scratch.shape == np.broadcast(*args).shape
 
 
 def value_of(value: Value, known: Mapping[Term, Array]) -> Value:

@@ -17,6 +17,7 @@ from ..experts.progress import progress
 from ..experts.randomness import replicate_bounds
 from ..experts.tables import check_table, distinct_rows, groups_of, match_columns, naming_rows
 from .draws import Draws
+from .equal_rows import equalise
 from .holding import read_rows
 from .parallel import over_slices
 from .sampler import Rows, Sampler
@@ -39,7 +40,7 @@ def shared_labels(experts: Sequence[Expert], target: str) -> Domain:
         f"{listing(map(repr, domain.labels)) if domain.labels else 'numbers'} for {name!r}"
         for name, domain in domains.items()
     )
-    if (labels.is_text and len(labelled) < len(domains)) or not set.intersection(*places):
+    if (labels.has_words and len(labelled) < len(domains)) or not set.intersection(*places):
         raise FairPoolError(
             f"The experts disagree on what values the target {target!r} takes: {views}. Give it "
             "one kind, and the same labels, in all models."
@@ -70,7 +71,7 @@ class Survey:
             # The caller may edit their table before they ask for a quantile. Where a column is
             # lacking, the names of the others serve the "did you mean".
             complete = required <= set(self._columns)
-            self._table = (table[list(self._columns.values())] if complete else table).copy()
+            self._table = table[list(self._columns.values())] if complete else table.copy()
         self.index, self.labels, self._settings = table.index, first.outcome.labels, first.settings
         self.name: Hashable = first.outcome.node
 
@@ -166,9 +167,6 @@ class Survey:
     ) -> Array:
         n_rows = len(self.index)
         step = min(_MOST_BLOCK_ROWS, max(1, _BLOCK_SIZE // numbers_a_row))
-        if any(sampler.foreign for sampler in samplers):
-            # Matrix products round by position, so equal rows must be merged over the whole table.
-            step = n_rows
         with naming_rows(self.index), progress("Scoring", n_rows * len(samplers)) as advance:
             if n_rows <= step:
                 return block(self._table, advance)
@@ -177,7 +175,17 @@ class Survey:
                 if not rows.start:
                     result = np.empty((n_rows, *part.shape[1:]), dtype=part.dtype)
                 result[rows] = part
+            if any(sampler.foreign for sampler in samplers):
+                equalise(result, partial(self._encoded, samplers), step)
             return result
+
+    def _encoded(self, samplers: Sequence[Sampler], rows: Array) -> list[Array]:
+        reads = {(n, s.expert.domain(n)): None for s in samplers for n in s.holding.variables}
+        return [
+            domain.encode(self._table[self._columns[name]].iloc[rows])
+            for name, domain in reads
+            if name in self._columns
+        ]
 
 
 def _at(known: Rows, rows: Array) -> Rows:

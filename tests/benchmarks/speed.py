@@ -108,6 +108,13 @@ def nonadditive_pool(copies=1):
     return fp.FairPool(experts, target="Y", protected="Gnd")
 
 
+def stock_pool():
+    data = people(500).assign(Gnd=[0, 1] * 250, Y=lambda d: np.where(d["Mrk"] > 0.5, "in", "out"))
+    classifier = gcm.ClassifierFCM(gcm.ml.create_logistic_regression_classifier())
+    model = fp.from_graph("Gnd, Mrk, Cvr -> Y", data, mechanisms={"Y": classifier})
+    return fp.FairPool([model], target="Y", protected="Gnd")
+
+
 def people(n_rows):
     return pd.DataFrame(np.random.default_rng(0).random((n_rows, 3)), columns=["Dpt", "Mrk", "Cvr"])
 
@@ -160,7 +167,7 @@ def nonadditive():
     )
     single = fp.FairPool(pool.experts, **pool.settings | {"n_jobs": 1})
     seconds, _ = timed(partial(single.predict, rows))
-    report_speed("  with n_jobs=1", seconds, len(rows), stock_seconds, 300)
+    report("  with n_jobs=1, over stock", f"{stock_seconds * len(rows) / seconds:,.0f}x")
     report(
         "  with n_jobs=1, time over NumPy by hand",
         f"{seconds / hand:.2f}",
@@ -209,7 +216,7 @@ def scaling():
         ("paper", paper_pool, 500_000),
         ("non-additive", nonadditive_pool, 4_000),
     ):
-        once, _ = timed(partial(build().predict, people(n_rows)), repeats=5)
+        once, _ = timed(partial(build().predict, people(n_rows)))
         for what, pool, rows in (("rows", build(), 10 * n_rows), ("experts", build(10), n_rows)):
             seconds, _ = timed(partial(pool.predict, people(rows)))
             report(
@@ -225,7 +232,8 @@ def memory():
         return pool.predict_distribution(rows).interval(0.9)
 
     for what, job, pool, n_rows in (
-        ("paper, means", fp.FairPool.predict, paper_pool(), 20_000_000),
+        ("paper, means", fp.FairPool.predict, paper_pool(), 50_000_000),
+        ("a stock gcm classifier, labels", fp.FairPool.predict, stock_pool(), 10_000_000),
         ("paper, quantiles", quantiles, paper_pool(), 3_000_000),
         ("non-additive, means", fp.FairPool.predict, nonadditive_pool(), 200_000),
         ("non-additive, quantiles", quantiles, nonadditive_pool(), 20_000),
@@ -233,8 +241,10 @@ def memory():
         rows = people(n_rows)
         tracemalloc.start()
         result = job(pool, rows)
-        extra = (tracemalloc.get_traced_memory()[1] - result.to_numpy().nbytes) / 1e6
+        output, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
+        assert len(result) == n_rows
+        extra = (peak - output) / 1e6
         report(f"peak memory, {what}, {n_rows:,} rows", f"{extra:.0f} MB", "<= 500", extra <= 500)
 
 

@@ -54,7 +54,8 @@ class Quantile:
     def noise_at(self, values: Array, *shapes: Array) -> Array:
         """Return the largest noise that gives at most these values."""
         below = self.family.cdf(values, *shapes)
-        return np.where(below < 0.5, ndtri(below), -ndtri(self.family.sf(values, *shapes)))
+        above = self.family.sf(values, *shapes)
+        return np.asarray(np.where(below < 0.5, ndtri(below), -ndtri(above)))
 
 
 def checked_chances(*chances: Array) -> Array:

@@ -14,9 +14,9 @@ from ..domains import Array
 _TOLERANCE = 1e-12
 
 
-def sigmoid(values: Array) -> Array:
+def sigmoid(values: Array, out: Array | None = None) -> Array:
     """Return 1 / (1 + exp(-x)); several times faster than scipy's."""
-    result = np.negative(values, out=np.empty(np.shape(values)))
+    result = np.negative(values, out=np.empty(np.shape(values)) if out is None else out)
     np.exp(result, out=result)
     result += 1
     return np.reciprocal(result, out=result)
