@@ -39,7 +39,10 @@ def assert_engines_agree(pool, rows):
         assert (difference <= 5 * error + 5 / pool.settings["n_samples"]).all()
     else:
         assert ((ours.mean() - reference.mean()).abs() <= 5 * error + 1e-9).all()
-        np.testing.assert_allclose(ours.std(), reference.std(), rtol=0.2, atol=1e-9)
+        # A Kolmogorov-Smirnov bound, which unlike the spread holds for heavy tails too.
+        points = ours.quantile(np.linspace(0.05, 0.95, 10)).to_numpy().ravel() + 1e-9
+        bound = 2.5 * np.sqrt(2 / pool.settings["n_samples"])
+        np.testing.assert_allclose(ours.cdf(points), reference.cdf(points), rtol=0, atol=bound)
 
 
 @lenient
