@@ -262,3 +262,10 @@ def test_a_latent_resolving_variable_needs_its_column():
         audit(x_itself, text, people, resolving="R")
     with pytest.raises(fp.FairPoolError, match="column for 'R'"):
         pool_of(text, resolving="R", descendants="adjust").predict(people)
+
+
+def test_a_projected_descendant_that_twins_cannot_move_is_said():
+    data = hiring(100)
+    model = fp.from_graph("sex -> hours -> pay; hours [latent]", data)
+    with pytest.warns(fp.FairnessWarning, match="latent hours descends"):
+        fp.audit_fairness(lambda df: df["hours"], [model], data, target="pay", protected="sex")

@@ -190,3 +190,10 @@ def test_disagreement_is_the_share_between_experts():
 def test_refusals(call, message):
     with pytest.raises(fp.FairPoolError, match=message):
         call()
+
+
+@pytest.mark.parametrize("pooling", ["linear", "logarithmic", "quantile"])
+def test_shared_noise_that_is_not_finite_is_refused(pooling):
+    text = "A = normal(0, 1); X = normal(0, 1); Y = X + log(A)"
+    with pytest.raises(fp.FairPoolError, match=r"Row 0.*'Y'.*log needs"):
+        pool_of(text, text, pooling=pooling).predict(table(X=[1.0]))

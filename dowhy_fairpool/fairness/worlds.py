@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from ..errors import FairPoolError, listing, prefixed, rows_at
+from ..errors import FairPoolError, listing, prefixed, rows_at, warn
 from ..experts.domains import Array
 from ..experts.expert import Expert
 from ..experts.randomness import derive_seed
 from ..experts.tables import match_columns, naming_rows
 from ..sampling.twins import Twins, World
-from ..structure.graphs import by_name
+from ..structure.graphs import by_name, search
 from ..structure.panel import Panel
 
 Values: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Any] | None
@@ -95,7 +95,15 @@ class Worlds:
             return table, world.simulated_twins(table, people, derive_seed(self.seed, name))
 
     def _world(self, expert: Expert, table: pd.DataFrame) -> World:
-        choices = {}
+        panel, choices = self.panel, {}
+        affected = search(panel.lineage[expert.name], panel.protected, panel.resolving)
+        projected = by_name(set(affected) - set(expert.kernels) - set(panel.protected))
+        if frozen := match_columns(table.columns, projected, panel.variables):
+            warn(
+                f"For {expert.name!r}, the latent {listing(frozen)} descends from a protected "
+                "variable, but twins keep its column as it is, so gaps may be too small. Fit that "
+                "expert without the latent mark."
+            )
         for node in self.panel.protected:
             if node in expert.kernels:
                 with prefixed(f"variable {node!r}"):

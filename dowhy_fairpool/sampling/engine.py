@@ -114,7 +114,9 @@ class ArrayEngine(Engine):
 
     @property
     def shared_noise(self) -> Array | None:
-        return self._expectation.shared_noise
+        noise = self._expectation.shared_noise
+        # Noise that is not finite is left to `draws`, which names the variable at fault.
+        return noise if noise is not None and np.isfinite(noise).all() else None
 
     def means(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
         return self._checked(self._mean(inputs, n_rows, bounds), inputs)
