@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -68,6 +68,11 @@ def naming_rows(index: pd.Index[Any]) -> AbstractContextManager[None]:
         return f"Row {plain(index[position])!r}{place}"
 
     return rows_named(name)
+
+
+def take_rows(columns: Mapping[Any, Array], rows: slice | Array) -> dict[Any, Array]:
+    """Return the same rows of every column."""
+    return {key: column[rows] for key, column in columns.items()}
 
 
 def distinct_rows(columns: Sequence[Array], n_rows: int) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ import numpy as np
 from ..errors import RowError, rows_at
 from ..experts.domains import Array, Domain
 from ..experts.formulas import Input, OneHot, Term, Value, apply, first_row
+from ..experts.tables import take_rows
 from .enumeration import Enumeration, count_leaves
 from .expectation import Expectation
 from .program import Program, value_of
@@ -95,13 +96,10 @@ class ArrayEngine(Engine):
 
     def __init__(self, steps: Sequence[Step], outcome: Outcome, n_samples: int) -> None:
         super().__init__(steps, outcome, n_samples)
-        *background, target = steps
         self._mean: Expectation | Enumeration
-        leaves = count_leaves(background)
-        on_cases = Expectation(self._averaged({p: Input(p) for p in target.inputs}), n_samples)
-        # Listing cases is exact, but slower than a closed form whose error is tiny already.
-        if leaves and leaves > 1 and on_cases.closed and not self._is_affine():
-            self._mean, work = Enumeration(background, on_cases, target.inputs), 20 * leaves
+        leaves = count_leaves(steps[:-1])
+        if leaves and leaves > 1 and (enumeration := self._enumeration()):
+            self._mean, work = enumeration, 20 * leaves
         else:
             self._mean = self._expectation
             program = self._mean.program
@@ -136,8 +134,14 @@ class ArrayEngine(Engine):
             raise self.outcome.not_finite(first_row(~np.isfinite(draws)))
         return draws
 
-    def _is_affine(self) -> bool:
-        return self.outcome.labels.labels is None and self._expectation.closed
+    def _enumeration(self) -> Enumeration | None:
+        """Return the sum over the background's cases, where that is the better path."""
+        *background, target = self.steps
+        on_cases = Expectation(self._averaged({p: Input(p) for p in target.inputs}), self.n_samples)
+        # Listing cases is exact, but slower than a closed form whose error is tiny already.
+        if not on_cases.closed or (self.outcome.labels.labels is None and self._expectation.closed):
+            return None
+        return Enumeration(background, on_cases, target.inputs)
 
     @cached_property
     def _background(self) -> dict[Any, Value]:
@@ -170,5 +174,5 @@ class ArrayEngine(Engine):
         row = first_row(~np.isfinite(result))
         # Drawing that row in full meets the variable at fault, which names itself.
         with rows_at(lambda _: row):
-            self.draws({key: column[row : row + 1] for key, column in inputs.items()}, 1)
+            self.draws(take_rows(inputs, slice(row, row + 1)), 1)
         raise self.outcome.not_finite(row)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import rows_at
 from ..experts.domains import Array
+from ..experts.tables import take_rows
 from .expectation import Expectation
 from .steps import Step
 
@@ -41,7 +42,7 @@ class Enumeration:
                 # Cut between rows, so that a row's sum does not depend on its neighbours.
                 cut = np.searchsorted(owner, (owner[0] + owner[-1]) // 2, side="right")
                 for half in (slice(cut, None), slice(cut)):
-                    pending.append((done, owner[half], weight[half], _taken(drawn, half)))
+                    pending.append((done, owner[half], weight[half], take_rows(drawn, half)))
                 continue
             step = self._steps[done] if done < len(self._steps) else None
             keys = [*step.inputs, *step.evidence] if step else self._reads
@@ -65,9 +66,5 @@ def _branch(
     outcomes = np.asarray(step.outcomes)
     chances = np.broadcast_to(step.chances(values), (len(outcomes), len(owner), 1))[:, :, 0].T
     cases, picks = np.nonzero(chances)
-    drawn = _taken(drawn, cases) | {step.node: outcomes[picks, None]}
+    drawn = take_rows(drawn, cases) | {step.node: outcomes[picks, None]}
     return owner[cases], weight[cases] * chances[cases, picks], drawn
-
-
-def _taken(values: Mapping[str, Array], cases: slice | Array) -> dict[str, Array]:
-    return {name: column[cases] for name, column in values.items()}

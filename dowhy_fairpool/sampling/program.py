@@ -38,7 +38,7 @@ class Program:
             a for t in self.dense_terms if not _writer(t) for a in t.args if isinstance(a, Term)
         }
         self._scratch = {
-            term: arg
+            term: (arg, _writer(term))
             for term, spent in self._spent.items()
             for arg in spent
             if _writer(arg) and arg not in shared
@@ -79,9 +79,9 @@ class Program:
                 else arg
                 for arg in term.args
             ]
-            scratch = dense[self._scratch[term]] if term in self._scratch else None
-            if scratch is not None and _fits(scratch, args):
-                dense[term] = _writer(term)(*args, out=scratch)
+            scratch, write = self._scratch.get(term, (None, None))
+            if scratch and write and _fits(dense[scratch], args):
+                dense[term] = write(*args, out=dense[scratch])
             else:
                 dense[term] = term.function(*args)
             held += dense[term].nbytes

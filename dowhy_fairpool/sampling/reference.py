@@ -17,6 +17,7 @@ from ..experts.foreign import blaming, encode_result
 from ..experts.gcm_bridge import assemble
 from ..experts.mechanisms import Fixed
 from ..experts.randomness import EDGE, derive_seed, seeded
+from ..experts.tables import take_rows
 from ..structure.graphs import bare_graph
 from .engine import Engine, Outcome
 from .expectation import run_means
@@ -60,7 +61,7 @@ class GcmEngine(Engine):
     def draws(self, inputs: Mapping[Any, Array], n_rows: int) -> Array:
         draws = np.empty((n_rows, self.n_samples))
         for row in range(n_rows):
-            values = {key: column[row : row + 1] for key, column in inputs.items()}
+            values = take_rows(inputs, slice(row, row + 1))
             with rows_at(partial(_same, row)):
                 draws[row] = self._sample(values)
                 if not self._repeats and not np.array_equal(draws[row], self._sample(values)):

@@ -14,7 +14,7 @@ from ..errors import RowError, check_choice, check_count, rows_at
 from ..experts.domains import Array, Domain
 from ..experts.expert import Expert
 from ..experts.randomness import Stream
-from ..experts.tables import distinct_rows, groups_of
+from ..experts.tables import distinct_rows, groups_of, take_rows
 from ..structure.graphs import first_visible, search
 from .draws import Draws
 from .engine import ArrayEngine, Engine, Outcome
@@ -109,7 +109,7 @@ class Sampler:
         rows: Array,
     ) -> Array:
         def task(part: slice) -> Array:
-            return engine.means(_taken(inputs, rows[part]), part.stop - part.start, bounds)
+            return engine.means(take_rows(inputs, rows[part]), part.stop - part.start, bounds)
 
         means = np.zeros((len(rows), self.outcome.labels.size or 1, len(bounds) - 1))
         jobs = self.settings.n_jobs if engine.threadsafe else 1
@@ -146,7 +146,7 @@ class Sampler:
                 drawn[positions] = inputs[self.outcome.node][:, 0]
                 continue
             for same in groups_of([column[:, 0] for column in inputs.values()], len(positions)):
-                draws = engine.draws(_taken(inputs, same[:1]), 1)[0]
+                draws = engine.draws(take_rows(inputs, same[:1]), 1)[0]
                 drawn[positions[same]] = draws[ranks[positions[same]]]
         return drawn
 
@@ -236,7 +236,3 @@ def _recover(recovery: Recovery, known: Rows) -> Evidence:
     values, possible, loose = zip(*parts, strict=True)
     columns = [np.concatenate(column) for column in zip(*values, strict=True)]
     return Evidence(columns, np.concatenate(possible), np.concatenate(loose))
-
-
-def _taken(inputs: Mapping[Any, Array], rows: slice | Array) -> dict[Any, Array]:
-    return {key: column[rows] for key, column in inputs.items()}

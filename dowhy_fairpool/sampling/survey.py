@@ -15,7 +15,14 @@ from ..experts.expert import Expert
 from ..experts.formulas import weighted_sum
 from ..experts.progress import progress
 from ..experts.randomness import replicate_bounds
-from ..experts.tables import check_table, distinct_rows, groups_of, match_columns, naming_rows
+from ..experts.tables import (
+    check_table,
+    distinct_rows,
+    groups_of,
+    match_columns,
+    naming_rows,
+    take_rows,
+)
 from .draws import Draws
 from .equal_rows import equalise
 from .holding import read_rows
@@ -114,12 +121,13 @@ class Survey:
         """Return `summarise` of the draws: `width` numbers a row. If `slow`, it loops over rows."""
         samplers = [self._samplers[key] for key in keys]
         safe = self._settings.engine == "auto" and not slow and not any(s.foreign for s in samplers)
+        jobs = self._settings.n_jobs if safe else 1
 
         def chunk(opinions: list[Rows], rows: Array, part: slice) -> Array:
             draws = []
             for sampler, known in zip(samplers, opinions, strict=True):
                 with sampler.expert.speaking():
-                    draws.append(sampler.draws(_at(known, rows[part]), len(rows[part])))
+                    draws.append(sampler.draws(take_rows(known, rows[part]), len(rows[part])))
             return summarise(draws)
 
         def block(table: pd.DataFrame, advance: Callable[[float], Any]) -> Array:
@@ -131,10 +139,7 @@ class Survey:
                 rows = first[group]
                 with rows_at(rows.__getitem__):
                     size = self._chunk_rows(samplers, opinions, rows, width, slow)
-                    task, jobs = (
-                        partial(chunk, opinions, rows),
-                        self._settings.n_jobs if safe else 1,
-                    )
+                    task = partial(chunk, opinions, rows)
                     for part, summary in over_slices(task, len(rows), size, jobs):
                         result[group[part]] = summary
                         advance(len(summary) / len(first) * len(table) * len(samplers))
@@ -149,7 +154,7 @@ class Survey:
         size = 20 * width
         for sampler, known in zip(samplers, opinions, strict=True):
             with sampler.expert.speaking():
-                light = not slow and sampler.shares_noise(_at(known, rows), len(rows))
+                light = not slow and sampler.shares_noise(take_rows(known, rows), len(rows))
             size += 4 * width if light else self._settings.n_samples
         return max(1, _CHUNK_SIZE // size)
 
@@ -186,7 +191,3 @@ class Survey:
             for name, domain in reads
             if name in self._columns
         ]
-
-
-def _at(known: Rows, rows: Array) -> Rows:
-    return {name: column[rows] for name, column in known.items()}

@@ -14,7 +14,7 @@ from ..errors import FairPoolError, RowError, did_you_mean, listing, prefixed, r
 from ..experts.domains import Array, Domain
 from ..experts.expert import Expert
 from ..experts.randomness import EDGE, derive_seed
-from ..experts.tables import distinct_rows, match_columns
+from ..experts.tables import distinct_rows, match_columns, take_rows
 from .recovery import Evidence, Recovery, Unit, movable, recovery_for
 
 _Settings = Mapping[str, float]
@@ -190,7 +190,7 @@ def _recover_all(
         node: Evidence([x[possible] for x in values], fits[possible], loose[possible])
         for node, (values, fits, loose) in evidence.items()
     }
-    return rows[possible], {name: column[possible] for name, column in facts.items()}, kept
+    return rows[possible], take_rows(facts, possible), kept
 
 
 def _set(facts: Mapping[str, Array], setting: _Settings) -> dict[str, Array]:
