@@ -1,0 +1,143 @@
+"""What is released. Later work adds to these tests and their files, and edits nothing away."""
+
+import ast
+import inspect
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dowhy_fairpool as fp
+
+from ..models import pool_of, simulate, table
+
+HERE = Path(__file__).parent
+NAMES = [line for line in (HERE / "names.txt").read_text().splitlines() if line[0] != "#"]
+
+
+def released_parameters(arguments):
+    """Parse ``(a, *, b=1)`` into names, kinds and defaults."""
+    parsed = ast.parse(f"def f{arguments}: pass").body[0].args
+    kinds, empty = inspect.Parameter, inspect.Parameter.empty
+    defaults = [None] * (len(parsed.args) - len(parsed.defaults)) + parsed.defaults
+    groups = (
+        (parsed.args, defaults, kinds.POSITIONAL_OR_KEYWORD),
+        (parsed.kwonlyargs, parsed.kw_defaults, kinds.KEYWORD_ONLY),
+        ([parsed.kwarg] if parsed.kwarg else [], [None], kinds.VAR_KEYWORD),
+    )
+    return [
+        (name.arg, kind, empty if default is None else ast.literal_eval(default))
+        for names, values, kind in groups
+        for name, default in zip(names, values, strict=False)
+    ]
+
+
+@pytest.mark.parametrize("line", NAMES, ids=lambda line: line.partition("(")[0])
+def test_released_calls_still_bind(line):
+    name, bracket, rest = line.partition("(")
+    assert name.split(".")[0] in fp.__all__
+    member = reduce(getattr, name.split("."), fp)
+    if not bracket:
+        return
+    parameters = inspect.signature(member).parameters.values()
+    now = [(p.name, p.kind, p.default) for p in parameters if p.name != "self"]
+    released = released_parameters(bracket + rest)
+    positional = [p for p in released if p[1] == inspect.Parameter.POSITIONAL_OR_KEYWORD]
+    assert now[: len(positional)] == positional
+    assert [p for p in released if p not in now] == []
+    assert all(p[2] is not inspect.Parameter.empty for p in now if p not in released)
+
+
+def test_the_error_and_the_warning_keep_their_kinds():
+    assert issubclass(fp.FairPoolError, ValueError)
+    assert issubclass(fp.FairnessWarning, UserWarning)
+
+
+def test_result_tables_keep_their_columns_in_order():
+    text = "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = {}"
+    pool = pool_of(*[text.format("X + C")] * 2, n_samples=100)
+    labelled = pool_of(text.format("bernoulli(sigmoid(X + C))"), n_samples=100)
+    rows = simulate(pool.experts["a"], 50)
+    audit = pool.audit(rows)
+    tables = [
+        (pool.structure.edges, "source target depth support status reason"),
+        (pool.structure.variables, "status reason latent proxy"),
+        (audit.summary, "mean_gap max_gap share_above_tolerance n_rows note"),
+        (audit.gaps, "a b"),
+        (
+            audit.twins,
+            "expert row weight A A_twin C C_twin X X_twin Y Y_twin prediction prediction_twin gap",
+        ),
+        (pool.calibrate(rows).calibration.weights, "drop adjust"),
+        (pool.influence(rows), "mean_change max_change features_gained features_lost note"),
+        (pool.predict_experts(rows), "a b"),
+        (pool.predict_distribution(rows).interval(), "lower upper"),
+        (rows[["C"]].fairpool.score(pool), "C score score_lower score_upper"),
+        (rows[["C"]].fairpool.score(labelled), "C score score_0 score_1"),
+    ]
+    for result, columns in tables:
+        assert list(result.columns[: len(columns.split())]) == columns.split()
+    assert labelled.predict_experts(rows).columns.names == ["expert", "label"]
+    assert set(pool.settings) >= {
+        *("target", "protected", "rule", "order", "weights", "indirect", "resolving", "pooling"),
+        *("descendants", "missing", "n_samples", "random_state", "engine", "n_jobs"),
+    }
+
+
+def mean_of(file, target, **held):
+    model = fp.from_equations(HERE / "equations_1" / file)
+    return fp.predict_unconstrained([model], table(**held), target=target).iloc[0, -1]
+
+
+@pytest.mark.parametrize(
+    ("variable", "value"),
+    [
+        ("Sum", -2),
+        ("Product", 3),
+        ("Power", 4),
+        ("Chain", 1),
+        ("Logic", 1),
+        ("Branch", 11),
+        ("Functions", 16),
+        ("Bounded", 18),
+        ("Smooth", 9),
+    ],
+)
+def test_equation_format_1_operators(variable, value):
+    assert mean_of("operators.eq", variable, X=[2]) == pytest.approx(value)
+
+
+def test_equation_format_1_draws():
+    model = fp.from_equations(HERE / "equations_1" / "hiring.eq")
+    means = simulate(model, 40_000)[["hours per week", "Visits", "Wait"]].mean()
+    np.testing.assert_allclose(means, [35, 2.4, 8], rtol=0.01)
+    assert model.graph.nodes["U"]["observed"] == "no"
+    assert mean_of("hiring.eq", "Hired", **{"hours per week": [40]}) == pytest.approx(0.5)
+
+
+def test_equation_format_1_twins_keep_their_rank_across_branches():
+    model = fp.from_equations(HERE / "equations_1" / "hiring.eq")
+    person = table(Sex=["F"], Grade="low", **{"hours per week": 32})
+    options = {"target": "Hired", "protected": "Sex", "n_draws": 300}
+    twins = fp.audit_fairness(lambda df: df["Grade"], [model], person, **options).twins
+    np.testing.assert_allclose(twins["hours per week_twin"], 44)
+    shares = twins.groupby("Grade_twin")["weight"].sum()
+    assert shares.to_dict() == pytest.approx({"low": 1 / 3, "high": 2 / 3}, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "u [latent]; u -> a; a, b -> c  # a comment",
+        "dag { u [latent] u -> a c <- { a b } }",
+        'digraph g { u [observed="no"]; u -> a -> c; c -> b [dir=back] }',
+        'graph [ directed 1 node [id 0 label "u" observed "no"] node [id 1 label "a"] '
+        'node [id 2 label "b"] node [id 3 label "c"] '
+        "edge [source 0 target 1] edge [source 1 target 3] edge [source 2 target 3] ]",
+    ],
+)
+def test_graph_text(text):
+    graph = fp.read_graph(text)
+    assert set(graph.edges) == {("u", "a"), ("a", "c"), ("b", "c")}
+    assert dict(graph.nodes(data="observed")) == {"u": "no", "a": None, "b": None, "c": None}
