@@ -7,11 +7,11 @@ distribution a person. `audit_fairness` measures the result in each expert's wor
 
 from importlib.metadata import PackageNotFoundError, version
 
+from .adapters.equations import from_equations
+from .adapters.graphs import from_graph, read_graph
+from .adapters.networks import from_pgmpy
 from .baseline import predict_unconstrained
 from .errors import FairnessWarning, FairPoolError
-from .experts.equations.adapter import from_equations
-from .experts.graph_adapter import from_graph, read_graph
-from .experts.pgmpy_adapter import from_pgmpy
 from .fairness.audit import Audit, audit_fairness
 from .fairness.calibration import Calibration
 from .integrations.accessor import FairPoolAccessor

@@ -5,15 +5,15 @@ from __future__ import annotations
 import pandas as pd
 
 from .errors import FairPoolError, listing
-from .experts.expert import enlist
-from .experts.randomness import fix_seed
-from .experts.tables import check_table, match_columns
-from .opinion.source import expert_table, plain_voices
+from .experts.expert import copy_experts
+from .opinion.source import expert_table, one_opinion_each
+from .runtime.randomness import fix_seed
 from .sampling.holding import Holding
 from .sampling.sampler import DEFAULT_SAMPLES, Sampler, Settings
-from .sampling.survey import Survey, shared_labels
-from .structure.panel import convene
+from .sampling.table_opinions import TableOpinions, shared_labels
+from .structure.panel import build_panel
 from .structure.weights import Experts
+from .tables.columns import check_table, match_columns
 
 
 def predict_unconstrained(
@@ -53,11 +53,11 @@ def predict_unconstrained(
     >>> fp.predict_unconstrained({"alice": alice}, people, target="Y")["alice"].tolist()
     [1.0, 3.0]
     """
-    enlisted = enlist(experts)
-    panel = convene(enlisted, target)
+    copies = copy_experts(experts)
+    panel = build_panel(copies, target)
     settings = Settings(missing, n_samples, fix_seed(random_state), engine, n_jobs)
-    labels = shared_labels(list(enlisted.values()), target)
-    causes = {name: tuple(expert.upstream([target])[:-1]) for name, expert in enlisted.items()}
+    labels = shared_labels(list(copies.values()), target)
+    causes = {name: tuple(expert.upstream([target])[:-1]) for name, expert in copies.items()}
     wanted = sorted(set().union(*causes.values()), key=str)
     if wanted and not match_columns(check_table(df).columns, wanted, panel.variables):
         raise FairPoolError(
@@ -65,6 +65,6 @@ def predict_unconstrained(
         )
     samplers = {
         name: Sampler(expert, target, labels, Holding((), causes[name]), settings)
-        for name, expert in enlisted.items()
+        for name, expert in copies.items()
     }
-    return expert_table(Survey(samplers, df), plain_voices(dict.fromkeys(enlisted, 1.0)))
+    return expert_table(TableOpinions(samplers, df), one_opinion_each(dict.fromkeys(copies, 1.0)))

@@ -11,25 +11,25 @@ from typing import Any
 import pandas as pd
 from dowhy import gcm
 
+from .counterfactuals.worlds import Values, Worlds
 from .errors import FairPoolError, check_choice, check_count, listing
-from .experts.domains import Array
-from .experts.expert import enlist
-from .experts.randomness import fix_seed
+from .experts.expert import copy_experts
 from .fairness.audit import Audit, audit_fairness
 from .fairness.calibration import Calibration, calibrate, split_outcome
 from .fairness.influence import leave_each_out
-from .fairness.worlds import Values, Worlds
 from .opinion.distribution import PooledDistribution
 from .opinion.operators import Operator, Pooling
-from .opinion.source import Voices, expert_table
+from .opinion.source import expert_table
+from .pool_state import PoolState, uncalibrated
 from .pooled_model import build_pooled_model
-from .sampling.holding import adjusting, dropping
-from .sampling.sampler import DEFAULT_SAMPLES, Sampler, Settings
-from .sampling.survey import Survey, shared_labels
-from .structure.graphs import by_name, latent_nodes
-from .structure.panel import Names, convene
+from .runtime.arrays import Array
+from .runtime.randomness import fix_seed
+from .sampling.sampler import DEFAULT_SAMPLES, Settings
+from .sampling.table_opinions import TableOpinions, shared_labels
+from .structure.graphs import by_name
+from .structure.panel import Names, build_panel
 from .structure.pooled import PooledGraph, warn_of_weaknesses
-from .structure.rules import Ballot, Rule
+from .structure.rules import Rule, VotingRule
 from .structure.weights import Experts, Weights, check_weights
 
 
@@ -103,23 +103,42 @@ class FairPool:
         n_jobs: int | None = None,
     ) -> None:
         check_choice("descendants", descendants, ("drop", "adjust"))
-        self._sampling = Settings(missing, n_samples, fix_seed(random_state), engine, n_jobs)
-        self._experts = enlist(experts)
-        self._panel = convene(
-            self._experts, target, () if protected is None else protected, resolving
+        sampling = Settings(missing, n_samples, fix_seed(random_state), engine, n_jobs)
+        copies = copy_experts(experts)
+        panel = build_panel(copies, target, () if protected is None else protected, resolving)
+        voting_rule = VotingRule(rule, check_weights(weights, list(copies)))
+        labels = shared_labels(list(copies.values()), target)
+        operator = Operator(pooling)
+        operator.check(voting_rule.weights.values(), labels.labels is not None)
+        opinion_weights = uncalibrated(voting_rule.weights, descendants)
+        self._adopt(
+            PoolState(
+                copies,
+                panel,
+                voting_rule,
+                order,
+                indirect,
+                descendants,
+                operator,
+                sampling,
+                labels,
+                opinion_weights,
+            )
         )
-        self._ballot = Ballot(rule, check_weights(weights, list(self._experts)))
-        self._order, self._indirect, self._descendants = order, indirect, descendants
-        self._structure = PooledGraph(self._panel, self._ballot, order, indirect)
-        self._labels = shared_labels(list(self._experts.values()), target)
-        self._operator = Operator(pooling)
-        self._operator.check(self._ballot.weights.values(), self._labels.labels is not None)
-        mixes = {name: {(name, descendants): 1.0} for name in self._experts}
-        self._voices = Voices(self._ballot.weights, mixes)
-        self._samplers = self._samplers_for([(name, descendants) for name in self._experts])
-        self._calibration: Calibration | None = None
         if descendants == "drop":
-            warn_of_weaknesses(self._structure)
+            warn_of_weaknesses(self.structure)
+
+    @classmethod
+    def _from_state(cls, state: PoolState) -> FairPool:
+        """Return the pool of a state: the one way to make a changed pool."""
+        pool = cls.__new__(cls)
+        pool._adopt(state)
+        return pool
+
+    def _adopt(self, state: PoolState) -> None:
+        # Working both out now meets any refusal at once, and fixes noise that has no seed.
+        _ = state.structure, state.samplers
+        self._state = state
 
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
@@ -129,68 +148,71 @@ class FairPool:
     @property
     def structure(self) -> PooledGraph:
         """The result of step 1."""
-        return self._structure
+        return self._state.structure
 
     @property
     def target(self) -> str:
         """The variable to predict."""
-        return self._panel.target
+        return self._state.panel.target
 
     @property
     def experts(self) -> dict[str, gcm.StructuralCausalModel]:
         """A copy of each expert's model."""
-        return {name: expert.model() for name, expert in self._experts.items()}
+        return {name: expert.model() for name, expert in self._state.experts.items()}
 
     @property
     def classes_(self) -> list[Any] | None:
         """The labels of a categorical target, and None for a numeric one."""
-        return None if self._labels.labels is None else list(self._labels.labels)
+        return None if self._state.labels.labels is None else list(self._state.labels.labels)
 
     @property
     def weights(self) -> pd.Series[float]:
         """Each expert's share in the pooled opinion."""
-        return pd.Series(self._voices.weights, name="weight").rename_axis("expert")
+        return pd.Series(self._state.opinion_weights.weights, name="weight").rename_axis("expert")
 
     @property
     def calibration(self) -> Calibration | None:
         """What `calibrate` chose, for a pool that it made."""
-        return copy.deepcopy(self._calibration)
+        return copy.deepcopy(self._state.calibration)
 
     @property
     def adjusts(self) -> bool:
         """Whether an opinion that has weight adjusts descendants."""
-        return any(kind == "adjust" for _, kind in self._voices.heard()[0])
+        return any(kind == "adjust" for _, kind in self._state.opinion_weights.in_use()[0])
 
     @property
     def features(self) -> list[str]:
         """The variables whose columns a score may depend on, latent ones included."""
-        heard = (self._samplers[key].holding.variables for key in self._voices.heard()[0])
-        return by_name(set().union(*heard))
+        in_use = (
+            self._state.samplers[key].holding.variables
+            for key in self._state.opinion_weights.in_use()[0]
+        )
+        return by_name(set().union(*in_use))
 
     @property
     def settings(self) -> dict[str, Any]:
         """The options that rebuild this pool from its experts, before any calibration."""
         return {
             "target": self.target,
-            "protected": list(self._panel.protected),
-            "rule": self._ballot.rule,
-            "order": self._order,
-            "weights": dict(self._ballot.weights),
-            "indirect": self._indirect,
-            "resolving": list(self._panel.resolving),
-            "pooling": self._operator.pooling,
-            "descendants": self._descendants,
-            "missing": self._sampling.missing,
-            "n_samples": self._sampling.n_samples,
-            "random_state": self._sampling.seed,
-            "engine": self._sampling.engine,
-            "n_jobs": self._sampling.n_jobs,
+            "protected": list(self._state.panel.protected),
+            "rule": self._state.voting_rule.rule,
+            "order": self._state.order,
+            "weights": dict(self._state.voting_rule.weights),
+            "indirect": self._state.indirect,
+            "resolving": list(self._state.panel.resolving),
+            "pooling": self._state.operator.pooling,
+            "descendants": self._state.descendants,
+            "missing": self._state.sampling.missing,
+            "n_samples": self._state.sampling.n_samples,
+            "random_state": self._state.sampling.seed,
+            "engine": self._state.sampling.engine,
+            "n_jobs": self._state.sampling.n_jobs,
         }
 
     def predict(self, df: pd.DataFrame) -> pd.Series[Any]:
         """Return each row's pooled mean, or its likeliest label."""
         pooled = self._distribution(df, keep=False)
-        return pooled.mean() if self._labels.labels is None else pooled.mode()
+        return pooled.mean() if self._state.labels.labels is None else pooled.mode()
 
     def predict_proba(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return each row's pooled probabilities, a column a label."""
@@ -198,7 +220,7 @@ class FairPool:
 
     def predict_experts(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return each expert's own mean, or probabilities under ``(expert, label)``."""
-        return expert_table(Survey(self._samplers, df), self._voices)
+        return expert_table(TableOpinions(self._state.samplers, df), self._state.opinion_weights)
 
     def predict_distribution(self, df: pd.DataFrame) -> PooledDistribution:
         """Return each row's whole pooled distribution."""
@@ -209,7 +231,7 @@ class FairPool:
         own = {
             key: self.settings[key] for key in ("target", "protected", "resolving", "random_state")
         }
-        return audit_fairness(self, self._experts, data, **(own | options))
+        return audit_fairness(self, self._state.experts, data, **(own | options))
 
     def calibrate(
         self,
@@ -249,27 +271,31 @@ class FairPool:
         expert
         expert_0   0.0     1.0
         """
-        if self._operator.pooling != "linear":
+        if self._state.operator.pooling != "linear":
             raise FairPoolError("Calibration mixes opinions linearly. Use pooling='linear'.")
         if max_gap is not None and not (isinstance(max_gap, Real) and max_gap >= 0):
             raise FairPoolError(f"max_gap={max_gap!r} is not usable. Give a number, 0 or more.")
         check_count("n_draws", n_draws)
-        kinds = ["drop"] if max_gap is None and self._descendants == "drop" else ["drop", "adjust"]
-        keys = [(name, kind) for name in self._experts for kind in kinds]
-        pool = copy.copy(self)
-        pool._samplers = self._samplers_for(keys) | self._samplers
+        kinds = (
+            ["drop"]
+            if max_gap is None and self._state.descendants == "drop"
+            else ["drop", "adjust"]
+        )
+        keys = [(name, kind) for name in self._state.experts for kind in kinds]
+        state = self._state
+        samplers = {key: state.sampler_for(*key) for key in keys}
 
         def opinions(table: pd.DataFrame) -> Array:
-            survey = Survey(pool._samplers, table)
-            return survey.means(keys, lambda means: means[..., 0].transpose(1, 2, 0))
+            return TableOpinions(samplers, table).means(
+                keys, lambda means: means[..., 0].transpose(1, 2, 0)
+            )
 
-        labelled = split_outcome(data, self.target, self._labels)
-        worlds = Worlds(self._experts, self._panel, values, n_draws, self._sampling.seed)
-        result = pool._calibration = calibrate(opinions, keys, labelled, worlds, max_gap)
-        own = {name: {(name, self._descendants): 1.0} for name in self._experts}
+        labelled = split_outcome(data, self.target, state.labels)
+        worlds = Worlds(state.experts, state.panel, values, n_draws, state.sampling.seed)
+        result = calibrate(opinions, keys, labelled, worlds, max_gap)
         shares = {(name, kind): float(result.weights[kind][name]) for name, kind in keys}
-        pool._voices = replace(self._voices, mixes=own).with_shares(shares)
-        return pool
+        weights = uncalibrated(state.voting_rule.weights, state.descendants).with_shares(shares)
+        return self._from_state(replace(state, opinion_weights=weights, calibration=result))
 
     def influence(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return, by expert, what changes when the whole method is run without them.
@@ -278,7 +304,7 @@ class FairPool:
         ``features_gained``, ``features_lost``, and a ``note`` if the smaller pool cannot score.
         The other experts keep their relative weights.
         """
-        return leave_each_out(self._experts, self._without, df)
+        return leave_each_out(self._state.experts, self._without, df)
 
     def to_gcm(self) -> gcm.StructuralCausalModel:
         """Return the pooled model, over the fair features and the target, for stock gcm.
@@ -292,55 +318,37 @@ class FairPool:
                 "model over them. Use a pool with descendants='drop' and no fairness budget."
             )
         return build_pooled_model(
-            self._experts,
-            self._structure,
-            self._voices.weights,
-            self._operator,
-            self._labels,
-            self._sampling,
+            self._state.experts,
+            self._state.structure,
+            self._state.opinion_weights.weights,
+            self._state.operator,
+            self._state.labels,
+            self._state.sampling,
         )
 
     def __repr__(self) -> str:
-        features = listing(self._structure.fair_features) or "none"
+        features = listing(self._state.structure.fair_features) or "none"
         uses = "adjusts descendants" if self.adjusts else f"fair features: {features}"
-        calibrated = "" if self._calibration is None else f"; {repr(self._calibration)[1:-1]}"
+        calibrated = (
+            "" if self._state.calibration is None else f"; {repr(self._state.calibration)[1:-1]}"
+        )
         return (
-            f"<FairPool of {listing(self._experts)} for {self.target}; protected: "
-            f"{listing(self._panel.protected)}; {uses}{calibrated}>"
+            f"<FairPool of {listing(self._state.experts)} for {self.target}; protected: "
+            f"{listing(self._state.panel.protected)}; {uses}{calibrated}>"
         )
 
     def _repr_html_(self) -> str:
-        details = (self._calibration or self._structure)._repr_html_()
+        details = (self._state.calibration or self._state.structure)._repr_html_()
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{details}"
 
     def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:
         return PooledDistribution(
-            Survey(self._samplers, df, keep), self._voices, self._operator, keep
+            TableOpinions(self._state.samplers, df, keep),
+            self._state.opinion_weights,
+            self._state.operator,
+            keep,
         )
 
-    def _samplers_for(self, keys: list[tuple[str, str]]) -> dict[tuple[str, str], Sampler]:
-        panel, features = self._panel, self._structure.fair_features
-        latents = by_name(latent_nodes(self._structure.graph) - {panel.target})
-        samplers = {}
-        for name, kind in keys:
-            expert = self._experts[name]
-            holding = (
-                dropping(expert, features, latents)
-                if kind == "drop"
-                else adjusting(expert, panel.target, panel.protected, panel.resolving)
-            )
-            samplers[name, kind] = Sampler(
-                expert, panel.target, self._labels, holding, self._sampling
-            )
-        return samplers
-
     def _without(self, absent: str | None) -> tuple[FairPool, list[str]]:
-        pool = copy.copy(self)
-        if absent is not None:
-            pool._experts = {name: each for name, each in self._experts.items() if name != absent}
-            graphs = {name: graph for name, graph in self._panel.graphs.items() if name != absent}
-            pool._panel = replace(self._panel, graphs=graphs)
-            pool._structure = PooledGraph(pool._panel, self._ballot, self._order, self._indirect)
-            pool._voices = self._voices.among(pool._experts)
-            pool._samplers = pool._samplers_for([key for key in self._samplers if key[0] != absent])
-        return pool, pool._structure.fair_features
+        pool = self if absent is None else self._from_state(self._state.without(absent))
+        return pool, pool.structure.fair_features

@@ -12,20 +12,20 @@ from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import FunctionalCausalModel, StochasticModel
 
 from .errors import FairPoolError
-from .experts.domains import NUMERIC, Array, Domain, unite
 from .experts.expert import Expert
-from .experts.gcm_bridge import assemble, parents_of
-from .experts.mechanisms import CategoricalMechanism, Fixed
-from .experts.tables import groups_of
+from .mechanisms.base import CategoricalMechanism, Fixed
+from .mechanisms.gcm_bridge import assemble, parents_of
 from .opinion.distribution import PooledDistribution
 from .opinion.operators import Operator
-from .opinion.source import plain_voices
-from .sampling.holding import dropping, read_rows
+from .opinion.source import one_opinion_each
+from .runtime.arrays import Array, groups_of
+from .sampling.holding import held_for_dropping, read_rows
 from .sampling.sampler import Sampler, Settings
-from .sampling.survey import Survey
+from .sampling.table_opinions import TableOpinions
 from .structure.graphs import bare_graph, latent_nodes, project_out
 from .structure.pooled import PooledGraph
 from .structure.weights import check_weights
+from .tables.domains import NUMERIC, Domain, unite
 
 
 def build_pooled_model(
@@ -47,7 +47,7 @@ def build_pooled_model(
     for node in graph:
         parents = parents_of(graph, node)
         samplers = {
-            name: Sampler(expert, node, domains[node], dropping(expert, parents), settings)
+            name: Sampler(expert, node, domains[node], held_for_dropping(expert, parents), settings)
             for name, expert in experts.items()
             if node in expert.kernels
         }
@@ -86,10 +86,12 @@ class _Conditional:
         operator: Operator,
     ) -> None:
         self.parents, self._samplers = parents, samplers
-        self._voices, self._operator = plain_voices(weights), operator
+        self._opinion_weights, self._operator = one_opinion_each(weights), operator
 
     def distribution(self, table: pd.DataFrame) -> PooledDistribution:
-        return PooledDistribution(Survey(self._samplers, table), self._voices, self._operator)
+        return PooledDistribution(
+            TableOpinions(self._samplers, table), self._opinion_weights, self._operator
+        )
 
     def table(self, parent_samples: Array) -> pd.DataFrame:
         return pd.DataFrame(parent_samples, columns=list(self.parents))
@@ -105,14 +107,14 @@ class _Conditional:
                 )
             return values
         # The noise picks an expert, and what is left of it picks one of that expert's draws.
-        names, weights, _ = self._voices.heard()
+        names, weights, _ = self._opinion_weights.in_use()
         starts = np.cumsum(weights) - weights
         picked = np.searchsorted(starts[1:], uniform, side="right")
         for place, name in enumerate(names):
             sampler, rows = self._samplers[name], np.flatnonzero(picked == place)
             size = sampler.settings.n_samples
             ranks = ((uniform[rows] - starts[place]) / weights[place] * size).astype(np.intp)
-            with sampler.expert.speaking():
+            with sampler.expert.named_in_errors():
                 columns = {parent: parent for parent in self.parents}
                 known = read_rows(
                     sampler.expert, sampler.holding, table.iloc[rows], columns, "integrate"

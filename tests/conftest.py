@@ -33,6 +33,12 @@ def outside_data():
     return folder
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"adult", "outside_data", "client"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def paper():
     return phd_admissions.experts()

@@ -111,3 +111,23 @@ def random_equations(seed, labels=False):
         )
         names.append(name)
     return "\n".join(lines)
+
+
+LINEAR = (
+    "A = bernoulli(0.5); Z = normal(0, 1); X = 2 * A + Z + normal(0, 1); "
+    "W = 3 * X - A + normal(0, 1); Y = W + Z + normal(0, 1)"
+)
+
+
+def audit(predictor, text, data=None, **options):
+    return fp.audit_fairness(
+        predictor, {"a": equations(text)}, data, **{"target": "Y", "protected": "A"} | options
+    )
+
+
+def mean_gap(*arguments, **options):
+    return audit(*arguments, **options).summary["mean_gap"].item()
+
+
+def x_itself(people):
+    return people["X"]

@@ -15,12 +15,15 @@ PROJECT = Path(__file__).parents[1]
 PACKAGE = PROJECT / "dowhy_fairpool"
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 LAYERS = [
-    *("errors", "structure", "experts", "sampling", "opinion", "fairness"),
-    *("baseline", "pooled_model", "pool", "reporting", "integrations", "__init__"),
+    *("errors", "runtime", "structure", "tables", "mechanisms", "equations", "adapters"),
+    *("experts", "counterfactuals", "sampling", "opinion", "fairness"),
+    *("baseline", "pooled_model", "pool_state", "pool"),
+    *("storage", "reporting", "integrations", "__init__"),
 ]
 
 
 @lenient
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name
 )

@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
-from dowhy_fairpool.experts import progress
-from dowhy_fairpool.sampling import engine, program, survey
+from dowhy_fairpool.runtime import progress
+from dowhy_fairpool.sampling import engine, program, table_opinions
 
 from .models import (
     SampledSum,
@@ -59,8 +59,8 @@ def test_a_result_depends_on_the_rows_fair_features_alone(seed, labels):
     assert len(np.unique(shuffled[order == order[0]], axis=0)) == 1
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(survey, "_MOST_BLOCK_ROWS", 4)
-        patch.setattr(survey, "_CHUNK_SIZE", 1)
+        patch.setattr(table_opinions, "_MOST_BLOCK_ROWS", 4)
+        patch.setattr(table_opinions, "_CHUNK_SIZE", 1)
         patch.setattr(engine, "_TASK_SIZE", 1)
         patch.setattr(program, "_CHUNK", 1)
         chunked = summary(pool_of(*texts, **options, n_jobs=2), rows)
@@ -299,7 +299,7 @@ class RoundsByPosition(gcm.PredictionModel):
 
 
 def test_equal_rows_get_equal_bits_across_blocks(monkeypatch):
-    monkeypatch.setattr(survey, "_MOST_BLOCK_ROWS", 7)
+    monkeypatch.setattr(table_opinions, "_MOST_BLOCK_ROWS", 7)
     coin = gcm.ScipyDistribution(scipy.stats.bernoulli, p=0.5)
     model = by_hand(
         ["XY", "YA"], X=coin, Y=gcm.AdditiveNoiseModel(RoundsByPosition(), coin), A=SampledSum()

@@ -1,1 +1,5 @@
-"""Adapters, mechanisms and variables' domains."""
+"""One checked model, as the engines see it.
+
+A fitted gcm model comes in. A private copy goes out, with a kernel for each variable that
+works on many rows and draws at once.
+"""

@@ -12,13 +12,14 @@ import numpy as np
 from dowhy import gcm
 
 from ..errors import prefixed, warn
+from ..mechanisms.foreign import encode_result, mechanism_errors, parent_matrix
+from ..mechanisms.gcm_bridge import assemble, parents_of, private_copy, take_apart
+from ..runtime.arrays import Array
+from ..runtime.randomness import Stream, derive_seed, seeded
 from ..structure.graphs import Graph, latent_nodes, search
 from ..structure.weights import Experts, name_experts
-from .domains import Array, Domain
-from .foreign import blaming, encode_result, parent_matrix
-from .gcm_bridge import assemble, parents_of, private_copy, take_apart
+from ..tables.domains import Domain
 from .kernels import Kernel, kernel_for
-from .randomness import Stream, derive_seed, seeded
 
 # Enough draws to meet the labels of a mechanism that does not list them.
 _PROBE_SIZE = 20_000
@@ -29,7 +30,7 @@ class Expert:
 
     def __init__(self, name: str, model: object) -> None:
         self.name = name
-        with self.speaking():
+        with self.named_in_errors():
             self._build(*take_apart(model))
 
     def _build(self, graph: Graph, mechanisms: dict[str, Any]) -> None:
@@ -41,10 +42,10 @@ class Expert:
         probes: dict[str, Array] = {}
         with seeded(0):
             for node in self.order:
-                slots = [self.kernels[parent].slot for parent in self.parents[node]]
+                types = [self.kernels[parent].gcm_type for parent in self.parents[node]]
                 stream = Stream(0, node, _PROBE_SIZE, self.generators)
                 sample = partial(self._probe, node, probes)
-                self.kernels[node] = kernel_for(node, self.mechanisms[node], slots, stream, sample)
+                self.kernels[node] = kernel_for(node, self.mechanisms[node], types, stream, sample)
 
     def __getstate__(self) -> tuple[str, Graph, dict[str, Any]]:
         return self.name, self.graph, self.mechanisms
@@ -58,7 +59,7 @@ class Expert:
         """Return a copy of the model."""
         return assemble(self.graph, private_copy(self.mechanisms)[0])
 
-    def speaking(self) -> AbstractContextManager[None]:
+    def named_in_errors(self) -> AbstractContextManager[None]:
         """Make refusals inside the block name this expert."""
         return prefixed(f"Expert {self.name!r}")
 
@@ -110,13 +111,13 @@ class Expert:
     def _draw(self, node: str, values: dict[str, Array], seed: int) -> Array:
         parents = self.parents[node]
         matrix = parent_matrix(
-            [self.kernels[p].slot for p in parents], [values[p] for p in parents]
+            [self.kernels[p].gcm_type for p in parents], [values[p] for p in parents]
         )
-        with seeded(derive_seed(seed, node), self.generators), blaming(node):
+        with seeded(derive_seed(seed, node), self.generators), mechanism_errors(node):
             return np.asarray(self.mechanisms[node].draw_samples(matrix))
 
 
-def enlist(experts: Experts) -> dict[str, Expert]:
+def copy_experts(experts: Experts) -> dict[str, Expert]:
     """Return a private copy of each expert's model, by name."""
     return {
         name: model if isinstance(model, Expert) else Expert(name, model)

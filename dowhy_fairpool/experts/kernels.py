@@ -20,14 +20,15 @@ from dowhy.gcm.ml.regression import (
 from scipy.special import ndtri
 from sklearn import linear_model
 
-from .domains import NUMERIC, Array, Domain, plain
-from .equations.equation import Equation, EquationMechanism, EquationRoot
-from .foreign import ForeignCall, Slot, blaming, domain_of, encode_result
-from .formulas import Value, apply, pick, total
-from .gcm_bridge import behaves_as
-from .mechanisms import CategoricalMechanism, Fixed, FormulaModel, Frequencies, Marginal
-from .pgmpy_adapter import LinearModel
-from .randomness import Stream
+from ..equations.equation import Equation, EquationMechanism, EquationRoot
+from ..mechanisms.base import CategoricalMechanism, Fixed, FormulaModel, Frequencies, Marginal
+from ..mechanisms.foreign import ForeignCall, GcmType, domain_of, encode_result, mechanism_errors
+from ..mechanisms.formulas import Value, apply, pick, total
+from ..mechanisms.gcm_bridge import behaves_as
+from ..mechanisms.linear import LinearModel
+from ..runtime.arrays import Array
+from ..runtime.randomness import Stream
+from ..tables.domains import NUMERIC, Domain, plain
 
 _LINEAR = (
     linear_model.LinearRegression,
@@ -50,8 +51,8 @@ class Kernel:
     #: The encoded values that `chances` gives the probabilities of; None if it does not work.
     outcomes: Array | None = None
 
-    def __init__(self, slot: Slot) -> None:
-        self.slot, self.domain = slot, slot.domain
+    def __init__(self, gcm_type: GcmType) -> None:
+        self.gcm_type, self.domain = gcm_type, gcm_type.domain
 
     def noise(self, stream: Stream) -> Sequence[Array]:
         """Return ``(1, draws)`` arrays for `value`."""
@@ -66,7 +67,7 @@ class Kernel:
         raise NotImplementedError
 
 
-class _Ranks(Fixed, Marginal):
+class _ScipyQuantiles(Fixed, Marginal):
     """A stock scipy distribution by its quantile function, so that its draws are stratified."""
 
     def __init__(self, model: Any) -> None:
@@ -84,24 +85,24 @@ class RootKernel(Kernel):
     def __init__(self, node: str, model: Any, probe: Stream) -> None:
         self._node, self._model, self._marginal = node, model, model
         if isinstance(model, Marginal):
-            super().__init__(Slot(model.domain))
+            super().__init__(GcmType(model.domain))
         else:
             empirical = type(model) is gcm.EmpiricalDistribution and model.data is not None
-            with blaming(node):
+            with mechanism_errors(node):
                 samples = model.data if empirical else probe.sample(model.draw_samples)
-                super().__init__(Slot(domain_of(samples), samples.dtype.kind in "iu"))
+                super().__init__(GcmType(domain_of(samples), samples.dtype.kind in "iu"))
                 if empirical:
                     self._marginal = Frequencies(self.domain, whole=True)
                     self._marginal.fit(samples)
                 elif type(model) is gcm.ScipyDistribution:
-                    self._marginal = _Ranks(model)
+                    self._marginal = _ScipyQuantiles(model)
         if isinstance(self._marginal, Frequencies):
             self.outcomes = self._marginal.outcomes
 
     def noise(self, stream: Stream) -> Sequence[Array]:
         if isinstance(self._marginal, Marginal):
             return [self._marginal.quantile(stream.uniform())]
-        with blaming(self._node):
+        with mechanism_errors(self._node):
             return [encode_result(stream.sample(self._model.draw_samples), self.domain)[None, :]]
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
@@ -117,7 +118,7 @@ class EquationKernel(Kernel):
     functional, foreign = True, False
 
     def __init__(self, equation: Equation) -> None:
-        super().__init__(Slot(equation.domain))
+        super().__init__(GcmType(equation.domain))
         self.equation, self.random = equation, equation.n_slots > 0
         if equation.has_chances:
             self.outcomes = np.arange(self.domain.size, dtype=float)
@@ -137,10 +138,10 @@ class ClassifierKernel(Kernel):
 
     functional = True
 
-    def __init__(self, node: str, mechanism: Any, parents: Sequence[Slot]) -> None:
+    def __init__(self, node: str, mechanism: Any, parents: Sequence[GcmType]) -> None:
         model = mechanism.classifier_model
-        with blaming(node):
-            super().__init__(Slot(Domain(tuple(map(plain, model.classes)))))
+        with mechanism_errors(node):
+            super().__init__(GcmType(Domain(tuple(map(plain, model.classes)))))
         self.outcomes = np.arange(self.domain.size, dtype=float)
         self._formula = _formula_of(model, parents)
         self._call = ForeignCall(node, mechanism.estimate_probabilities, parents, None)
@@ -161,8 +162,10 @@ class AdditiveKernel(Kernel):
 
     functional = True
 
-    def __init__(self, node: str, mechanism: Any, parents: Sequence[Slot], probe: Stream) -> None:
-        super().__init__(Slot(NUMERIC))
+    def __init__(
+        self, node: str, mechanism: Any, parents: Sequence[GcmType], probe: Stream
+    ) -> None:
+        super().__init__(GcmType(NUMERIC))
         self._noise = RootKernel(node, mechanism.noise_model, probe)
         self._formula = _formula_of(mechanism.prediction_model, parents)
         self._call = ForeignCall(node, mechanism.prediction_model.predict, parents)
@@ -181,15 +184,17 @@ class FunctionalKernel(Kernel):
 
     functional = True
 
-    def __init__(self, node: str, mechanism: Any, parents: Sequence[Slot], slot: Slot) -> None:
-        super().__init__(slot)
+    def __init__(
+        self, node: str, mechanism: Any, parents: Sequence[GcmType], gcm_type: GcmType
+    ) -> None:
+        super().__init__(gcm_type)
         self._node, self._mechanism, self._parents = node, mechanism, parents
         self._like = np.asarray(mechanism.draw_noise_samples(2))
         self.functional = self._like.size == 2 and self._like.dtype.kind in "biuf"
         self.invertible = self.functional and isinstance(mechanism, InvertibleFunctionalCausalModel)
 
     def noise(self, stream: Stream) -> Sequence[Array]:
-        with blaming(self._node):
+        with mechanism_errors(self._node):
             return [stream.sample(self._mechanism.draw_noise_samples).astype(float).reshape(1, -1)]
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
@@ -199,7 +204,7 @@ class FunctionalKernel(Kernel):
 
     def recover(self, parents: Sequence[Array], value: Array) -> Array:
         """Return the noise that gave a value, if the mechanism is `invertible`."""
-        call = ForeignCall(self._node, self._estimate, self._parents, NUMERIC, self.slot.decode)
+        call = ForeignCall(self._node, self._estimate, self._parents, NUMERIC, self.gcm_type.decode)
         return call(*parents, value)
 
     def _estimate(self, parents: Array, value: Array) -> Array:
@@ -207,15 +212,19 @@ class FunctionalKernel(Kernel):
 
     def _as_noise(self, noise: Array) -> Array:
         shaped = noise.reshape(-1, *self._like.shape[1:])
-        return Slot(NUMERIC, self._like.dtype.kind != "f").decode(shaped)
+        return GcmType(NUMERIC, self._like.dtype.kind != "f").decode(shaped)
 
 
 def kernel_for(
-    node: str, mechanism: Any, parents: Sequence[Slot], probe: Stream, sample: Callable[[], Array]
+    node: str,
+    mechanism: Any,
+    parents: Sequence[GcmType],
+    probe: Stream,
+    sample: Callable[[], Array],
 ) -> Kernel:
     """Return the most informed kernel. `sample` draws the node, to find an unknown domain."""
     if isinstance(mechanism, EquationRoot | EquationMechanism) and (
-        mechanism.equation.parent_domains == tuple(slot.domain for slot in parents)
+        mechanism.equation.parent_domains == tuple(gcm_type.domain for gcm_type in parents)
     ):
         return EquationKernel(mechanism.equation)
     if not parents:
@@ -227,16 +236,18 @@ def kernel_for(
     ):
         return AdditiveKernel(node, mechanism, parents, probe)
     samples = sample()
-    slot = Slot(domain_of(samples), samples.dtype.kind in "iu")
+    gcm_type = GcmType(domain_of(samples), samples.dtype.kind in "iu")
     if isinstance(mechanism, FunctionalCausalModel) and (
         type(mechanism).draw_samples is FunctionalCausalModel.draw_samples
     ):
-        with blaming(node):
-            return FunctionalKernel(node, mechanism, parents, slot)
-    return Kernel(slot)
+        with mechanism_errors(node):
+            return FunctionalKernel(node, mechanism, parents, gcm_type)
+    return Kernel(gcm_type)
 
 
-def _formula_of(model: Any, parents: Sequence[Slot]) -> Callable[[Sequence[Value]], Value] | None:
+def _formula_of(
+    model: Any, parents: Sequence[GcmType]
+) -> Callable[[Sequence[Value]], Value] | None:
     """Return a prediction model's formula, if it has one for these parents."""
     if type(model) is LinearRegressionWithFixedParameter:
         model = LinearModel(list(np.ravel(model.coefficients)), np.ravel(model.intercept)[0])
@@ -244,7 +255,7 @@ def _formula_of(model: Any, parents: Sequence[Slot]) -> Callable[[Sequence[Value
         fit = model.sklearn_model
         if type(fit) in _LINEAR and hasattr(fit, "coef_"):
             model = LinearModel(list(np.ravel(fit.coef_)), np.ravel(fit.intercept_)[0])
-    domains = tuple(slot.domain for slot in parents)
+    domains = tuple(gcm_type.domain for gcm_type in parents)
     if isinstance(model, FormulaModel) and model.parent_domains == domains:
         return model.formula
     return None

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..counterfactuals.twins import Twins
+from ..counterfactuals.worlds import Values, Worlds
 from ..errors import FairPoolError, check_choice, check_count, listing, prefixed, warn
-from ..experts.expert import Expert, enlist
-from ..experts.progress import progress
-from ..experts.randomness import fix_seed
-from ..experts.tables import check_table, match_columns
-from ..sampling.memo import remembering
-from ..sampling.twins import Twins
-from ..structure.panel import Names, Panel, convene
+from ..experts.expert import Expert, copy_experts
+from ..runtime.memo import caching_means
+from ..runtime.progress import progress
+from ..runtime.randomness import fix_seed
+from ..structure.panel import Names, Panel, build_panel
 from ..structure.weights import Experts
+from ..tables.columns import check_table, match_columns
 from .predictors import Predictor, distance, row_gaps
-from .worlds import Values, Worlds
 
 _OWN_COLUMNS = ("expert", "row", "weight", "prediction", "gap")
 
@@ -128,8 +128,8 @@ def audit_fairness(
     >>> round(float(audit.summary.loc["alice", "mean_gap"]), 6)
     2.0
     """
-    enlisted = enlist(experts)
-    panel = convene(enlisted, target, () if protected is None else protected, resolving)
+    copies = copy_experts(experts)
+    panel = build_panel(copies, target, () if protected is None else protected, resolving)
     check_count("n_draws", n_draws)
     check_count("n_people", n_people)
     check_choice("unrecoverable", unrecoverable, ("raise", "skip"))
@@ -137,12 +137,12 @@ def audit_fairness(
         raise FairPoolError(f"tolerance={tolerance!r} is not usable. Give a number, 0 or more.")
     if data is not None and not len(check_table(data)):
         raise FairPoolError("The data has no rows. Give some, or none to audit simulated people.")
-    worlds = Worlds(enlisted, panel, values, n_draws, fix_seed(random_state))
+    worlds = Worlds(copies, panel, values, n_draws, fix_seed(random_state))
     index = pd.RangeIndex(n_people) if data is None else data.index
-    gaps = {name: np.full(len(index), np.nan) for name in enlisted}
+    gaps = {name: np.full(len(index), np.nan) for name in copies}
     predict, tables = Predictor(predictor), []
-    audited = [name for name in enlisted if worlds.has_world(name)]
-    with remembering(), progress("Auditing", len(index) * len(audited)) as advance:
+    audited = [name for name in copies if worlds.has_world(name)]
+    with caching_means(), progress("Auditing", len(index) * len(audited)) as advance:
         factual = None if data is None else predict(data)
         for name in audited:
             blocks: Iterable[tuple[int, Twins]]
@@ -155,7 +155,7 @@ def audit_fairness(
                 people, blocks = data, worlds.twins(name, data, unrecoverable == "skip")
             assert factual is not None
             for size, twins in blocks:
-                table = _compare(predict, enlisted[name], panel, people, factual, twins)
+                table = _compare(predict, copies[name], panel, people, factual, twins)
                 gaps[name][twins.rows] = row_gaps(table["gap"].to_numpy(), twins.places)
                 tables.append(table)
                 advance(size)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FairPoolError
-from ..experts.domains import Array
+from ..runtime.arrays import Array
 
 _MOST_ROUNDS = 500
 _NEGLIGIBLE = 1e-7

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..counterfactuals.worlds import Worlds
 from ..errors import FairPoolError, did_you_mean, prefixed
-from ..experts.domains import Array, Domain
-from ..experts.progress import progress
-from ..experts.tables import check_table, match_columns, naming_rows
-from ..sampling.memo import remembering
+from ..runtime.arrays import Array
+from ..runtime.memo import caching_means
+from ..runtime.progress import progress
+from ..tables.columns import check_table, match_columns, naming_rows
+from ..tables.domains import Domain
 from .budget import GapFunction, best_weights
-from .worlds import Worlds
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -91,7 +92,7 @@ def calibrate(
     """Weigh opinions. `opinions` gives shape ``(rows, labels or 1, keys)``."""
     table, outcome = labelled
     names = [] if max_gap is None else [name for name in worlds.experts if worlds.has_world(name)]
-    with remembering(), progress("Calibrating", len(table) * (len(names) + 1)) as advance:
+    with caching_means(), progress("Calibrating", len(table) * (len(names) + 1)) as advance:
         factual = opinions(table)
         advance(len(table))
         gaps = {n: _gap_function(opinions, factual, table, worlds, n, advance) for n in names}

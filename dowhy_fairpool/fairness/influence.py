@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError
-from ..experts.progress import progress
+from ..runtime.progress import progress
 from ..structure.graphs import by_name
 from .predictors import Predictor, distance
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, RowError, listing
-from ..experts.domains import Array
-from ..experts.tables import match_columns, naming_rows
+from ..runtime.arrays import Array
+from ..tables.columns import match_columns, naming_rows
 
 
 class Predictor:

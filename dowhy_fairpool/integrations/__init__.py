@@ -1,1 +1,4 @@
-"""pandas, scikit-learn and Dask."""
+"""pandas, scikit-learn and Dask.
+
+A pool or the experts' graphs come in, with a table. Scores go out in that library's own form.
+"""

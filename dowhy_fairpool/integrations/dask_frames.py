@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from ..errors import FairPoolError
-from ..experts.progress import progress
 from ..pool import FairPool
+from ..runtime.progress import progress
 from .accessor import FairPoolAccessor
 
 

@@ -12,19 +12,20 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 
+from ..adapters.graphs import Categorical, Mechanisms, declared_kinds, from_graph
 from ..errors import FairnessWarning, FairPoolError, listing, prefixed
-from ..experts.domains import Array, plain
-from ..experts.gcm_bridge import graph_inside
-from ..experts.graph_adapter import Categorical, Mechanisms, declared_kinds, from_graph
-from ..experts.tables import check_table, match_columns
+from ..mechanisms.gcm_bridge import graph_inside
 from ..opinion.operators import Pooling
 from ..pool import FairPool
+from ..runtime.arrays import Array
 from ..sampling.sampler import DEFAULT_SAMPLES
 from ..structure.graphs import Graph, by_name, latent_nodes
 from ..structure.panel import Names
 from ..structure.reading import parse_graph
 from ..structure.rules import Rule
 from ..structure.weights import Experts, Weights, name_experts
+from ..tables.columns import check_table, match_columns
+from ..tables.domains import plain
 
 
 class _FairPoolEstimator(BaseEstimator):

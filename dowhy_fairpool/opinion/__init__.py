@@ -1,1 +1,5 @@
-"""Pooling operators and the pooled distribution. Knows nothing of graphs."""
+"""Pooling operators and the pooled distribution.
+
+Each expert's probabilities or draws come in. One distribution a row goes out. Nothing here
+knows of graphs.
+"""

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..errors import RowError
-from ..experts.domains import Array
+from ..runtime.arrays import Array
 
 # Up to this many distinct values, draws are discrete in any company.
 _FEW_VALUES = 16

@@ -13,13 +13,13 @@ import pandas as pd
 from scipy.special import entr
 
 from ..errors import FairPoolError, check_count, listing
-from ..experts.domains import Array
-from ..experts.formulas import pick, weighted_sum
-from ..experts.randomness import EDGE, fix_seed, replicate_bounds
+from ..mechanisms.formulas import pick, weighted_sum
+from ..runtime.arrays import Array
+from ..runtime.randomness import EDGE, fix_seed, replicate_bounds
 from ..sampling.draws import Draws
 from .operators import Operator
 from .shapes import Cells, Mixture, RowByRow, Shape
-from .source import Source, Voices
+from .source import OpinionWeights, Source
 
 
 class PooledDistribution:
@@ -41,10 +41,14 @@ class PooledDistribution:
     """
 
     def __init__(
-        self, source: Source, voices: Voices, operator: Operator, store: bool = True
+        self,
+        source: Source,
+        opinion_weights: OpinionWeights,
+        operator: Operator,
+        store: bool = True,
     ) -> None:
-        self._source, self._voices = source, voices
-        self._keys, self._weights, self._owners = voices.heard()
+        self._source, self._opinion_weights = source, opinion_weights
+        self._keys, self._weights, self._owners = opinion_weights.in_use()
         # One opinion is its own pool, with no need to estimate a density.
         alone = len(self._keys) == 1 and not callable(operator.pooling)
         self._operator = Operator("linear") if alone else operator
@@ -70,7 +74,7 @@ class PooledDistribution:
     @property
     def experts(self) -> Mapping[str, PooledDistribution]:
         """Each expert's own distribution."""
-        return _ByExpert(self._source, self._voices)
+        return _ByExpert(self._source, self._opinion_weights)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -79,7 +83,7 @@ class PooledDistribution:
         """Return the distribution of the row at one position."""
         if not -len(self) <= position < len(self):
             raise FairPoolError(f"There is no position {position}. There are {len(self)} rows.")
-        return PooledDistribution(self._source.at(position), self._voices, self._operator)
+        return PooledDistribution(self._source.at(position), self._opinion_weights, self._operator)
 
     def probabilities(self) -> pd.DataFrame:
         """Return the probability of each label of a categorical target."""
@@ -163,7 +167,7 @@ class PooledDistribution:
         pooling = getattr(self._operator.pooling, "__name__", self._operator.pooling)
         return (
             f"<PooledDistribution of {self.name} for {len(self):,} row{'s' * (len(self) != 1)}: "
-            f"{pooling} pool of {listing(self._voices.weights)}>"
+            f"{pooling} pool of {listing(self._opinion_weights.weights)}>"
         )
 
     def _repr_html_(self) -> str:
@@ -265,17 +269,19 @@ class PooledDistribution:
 
 
 class _ByExpert(Mapping[str, PooledDistribution]):
-    def __init__(self, source: Source, voices: Voices) -> None:
-        self._source, self._voices = source, voices
+    def __init__(self, source: Source, opinion_weights: OpinionWeights) -> None:
+        self._source, self._opinion_weights = source, opinion_weights
 
     def __getitem__(self, expert: str) -> PooledDistribution:
-        return PooledDistribution(self._source, self._voices.alone(expert), Operator("linear"))
+        return PooledDistribution(
+            self._source, self._opinion_weights.alone(expert), Operator("linear")
+        )
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._voices.weights)
+        return iter(self._opinion_weights.weights)
 
     def __len__(self) -> int:
-        return len(self._voices.weights)
+        return len(self._opinion_weights.weights)
 
     def __repr__(self) -> str:
         return f"<distributions of {listing(self)}>"

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import FairPoolError, RowError, check_choice, rows_at
-from ..experts.domains import Array
-from ..experts.formulas import weighted_sum
+from ..mechanisms.formulas import weighted_sum
+from ..runtime.arrays import Array
 from ..sampling.draws import Draws
 from .densities import common_grid
 from .shapes import Cells, Mixture, RowByRow, Shape

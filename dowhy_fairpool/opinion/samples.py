@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, prefixed
-from ..experts.domains import NUMERIC, Array, Domain, plain, unite
-from ..experts.foreign import domain_of
-from ..experts.randomness import REPLICATES
+from ..mechanisms.foreign import domain_of
+from ..runtime.arrays import Array
+from ..runtime.randomness import REPLICATES
 from ..sampling.draws import Draws
 from ..structure.weights import Experts, Weights, check_weights, name_experts
+from ..tables.domains import NUMERIC, Domain, plain, unite
 from .distribution import PooledDistribution
 from .operators import Operator, Pooling
-from .source import plain_voices
+from .source import one_opinion_each
 
 
 def pool_opinions(
@@ -53,7 +54,7 @@ def pool_opinions(
     shares = check_weights(weights, list(named))
     source, operator = _Given(named), Operator(pooling)
     operator.check(shares.values(), source.labels.labels is not None)
-    return PooledDistribution(source, plain_voices(shares), operator)
+    return PooledDistribution(source, one_opinion_each(shares), operator)
 
 
 class _Given:

@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..experts.domains import Array
-from ..experts.formulas import weighted_sum
+from ..mechanisms.formulas import weighted_sum
+from ..runtime.arrays import Array
 from ..sampling.draws import Draws
 
 _ROUNDING = 1e-12

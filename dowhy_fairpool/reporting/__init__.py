@@ -1,1 +1,4 @@
-"""Plots and the report."""
+"""Plots and the report.
+
+A pool and its results come in. Figures and one self-contained HTML page go out.
+"""

@@ -10,12 +10,13 @@ from sklearn.metrics import roc_auc_score
 
 from ..baseline import predict_unconstrained
 from ..errors import FairPoolError, warn
-from ..experts.domains import Array, Domain
-from ..experts.tables import match_columns
 from ..fairness.audit import Audit
 from ..fairness.calibration import split_outcome
 from ..opinion.distribution import PooledDistribution
 from ..pool import FairPool
+from ..runtime.arrays import Array
+from ..tables.columns import match_columns
+from ..tables.domains import Domain
 
 
 def best_audit(pool: FairPool, table: pd.DataFrame) -> Audit | None:

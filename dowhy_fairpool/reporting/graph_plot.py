@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import FairPoolError
-from ..experts.domains import Array
 from ..pool import FairPool
+from ..runtime.arrays import Array
 from ..structure.graphs import Edge, Graph, latent_nodes
 from .layout import clearest_bend, layers_of, positions
 from .style import AS_TYPED, BLUE, ORANGE, VERMILION, canvas, legend

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import networkx as nx
 import numpy as np
 
-from ..experts.domains import Array
+from ..runtime.arrays import Array
 from ..structure.graphs import Graph, by_name
 from ..structure.pooled import aggregate_graphs
 

@@ -17,10 +17,10 @@ from typing import Any
 import pandas as pd
 
 from ..errors import FairPoolError
-from ..experts.tables import check_table
 from ..fairness.audit import Audit
 from ..pool import FairPool
-from ..sampling.memo import remembering
+from ..runtime.memo import caching_means
+from ..tables.columns import check_table
 from .findings import accuracy, best_audit, contested_edges
 from .graph_plot import plot_graphs
 from .plots import plot_audit
@@ -87,7 +87,7 @@ def write_report(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["shown"] = _shown
     template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
-    with remembering():
+    with caching_means():
         facts = _facts(pool, df, audit, [rows] if isinstance(rows, str | int) else list(rows))
     _replace(path, template.render(title=title or f"Fair scores for {pool.target}", **facts))
     return path

@@ -1,1 +1,5 @@
-"""Checked rows and one expert in, the target's distribution out; twins."""
+"""One expert's distribution of the target.
+
+Rows, an expert and the variables to hold come in. Each row's mean, probabilities or draws go
+out, from noise that all rows share.
+"""

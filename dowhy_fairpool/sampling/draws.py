@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..experts.domains import Array
+from ..runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

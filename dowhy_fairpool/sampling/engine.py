@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import RowError, rows_at
-from ..experts.domains import Array, Domain
-from ..experts.formulas import Input, OneHot, Term, Value, apply, first_row
-from ..experts.tables import take_rows
+from ..mechanisms.formulas import Input, OneHot, Term, Value, apply, first_row
+from ..runtime.arrays import Array, take_rows
+from ..tables.domains import Domain
 from .enumeration import Enumeration, count_leaves
 from .expectation import Expectation
 from .program import Program, value_of
@@ -172,7 +172,7 @@ class ArrayEngine(Engine):
         if np.isfinite(result).all():
             return result
         row = first_row(~np.isfinite(result))
-        # Drawing that row in full meets the variable at fault, which names itself.
+        # GraphBuilder that row in full meets the variable at fault, which names itself.
         with rows_at(lambda _: row):
             self.draws(take_rows(inputs, slice(row, row + 1)), 1)
         raise self.outcome.not_finite(row)

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import rows_at
-from ..experts.domains import Array
-from ..experts.tables import take_rows
+from ..runtime.arrays import Array, take_rows
 from .expectation import Expectation
 from .steps import Step
 

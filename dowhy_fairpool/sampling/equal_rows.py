@@ -11,8 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ..experts.domains import Array
-from ..experts.tables import distinct_rows
+from ..runtime.arrays import Array, distinct_rows
 
 
 def equalise(result: Array, read: Callable[[Array], list[Array]], step: int) -> None:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..experts.domains import Array
-from ..experts.formulas import Finite, Term, Value, apply, is_noisy, terms_in, total
+from ..mechanisms.formulas import Finite, Term, Value, apply, is_noisy, terms_in, total
+from ..runtime.arrays import Array
 from .program import Program, value_of
 
 _MOST_PRODUCTS = 64

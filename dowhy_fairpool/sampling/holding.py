@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..counterfactuals.recovery import protected_and_descendants
 from ..errors import FairPoolError, RowError, did_you_mean, listing, prefixed, warn
-from ..experts.domains import UNSEEN, Array
 from ..experts.expert import Expert
+from ..runtime.arrays import Array
 from ..structure.graphs import by_name, search
-from .recovery import movable
+from ..tables.domains import UNSEEN
 
 MISSING = ("raise", "integrate")
 
@@ -37,7 +38,9 @@ class Holding:
         return self.required + self.optional
 
 
-def dropping(expert: Expert, features: Collection[str], latents: Collection[str] = ()) -> Holding:
+def held_for_dropping(
+    expert: Expert, features: Collection[str], latents: Collection[str] = ()
+) -> Holding:
     """Hold the fair features, and the fair latents that have a column."""
     return Holding(
         tuple(name for name in features if name in expert.kernels),
@@ -45,18 +48,14 @@ def dropping(expert: Expert, features: Collection[str], latents: Collection[str]
     )
 
 
-def adjusting(
+def held_for_adjusting(
     expert: Expert, target: str, protected: Collection[str], resolving: Collection[str]
 ) -> Holding:
     """Hold the non-descendants and the descendants' noise, by the expert's own graph."""
     causes = set(expert.upstream([target])) - {target}
-    moving = movable(expert, protected, resolving) & causes
-    descendants = moving - set(protected)
-    # A protected value is read only to recover noise. Its own latent noise is never held, since
-    # that would hold the value itself.
-    unread = set(protected) - set(expert.upstream(descendants))
-    unread |= expert.latent - set(protected) - set(search(expert.parents, [target], protected))
-    read = causes - unread
+    moving = protected_and_descendants(expert, protected, resolving) & causes
+    read = causes - _protected_without_mediators(expert, protected, moving)
+    read -= _noise_of_protected(expert, target, protected)
     latent = read & expert.latent - {*protected, *resolving}
     return Holding(
         tuple(by_name(read - latent)),
@@ -64,6 +63,18 @@ def adjusting(
         frozenset(moving),
         frozenset(protected),
     )
+
+
+def _protected_without_mediators(
+    expert: Expert, protected: Collection[str], moving: set[str]
+) -> set[str]:
+    """Return the protected variables that no descendant's noise is recovered from."""
+    return set(protected) - set(expert.upstream(moving - set(protected)))
+
+
+def _noise_of_protected(expert: Expert, target: str, protected: Collection[str]) -> set[str]:
+    """Return the latents that act only through a protected variable, and so would reveal it."""
+    return expert.latent - set(protected) - set(search(expert.parents, [target], protected))
 
 
 def read_rows(

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..equations.functions import sigmoid
 from ..errors import rows_at
-from ..experts.domains import Array
-from ..experts.equations.functions import sigmoid
-from ..experts.formulas import Input, Term, Value, terms_in, total
+from ..mechanisms.formulas import Input, Term, Value, terms_in, total
+from ..runtime.arrays import Array
 
 # Row-and-draw pairs in a chunk: few enough for the cache, enough for threads to overlap.
 _CHUNK = 100_000

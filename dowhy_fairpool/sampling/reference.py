@@ -11,14 +11,14 @@ from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import ConditionalStochasticModel, StochasticModel
 
 from ..errors import FairPoolError, rows_at
-from ..experts.domains import Array, encode_matrix
 from ..experts.expert import Expert
-from ..experts.foreign import blaming, encode_result
-from ..experts.gcm_bridge import assemble
-from ..experts.mechanisms import Fixed
-from ..experts.randomness import EDGE, derive_seed, seeded
-from ..experts.tables import take_rows
+from ..mechanisms.base import Fixed
+from ..mechanisms.foreign import encode_result, mechanism_errors
+from ..mechanisms.gcm_bridge import assemble
+from ..runtime.arrays import Array, take_rows
+from ..runtime.randomness import EDGE, derive_seed, seeded
 from ..structure.graphs import bare_graph
+from ..tables.domains import encode_matrix
 from .engine import Engine, Outcome
 from .expectation import run_means
 from .steps import Replayed, Step
@@ -73,7 +73,7 @@ class GcmEngine(Engine):
         return draws
 
     def _sample(self, values: Mapping[Any, Array]) -> Array:
-        held = {n: self._expert.kernels[n].slot.decode(values[n])[0, 0] for n in self._held}
+        held = {n: self._expert.kernels[n].gcm_type.decode(values[n])[0, 0] for n in self._held}
         mechanisms: dict[str, Any] = {
             node: _Root(partial(np.full, fill_value=value)) for node, value in held.items()
         }
@@ -90,12 +90,12 @@ class GcmEngine(Engine):
     def _draw(self, step: Step, values: Mapping[Any, Array], parents: Any) -> Array:
         expert, node = self._expert, step.node
         # A seed for each variable keeps its noise the same however much the others draw.
-        with seeded(derive_seed(self._seed, node), expert.generators), blaming(node):
+        with seeded(derive_seed(self._seed, node), expert.generators), mechanism_errors(node):
             if isinstance(step, Replayed):
                 inputs = encode_matrix(parents, [expert.domain(name) for name in step.inputs])
                 evidence = [values[key] for key in step.evidence]
                 uniform = np.clip(np.random.random((len(parents), 1)), EDGE, 1)
-                return expert.kernels[node].slot.decode(
+                return expert.kernels[node].gcm_type.decode(
                     step.recovery.replay(inputs, evidence, uniform)
                 )
             draws = np.asarray(expert.mechanisms[node].draw_samples(parents))

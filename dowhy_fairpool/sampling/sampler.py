@@ -10,18 +10,18 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..counterfactuals.recovery import Evidence, NoiseGroup, Recovery, recovery_for
 from ..errors import RowError, check_choice, check_count, rows_at
-from ..experts.domains import Array, Domain
 from ..experts.expert import Expert
-from ..experts.randomness import Stream
-from ..experts.tables import distinct_rows, groups_of, take_rows
+from ..runtime.arrays import Array, distinct_rows, groups_of, take_rows
+from ..runtime.memo import cached_means
+from ..runtime.parallel import check_jobs, over_slices
+from ..runtime.randomness import Stream
 from ..structure.graphs import first_visible, search
+from ..tables.domains import Domain
 from .draws import Draws
 from .engine import ArrayEngine, Engine, Outcome
 from .holding import MISSING, Holding
-from .memo import recalled
-from .parallel import check_jobs, over_slices
-from .recovery import Evidence, Recovery, Unit, recovery_for
 from .reference import GcmEngine
 from .steps import Drawn, Replayed, Step
 
@@ -73,7 +73,7 @@ class Sampler:
         causes = expert.upstream([target])
         self.foreign = any(expert.kernels[node].foreign for node in causes)
         # Noise that no seed can repeat is drawn once, and travels with the pool.
-        with expert.speaking():
+        with expert.named_in_errors():
             self._kept_noise = {
                 node: expert.noise(node, settings.seed, settings.n_samples)
                 for node in causes
@@ -96,7 +96,7 @@ class Sampler:
             compute = partial(self._compute, engine, inputs, bounds, advance, share)
             costly = list(inputs.values()) if engine.task_rows <= _COSTLY_BELOW else []
             with rows_at(positions.__getitem__):
-                means[positions] = recalled((engine, len(bounds)), costly, first, compute)[back]
+                means[positions] = cached_means((engine, len(bounds)), costly, first, compute)[back]
         return means
 
     def _compute(
@@ -159,24 +159,37 @@ class Sampler:
         return [draws[0, ranks, None] for draws in self._noise(node)]
 
     def _batches(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
-        for group in groups_of([np.isnan(column) for column in rows.values()], n_rows):
-            known = {name: x[group, None] for name, x in rows.items() if not np.isnan(x[group[0]])}
-            held: dict[Any, Array] = {
-                name: x for name, x in known.items() if name not in self.holding.moving
+        """Split rows by which cells they have, and then by which noise they pin down."""
+        for same_gaps in groups_of([np.isnan(column) for column in rows.values()], n_rows):
+            known = {
+                name: x[same_gaps, None]
+                for name, x in rows.items()
+                if not np.isnan(x[same_gaps[0]])
             }
-            with rows_at(group.__getitem__):
-                recoveries = self._recoveries(known)
-                evidence = {node: _recover(way, known) for node, way in recoveries.items()}
-            for node, found in evidence.items():
-                held |= {(node, place): x for place, x in enumerate(found.values)}
-            for part in groups_of([found.loose[:, 0] for found in evidence.values()], len(group)):
-                replays = {
-                    node: (recoveries[node], len(found.values), bool(found.loose[part[0], 0]))
-                    for node, found in evidence.items()
-                }
-                with rows_at(group[part].__getitem__):
-                    engine = self._engine(known, replays)
-                yield _Batch(group[part], engine, {key: held[key][part] for key in engine.reads})
+            with rows_at(same_gaps.__getitem__):
+                batches = list(self._batches_by_noise(known, len(same_gaps)))
+            for batch in batches:
+                yield batch._replace(positions=same_gaps[batch.positions])
+
+    def _batches_by_noise(self, known: Rows, n_rows: int) -> Iterator[_Batch]:
+        recoveries = self._recoveries(known)
+        evidence = {node: _recover(recovery, known) for node, recovery in recoveries.items()}
+        inputs = self._engine_inputs(known, evidence)
+        for rows in groups_of([found.loose[:, 0] for found in evidence.values()], n_rows):
+            replays = {
+                node: (recoveries[node], len(found.values), bool(found.loose[rows[0], 0]))
+                for node, found in evidence.items()
+            }
+            with rows_at(rows.__getitem__):
+                engine = self._engine(known, replays)
+            yield _Batch(rows, engine, {key: inputs[key][rows] for key in engine.reads})
+
+    def _engine_inputs(self, known: Rows, evidence: Mapping[str, Evidence]) -> dict[Any, Array]:
+        """Return the held values by variable, and the evidence by variable and number."""
+        inputs: dict[Any, Array] = {n: x for n, x in known.items() if n not in self.holding.moving}
+        for node, found in evidence.items():
+            inputs |= {(node, place): x for place, x in enumerate(found.values)}
+        return inputs
 
     def _recoveries(self, known: Collection[str]) -> dict[str, Recovery]:
         """Return a recovery for each descendant that is known together with its inputs."""
@@ -186,17 +199,17 @@ class Sampler:
         for node in expert.order:
             if node not in known or node not in holding.moving - holding.protected:
                 continue
-            unit = Unit(expert, node, hidden)
-            if not set(unit.inputs) <= set(known):
+            group = NoiseGroup(expert, node, hidden)
+            if not set(group.inputs) <= set(known):
                 continue
-            for latent in unit.noisy:
+            for latent in group.noisy:
                 if latent != node and target in first_visible(expert.graph.succ, latent, hidden):
                     raise RowError(
                         f"the noise of {node!r} cannot be recovered from any row, as the latent "
                         f"{latent!r} also causes the target. Give that latent a column, or use "
                         "descendants='drop'."
                     )
-            recoveries[node] = recovery_for(unit, hidden, holding.moving, known)
+            recoveries[node] = recovery_for(group, hidden, holding.moving, known)
         return recoveries
 
     def _engine(
@@ -226,13 +239,13 @@ class Sampler:
 
 def _recover(recovery: Recovery, known: Rows) -> Evidence:
     def task(rows: slice) -> Evidence:
-        inputs = [known[name][rows] for name in recovery.unit.inputs]
-        evidence = recovery.recover(inputs, known[recovery.unit.node][rows])
+        inputs = [known[name][rows] for name in recovery.group.inputs]
+        evidence = recovery.recover(inputs, known[recovery.group.node][rows])
         for row in np.flatnonzero(~evidence.possible):
             raise recovery.impossible(row)
         return evidence
 
-    parts = [part for _, part in over_slices(task, len(known[recovery.unit.node]), _RECOVERY_ROWS)]
+    parts = [part for _, part in over_slices(task, len(known[recovery.group.node]), _RECOVERY_ROWS)]
     values, possible, loose = zip(*parts, strict=True)
     columns = [np.concatenate(column) for column in zip(*values, strict=True)]
     return Evidence(columns, np.concatenate(possible), np.concatenate(loose))

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..experts.domains import Array
+from ..counterfactuals.recovery import Recovery
 from ..experts.expert import Expert
-from ..experts.formulas import Value
-from .recovery import Recovery
+from ..mechanisms.formulas import Value
+from ..runtime.arrays import Array
 
 # Held values by variable, and evidence by (variable, number).
 Values: TypeAlias = Mapping[Any, Value]
@@ -51,10 +51,10 @@ class Replayed:
             recovery,
             np.full((1, 1), 0.5) if uniform is None else uniform,
         )
-        self.node, self.inputs = recovery.unit.node, recovery.unit.inputs
+        self.node, self.inputs = recovery.group.node, recovery.group.inputs
         self.evidence: list[Hashable] = [(self.node, place) for place in range(n_evidence)]
-        self.random, self.foreign = uniform is not None, recovery.unit.foreign
-        self.outcomes, self.domain = recovery.outcomes, recovery.unit.kernel.domain
+        self.random, self.foreign = uniform is not None, recovery.group.foreign
+        self.outcomes, self.domain = recovery.outcomes, recovery.group.kernel.domain
 
     @property
     def branches(self) -> int:

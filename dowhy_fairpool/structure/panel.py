@@ -36,15 +36,15 @@ class Panel:
         return {name: dict(graph.adjacency()) for name, graph in self.graphs.items()}
 
     @cached_property
-    def lineage(self) -> dict[str, Links]:
+    def children_with_latents(self) -> dict[str, Links]:
         """Each expert's edges, with those of the latent nodes that were projected out."""
-        lineage = dict(self.children)
+        children_with_latents = dict(self.children)
         for name, graph in self.graphs.items():
             if PROJECTED in graph.graph:
                 whole: Graph = nx.DiGraph([*graph.edges(), *graph.graph[PROJECTED]])
                 whole.add_nodes_from(graph)
-                lineage[name] = dict(whole.adjacency())
-        return lineage
+                children_with_latents[name] = dict(whole.adjacency())
+        return children_with_latents
 
     @cached_property
     def variables(self) -> list[str]:
@@ -61,14 +61,14 @@ class Panel:
         return latent
 
 
-def convene(
+def build_panel(
     experts: Experts, target: str, protected: Names | None = None, resolving: Names = ()
 ) -> Panel:
     """Check the experts and the names. With `protected` None, nothing needs protecting."""
     named = name_experts(experts)
     graphs = {name: _graph_of(name, named[name]) for name in by_name(named)}
     panel = Panel(graphs, target, _names("protected", protected), _names("resolving", resolving))
-    _check_spellings(panel.lineage)
+    _check_spellings(panel.children_with_latents)
     for name, graph in graphs.items():
         if target not in graph:
             raise FairPoolError(
@@ -107,7 +107,7 @@ def _names(option: str, names: Names | None) -> tuple[str, ...]:
 def _check_roles(panel: Panel) -> None:
     if not panel.protected:
         raise FairPoolError("No variable is protected. Name at least one in protected=.")
-    known: set[str] = set().union(*panel.lineage.values())
+    known: set[str] = set().union(*panel.children_with_latents.values())
     for role, names in (("protected", panel.protected), ("resolving", panel.resolving)):
         for name in names:
             if name == panel.target:
@@ -123,15 +123,16 @@ def _check_roles(panel: Panel) -> None:
         )
 
 
-def _check_spellings(lineage: Mapping[str, Links]) -> None:
+def _check_spellings(children_with_latents: Mapping[str, Links]) -> None:
     """Refuse two spellings of one name, which would hide a path from one expert's removal."""
     spellings = defaultdict(list)
-    for variable in by_name(set().union(*lineage.values())):
+    for variable in by_name(set().union(*children_with_latents.values())):
         spellings[re.sub(r"[\s_-]", "", fold(variable))].append(variable)
     for group in spellings.values():
         for first, second in combinations(group, 2):
             users = [
-                [name for name in lineage if word in lineage[name]] for word in (first, second)
+                [name for name in children_with_latents if word in children_with_latents[name]]
+                for word in (first, second)
             ]
             if not set(users[0]) & set(users[1]):
                 raise FairPoolError(

@@ -11,11 +11,11 @@ import pandas as pd
 from ..errors import FairPoolError, check_choice, listing, warn
 from .decision import ORDERS, Decision
 from .graphs import Graph, bare_graph, by_name, latent_nodes
-from .panel import Names, Panel, convene
+from .panel import Names, Panel, build_panel
 from .reasons import edge_table, variable_table
-from .removal import Descent, find_proxies
-from .rules import Ballot, Rule
-from .voting import carried_graph, vote
+from .removal import Descendants, find_proxies
+from .rules import Rule, VotingRule
+from .voting import accepted_graph, vote
 from .weights import Experts, Weights, check_weights, name_experts
 
 
@@ -48,15 +48,15 @@ class PooledGraph:
     'descends from Gnd for alice: Gnd → Dpt'
     """
 
-    def __init__(self, panel: Panel, ballot: Ballot, order: str, indirect: bool) -> None:
+    def __init__(self, panel: Panel, voting_rule: VotingRule, order: str, indirect: bool) -> None:
         check_choice("order", order, ORDERS)
         if indirect not in (True, False):
             raise FairPoolError(f"indirect={indirect!r} is not usable. Give True or False.")
-        decision = Decision(panel, ballot, order, indirect)
+        decision = Decision(panel, voting_rule, order, indirect)
         self._roles = panel.target, panel.protected, panel.resolving
         self._graph = _induced(decision.graph, decision.kept, panel.latent)
         self._features = by_name(decision.kept - panel.latent - {panel.target})
-        self._unfair_under = decision.descent.among(decision.kept - {panel.target})
+        self._unfair_under = decision.descendants.among(decision.kept - {panel.target})
         self._proxies = find_proxies(panel, self._features)
         self._edges = edge_table(decision)
         self._variables = variable_table(decision, self._proxies)
@@ -173,8 +173,8 @@ def pool_graphs(
     >>> fp.pool_graphs({"alice": alice, "bob": bob}, target="Y", protected="Gnd").fair_features
     ['Cvr']
     """
-    panel = convene(experts, target, () if protected is None else protected, resolving)
-    pooled = PooledGraph(panel, _ballot(experts, rule, weights), order, indirect)
+    panel = build_panel(experts, target, () if protected is None else protected, resolving)
+    pooled = PooledGraph(panel, _voting_rule(experts, rule, weights), order, indirect)
     warn_of_weaknesses(pooled)
     return pooled
 
@@ -201,8 +201,8 @@ def remove_unfair(
     >>> list(fp.remove_unfair(experts, target="Y", protected="Gnd")["bob"].edges)
     [('Cvr', 'Y')]
     """
-    panel = convene(experts, target, () if protected is None else protected, resolving)
-    removed = Descent(panel).removed
+    panel = build_panel(experts, target, () if protected is None else protected, resolving)
+    removed = Descendants(panel).removed
     graphs = {name: panel.graphs[name] for name in name_experts(experts)}
     return {
         name: _induced(graph, set(graph) - removed, latent_nodes(graph))
@@ -232,13 +232,13 @@ def aggregate_graphs(
     >>> list(fp.aggregate_graphs(graphs, target="Y").edges)
     [('B', 'Y')]
     """
-    panel = convene(experts, target)
-    graph = carried_graph(panel, vote(panel, _ballot(experts, rule, weights)))
+    panel = build_panel(experts, target)
+    graph = accepted_graph(panel, vote(panel, _voting_rule(experts, rule, weights)))
     return bare_graph(graph, graph.edges(), panel.latent)
 
 
-def _ballot(experts: Experts, rule: Rule, weights: Weights) -> Ballot:
-    return Ballot(rule, check_weights(weights, list(name_experts(experts))))
+def _voting_rule(experts: Experts, rule: Rule, weights: Weights) -> VotingRule:
+    return VotingRule(rule, check_weights(weights, list(name_experts(experts))))
 
 
 def _induced(graph: Graph, nodes: set[str], latent: set[str]) -> Graph:

@@ -12,8 +12,8 @@ import pandas as pd
 
 from ..errors import FairPoolError, listing
 from .formats.arrows import read_arrows
+from .formats.builder import undirected
 from .formats.dot import read_dot
-from .formats.drawing import undirected
 from .formats.gml import read_gml
 from .graphs import Graph, bare_copy, bare_graph, check_acyclic
 from .text import load_text, straighten

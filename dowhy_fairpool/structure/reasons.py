@@ -10,48 +10,48 @@ import pandas as pd
 from ..errors import listing
 from .decision import Decision
 from .graphs import Graph, path_text, path_to, search
-from .voting import Motion
+from .voting import EdgeVote
 
 
 def edge_table(decision: Decision) -> pd.DataFrame:
-    """Return every edge, in voting order, with its fate and the reason."""
+    """Return every edge, in voting order, with its status and the reason."""
     target = decision.panel.target
     added = {(node, target): vote for node, vote in decision.indirect.items()}
     rows = [
-        (*motion.edge, motion.depth, motion.support, *_edge_fate(decision, motion))
-        for motion in decision.motions
-        if motion.edge not in added
+        (*edge_vote.edge, edge_vote.depth, edge_vote.support, *_edge_status(decision, edge_vote))
+        for edge_vote in decision.votes
+        if edge_vote.edge not in added
     ]
     rows += [
-        (*edge, 1, support, "kept", f"an indirect cause of {target} for {listing(ayes)}")
-        for edge, (ayes, support) in added.items()
+        (*edge, 1, support, "kept", f"an indirect cause of {target} for {listing(supporters)}")
+        for edge, (supporters, support) in added.items()
     ]
     columns = ["source", "target", "depth", "support", "status", "reason"]
     return pd.DataFrame(rows, columns=columns).astype({"depth": float, "support": float})
 
 
-def _edge_fate(decision: Decision, motion: Motion) -> tuple[str, str]:
-    for end in motion.edge:
+def _edge_status(decision: Decision, edge_vote: EdgeVote) -> tuple[str, str]:
+    for end in edge_vote.edge:
         if end in decision.panel.protected:
             return "removed", f"{end} is protected"
         if end in decision.removal.removed:
             return "removed", f"{end} descends from a protected variable"
-    drawn = f"drawn by {listing(motion.ayes)} (support {motion.support:.3g})"
-    if not motion.accepted:
-        return "outvoted", f"{drawn}, which fails {decision.ballot}"
-    if motion.cycle:
-        return "cycle", f"{drawn}, but it would close the cycle {path_text(motion.cycle)}"
-    if motion.edge[1] not in decision.kept:
+    drawn = f"drawn by {listing(edge_vote.supporters)} (support {edge_vote.support:.3g})"
+    if not edge_vote.accepted:
+        return "outvoted", f"{drawn}, which fails {decision.voting_rule}"
+    if edge_vote.cycle:
+        return "cycle", f"{drawn}, but it would close the cycle {path_text(edge_vote.cycle)}"
+    if edge_vote.edge[1] not in decision.kept:
         return "disconnected", f"{drawn}, but it does not lead to {decision.panel.target}"
-    return "kept", f"{drawn}, which passes {decision.ballot}"
+    return "kept", f"{drawn}, which passes {decision.voting_rule}"
 
 
 def variable_table(decision: Decision, proxies: Mapping[str, str]) -> pd.DataFrame:
-    """Return every variable with its fate and the reason."""
+    """Return every variable with its status and the reason."""
     panel = decision.panel
     explain = _VariableReasons(decision, proxies)
     rows = [
-        (*explain.fate(variable), variable in panel.latent, variable in proxies)
+        (*explain.status(variable), variable in panel.latent, variable in proxies)
         for variable in panel.variables
     ]
     index = pd.Index(panel.variables, name="variable", tupleize_cols=False)
@@ -62,14 +62,14 @@ class _VariableReasons:
     def __init__(self, decision: Decision, proxies: Mapping[str, str]) -> None:
         self._decision, self._proxies = decision, proxies
         self._target = target = decision.panel.target
-        drawn: Graph = nx.DiGraph([motion.edge for motion in decision.motions])
+        drawn: Graph = nx.DiGraph([edge_vote.edge for edge_vote in decision.votes])
         drawn.add_node(target)
         self._by_kept_edges = search(decision.graph.pred, [target])
         self._by_fair_edges = search(drawn.pred, [target], decision.removal.removed)
         self._by_any_edges = search(drawn.pred, [target])
-        self._motions = {motion.edge: motion for motion in decision.motions}
+        self._votes = {edge_vote.edge: edge_vote for edge_vote in decision.votes}
 
-    def fate(self, variable: str) -> tuple[str, str]:
+    def status(self, variable: str) -> tuple[str, str]:
         decision, target = self._decision, self._target
         if variable == target:
             return "target", "the variable to predict"
@@ -97,8 +97,8 @@ class _VariableReasons:
             reasons = [f"a cause of {target}: {path_text(path)}"]
         if variable in decision.panel.resolving:
             reasons.append("named as resolving")
-        if variable in decision.descent.removed:
-            reasons.append(f"but it {decision.descent.reason(variable)}")
+        if variable in decision.descendants.removed:
+            reasons.append(f"but it {decision.descendants.reason(variable)}")
         if variable in self._proxies:
             reasons.append(f"a possible proxy, as it {self._proxies[variable]}")
         return "; ".join(reasons)
@@ -106,5 +106,5 @@ class _VariableReasons:
     def _why_outvoted(self, variable: str) -> str:
         path = path_to(self._by_fair_edges, variable)[::-1]
         lost = next(e for e in nx.utils.pairwise(path) if not self._decision.graph.has_edge(*e))
-        reason = _edge_fate(self._decision, self._motions[lost])[1]
+        reason = _edge_status(self._decision, self._votes[lost])[1]
         return f"its path to {self._target} needs {path_text(lost)}, {reason}"

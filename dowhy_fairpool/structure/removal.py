@@ -11,14 +11,14 @@ from .panel import Panel
 _MOST_REASONS = 4
 
 
-class Descent:
+class Descendants:
     """The protected variables and their descendants in each of some graphs.
 
     Paths are followed through the target, but not through a resolving variable.
     """
 
     def __init__(self, panel: Panel, graphs: Mapping[str, Links] | None = None) -> None:
-        graphs = panel.lineage if graphs is None else graphs
+        graphs = panel.children_with_latents if graphs is None else graphs
         self.reached = {
             name: search(links, panel.protected, panel.resolving) for name, links in graphs.items()
         }
@@ -48,7 +48,7 @@ def find_proxies(panel: Panel, features: Collection[str]) -> dict[str, str]:
     """Return the features that cause a protected variable or share a cause with one, and how."""
     causes: dict[str, str] = {}
     siblings: dict[str, str] = {}
-    for expert, children in panel.lineage.items():
+    for expert, children in panel.children_with_latents.items():
         upward = search(reverse(children), panel.protected)
         ancestors = [node for node, came_from in upward.items() if came_from is not None]
         downward = search(children, ancestors, panel.protected)

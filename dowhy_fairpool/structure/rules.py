@@ -24,7 +24,7 @@ _DIGITS = 12
 
 
 @dataclass(frozen=True)
-class Ballot:
+class VotingRule:
     """A rule and the voters' weights."""
 
     rule: Rule
@@ -40,19 +40,19 @@ class Ballot:
                 "'unanimity', 'union', a quota from 0 to 1, or a function of {expert: bool}."
             )
 
-    def support(self, ayes: Collection[str], voters: Collection[str]) -> float:
-        """Return the ayes' share of the voters' weight."""
+    def support(self, supporters: Collection[str], voters: Collection[str]) -> float:
+        """Return the supporters' share of the voters' weight."""
         total = math.fsum(map(self.weights.__getitem__, voters))
-        drawn = math.fsum(map(self.weights.__getitem__, ayes))
+        drawn = math.fsum(map(self.weights.__getitem__, supporters))
         return round(drawn / total, _DIGITS) if total else 0.0
 
-    def accepts(self, ayes: Collection[str], voters: Collection[str], support: float) -> bool:
+    def accepts(self, supporters: Collection[str], voters: Collection[str], support: float) -> bool:
         """Return the rule's verdict."""
         if isinstance(self.rule, str):
             return _NAMED[self.rule](support)
         if not callable(self.rule):
             return support >= round(float(self.rule), _DIGITS)
-        verdict = self.rule({voter: voter in ayes for voter in voters})
+        verdict = self.rule({voter: voter in supporters for voter in voters})
         if not isinstance(verdict, bool | np.bool_):
             raise FairPoolError(f"The rule returned {verdict!r}. Make it return True or False.")
         return bool(verdict)

@@ -16,15 +16,15 @@ import networkx as nx
 
 from .graphs import Edge, Graph, Links, path_to, search
 from .panel import Panel
-from .rules import Ballot
+from .rules import VotingRule
 
 
 @dataclass
-class Motion:
+class EdgeVote:
     """One edge, and how the vote on it went."""
 
     edge: Edge
-    ayes: list[str]
+    supporters: list[str]
     voters: list[str]
     depth: float
     support: float
@@ -32,9 +32,9 @@ class Motion:
     cycle: list[str] | None = None
 
 
-def vote(panel: Panel, ballot: Ballot, removed: Collection[str] = ()) -> list[Motion]:
+def vote(panel: Panel, voting_rule: VotingRule, removed: Collection[str] = ()) -> list[EdgeVote]:
     """Vote on every edge that no removed variable touches, and return all edges in order."""
-    ayes: dict[Edge, list[str]] = defaultdict(list)
+    supporters: dict[Edge, list[str]] = defaultdict(list)
     depths: dict[Edge, float] = {}
     for expert, children in panel.children.items():
         distance = _distances(children, panel.target, removed)
@@ -42,22 +42,26 @@ def vote(panel: Panel, ballot: Ballot, removed: Collection[str] = ()) -> list[Mo
             from_source = distance.get(source)
             for end in ends:
                 edge = source, end
-                ayes[edge].append(expert)
+                supporters[edge].append(expert)
                 if from_source is not None and end in distance:
                     depth = 1 + min(from_source, distance[end])
                     if depth < depths.get(edge, math.inf):
                         depths[edge] = depth
-    motions = []
-    for edge, experts in ayes.items():
+    votes = []
+    for edge, experts in supporters.items():
         voters = voters_on(panel, edge)
-        support = ballot.support(experts, voters)
-        motions.append(Motion(edge, experts, voters, depths.get(edge, math.inf), support))
-    motions.sort(key=lambda motion: (motion.depth, -motion.support, *map(str, motion.edge)))
-    for motion in motions:
-        if motion.edge[0] not in removed and motion.edge[1] not in removed:
-            motion.accepted = ballot.accepts(motion.ayes, motion.voters, motion.support)
-    _break_cycles([motion for motion in motions if motion.accepted])
-    return motions
+        support = voting_rule.support(experts, voters)
+        votes.append(EdgeVote(edge, experts, voters, depths.get(edge, math.inf), support))
+    votes.sort(
+        key=lambda edge_vote: (edge_vote.depth, -edge_vote.support, *map(str, edge_vote.edge))
+    )
+    for edge_vote in votes:
+        if edge_vote.edge[0] not in removed and edge_vote.edge[1] not in removed:
+            edge_vote.accepted = voting_rule.accepts(
+                edge_vote.supporters, edge_vote.voters, edge_vote.support
+            )
+    _break_cycles([edge_vote for edge_vote in votes if edge_vote.accepted])
+    return votes
 
 
 def voters_on(panel: Panel, edge: Edge) -> list[str]:
@@ -66,11 +70,11 @@ def voters_on(panel: Panel, edge: Edge) -> list[str]:
     return [name for name, nodes in panel.children.items() if source in nodes and end in nodes]
 
 
-def carried_graph(panel: Panel, motions: list[Motion]) -> Graph:
+def accepted_graph(panel: Panel, votes: list[EdgeVote]) -> Graph:
     """Return all variables, with the edges that were accepted and closed no cycle."""
     graph: Graph = nx.DiGraph()
     graph.add_nodes_from(panel.variables)
-    graph.add_edges_from(m.edge for m in motions if m.accepted and m.cycle is None)
+    graph.add_edges_from(m.edge for m in votes if m.accepted and m.cycle is None)
     return graph
 
 
@@ -89,15 +93,15 @@ def _distances(children: Links, target: str, removed: Collection[str]) -> dict[s
     return distance
 
 
-def _break_cycles(accepted: list[Motion]) -> None:
+def _break_cycles(accepted: list[EdgeVote]) -> None:
     # Only an edge inside a strongly connected part can close a cycle; the rest need no search.
-    parts = nx.strongly_connected_components(nx.DiGraph([motion.edge for motion in accepted]))
+    parts = nx.strongly_connected_components(nx.DiGraph([edge_vote.edge for edge_vote in accepted]))
     part_of = {node: number for number, part in enumerate(parts) for node in part}
     kept: dict[str, list[str]] = {node: [] for node in part_of}
-    for motion in accepted:
-        source, end = motion.edge
+    for edge_vote in accepted:
+        source, end = edge_vote.edge
         if part_of[source] == part_of[end]:
             if source in (reached := search(kept, [end])):
-                motion.cycle = [source, *path_to(reached, source)]
+                edge_vote.cycle = [source, *path_to(reached, source)]
             else:
                 kept[source].append(end)

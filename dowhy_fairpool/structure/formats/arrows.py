@@ -10,7 +10,7 @@ from itertools import pairwise
 from ...errors import FairPoolError, listing, prefixed, warn
 from ..graphs import Graph
 from ..text import fold, unquote
-from .drawing import ARROW, Drawing, undirected
+from .builder import ARROW, GraphBuilder, undirected
 
 _QUOTED = r'"(?:[^"\\]|\\.)*"|`[^`]*`'
 _TOKEN = re.compile(
@@ -27,12 +27,12 @@ def read_arrows(text: str, known: Collection[str] = ()) -> Graph:
         with prefixed(f"Line {number}"):
             reader.read_line(line)
     reader.warn_of_split_names()
-    return reader.drawing.graph()
+    return reader.builder.graph()
 
 
 class _Reader:
     def __init__(self, known: set[str]) -> None:
-        self.drawing = Drawing()
+        self.builder = GraphBuilder()
         self._known = known
         self._phrases: dict[str, set[str]] = defaultdict(set)
 
@@ -52,7 +52,7 @@ class _Reader:
                 ends[-1].append(unquote(token))
                 declared = True
             elif kind == "latent" and ends[-1]:
-                self.drawing.add_node(ends[-1][-1], {"latent": True})
+                self.builder.add_node(ends[-1][-1], {"latent": True})
                 declared = True
             elif kind == "arrow":
                 arrows.append(token)
@@ -72,9 +72,9 @@ class _Reader:
             )
         for end in ends:
             for name in end:
-                self.drawing.add_node(name)
+                self.builder.add_node(name)
         for (left, right), arrow in zip(pairwise(ends), arrows, strict=True):
-            self.drawing.connect(left, arrow, right)
+            self.builder.connect(left, arrow, right)
 
     def _names(self, words: list[str]) -> list[str]:
         if words and fold(" ".join(words)) in self._known:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ...errors import FairPoolError, prefixed, warn
 from ..graphs import Graph
 from ..text import unquote
-from .drawing import ARROW, Drawing
+from .builder import ARROW, GraphBuilder
 
 MAX_NESTING = 50
 _LETTER = r"[\w.\u0300-\u1fff\u200c\u200d\u3001-\ud7ff]"
@@ -71,7 +71,7 @@ def _tokens(text: str) -> list[_Token]:
 class _Reader:
     def __init__(self, tokens: list[_Token]) -> None:
         self._tokens = tokens[::-1]
-        self._drawing = Drawing()
+        self._builder = GraphBuilder()
         self._subgraphs: dict[str, _Scope] = {}
         self._dot = self._next.text.lower() not in _DAGITTY_HEADS
 
@@ -84,7 +84,7 @@ class _Reader:
         self._skip(";")
         if self._next.kind != "end":
             raise self._unexpected("nothing after the graph's closing '}'")
-        return self._drawing.graph()
+        return self._builder.graph()
 
     @property
     def _next(self) -> _Token:
@@ -146,10 +146,10 @@ class _Reader:
         attributes = self._attributes()
         if not arrows:
             for node in ends[0]:
-                self._drawing.add_node(node, attributes)
+                self._builder.add_node(node, attributes)
         for left, arrow, right in zip(ends, arrows, ends[1:], strict=False):
             with prefixed(f"Line {arrow.line}"):
-                self._drawing.connect(left, self._drawn(arrow, scope.edge | attributes), right)
+                self._builder.connect(left, self._drawn(arrow, scope.edge | attributes), right)
 
     def _end(self, scope: _Scope) -> list[str]:
         """Read one end of an edge: a group, or nodes with commas between."""
@@ -177,12 +177,12 @@ class _Reader:
         line, name = self._next.line, self._name()
         while self._dot and self._skip(":"):
             self._name()
-        if name not in self._drawing.nodes:
+        if name not in self._builder.nodes:
             with prefixed(f"Line {line}"):
-                self._drawing.add_node(name, scope.node)
+                self._builder.add_node(name, scope.node)
         # DAGitty lets a node carry its marks in the middle of a chain.
         if not self._dot and self._next.text == "[" and self._arrow_follows_brackets():
-            self._drawing.add_node(name, self._attributes())
+            self._builder.add_node(name, self._attributes())
         return name
 
     def _arrow_follows_brackets(self) -> bool:

@@ -9,7 +9,7 @@ import networkx as nx
 
 from ...errors import FairPoolError
 from ..graphs import Graph
-from .drawing import Drawing, undirected
+from .builder import GraphBuilder, undirected
 
 _STRING = r'"[^"]*"'
 
@@ -17,20 +17,20 @@ _STRING = r'"[^"]*"'
 def read_gml(text: str) -> Graph:
     """Read GML text that has been straightened."""
     parsed = _parse(text)
-    drawing, names = Drawing(), {}
+    builder, names = GraphBuilder(), {}
     for node, attributes in parsed.nodes(data=True):
         label = attributes.get("label", attributes.get("name", node))
         if not isinstance(label, str | int | float):
             raise FairPoolError(f"The GML node {node} has more than one label. Give it one.")
         names[node] = unicodedata.normalize("NFC", str(label))
-        if names[node] in drawing.nodes:
+        if names[node] in builder.nodes:
             raise FairPoolError(f"Two GML nodes have the label {label!r}. Rename one.")
-        drawing.add_node(names[node], attributes)
+        builder.add_node(names[node], attributes)
     for source, target, attributes in parsed.edges(data=True):
         if not parsed.is_directed() or attributes.get("directed") == 0:
             raise undirected(names[source], names[target], "Put 'directed 1' in the graph")
-        drawing.connect([names[source]], "->", [names[target]])
-    return drawing.graph()
+        builder.connect([names[source]], "->", [names[target]])
+    return builder.graph()
 
 
 def _parse(text: str) -> nx.Graph[object]:

@@ -1,1 +1,0 @@
-"""The equation language: text in, a gcm model out, and nothing evaluated on the way."""

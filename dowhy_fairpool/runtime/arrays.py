@@ -1,0 +1,40 @@
+"""The array type, and rows of equally long arrays: take some, or find the equal ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def take_rows(columns: Mapping[Any, Array], rows: slice | Array) -> dict[Any, Array]:
+    """Return the same rows of every column."""
+    return {key: column[rows] for key, column in columns.items()}
+
+
+def distinct_rows(columns: Sequence[Array], n_rows: int) -> tuple[Array, Array]:
+    """Return where each distinct row first stands, and each row's place among those."""
+    keys, n_keys = np.zeros(n_rows, dtype=np.int64), 1
+    for column in columns:
+        if n_keys == n_rows:
+            break
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        keys, seen = pd.factorize(keys * len(values) + codes)
+        n_keys = len(seen)
+    # Keys are numbered as they first appear, so a new one raises the running maximum.
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(keys), prepend=-1))
+    return first, keys
+
+
+def groups_of(columns: Sequence[Array], n_rows: int) -> list[Array]:
+    """Return the positions of each set of equal rows."""
+    varying = [column for column in columns if n_rows and (column != column[0]).any()]
+    if not varying:
+        return [np.arange(n_rows)] if n_rows else []
+    keys = distinct_rows(varying, n_rows)[1]
+    return np.split(np.argsort(keys, kind="stable"), np.cumsum(np.bincount(keys))[:-1])

@@ -1,0 +1,69 @@
+"""Find variables among a table's columns, and name its rows in messages."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import pandas as pd
+
+from ..errors import FairPoolError, listing, rows_named
+from ..structure.text import fold
+from .domains import plain
+
+
+def check_table(table: object) -> pd.DataFrame:
+    """Refuse anything but a DataFrame with one name for each column."""
+    if not isinstance(table, pd.DataFrame):
+        raise FairPoolError(
+            f"Expected a pandas DataFrame with a row for each person, not {type(table).__name__}. "
+            "For one person use df.iloc[[0]]; for a Dask table, score_dask."
+        )
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()].unique()
+        raise FairPoolError(
+            f"The table has duplicate column names: {listing(map(repr, twice))}. Drop or rename "
+            "the copies."
+        )
+    return table
+
+
+def match_columns(
+    columns: Iterable[Hashable], wanted: Iterable[str], variables: Collection[str] = ()
+) -> dict[str, Any]:
+    """Map each wanted variable that has a column to that column.
+
+    An exact name wins. Failing that, a name may differ in case or outer spaces, unless it is
+    exactly the name of another of the `variables`.
+    """
+    exact, near = set(columns), defaultdict(list)
+    for column in columns:
+        if column not in variables:
+            near[fold(column)].append(column)
+    found: dict[str, Any] = {}
+    for name in wanted:
+        candidates = [name] if name in exact else near[fold(name)]
+        if not candidates:
+            continue
+        rivals = [v for v in variables if fold(v) == fold(name)] if name not in exact else []
+        if len(candidates) > 1 or len([v for v in rivals if v not in exact]) > 1:
+            raise FairPoolError(
+                f"It is ambiguous whether {listing(map(repr, candidates))} is the column of "
+                f"{name!r}. Name the column exactly."
+            )
+        found[name] = candidates[0]
+    return found
+
+
+def naming_rows(index: pd.Index[Any]) -> AbstractContextManager[None]:
+    """Make refusals inside the block name their row by its label."""
+
+    def name(position: int) -> str:
+        if position >= len(index):
+            return "Every row"
+        place = "" if index.is_unique else f" (position {position})"
+        return f"Row {plain(index[position])!r}{place}"
+
+    return rows_named(name)

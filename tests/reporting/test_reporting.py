@@ -1,0 +1,142 @@
+"""Plots, displays and the report."""
+
+import base64
+import html
+import itertools
+import os
+import re
+import shutil
+import subprocess
+import xml.etree.ElementTree as ET
+
+import pytest
+from matplotlib import pyplot
+
+import adult_income
+import dowhy_fairpool as fp
+
+from ..models import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
+
+NAMES = ["<script>document.title='run'</script>", "$x_$"]
+HOSTILE = (
+    f"A = bernoulli(0.5); `{NAMES[0]}` = A + normal(0, 1); "
+    f"`$x_$` = normal(0, 1); `$y_$` = `{NAMES[0]}` + `$x_$`"
+)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture
+def hostile():
+    experts = {"<b>$a_$": equations(HOSTILE), "_b": equations(HOSTILE)}
+    return fp.FairPool(experts, target="$y_$", protected="A"), simulate(experts["_b"], 30)
+
+
+def page(tmp_path, pool, people, **options):
+    text = fp.write_report(pool, people, tmp_path / "report.html", **options).read_text("utf-8")
+    return " ".join(re.sub(r'src="data:[^"]*"', "", text).split())
+
+
+def test_labels_do_not_collide_on_adult(adult):
+    figure = fp.plot_graphs(fp.FairPool(adult[0], protected="sex", **adult_income.OPTIONS))
+    figure.canvas.draw()
+    assert [axes.get_title() for axes in figure.axes] == [*adult[0], "Pooled"]
+    places = {}
+    for axes in figure.axes:
+        boxes = [text.get_bbox_patch().get_window_extent() for text in axes.texts]
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+        for text in axes.texts:
+            assert places.setdefault(text.get_text(), text.get_position()) == text.get_position()
+
+
+def test_plots_and_displays_show_names_as_typed(hostile):
+    pool, rows = hostile
+    dist, audit = pool.predict_distribution(rows), pool.audit(rows)
+    for figure in (fp.plot_graphs(pool), fp.plot_distribution(dist, 3), fp.plot_audit(audit)):
+        figure.canvas.draw()
+        assert {"<b>$a_$", "_b"} <= {text.get_text() for text in figure.findobj(pyplot.Text)}
+    for result in (pool, pool.structure, dist, audit, pool.calibrate(rows).calibration):
+        assert not re.search(r"<script|<b>\$", result._repr_html_())
+        assert len(repr(result)) < 200
+
+
+def test_the_distribution_plot_shows_the_chosen_row():
+    dist = hiring_pool("hired").predict_distribution(hiring(3).set_axis(["x", "y", "y"]))
+    for row, position in (("x", 0), (2, 2)):
+        bars = fp.plot_distribution(dist, row).axes[0].containers[-1]
+        assert [bar.get_height() for bar in bars] == pytest.approx(
+            dist.probabilities().iloc[position].tolist()
+        )
+    with pytest.raises(fp.FairPoolError, match="2 rows have the label 'y'"):
+        fp.plot_distribution(dist, "y")
+
+
+@lenient
+def test_the_report_claims_only_what_holds(tmp_path, paper, paper_pool):
+    rows, promise = hiring(60), "Under every expert's model, no one's score would change"
+    pages = {
+        promise: page(tmp_path, hiring_pool(), rows),
+        "measured here, not guaranteed": page(tmp_path, hiring_pool(descendants="adjust"), rows),
+        "keep to a fairness budget": page(
+            tmp_path, hiring_pool().calibrate(rows, max_gap=0.1), rows
+        ),
+        "Dpt, Mrk according to alice": page(tmp_path, paper_pool, simulate(paper["alice"], 9)),
+    }
+    for claim, text in pages.items():
+        assert [other for other in pages if other in text] == [claim]
+
+
+def test_the_report_has_the_figures_and_no_person_unless_asked(tmp_path):
+    pool, rows = hiring_pool("hired"), hiring(60).assign(name="Secret").rename(index="id{}".format)
+    text = page(tmp_path, pool, rows)
+    accuracy = (pool.predict(rows) == rows["hired"]).mean()
+    assert f"<th>This pool</th><td>{accuracy:.4g}</td>" in text
+    assert "descends from sex for one: sex → hours" in text
+    assert "<th>random_state</th><td>0</td>" in text
+    assert not re.search(r"Secret|id\d", text)
+    assert "Accuracy" not in page(tmp_path, pool, rows.drop(columns="hired"))
+    assert re.findall(r"id\d+|Secret", page(tmp_path, pool, rows, rows=["id7"])) == [
+        "id7",
+        "Secret",
+    ]
+
+
+def test_a_table_that_cannot_be_audited_is_said_so(tmp_path):
+    pool = pool_of("A = bernoulli(0.5); X = normal(0, 1); Y = X + A")
+    with pytest.warns(fp.FairnessWarning, match="no audit of this table"):
+        assert "people simulated" in page(tmp_path, pool, table(X=[1.0, 2.0]))
+
+
+def test_a_refusal_leaves_the_old_report(tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("old")
+    with pytest.raises(fp.FairPoolError, match="no column"):
+        fp.write_report(hiring_pool(), hiring(5).drop(columns="age"), path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_report_in_a_browser(tmp_path, hostile):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if browser is None:
+        pytest.skip("Chromium is not installed")
+    path = fp.write_report(*hostile, tmp_path / "report.html")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", path.as_uri()]
+    dom = subprocess.run(
+        command, capture_output=True, encoding="utf-8", check=True, timeout=180
+    ).stdout
+    assert "<script" not in dom
+    assert "<title>Fair scores for $y_$</title>" in dom
+    assert all(f"<th>{html.escape(name, quote=False)}</th>" in dom for name in NAMES)
+    sources = re.findall(r'(?:src|href)="([^"]*)"', dom)
+    assert [source[:19] for source in sources] == ["data:image/svg+xml;"] * 2
+    assert not re.search(r"url\(|@import", dom)
+    picture = ET.fromstring(base64.b64decode(sources[0].split(",")[1]))
+    assert {"$x_$", "<b>$a_$"} <= {element.text for element in picture.iter()}
+    assert not any(element.tag.endswith("script") for element in picture.iter())
