@@ -32,9 +32,10 @@ def read_graph(text_or_path: object, *, encoding: str | None = None) -> Graph:
 
     Parameters
     ----------
-    text_or_path : str, Path, DataFrame, networkx.DiGraph or a DoWhy model
-        DOT, GML, DAGitty or ``a -> b`` lines, told apart by their content. In an adjacency
-        DataFrame, a cell that is not 0 says that its row causes its column.
+    text_or_path : str, Path, list of pairs, DataFrame, or a graph or model object
+        Text may be ``a -> b`` lines, DOT, DAGitty, GML, GraphML, Mermaid, a bnlearn string or a
+        CSV table, told apart by its content. A table has the columns ``from`` and ``to``, or is
+        square: a cell that is not 0 then says that its row causes its column.
     encoding : str, optional
         Needed only for a file that is not in a Unicode encoding or Windows-1252.
 

@@ -1,47 +1,71 @@
-"""Read a graph from text, a file, an adjacency table or a networkx graph."""
+"""Tell what kind of thing a graph came as, and hand it to that format's reader."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping, Set
+from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, listing
+from ..errors import FairPoolError, warn
 from .formats.arrows import read_arrows
-from .formats.builder import undirected
+from .formats.bnlearn import is_bnlearn, read_bnlearn
+from .formats.builder import GraphBuilder, undirected
 from .formats.dot import read_dot
+from .formats.edge_lists import read_pairs
 from .formats.gml import read_gml
-from .graphs import Graph, bare_copy, bare_graph, check_acyclic
+from .formats.graphml import read_graphml
+from .formats.mermaid import is_mermaid, read_mermaid
+from .formats.others import refuse_if_another_format
+from .formats.spreadsheets import read_delimited, read_frame
+from .graphs import Graph, bare_copy, check_acyclic, latent_nodes
 from .text import load_text, straighten
 
-# An unclosed block comment does not match, so the readers stumble on it and refuse. The '#' of
-# "C#" or "item #1" starts no comment. An HTML label goes too: it may hold quotes, and says nothing.
+# The '#' of "C#" or "item #1" starts no comment. An HTML label goes too: it may hold quotes, and
+# says nothing.
 _COMMENT = (
-    r"(?<![^\s;{}\]])#(?!\d)[^\n]*|//[^\n]*|/\*(?:[^*/]|\*(?!/)|/(?!\*))*\*/"
-    r"|\b\w*label\s*=\s*<(?:[^<>]|<[^<>]*>)*>"
+    r"(?<![^\s;{}\]])#(?!\d)[^\n]*|(?<![^\n])[ \t]*#(?![^\n]*(?:->|<-))[^\n]*"
+    r"|//[^\n]*|/\*.*?(?:\*/|\Z)|\b\w*label\s*=\s*<(?:[^<>]|<[^<>]*>)*>"
 )
+# Graphviz drops every line that starts with '#'.
+_DOT_COMMENT = rf"(?<![^\n])[ \t]*#[^\n]*|{_COMMENT}"
 _DOT_HEAD = re.compile(
-    r'\s*(?:(?:strict\s+)?(?:di)?graph|p?dag|[mp]ag)(?:\s*"[^"]*"|\s+[\w.]+(?:-\w+)*)?\s*\{', re.I
+    r"\s*(?:(?:strict\s+)?(?:di)?graph|p?dag|[mp]ag)"
+    r'(?:(?:\s*\+?\s*"(?:[^"\\]|\\.)*")+|\s*<[^-][^{}]*>|\s+[^\s{}"<>,;]+)?\s*\{',
+    re.IGNORECASE | re.DOTALL,
 )
 _GML_HEAD = re.compile(r'\s*(?:\w+[ \t]+(?:"[^"]*"|[\d.]+)\s+){0,5}graph\s*\[(?!\s*latent)')
+_FENCED = re.compile(r"(?ms)^[ \t]*```[^\n]*\n(.*?)^[ \t]*```")
 
 
 def parse_graph(source: object, encoding: str | None = None, known: Collection[str] = ()) -> Graph:
     """Return a new acyclic graph that holds nodes, edges and latent marks alone."""
+    source = _causal_learn_table(source)
     if isinstance(source, nx.Graph):
         graph = bare_copy(directed(source))
     elif isinstance(source, pd.DataFrame):
-        graph = _from_adjacency(source)
+        graph = read_frame(source)
     elif isinstance(source, str | bytes | os.PathLike):
-        graph = _from_text(load_text(source, encoding), known)
+        graph = _from_text(_inside_fence(load_text(source, encoding)), known)
+        if not graph.edges:
+            warn("The text has no edge, so nothing in it causes anything. Check its format.")
+    elif isinstance(source, np.ndarray) and source.dtype.kind in "biuf":
+        raise FairPoolError(
+            "A bare matrix does not name its variables. Pass pd.DataFrame(matrix, index=names, "
+            "columns=names)."
+        )
+    elif isinstance(source, Iterable) and (
+        not isinstance(source, Mapping) or isinstance(source, Set)
+    ):
+        graph = read_pairs(source.tolist() if isinstance(source, np.ndarray) else source)
     else:
         raise FairPoolError(
-            f"Cannot read a graph from {type(source).__name__}. Give text, a file's path, a "
-            "networkx DiGraph, a dowhy.CausalModel or an adjacency DataFrame."
+            f"Cannot read a graph from {type(source).__name__}. Give text, a file's path, a list "
+            "of pairs, a DataFrame, a networkx DiGraph or a dowhy.CausalModel."
         )
     check_acyclic(graph)
     return graph
@@ -52,34 +76,54 @@ def directed(graph: nx.Graph[str]) -> Graph:
     edges = getattr(graph, "undirected_edges", ()) if graph.is_directed() else graph.edges()
     for first, second in edges:
         raise undirected(first, second, "Use a networkx DiGraph")
+    if graph.is_multigraph() and any(kind == "bidirected" for *_, kind in graph.edges(data="type")):
+        return _from_admg(graph)
     return graph if isinstance(graph, nx.DiGraph) else nx.DiGraph(graph)
 
 
+def _from_admg(graph: Any) -> Graph:
+    """Read pgmpy's mixed graph, which stores a two-headed arrow as an edge each way."""
+    builder, latent = GraphBuilder(), latent_nodes(graph)
+    for node in graph:
+        builder.add_node(node, {"latent": node in latent})
+    for source, end, kind in graph.edges(data="type"):
+        builder.connect([source], "<->" if kind == "bidirected" else "->", [end])
+    return builder.graph()
+
+
+def _causal_learn_table(source: object) -> object:
+    """Return a causal-learn result as its named matrix, and anything else as it is."""
+    found: Any = (
+        source["G"] if isinstance(source, dict) and "G" in source else getattr(source, "G", source)
+    )
+    if isinstance(found, pd.DataFrame | pd.Series) or not hasattr(found, "get_node_names"):
+        return source
+    return pd.DataFrame(found.graph, found.get_node_names(), found.get_node_names())
+
+
+def _inside_fence(text: str) -> str:
+    """Return the one code block of a wiki page, on its own lines, or else the text."""
+    blocks = list(_FENCED.finditer(text))
+    if not blocks:
+        return text
+    start, end = blocks[0].span(1)
+    if len(blocks) > 1 or re.search("->|<-|[→←]", text[:start] + text[end:]):
+        raise FairPoolError("The text has arrows or code outside its code block. Keep one graph.")
+    return "\n" * text.count("\n", 0, start) + text[start:end]
+
+
 def _from_text(text: str, known: Collection[str]) -> Graph:
-    text = straighten(text, _COMMENT)
-    if _DOT_HEAD.match(text):
-        return read_dot(text)
-    if _GML_HEAD.match(text):
-        return read_gml(text)
-    return read_arrows(text, known)
-
-
-def _from_adjacency(table: pd.DataFrame) -> Graph:
-    names = list(table.columns)
-    if table.index.equals(pd.RangeIndex(len(names))) and set(names) != set(table.index):
-        table = table.set_axis(names)
-    if len(set(names)) != len(names) or len(table) != len(names) or set(table.index) != set(names):
-        raise FairPoolError(
-            "An adjacency table must list each variable once as a row and once as a column, but "
-            f"its rows are {listing(table.index)} and its columns {listing(names)}. From a CSV "
-            "file, read it with index_col=0."
-        )
-    cells = table.loc[names].apply(pd.to_numeric, errors="coerce").astype(float).to_numpy()
-    for row, column in np.argwhere(~np.isfinite(cells)):
-        raise FairPoolError(
-            f"The adjacency table's cell in row {names[row]!r}, column {names[column]!r} is not a "
-            "number. Write 1 where the row causes the column, and 0 elsewhere."
-        )
-    for row, column in np.argwhere(np.triu((cells != 0) & (cells.T != 0), k=1)):
-        raise undirected(names[row], names[column], "Set one of its two cells to 0")
-    return bare_graph(names, [(names[i], names[j]) for i, j in np.argwhere(cells != 0)], ())
+    if re.match(r"\s*<", text) and "<graphml" in text:
+        return read_graphml(text)
+    if _DOT_HEAD.match(dot := straighten(text, _DOT_COMMENT)):
+        return read_dot(dot, known)
+    if _GML_HEAD.match(gml := straighten(text, _COMMENT, escapes=False)):
+        return read_gml(gml)
+    if is_mermaid(text, known):
+        return read_mermaid(text, known)
+    lines = straighten(text, _COMMENT)
+    refuse_if_another_format(lines)
+    if is_bnlearn(lines):
+        return read_bnlearn(lines)
+    table = read_delimited(text, known)
+    return read_arrows(lines, known) if table is None else table

@@ -16,7 +16,8 @@ Source: TypeAlias = "str | bytes | os.PathLike[str]"
 MAX_BYTES = 5_000_000
 _SUFFIXES = (
     *(".txt", ".text", ".eq", ".eqn", ".eqs", ".equations", ".scm", ".model"),
-    *(".dot", ".gv", ".gml", ".dag", ".dagitty", ".edges"),
+    *(".dot", ".gv", ".gml", ".dag", ".dagitty", ".edges", ".graphml", ".xml"),
+    *(".csv", ".tsv", ".mmd", ".mermaid", ".md", ".bif", ".net", ".xdsl", ".json"),
 )
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -39,8 +40,7 @@ _OUTSIDE_QUOTES = str.maketrans(
     | dict.fromkeys("×·⋅∗", "*")
     | {"–": "-", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∼": "~", "’": "'"}
 )
-_QUOTED = (
-    r'(?P<straight>"(?:[^"\\]|\\.)*"|`[^`\n]*`)'
+_TYPESET_QUOTES = (
     r'|["“„”«](?P<curly>[^"“”„«»\n]*)["”“»]'
     r"|(?<!\w)['‘‚’](?P<single>(?:[^'‘’\n]|['’](?=\w)){0,120})['’‘](?!\w)"
 )
@@ -64,11 +64,11 @@ def load_text(source: Source, encoding: str | None = None) -> str:
     return text
 
 
-def straighten(text: str, comment: str, long_dash: str = "--") -> str:
+def straighten(text: str, comment: str, long_dash: str = "--", escapes: bool = True) -> str:
     """Undo a word processor's quotes, dashes and arrows, and drop what `comment` matches.
 
     Quoted text keeps its own characters and comes back in straight double quotes. Lines keep
-    their numbers.
+    their numbers. With `escapes`, a backslash keeps the next quote from closing the text.
     """
 
     def plain(match: re.Match[str]) -> str:
@@ -76,12 +76,23 @@ def straighten(text: str, comment: str, long_dash: str = "--") -> str:
         if kind is None:
             return long_dash if match[0] == "—" else match[0].translate(_OUTSIDE_QUOTES)
         if kind == "comment":
-            return " " + "\n" * match[0].count("\n")
+            return match[0] if _is_unclosed(match[0]) else " " + "\n" * match[0].count("\n")
         inner = match[kind].replace("’", "'")
         return inner if kind == "straight" else '"' + inner.replace('"', '\\"') + '"'
 
-    pattern = rf"(?P<comment>{comment})|{_QUOTED}|[^\x00-\x7f]"
+    quoted = r'"(?:[^"\\]|\\.)*"' if escapes else '"[^"]*"'
+    pattern = (
+        rf"(?P<comment>{comment})|(?P<straight>{quoted}|`[^`\n]*`){_TYPESET_QUOTES}|[^\x00-\x7f]"
+    )
     return re.sub(pattern, plain, text, flags=re.DOTALL)
+
+
+def _is_unclosed(comment: str) -> bool:
+    """Spot a block comment that swallows edges. It is left in, so that the reader refuses it."""
+    if not comment.startswith("/*"):
+        return False
+    opens_again = re.search(r"\s/\*", comment) and re.search("->|<-", comment)
+    return len(comment) < 4 or not comment.endswith("*/") or bool(opens_again)
 
 
 def unquote(token: str) -> str:
@@ -101,7 +112,8 @@ def fold(text: object) -> str:
 
 
 def _names_a_file(text: str) -> bool:
-    return len(text.strip().splitlines()) == 1 and text.strip().lower().endswith(_SUFFIXES)
+    one_line = len(text.strip().splitlines()) == 1 and not re.search("->|<-", text)
+    return one_line and text.strip().lower().endswith(_SUFFIXES)
 
 
 def _read(path: Path) -> bytes:

@@ -195,6 +195,7 @@ def written(graph, form):
 FORMS = ["dot", "dagitty", "gml", "lines"]
 
 
+@pytest.mark.filterwarnings("ignore:The text has no edge")
 @pytest.mark.parametrize("form", FORMS)
 @given(named_dags())
 def test_random_graphs_come_back(form, graph):

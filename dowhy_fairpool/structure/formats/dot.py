@@ -7,17 +7,24 @@ refuses.
 
 from __future__ import annotations
 
+import itertools
 import re
+from collections import ChainMap, Counter
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...errors import FairPoolError, prefixed, warn
 from ..graphs import Graph
-from ..text import unquote
-from .builder import ARROW, GraphBuilder
+from ..text import fold, unquote
+from .builder import ARROW, GraphBuilder, warn_of_split_names
 
 MAX_NESTING = 50
-_LETTER = r"[\w.\u0300-\u1fff\u200c\u200d\u3001-\ud7ff]"
+# Graphviz takes all beyond ASCII as letters. Dashes, quotes and arrows stay out: they may be edges.
+_LETTER = (
+    r"[\w.\xa1-\xaa\xac-\xba\xbc-\u1fff\u200c\u200d\u2030\u2070-\u218f\u2600-\u2793"
+    r"\u3001-\ud7ff\U0001f300-\U0001f7ff]"
+)
 _TOKEN = re.compile(
     rf'(?P<space>\s+)|(?P<arrow>{ARROW}|[@<]-[@>]|--?@|@--?)|(?P<quoted>"(?:[^"\\]|\\.)*")'
     rf"|(?P<html><(?:[^<>]|<[^<>]*>)*>)|(?P<word>-?{_LETTER}+(?:-{_LETTER}+)*)"
@@ -25,6 +32,8 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 _DAGITTY_HEADS = ("dag", "pdag", "mag", "pag")
+_DAGITTY_LATENT_FLAGS = {"u": "latent", "l": "latent"}
+_POINTED = re.compile(r"[olr]*(?:normal|vee)|open|empty|halfopen")
 _ARROW_BY_HEADS = {
     (False, True): "->",
     (True, False): "<-",
@@ -44,14 +53,57 @@ class _Scope:
     """A pair of braces: the defaults in force inside, and the nodes named there."""
 
     depth: int = 0
-    node: dict[str, str] = field(default_factory=dict)
-    edge: dict[str, str] = field(default_factory=dict)
+    node: ChainMap[str, str] = field(default_factory=ChainMap)
+    edge: ChainMap[str, str] = field(default_factory=ChainMap)
     members: dict[str, None] = field(default_factory=dict)
 
 
-def read_dot(text: str) -> Graph:
-    """Read DOT or DAGitty text that has been straightened."""
-    return _Reader(_tokens(text)).read()
+def read_dot(text: str, known: Collection[str] = ()) -> Graph:
+    """Read straightened DOT or DAGitty. Words that together spell a `known` name are one name."""
+    tokens = _join_known_names(_tokens(text), {fold(name) for name in known})
+    graph = _Reader(tokens, GraphBuilder(), tokens[0].text.lower() not in _DAGITTY_HEADS).read()
+    warn_of_split_names(_split_names(tokens))
+    return graph
+
+
+def read_group(text: str, builder: GraphBuilder) -> list[str]:
+    """Read one DAGitty group in braces into a graph, and return the nodes named in it."""
+    return _Reader(_tokens(text), builder, dot=False).group(_Scope())
+
+
+def _runs(tokens: list[_Token]) -> Iterator[tuple[bool, list[_Token]]]:
+    """Yield the tokens in runs, and whether a run is bare words side by side on one line."""
+    for (is_word, _), run in itertools.groupby(tokens, lambda t: (t.kind == "word", t.line)):
+        yield is_word, list(run)
+
+
+def _join_known_names(tokens: list[_Token], known: set[str]) -> list[_Token]:
+    joined = []
+    for is_word, run in _runs(tokens):
+        phrase = " ".join(token.text for token in run)
+        whole = is_word and len(run) > 1 and fold(phrase) in known
+        joined += [_Token("quoted", f'"{phrase}"', run[0].line)] if whole else run
+    return joined
+
+
+def _split_names(tokens: list[_Token]) -> set[str]:
+    """Return the runs of words at an arrow's end that look like one name with spaces.
+
+    Such a run is repeated, or stands on a line that holds one edge and nothing else.
+    """
+    arrows = Counter(token.line for token in tokens if token.kind == "arrow")
+    crowded = {token.line for token in tokens if token.text in ("{", "}", ",")}
+    runs = [run for _, run in _runs(tokens)]
+    counts: Counter[str] = Counter()
+    suspects = set()
+    for before, run, after in zip(runs, runs[1:], runs[2:], strict=False):
+        if run[0].kind == "word" and len(run) > 1 and run[0].text.lower() != "subgraph":
+            phrase, line = " ".join(token.text for token in run), run[0].line
+            counts[phrase] += 1
+            lone_edge = arrows[line] == 1 and line not in crowded
+            if "arrow" in (before[-1].kind, after[0].kind) and (lone_edge or counts[phrase] > 1):
+                suspects.add(phrase)
+    return suspects
 
 
 def _tokens(text: str) -> list[_Token]:
@@ -69,11 +121,9 @@ def _tokens(text: str) -> list[_Token]:
 
 
 class _Reader:
-    def __init__(self, tokens: list[_Token]) -> None:
-        self._tokens = tokens[::-1]
-        self._builder = GraphBuilder()
+    def __init__(self, tokens: list[_Token], builder: GraphBuilder, dot: bool) -> None:
+        self._tokens, self._builder, self._dot = tokens[::-1], builder, dot
         self._subgraphs: dict[str, _Scope] = {}
-        self._dot = self._next.text.lower() not in _DAGITTY_HEADS
 
     def read(self) -> Graph:
         self._skip("strict")
@@ -128,9 +178,13 @@ class _Reader:
         if self._next.kind == "end":
             raise self._unexpected("'}'")
         word, after = self._next.text.lower(), self._tokens[-2].text
-        if self._dot and word in ("node", "edge", "graph") and after == "[":
+        if word in (("node", "edge", "graph") if self._dot else ("graph",)) and after == "[":
             self._tokens.pop()
-            {"node": scope.node, "edge": scope.edge}.get(word, {}).update(self._attributes())
+            attributes = self._attributes()
+            if word != "graph":
+                (scope.node if word == "node" else scope.edge).update(attributes)
+            elif self._next.kind == "arrow":
+                raise self._unexpected('a new statement; quote a node named "graph"')
         elif after == "=":
             self._name()
             self._tokens.pop()
@@ -149,12 +203,12 @@ class _Reader:
                 self._builder.add_node(node, attributes)
         for left, arrow, right in zip(ends, arrows, ends[1:], strict=False):
             with prefixed(f"Line {arrow.line}"):
-                self._builder.connect(left, self._drawn(arrow, scope.edge | attributes), right)
+                self._builder.connect(left, self._drawn(arrow, {**scope.edge, **attributes}), right)
 
     def _end(self, scope: _Scope) -> list[str]:
         """Read one end of an edge: a group, or nodes with commas between."""
         if self._next.text == "{" or (self._dot and self._next.text.lower() == "subgraph"):
-            nodes = self._group(scope)
+            nodes = self.group(scope)
         else:
             nodes = [self._node(scope)]
             while self._dot and self._next.text == "," and self._tokens[-2].kind != "mark":
@@ -163,13 +217,17 @@ class _Reader:
         scope.members.update(dict.fromkeys(nodes))
         return nodes
 
-    def _group(self, outer: _Scope) -> list[str]:
-        scope = _Scope(outer.depth + 1, dict(outer.node), dict(outer.edge))
+    def group(self, outer: _Scope) -> list[str]:
+        """Read a subgraph or a pair of braces, and return the nodes named in it."""
+        scope = _Scope()
         if self._skip("subgraph") and self._next.text != "{":
             scope = self._subgraphs.setdefault(self._name(), scope)
-            scope.depth = outer.depth + 1
             if self._next.text != "{" and scope.members:
                 return list(scope.members)
+        # A subgraph that is opened again keeps its own defaults, and inherits today's for the rest.
+        scope.depth = outer.depth + 1
+        scope.node = outer.node.new_child(scope.node.maps[0])
+        scope.edge = outer.edge.new_child(scope.edge.maps[0])
         self._block(scope)
         return list(scope.members)
 
@@ -197,7 +255,12 @@ class _Reader:
             while not self._skip("]"):
                 if not (self._skip(",") or self._skip(";")):
                     key = self._name().lower()
-                    attributes[key] = self._name().lower() if self._skip("=") else "true"
+                    if self._skip("="):
+                        attributes[key] = self._name().lower()
+                    else:
+                        attributes[key if self._dot else _DAGITTY_LATENT_FLAGS.get(key, key)] = (
+                            "true"
+                        )
         return attributes
 
     def _drawn(self, arrow: _Token, attributes: dict[str, str]) -> str:
@@ -206,11 +269,18 @@ class _Reader:
             return "--"
         if not self._dot or arrow.text.startswith("<"):
             return arrow.text
-        direction = attributes.get("dir", "forward" if arrow.text.endswith(">") else "none")
+        direction = attributes.get("dir") or ("forward" if arrow.text.endswith(">") else "none")
         if direction not in ("forward", "back", "both", "none"):
             raise FairPoolError(f"dir={direction} is not known. Use forward, back or both.")
         tail = direction in ("back", "both") and attributes.get("arrowtail") != "none"
         head = direction in ("forward", "both") and attributes.get("arrowhead") != "none"
+        drawn = [end for end, shown in (("arrowtail", tail), ("arrowhead", head)) if shown]
+        shapes = [attributes.get(end) or "normal" for end in drawn]
+        # A circle is a partial graph's "either". Only two true arrowheads rule a cause out.
+        if any("dot" in shape for shape in shapes) or (
+            tail and head and not all(map(_POINTED.fullmatch, shapes))
+        ):
+            return "--"
         if tail and head:
             warn(
                 f"Line {arrow.line}: dir=both is read as a latent common cause, so neither end "
