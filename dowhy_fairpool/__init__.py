@@ -7,6 +7,7 @@ distribution a person. `audit_fairness` measures the result in each expert's wor
 
 from importlib.metadata import PackageNotFoundError, version
 
+from .adapters.description import describe_model
 from .adapters.equations import from_equations
 from .adapters.graphs import from_graph, read_graph
 from .adapters.networks import from_pgmpy
@@ -14,15 +15,19 @@ from .baseline import predict_unconstrained
 from .errors import FairnessWarning, FairPoolError
 from .fairness.audit import Audit, audit_fairness
 from .fairness.calibration import Calibration
+from .fairness.checks import check_experts
+from .fairness.learning.result import Learning
 from .integrations.accessor import FairPoolAccessor
 from .integrations.dask_frames import score_dask
 from .integrations.estimators import FairPoolClassifier, FairPoolRegressor
 from .opinion.distribution import PooledDistribution
 from .opinion.samples import pool_opinions
 from .pool import FairPool
+from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
 from .reporting.plots import plot_audit, plot_distribution
 from .reporting.report import write_report
+from .storage.files import load_pool
 from .structure.pooled import PooledGraph, aggregate_graphs, pool_graphs, remove_unfair
 
 try:
@@ -39,15 +44,20 @@ __all__ = [
     "FairPoolError",
     "FairPoolRegressor",
     "FairnessWarning",
+    "Learning",
     "PooledDistribution",
     "PooledGraph",
     "aggregate_graphs",
     "audit_fairness",
+    "check_experts",
+    "describe_model",
     "from_equations",
     "from_graph",
     "from_pgmpy",
+    "load_pool",
     "plot_audit",
     "plot_distribution",
+    "plot_frontier",
     "plot_graphs",
     "pool_graphs",
     "pool_opinions",

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from .errors import FairPoolError, listing
-from .experts.expert import copy_experts
+from .experts.expert import Expert, copy_experts
 from .opinion.source import expert_table, one_opinion_each
 from .runtime.randomness import fix_seed
 from .sampling.holding import Holding
 from .sampling.sampler import DEFAULT_SAMPLES, Sampler, Settings
 from .sampling.table_opinions import TableOpinions, shared_labels
+from .structure.graphs import by_name
 from .structure.panel import build_panel
 from .structure.weights import Experts
 from .tables.columns import check_table, match_columns
+from .tables.domains import Domain
 
 
 def predict_unconstrained(
@@ -57,14 +61,22 @@ def predict_unconstrained(
     panel = build_panel(copies, target)
     settings = Settings(missing, n_samples, fix_seed(random_state), engine, n_jobs)
     labels = shared_labels(list(copies.values()), target)
-    causes = {name: tuple(expert.upstream([target])[:-1]) for name, expert in copies.items()}
-    wanted = sorted(set().union(*causes.values()), key=str)
+    samplers = unconstrained_samplers(copies, target, labels, settings)
+    wanted = by_name({name for sampler in samplers.values() for name in sampler.holding.variables})
     if wanted and not match_columns(check_table(df).columns, wanted, panel.variables):
         raise FairPoolError(
             f"No column of the table is a cause of {target!r}. Give some of {listing(wanted)}."
         )
-    samplers = {
-        name: Sampler(expert, target, labels, Holding((), causes[name]), settings)
-        for name, expert in copies.items()
-    }
     return expert_table(TableOpinions(samplers, df), one_opinion_each(dict.fromkeys(copies, 1.0)))
+
+
+def unconstrained_samplers(
+    experts: Mapping[str, Expert], target: str, labels: Domain, settings: Settings
+) -> dict[str, Sampler]:
+    """Return, by expert, the sampler that holds every cause of the target that has a column."""
+    return {
+        name: Sampler(
+            expert, target, labels, Holding((), tuple(expert.upstream([target])[:-1])), settings
+        )
+        for name, expert in experts.items()
+    }

@@ -7,6 +7,8 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Real
 from typing import SupportsIndex
 
 
@@ -76,12 +78,45 @@ def prefixed(context: str) -> Iterator[None]:
         raise
 
 
+_SAID: ContextVar[set[str] | None] = ContextVar("warnings_said", default=None)
+_MUTED: ContextVar[bool] = ContextVar("warnings_muted", default=False)
+
+
 def warn(message: str) -> None:
     """Issue a `FairnessWarning` that points at the caller's own line."""
+    said = _SAID.get()
+    if _MUTED.get() or (said is not None and message in said):
+        return
+    if said is not None:
+        said.add(message)
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+    while frame and _is_library(frame.f_globals.get("__name__", "")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FairnessWarning, stacklevel=level)
+
+
+def _is_library(module: str) -> bool:
+    return module.startswith((f"{__package__}.", "dowhy.", "contextlib"))
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Give each warning once in a job that scores the same rows several times."""
+    token = _SAID.set(set() if _SAID.get() is None else _SAID.get())
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
+
+
+@contextmanager
+def no_warnings() -> Iterator[None]:
+    """Give no warning about rows that this package made up, which the user cannot correct."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
 
 
 def did_you_mean(wrong: object, choices: Iterable[object], likeness: float = 0.6) -> str:
@@ -108,8 +143,16 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
         )
 
 
-def check_count(option: str, value: object, least: int = 1) -> None:
-    """Refuse an option's value unless it is a whole number of at least `least`."""
+def check_count(option: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse an option's value unless it is a whole number from `least` to `most`."""
     index = getattr(value, "__index__", None)
     if isinstance(value, bool) or index is None or index() < least:
         raise FairPoolError(f"{option}={value!r} is not usable. Give an integer, {least} or more.")
+    if most is not None and index() > most:
+        raise FairPoolError(f"{option}={value!r} would not fit in memory. Give at most {most:,}.")
+
+
+def check_amount(option: str, value: object) -> None:
+    """Refuse an option's value unless it is a number of 0 or more."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
+        raise FairPoolError(f"{option}={value!r} is not usable. Give a number, 0 or more.")

@@ -4,33 +4,58 @@ from __future__ import annotations
 
 import copy
 import html
-from dataclasses import replace
-from numbers import Real
-from typing import Any
+import os
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Protocol
 
 import pandas as pd
 from dowhy import gcm
 
-from .counterfactuals.worlds import Values, Worlds
-from .errors import FairPoolError, check_choice, check_count, listing
+from .counterfactuals.worlds import Values
+from .errors import (
+    FairPoolError,
+    check_amount,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+    warning_once,
+)
 from .experts.expert import copy_experts
 from .fairness.audit import Audit, audit_fairness
-from .fairness.calibration import Calibration, calibrate, split_outcome
+from .fairness.calibration import Calibration
+from .fairness.checks import check_experts
 from .fairness.influence import leave_each_out
+from .fairness.learning.learner import check_budget
+from .fairness.learning.result import Learning
 from .opinion.distribution import PooledDistribution
 from .opinion.operators import Operator, Pooling
 from .opinion.source import expert_table
+from .pool_explanation import explanation_table
+from .pool_fitting import learner_for, mixer_for
+from .pool_frontier import DEFAULT_BUDGETS, frontier_table
 from .pool_state import PoolState, uncalibrated
+from .pool_warnings import strong_proxies, warnings_for
 from .pooled_model import build_pooled_model
-from .runtime.arrays import Array
-from .runtime.randomness import fix_seed
+from .runtime.progress import progress
+from .runtime.randomness import MOST_DRAWS, fix_seed
 from .sampling.sampler import DEFAULT_SAMPLES, Settings
 from .sampling.table_opinions import TableOpinions, shared_labels
 from .structure.graphs import by_name
 from .structure.panel import Names, build_panel
-from .structure.pooled import PooledGraph, warn_of_weaknesses
+from .structure.pooled import PooledGraph
 from .structure.rules import Rule, VotingRule
 from .structure.weights import Experts, Weights, check_weights
+from .tables.columns import check_table, match_columns
+
+
+class Storage(Protocol):
+    """What a pool needs of the saved format, which builds on this module and registers itself."""
+
+    def save(self, state: PoolState, path: str | os.PathLike[str]) -> Path: ...
+    def fingerprint(self, state: PoolState) -> str: ...
 
 
 class FairPool:
@@ -83,6 +108,8 @@ class FairPool:
     [1.5, 1.5]
     """
 
+    _storage: ClassVar[Storage]
+
     def __init__(
         self,
         experts: Experts,
@@ -125,8 +152,8 @@ class FairPool:
                 opinion_weights,
             )
         )
-        if descendants == "drop":
-            warn_of_weaknesses(self.structure)
+        for message in warnings_for(self._state):
+            warn(message)
 
     @classmethod
     def _from_state(cls, state: PoolState) -> FairPool:
@@ -147,7 +174,7 @@ class FairPool:
 
     @property
     def structure(self) -> PooledGraph:
-        """The result of step 1."""
+        """The result of step 1, and which variables this pool reads."""
         return self._state.structure
 
     @property
@@ -167,7 +194,7 @@ class FairPool:
 
     @property
     def weights(self) -> pd.Series[float]:
-        """Each expert's share in the pooled opinion."""
+        """Each expert's share in the pooled opinion. A learned pool has the one opinion."""
         return pd.Series(self._state.opinion_weights.weights, name="weight").rename_axis("expert")
 
     @property
@@ -178,20 +205,26 @@ class FairPool:
     @property
     def adjusts(self) -> bool:
         """Whether an opinion that has weight adjusts descendants."""
-        return any(kind == "adjust" for _, kind in self._state.opinion_weights.in_use()[0])
+        return self._state.adjusts
 
     @property
     def features(self) -> list[str]:
         """The variables whose columns a score may depend on, latent ones included."""
-        in_use = (
-            self._state.samplers[key].holding.variables
-            for key in self._state.opinion_weights.in_use()[0]
-        )
-        return by_name(set().union(*in_use))
+        return self._state.features
+
+    @property
+    def learning(self) -> Learning | None:
+        """What `learn` reached, for a pool that it made."""
+        return copy.deepcopy(self._state.learning)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A short digest of all that a score depends on. Saving and loading keep it."""
+        return self._storage.fingerprint(self._state)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The options that rebuild this pool from its experts, before any calibration."""
+        """The options that rebuild this pool from its experts, before calibrating or learning."""
         return {
             "target": self.target,
             "protected": list(self._state.panel.protected),
@@ -220,6 +253,7 @@ class FairPool:
 
     def predict_experts(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return each expert's own mean, or probabilities under ``(expert, label)``."""
+        self._warn_of_latent_proxies(df)
         return expert_table(TableOpinions(self._state.samplers, df), self._state.opinion_weights)
 
     def predict_distribution(self, df: pd.DataFrame) -> PooledDistribution:
@@ -233,6 +267,11 @@ class FairPool:
         }
         return audit_fairness(self, self._state.experts, data, **(own | options))
 
+    def check(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Say where data contradicts this pool's experts, as `check_experts` does."""
+        roles = {key: self.settings[key] for key in ("target", "protected", "resolving")}
+        return check_experts(self._state.experts, data, **roles)
+
     def calibrate(
         self,
         data: pd.DataFrame,
@@ -240,19 +279,23 @@ class FairPool:
         max_gap: float | None = None,
         values: Values = None,
         n_draws: int = 4,
+        sample_weight: Any = None,
     ) -> FairPool:
         r"""Return a new pool, with the weights that have the least squared error on labelled rows.
 
         Parameters
         ----------
         data : pandas.DataFrame
-            Rows with the target. With a budget they also need all that an audit needs.
+            Rows with the target. With a budget they also need all that an audit needs. Rows with
+            gaps that cannot be used are skipped and counted.
         max_gap : float, optional
             The largest mean gap allowed in any expert's world, on these rows. Every expert's
             dropping and adjusting opinions are then mixed. Without it, accuracy alone decides, and
             a dropping pool keeps its guarantee: it mixes only the dropping opinions.
         values, n_draws
             As in `audit_fairness`.
+        sample_weight : array, optional
+            Each row's weight in the error. Gaps count every row alike.
 
         Returns
         -------
@@ -271,31 +314,156 @@ class FairPool:
         expert
         expert_0   0.0     1.0
         """
-        if self._state.operator.pooling != "linear":
-            raise FairPoolError("Calibration mixes opinions linearly. Use pooling='linear'.")
-        if max_gap is not None and not (isinstance(max_gap, Real) and max_gap >= 0):
-            raise FairPoolError(f"max_gap={max_gap!r} is not usable. Give a number, 0 or more.")
-        check_count("n_draws", n_draws)
-        kinds = (
-            ["drop"]
-            if max_gap is None and self._state.descendants == "drop"
-            else ["drop", "adjust"]
+        if max_gap is not None:
+            check_amount("max_gap", max_gap)
+        check_count("n_draws", n_draws, most=MOST_DRAWS // 100)
+        mixer = mixer_for(self._state, data, max_gap is not None, values, n_draws, sample_weight)
+        return self._changed(self._state.with_calibration(mixer.calibration(max_gap)))
+
+    def learn(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        max_rank_gap: float | None = None,
+        max_gap: float | None = None,
+        read_protected: bool = False,
+        values: Values = None,
+        sample_weight: Any = None,
+    ) -> FairPool:
+        r"""Return a new pool: the most accurate predictor found whose gaps stay within a budget.
+
+        It may read a variable that the pool's rule accepts as a cause of the target, or as sharing
+        one with it. With no budget it reads only what descends from a protected variable for
+        nobody, and is exactly fair under every expert's model. With one, it is fitted against each
+        expert's twins: gaps are then measured on held-out twins, and are averages, not promises to
+        any one person.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame, optional
+            Rows with the target, and with a budget the protected variables. Without it, people are
+            simulated from the experts' models. They also stand in for a world that cannot explain
+            the rows.
+        max_rank_gap : float, optional
+            The largest mean change of percentile allowed in any world. For a two-valued protected
+            variable, it is the share of decisions that change, averaged over all cut-offs.
+        max_gap : float, optional
+            The largest mean change of the score itself.
+        read_protected : bool
+            Whether it may read protected columns, to take their effect out.
+        values
+            As in `audit_fairness`.
+        sample_weight : array, optional
+            Each row's weight in the loss. Gaps count every row alike.
+
+        Returns
+        -------
+        FairPool
+            Its `learning` says what it reads and what it reached.
+
+        Examples
+        --------
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations(
+        ...     "A = bernoulli(0.5)\nC = normal(0, 1)\nX = A + normal(0, 1)\nY = X + C"
+        ... )
+        >>> learned = fp.FairPool([model], target="Y", protected="A").learn(max_rank_gap=0.05)
+        >>> learned.features, round(float(learned.audit().summary["rank_gap"].max()), 2)
+        (['C', 'X'], 0.05)
+        """
+        budget = check_budget(max_rank_gap, max_gap)
+        with warning_once(), progress("Learning", 1):
+            learner = learner_for(self._state, data, read_protected, values, sample_weight)
+            return self._changed(self._state.with_learned(*learner.learn(budget)))
+
+    def frontier(
+        self,
+        train: pd.DataFrame,
+        test: pd.DataFrame,
+        *,
+        budgets: Iterable[float] = DEFAULT_BUDGETS,
+        read_protected: bool = False,
+        values: Values = None,
+    ) -> pd.DataFrame:
+        r"""Compare dropping, mixing, adjusting, learning and the unconstrained predictor.
+
+        Parameters
+        ----------
+        train, test : pandas.DataFrame
+            Labelled rows to calibrate and learn on, and others to measure on.
+        budgets : list of float
+            The values of ``max_rank_gap`` to learn within.
+        read_protected, values
+            As in `learn`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``method``; its ``budget`` (``max_gap`` for mixing); ``accuracy``, by the ``metric`` AUC
+            or R²; ``mean_gap`` and ``rank_gap`` in the worst world; and a ``note``, which says why
+            a figure is NaN.
+
+        Examples
+        --------
+        >>> from dowhy import gcm
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nC = normal(0, 1)\nY = A + C")
+        >>> rows = gcm.draw_samples(model, 200)
+        >>> pool = fp.FairPool([model], target="Y", protected="A")
+        >>> pool.frontier(rows[:100], rows[100:], budgets=[0])["method"].unique().tolist()
+        ['drop', 'mix', 'adjust', 'learn', 'unconstrained']
+        """
+        if not isinstance(budgets, Iterable):
+            raise FairPoolError(f"budgets={budgets!r} is not usable. Give a list of rank gaps.")
+        checked = [check_budget(budget, None).rank_gap or 0.0 for budget in budgets]
+        return frontier_table(
+            self._state, check_table(train), test, checked, read_protected, values
         )
-        keys = [(name, kind) for name in self._state.experts for kind in kinds]
-        state = self._state
-        samplers = {key: state.sampler_for(*key) for key in keys}
 
-        def opinions(table: pd.DataFrame) -> Array:
-            return TableOpinions(samplers, table).means(
-                keys, lambda means: means[..., 0].transpose(1, 2, 0)
-            )
+    def explain(
+        self, df: pd.DataFrame, *, background: pd.DataFrame | None = None, label: Any = None
+    ) -> pd.DataFrame:
+        r"""Split each row's score into a Shapley contribution of each column that the pool reads.
 
-        labelled = split_outcome(data, self.target, state.labels)
-        worlds = Worlds(state.experts, state.panel, values, n_draws, state.sampling.seed)
-        result = calibrate(opinions, keys, labelled, worlds, max_gap)
-        shares = {(name, kind): float(result.weights[kind][name]) for name, kind in keys}
-        weights = uncalibrated(state.voting_rule.weights, state.descendants).with_shares(shares)
-        return self._from_state(replace(state, opinion_weights=weights, calibration=result))
+        This describes the score. It does not say what would happen if a person changed something.
+        It is exact for up to 10 columns, and averages 64 orders of the columns beyond that.
+
+        Parameters
+        ----------
+        df : pandas.DataFrame
+        background : pandas.DataFrame, optional
+            The people to compare with; time grows with their number. By default 100 are simulated
+            from the experts' models.
+        label : optional
+            The label whose probability is the score. Of 0 and 1, or False and True, the second.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column a feature, and ``baseline``, the background's mean score. A row sums to its
+            score.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = uniform(0, 2)\nY = 3 * X + 2 * A")
+        >>> pool = fp.FairPool([model], target="Y", protected="A")
+        >>> pool.explain(pd.DataFrame({"A": [1], "X": [2.0]})).round(1)
+             X  baseline
+        0  3.0       4.0
+        """
+        self._warn_of_latent_proxies(df)
+        return explanation_table(self._state, df, background, label)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the pool to one file, which `load_pool` reads in this and every later release.
+
+        An existing file is replaced only once the new one is complete. An expert with another
+        library's mechanism is left out, with a warning, and must be passed to `load_pool` again.
+        A pool with a rule or pooling function of your own is refused. `load_pool` has an example.
+        """
+        return self._storage.save(self._state, path)
 
     def influence(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return, by expert, what changes when the whole method is run without them.
@@ -304,7 +472,13 @@ class FairPool:
         ``features_gained``, ``features_lost``, and a ``note`` if the smaller pool cannot score.
         The other experts keep their relative weights.
         """
-        return leave_each_out(self._state.experts, self._without, df)
+        if self._state.learned is not None:
+            raise FairPoolError(
+                "A learned pool has one opinion. Call learn on a pool without the expert, and "
+                "compare."
+            )
+        with warning_once():
+            return leave_each_out(self._state.experts, self._without, df)
 
     def to_gcm(self) -> gcm.StructuralCausalModel:
         """Return the pooled model, over the fair features and the target, for stock gcm.
@@ -312,6 +486,11 @@ class FairPool:
         A feature's mechanism is the linear pool of the experts' distributions for it, with its
         pooled parents held. The target's takes every fair feature and is the pooled prediction.
         """
+        if self._state.learned is not None:
+            raise FairPoolError(
+                "A learned pool is a predictor, not a causal model. Call to_gcm on the pool "
+                "that it came from."
+            )
         if self.adjusts:
             raise FairPoolError(
                 "This pool adjusts descendants, so it reads more than the fair features and has no "
@@ -327,27 +506,45 @@ class FairPool:
         )
 
     def __repr__(self) -> str:
-        features = listing(self._state.structure.fair_features) or "none"
-        uses = "adjusts descendants" if self.adjusts else f"fair features: {features}"
-        calibrated = (
-            "" if self._state.calibration is None else f"; {repr(self._state.calibration)[1:-1]}"
-        )
+        state = self._state
+        if state.learning is not None:
+            uses = repr(state.learning)[1:-1]
+        elif self.adjusts:
+            uses = f"adjusts descendants; reads {listing(self.features) or 'nothing'}"
+        else:
+            uses = f"fair features: {listing(state.voted.fair_features) or 'none'}"
+            if latents := [name for name in self.features if name in state.panel.latent]:
+                uses += f"; also read if given: {listing(latents)}"
+        calibrated = "" if state.calibration is None else f"; {repr(state.calibration)[1:-1]}"
         return (
-            f"<FairPool of {listing(self._state.experts)} for {self.target}; protected: "
-            f"{listing(self._state.panel.protected)}; {uses}{calibrated}>"
+            f"<FairPool of {listing(state.experts)} for {self.target}; protected: "
+            f"{listing(state.panel.protected)}; {uses}{calibrated}>"
         )
 
     def _repr_html_(self) -> str:
-        details = (self._state.calibration or self._state.structure)._repr_html_()
+        details = (self._state.learning or self._state.calibration or self.structure)._repr_html_()
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{details}"
 
     def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:
-        return PooledDistribution(
-            TableOpinions(self._state.samplers, df, keep),
-            self._state.opinion_weights,
-            self._state.operator,
-            keep,
+        self._warn_of_latent_proxies(df)
+        return self._state.distribution(df, keep)
+
+    def _warn_of_latent_proxies(self, df: pd.DataFrame) -> None:
+        """Warn of a latent proxy, which is read only from a table that has its column."""
+        state, proxies = self._state, set(self.structure.proxies)
+        given = match_columns(
+            check_table(df).columns, by_name(proxies & state.panel.latent), state.panel.variables
         )
+        for message in strong_proxies(state, given) if given else ():
+            warn(message)
+
+    def _changed(self, state: PoolState) -> FairPool:
+        """Return the pool of a changed state, and give the warnings that are new with it."""
+        pool, said = self._from_state(state), warnings_for(self._state)
+        for message in warnings_for(state):
+            if message not in said:
+                warn(message)
+        return pool
 
     def _without(self, absent: str | None) -> tuple[FairPool, list[str]]:
         pool = self if absent is None else self._from_state(self._state.without(absent))

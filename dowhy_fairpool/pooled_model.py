@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from dowhy import gcm
-from dowhy.gcm.causal_mechanisms import FunctionalCausalModel, StochasticModel
+from dowhy.gcm.causal_mechanisms import InvertibleFunctionalCausalModel, StochasticModel
 
-from .errors import FairPoolError
-from .experts.expert import Expert
-from .mechanisms.base import CategoricalMechanism, Fixed
+from .errors import no_warnings
+from .experts.expert import Expert, shared_domain
+from .mechanisms.base import Fixed
+from .mechanisms.categorical import label_mechanism
 from .mechanisms.gcm_bridge import assemble, parents_of
 from .opinion.distribution import PooledDistribution
 from .opinion.operators import Operator
@@ -25,7 +27,9 @@ from .sampling.table_opinions import TableOpinions
 from .structure.graphs import bare_graph, latent_nodes, project_out
 from .structure.pooled import PooledGraph
 from .structure.weights import check_weights
-from .tables.domains import NUMERIC, Domain, unite
+from .tables.domains import Domain
+
+_LEVELS, _TRIES = 2**17, 64
 
 
 def build_pooled_model(
@@ -40,7 +44,7 @@ def build_pooled_model(
     target, features = structure.target, structure.fair_features
     pooled = project_out(structure.graph, latent_nodes(structure.graph))
     graph = bare_graph(pooled, {*pooled.edges, *((name, target) for name in features)}, ())
-    domains = {name: _feature_domain(experts, name) for name in features} | {target: labels}
+    domains = {name: shared_domain(experts, name) for name in features} | {target: labels}
     # A feature may draw a label that only some experts know. The others draw their own.
     settings = replace(settings, missing="integrate")
     mechanisms = {}
@@ -62,19 +66,6 @@ def build_pooled_model(
     return assemble(graph, mechanisms)
 
 
-def _feature_domain(experts: Mapping[str, Expert], node: str) -> Domain:
-    domains = [
-        experts[name].domain(node) for name in sorted(experts) if node in experts[name].kernels
-    ]
-    if all(domain.labels is not None for domain in domains):
-        return unite(domains)
-    if any(domain.has_words for domain in domains):
-        raise FairPoolError(
-            f"{node!r} is text for one expert and a number for another. Give it one kind."
-        )
-    return NUMERIC
-
-
 class _Conditional:
     """One variable's pooled distribution, with its pooled parents held."""
 
@@ -89,12 +80,19 @@ class _Conditional:
         self._opinion_weights, self._operator = one_opinion_each(weights), operator
 
     def distribution(self, table: pd.DataFrame) -> PooledDistribution:
-        return PooledDistribution(
-            TableOpinions(self._samplers, table), self._opinion_weights, self._operator
-        )
+        with no_warnings():
+            return PooledDistribution(
+                TableOpinions(self._samplers, table), self._opinion_weights, self._operator
+            )
 
     def table(self, parent_samples: Array) -> pd.DataFrame:
         return pd.DataFrame(parent_samples, columns=list(self.parents))
+
+    def typical_size(self) -> float:
+        """Return about how large the variable is, by the first expert."""
+        sampler = next(iter(self._samplers.values()))
+        node = sampler.outcome.node
+        return float(np.abs(sampler.expert.simulate(0, 100, [node])[node]).mean()) or 1.0
 
     def values(self, table: pd.DataFrame, uniform: Array) -> Array:
         """Return a number for each row, as a function of its uniform noise."""
@@ -129,7 +127,7 @@ def _mechanism(conditional: _Conditional, domain: Domain) -> Any:
         return _PooledRoot(conditional, domain)
     if domain.labels is None:
         return _PooledNumber(conditional)
-    return CategoricalMechanism(_PooledClassifier(conditional, domain))
+    return label_mechanism(_PooledClassifier(conditional, domain))
 
 
 class _PooledRoot(Fixed, StochasticModel):
@@ -144,25 +142,53 @@ class _PooledRoot(Fixed, StochasticModel):
         return self._domain.decode(np.random.choice(len(chances), (num_samples, 1), p=chances))
 
 
-class _PooledNumber(Fixed, FunctionalCausalModel):
+class _PooledNumber(Fixed, InvertibleFunctionalCausalModel):
+    """One of the pool's draws, plus whatever an observed value has beyond the nearest draw.
+
+    gcm keeps one number of noise. Its whole part is the draw's level, in steps of 1 / _LEVELS, and
+    its fraction is that rest, squeezed by an arctangent.
+    """
+
     def __init__(self, conditional: _Conditional) -> None:
         self._conditional = conditional
 
     def draw_noise_samples(self, num_samples: int) -> Array:
-        return np.random.random((num_samples, 1))
+        return np.random.randint(_LEVELS, size=(num_samples, 1)).astype(float)
 
     def evaluate(self, parent_samples: Array, noise_samples: Array) -> Array:
-        table = self._conditional.table(parent_samples)
-        return self._conditional.values(table, noise_samples.reshape(-1).astype(float))[:, None]
+        noise = noise_samples.reshape(-1).astype(float)
+        levels = np.clip(np.rint(noise), 0, _LEVELS - 1)
+        draws = self._draws(self._conditional.table(parent_samples), levels)
+        return np.asarray(draws + self._scale * np.tan(np.pi * (noise - np.rint(noise))))[:, None]
+
+    def estimate_noise(self, target_samples: Array, parent_samples: Array) -> Array:
+        table, values = (
+            self._conditional.table(parent_samples),
+            target_samples.reshape(-1, 1).astype(float),
+        )
+        tries = np.random.randint(_LEVELS, size=(len(table), _TRIES))
+        draws = self._draws(table.iloc[np.arange(len(table)).repeat(_TRIES)], tries.ravel())
+        rests = values - draws.reshape(tries.shape)
+        best = np.abs(rests).argmin(axis=1)[:, None]
+        return np.asarray(
+            np.take_along_axis(tries + np.arctan(rests / self._scale) / np.pi, best, 1)
+        )
+
+    @cached_property
+    def _scale(self) -> float:
+        return self._conditional.typical_size()
+
+    def _draws(self, table: pd.DataFrame, levels: Array) -> Array:
+        return self._conditional.values(table, (levels + 0.5) / _LEVELS)
 
 
 class _PooledClassifier(Fixed, gcm.ClassificationModel):
     def __init__(self, conditional: _Conditional, domain: Domain) -> None:
-        self._conditional, self._labels = conditional, list(domain.labels or ())
+        self._conditional, self.domain = conditional, domain
 
     @property
     def classes(self) -> list[Any]:
-        return list(self._labels)
+        return list(self.domain.labels or ())
 
     def predict_probabilities(self, X: Any) -> Array:
         return self._distribution(X).probabilities().to_numpy(copy=True)

@@ -17,7 +17,8 @@ PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 LAYERS = [
     *("errors", "runtime", "structure", "tables", "mechanisms", "equations", "adapters"),
     *("experts", "counterfactuals", "sampling", "opinion", "fairness"),
-    *("baseline", "pooled_model", "pool_state", "pool"),
+    *("baseline", "pooled_model", "pool_state", "pool_warnings", "pool_fitting"),
+    *("pool_frontier", "pool_explanation", "pool"),
     *("storage", "reporting", "integrations", "__init__"),
 ]
 

@@ -8,7 +8,10 @@ import networkx as nx
 from dowhy import gcm
 
 from ..equations.compiler import CONSTANTS
-from ..equations.equation import Equation, EquationMechanism, EquationRoot, LabelEquationMechanism
+from ..equations.equation import (
+    Equation,
+    mechanism_of,
+)
 from ..equations.syntax import Statement, parse
 from ..errors import FairPoolError, did_you_mean, listing, prefixed
 from ..mechanisms.gcm_bridge import assemble, parents_of
@@ -53,7 +56,7 @@ def from_equations(
         parents = {parent: equations[parent].domain for parent in parents_of(graph, node)}
         with prefixed(statements[node].place):
             equations[node] = Equation(statements[node], parents, statements)
-    return assemble(graph, {node: _mechanism(each) for node, each in equations.items()})
+    return assemble(graph, {node: mechanism_of(each) for node, each in equations.items()})
 
 
 def _graph_of(statements: Mapping[str, Statement]) -> Graph:
@@ -76,11 +79,3 @@ def _graph_of(statements: Mapping[str, Statement]) -> Graph:
             f"(lines {listing(statements[name].line for name in cycle[:-1])}). Break it."
         )
     return graph
-
-
-def _mechanism(equation: Equation) -> EquationRoot | EquationMechanism:
-    if not equation.parents:
-        return EquationRoot(equation)
-    if equation.domain.is_text or (equation.has_chances and equation.n_slots):
-        return LabelEquationMechanism(equation)
-    return EquationMechanism(equation)

@@ -5,23 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 from dowhy import gcm
 
 from ..errors import FairPoolError, did_you_mean, listing, prefixed, warn
-from ..mechanisms.base import Frequencies
-from ..mechanisms.gcm_bridge import assemble, check_place, graph_inside, parents_of
-from ..mechanisms.splines import SplineClassifier, SplineRegression
-from ..mechanisms.wrapped import from_auto_search, from_user_choice, with_noise
-from ..runtime.arrays import Array
+from ..mechanisms.gcm_bridge import assemble, graph_inside
 from ..runtime.progress import progress
 from ..runtime.randomness import derive_seed, fix_seed, seeded
-from ..structure.graphs import Graph, by_name, first_visible, latent_nodes, project_out
+from ..structure.graphs import EXCLUSIVE, Graph, by_name, first_visible, latent_nodes, project_out
 from ..structure.reading import parse_graph
-from ..tables.columns import check_table, match_columns, naming_rows
-from ..tables.domains import UNSEEN, Domain
-from ..tables.kinds import decide_domain
+from ..tables.columns import check_sample_weight, check_table, match_columns
+from .training import TrainingTable
 
 Categorical: TypeAlias = Mapping[str, bool | Sequence[Any]] | Iterable[str] | None
 Mechanisms: TypeAlias = Mapping[str, Any] | str | None
@@ -61,12 +55,13 @@ def from_graph(
     categorical: Categorical = None,
     mechanisms: Mechanisms = None,
     random_state: int | None = 0,
+    sample_weight: Any = None,
 ) -> gcm.StructuralCausalModel:
     """Fit a causal graph to data.
 
-    By default each node is a sum of one effect for each parent (a spline, or one number a label)
-    in a ridge or logistic regression. It bends, but it has no interactions. A node is fitted on
-    the rows in which it and its parents have no gap. Latent nodes are projected out.
+    By default each node gets the simplest model that follows its data: bends, interactions, a
+    spread and a shape that vary, counts, heaps and floors. `describe_model` shows the choice. Rows
+    with gaps are left out, or filled in where many would be lost. Latent nodes are projected out.
 
     Parameters
     ----------
@@ -76,12 +71,15 @@ def from_graph(
         A column for each node that is not marked latent.
     categorical : list or dict, optional
         Text, boolean and 0/1 columns are categorical, as is a category dtype of up to 20 numbers.
-        A list names more. A dict maps a name to True, to False, or to its labels in order.
+        A list names more. A dict maps a name to True, to False, or to its labels. Labels
+        listed so, and those of an ordered dtype, have an order that twins keep.
     mechanisms : dict or "auto", optional
         By node, a gcm mechanism, a scikit-learn estimator, or ``"auto"`` for DoWhy's own search,
         which is slow. Copies are fitted; the given objects stay as they are.
     random_state : int
-        Seeds the given mechanisms and the search. The default fit uses no randomness.
+        Seeds the given mechanisms and the search. The default fit is the same under any seed.
+    sample_weight : array, optional
+        A weight for each row. For a given mechanism, rows are repeated or left out to match.
 
     Returns
     -------
@@ -90,7 +88,8 @@ def from_graph(
     Warns
     -----
     FairnessWarning
-        If a latent node confounds others, whose fitted effects may then be biased.
+        If a latent node confounds others, whose fitted effects may then be biased; if a stray
+        value is left out; or if a node loses most rows to gaps.
 
     Examples
     --------
@@ -108,13 +107,15 @@ def from_graph(
     choices = _by_node("mechanisms", mechanisms, drawn, data)
     seed = fix_seed(random_state)
     observed = _without_latents(drawn)
-    domains, codes = _read_columns(observed, data, kinds)
+    table = TrainingTable(observed, data, kinds, check_sample_weight(sample_weight, len(data)))
     fitted = {}
     with progress("Fitting", len(observed)) as advance:
         for node in observed:
             with prefixed(f"Variable {node!r}"), seeded(derive_seed(seed, node)):
-                fitted[node] = _fit(node, observed, domains, codes, choices.get(node))
+                fitted[node] = table.fit(node, choices.get(node))
             advance(1)
+    if dummies := table.dummies():
+        observed.graph[EXCLUSIVE] = dummies
     return assemble(observed, fitted)
 
 
@@ -153,58 +154,3 @@ def _without_latents(graph: Graph) -> Graph:
                 "biased. Add its column and drop the mark, or write the model as equations."
             )
     return project_out(graph, latent)
-
-
-def _read_columns(
-    graph: Graph, data: pd.DataFrame, kinds: Mapping[str, Any]
-) -> tuple[dict[str, Domain], dict[str, Array]]:
-    columns = match_columns(data.columns, graph, graph)
-    if absent := [node for node in graph if node not in columns]:
-        raise FairPoolError(
-            f"The data has no column for {listing(map(repr, absent))}."
-            f"{did_you_mean(absent[0], data.columns)} Add it, or mark the node latent "
-            '(observed="no").'
-        )
-    domains, codes = {}, {}
-    for node, name in columns.items():
-        with naming_rows(data.index), prefixed(f"Variable {node!r}"):
-            domain = domains[node] = decide_domain(data[name], kinds.get(node))
-            codes[node] = domain.encode(data[name])
-            if domain.labels is not None and (codes[node] == UNSEEN).any():
-                domain.encode_all(data[name].mask(np.isnan(codes[node]), domain.labels[0]))
-    return domains, codes
-
-
-def _fit(
-    node: str, graph: Graph, domains: Mapping[str, Domain], codes: Mapping[str, Array], choice: Any
-) -> Any:
-    parents = parents_of(graph, node)
-    whole = ~np.isnan([codes[name] for name in (node, *parents)]).any(axis=0)
-    if whole.sum() < (2 if parents else 1):
-        raise FairPoolError(
-            f"Too few rows have a value for it and for its parents {parents}. Give more data."
-        )
-    values, domain = domains[node].decode(codes[node][whole]), domains[node]
-    inputs = pd.DataFrame({name: domains[name].decode(codes[name][whole]) for name in parents})
-    parent_domains = [domains[name] for name in parents]
-    search = isinstance(choice, str) and choice == "auto"
-    try:
-        if choice is not None and not search:
-            mechanism = from_user_choice(choice, parent_domains, domain)
-            check_place(node, mechanism, is_root=not parents)
-        elif not parents:
-            mechanism = Frequencies(domain)
-        elif search:
-            mechanism = from_auto_search(inputs.to_numpy(), values, parent_domains, domain)
-        else:
-            kind = SplineRegression if domain.labels is None else SplineClassifier
-            mechanism = with_noise(kind(parent_domains, domain), domain)
-        mechanism.fit(*((inputs.to_numpy(), values) if parents else (values,)))
-    except FairPoolError:
-        raise
-    except Exception as error:  # A user's estimator may raise anything.
-        raise FairPoolError(
-            f"Its mechanism could not be fitted ({error}). Check its column, or give it another "
-            "mechanism."
-        ) from error
-    return mechanism

@@ -2,25 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from dowhy import gcm
 
 from ..errors import FairPoolError, prefixed, warn
-from ..mechanisms.base import (
-    CategoricalMechanism,
-    Fixed,
-    FormulaClassifier,
-    Frequencies,
-    Normal,
-)
-from ..mechanisms.formulas import Value, apply, total
+from ..mechanisms.categorical import TableClassifier, label_mechanism
 from ..mechanisms.gcm_bridge import assemble, parents_of
 from ..mechanisms.linear import LinearModel
-from ..runtime.arrays import Array
+from ..mechanisms.marginals import GivenFrequencies, Normal
 from ..structure.graphs import Graph
 from ..structure.reading import parse_graph
 from ..tables.domains import Domain, plain, sort_labels
@@ -29,9 +21,9 @@ from ..tables.domains import Domain, plain, sort_labels
 def from_pgmpy(network: Any) -> gcm.StructuralCausalModel:
     """Turn a pgmpy network into a structural model with explicit noise.
 
-    A discrete node picks its state by uniform noise against cumulative probabilities, in the
-    sorted order of its states. The network does not say how a person's state would have
-    differed, so counterfactuals rest on that choice. Interventions do not.
+    The network does not say how a person's state would have differed. States are taken to have
+    no order, and are coupled by Gumbel-max. Counterfactuals rest on that choice; interventions do
+    not.
 
     Parameters
     ----------
@@ -90,7 +82,9 @@ def _cpds(network: Any, graph: Graph) -> dict[str, Any]:
 
 
 def _states(cpd: Any) -> Domain:
-    return Domain(tuple(sort_labels(map(plain, cpd.state_names[cpd.variable]))))
+    states = list(map(plain, cpd.state_names[cpd.variable]))
+    labels = sort_labels(states)
+    return Domain(tuple(labels), tuple(map(labels.index, states)))
 
 
 def _table(cpd: Any, parents: list[str], domains: Mapping[str, Domain]) -> Any:
@@ -111,9 +105,9 @@ def _table(cpd: Any, parents: list[str], domains: Mapping[str, Domain]) -> Any:
         warn(f"The CPD of {cpd.variable!r} misses a sum of 1 by {error:.2g}, and is rescaled.")
     table = table / table.sum(axis=0)
     if not parents:
-        return _GivenFrequencies(domains[cpd.variable], table)
-    classifier = _TableClassifier([domains[name] for name in parents], domains[cpd.variable], table)
-    return CategoricalMechanism(classifier)
+        return GivenFrequencies(domains[cpd.variable], table)
+    classifier = TableClassifier([domains[name] for name in parents], domains[cpd.variable], table)
+    return label_mechanism(classifier)
 
 
 def _linear(cpd: Any, parents: list[str]) -> Any:
@@ -127,26 +121,3 @@ def _linear(cpd: Any, parents: list[str]) -> Any:
         return Normal(beta[0], sd)
     slopes = [beta[1 + list(cpd.evidence).index(parent)] for parent in parents]
     return gcm.AdditiveNoiseModel(LinearModel(slopes, beta[0]), Normal(0, sd))
-
-
-class _GivenFrequencies(Fixed, Frequencies):
-    pass
-
-
-@dataclass(frozen=True, eq=False)
-class _Columns:
-    table: Array
-
-    def __call__(self, place: Array) -> Array:
-        return np.take(self.table, np.atleast_2d(place).astype(np.intp), axis=1)
-
-
-class _TableClassifier(Fixed, FormulaClassifier):
-    def __init__(self, parent_domains: Sequence[Domain], domain: Domain, table: Array) -> None:
-        super().__init__(parent_domains, domain)
-        self._strides = [float(np.prod(table.shape[axis + 1 :])) for axis in range(1, table.ndim)]
-        self._columns = _Columns(table.reshape(len(table), -1))
-
-    def formula(self, parents: Sequence[Value]) -> Value:
-        pairs = zip(self._strides, parents, strict=True)
-        return apply(self._columns, apply(total, *(apply(np.multiply, *pair) for pair in pairs)))

@@ -7,21 +7,29 @@ that noise down. Where it does not, the noise is *loose*, and is drawn from its 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple, SupportsIndex
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple, SupportsIndex, cast
 
 import numpy as np
 
-from ..equations.inversion import Bounds, is_solvable, normal_between, solve
+from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
-from ..experts.kernels import ClassifierKernel, EquationKernel, FunctionalKernel
-from ..mechanisms.base import noise_interval
-from ..mechanisms.formulas import Finite, Input, Term, Value, apply, inputs_of, pick, total
+from ..experts.kernels import ClassifierKernel, EquationKernel, FunctionalKernel, QuantileKernel
+from ..mechanisms.categorical import noise_interval
+from ..mechanisms.effects import count_reached
+from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, stack, total
+from ..mechanisms.gumbel import gumbel_pick, posterior_noise, twin_chances
+from ..mechanisms.links import DiscreteLink
+from ..mechanisms.normal import normal_between, normal_mass
+from ..mechanisms.quantiles import ConditionalQuantiles, Position
 from ..runtime.arrays import Array
-from ..structure.graphs import by_name, first_visible, search
+from ..structure.graphs import first_visible
+from .noise_groups import NoiseGroup
 
 _MOST_OUTCOMES = 256
+# The trip through the noise leaves branches about this unlikely where there should be none.
+_ROUNDING = 1e-12
 
 
 class Evidence(NamedTuple):
@@ -32,60 +40,27 @@ class Evidence(NamedTuple):
     loose: Array
 
 
-def protected_and_descendants(
-    expert: Expert, protected: Collection[str], resolving: Collection[str]
-) -> set[str]:
-    """Return the protected variables and what follows them, in this expert's graph."""
-    return set(search(expert.graph.succ, protected, resolving))
+class Branches(NamedTuple):
+    """The values that rows can take, in the order of the rows. Every array is flat."""
+
+    rows: Array
+    values: Array
+    chances: Array
 
 
-class NoiseGroup:
-    """A variable together with the hidden latents above it."""
-
-    def __init__(self, expert: Expert, node: str, hidden: Collection[str]) -> None:
-        self.expert, self.node, self.kernel = expert, node, expert.kernels[node]
-        self.inputs = by_name(first_visible(expert.parents, node, hidden))
-        self.members = expert.upstream([node], self.inputs)
-        self.noisy = [member for member in self.members if expert.kernels[member].random]
-        self.foreign = any(expert.kernels[member].foreign for member in self.members)
-
-    def slots(self, member: str) -> list[tuple[str, str, int]]:
-        """Return the keys of a member's noise."""
-        kernel = self.expert.kernels[member]
-        count = kernel.equation.n_slots if isinstance(kernel, EquationKernel) else 1
-        return [("noise", member, slot) for slot in range(count)]
-
-    def values(
-        self,
-        inputs: Sequence[Value],
-        noise: Mapping[tuple[str, str, int], Value],
-        given: Mapping[str, Value] | None = None,
-    ) -> dict[str, Value]:
-        """Return the inputs and the members. Noise that is not given is 0."""
-        values = {**dict(zip(self.inputs, inputs, strict=True)), **(given or {})}
-        for member in self.members:
-            if member not in values:
-                parents = [values[parent] for parent in self.expert.parents[member]]
-                draws = [noise.get(slot, np.zeros((1, 1))) for slot in self.slots(member)]
-                values[member] = self.expert.kernels[member].value(parents, draws)
-        return values
-
-    def parents(self, inputs: Sequence[Value]) -> list[Value]:
-        """Return the variable's parents, where no hidden one is noisy."""
-        values = self.values(inputs, {}, {self.node: None})
-        return [values[parent] for parent in self.expert.parents[self.node]]
-
-    def formula(self) -> Value:
-        """Return the variable as a formula of its inputs and of all its noise."""
-        noise = {slot: Input(slot) for member in self.noisy for slot in self.slots(member)}
-        return self.values([Input(name) for name in self.inputs], noise)[self.node]
+def branches_of(chances: Array, outcomes: Array, least: float = 0.0) -> Branches:
+    """Return the branches of probabilities of shape ``(outcomes, rows)``."""
+    rows, picks = np.nonzero(~(least >= chances.T))
+    return Branches(rows, outcomes[picks], chances[picks, rows])
 
 
 class Recovery(ABC):
     """One way to recover noise."""
 
-    #: The encoded values that `chances` gives the probabilities of; None if it does not work.
-    outcomes: Array | None = None
+    #: About how many values `branch` gives a row; 0 if it does not work.
+    n_branches = 0
+    #: How many uniform draws pick from the posterior.
+    n_uniforms = 1
 
     def __init__(self, group: NoiseGroup) -> None:
         self.group = group
@@ -95,12 +70,18 @@ class Recovery(ABC):
         """Return what the factual inputs and value say about the noise."""
 
     @abstractmethod
-    def replay(self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Value) -> Value:
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
         """Return the value under other inputs. `uniform` picks from the posterior."""
 
-    def chances(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Array:
-        """Return the probability of each of the `outcomes` under other inputs."""
+    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
+        """Return each value that is possible under other inputs, with its probability."""
         raise NotImplementedError
+
+    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
+        """Return one number a row for a numeric variable's noise: pinned, or drawn by `uniform`."""
+        return evidence[0]
 
     def impossible(self, row: SupportsIndex) -> RowError:
         """Return the refusal of a row that no noise explains."""
@@ -122,7 +103,9 @@ class _Residual(Recovery):
     def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
         return _pinned(value - self.group.values(inputs, {})[self.group.node], value.shape)
 
-    def replay(self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Value) -> Value:
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
         return apply(total, self.group.values(inputs, {})[self.group.node], evidence[0])
 
 
@@ -133,7 +116,9 @@ class _Inverse(Recovery):
         assert isinstance(self.group.kernel, FunctionalKernel)
         return _pinned(self.group.kernel.recover(self.group.parents(inputs), value), value.shape)
 
-    def replay(self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Value) -> Value:
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
         return self.group.kernel.value(self.group.parents(inputs), evidence)
 
 
@@ -142,22 +127,101 @@ class _Ranked(Recovery):
 
     def __init__(self, group: NoiseGroup) -> None:
         super().__init__(group)
-        self.outcomes = group.kernel.outcomes
+        self._order = group.kernel.domain.order
+        self.n_branches = min(len(self._order), 3)
 
     def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
-        low, high = noise_interval(self.group.kernel.chances(self.group.parents(inputs)), value)
+        low, high = noise_interval(self.group.chances(inputs), value, self._order)
         return Evidence([low, high], low < high, np.ones(value.shape, dtype=bool))
 
-    def replay(self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Value) -> Value:
-        noise = apply(_between, *evidence, uniform)
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        noise = apply(_between, *evidence, uniform[0])
         return self.group.kernel.value(self.group.parents(inputs), [noise])
 
-    def chances(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Array:
+    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
         low, high = evidence
-        reached = np.cumsum(self.group.kernel.chances(self.group.parents(inputs)), axis=0)
+        reached = np.cumsum(self.group.chances(inputs)[self._order], axis=0)
         reached[-1] = np.inf
         share = (np.clip(reached, low, high) - low) / (high - low)
-        return np.asarray(np.diff(share, axis=0, prepend=0))
+        return branches_of(np.diff(share, axis=0, prepend=0)[..., 0], self._order.astype(float))
+
+
+class _Gumbel(Recovery):
+    """The evidence is the label and all labels' probabilities, which give the noise's posterior."""
+
+    def __init__(self, group: NoiseGroup) -> None:
+        super().__init__(group)
+        self._ranks = np.argsort(group.kernel.domain.order)
+        self.n_branches = self.n_uniforms = len(self._ranks)
+
+    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+        chances = np.broadcast_to(self.group.chances(inputs), (self.n_uniforms, *value.shape))
+        possible = np.take_along_axis(chances, value.astype(np.intp)[None], 0)[0] > 0
+        return Evidence([value, *chances], possible, np.ones(value.shape, dtype=bool))
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        draws = np.array([uniform[rank] for rank in self._ranks])
+        noise = apply(posterior_noise, apply(stack, *evidence[1:]), evidence[0], draws)
+        return apply(gumbel_pick, self.group.chances(inputs), noise)
+
+    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
+        before = np.hstack(evidence[1:]).T
+        after = np.broadcast_to(self.group.chances(inputs)[..., 0], before.shape)
+        chances = twin_chances(before, after, evidence[0][:, 0])
+        return branches_of(chances, np.arange(len(chances), dtype=float), _ROUNDING)
+
+
+class _Quantile(Recovery):
+    """A number confines its rank to an interval. What lies beyond the data is carried along."""
+
+    def __init__(self, group: NoiseGroup, quantiles: ConditionalQuantiles) -> None:
+        super().__init__(group)
+        self._quantiles = quantiles
+        self.n_branches = 3 if isinstance(quantiles.link, DiscreteLink) else 0
+
+    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+        bounds = self._quantiles.noise_bounds(self.group.parents(inputs), value)
+        return Evidence(bounds, np.isfinite(bounds.low), bounds.low < bounds.high)
+
+    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
+        return normal_between(evidence[0], evidence[1], uniform)
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        noise = apply(normal_between, evidence[0], evidence[1], uniform[0])
+        return apply(total, self._quantiles.value(self.group.parents(inputs), noise), evidence[2])
+
+    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
+        model, link = self._quantiles, cast(DiscreteLink, self._quantiles.link)
+        low, high, excess, *position = (
+            x[:, 0]
+            for x in np.broadcast_arrays(*evidence, *model.position(self.group.parents(inputs)))
+        )
+        at = Position(*position)
+        first, last = (
+            count_reached(link.cuts, at.location + at.spread * model.shape(at.lines, end))
+            for end in (low, high)
+        )
+        counts = last - first + 1
+        rows = np.repeat(np.arange(len(low)), counts)
+        places = np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]
+        at = Position(*(x[rows] for x in at))
+        start, end = (
+            np.clip(model.noise_at(at, link.bounds[places + i]), low[rows], high[rows])
+            for i in (0, 1)
+        )
+        chances = np.where(
+            counts[rows] == 1,
+            1,
+            normal_mass(start, end) / np.maximum(normal_mass(low, high), 1e-300)[rows],
+        )
+        kept = chances > _ROUNDING
+        return Branches(rows[kept], (link.outcomes[places] + excess[rows])[kept], chances[kept])
 
 
 def _between(low: Array, high: Array, uniform: Array) -> Array:
@@ -186,8 +250,13 @@ class _Solved(Recovery):
         bounds = solve(self._formula, self._unknown, value, known)
         return Evidence(bounds, bounds.possible, (bounds.low < bounds.high) & bool(self._slots))
 
-    def replay(self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Value) -> Value:
-        noise = {self._unknown: apply(normal_between, *evidence, uniform)}
+    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
+        return normal_between(evidence[0], evidence[1], uniform)
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        noise = {self._unknown: apply(normal_between, *evidence, uniform[0])}
         return self.group.values(inputs, noise)[self.group.node]
 
 
@@ -210,8 +279,13 @@ class _Enumerated(Recovery):
         posterior = [weight / np.where(mass > 0, mass, 1) for weight in weights]
         return Evidence(posterior, mass > 0, np.count_nonzero(weights, axis=0) > 1)
 
-    def replay(self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Value) -> Value:
-        return self._given(inputs, apply(self._draw, uniform, *evidence))
+    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
+        return self._draw(uniform, *evidence)
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        return self._given(inputs, apply(self._draw, uniform[0], *evidence))
 
     def _draw(self, uniform: Array, *posterior: Array) -> Array:
         return np.asarray(self._outcomes[pick(np.array(posterior), uniform).astype(np.intp)])
@@ -237,7 +311,9 @@ def recovery_for(
     ]
     if all(expert.kernels[member].functional for member in group.members):
         if not latents and isinstance(kernel, ClassifierKernel):
-            return _Ranked(group)
+            return _Gumbel(group) if kernel.is_unordered else _Ranked(group)
+        if not latents and isinstance(kernel, QuantileKernel):
+            return _Quantile(group, kernel.quantiles)
         if not latents and isinstance(kernel, FunctionalKernel) and kernel.invertible:
             return _Inverse(group)
         if not shared and latents and group.noisy == latents[:1] and _is_finite(expert, latents[0]):

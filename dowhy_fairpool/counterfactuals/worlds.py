@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from ..errors import FairPoolError, listing, prefixed, rows_at, warn
+from ..errors import FairPoolError, listing, prefixed, rows_at
 from ..experts.expert import Expert
-from ..runtime.arrays import Array
 from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name, search
 from ..structure.panel import Panel
 from ..tables.columns import match_columns, naming_rows
-from .twins import Twins, World
+from .twins import Twins, TwinWriter
+from .world import World
 
 Values: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Any] | None
 
 _FEW_VALUES = 10
 _MOST_SETTINGS = 2_000
+_RANGE_DRAWS = 10_000
 # How many twins, before equal ones are merged, are made at a time.
-_BLOCK_TWINS = 60_000
+_BLOCK_TWINS = 200_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class Worlds:
     values: Values
     n_draws: int
     seed: int
+    #: All that the predictor reads, if that is known.
+    reads: Collection[str] | None = None
+    _made: dict[str, World] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         protected, values = self.panel.protected, self.values
@@ -51,73 +55,111 @@ class Worlds:
         lists = {name: list(x) if is_list_like(x) else [x] for name, x in values.items()}
         object.__setattr__(self, "values", lists)
 
+    @property
+    def names(self) -> list[str]:
+        """The experts who model a protected variable, and so have twins."""
+        return [
+            name for name in self.experts if len(self.unmodelled(name)) < len(self.panel.protected)
+        ]
+
     def unmodelled(self, name: str) -> list[str]:
         """Return the protected variables that an expert lacks."""
         return [node for node in self.panel.protected if node not in self.experts[name].kernels]
 
-    def has_world(self, name: str) -> bool:
-        """Return whether an expert models any protected variable."""
-        return len(self.unmodelled(name)) < len(self.panel.protected)
+    def unmovable(self, name: str, columns: Iterable[Any]) -> list[str]:
+        """Return what twins should change but cannot, since it was projected out as latent.
 
-    def twins(self, name: str, table: pd.DataFrame, skip: bool) -> Iterator[tuple[int, Twins]]:
-        """Yield, for each block of rows, its size and its twins."""
-        expert = self.experts[name]
-        with naming_rows(table.index), expert.named_in_errors():
-            world = self._world(expert, table)
+        That is a protected variable with effects, or a descendant that is among the columns.
+        """
+        panel, children = self.panel, self.panel.children_with_latents[name]
+        lost = set(search(children, panel.protected, panel.resolving)) - set(
+            self.experts[name].kernels
+        )
+        descendants = match_columns(
+            list(columns), by_name(lost - set(panel.protected)), panel.variables
+        )
+        return [
+            *(node for node in panel.protected if node in lost and children[node]),
+            *descendants,
+        ]
+
+    def check_measurable(self, reads: Iterable[str]) -> None:
+        """Refuse a budget that some expert's world cannot be held to."""
+        for name in self.experts:
+            if lost := self.unmovable(name, reads):
+                raise FairPoolError(
+                    f"No gap can be measured in the world of {name!r}: {listing(lost)} is latent "
+                    "there, so twins cannot change it. Fit that expert with its column and without "
+                    "the mark, write the model as equations, or drop descendants without a budget."
+                )
+
+    def world(self, name: str) -> World:
+        """Return an expert's world."""
+        if name not in self._made:
+            expert, choices = self.experts[name], {}
+            for node in (node for node in self.panel.protected if node in expert.kernels):
+                with expert.named_in_errors(), prefixed(f"variable {node!r}"):
+                    choices[node] = self._choices(expert, node)
+            if math.prod(map(len, choices.values())) > _MOST_SETTINGS:
+                raise FairPoolError(
+                    f"There are more than {_MOST_SETTINGS:,} combinations of protected values. "
+                    "Choose fewer with values=."
+                )
+            self._made[name] = World(
+                expert, self.panel.target, choices, self.panel.resolving, self.reads
+            )
+        return self._made[name]
+
+    def compared_values(self, name: str) -> dict[str, list[Any]]:
+        """Return the values that each protected variable is set to."""
+        expert, choices = self.experts[name], self.world(name).choices
+        return {
+            node: expert.domain(node).decode(np.array(codes)).tolist()
+            for node, codes in choices.items()
+        }
+
+    def twins(self, name: str, table: pd.DataFrame, skip: str) -> Iterator[Twins]:
+        """Yield the twins of real rows, a block at a time. `World.recover` explains `skip`."""
+        expert, world = self.experts[name], self.world(name)
+        writer = TwinWriter(expert, table, world.columns_of(table))
         step = max(1, _BLOCK_TWINS // (world.n_settings * self.n_draws))
         for start in range(0, len(table), step):
-            block, seed = table.iloc[start : start + step], derive_seed(self.seed, start)
             with naming_rows(table.index), rows_at(start.__add__), expert.named_in_errors():
-                twins = world.twins_of(block, self.n_draws, seed, skip)
-            yield len(block), twins._replace(rows=twins.rows + start)
+                found = list(
+                    world.twins_of(table.iloc[start : start + step], self.n_draws, self.seed, skip)
+                )
+            for rows, twins in found:
+                yield writer.write(rows + start, twins)
 
-    def simulated(self, name: str, n_people: int) -> tuple[pd.DataFrame, Twins]:
-        """Return people drawn from an expert's model, and their twins.
+    def people(self, name: str, n_people: int, latents: Collection[str] = ()) -> pd.DataFrame:
+        """Return people drawn from an expert's model.
 
-        Latent variables get no column. Those that only others model come from their models.
+        Only the given `latents` get a column. What only others model comes from their models.
         """
-        columns: dict[str, Array] = {}
+        columns: dict[str, Any] = {}
         for other in dict.fromkeys([name, *by_name(self.experts)]):
             expert = self.experts[other]
-            shown = set(expert.order) - self.panel.latent | set(self.panel.protected)
-            if other != name and shown & set(expert.order) <= set(columns):
-                continue
-            with expert.named_in_errors():
-                drawn = expert.simulate(derive_seed(self.seed, other), n_people)
-            if other == name:
-                people = drawn
-            for node in expert.order:
-                if node in shown:
-                    columns.setdefault(node, expert.kernels[node].gcm_type.decode(drawn[node]))
-        table, expert = pd.DataFrame(columns), self.experts[name]
+            shown = [
+                node
+                for node in expert.order
+                if node not in self.panel.latent or node in (*self.panel.protected, *latents)
+            ]
+            if wanted := [node for node in shown if node not in columns]:
+                with expert.named_in_errors():
+                    drawn = expert.simulate(derive_seed(self.seed, other), n_people, wanted)
+                columns |= {node: expert.write(node, drawn[node]) for node in wanted}
+        return pd.DataFrame(columns)
+
+    def simulated_twins(self, name: str, people: pd.DataFrame) -> Iterator[Twins]:
+        """Yield the twins of the table that `people` gave."""
+        expert, world, seed = self.experts[name], self.world(name), derive_seed(self.seed, name)
         with expert.named_in_errors():
-            world = self._world(expert, table)
-            return table, world.simulated_twins(table, people, derive_seed(self.seed, name))
-
-    def _world(self, expert: Expert, table: pd.DataFrame) -> World:
-        panel, choices = self.panel, {}
-        affected = search(
-            panel.children_with_latents[expert.name], panel.protected, panel.resolving
+            twins = world.simulated_twins(expert.simulate(seed, len(people)), people.columns, seed)
+        yield TwinWriter(expert, people, world.columns_of(people)).write(
+            np.arange(len(people)), twins
         )
-        projected = by_name(set(affected) - set(expert.kernels) - set(panel.protected))
-        if frozen := match_columns(table.columns, projected, panel.variables):
-            warn(
-                f"For {expert.name!r}, the latent {listing(frozen)} descends from a protected "
-                "variable, but twins keep its column as it is, so gaps may be too small. Fit that "
-                "expert without the latent mark."
-            )
-        for node in self.panel.protected:
-            if node in expert.kernels:
-                with prefixed(f"variable {node!r}"):
-                    choices[node] = self._choices(expert, node, table)
-        if math.prod(map(len, choices.values())) > _MOST_SETTINGS:
-            raise FairPoolError(
-                f"There are more than {_MOST_SETTINGS:,} combinations of protected values. "
-                "Choose fewer with values=."
-            )
-        return World(expert, self.panel.target, choices, self.panel.resolving)
 
-    def _choices(self, expert: Expert, node: str, table: pd.DataFrame) -> Sequence[float]:
+    def _choices(self, expert: Expert, node: str) -> Sequence[float]:
         domain = expert.domain(node)
         if isinstance(self.values, Mapping) and node in self.values:
             given = np.array(self.values[node], dtype=object)
@@ -130,16 +172,10 @@ class Worlds:
             return list(np.unique(codes))
         if domain.labels is not None:
             return list(map(float, range(domain.size)))
-        # The data alone will not do: it may hold one person, or one group.
-        modelled = expert.simulate(self.seed, 2_000, [node])[node]
-        column = match_columns(table.columns, [node], expert.kernels)
-        seen = domain.encode(table[column[node]]) if column else modelled
-        seen = seen[~np.isnan(seen)]
-        if len(distinct := np.union1d(seen, modelled)) <= _FEW_VALUES:
-            return list(distinct)
-        values = seen if len(np.unique(seen)) > _FEW_VALUES else modelled
-        whole = (values == np.rint(values)).all()
-        deciles = np.quantile(
-            values, np.arange(1, 10) / 10, method="nearest" if whole else "linear"
-        )
-        return list(np.unique(deciles))
+        # The model decides, not the rows: they may stop short of where a predictor turns unfair.
+        drawn, kernel = expert.simulate(0, _RANGE_DRAWS, [node])[node], expert.kernels[node]
+        possible = np.unique(drawn) if kernel.outcomes is None else kernel.outcomes
+        if len(possible) <= _FEW_VALUES + 1:
+            return list(possible)
+        deciles = np.quantile(drawn, np.arange(1, 10) / 10, method="nearest")
+        return list(np.union1d(deciles, possible[[0, -1]]))

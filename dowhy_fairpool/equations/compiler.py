@@ -8,7 +8,7 @@ keeps their rank when a counterfactual switches the branch.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -43,7 +43,7 @@ _SPECIAL = ("normal", "categorical", "clip", "where")
 class Compiler:
     """Compiles the equation of one variable."""
 
-    def __init__(self, name: str, domains: Mapping[str, Domain], declared: Mapping[str, Any]):
+    def __init__(self, name: str, domains: Mapping[str, Domain], declared: Collection[str]):
         self._variable, self._domains, self._declared = name, domains, declared
         self._vocabulary: dict[str, float] = {}
         self.n_slots = 0

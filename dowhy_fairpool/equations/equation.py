@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import (
     InvertibleFunctionalCausalModel,
     ProbabilityEstimatorModel,
@@ -15,13 +17,24 @@ from scipy.special import ndtri
 
 from ..errors import FairPoolError, RowError
 from ..mechanisms.base import Fixed
-from ..mechanisms.formulas import Finite, OneHot, Term, Value, apply, inputs_of, recode, substitute
+from ..mechanisms.formulas import (
+    Finite,
+    Input,
+    OneHot,
+    Term,
+    Value,
+    apply,
+    inputs_of,
+    recode,
+    substitute,
+)
+from ..mechanisms.normal import normal_between, normal_mass
 from ..runtime.arrays import Array
-from ..runtime.randomness import EDGE, Stream
+from ..runtime.randomness import EDGE, Stream, hashed_uniform
 from ..tables.domains import Domain, encode_matrix
 from .compiler import Compiler
-from .distributions import Choice, Quantile
-from .inversion import is_solvable, normal_between, solve
+from .distributions import Choice, Quantile, checked_chances
+from .inversion import is_solvable, solve
 from .syntax import Statement
 
 _DRAWS_FOR_CHANCES = 400
@@ -31,13 +44,13 @@ class Equation:
     """One variable as a formula of its encoded parents and of standard normal noise."""
 
     def __init__(
-        self, statement: Statement, parents: Mapping[str, Domain], declared: Mapping[str, object]
+        self, statement: Statement, parents: Mapping[str, Domain], declared: Collection[str]
     ) -> None:
         compiler = Compiler(statement.name, parents, declared)
         typed = compiler.compile(statement.expression)
         self.name, self.parents = statement.name, list(parents)
         self.parent_domains, self.domain = tuple(parents.values()), Domain(typed.labels)
-        self.n_slots = compiler.n_slots
+        self.n_slots, self.line, self.text = compiler.n_slots, statement.line, statement.text
         self._numbers = [compiler.number_of(label) for label in typed.labels or ()]
         cause = "; ".join(sorted(typed.needs)) or "it overflows"
         self.check = Finite(
@@ -46,6 +59,10 @@ class Equation:
         )
         self.formula = self._encoded(self._checked(typed.value, bool(typed.needs)))
         chances = self._chances_of(typed.value) if typed.labels else None
+        self.draws_a_label = chances is not None and self.n_slots > 0
+        if chances is None and typed.labels and self.invertible:
+            inputs = [Input(("parent", name)) for name in self.parents]
+            chances = apply(_SolvedChances(self.formula, self.parents, self.domain.size), *inputs)
         self._chances = None if chances is None else self._checked(chances, bool(typed.needs))
 
     @property
@@ -108,6 +125,24 @@ class Equation:
 class _Certain(OneHot):
     def __call__(self, codes: Array) -> Array:
         return np.where(np.isnan(codes), np.nan, super().__call__(codes))
+
+
+@dataclass(frozen=True, eq=False)
+class _SolvedChances:
+    """Each label's probability, as that of the noise that gives it, however rare."""
+
+    formula: Value
+    parents: Sequence[str]
+    n_classes: int
+
+    def __call__(self, *parents: Array) -> Array:
+        known = {("parent", name): x for name, x in zip(self.parents, parents, strict=True)}
+        shape = np.broadcast_shapes((1, 1), *map(np.shape, parents))
+        bounds = (
+            solve(self.formula, ("noise", 0), np.full(shape, float(code)), known)
+            for code in range(self.n_classes)
+        )
+        return checked_chances(*(np.where(each.possible, normal_mass(*each), 0) for each in bounds))
 
 
 class _Spread:
@@ -198,9 +233,26 @@ class LabelEquationMechanism(EquationMechanism, ProbabilityEstimatorModel):
         return np.broadcast_to(chances, shape)[:, :, 0].T.copy()
 
 
+class TextEquationMechanism(LabelEquationMechanism, gcm.ClassifierFCM):
+    """The same for text, as a classifier with sorted classes, which gcm can average effects on."""
+
+    def estimate_probabilities(self, parent_samples: Array) -> Array:
+        order = np.argsort(np.array(self.equation.domain.labels))
+        return super().estimate_probabilities(parent_samples)[:, order]
+
+    def get_class_names(self, class_indices: Array) -> list[str]:
+        return [sorted(self.equation.domain.labels or ())[index] for index in class_indices]
+
+
+def mechanism_of(equation: Equation) -> EquationRoot | EquationMechanism:
+    """Return the gcm mechanism that suits an equation."""
+    if not equation.parents:
+        return EquationRoot(equation)
+    if equation.domain.is_text:
+        return TextEquationMechanism(equation)
+    return (LabelEquationMechanism if equation.draws_a_label else EquationMechanism)(equation)
+
+
 def _derived(key: Array, slot: int) -> Array:
-    """Return standard normal noise from the key's bits, by the SplitMix64 mixing function."""
-    bits = key.copy().view(np.uint64) + np.uint64(slot * 0x9E3779B97F4A7C15 % 2**64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return np.asarray(ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52))
+    """Return standard normal noise from the key's bits."""
+    return np.asarray(ndtri(hashed_uniform(key.copy().view(np.uint64), slot)))

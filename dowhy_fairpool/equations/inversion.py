@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..mechanisms.base import noise_interval
+from ..mechanisms.categorical import noise_interval
 from ..mechanisms.formulas import Finite, Input, Recode, Term, Value, substitute, terms_in, total
 from ..runtime.arrays import Array
 from . import functions
@@ -107,13 +107,6 @@ def is_solvable(formula: Value, unknown: Hashable) -> bool:
     except (Unsolvable, RecursionError):
         return False
     return True
-
-
-def normal_between(low: Array, high: Array, uniform: Array) -> Array:
-    """Return standard normal noise that is confined to an interval."""
-    side = np.where(low > 0, -1.0, 1.0)  # The lower tail is the one held exactly.
-    start, end = special.ndtr(side * low), special.ndtr(side * high)
-    return np.asarray(np.clip(side * special.ndtri(start + uniform * (end - start)), low, high))
 
 
 def _either(mask: Array, first: Bounds, second: Bounds) -> Bounds:

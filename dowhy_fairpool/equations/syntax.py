@@ -58,6 +58,8 @@ class Statement:
     latent: bool
     line: int
     expression: Node
+    #: Its tokens on one line, which parse to the same statement.
+    text: str
 
     @property
     def place(self) -> str:
@@ -134,6 +136,7 @@ class _Parser:
         self._depth = 0
 
     def statement(self, line: int) -> Statement:
+        text = " ".join(token.text for token in self._tokens[:0:-1])
         latent = self._next.text == "latent" and self._tokens[-2].kind in ("word", "name")
         with prefixed(f"Line {line}"):
             if latent:
@@ -147,7 +150,7 @@ class _Parser:
             expression = self._expression(_IF)
             if self._next.kind != "end":
                 raise self._unexpected("an operator or the end of the line")
-        return Statement(name, latent, line, expression)
+        return Statement(name, latent, line, expression, text)
 
     @property
     def _next(self) -> _Token:

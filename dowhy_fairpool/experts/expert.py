@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
@@ -11,14 +11,15 @@ import networkx as nx
 import numpy as np
 from dowhy import gcm
 
-from ..errors import prefixed, warn
+from ..errors import FairPoolError, prefixed, warn
 from ..mechanisms.foreign import encode_result, mechanism_errors, parent_matrix
 from ..mechanisms.gcm_bridge import assemble, parents_of, private_copy, take_apart
 from ..runtime.arrays import Array
-from ..runtime.randomness import Stream, derive_seed, seeded
-from ..structure.graphs import Graph, latent_nodes, search
+from ..runtime.randomness import PortableStream, Stream, derive_seed, seeded
+from ..structure.graphs import Graph, by_name, latent_nodes, search
 from ..structure.weights import Experts, name_experts
-from ..tables.domains import Domain
+from ..tables.domains import NUMERIC, Domain, unite
+from ..tables.spelling import ColumnWriter
 from .kernels import Kernel, kernel_for
 
 # Enough draws to meet the labels of a mechanism that does not list them.
@@ -72,9 +73,16 @@ class Expert:
         reached = search(self.parents, nodes, set(held))
         return [node for node in self.order if node in reached]
 
-    def noise(self, node: str, seed: int, size: int) -> Sequence[Array]:
-        """Return a variable's noise draws."""
-        return self.kernels[node].noise(Stream(seed, node, size, self.generators))
+    def noise(
+        self, node: str, seed: int, size: int, stored: Mapping[tuple[str, str], Array] | None = None
+    ) -> Sequence[Array]:
+        """Return a variable's noise draws, for scoring."""
+        return self.kernels[node].noise(Stream(seed, node, size, self.generators, stored or {}))
+
+    def simulated_noise(self, node: str, seed: int, size: int) -> list[Array]:
+        """Return the noise of simulated people, one a row."""
+        stream = PortableStream(seed, node, size, self.generators)
+        return [draws.T for draws in self.kernels[node].noise(stream)]
 
     def obeys_seed(self, node: str) -> bool:
         """Return whether a variable's noise is the same each time; warn if it is not."""
@@ -93,12 +101,19 @@ class Expert:
         self._simulate(self.upstream(nodes) or self.order, values, seed, size)
         return values
 
+    def write(self, node: str, codes: Array) -> Any:
+        """Return encoded values as the training data had them, or else as the model draws them."""
+        domain = self.domain(node)
+        if domain.training is None:
+            return self.kernels[node].gcm_type.decode(codes)
+        return ColumnWriter(domain).write(codes)
+
     def _simulate(self, nodes: list[str], values: dict[str, Array], seed: int, size: int) -> None:
         for node in nodes:
             kernel = self.kernels[node]
             if kernel.functional:
                 parents = [values[parent][:, None] for parent in self.parents[node]]
-                noise = [draws.T for draws in self.noise(node, seed, size)]
+                noise = self.simulated_noise(node, seed, size)
                 values[node] = np.broadcast_to(kernel.value(parents, noise), (size, 1))[:, 0]
             else:
                 values[node] = encode_result(self._draw(node, values, seed), kernel.domain)
@@ -123,3 +138,19 @@ def copy_experts(experts: Experts) -> dict[str, Expert]:
         name: model if isinstance(model, Expert) else Expert(name, model)
         for name, model in name_experts(experts).items()
     }
+
+
+def shared_domain(experts: Mapping[str, Expert], node: str) -> Domain:
+    """Return one domain for a variable, over the experts who have it."""
+    domains = [
+        experts[name].domain(node) for name in by_name(experts) if node in experts[name].kernels
+    ]
+    if all(domain == domains[0] for domain in domains):
+        return next((domain for domain in domains if domain.training), domains[0])
+    if all(domain.labels is not None for domain in domains):
+        return unite(domains)
+    if any(domain.has_words for domain in domains):
+        raise FairPoolError(
+            f"{node!r} is text for one expert and a number for another. Give it one kind."
+        )
+    return NUMERIC

@@ -7,9 +7,11 @@ may rely on: additive noise, class probabilities, or a formula.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.stats
 from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import FunctionalCausalModel, InvertibleFunctionalCausalModel
 from dowhy.gcm.ml.regression import (
@@ -21,15 +23,26 @@ from scipy.special import ndtri
 from sklearn import linear_model
 
 from ..equations.equation import Equation, EquationMechanism, EquationRoot
-from ..mechanisms.base import CategoricalMechanism, Fixed, FormulaModel, Frequencies, Marginal
+from ..mechanisms.base import Fixed, FormulaModel
+from ..mechanisms.categorical import CategoricalMechanism, pick_in_order
+from ..mechanisms.fitted import QuantileMechanism
 from ..mechanisms.foreign import ForeignCall, GcmType, domain_of, encode_result, mechanism_errors
-from ..mechanisms.formulas import Value, apply, pick, total
+from ..mechanisms.formulas import Value, apply, total
 from ..mechanisms.gcm_bridge import behaves_as
 from ..mechanisms.linear import LinearModel
+from ..mechanisms.links import DiscreteLink
+from ..mechanisms.marginals import Frequencies, Marginal
+from ..mechanisms.wrapped import Relabelled
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream
 from ..tables.domains import NUMERIC, Domain, plain
 
+# scipy families whose quantile function is quick, and matches their sampler. Others' need not.
+_STRATIFIED = (
+    *("norm", "uniform", "expon", "lognorm", "logistic", "laplace", "cauchy", "gumbel_r", "t"),
+    *("gamma", "chi2", "beta", "weibull_min", "pareto", "halfnorm", "truncnorm", "triang"),
+    *("bernoulli", "binom", "poisson", "geom", "randint", "nbinom"),
+)
 _LINEAR = (
     linear_model.LinearRegression,
     linear_model.Ridge,
@@ -50,6 +63,8 @@ class Kernel:
     random = True
     #: The encoded values that `chances` gives the probabilities of; None if it does not work.
     outcomes: Array | None = None
+    #: Whether `mean` works, and whether it is cheap enough to work out for every draw.
+    has_mean = has_cheap_mean = False
 
     def __init__(self, gcm_type: GcmType) -> None:
         self.gcm_type, self.domain = gcm_type, gcm_type.domain
@@ -66,6 +81,10 @@ class Kernel:
         """Return the probability of each of the `outcomes`."""
         raise NotImplementedError
 
+    def mean(self, parents: Sequence[Value]) -> Value:
+        """Return the mean over the noise."""
+        raise NotImplementedError
+
 
 class _ScipyQuantiles(Fixed, Marginal):
     """A stock scipy distribution by its quantile function, so that its draws are stratified."""
@@ -75,6 +94,23 @@ class _ScipyQuantiles(Fixed, Marginal):
 
     def quantile(self, uniform: Array) -> Array:
         return np.asarray(self._model.scipy_distribution.ppf(uniform, **self._model.parameters))
+
+
+def _stratified(model: Any) -> Any:
+    """Return a scipy distribution in a form whose draws can be stratified, or else as it is."""
+    family = model.scipy_distribution
+    if type(family) not in [type(getattr(scipy.stats, name)) for name in _STRATIFIED]:
+        return model
+    with np.errstate(all="ignore"):
+        median = np.asarray(family.ppf(0.5, **model.parameters))
+    if median.ndim or not np.isfinite(median):
+        return model
+    if family.name != "bernoulli":
+        return _ScipyQuantiles(model)
+    values = np.add(family.support(**model.parameters), 0.0)
+    coin = Frequencies(NUMERIC, family.pmf(values, **model.parameters))
+    coin.outcomes = values
+    return coin
 
 
 class RootKernel(Kernel):
@@ -92,10 +128,10 @@ class RootKernel(Kernel):
                 samples = model.data if empirical else probe.sample(model.draw_samples)
                 super().__init__(GcmType(domain_of(samples), samples.dtype.kind in "iu"))
                 if empirical:
-                    self._marginal = Frequencies(self.domain, whole=True)
+                    self._marginal = Frequencies(self.domain, keep_all=True)
                     self._marginal.fit(samples)
                 elif type(model) is gcm.ScipyDistribution:
-                    self._marginal = _ScipyQuantiles(model)
+                    self._marginal = _stratified(model)
         if isinstance(self._marginal, Frequencies):
             self.outcomes = self._marginal.outcomes
 
@@ -141,7 +177,12 @@ class ClassifierKernel(Kernel):
     def __init__(self, node: str, mechanism: Any, parents: Sequence[GcmType]) -> None:
         model = mechanism.classifier_model
         with mechanism_errors(node):
-            super().__init__(GcmType(Domain(tuple(map(plain, model.classes)))))
+            own = isinstance(mechanism, CategoricalMechanism)
+            super().__init__(
+                GcmType(mechanism.domain if own else Domain(tuple(map(plain, model.classes))))
+            )
+        #: Whether twins follow Gumbel-max. A fresh draw has the same distribution either way.
+        self.is_unordered = own and mechanism.is_unordered
         self.outcomes = np.arange(self.domain.size, dtype=float)
         self._formula = _formula_of(model, parents)
         self._call = ForeignCall(node, mechanism.estimate_probabilities, parents, None)
@@ -151,7 +192,9 @@ class ClassifierKernel(Kernel):
         return [stream.uniform()]
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        return apply(pick, self.chances(parents), noise[0])
+        return apply(
+            partial(pick_in_order, order=self.domain.order), self.chances(parents), noise[0]
+        )
 
     def chances(self, parents: Sequence[Value]) -> Value:
         return self._formula(parents) if self._formula else apply(self._call, *parents)
@@ -165,7 +208,10 @@ class AdditiveKernel(Kernel):
     def __init__(
         self, node: str, mechanism: Any, parents: Sequence[GcmType], probe: Stream
     ) -> None:
-        super().__init__(GcmType(NUMERIC))
+        model = mechanism.prediction_model
+        super().__init__(
+            GcmType(model.domain if isinstance(model, FormulaModel | Relabelled) else NUMERIC)
+        )
         self._noise = RootKernel(node, mechanism.noise_model, probe)
         self._formula = _formula_of(mechanism.prediction_model, parents)
         self._call = ForeignCall(node, mechanism.prediction_model.predict, parents)
@@ -177,6 +223,31 @@ class AdditiveKernel(Kernel):
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         prediction = self._formula(parents) if self._formula else apply(self._call, *parents)
         return apply(total, prediction, noise[0])
+
+
+class QuantileKernel(Kernel):
+    """A number at the rank that standard normal noise gives."""
+
+    functional, foreign, has_mean = True, False, True
+
+    def __init__(self, mechanism: QuantileMechanism) -> None:
+        super().__init__(GcmType(mechanism.domain))
+        self.quantiles = mechanism.quantiles
+        self.has_cheap_mean = self.quantiles.is_linear
+        if isinstance(self.quantiles.link, DiscreteLink):
+            self.outcomes = self.quantiles.link.outcomes
+
+    def noise(self, stream: Stream) -> Sequence[Array]:
+        return [ndtri(stream.uniform())]
+
+    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
+        return self.quantiles.value(parents, noise[0])
+
+    def chances(self, parents: Sequence[Value]) -> Value:
+        return self.quantiles.chances(parents)
+
+    def mean(self, parents: Sequence[Value]) -> Value:
+        return self.quantiles.mean(parents)
 
 
 class FunctionalKernel(Kernel):
@@ -229,6 +300,10 @@ def kernel_for(
         return EquationKernel(mechanism.equation)
     if not parents:
         return RootKernel(node, mechanism, probe)
+    if type(mechanism) is QuantileMechanism and mechanism.parent_domains == tuple(
+        each.domain for each in parents
+    ):
+        return QuantileKernel(mechanism)
     if behaves_as(mechanism, gcm.ClassifierFCM) or behaves_as(mechanism, CategoricalMechanism):
         return ClassifierKernel(node, mechanism, parents)
     if behaves_as(mechanism, gcm.AdditiveNoiseModel) and isinstance(

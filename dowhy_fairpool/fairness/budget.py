@@ -26,8 +26,9 @@ class GapFunction:
 
     #: By twin, label and opinion, the twin's output less its row's. The last twin is all zeros.
     changes: Array
-    #: By row, protected setting and posterior draw, a twin's place.
+    #: By case and protected setting, a twin's place; and each case's share of all rows.
     places: Array
+    shares: Array
 
     def tangent(self, weights: Array) -> Array:
         """Return the slope at these weights. The gap is ``slope @ weights``, and never less."""
@@ -35,7 +36,7 @@ class GapFunction:
         scale = 1 / min(change.shape[1], 2)
         worst = np.abs(change).sum(axis=1)[self.places].argmax(axis=1)
         twins = np.take_along_axis(self.places, worst[:, None], axis=1).reshape(-1)
-        shares = np.bincount(twins % len(change), minlength=len(change)) / len(twins)
+        shares = np.bincount(twins % len(change), self.shares, len(change))
         return np.asarray(np.tensordot(np.sign(change) * shares[:, None], self.changes) * scale)
 
     def __call__(self, weights: Array) -> float:

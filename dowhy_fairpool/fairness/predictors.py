@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, RowError, listing
+from ..errors import FairnessWarning, FairPoolError, RowError, listing
 from ..runtime.arrays import Array
 from ..tables.columns import match_columns, naming_rows
 
 
 class Predictor:
-    """A `FairPool`, a fitted scikit-learn estimator, or a function of a DataFrame."""
+    """A `FairPool`, a fitted model of scikit-learn, statsmodels or LightGBM, or a function."""
 
     def __init__(self, predictor: Any) -> None:
-        self._features = getattr(predictor, "feature_names_in_", None)
+        self._name, self._features = type(predictor).__name__, _feature_names(predictor)
         self._classes = getattr(predictor, "classes_", None)
+        is_pool = hasattr(predictor, "structure") and hasattr(predictor, "features")
+        #: The columns that it reads, where it says.
+        self.reads: list[str] | None = predictor.features if is_pool else self._features
+        self._may_read_by_position = self.reads is None and hasattr(predictor, "predict")
         self._call: Callable[[pd.DataFrame], Any]
         if hasattr(predictor, "fit") and self._features is None:
-            raise FairPoolError(
-                f"The {type(predictor).__name__} does not say which columns it was fitted on. Fit "
-                "it on a DataFrame, or pass a function such as lambda df: model.predict(df[...])."
-            )
+            raise self._unknown_columns()
         if self._classes is not None and hasattr(predictor, "predict_proba"):
             self._call = predictor.predict_proba
         elif hasattr(predictor, "predict") or callable(predictor):
@@ -37,41 +40,95 @@ class Predictor:
 
     def __call__(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return one column of numbers or of labels, or a column of probabilities a label."""
-        output = self._call(self._input(table))
-        if np.ndim(output) not in (1, 2) or len(output) != len(table):
+        frame = self._frame(self._input(table))
+        with naming_rows(table.index):
+            numeric = all(dtype.kind == "f" for dtype in frame.dtypes)
+            wrong = ~np.isfinite(frame.to_numpy()) if numeric else frame.isna().to_numpy()
+            for row in np.flatnonzero(wrong.any(axis=1)):
+                raise RowError("the predictor's output is not finite. Check it on this row.", row)
+        if frame.shape[1] > 1 and not (
+            numeric and np.allclose(frame.to_numpy().sum(axis=1), 1, atol=1e-3)
+        ):
             raise FairPoolError(
-                f"The predictor gave shape {np.shape(output)} for {len(table)} rows. Make it "
+                "The predictor's columns do not sum to 1. Return one number a row, or class "
+                "probabilities."
+            )
+        if self._may_read_by_position:
+            self._check_reads_by_name(table.iloc[:20])
+        return frame
+
+    def _frame(self, table: pd.DataFrame) -> pd.DataFrame:
+        index = table.index
+        try:
+            output = self._call(table)
+        except (FairPoolError, FairnessWarning):
+            raise
+        except Exception as error:  # A user's predictor may raise anything.
+            raise FairPoolError(
+                f"The predictor failed ({type(error).__name__}: {error}). It must take a DataFrame "
+                "like the data; wrap it in a function such as lambda df: model.predict(df[...])."
+            ) from error
+        if np.ndim(output) not in (1, 2) or len(output) != len(index):
+            raise FairPoolError(
+                f"The predictor gave shape {np.shape(output)} for {len(index)} rows. Make it "
                 "return one number, label or line of class probabilities for each row."
             )
         frame = pd.DataFrame(output).reset_index(drop=True).infer_objects()
         if self._classes is not None:
             one_label = frame.shape[1] != len(self._classes)
             frame = frame.astype(object) if one_label else frame.set_axis(self._classes, axis=1)
-        if all(dtype.kind in "biuf" for dtype in frame.dtypes):
-            frame = frame.astype(float)
-        with naming_rows(table.index):
-            for row in np.flatnonzero((frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1)):
-                raise RowError("the predictor's output is not finite. Check it on this row.", row)
-        if frame.shape[1] > 1 and not np.allclose(
-            frame.sum(axis=1, numeric_only=True), 1, atol=1e-3
-        ):
-            raise FairPoolError(
-                "The predictor's columns do not sum to 1. Return one number a row, or class "
-                "probabilities."
-            )
-        return frame
+        return frame.astype(float) if all(dtype.kind in "biuf" for dtype in frame.dtypes) else frame
 
     def _input(self, table: pd.DataFrame) -> pd.DataFrame:
         if self._features is None:
             return table.copy()
-        features = list(self._features)
+        features = self._features
         columns = match_columns(table.columns, features, features)
-        if absent := [name for name in features if name not in columns]:
+        # LightGBM writes a space in a name as an underscore, and statsmodels adds a constant.
+        underscored = {re.sub(r"\s", "_", str(column)): column for column in table.columns}
+        columns = {name: underscored[name] for name in features if name in underscored} | columns
+        if absent := [name for name in features if name not in columns and name != "const"]:
             raise FairPoolError(
                 f"The predictor needs a column for {listing(map(repr, absent))}. Pass data that "
-                "has it."
+                "has it, or a function that makes the predictor's columns."
             )
-        return table[[columns[name] for name in features]].set_axis(features, axis=1)
+        return pd.DataFrame(
+            {
+                n: table[columns[n]].reset_index(drop=True) if n in columns else 1.0
+                for n in features
+            },
+            pd.RangeIndex(len(table)),
+        ).set_axis(table.index)
+
+    def _check_reads_by_name(self, rows: pd.DataFrame) -> None:
+        """Refuse a model that takes whatever columns come first for its own."""
+        self._may_read_by_position = False
+        try:
+            first, second = (self._frame(each.copy()) for each in (rows, rows.iloc[:, ::-1]))
+            pd.testing.assert_frame_equal(first, second)
+        except (FairPoolError, AssertionError) as error:
+            raise self._unknown_columns() from error
+
+    def _unknown_columns(self) -> FairPoolError:
+        return FairPoolError(
+            f"The {self._name} does not say which columns it was fitted on. Fit it on a "
+            "DataFrame, or pass a function such as lambda df: model.predict(df[...])."
+        )
+
+
+def _feature_names(predictor: Any) -> list[str] | None:
+    model = getattr(predictor, "model", None)
+    if hasattr(model, "exog_names"):  # With a formula, statsmodels finds the columns itself.
+        return (
+            None
+            if getattr(model, "formula", None) is not None
+            else list(cast(Any, model).exog_names)
+        )
+    for attribute in ("feature_names_in_", "feature_name_", "feature_names_", "feature_name"):
+        with suppress(AttributeError, ValueError):
+            if (names := getattr(predictor, attribute)) is not None:
+                return list(names() if callable(names) else names)
+    return None
 
 
 def distance(first: Array, second: Array) -> Array:
@@ -79,8 +136,3 @@ def distance(first: Array, second: Array) -> Array:
     if first.dtype.kind != "f" or second.dtype.kind != "f":
         return np.asarray(first != second, dtype=float)[:, 0]
     return np.asarray(np.abs(first - second).sum(axis=1) / min(first.shape[1], 2))
-
-
-def row_gaps(twin_gaps: Array, places: Array) -> Array:
-    """Return each row's largest gap over protected settings, averaged over posterior draws."""
-    return np.asarray(np.append(twin_gaps, 0)[places].max(axis=1).mean(axis=1))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from inspect import signature
 from typing import Any
 
@@ -13,10 +14,19 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 
 from ..adapters.graphs import Categorical, Mechanisms, declared_kinds, from_graph
-from ..errors import FairnessWarning, FairPoolError, listing, prefixed
+from ..errors import (
+    FairPoolError,
+    did_you_mean,
+    listing,
+    no_warnings,
+    prefixed,
+    warn,
+    warning_once,
+)
 from ..mechanisms.gcm_bridge import graph_inside
 from ..opinion.operators import Pooling
 from ..pool import FairPool
+from ..pool_warnings import warnings_for
 from ..runtime.arrays import Array
 from ..sampling.sampler import DEFAULT_SAMPLES
 from ..structure.graphs import Graph, by_name, latent_nodes
@@ -25,7 +35,7 @@ from ..structure.reading import parse_graph
 from ..structure.rules import Rule
 from ..structure.weights import Experts, Weights, name_experts
 from ..tables.columns import check_table, match_columns
-from ..tables.domains import plain
+from ..tables.domains import loose_key, plain, sort_labels
 
 
 class _FairPoolEstimator(BaseEstimator):
@@ -36,6 +46,8 @@ class _FairPoolEstimator(BaseEstimator):
         protected: Names,
         target: str | None = None,
         max_gap: float | None = None,
+        max_rank_gap: float | None = None,
+        read_protected: bool = False,
         categorical: Categorical = None,
         mechanisms: Mechanisms = None,
         rule: Rule = "majority",
@@ -52,6 +64,7 @@ class _FairPoolEstimator(BaseEstimator):
         n_jobs: int | None = None,
     ) -> None:
         self.graphs, self.protected, self.target, self.max_gap = graphs, protected, target, max_gap
+        self.max_rank_gap, self.read_protected = max_rank_gap, read_protected
         self.categorical, self.mechanisms = categorical, mechanisms
         self.rule, self.order, self.weights = rule, order, weights
         self.indirect, self.resolving = indirect, resolving
@@ -59,13 +72,18 @@ class _FairPoolEstimator(BaseEstimator):
         self.n_samples, self.random_state = n_samples, random_state
         self.engine, self.n_jobs = engine, n_jobs
 
-    def _fit(self, X: pd.DataFrame, y: Any, kind: bool | list[Any]) -> None:
+    @warning_once()
+    def _fit(self, X: pd.DataFrame, y: Any, kind: bool | list[Any], sample_weight: Any) -> None:
         table, graphs = _frame(X).copy(), {}
         for name, graph in name_experts(self.graphs).items():
             with prefixed(f"Expert {name!r}"):
                 graphs[name] = parse_graph(graph_inside(graph), known=list(map(str, X.columns)))
         target = self._target(list(graphs.values()), X, y)
         table[target] = _column(y, len(table))
+        if self.read_protected and self.max_rank_gap is None:
+            raise FairPoolError(
+                "read_protected=True is an option of learning. Give max_rank_gap= too."
+            )
         kinds = declared_kinds(self.categorical) | {target: kind}
         experts = {}
         for name, graph in graphs.items():
@@ -76,25 +94,55 @@ class _FairPoolEstimator(BaseEstimator):
                     categorical=kinds,
                     mechanisms=self.mechanisms,
                     random_state=self.random_state,
+                    sample_weight=sample_weight,
                 )
         options = {
             name: getattr(self, name)
             for name in signature(FairPool).parameters
             if name not in ("experts", "target")
         }
-        with warnings.catch_warnings():
-            if self.max_gap is not None:  # A budget reaches past the fair features.
-                warnings.filterwarnings("ignore", "No fair feature", FairnessWarning)
-            pool = FairPool(experts, target=target, **options)
-        self.pool_ = pool if self.max_gap is None else pool.calibrate(table, max_gap=self.max_gap)
+        self.pool_ = self._build(experts, target, options, table, sample_weight)
         self.feature_names_in_ = np.array(X.columns, dtype=object)
         self.n_features_in_ = len(X.columns)
+
+    def _build(
+        self,
+        experts: Experts,
+        target: str,
+        options: Mapping[str, Any],
+        table: pd.DataFrame,
+        sample_weight: Any,
+    ) -> FairPool:
+        if self.max_gap is None and self.max_rank_gap is None:
+            return FairPool(experts, target=target, **options)
+        # What holds only for the pool before its budget is no concern of the user's.
+        with no_warnings():
+            pool = FairPool(experts, target=target, **options)
+        if self.max_rank_gap is None:
+            pool = pool.calibrate(table, max_gap=self.max_gap, sample_weight=sample_weight)
+        else:
+            pool = pool.learn(
+                table,
+                max_rank_gap=self.max_rank_gap,
+                max_gap=self.max_gap,
+                read_protected=self.read_protected,
+                sample_weight=sample_weight,
+            )
+        for message in warnings_for(pool._state):
+            warn(message)
+        return pool
 
     def _target(self, graphs: list[Graph], X: pd.DataFrame, y: Any) -> str:
         nodes = set().union(*(set(graph) - latent_nodes(graph) for graph in graphs))
         name = y.columns[0] if isinstance(y, pd.DataFrame) else getattr(y, "name", None)
         if (given := name if self.target is None else self.target) is not None:
-            return next(iter(match_columns([given], nodes, nodes)), given)
+            for node in match_columns([given], nodes, nodes):
+                return node
+            raise FairPoolError(
+                f"No graph has a node {given!r}, which names y.{did_you_mean(given, nodes)} Say "
+                f"which "
+                "node y is with target=."
+            )
         lacking = by_name(nodes - set(match_columns(X.columns, nodes, nodes)))
         if len(lacking) != 1:
             raise FairPoolError(
@@ -122,7 +170,11 @@ class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
     target : str, optional
         Needed only if ``y`` has no name and several nodes have no column.
     max_gap : float, optional
-        A fairness budget: the pool is calibrated on the training rows.
+        A budget on the mean gap. Given alone, the pool is calibrated on the training rows.
+    max_rank_gap : float, optional
+        A budget on the rank gap. The pool then learns from the training rows, within both budgets.
+    read_protected : bool
+        As in `FairPool.learn`.
     categorical, mechanisms
         As in `from_graph`.
     rule, order, weights, indirect, resolving, pooling, descendants, missing
@@ -142,9 +194,9 @@ class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
     array([2., 2., 3., 3.])
     """
 
-    def fit(self, X: pd.DataFrame, y: Any) -> FairPoolRegressor:
+    def fit(self, X: pd.DataFrame, y: Any, sample_weight: Any = None) -> FairPoolRegressor:
         """Fit every graph, and pool the models."""
-        self._fit(X, y, False)
+        self._fit(X, y, False, sample_weight)
         return self
 
     def predict(self, X: pd.DataFrame) -> Array:
@@ -173,13 +225,13 @@ class FairPoolClassifier(ClassifierMixin, _FairPoolEstimator):
     ['no', 'no', 'yes', 'yes']
     """
 
-    def fit(self, X: pd.DataFrame, y: Any) -> FairPoolClassifier:
+    def fit(self, X: pd.DataFrame, y: Any, sample_weight: Any = None) -> FairPoolClassifier:
         """Fit every graph, and pool the models."""
         labels = pd.Series(_column(y, len(X))).dropna().infer_objects()
-        classes = np.unique(labels.to_numpy())
+        classes = _classes(labels)
         if classes.dtype.kind == "f" and type_of_target(classes) == "continuous":
             raise FairPoolError("y is continuous, so it has no classes. Use FairPoolRegressor.")
-        self._fit(X, y, list(map(plain, classes)))
+        self._fit(X, y, list(map(plain, classes)), sample_weight)
         self.classes_ = classes
         return self
 
@@ -210,3 +262,14 @@ def _column(y: Any, n_rows: int) -> Any:
     if np.shape(y) not in ((n_rows,), (n_rows, 1)):
         raise FairPoolError(f"y has shape {np.shape(y)}. Give one value for each of {n_rows} rows.")
     return pd.DataFrame(y).iloc[:, 0].array
+
+
+def _classes(labels: pd.Series[Any]) -> Array:
+    """Return y's distinct labels, sorted. 1 and "1" are one label."""
+    with suppress(TypeError):
+        return np.unique(labels.to_numpy())
+    spellings = {loose_key(label): label for label in sort_labels(labels.unique())[::-1]}
+    classes = sort_labels(spellings.values())
+    return np.array(
+        classes, dtype=object if any(isinstance(label, str) for label in classes) else None
+    )

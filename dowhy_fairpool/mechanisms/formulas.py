@@ -169,7 +169,7 @@ def recode(value: Value, old: Iterable[float], new: Iterable[float]) -> Value:
     return value if change.old == change.new else apply(change, value)
 
 
-def pick(chances: Array, uniform: Array) -> Array:
+def pick(chances: Array | Sequence[Array], uniform: Array) -> Array:
     """Return the first class at which the cumulative probability reaches the uniform draw."""
     reached = chances[0]
     picked = np.zeros(np.broadcast_shapes(np.shape(reached), np.shape(uniform)))

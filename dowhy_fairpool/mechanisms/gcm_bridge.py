@@ -20,6 +20,7 @@ from dowhy.gcm.causal_models import CAUSAL_MECHANISM, PARENTS_DURING_FIT
 from ..errors import FairPoolError
 from ..runtime.randomness import Generators
 from ..structure.graphs import Graph, bare_copy
+from .base import Fixed
 
 
 def parents_of(graph: Graph, node: str) -> list[str]:
@@ -45,6 +46,10 @@ def assemble(graph: Graph, mechanisms: Mapping[str, Any]) -> gcm.StructuralCausa
     for node in graph:
         graph.nodes[node][CAUSAL_MECHANISM] = mechanisms[node]
         graph.nodes[node][PARENTS_DURING_FIT] = parents_of(graph, node)
+    asked: set[int] = set()
+    for key, part in enumerate(part for node in graph for part in _parts(mechanisms[node])):
+        if isinstance(part, Fixed):
+            part.fit_requests = asked, key
     kind = gcm.InvertibleStructuralCausalModel if invertible else gcm.StructuralCausalModel
     return kind(cast(Any, graph))
 
@@ -71,9 +76,14 @@ def take_apart(model: object) -> tuple[Graph, dict[str, Any]]:
 def _is_fitted(attributes: Mapping[str, Any]) -> bool:
     """Look inside the mechanism too: a clone keeps gcm's record of a fit that it has forgotten."""
     mechanism = attributes.get(CAUSAL_MECHANISM)
+    return mechanism is not None and not any(
+        getattr(p, "fitted", True) is False for p in _parts(mechanism)
+    )
+
+
+def _parts(mechanism: object) -> list[object]:
     inner = ("prediction_model", "noise_model", "classifier_model")
-    parts = [mechanism, *(getattr(mechanism, name, None) for name in inner)]
-    return mechanism is not None and not any(getattr(p, "fitted", True) is False for p in parts)
+    return [mechanism, *(getattr(mechanism, name, None) for name in inner)]
 
 
 def check_place(node: str, mechanism: object, is_root: bool) -> None:

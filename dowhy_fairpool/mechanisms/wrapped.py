@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sklearn.base
 from dowhy import gcm
-from dowhy.gcm.ml.classification import SklearnClassificationModel
-from dowhy.gcm.ml.regression import SklearnRegressionModel
 
 from ..errors import FairPoolError
 from ..runtime.arrays import Array
 from ..tables.domains import Domain, encode_matrix
-from .base import CategoricalMechanism, Residuals
+from ..tables.spelling import ColumnWriter
+from .categorical import label_mechanism
+from .marginals import Residuals
 
 
 class Relabelled(gcm.ClassificationModel):
-    """Give a prediction model its labels as text, the only kind gcm knows, or one-hot."""
+    """Give a prediction model its labels as text, the only kind gcm knows."""
 
-    def __init__(
-        self, inner: Any, parent_domains: Sequence[Domain], domain: Domain, one_hot: bool = False
-    ) -> None:
-        self.inner, self.one_hot = inner, one_hot
+    def __init__(self, inner: Any, parent_domains: Sequence[Domain], domain: Domain) -> None:
+        self.inner = inner
         self.parent_domains, self.domain = tuple(parent_domains), domain
 
     @property
@@ -46,7 +46,7 @@ class Relabelled(gcm.ClassificationModel):
         return chances
 
     def clone(self) -> Relabelled:
-        return Relabelled(self.inner.clone(), self.parent_domains, self.domain, self.one_hot)
+        return Relabelled(self.inner.clone(), self.parent_domains, self.domain)
 
     def features(self, X: Array) -> Array:
         """Return the parents as the inner model gets them."""
@@ -61,9 +61,40 @@ class Relabelled(gcm.ClassificationModel):
     def _columns(self, codes: Array, domain: Domain) -> Array:
         if domain.labels is None or set(domain.labels) <= {0, 1}:
             return domain.decode(codes).astype(float)
-        if self.one_hot:
-            return np.asarray(codes == np.arange(domain.size), dtype=float)
+        return self._label_columns(codes, domain)
+
+    def _label_columns(self, codes: Array, domain: Domain) -> Array:
         return _as_text(codes, domain)
+
+
+class EstimatorModel(Relabelled):
+    """Give a scikit-learn estimator one-hot parents, and its labels as their owner has them."""
+
+    def fit(self, X: Array, Y: Array) -> None:
+        features, codes = self.features(X), self.domain.encode_all(Y.reshape(-1))
+        if self.domain.labels is None:
+            self.inner.fit(features, codes)
+            return
+        try:
+            self.inner.fit(features, np.asarray(ColumnWriter(self.domain).write(codes)))
+            self._places = self.domain.encode_all(np.asarray(self.inner.classes_)).astype(np.intp)
+        except (ValueError, TypeError) as error:
+            # XGBoost takes no labels but 0, 1, 2 and so on, and scikit-learn no fractions.
+            if not re.search("Invalid classes|label type|not supported between", str(error)):
+                raise
+            self._places, numbered = np.unique(codes.astype(np.intp), return_inverse=True)
+            self.inner.fit(features, numbered)
+
+    def predict_probabilities(self, X: Any) -> Array:
+        chances = np.zeros((len(X), self.domain.size))
+        chances[:, self._places] = self.inner.predict_proba(self.features(X))
+        return chances
+
+    def clone(self) -> EstimatorModel:
+        return EstimatorModel(sklearn.base.clone(self.inner), self.parent_domains, self.domain)
+
+    def _label_columns(self, codes: Array, domain: Domain) -> Array:
+        return np.asarray(codes == domain.order, dtype=float)
 
 
 def _as_text(codes: Array, domain: Domain) -> Array:
@@ -74,7 +105,7 @@ def with_noise(model: Any, domain: Domain) -> Any:
     """Return the mechanism that adds the right kind of noise to a prediction model."""
     if domain.labels is None:
         return gcm.AdditiveNoiseModel(model, Residuals())
-    return CategoricalMechanism(model)
+    return label_mechanism(model)
 
 
 def from_auto_search(
@@ -92,9 +123,7 @@ def from_user_choice(choice: Any, domains: Sequence[Domain], domain: Domain) -> 
     if isinstance(choice, sklearn.base.BaseEstimator) and domains:
         classifies = hasattr(choice, "predict_proba")
         _check_kind(choice, classifies, domain)
-        wrap = SklearnClassificationModel if classifies else SklearnRegressionModel
-        model = Relabelled(wrap(sklearn.base.clone(choice)), domains, domain, one_hot=True)
-        return with_noise(model, domain)
+        return with_noise(EstimatorModel(sklearn.base.clone(choice), domains, domain), domain)
     if isinstance(choice, type) or not hasattr(choice, "draw_samples"):
         raise FairPoolError(
             f"{choice!r} cannot be its mechanism. Give a gcm mechanism, 'auto', or for a node "
@@ -103,7 +132,9 @@ def from_user_choice(choice: Any, domains: Sequence[Domain], domain: Domain) -> 
     mechanism = choice.clone()
     if type(mechanism) is gcm.ClassifierFCM:
         _check_kind(choice, True, domain)
-        return with_noise(Relabelled(mechanism.classifier_model, domains, domain), domain)
+        # It keeps its own noise: uniform, against its classes in gcm's order.
+        in_order = replace(domain, draw_order=None)
+        return with_noise(Relabelled(mechanism.classifier_model, domains, in_order), in_order)
     if isinstance(mechanism, gcm.PostNonlinearModel):
         _check_kind(choice, False, domain)
         model = Relabelled(mechanism.prediction_model, domains, domain)

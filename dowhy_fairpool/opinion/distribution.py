@@ -15,7 +15,7 @@ from scipy.special import entr
 from ..errors import FairPoolError, check_count, listing
 from ..mechanisms.formulas import pick, weighted_sum
 from ..runtime.arrays import Array
-from ..runtime.randomness import EDGE, fix_seed, replicate_bounds
+from ..runtime.randomness import EDGE, MOST_DRAWS, fix_seed, replicate_bounds
 from ..sampling.draws import Draws
 from .operators import Operator
 from .shapes import Cells, Mixture, RowByRow, Shape
@@ -142,7 +142,7 @@ class PooledDistribution:
 
     def sample(self, n: int = 1, *, random_state: int | None = 0) -> pd.DataFrame:
         """Return `n` draws a row. All rows use the same random numbers, so none is luckier."""
-        check_count("n", n)
+        check_count("n", n, most=MOST_DRAWS)
         levels = np.clip(np.random.default_rng(fix_seed(random_state)).random(n), EDGE, 1)
         if self.labels is None:
             draws = self._ask(lambda shape: shape.quantile(levels), n)
@@ -198,7 +198,8 @@ class PooledDistribution:
         if self.labels is None:
             raise FairPoolError(
                 f"The target {self.name!r} is numeric, so it has no class probabilities. Use "
-                "predict, or the distribution's cdf."
+                "predict or the distribution's cdf, or if its numbers are labels, fit with "
+                f"categorical=[{self.name!r}]."
             )
 
     def _label_values(self) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +25,8 @@ _NODES = {
     "target": ("#222222", "#222222", "-", "white"),
     "kept": ("#CFE6F5", BLUE, "-", "black"),
     "protected": (VERMILION, "#5A2700", "-", "white"),
+    "adjusted": ("#CFE6F5", VERMILION, "--", "black"),
+    "read": ("#CFE6F5", BLUE, ":", "black"),
     "removed": ("white", VERMILION, "--", "black"),
     "outvoted": ("#FDEFCB", ORANGE, ":", "black"),
     "disconnected": ("#EEEEEE", "#EEEEEE", "-", "#555555"),
@@ -35,7 +37,7 @@ _EDGES: dict[str, dict[str, Any]] = {
     "outvoted": {"color": ORANGE, "linestyle": ":", "linewidth": 1.8},
     "disconnected": {"color": "#999999", "linestyle": "-", "linewidth": 0.7},
 }
-_WORDS = {"disconnected": "no path left"}
+_WORDS = {"disconnected": "no path left", "adjusted": "counts in part", "read": "counts too"}
 
 
 def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:
@@ -65,7 +67,7 @@ def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:
     if not isinstance(pool, FairPool):
         raise FairPoolError(f"A {type(pool).__name__} has no experts to draw. Give a FairPool.")
     structure = pool.structure
-    graphs: dict[str, Any] = {name: model.graph for name, model in pool.experts.items()}
+    graphs: dict[str, Any] = {name: expert.graph for name, expert in pool._state.experts.items()}
     layers = layers_of(graphs, pool.target)
     width = max(3.6, *(len(layer) * (max(map(_label_width, layer)) + 0.12) for layer in layers))
     places = positions(layers, width, _GAP)
@@ -85,7 +87,7 @@ def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:
         axes.set(xticks=[], yticks=[])
         axes.spines[:].set_color("#DDDDDD")
         _draw(axes, graph, places, nodes, edges)
-    _add_legend(figure)
+    _add_legend(figure, set(nodes.values()))
     return figure
 
 
@@ -146,13 +148,14 @@ def _draw(
         axes.add_artist(arrow)
 
 
-def _add_legend(figure: Figure) -> None:
+def _add_legend(figure: Figure, statuses: Collection[str]) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
     entries: list[tuple[Any, str]] = [
         (Patch(fc=fill, ec=border, ls=line, lw=1.4), _WORDS.get(status, status))
         for status, (fill, border, line, _) in _NODES.items()
+        if status in statuses
     ]
     entries += [
         (Line2D([], [], **look), f"edge: {_WORDS.get(status, status)}")

@@ -1,4 +1,4 @@
-"""One person's distributions, and the audit."""
+"""One person's distributions and reasons, and the audit."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import FairPoolError
 from ..fairness.audit import Audit
 from ..opinion.distribution import PooledDistribution
-from .style import AS_TYPED, BLUE, DASHES, HATCHES, SERIES, VERMILION, canvas, legend
+from .style import AS_TYPED, BLUE, DASHES, GREEN, HATCHES, SERIES, VERMILION, canvas, legend
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,7 +111,7 @@ def _bars(axes: Any, person: PooledDistribution) -> list[tuple[Any, str]]:
 
 
 def plot_audit(audit: Audit, *, figure: Figure | None = None) -> Figure:
-    r"""Draw the mean and the largest gap in each expert's world.
+    r"""Draw the mean gap, the largest gap and the rank gap in each expert's world.
 
     Parameters
     ----------
@@ -132,24 +133,49 @@ def plot_audit(audit: Audit, *, figure: Figure | None = None) -> Figure:
     """
     if not isinstance(audit, Audit):
         raise FairPoolError("Give the result of audit_fairness or pool.audit.")
-    summary = audit.summary
-    figure = canvas(figure, 7.5, 1.4 + 0.5 * len(summary))
-    axes, places = figure.add_subplot(), np.arange(len(summary))
-    bars = axes.barh(places, summary["mean_gap"].fillna(0), 0.5, color=BLUE)
+    summary = audit.summary.reindex(columns=["mean_gap", "max_gap", "rank_gap"])
+    figure = canvas(figure, 9, 1.6 + 0.6 * len(summary))
+    axes, ranks = figure.subplots(1, 2, sharey=True)
+    places = np.arange(len(summary))
+    bars = axes.barh(places, summary["mean_gap"].fillna(0), 0.35, color=BLUE)
     (marks,) = axes.plot(summary["max_gap"], places, "D", color=VERMILION, clip_on=False)
     line = axes.axvline(audit.tolerance, color="#555555", linestyle=":")
-    for place, (mean, most) in enumerate(summary[["mean_gap", "max_gap"]].to_numpy()):
-        words = "not measured" if np.isnan(mean) else f"mean {mean:.3g}, largest {most:.3g}"
-        axes.text(1.02, place, words, va="center", transform=axes.get_yaxis_transform())
+    rank_bars = ranks.barh(places, summary["rank_gap"].fillna(0), 0.35, color=GREEN)
+    for place, (mean, most, rank) in enumerate(summary.to_numpy()):
+        for panel, figure_shown, words in (
+            (axes, mean, f"mean {mean:.2g}, largest {most:.2g}"),
+            (ranks, rank, f"rank gap {rank:.2g}"),
+        ):
+            text = "not measured" if np.isnan(figure_shown) else words
+            panel.text(0.01, place - 0.22, text, fontsize=9, transform=panel.get_yaxis_transform())
     axes.set_yticks(places, list(map(str, summary.index)), **AS_TYPED)
     widest = max(summary["max_gap"].fillna(0).max(), 2 * audit.tolerance) or 1
-    axes.set(xlim=(0, 1.05 * widest), ylim=(len(summary) - 0.5, -0.5))
-    axes.set(xlabel="change in the prediction between a person and a twin", ylabel="expert's world")
-    axes.spines[["top", "right"]].set_visible(False)
+    axes.set(xlim=(0, 1.05 * widest), ylim=(len(summary) - 0.6, -0.6))
+    axes.set(xlabel="change in the score between a person and a twin", ylabel="expert's world")
+    ranks.set(
+        xlim=(0, 1.05 * max(summary["rank_gap"].fillna(0).max(), 0.1)),
+        xlabel="change in their percentile, from 0 to 1",
+    )
+    for panel in (axes, ranks):
+        panel.spines[["top", "right"]].set_visible(False)
     entries = [
         (bars, "mean gap"),
         (marks, "largest gap"),
         (line, f"tolerance, {audit.tolerance:g}"),
+        (rank_bars, "rank gap"),
     ]
-    legend(figure, entries, loc="outside upper center", ncols=3)
+    legend(figure, entries, loc="outside upper center", ncols=4)
+    return figure
+
+
+def plot_contributions(contributions: pd.Series[float], *, figure: Figure | None = None) -> Figure:
+    """Draw what each column adds to one person's score, the largest first."""
+    shown = contributions.sort_values(key=abs, ascending=False)
+    figure = canvas(figure, 6.5, 0.9 + 0.3 * len(shown))
+    axes, places = figure.add_subplot(), np.arange(len(shown))
+    axes.barh(places, shown, 0.6, color=[BLUE if value > 0 else VERMILION for value in shown])
+    axes.set_yticks(places, list(map(str, shown.index)), **AS_TYPED)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set(ylim=(len(shown) - 0.5, -0.5), xlabel="what it takes from the score, or adds to it")
+    axes.spines[["top", "right"]].set_visible(False)
     return figure

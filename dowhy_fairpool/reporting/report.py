@@ -6,27 +6,40 @@ import base64
 import io
 import os
 import platform
-import uuid
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError
+from ..errors import FairPoolError, warn, warning_once
 from ..fairness.audit import Audit
+from ..fairness.decisions import check_cut_off, choose_label
 from ..pool import FairPool
+from ..runtime.files import check_destination, replace_file
 from ..runtime.memo import caching_means
 from ..tables.columns import check_table
-from .findings import accuracy, best_audit, contested_edges
+from .findings import (
+    UNCONSTRAINED,
+    accuracy,
+    audit_table,
+    best_audit,
+    contested_edges,
+    decisions,
+    expert_findings,
+)
+from .frontier_plot import check_frontier, plot_frontier
 from .graph_plot import plot_graphs
-from .plots import plot_audit
+from .plots import plot_audit, plot_contributions
+from .wording import contribution_sentence, merged_reasons, rounded, shown
 
 _PACKAGES = ("dowhy-fairpool", "dowhy", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
-_MOST_DRAWN = 60
+_MOST_DRAWN, _MOST_EXPLAINED = 60, 20
 
 
 def write_report(
@@ -37,12 +50,15 @@ def write_report(
     audit: Audit | None = None,
     rows: Iterable[Any] = (),
     title: str | None = None,
+    top: float | None = None,
+    threshold: float | None = None,
+    label: Any = None,
+    frontier: pd.DataFrame | None = None,
 ) -> Path:
     r"""Write one HTML page that explains a pool and how it does on a table.
 
-    The page says what is guaranteed, which variables count, where the experts disagree, how the
-    audit came out, the accuracy if the table has the target, and how to repeat it all. It loads
-    nothing from outside.
+    The page opens with how accurate the pool is, how many people would get another decision, how
+    each group fares, and what is guaranteed. The evidence follows. It loads nothing from outside.
 
     Parameters
     ----------
@@ -55,8 +71,12 @@ def write_report(
         An audit of this pool, to save running one. If the table cannot be audited, simulated
         people are, with a warning, and the page says so.
     rows : list, optional
-        The index labels of people whose values and scores are to be shown.
+        The index labels of people whose values, scores and reasons are to be shown.
     title : str, optional
+    top, threshold, label
+        The decision, as in `Audit.flips`. By default the top quarter, by the last label.
+    frontier : pandas.DataFrame, optional
+        From `FairPool.frontier`, with `df` as its test rows. The page draws it and marks this pool.
 
     Returns
     -------
@@ -77,51 +97,89 @@ def write_report(
     """
     import jinja2
 
-    path = Path(path).expanduser()
     if not isinstance(pool, FairPool) or not isinstance(audit, Audit | None):
         raise FairPoolError("Give a FairPool, and as audit= only the result of pool.audit.")
     if not len(check_table(df)):
         raise FairPoolError("The table has no rows to report on. Give at least one.")
-    if not path.parent.is_dir() or path.is_dir():
-        raise FairPoolError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
+    path, labels = check_destination(path), pool.classes_
+    label = choose_label(labels, labels[-1] if labels and label is None else label)
+    decision = {"top": check_cut_off(top, threshold), "threshold": threshold, "label": label}
+    frontier = None if frontier is None else check_frontier(frontier)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["shown"] = _shown
+    environment.filters.update(shown=shown, rounded=rounded, merged_reasons=merged_reasons)
     template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
-    with caching_means():
-        facts = _facts(pool, df, audit, [rows] if isinstance(rows, str | int) else list(rows))
-    _replace(path, template.render(title=title or f"Fair scores for {pool.target}", **facts))
+    with caching_means(), warning_once():
+        people = _people(pool, df, [rows] if isinstance(rows, str | int) else list(rows), label)
+        facts = _facts(pool, df, audit, decision, frontier)
+    page = template.render(title=title or f"Fair scores for {pool.target}", **facts, **people)
+    replace_file(path, page.encode("utf-8", errors="replace"))
     return path
 
 
 def _facts(
-    pool: FairPool, df: pd.DataFrame, audit: Audit | None, rows: list[Any]
+    pool: FairPool,
+    df: pd.DataFrame,
+    audit: Audit | None,
+    decision: dict[str, Any],
+    frontier: pd.DataFrame | None,
 ) -> dict[str, Any]:
-    if unknown := [row for row in rows if isinstance(row, bool) or row not in df.index]:
-        raise FairPoolError(f"The table has no row {unknown[0]!r}. Give labels from its index.")
     pooled, structure = pool.predict_distribution(df), pool.structure
     audit = audit or best_audit(pool, df)
+    flips = decisions(audit, decision) if audit else None
+    scores = pooled.probabilities() if pool.classes_ else pooled.mean().to_frame()
+    measured = accuracy(pool, df, scores.to_numpy())
+    rank_gap = audit.summary["rank_gap"].max() if audit and "rank_gap" in audit.summary else np.nan
+    mark = (
+        (rank_gap, measured.of_pool)
+        if measured and np.isfinite([rank_gap, measured.of_pool]).all()
+        else None
+    )
     views = pool.predict_experts(df).mean()
-    shown = df.loc[rows]
-    scores = pool.predict_proba(shown) if pool.classes_ else pool.predict(shown).to_frame("score")
-    small = len(structure.variables) <= _MOST_DRAWN
     return {
         "pool": pool,
         "structure": structure,
         "settings": pool.settings,
         "n_rows": len(df),
-        "graphs": _picture(plot_graphs, pool) if small else None,
+        "decision": decision,
+        "flips": flips,
+        "accuracy": measured,
+        "unconstrained": UNCONSTRAINED,
+        "frontier": None
+        if frontier is None
+        else _picture(partial(plot_frontier, mark=mark), frontier),
+        "marked": mark is not None,
+        "findings": expert_findings(pool, df),
+        "graphs": _picture(plot_graphs, pool) if len(structure.variables) <= _MOST_DRAWN else None,
         "contested": contested_edges(pool),
         # An average over one person is that person's score.
         "views": {expert: views[expert] for expert in pool.weights.index} if len(df) > 1 else None,
         "disagreement": pooled.disagreement().mean(),
         "audit": audit,
+        "audit_table": None
+        if audit is None
+        else audit_table(audit, flips["by_expert"] if flips else {}),
         "audit_picture": audit and _picture(plot_audit, audit),
-        "accuracy": accuracy(pool, df, pooled),
-        "people": pd.concat(
-            [shown.reset_index(drop=True), scores.reset_index(drop=True)], axis=1
-        ).set_axis(shown.index),
         "versions": {"Python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
     }
+
+
+def _people(pool: FairPool, df: pd.DataFrame, rows: list[Any], label: Any) -> dict[str, Any]:
+    """Return the rows that were asked for with their scores, and each one's reasons."""
+    if unknown := [row for row in rows if isinstance(row, bool) or row not in df.index]:
+        raise FairPoolError(f"The table has no row {unknown[0]!r}. Give labels from its index.")
+    chosen, reasons = df.loc[rows], []
+    scores = pool.predict_proba(chosen) if pool.classes_ else pool.predict(chosen).to_frame("score")
+    try:
+        explained = pool.explain(chosen[:_MOST_EXPLAINED], label=label) if rows else pd.DataFrame()
+    except FairPoolError as error:
+        warn(f"The report gives no reasons for the scores. {error}")
+        explained = pd.DataFrame()
+    for _, line in explained.iterrows():
+        own = line.drop("baseline")
+        picture = _picture(plot_contributions, own) if len(own) else None
+        reasons.append((contribution_sentence(own, line["baseline"]), picture))
+    table = pd.concat([chosen.reset_index(drop=True), scores.reset_index(drop=True)], axis=1)
+    return {"people": table.astype(object).fillna("").set_axis(chosen.index), "reasons": reasons}
 
 
 def _picture(plot: Callable[..., Any], subject: object) -> str:
@@ -137,31 +195,8 @@ def _picture(plot: Callable[..., Any], subject: object) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, float):
-        return "–" if pd.isna(value) else f"{round(value, 9) + 0.0:.4g}"
-    if isinstance(value, dict | pd.Series):
-        return ", ".join(f"{key}: {_shown(each)}" for key, each in value.items())
-    if isinstance(value, list):
-        return ", ".join(map(str, value)) or "none"
-    return f"the function {getattr(value, '__name__', '')}" if callable(value) else str(value)
-
-
 def _version(package: str) -> str:
     try:
         return version(package)
     except PackageNotFoundError:
         return "not installed"
-
-
-def _replace(path: Path, page: str) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_text(page, encoding="utf-8")
-        draft.replace(path)
-    except OSError as error:
-        raise FairPoolError(
-            f"Cannot write {str(path)!r} ({error}). Choose another path."
-        ) from error
-    finally:
-        draft.unlink(missing_ok=True)

@@ -38,3 +38,14 @@ def groups_of(columns: Sequence[Array], n_rows: int) -> list[Array]:
         return [np.arange(n_rows)] if n_rows else []
     keys = distinct_rows(varying, n_rows)[1]
     return np.split(np.argsort(keys, kind="stable"), np.cumsum(np.bincount(keys))[:-1])
+
+
+def take_runs(lengths: Array, picks: Array) -> tuple[Array, Array]:
+    """Take whole runs from consecutive runs of some lengths.
+
+    Return, for each item taken, which of the `picks` took it, and its place among all items.
+    """
+    counts = lengths[picks]
+    takers = np.repeat(np.arange(len(picks)), counts)
+    offsets = (np.cumsum(lengths) - lengths)[picks] - (np.cumsum(counts) - counts)
+    return takers, np.arange(len(takers)) + offsets[takers]

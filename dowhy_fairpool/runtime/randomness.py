@@ -5,9 +5,9 @@ from __future__ import annotations
 import hashlib
 import random
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -18,6 +18,8 @@ from .arrays import Array
 Generators: TypeAlias = Sequence[np.random.Generator | np.random.RandomState]
 
 REPLICATES = 20
+#: The most draws or simulated people. One variable's then take 0.8 GB.
+MOST_DRAWS = 100_000_000
 EDGE = 2.0**-53
 _GLOBAL_STATE = threading.RLock()
 
@@ -69,6 +71,8 @@ class Stream:
     node: str
     size: int
     generators: Generators = ()
+    #: Uniform draws by variable and slot, as a saved pool holds them. They win over the seed.
+    stored: Mapping[tuple[str, str], Array] = field(default_factory=dict)
 
     def uniform(self, slot: object = 0) -> Array:
         """Return ``(1, size)`` uniform draws, stratified within each replicate.
@@ -76,6 +80,8 @@ class Stream:
         Slots and variables are shuffled apart, which makes each replicate a Latin hypercube.
         The replicates are independent, so their spread gives an honest standard error.
         """
+        if (self.node, str(slot)) in self.stored:
+            return self.stored[self.node, str(slot)]
         generator = np.random.default_rng(derive_seed(self.seed, self.node, slot))
         sizes = np.diff(replicate_bounds(self.size))
         draws = [(generator.permutation(size) + generator.random(size)) / size for size in sizes]
@@ -86,3 +92,49 @@ class Stream:
         with seeded(derive_seed(self.seed, self.node), self.generators):
             draws = np.asarray(draw(self.size))
             return draws[np.random.permutation(len(draws))]
+
+
+class PortableStream(Stream):
+    """One Latin hypercube that is the same under every version of NumPy, for simulated people."""
+
+    def uniform(self, slot: object = 0) -> Array:
+        seed = derive_seed(self.seed, self.node, slot)
+        jitter = hashed_uniform(np.arange(self.size, dtype=np.uint64), seed + 1)
+        draws = (portable_permutation(self.size, seed) + jitter) / self.size
+        return np.asarray(np.clip(draws, EDGE, 1 - EDGE))[None, :]
+
+
+def mix_bits(bits: Array, salt: int = 0) -> Array:
+    """Scramble 64-bit integers with the SplitMix64 mixing function."""
+    bits = bits + np.uint64(salt * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits
+
+
+def hashed_uniform(bits: Array, salt: int) -> Array:
+    """Return a uniform number for each 64-bit integer. Each salt gives independent ones."""
+    return np.asarray(((mix_bits(bits, salt) >> np.uint64(12)) + 0.5) / 2**52)
+
+
+def portable_permutation(size: int, seed: int) -> Array:
+    """Return the numbers below `size` in an order that depends on the seed alone."""
+    return np.argsort(mix_bits(np.arange(size, dtype=np.uint64), seed), kind="stable")
+
+
+def hash_rows(columns: Sequence[Array], n_rows: int) -> Array:
+    """Return 64 bits for each row, from its values alone, to the precision of a float32."""
+    digest = np.zeros(n_rows, dtype=np.uint64)
+    for column in columns:
+        with np.errstate(over="ignore"):
+            rounded = np.nan_to_num(column, nan=np.pi).astype(np.float32) + np.float32(0)
+        digest = mix_bits(digest ^ rounded.view(np.uint32).astype(np.uint64), 1)
+    return digest
+
+
+def uniform_by_row(digests: Array, n_draws: int, seed: int) -> Array:
+    """Return ``(rows, n_draws)`` draws: stratified within a row, independent between rows."""
+    strata = portable_permutation(n_draws, seed) / n_draws
+    draws = strata + hashed_uniform(digests, seed)[:, None]
+    draws -= draws >= 1
+    return np.asarray(np.clip(draws, EDGE, 1 - EDGE, out=draws))

@@ -10,21 +10,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..errors import RowError, rows_at
-from ..mechanisms.formulas import Input, OneHot, Term, Value, apply, first_row
+from ..mechanisms.formulas import Input, OneHot, Term, Value, apply, first_row, is_noisy
 from ..runtime.arrays import Array, take_rows
 from ..tables.domains import Domain
-from .enumeration import Enumeration, count_leaves
+from .enumeration import Enumeration, count_leaves, is_small
 from .expectation import Expectation
 from .program import Program, value_of
-from .steps import Step
+from .steps import Drawn, Replayed, Step
 
 # About how many numbers one task computes: small enough for a prompt Ctrl-C.
 _TASK_SIZE = 4_000_000
+# A value that is expected in fewer draws than this is rare, and few such values are listed.
+_RARE_DRAWS, _MOST_RARE_CASES = 5, 16
+# A thinned tree keeps one case for this many draws, which still has less error than they have.
+_DRAWS_A_CASE = 4
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,8 @@ class Engine(ABC):
     merges_rows = True
     #: How many rows make one task.
     task_rows = 1
+    #: Whether the means have no sampling error.
+    exact = False
 
     def __init__(self, steps: Sequence[Step], outcome: Outcome, n_samples: int) -> None:
         self.steps, self.outcome, self.n_samples = steps, outcome, n_samples
@@ -94,25 +100,28 @@ class Engine(ABC):
 class ArrayEngine(Engine):
     """Drives the mechanisms on broadcast arrays."""
 
-    def __init__(self, steps: Sequence[Step], outcome: Outcome, n_samples: int) -> None:
+    def __init__(self, steps: Sequence[Step], outcome: Outcome, n_samples: int, seed: int) -> None:
         super().__init__(steps, outcome, n_samples)
-        self._mean: Expectation | Enumeration
-        leaves = count_leaves(steps[:-1])
-        if leaves and leaves > 1 and (enumeration := self._enumeration()):
-            self._mean, work = enumeration, 20 * leaves
-        else:
-            self._mean = self._expectation
-            program = self._mean.program
-            work = max(len(program.row_terms), 100) + len(program.dense_terms) * n_samples // 4
+        self._seed = seed
+        self._mean, leaves = self._choose_path()
+        program, listing_cases = self._mean.program, isinstance(self._mean, Enumeration)
+        work = leaves * len(program.dense_terms) * n_samples // 4
+        work += max(len(program.row_terms), 100, 4 * leaves * listing_cases)
         work *= 1 + max(step.domain.size for step in steps) // 16
         foreign = any(step.foreign for step in steps)
-        self.threadsafe = not foreign
-        self.merges_rows = foreign or work > n_samples // 4 or isinstance(self._mean, Enumeration)
+        self.threadsafe, self.exact = not foreign, self._mean.exact
+        self.merges_rows = foreign or work > n_samples // 4 or listing_cases
         self.task_rows = max(1, _TASK_SIZE // (work * (10 if foreign else 1)))
 
     @property
+    def sampled(self) -> list[Step]:
+        """The steps whose noise the means take from draws."""
+        listed = self._mean.listed if isinstance(self._mean, Enumeration) else set()
+        return [] if self.exact else [s for s in self.steps if s.random and s.node not in listed]
+
+    @property
     def shared_noise(self) -> Array | None:
-        noise = self._expectation.shared_noise
+        noise = self._by_draw.shared_noise
         # Noise that is not finite is left to `draws`, which names the variable at fault.
         return noise if noise is not None and np.isfinite(noise).all() else None
 
@@ -120,7 +129,7 @@ class ArrayEngine(Engine):
         return self._checked(self._mean(inputs, n_rows, bounds), inputs)
 
     def shifts(self, inputs: Mapping[Any, Array], n_rows: int) -> Array:
-        return self._checked(self._expectation.shifts(inputs, n_rows), inputs)
+        return self._checked(self._by_draw.shifts(inputs, n_rows), inputs)
 
     def draws(self, inputs: Mapping[Any, Array], n_rows: int) -> Array:
         value, program = self._sampling
@@ -134,21 +143,54 @@ class ArrayEngine(Engine):
             raise self.outcome.not_finite(first_row(~np.isfinite(draws)))
         return draws
 
-    def _enumeration(self) -> Enumeration | None:
-        """Return the sum over the background's cases, where that is the better path."""
+    def _choose_path(self) -> tuple[Expectation | Enumeration, int]:
+        """Return how to take the mean, and about how many cases a row then has."""
         *background, target = self.steps
-        on_cases = Expectation(self._averaged({p: Input(p) for p in target.inputs}), self.n_samples)
-        # Listing cases is exact, but slower than a closed form whose error is tiny already.
-        if not on_cases.closed or (self.outcome.labels.labels is None and self._expectation.closed):
-            return None
-        return Enumeration(background, on_cases, target.inputs)
+        leaves, rare = (
+            count_leaves(background),
+            [step for step in background if self._has_rare_value(step)],
+        )
+        # A closed form's error is tiny already, unless the draws can miss a value.
+        closed = self.outcome.labels.labels is None and not rare and self._expectation.closed
+        thinned = not is_small(leaves) and any(isinstance(step, Replayed) for step in background)
+        if leaves > 1 and not closed and (thinned or is_small(leaves)):
+            on_cases = Expectation(
+                self._averaged({p: Input(p) for p in target.inputs}), self.n_samples
+            )
+            most = max(self.n_samples // _DRAWS_A_CASE, 2)
+            if on_cases.closed:
+                return Enumeration(
+                    background, on_cases, most if thinned else None, self._seed
+                ), min(leaves, most)
+        if rare and count_leaves(rare) <= _MOST_RARE_CASES:
+            given = Expectation(self._averaged(self._values_given(rare)), self.n_samples)
+            return Enumeration(rare, given), count_leaves(rare)
+        return self._expectation, 1
+
+    def _has_rare_value(self, step: Step) -> bool:
+        if step.inputs or not (isinstance(step, Drawn) and step.random and step.n_branches):
+            return False
+        chances = step.chances({})
+        return bool(((chances > 0) & (chances < min(_RARE_DRAWS / self.n_samples, 0.01))).any())
+
+    def _values_given(self, listed: Sequence[Step]) -> dict[Any, Value]:
+        """Return the background as formulas of what is read and of the `listed` variables."""
+        values: dict[Any, Value] = {
+            key: Input(key) for key in (*self.reads, *(step.node for step in listed))
+        }
+        for step in self.steps[:-1]:
+            if step.node not in values:
+                values[step.node] = step.value(values)
+        return values
 
     @cached_property
     def _background(self) -> dict[Any, Value]:
-        values: dict[Any, Value] = {key: Input(key) for key in self.reads}
-        for step in self.steps[:-1]:
-            values[step.node] = step.value(values)
-        return values
+        return self._values_given([])
+
+    @cached_property
+    def _by_draw(self) -> Expectation:
+        """The target's own draws as a sum, which shows whether rows share them but for a shift."""
+        return Expectation(self.steps[-1].value(self._background), self.n_samples)
 
     @cached_property
     def _expectation(self) -> Expectation:
@@ -161,8 +203,11 @@ class ArrayEngine(Engine):
 
     def _averaged(self, values: Mapping[Any, Value]) -> Value:
         """Return what to average: probabilities, where there are any, vary less than labels."""
-        target = self.steps[-1]
+        target = cast(Drawn, self.steps[-1])
         if self.outcome.labels.labels is None:
+            kernel, parents = target.kernel, [values[name] for name in target.inputs]
+            if kernel.has_cheap_mean or (kernel.has_mean and not any(map(is_noisy, parents))):
+                return kernel.mean(parents)
             return target.value(values)
         if target.outcomes is not None and self.outcome.own.labels is not None:
             return target.chances(values)

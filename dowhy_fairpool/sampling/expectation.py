@@ -43,6 +43,11 @@ class Expectation:
         return not self.program.dense_terms
 
     @property
+    def exact(self) -> bool:
+        """Whether no draw plays a part."""
+        return all(product.part is None for product in self._products)
+
+    @property
     def shared_noise(self) -> Array | None:
         """The noise, if all rows' draws are these plus a number of the row's own."""
         noisy = [product for product in self._products if product.part is not None]
@@ -60,7 +65,10 @@ class Expectation:
 
     def __call__(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
         """Return the mean over each run of draws, with shape ``(classes or 1, rows, runs)``."""
-        known = self.program.for_rows(inputs)
+        return self.from_row_terms(self.program.for_rows(inputs), n_rows, bounds)
+
+    def from_row_terms(self, known: Mapping[Term, Array], n_rows: int, bounds: Array) -> Array:
+        """Return the same, given the program's `needed` terms."""
         pieces: dict[Term, list[Array]] = {}
         with np.errstate(all="ignore"):
             for _, dense in self.program.chunks(known, n_rows, self._n_samples):

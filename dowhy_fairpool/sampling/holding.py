@@ -6,14 +6,16 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ..counterfactuals.recovery import protected_and_descendants
-from ..errors import FairPoolError, RowError, did_you_mean, listing, prefixed, warn
+from ..counterfactuals.noise_groups import protected_and_descendants
+from ..errors import FairPoolError, RowError, listing, prefixed, warn
 from ..experts.expert import Expert
 from ..runtime.arrays import Array
-from ..structure.graphs import by_name, search
+from ..structure.graphs import PROJECTED, Graph, by_name, search
+from ..tables.columns import hint_for_column
 from ..tables.domains import UNSEEN
 
 MISSING = ("raise", "integrate")
@@ -52,6 +54,19 @@ def held_for_adjusting(
     expert: Expert, target: str, protected: Collection[str], resolving: Collection[str]
 ) -> Holding:
     """Hold the non-descendants and the descendants' noise, by the expert's own graph."""
+    whole: Graph = nx.DiGraph([*expert.graph.edges(), *expert.graph.graph.get(PROJECTED, ())])
+    for node in protected:
+        if (
+            node not in expert.kernels
+            and {node, target} <= set(whole)
+            and nx.has_path(whole, node, target)
+        ):
+            raise FairPoolError(
+                f"Expert {expert.name!r}: the protected {node!r} is latent and was projected "
+                f"out, so "
+                "its effects cannot be adjusted. Fit with its column and without the mark, or use "
+                "descendants='drop' and no budget."
+            )
     causes = set(expert.upstream([target])) - {target}
     moving = protected_and_descendants(expert, protected, resolving) & causes
     read = causes - _protected_without_mediators(expert, protected, moving)
@@ -86,7 +101,7 @@ def read_rows(
     if absent and missing == "raise":
         raise FairPoolError(
             f"The table has no column for {listing(map(repr, absent))}."
-            f"{did_you_mean(absent[0], table.columns)} Add it, {remedy}"
+            f"{hint_for_column(absent[0], table)} Add it, {remedy}"
         )
     rows = {}
     for name in holding.variables:

@@ -26,6 +26,9 @@ class Program:
         self.row_terms = [term for term in terms if not term.dense]
         self.dense_terms = [term for term in terms if term.dense]
         self._outputs = [output for output in outputs if isinstance(output, Term) and output.dense]
+        used = [*outputs, *(arg for term in self.dense_terms for arg in term.args)]
+        #: The row terms that are outputs, or that meet the noise.
+        self.needed = {value for value in used if isinstance(value, Term) and not value.dense}
         last_use = {
             a: t for t in self.dense_terms for a in t.args if isinstance(a, Term) and a.dense
         }

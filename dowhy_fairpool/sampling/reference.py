@@ -94,9 +94,11 @@ class GcmEngine(Engine):
             if isinstance(step, Replayed):
                 inputs = encode_matrix(parents, [expert.domain(name) for name in step.inputs])
                 evidence = [values[key] for key in step.evidence]
-                uniform = np.clip(np.random.random((len(parents), 1)), EDGE, 1)
+                uniform = np.clip(
+                    np.random.random((step.recovery.n_uniforms, len(parents), 1)), EDGE, 1
+                )
                 return expert.kernels[node].gcm_type.decode(
-                    step.recovery.replay(inputs, evidence, uniform)
+                    step.recovery.replay(inputs, evidence, list(uniform))
                 )
             draws = np.asarray(expert.mechanisms[node].draw_samples(parents))
             encode_result(draws, expert.domain(node))

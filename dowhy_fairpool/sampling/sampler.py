@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..counterfactuals.recovery import Evidence, NoiseGroup, Recovery, recovery_for
+from ..counterfactuals.noise_groups import NoiseGroup
+from ..counterfactuals.recovery import Evidence, Recovery, recovery_for
 from ..errors import RowError, check_choice, check_count, rows_at
 from ..experts.expert import Expert
 from ..runtime.arrays import Array, distinct_rows, groups_of, take_rows
 from ..runtime.memo import cached_means
 from ..runtime.parallel import check_jobs, over_slices
-from ..runtime.randomness import Stream
+from ..runtime.randomness import MOST_DRAWS, PortableStream, Stream
 from ..structure.graphs import first_visible, search
 from ..tables.domains import Domain
 from .draws import Draws
@@ -24,10 +25,13 @@ from .engine import ArrayEngine, Engine, Outcome
 from .holding import MISSING, Holding
 from .reference import GcmEngine
 from .steps import Drawn, Replayed, Step
+from .tails import variable_with_rare_tail
 
 Rows: TypeAlias = Mapping[str, Array]
 
 DEFAULT_SAMPLES = 10_000
+#: The slot of the draws that pick from a person's own posterior.
+OWN_NOISE = "own"
 _MOST_ENGINES = 16
 # An engine that fits this few rows in a task is worth a look-up for each row.
 _COSTLY_BELOW = 500
@@ -44,11 +48,13 @@ class Settings:
     seed: int
     engine: str
     n_jobs: int | None
+    #: The uniform draws of a saved pool, by variable and slot.
+    stored_noise: Mapping[tuple[str, str], Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, MISSING)
         check_choice("engine", self.engine, ("auto", "gcm"))
-        check_count("n_samples", self.n_samples, least=2)
+        check_count("n_samples", self.n_samples, least=2, most=MOST_DRAWS)
         check_jobs(self.n_jobs)
 
 
@@ -85,9 +91,13 @@ class Sampler:
 
     def means(
         self, rows: Rows, n_rows: int, bounds: Array, advance: Callable[[float], Any]
-    ) -> Array:
-        """Return means over runs of draws, with shape ``(rows, labels or 1, runs)``."""
+    ) -> tuple[Array, Array]:
+        """Return means over runs of draws, with shape ``(rows, labels or 1, runs)``.
+
+        Also return, by row and label, where a probability is 0 only because no draw gave the label.
+        """
         means = np.zeros((n_rows, self.outcome.labels.size or 1, len(bounds) - 1))
+        unsampled = np.zeros((n_rows, self.outcome.labels.size), dtype=bool)
         for positions, engine, inputs in self._batches(rows, n_rows):
             first = back = np.arange(len(positions))
             if engine.merges_rows:
@@ -97,7 +107,22 @@ class Sampler:
             costly = list(inputs.values()) if engine.task_rows <= _COSTLY_BELOW else []
             with rows_at(positions.__getitem__):
                 means[positions] = cached_means((engine, len(bounds)), costly, first, compute)[back]
-        return means
+            if self.outcome.labels.size and not engine.exact:
+                own = np.ix_(positions, np.array(self._places or range(self.outcome.labels.size)))
+                unsampled[own] = ~means[own].any(axis=-1)
+        if len(bounds) > 2 and unsampled.any():
+            # Count one such draw, so that the replicates do not claim to be certain.
+            means[..., 0] += unsampled / (bounds[1] - bounds[0])
+        return means, unsampled
+
+    def variable_with_rare_tail(self, rows: Rows, n_rows: int) -> str | None:
+        """Return a variable whose tail makes a numeric target's standard error unreliable."""
+        found = (
+            variable_with_rare_tail(self.expert, engine, inputs)
+            for _, engine, inputs in self._batches(rows, n_rows)
+            if isinstance(engine, ArrayEngine) and engine.sampled
+        )
+        return next(filter(None, found), None)
 
     def _compute(
         self,
@@ -153,7 +178,9 @@ class Sampler:
     def _noise(self, node: str) -> Sequence[Array]:
         if node in self._kept_noise:
             return self._kept_noise[node]
-        return self.expert.noise(node, self.settings.seed, self.settings.n_samples)
+        return self.expert.noise(
+            node, self.settings.seed, self.settings.n_samples, self.settings.stored_noise
+        )
 
     def _noise_at(self, ranks: Array, node: str) -> Sequence[Array]:
         return [draws[0, ranks, None] for draws in self._noise(node)]
@@ -227,13 +254,22 @@ class Sampler:
         expert, settings = self.expert, self.settings
         by_node: dict[str, Step] = {node: Drawn(expert, node, self._noise) for node in expert.order}
         for node, (recovery, n_evidence, loose) in replays.items():
-            stream = Stream(settings.seed, node, settings.n_samples)
-            by_node[node] = Replayed(recovery, n_evidence, stream.uniform("own") if loose else None)
+            stream = Stream(settings.seed, node, settings.n_samples, (), settings.stored_noise)
+            # Labels without an order need a draw each, too many to store: theirs are portable.
+            stream = (
+                stream
+                if recovery.n_uniforms == 1
+                else PortableStream(settings.seed, node, settings.n_samples)
+            )
+            slots = [OWN_NOISE, *range(1, recovery.n_uniforms)]
+            by_node[node] = Replayed(
+                recovery, n_evidence, list(map(stream.uniform, slots)) if loose else None
+            )
         inputs = {node: step.inputs for node, step in by_node.items()}
         needed = search(inputs, [self.outcome.node], held)
         steps = [step for node, step in by_node.items() if node in needed]
         if settings.engine == "auto" and all(step.functional for step in steps):
-            return ArrayEngine(steps, self.outcome, settings.n_samples)
+            return ArrayEngine(steps, self.outcome, settings.n_samples, settings.seed)
         return GcmEngine(steps, self.outcome, settings.n_samples, expert, settings.seed)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, did_you_mean, listing, rows_at, warn
+from ..errors import FairPoolError, did_you_mean, listing, no_warnings, rows_at, warn, warning_once
 from ..experts.expert import Expert
 from ..mechanisms.formulas import weighted_sum
 from ..runtime.arrays import Array, distinct_rows, groups_of, take_rows
@@ -17,7 +17,7 @@ from ..runtime.parallel import over_slices
 from ..runtime.progress import progress
 from ..runtime.randomness import replicate_bounds
 from ..tables.columns import check_table, match_columns, naming_rows
-from ..tables.domains import NUMERIC, Domain, unite
+from ..tables.domains import NUMERIC, Domain, plain, unite
 from .draws import Draws
 from .equal_rows import equalise
 from .holding import read_rows
@@ -27,6 +27,7 @@ from .sampler import Rows, Sampler
 _BLOCK_SIZE = 6_000_000
 _CHUNK_SIZE = 1_000_000
 _MOST_BLOCK_ROWS = 500_000
+_PROBED_ROWS = 200
 
 
 def shared_labels(experts: Sequence[Expert], target: str) -> Domain:
@@ -54,8 +55,14 @@ def shared_labels(experts: Sequence[Expert], target: str) -> Domain:
 class TableOpinions:
     """The opinions that some samplers have of a table's rows. Nothing is computed until asked."""
 
-    def __init__(self, samplers: Mapping[Any, Sampler], table: pd.DataFrame, keep: bool = False):
-        self._samplers = samplers
+    def __init__(
+        self,
+        samplers: Mapping[Any, Sampler],
+        table: pd.DataFrame,
+        keep: bool = False,
+        multiplies: bool = False,
+    ):
+        self._samplers, self._multiplies = samplers, multiplies
         self._table = check_table(table)
         wanted = dict.fromkeys(name for s in samplers.values() for name in s.holding.variables)
         variables = set().union(*(sampler.expert.order for sampler in samplers.values()))
@@ -68,6 +75,7 @@ class TableOpinions:
             drawn = first.settings.missing == "integrate" or name not in required
             if drawn and name not in self._columns and (hint := did_you_mean(name, unmatched, 0.8)):
                 warn(f"The table has no column for {name!r}, so it is drawn.{hint}")
+        self._far_values_checked = False
         if keep:
             # The caller may edit their table before they ask for a quantile. Where a column is
             # lacking, the names of the others serve the "did you mean".
@@ -78,7 +86,10 @@ class TableOpinions:
 
     def at(self, position: int) -> TableOpinions:
         """Return the opinions of one row."""
-        return TableOpinions(self._samplers, self._table.iloc[[position]])
+        with no_warnings():
+            one = TableOpinions(self._samplers, self._table.iloc[[position]])
+        one._far_values_checked = True
+        return one
 
     def means(
         self, keys: Sequence[Any], combine: Callable[[Array], Array], replicates: bool = False
@@ -90,10 +101,22 @@ class TableOpinions:
 
         def block(table: pd.DataFrame, advance: Callable[[float], Any]) -> Array:
             means = np.empty((len(keys), len(table), self.labels.size or 1, len(bounds) - 1))
+            unsampled = np.empty((len(keys), len(table), self.labels.size), dtype=bool)
             for place, sampler in enumerate(samplers):
                 rows = self._read(sampler, table)
                 with sampler.expert.named_in_errors():
-                    means[place] = sampler.means(rows, len(table), bounds, advance)
+                    means[place], unsampled[place] = sampler.means(
+                        rows, len(table), bounds, advance
+                    )
+            decided = unsampled & means.any(axis=(0, 3)) if self._multiplies else unsampled[:0]
+            for place, _, label in np.argwhere(decided)[:1]:
+                warn(
+                    f"No draw of expert {samplers[place].expert.name!r} gave the label "
+                    f"{self.labels.decode(label)!r} for some rows, and in a product that 0 "
+                    f"overrules "
+                    "the other experts. If it is only rare, raise n_samples or use "
+                    "pooling='linear'."
+                )
             return combine(means)
 
         reads = max(len(sampler.holding.variables) for sampler in samplers)
@@ -107,7 +130,19 @@ class TableOpinions:
             spread = np.std(pooled - pooled[..., :1], axis=-1, ddof=1)
             return np.asarray(spread.max(axis=1) / np.sqrt(means.shape[-1]))
 
-        return self.means(keys, error, replicates=True)
+        errors = self.means(keys, error, replicates=True)
+        for sampler in (self._samplers[key] for key in keys if not self.labels.size):
+            head = self._table.iloc[:_PROBED_ROWS]
+            with no_warnings():
+                node = sampler.variable_with_rare_tail(self._read(sampler, head), len(head))
+            if node is not None:
+                warn(
+                    f"Expert {sampler.expert.name!r}: values of {node!r} that are too rare to "
+                    f"be drawn "
+                    "sway the mean, so the standard error is unreliable. Raise n_samples, give "
+                    "a rare event a line of its own, or use quantiles."
+                )
+        return errors
 
     def from_draws(
         self, keys: Sequence[Any], summarise: Callable[[list[Draws]], Array], width: int, slow: bool
@@ -158,7 +193,43 @@ class TableOpinions:
                 sampler.expert, sampler.holding, table, self._columns, self._settings.missing
             )
 
+    def _warn_of_far_values(self) -> None:
+        trained = {
+            name: s.expert.domain(name).training
+            for s in self._samplers.values()
+            for name in s.holding.variables
+        }
+        for name, training in trained.items():
+            if training is None or training.limits is None or name not in self._columns:
+                continue
+            cells = self._table[self._columns[name]]
+            numbers = (
+                cells
+                if cells.dtype.kind in "biuf"
+                else pd.to_numeric(cells.astype(str), errors="coerce")
+            )
+            far = (numbers < training.limits[0]) | (numbers > training.limits[1])
+            for row in np.flatnonzero(far.fillna(False))[:1]:
+                warn(
+                    f"In {name!r}, the value {numbers.iloc[row]:g} (row "
+                    f"{plain(cells.index[row])!r}) is far "
+                    "outside the data that the model was fitted on, so its score is an "
+                    "extrapolation. Check the value, or fit on data that covers it."
+                )
+
     def _by_blocks(
+        self,
+        block: Callable[[pd.DataFrame, Callable[[float], Any]], Array],
+        samplers: Sequence[Sampler],
+        numbers_a_row: int,
+    ) -> Array:
+        result = self._all_blocks(block, samplers, numbers_a_row)
+        if not self._far_values_checked:
+            self._far_values_checked = True
+            self._warn_of_far_values()
+        return result
+
+    def _all_blocks(
         self,
         block: Callable[[pd.DataFrame, Callable[[float], Any]], Array],
         samplers: Sequence[Sampler],
@@ -166,7 +237,11 @@ class TableOpinions:
     ) -> Array:
         n_rows = len(self.index)
         step = min(_MOST_BLOCK_ROWS, max(1, _BLOCK_SIZE // numbers_a_row))
-        with naming_rows(self.index), progress("Scoring", n_rows * len(samplers)) as advance:
+        with (
+            warning_once(),
+            naming_rows(self.index),
+            progress("Scoring", n_rows * len(samplers)) as advance,
+        ):
             if n_rows <= step:
                 return block(self._table, advance)
             blocks = over_slices(lambda rows: block(self._table.iloc[rows], advance), n_rows, step)

@@ -17,6 +17,8 @@ Links: TypeAlias = Mapping[str, Collection[str]]
 
 # The graph attribute that remembers the edges of latent nodes that were projected out.
 PROJECTED = "fairpool_projected_edges"
+# The graph attribute that lists pairs of 0/1 variables which the data never had both at 1.
+EXCLUSIVE = "fairpool_exclusive_pairs"
 
 
 def by_name(names: Iterable[str]) -> list[str]:
@@ -46,10 +48,11 @@ def bare_graph(nodes: Iterable[str], edges: Iterable[Edge], latent: Collection[s
 
 
 def bare_copy(graph: Graph) -> Graph:
-    """Copy a graph's nodes, edges and latent marks, and what was projected out of it."""
+    """Copy a graph's nodes, edges and latent marks, and what fitting recorded on it."""
     copy = bare_graph(graph, graph.edges(), latent_nodes(graph))
-    if PROJECTED in graph.graph:
-        copy.graph[PROJECTED] = graph.graph[PROJECTED]
+    copy.graph.update(
+        {key: graph.graph[key] for key in (PROJECTED, EXCLUSIVE) if key in graph.graph}
+    )
     return copy
 
 

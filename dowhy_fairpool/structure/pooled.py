@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import html
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import networkx as nx
 import pandas as pd
@@ -12,7 +13,7 @@ from ..errors import FairPoolError, check_choice, listing, warn
 from .decision import ORDERS, Decision
 from .graphs import Graph, bare_graph, by_name, latent_nodes
 from .panel import Names, Panel, build_panel
-from .reasons import edge_table, variable_table
+from .reasons import edge_table, variable_table, with_reads
 from .removal import Descendants, find_proxies
 from .rules import Rule, VotingRule
 from .voting import accepted_graph, vote
@@ -31,11 +32,11 @@ class PooledGraph:
     edges : pandas.DataFrame
         ``source``, ``target``, ``depth``, ``support``, ``status`` and ``reason``, in voting order.
     variables : pandas.DataFrame
-        ``status``, ``reason``, ``latent`` and ``proxy``, by name.
+        ``status``, ``reason``, ``latent``, ``proxy`` and whether a score may ``read`` it, by name.
     unfair_under : dict
         By expert, the kept variables that descend from a protected one for them.
     proxies : dict
-        The fair features that cause a protected variable or share a cause with one, and how.
+        What a score reads that causes a protected variable or shares a cause with one, and how.
     target, protected, resolving
         As given; the last two as sorted lists.
 
@@ -60,6 +61,19 @@ class PooledGraph:
         self._proxies = find_proxies(panel, self._features)
         self._edges = edge_table(decision)
         self._variables = variable_table(decision, self._proxies)
+        self._variables["read"] = self._variables.index.isin(decision.kept - {panel.target})
+
+    def as_read_by(
+        self, panel: Panel, reads: Mapping[str, str], unadjusted: Collection[str]
+    ) -> PooledGraph:
+        """Return a copy that describes a score which reads more, or less, than the fair features.
+
+        `reads` says how each variable is read. Those that count `unadjusted` may be proxies.
+        """
+        result = copy.copy(self)
+        result._proxies = find_proxies(panel, by_name(unadjusted))
+        result._variables = with_reads(self._variables, reads, result._proxies)
+        return result
 
     @property
     def target(self) -> str:
@@ -107,17 +121,17 @@ class PooledGraph:
             return f"<p>{html.escape(repr(self)[1:-1])}</p>{self._variables.to_html(max_rows=60)}"
 
 
-def warn_of_weaknesses(pooled: PooledGraph) -> None:
-    """Tell the user where the pooled graph is unfair for someone, or of no use."""
+def weaknesses_of(pooled: PooledGraph) -> Iterator[str]:
+    """Yield a warning for where the pooled graph is unfair for someone, or of no use."""
     if unfair := pooled.unfair_under:
         cases = "; ".join(f"{listing(names)} for {expert}" for expert, names in unfair.items())
-        warn(
+        yield (
             f"Some kept features descend from a protected variable: {cases}. The scores are fair "
             "under the pooled graph only. Use order='removal-pooling' to be fair under every "
             "expert's model."
         )
     if not pooled.fair_features:
-        warn(
+        yield (
             "No fair feature is left, so everyone gets the same score. The `variables` table says "
             "why. Consider indirect=True, resolving=, another rule, or descendants='adjust'."
         )
@@ -175,7 +189,8 @@ def pool_graphs(
     """
     panel = build_panel(experts, target, () if protected is None else protected, resolving)
     pooled = PooledGraph(panel, _voting_rule(experts, rule, weights), order, indirect)
-    warn_of_weaknesses(pooled)
+    for message in weaknesses_of(pooled):
+        warn(message)
     return pooled
 
 

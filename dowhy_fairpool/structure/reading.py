@@ -76,7 +76,9 @@ def directed(graph: nx.Graph[str]) -> Graph:
     edges = getattr(graph, "undirected_edges", ()) if graph.is_directed() else graph.edges()
     for first, second in edges:
         raise undirected(first, second, "Use a networkx DiGraph")
-    if graph.is_multigraph() and any(kind == "bidirected" for *_, kind in graph.edges(data="type")):
+    if graph.is_multigraph() and any(
+        marks.get("type") == "bidirected" for *_, marks in graph.edges(data=True)
+    ):
         return _from_admg(graph)
     return graph if isinstance(graph, nx.DiGraph) else nx.DiGraph(graph)
 

@@ -58,6 +58,23 @@ def variable_table(decision: Decision, proxies: Mapping[str, str]) -> pd.DataFra
     return pd.DataFrame(rows, index=index, columns=["status", "reason", "latent", "proxy"])
 
 
+def with_reads(
+    variables: pd.DataFrame, reads: Mapping[str, str], proxies: Mapping[str, str]
+) -> pd.DataFrame:
+    """Return the `variables` table of a score that reads these variables, each in the given way."""
+    lines = []
+    for name, (status, reason, latent, flagged, _) in zip(
+        variables.index, variables.to_numpy(), strict=True
+    ):
+        if name in reads and status != "kept":
+            reason += f"; {reads[name]}"
+            status = {"protected": "protected", "removed": "adjusted"}.get(status, "read")
+        if name in proxies and not flagged:
+            reason += f"; a possible proxy, as it {proxies[name]}"
+        lines.append((status, reason, latent, name in proxies, name in reads))
+    return pd.DataFrame(lines, variables.index, variables.columns)
+
+
 class _VariableReasons:
     def __init__(self, decision: Decision, proxies: Mapping[str, str]) -> None:
         self._decision, self._proxies = decision, proxies

@@ -11,7 +11,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
@@ -27,6 +27,7 @@ from ..structure.text import fold
 Column: TypeAlias = "pd.Series[Any] | Array"
 
 UNSEEN = -1.0
+_WORD_BREAK = re.compile(r"\s+|(?<=[^\W\d_])[_-](?=[^\W\d_])")
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)")
 
 
@@ -43,9 +44,12 @@ def as_number(cell: object) -> float | None:
 
 
 def loose_key(label: object) -> Hashable:
-    """Return what 1, "1", 1.0 and True share, and what "Yes" and " yes" share."""
+    """Return what 1, "1", 1.0 and True share, and what "Part time" and " part-time." share."""
     number = as_number(label)
-    return fold(label) if number is None or math.isnan(number) else number
+    if number is not None and not math.isnan(number):
+        return number
+    text = fold(label)
+    return _WORD_BREAK.sub(" ", text.rstrip(".,;").strip("\"' ")) or text
 
 
 def plain(label: Any) -> Any:
@@ -70,10 +74,40 @@ def distinct_cells(column: Column) -> tuple[Array, list[Any]]:
 
 
 @dataclass(frozen=True)
+class TrainingColumn:
+    """What the column that a variable was fitted on looked like."""
+
+    dtype: str
+    #: For each label, the cell that stood for it.
+    spellings: tuple[Any, ...] = ()
+    #: The categories of a category dtype, and whether they have an order.
+    categories: tuple[Any, ...] = ()
+    ordered: bool = False
+    #: For numbers, the bounds past which a value is far outside the data.
+    limits: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
 class Domain:
-    """A categorical variable's labels, or None for a numeric one."""
+    """A categorical variable's labels, or None for a numeric one. Only the labels compare."""
 
     labels: tuple[Any, ...] | None = None
+    #: For labels that have no order: their positions, in an order that no spelling can change.
+    draw_order: tuple[int, ...] | None = field(default=None, compare=False)
+    training: TrainingColumn | None = field(default=None, compare=False)
+
+    @property
+    def order(self) -> Array:
+        """The labels' positions, in the order in which noise is laid against them."""
+        return np.array(self.draw_order or range(self.size), dtype=np.intp)
+
+    def without_spelling(self, codes: Array) -> Array:
+        """Return encoded values as numbers that stay the same when a label is renamed."""
+        return (
+            codes
+            if self.draw_order is None
+            else np.argsort(self.order)[codes.astype(np.intp)].astype(float)
+        )
 
     @property
     def size(self) -> int:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,21 @@ from pandas.api.types import is_list_like
 from ..errors import FairPoolError, listing, warn
 from ..structure.text import fold
 from .domains import NUMERIC, Domain, as_number, distinct_cells, loose_key, plain, sort_labels
+from .spelling import describe_column
 
 _FEW = 20
 _MOST_LABELS = 500
+_DIGITS = r"[-+−]?(?:\d{1,3}(?:[ '’\xa0\u202f]\d{3})+|\d|[.,]\d)[\d.,]*"
+_CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽¢]|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|kr\.?|zł)"
+_AMOUNT = re.compile(rf"\(?[-+−]?(?:{_CURRENCY}\s?)?{_DIGITS}(?:\s?(?:{_CURRENCY}|[%‰]))?\)?")
+_WITH_UNIT = re.compile(rf"{_CURRENCY}?{_DIGITS}\s?[^\W\d]{{1,7}}")
+_MONTH = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}})"
+    r"(?:[ T]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
 
 
 def decide_domain(column: pd.Series[Any], declared: bool | Sequence[Any] | None) -> Domain:
@@ -26,7 +40,34 @@ def decide_domain(column: pd.Series[Any], declared: bool | Sequence[Any] | None)
             raise FairPoolError(
                 f"categorical= gives it {declared!r}. Give True, False or a list of labels."
             )
-        return Domain(tuple(dict.fromkeys(map(plain, declared))))
+        domain = Domain(tuple(dict.fromkeys(map(plain, declared))))
+        # A set has no order to keep.
+        if isinstance(declared, Set):
+            domain = _with_draw_order(Domain(tuple(sort_labels(domain.labels or ()))), column)
+    elif (domain := _sorted_domain(column, declared)).labels is not None:
+        has_order = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+        domain = _in_dtype_order(domain, column) if has_order else _with_draw_order(domain, column)
+    return replace(domain, training=describe_column(column, domain))
+
+
+def _in_dtype_order(domain: Domain, column: pd.Series[Any]) -> Domain:
+    labels = []
+    for category in map(plain, column.cat.categories):
+        place = domain.position(category)
+        if not math.isnan(place):
+            labels.append((domain.labels or ())[int(place)] if place >= 0 else category)
+    return Domain(tuple(dict.fromkeys(labels)))
+
+
+def _with_draw_order(domain: Domain, column: pd.Series[Any]) -> Domain:
+    """Order the labels by how often they occur, and then by where they first do."""
+    codes = pd.Series(domain.encode(column))
+    counts = codes[codes >= 0].value_counts(sort=False).sort_values(ascending=False, kind="stable")
+    order = dict.fromkeys([*map(int, counts.index), *range(domain.size)])
+    return replace(domain, draw_order=tuple(order))
+
+
+def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     if column.dtype.kind in "mMc":
         raise FairPoolError(f"Its type is {column.dtype}. Turn it into real numbers or labels.")
     positions, cells = distinct_cells(column)
@@ -55,11 +96,16 @@ def decide_domain(column: pd.Series[Any], declared: bool | Sequence[Any] | None)
 
 
 def _check_words(words: list[Any], values: set[float]) -> None:
-    spelled = [word for word in words if as_number(str(word).replace(",", "")) is not None]
-    if (words and len(values) > _FEW) or len(spelled) > _FEW or 0 < len(spelled) == len(words):
+    texts = [str(word) for word in words]
+    amounts = [text for text in texts if _AMOUNT.fullmatch(text) or _DATE.fullmatch(text)]
+    with_units = [text for text in texts if _WITH_UNIT.fullmatch(text)]
+    many = max(len(values), len(amounts), len(with_units)) > _FEW
+    if words and (many or len(amounts) > len(words) / 2):
         raise FairPoolError(
-            f"It looks numeric, but {listing(map(repr, words), 3)} is not a plain number. Use a "
-            "decimal point and leave gaps empty, or name it in categorical=."
+            f"It looks numeric, but {listing(map(repr, amounts or words), 3)} is not a plain "
+            f"number. Use a "
+            "decimal point, no unit or separator, and a number for a date; leave gaps empty; or "
+            "name it in categorical=."
         )
     if len(words) > _MOST_LABELS:
         raise FairPoolError(

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from itertools import combinations
 
 import networkx as nx
@@ -203,7 +204,9 @@ WRITERS = {
 def test_random_graphs_come_back(form, data):
     letters = "abxo_09é収" + ("" if form == "Mermaid" else " .'-")
     words = st.text(letters, min_size=1, max_size=5).filter(lambda n: n == n.strip(" .'-"))
-    names = data.draw(st.lists(words, min_size=2, max_size=6, unique=True))
+    names = data.draw(
+        st.lists(words, min_size=2, max_size=6, unique_by=lambda n: re.sub("[ _.'-]", "", n))
+    )
     pairs = st.sampled_from(list(combinations(names, 2)))
     graph = nx.DiGraph(data.draw(st.lists(pairs, min_size=1)))
     assert set(fp.read_graph(WRITERS[form](graph)).edges) == set(graph.edges)

@@ -127,7 +127,7 @@ class _Reader:
         self._line += text.count("\n")
         if any(t.lastgroup in ("arrow", "latent", "stray") or t[0] == "{" for t in inside):
             return read_group(text, self._builder)
-        names = []
+        names: list[str] = []
         for kind, run in itertools.groupby(inside, lambda token: token.lastgroup):
             texts = [token[0] for token in run]
             if kind != "mark":

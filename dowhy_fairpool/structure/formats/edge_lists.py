@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -102,16 +103,22 @@ def _arrow_in(cells: Iterable[tuple[Any, Any]]) -> str:
 
 def _check_names(names: Collection[str]) -> None:
     """Warn of what cuts a path in a typed table: two spellings, or a list in one cell."""
-    spellings = Counter(map(fold, names))
-    twice = [name for name in names if spellings[fold(name)] > 1]
-    parts = {name: re.split(r"[,;|&+\n]", fold(name)) for name in names}
+    spellings = Counter(map(_letters, names))
+    twice = [name for name in names if spellings[_letters(name)] > 1]
+    parts = {name: re.split(r"[,;|&+\n\t]", str(name)) for name in names}
     lists = [
         n
         for n, each in parts.items()
-        if len(each) > 1 and any(p.strip() in spellings for p in each)
+        if len(each) > 1 and any(_letters(p) in spellings for p in each)
     ]
     if twice or lists:
         warn(
             f"{listing(map(repr, by_name({*twice, *lists})))} are read as variables of their own. "
             "Spell each variable one way, and give each edge a row."
         )
+
+
+def _letters(name: object) -> str:
+    """Return a name without case, width, markup or the punctuation around it."""
+    text = unicodedata.normalize("NFKC", re.sub(r"</?\w+>|&nbsp;", "", fold(name)))
+    return re.sub(r"[\s_-]+", " ", text).strip(" .,;:*`'\"")

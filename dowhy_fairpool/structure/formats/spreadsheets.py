@@ -6,7 +6,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -111,6 +111,18 @@ def _as_table(header: list[str], body: Mapping[int, list[str]], separator: str) 
     if (graph := _as_adjacency(header, cells)) is not None:
         return graph
     if not (ends := find_ends(header)):
+        if (
+            separator != " "
+            and len(header) > 2
+            and not header[0]
+            and all(is_mark(row[1]) for row in cells)
+        ):
+            raise FairPoolError(
+                "An adjacency table must list each variable once as a row and once as a "
+                "column, but its "
+                f"rows are {listing(row[0] for row in cells)} and its columns "
+                f"{listing(header[1:])}."
+            )
         return None
     if separator == " " and any(re.search("->|<-", row[end]) for row in cells for end in ends):
         return None
@@ -126,13 +138,16 @@ def _as_table(header: list[str], body: Mapping[int, list[str]], separator: str) 
 
 
 def _as_adjacency(header: list[Any], rows: list[list[Any]]) -> Graph | None:
-    """Read the table if it is square, with or without a first column of names."""
-    names, by_name = header[1:], {row[0]: row[1:] for row in rows if row}
-    if len(names) > 1 and len(rows) == len(names) == len(by_name) and set(by_name) == set(names):
-        cells: list[Any] = [by_name[name] for name in names]
-        # A corner such as "to \ from" says that the rows are the effects.
-        transposed = find_ends(re.split(r"[\\/]", str(header[0]))) == (1, 0)
-        return read_adjacency(names, list(zip(*cells, strict=True)) if transposed else cells)
+    """Read the table if it is square, with or without a column of names."""
+    for place in range(len(header)) if len(rows) == len(header) - 1 > 1 else ():
+        headings, names = header[:place] + header[place + 1 :], [row[place] for row in rows]
+        key: Callable[[Any], Any] = fold if set(headings) != set(names) else lambda name: name
+        columns = {key(cell): column for column, cell in enumerate(header) if column != place}
+        if len(columns) == len(rows) and set(columns) == set(map(key, names)):
+            cells: list[Any] = [[row[columns[key(name)]] for name in names] for row in rows]
+            # A corner such as "to \ from" says that the rows are the effects.
+            transposed = find_ends(re.split(r"[\\/]", str(header[place]))) == (1, 0)
+            return read_adjacency(names, list(zip(*cells, strict=True)) if transposed else cells)
     square = len(rows) == len(header) == len(set(header) - {""})
     if square and not find_ends(header) and all(is_mark(cell) for row in rows for cell in row):
         return read_adjacency(header, rows)

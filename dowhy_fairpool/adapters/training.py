@@ -1,0 +1,128 @@
+"""Read a training table for a graph, and fit one variable at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError, RowError, listing, prefixed, warn
+from ..mechanisms.fitted import fit_default
+from ..mechanisms.fitting.cleaning import complete_rows, far_limits, without_strays
+from ..mechanisms.gcm_bridge import check_place, parents_of
+from ..mechanisms.marginals import Frequencies
+from ..mechanisms.wrapped import from_auto_search, from_user_choice
+from ..runtime.arrays import Array
+from ..structure.graphs import Graph
+from ..tables.columns import hint_for_column, match_columns, naming_rows
+from ..tables.domains import UNSEEN, Domain
+from ..tables.dummies import as_plain_numbers, exclusive_pairs
+from ..tables.kinds import decide_domain
+
+
+class TrainingTable:
+    """A graph's columns, encoded, with stray values as gaps."""
+
+    def __init__(
+        self, graph: Graph, data: pd.DataFrame, kinds: Mapping[str, Any], weights: Array
+    ) -> None:
+        self._graph, self._weights = graph, weights
+        columns = match_columns(data.columns, graph, graph)
+        if absent := [node for node in graph if node not in columns]:
+            raise FairPoolError(
+                f"The data has no column for {listing(map(repr, absent))}."
+                f"{hint_for_column(absent[0], data)} Add it, or mark the node latent "
+                '(observed="no").'
+            )
+        self._domains: dict[str, Domain] = {}
+        self._codes: dict[str, Array] = {}
+        for node, name in columns.items():
+            with naming_rows(data.index), prefixed(f"Variable {node!r}"):
+                self._domains[node], self._codes[node] = _read(data[name], kinds.get(node))
+
+    def dummies(self) -> tuple[tuple[str, str], ...]:
+        """Return the 0/1 variables that exclude each other, with no path between them to say so."""
+        graph, pairs = self._graph, exclusive_pairs(as_plain_numbers(self._codes, self._domains))
+        return tuple(
+            (a, b) for a, b in pairs if not (nx.has_path(graph, a, b) or nx.has_path(graph, b, a))
+        )
+
+    def fit(self, node: str, choice: Any) -> Any:
+        """Return a variable's fitted mechanism: the user's choice, or with None the default."""
+        parents, domain = parents_of(self._graph, node), self._domains[node]
+        domains = [self._domains[name] for name in parents]
+        values, columns, weights = self._rows_for(node, parents)
+        if choice is None and parents:
+            return fit_default(columns, domains, values, domain, weights)
+        if choice is None or (isinstance(choice, str) and choice == "auto" and not parents):
+            root = Frequencies(domain)
+            root.fit(domain.decode(values), weights)
+            return root
+        # Systematic resampling: each row comes about as often as its weight says.
+        repeats = np.diff(np.floor(np.cumsum(weights) + 0.5), prepend=0).astype(np.intp)
+        decoded = {
+            name: self._domains[name].decode(x.repeat(repeats))
+            for name, x in zip(parents, columns, strict=True)
+        }
+        return _fit_choice(
+            node,
+            choice,
+            pd.DataFrame(decoded).to_numpy(),
+            domains,
+            domain.decode(values.repeat(repeats)),
+            domain,
+        )
+
+    def _rows_for(self, node: str, parents: list[str]) -> tuple[Array, list[Array], Array]:
+        """Return the variable's values, its parents' and the weights, without gaps."""
+        wanted = self._weights > 0
+        usable = wanted & ~np.isnan(self._codes[node])
+        values, *columns = (self._codes[name][usable] for name in (node, *parents))
+        domains, weights = [self._domains[name] for name in parents], self._weights[usable]
+        complete, columns = complete_rows(values, self._domains[node], columns, domains)
+        if complete.sum() < (2 if parents else 1):
+            raise FairPoolError(
+                f"Too few rows have a value for it and for its parents {parents}. Give more data."
+            )
+        if 2 * complete.sum() < wanted.sum():
+            warn(
+                f"{node!r} has a value in only {complete.sum():,} of {wanted.sum():,} rows, and is "
+                "fitted on those. Check that they stand for everyone."
+            )
+        return values[complete], [column[complete] for column in columns], weights[complete]
+
+
+def _read(column: pd.Series[Any], declared: Any) -> tuple[Domain, Array]:
+    domain = decide_domain(column, declared)
+    codes = domain.encode(column)
+    if domain.labels is not None:
+        for row in np.flatnonzero(codes == UNSEEN):
+            raise RowError(domain.complaint(column.iloc[row]), row)
+        return domain, codes
+    codes = without_strays(codes, column.name, column.index)
+    assert domain.training is not None
+    return replace(domain, training=replace(domain.training, limits=far_limits(codes))), codes
+
+
+def _fit_choice(
+    node: str, choice: Any, inputs: Array, domains: list[Domain], values: Array, domain: Domain
+) -> Any:
+    try:
+        if isinstance(choice, str) and choice == "auto":
+            mechanism = from_auto_search(inputs, values, domains, domain)
+        else:
+            mechanism = from_user_choice(choice, domains, domain)
+            check_place(node, mechanism, is_root=not domains)
+        mechanism.fit(*((inputs, values) if domains else (values,)))
+    except FairPoolError:
+        raise
+    except Exception as error:  # A user's estimator may raise anything.
+        raise FairPoolError(
+            f"Its mechanism could not be fitted ({error}). Check its column, or give it another "
+            "mechanism."
+        ) from error
+    return mechanism

@@ -1,0 +1,65 @@
+"""What a counterfactual moves, and whose noise each variable carries."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from ..experts.expert import Expert
+from ..experts.kernels import EquationKernel
+from ..mechanisms.formulas import Input, Value
+from ..structure.graphs import by_name, first_visible, search
+
+
+def protected_and_descendants(
+    expert: Expert, protected: Collection[str], resolving: Collection[str]
+) -> set[str]:
+    """Return the protected variables and what follows them, in this expert's graph."""
+    return set(search(expert.graph.succ, protected, resolving))
+
+
+class NoiseGroup:
+    """A variable together with the hidden latents above it."""
+
+    def __init__(self, expert: Expert, node: str, hidden: Collection[str]) -> None:
+        self.expert, self.node, self.kernel = expert, node, expert.kernels[node]
+        self.inputs = by_name(first_visible(expert.parents, node, hidden))
+        self.members = expert.upstream([node], self.inputs)
+        self.noisy = [member for member in self.members if expert.kernels[member].random]
+        self.foreign = any(expert.kernels[member].foreign for member in self.members)
+
+    def slots(self, member: str) -> list[tuple[str, str, int]]:
+        """Return the keys of a member's noise."""
+        kernel = self.expert.kernels[member]
+        count = kernel.equation.n_slots if isinstance(kernel, EquationKernel) else 1
+        return [("noise", member, slot) for slot in range(count)]
+
+    def values(
+        self,
+        inputs: Sequence[Value],
+        noise: Mapping[tuple[str, str, int], Value],
+        given: Mapping[str, Value] | None = None,
+    ) -> dict[str, Value]:
+        """Return the inputs and the members. Noise that is not given is 0."""
+        values = {**dict(zip(self.inputs, inputs, strict=True)), **(given or {})}
+        for member in self.members:
+            if member not in values:
+                parents = [values[parent] for parent in self.expert.parents[member]]
+                draws = [noise.get(slot, np.zeros((1, 1))) for slot in self.slots(member)]
+                values[member] = self.expert.kernels[member].value(parents, draws)
+        return values
+
+    def parents(self, inputs: Sequence[Value]) -> list[Value]:
+        """Return the variable's parents, where no hidden one is noisy."""
+        values = self.values(inputs, {}, {self.node: None})
+        return [values[parent] for parent in self.expert.parents[self.node]]
+
+    def chances(self, inputs: Sequence[Value]) -> Value:
+        """Return the probability of each of the variable's labels, where no hidden one is noisy."""
+        return self.kernel.chances(self.parents(inputs))
+
+    def formula(self) -> Value:
+        """Return the variable as a formula of its inputs and of all its noise."""
+        noise = {slot: Input(slot) for member in self.noisy for slot in self.slots(member)}
+        return self.values([Input(name) for name in self.inputs], noise)[self.node]

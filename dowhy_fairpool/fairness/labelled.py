@@ -1,0 +1,109 @@
+"""Rows with a known outcome, and how well predictions match it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import roc_auc_score
+
+from ..errors import FairPoolError, RowError, prefixed, warn
+from ..runtime.arrays import Array
+from ..runtime.randomness import portable_permutation
+from ..tables.columns import (
+    check_sample_weight,
+    check_table,
+    hint_for_column,
+    match_columns,
+    naming_rows,
+)
+from ..tables.domains import UNSEEN, Domain
+
+
+class Labelled(NamedTuple):
+    """Rows, their encoded target, and their weights."""
+
+    table: pd.DataFrame
+    codes: Array
+    labels: Domain
+    weights: Array
+    n_skipped: int
+
+    @property
+    def outcome(self) -> Array:
+        """The target as one column, or as a 0/1 column for each label."""
+        codes = self.codes[:, None]
+        return (
+            codes
+            if self.labels.labels is None
+            else (codes == np.arange(self.labels.size)).astype(float)
+        )
+
+    def take(self, rows: Array | slice) -> Labelled:
+        """Return some of the rows."""
+        return self._replace(
+            table=self.table.iloc[rows], codes=self.codes[rows], weights=self.weights[rows]
+        )
+
+    def spread_sample(self, most: int) -> Labelled:
+        """Return at most so many rows, from all over the table."""
+        return self.take(np.sort(portable_permutation(len(self.codes), 0)[:most]))
+
+
+def labelled_rows(
+    data: pd.DataFrame,
+    target: str,
+    labels: Domain,
+    needed: Iterable[tuple[str, Domain]] = (),
+    sample_weight: Any = None,
+) -> Labelled:
+    """Return the rows that have the target and the `needed` variables. Count the others aloud."""
+    column = match_columns(check_table(data).columns, [target]).get(target)
+    if column is None or not len(data):
+        raise FairPoolError(
+            f"The data has no values of the target {target!r}."
+            f"{hint_for_column(target, data) if column is None else ''} Give labelled rows."
+        )
+    weights = check_sample_weight(sample_weight, len(data))
+    with naming_rows(data.index), prefixed(f"variable {target!r}"):
+        codes = labels.encode(data[column])
+        wrong = (codes == UNSEEN) & (labels.labels is not None) | np.isnan(codes).all()
+        for row in np.flatnonzero(wrong):
+            raise RowError(f"{labels.complaint(data[column].iloc[row])} Give labelled rows.", row)
+    usable = ~np.isnan(codes) & ~has_gaps(data, needed)
+    if not usable.any():
+        raise FairPoolError(
+            "Every row has a gap or an unknown label. Fill them in, or pass missing='integrate'."
+        )
+    if skipped := int((~usable).sum()):
+        warn(f"{skipped:,} of {len(data):,} rows have a gap or an unknown label, and are skipped.")
+    return Labelled(data, codes, labels, weights, skipped).take(usable & (weights > 0))
+
+
+def has_gaps(table: pd.DataFrame, variables: Iterable[tuple[str, Domain]]) -> Array:
+    """Return where a row lacks a known value of one of the variables that have a column."""
+    pairs = dict.fromkeys(variables)
+    columns, gaps = (
+        match_columns(table.columns, dict(list(pairs)), dict(list(pairs))),
+        np.zeros(len(table), dtype=bool),
+    )
+    for name, domain in (pair for pair in pairs if pair[0] in columns):
+        with naming_rows(table.index), prefixed(f"variable {name!r}"):
+            gaps |= domain.lacking(domain.encode(table[columns[name]]))
+    return gaps
+
+
+def accuracy_of(outcome: Array, predicted: Array) -> float:
+    """Return R² for a number, and for labels the AUC, averaged over those that occur."""
+    if outcome.shape[1] == 1:
+        return (
+            float(1 - ((predicted - outcome) ** 2).mean() / outcome.var())
+            if outcome.var()
+            else np.nan
+        )
+    varying = np.flatnonzero(np.ptp(outcome, axis=0))
+    # Rounding must not rank people whom a pool scores alike.
+    scores = [roc_auc_score(outcome[:, label], predicted[:, label].round(13)) for label in varying]
+    return float(np.mean(scores)) if scores else np.nan

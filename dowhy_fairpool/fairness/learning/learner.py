@@ -1,0 +1,371 @@
+"""Fit a predictor against every expert's twins (the many-worlds idea of Russell et al. 2017).
+
+All labelled rows count in the loss. The twins of two thirds of them limit the fit, through an
+augmented Lagrangian on the smooth rank gap. The twins of the other third measure the true gaps,
+and the limits are tightened or eased until those meet the budget.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...counterfactuals.twins import Cases
+from ...counterfactuals.worlds import Worlds
+from ...errors import FairPoolError, check_amount, no_warnings, warn, warning_once
+from ...experts.expert import Expert, shared_domain
+from ...mechanisms.fitted import fit_default
+from ...mechanisms.fitting.blocks import Block
+from ...mechanisms.fitting.solver import minimise
+from ...mechanisms.gcm_bridge import assemble
+from ...mechanisms.marginals import Frequencies
+from ...runtime.arrays import Array
+from ...runtime.randomness import derive_seed, portable_permutation
+from ...structure.graphs import bare_graph, by_name
+from ...structure.removal import Descendants
+from ...structure.rules import VotingRule
+from ...tables.domains import Domain
+from ..gaps import GapMeter
+from ..labelled import Labelled, labelled_rows
+from ..twin_checks import warn_of_misfit
+from ..world_samples import WorldSample, explains, sample_world
+from .features import Examples, Features, choose_blocks, examples_from
+from .objective import EncodedWorld, Objective
+from .outcomes import ScoreModel, predictions_of
+from .readable import readable_protected, readable_variables
+from .result import Learning
+
+LEARNED = "learned"
+_N_SIMULATED = 40_000
+_MOST_FITTED, _MOST_HELD_OUT, _LEAST_HELD_OUT = 16_000, 8_000, 15
+_N_DRAWS, _MOST_ROUNDS = 2, 9
+# The penalty on the log of a gap over its limit, in units of the loss that the features can save.
+_STRENGTH = 3.0
+_COLUMNS = ["rank_gap", "mean_gap", "rank_gap_error", "mean_gap_error", "n_rows", "basis"]
+
+
+class Budget(NamedTuple):
+    """The largest rank gap and mean gap allowed in any world. None is no limit."""
+
+    rank_gap: float | None
+    mean_gap: float | None
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether no gap is allowed, as when no budget is given."""
+        return 0 in self or self == (None, None)
+
+    def used(self, gaps: pd.DataFrame) -> Array:
+        """Return, by world, the largest share of a budget that some gaps use."""
+        shares = [
+            gaps[name].to_numpy(float) / most
+            for name, most in zip(self._fields, self, strict=True)
+            if most
+        ]
+        return np.asarray(np.max(shares, axis=0))
+
+
+def check_budget(max_rank_gap: float | None, max_gap: float | None) -> Budget:
+    """Return the budget of two options, or refuse them."""
+    for option, value in (("max_rank_gap", max_rank_gap), ("max_gap", max_gap)):
+        if value is not None:
+            check_amount(option, value)
+    if max_rank_gap is not None and 1 < max_rank_gap < np.inf:
+        raise FairPoolError(
+            f"max_rank_gap={max_rank_gap!r} is not usable. Give a share, such as 0.03."
+        )
+    return Budget(*(None if value is None else float(value) for value in (max_rank_gap, max_gap)))
+
+
+class Learner:
+    """Learns within any budget. What budgets share is worked out once."""
+
+    def __init__(
+        self,
+        worlds: Worlds,
+        voting_rule: VotingRule,
+        labels: Domain,
+        rows: Labelled | None,
+        read_protected: bool,
+    ) -> None:
+        panel, self._labels, self._simulated = worlds.panel, labels, rows is None
+        readable = readable_variables(panel, voting_rule)
+        self._moving = Descendants(panel).removed
+        self._fair = self._features(worlds, [name for name in readable if name not in self._moving])
+        self._all = self._features(
+            worlds, [*readable, *(readable_protected(panel) if read_protected else ())]
+        )
+        self._worlds = replace(worlds, n_draws=_N_DRAWS, reads=list(self._all.domains))
+        self._rows = self._simulate(voting_rule.weights) if rows is None else rows
+
+    def learn(self, budget: Budget) -> tuple[Expert, Learning]:
+        """Return the learned model, and what it reached."""
+        if budget.is_zero or self._all == self._fair:
+            return self._guaranteed(budget)
+        self._worlds.check_measurable(self._all.domains)
+        mechanism, gaps = self._within(budget)
+        if mechanism is None and not self._fair.domains:
+            raise FairPoolError(
+                "No predictor that tells people apart was found within the budget. The least gaps "
+                f"reached are a rank gap of {gaps['rank_gap'].max():.3g} and a mean gap of "
+                f"{gaps['mean_gap'].max():.3g}. Raise the budget, or pass read_protected=True."
+            )
+        if mechanism is None or (
+            self._fair.domains
+            and self._error(self._fair_mechanism, self._fair) < self._error(mechanism, self._all)
+        ):
+            return self._guaranteed(budget)
+        gaps = gaps.reindex(list(self._worlds.experts)).fillna(
+            {"n_rows": 0, "basis": "not measured"}
+        )
+        return self._result(self._all, self._examples, mechanism, gaps, budget)
+
+    @staticmethod
+    def _features(worlds: Worlds, names: Iterable[str]) -> Features:
+        return Features({name: shared_domain(worlds.experts, name) for name in sorted(names)})
+
+    def _simulate(self, weights: Mapping[str, float]) -> Labelled:
+        worlds = replace(self._worlds, seed=derive_seed(self._worlds.seed, "examples"))
+        sizes = {name: round(weights[name] * _N_SIMULATED) for name in by_name(weights)}
+        people = pd.concat(
+            [
+                worlds.people(name, size, [worlds.panel.target])
+                for name, size in sizes.items()
+                if size
+            ],
+            ignore_index=True,
+        )
+        return labelled_rows(people, worlds.panel.target, self._labels)
+
+    def _read_examples(self, features: Features) -> Examples:
+        with no_warnings() if self._simulated else warning_once():
+            return examples_from(self._rows, features)
+
+    @cached_property
+    def _examples(self) -> Examples:
+        return self._read_examples(self._all)
+
+    @cached_property
+    def _fair_examples(self) -> Examples:
+        return self._read_examples(self._fair)
+
+    @cached_property
+    def _fair_mechanism(self) -> Any:
+        found = self._fair_examples
+        if found.columns:
+            return fit_default(
+                found.columns, found.domains, found.values, found.labels, found.weights
+            )
+        return _frequencies(found.values, found.labels, found.weights)
+
+    def _guaranteed(self, budget: Budget) -> tuple[Expert, Learning]:
+        line = [0.0, 0.0, 0.0, 0.0, 0, "guaranteed"]
+        gaps = pd.DataFrame(
+            [line] * len(self._worlds.experts), list(self._worlds.experts), _COLUMNS
+        )
+        return self._result(self._fair, self._fair_examples, self._fair_mechanism, gaps, budget)
+
+    def _result(
+        self,
+        features: Features,
+        examples: Examples,
+        mechanism: Any,
+        gaps: pd.DataFrame,
+        budget: Budget,
+    ) -> tuple[Expert, Learning]:
+        names, target = list(features.domains), self._worlds.panel.target
+        roots = (
+            _frequencies(column, domain, examples.weights)
+            for column, domain in zip(examples.columns, examples.domains, strict=True)
+        )
+        graph = bare_graph([*names, target], [(name, target) for name in names], ())
+        model = assemble(graph, dict(zip(names, roots, strict=True)) | {target: mechanism})
+        gaps = gaps.astype({"n_rows": int}).rename_axis("expert")
+        return Expert(LEARNED, model), Learning(
+            names, features is self._fair, gaps, *budget, len(examples.values), self._simulated
+        )
+
+    def _error(self, mechanism: Any, features: Features) -> float:
+        """Return the squared error on the examples of all features."""
+        examples = self._examples
+        columns = [
+            x
+            for name, x in zip(self._all.domains, examples.columns, strict=True)
+            if name in features.domains
+        ]
+        outcome = Labelled(
+            pd.DataFrame(), examples.values, self._labels, examples.weights, 0
+        ).outcome
+        return float(
+            examples.weights
+            @ ((predictions_of(mechanism, columns, len(outcome)) - outcome) ** 2).sum(axis=1)
+        )
+
+    @cached_property
+    def _samples(self) -> tuple[list[EncodedWorld], list[tuple[WorldSample, EncodedWorld]]]:
+        """Each world's twins to fit against, and those to measure on."""
+        worlds, table = self._worlds, self._rows.table
+        complete = np.flatnonzero(~np.isnan(self._all.read(table)).any(axis=0))
+        complete = complete[portable_permutation(len(complete), worlds.seed)]
+        n_held_out = min(len(complete) // 3, _MOST_HELD_OUT)
+        held_out, fitted = (
+            table.iloc[complete[:n_held_out]],
+            table.iloc[complete[n_held_out:][:_MOST_FITTED]],
+        )
+        others = replace(worlds, seed=derive_seed(worlds.seed, "held out"), n_draws=4 * _N_DRAWS)
+        to_fit, to_measure = [], []
+        for name in worlds.names:
+            real = (
+                not self._simulated
+                and n_held_out >= _LEAST_HELD_OUT
+                and explains(worlds, name, table.iloc[complete[:_MOST_FITTED]])
+            )
+            if real:
+                warn_of_misfit(worlds, name, table, worlds.reads)
+            to_fit.append(self._encode(sample_world(worlds, name, fitted if real else None)))
+            sample = sample_world(others, name, held_out if real else None)
+            to_measure.append((sample, self._encode(sample)))
+        return to_fit, to_measure
+
+    def _encode(self, sample: WorldSample) -> EncodedWorld:
+        parts = [
+            self._all.read(table)
+            for table in (sample.people, *(twins.table for twins in sample.twins))
+        ]
+        starts = np.cumsum([0, *(len(twins.owners) for twins in sample.twins)])
+        places = np.concatenate(
+            [
+                np.where(t.cases.twins < 0, -1, t.cases.twins + start)
+                for t, start in zip(sample.twins, starts, strict=False)
+            ]
+        )
+        # A row's own setting has no twin, so with two settings one column is enough.
+        places = -np.sort(-places, axis=1)[:, : max((places >= 0).sum(axis=1).max(), 1)]
+        weights = np.concatenate([twins.cases.weights for twins in sample.twins])
+        owners = np.concatenate([twins.rows[twins.owners] for twins in sample.twins])
+        columns = [np.concatenate(each) for each in zip(*parts, strict=True)]
+        return EncodedWorld(
+            columns, len(sample.people), owners, Cases(np.empty(0), weights / weights.sum(), places)
+        )
+
+    @cached_property
+    def _problem(self) -> tuple[list[Block], Objective, Array, float]:
+        """The blocks, the objective, the unconstrained weights and the loss that those save."""
+        names, protected = list(self._all.domains), self._worlds.panel.protected
+        moving = [place for place, name in enumerate(names) if name in self._moving]
+        blocks = choose_blocks(
+            self._examples, moving, [names.index(n) for n in protected if n in names]
+        )
+        objective = Objective(self._examples, blocks, self._samples[0])
+        return blocks, objective, *objective.unconstrained()
+
+    def _measure(self, mechanism: Any) -> pd.DataFrame:
+        lines = {}
+        for sample, world in self._samples[1]:
+            output = pd.DataFrame(predictions_of(mechanism, world.columns, len(world.columns[0])))
+            meter, start = GapMeter(output.iloc[: world.n_people]), world.n_people
+            for twins in sample.twins:
+                meter.add(twins, output.iloc[start : (start := start + len(twins.owners))])
+            gaps = pd.DataFrame({"rank": meter.rank_gaps, "mean": meter.gaps})
+            lines[sample.name] = [
+                *gaps.mean(),
+                *gaps.sem(),
+                gaps["mean"].count(),
+                "simulated people" if sample.simulated else "held-out rows",
+            ]
+        return pd.DataFrame.from_dict(lines, orient="index", columns=_COLUMNS)
+
+    def _within(self, budget: Budget) -> tuple[Any, pd.DataFrame]:
+        """Return the best mechanism found within the budget, or None; and the gaps reached."""
+        blocks, objective, *_ = self._problem
+
+        def model_of(weights: Array, quick: bool) -> ScoreModel:
+            return ScoreModel(
+                self._examples,
+                blocks,
+                weights,
+                objective.scores(weights),
+                budget.mean_gap is not None,
+                quick,
+            )
+
+        tried = self._search(
+            budget, lambda weights: self._measure(model_of(weights, True).mechanism())
+        )
+        within = [weights for weights, gaps in tried if budget.used(gaps).max() <= 1]
+        if not within and budget.mean_gap is not None:  # Shrinking can still meet a mean gap.
+            rank_only = Budget(budget.rank_gap or np.inf, None)
+            within = [weights for weights, gaps in tried if rank_only.used(gaps).max() <= 1]
+        if not within:
+            return None, min((gaps for _, gaps in tried), key=lambda gaps: budget.used(gaps).max())
+        models = [model_of(weights, True) for weights in within]
+        errors = [self._error(self._shrunk(model, budget)[0], self._all) for model in models]
+        mechanism, gaps, factor = self._shrunk(
+            model_of(within[int(np.argmin(errors))], False), budget
+        )
+        if factor < 0.9:
+            warn(
+                f"To meet max_gap, the scores are pulled {1 - factor:.0%} of the way to their "
+                f"mean, which "
+                "changes no one's rank and leaves them uncalibrated. To limit decisions, use "
+                "max_rank_gap."
+            )
+        return (mechanism if budget.used(gaps).max() <= 1 else None), gaps
+
+    def _shrunk(self, model: ScoreModel, budget: Budget) -> tuple[Any, pd.DataFrame, float]:
+        factor = 1.0
+        for _ in range(30):
+            gaps = self._measure(mechanism := model.mechanism(factor))
+            if budget.mean_gap is None or (reached := gaps["mean_gap"].max()) <= budget.mean_gap:
+                break
+            factor *= 0.998 * budget.mean_gap / reached
+        return mechanism, gaps, factor
+
+    def _search(
+        self, budget: Budget, measure: Callable[[Array], pd.DataFrame]
+    ) -> list[tuple[Array, pd.DataFrame]]:
+        """Return the weights of each round, with their gaps on the held-out twins."""
+        _, objective, weights, saved = self._problem
+        tried = [(weights, measure(weights))]
+        multipliers = np.zeros((len(self._samples[0]), objective.n_logits))
+        for round_ in range(_MOST_ROUNDS):
+            used = budget.used(tried[-1][1])
+            if used.max() <= 1 and (round_ == 0 or (round_ > 1 and used.max() >= 0.97)):
+                break
+            aim = max(float(tried[-1][1]["rank_gap"].max() / used.max()), 1e-4)
+            smooth = objective.smooth_gaps(weights, aim / 5)[0].max(axis=1)
+            # Late rounds aim lower, to be sure of ending inside the budget.
+            margin = 0.99 - 0.02 * max(round_ - 3, 0) ** 2 * (used.max() > 1)
+            limits = (margin * smooth / np.maximum(used, 1e-6))[:, None]
+
+            def penalised(
+                weights: Array,
+                aim: float = aim,
+                limits: Array = limits,
+                multipliers: Array = multipliers,
+            ) -> tuple[float, Array]:
+                gaps, slope_of = objective.smooth_gaps(weights, aim / 5)
+                excess = np.maximum(np.log(gaps / limits) + multipliers, 0)
+                value, slope = objective.loss(weights)
+                return value + _STRENGTH * saved * float((excess**2).sum()) / 2, slope + slope_of(
+                    _STRENGTH * saved * excess / gaps
+                )
+
+            curvatures = objective.curvatures(weights, 0.02 * saved / aim**2)
+            weights = minimise(penalised, weights, curvatures, 60 if round_ == 0 else 30)[0]
+            multipliers = np.clip(
+                np.log(objective.smooth_gaps(weights, aim / 5)[0] / limits) + multipliers, 0, 1
+            )
+            tried.append((weights, measure(weights)))
+        return tried
+
+
+def _frequencies(codes: Array, domain: Domain, weights: Array) -> Frequencies:
+    root = Frequencies(domain)
+    root.fit(domain.decode(codes), weights)
+    return root

@@ -1,0 +1,213 @@
+"""Blocks of a regression's columns: a label's effects, a line, its bends, an interaction."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+
+from ...runtime.arrays import Array
+from ...tables.domains import Domain
+from ..effects import Axis, Curve, Lookup, SumOfEffects, Surface
+
+# An interaction gives a place of their own to this many labels at most, of this many rows at least.
+_MOST_PLACES, _LEAST_ROWS = 8, 20
+
+
+class Block(ABC):
+    """Some columns of the design matrix, and the effect that their weights make."""
+
+    parents: tuple[int, ...]
+    size: int
+    #: The ridge penalty on each weight.
+    penalty = 1.0
+
+    @abstractmethod
+    def columns(self, parents: Sequence[Array]) -> Any:
+        """Return the columns, as a sparse matrix."""
+
+    @abstractmethod
+    def effect(self, weights: Array) -> Lookup | Curve | Surface:
+        """Return the effect of weights that have the columns on their last axis."""
+
+
+class Labels(Block):
+    """A column for each label."""
+
+    def __init__(self, parent: int, n_labels: int) -> None:
+        self.parents, self.size = (parent,), n_labels
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        codes = parents[self.parents[0]].astype(np.int32)
+        return _sparse_rows(codes[:, None], np.ones((len(codes), 1)), self.size)
+
+    def effect(self, weights: Array) -> Lookup:
+        return Lookup(weights)
+
+
+class Line(Block):
+    """A number, standardised."""
+
+    size, penalty = 1, 0.1
+
+    def __init__(self, parent: int, values: Array) -> None:
+        self.parents, self.centre, self.scale = (parent,), values.mean(), values.std()
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return _dense_rows(((parents[self.parents[0]] - self.centre) / self.scale)[:, None])
+
+    def effect(self, weights: Array) -> Curve:
+        return Curve(
+            np.empty(0), np.array([self.centre]), np.array([0 * weights, weights / self.scale])
+        )
+
+
+class Bends(Block):
+    """How far a natural cubic spline is from a straight line, at each inner knot."""
+
+    penalty = 0.3
+
+    def __init__(self, parent: int, knots: Array) -> None:
+        self.parents, self.knots, self.size = (parent,), knots, len(knots) - 2
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        places, values = pd.factorize(parents[self.parents[0]])
+        return _dense_rows(np.ascontiguousarray(self.effect(np.eye(self.size))(values).T)[places])
+
+    def effect(self, weights: Array) -> Curve:
+        heights = np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(1, 1)])
+        spline = CubicSpline(self.knots, heights.T, bc_type="natural")
+        starts = np.r_[self.knots[0], self.knots]
+        coefficients = np.array(
+            [spline(starts, order).T / math.factorial(order) for order in range(4)]
+        )
+        coefficients[2:, ..., [0, -1]] = 0
+        return Curve(self.knots, starts, coefficients)
+
+
+class Interaction(Block):
+    """Products of two parents' columns. Each axis's first place is left to the main effects."""
+
+    def __init__(self, parents: tuple[int, int], first: Axis, second: Axis) -> None:
+        self.parents, self.first, self.second = parents, first, second
+        self.size = (first.size - 1) * (second.size - 1)
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        sides = (
+            self.first.corners(parents[self.parents[0]]),
+            self.second.corners(parents[self.parents[1]]),
+        )
+        places, values = [], []
+        for (row, a), (column, b) in itertools.product(*sides):
+            used = (row > 0) & (column > 0)
+            places.append(((row - 1) * (self.second.size - 1) + column - 1) * used)
+            values.append(a * b * used)
+        matrix = _sparse_rows(np.column_stack(places), np.column_stack(values), self.size)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def effect(self, weights: Array) -> Surface:
+        table = np.zeros((*weights.shape[:-1], self.first.size, self.second.size))
+        table[..., 1:, 1:] = weights.reshape(*weights.shape[:-1], self.first.size - 1, -1)
+        return Surface(self.first, self.second, table)
+
+
+def _sparse_rows(places: Array, values: Array, size: int) -> Any:
+    starts = np.arange(len(places) + 1, dtype=np.int32) * places.shape[1]
+    return sparse.csr_matrix(
+        (values.ravel(), places.ravel().astype(np.int32), starts), (len(places), size)
+    )
+
+
+def _dense_rows(values: Array) -> Any:
+    return _sparse_rows(
+        np.broadcast_to(np.arange(values.shape[1]), values.shape), values, values.shape[1]
+    )
+
+
+def design_matrix(blocks: Sequence[Block], parents: Sequence[Array], n_rows: int) -> Any:
+    """Return a column of ones, and then each block's columns."""
+    return sparse.hstack(
+        [_dense_rows(np.ones((n_rows, 1))), *(block.columns(parents) for block in blocks)],
+        format="csr",
+    )
+
+
+def penalties(blocks: Sequence[Block]) -> Array:
+    """Return the ridge penalty of each column of the design matrix."""
+    return np.repeat(
+        [1e-6, *(block.penalty for block in blocks)], [1, *(block.size for block in blocks)]
+    )
+
+
+def sum_of_effects(blocks: Sequence[Block], weights: Array) -> SumOfEffects:
+    """Return the function that weights on the design matrix make. A line joins its bends."""
+    parts = np.split(weights, np.cumsum([1, *(block.size for block in blocks)])[:-1], axis=-1)
+    effects: dict[tuple[int, ...], Lookup | Curve | Surface] = {}
+    for block, part in zip(blocks, parts[1:], strict=True):
+        effect, line = block.effect(np.array(part)), effects.get(block.parents)
+        if isinstance(effect, Curve) and isinstance(line, Curve):
+            effect.coefficients[0] += line.coefficients[1] * (effect.starts - line.starts)
+            effect.coefficients[1] += line.coefficients[1]
+        effects[block.parents] = effect
+    return SumOfEffects(np.array(weights[..., 0]), tuple(effects.items()))
+
+
+def is_constant(values: Array) -> bool:
+    """Return whether a column varies by rounding at most, that of a float32 included."""
+    span, size = np.ptp(values), np.abs(values).max()
+    return bool(
+        span <= 1e-12 * size or (span <= 2e-7 * size and len(np.unique(values)) <= 2 and span < 1)
+    )
+
+
+def knots_for(values: Array, count: int) -> Array:
+    """Return up to `count` knots at quantiles. The outermost rows lie beyond them."""
+    levels = np.linspace(0.005, 0.995, count)
+    knots = np.unique(np.quantile(values, levels, method="nearest"))
+    # Where one value dominates, quantiles of the rows coincide.
+    if 2 * len(knots) <= count and (others := values[values != np.median(values)]).size:
+        knots = np.union1d(knots, np.quantile(others, levels[::2], method="nearest"))
+    return np.asarray(knots[np.diff(knots, prepend=-np.inf) > 1e-9 * np.ptp(values)])
+
+
+class Choices:
+    """The blocks that some parents offer."""
+
+    def __init__(self, parents: Sequence[Array], domains: Sequence[Domain]) -> None:
+        self.main: list[Block] = []
+        self.bends: list[Block] = []
+        #: By parent, its axes for interactions, the coarsest first.
+        self.axes: dict[int, list[Axis]] = {}
+        for place, (values, domain) in enumerate(zip(parents, domains, strict=True)):
+            if is_constant(values):
+                continue
+            if domain.labels is None:
+                self._add_number(place, values)
+            else:
+                self._add_labels(place, values, domain)
+
+    def _add_number(self, place: int, values: Array) -> None:
+        self.main.append(Line(place, values))
+        options = (knots_for(values, count) for count in (3, 5, 8, 13) if len(values) >= 8 * count)
+        self.bends += {len(k): Bends(place, k) for k in options if len(k) > 2}.values()
+        line = values.mean() + values.std() * np.array([0.0, 1.0])
+        bent = knots_for(values, 5)
+        self.axes[place] = [Axis(knots=line), *([Axis(knots=bent)] if len(bent) > 2 else [])]
+
+    def _add_labels(self, place: int, codes: Array, domain: Domain) -> None:
+        self.main.append(Labels(place, domain.size))
+        counts = np.bincount(codes.astype(np.intp), minlength=domain.size)
+        common = domain.order[np.argsort(-counts[domain.order], kind="stable")][:_MOST_PLACES]
+        common = common[counts[common] >= _LEAST_ROWS]
+        if len(common) > 1:
+            places = np.zeros(domain.size, dtype=np.intp)
+            places[common] = np.arange(len(common))
+            self.axes[place] = [Axis(places=places)]

@@ -1,0 +1,137 @@
+"""Make training rows fit to learn from: find stray values, and fill gaps in the parents."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from scipy.spatial import KDTree
+
+from ...errors import listing, warn
+from ...runtime.arrays import Array
+from ...tables.domains import Domain, plain
+from .blocks import is_constant
+
+_LEAST_ROWS = 30
+_FILLING_ROUNDS = 5
+
+
+def without_strays(values: Array, name: object, index: pd.Index[Any]) -> Array:
+    """Return a numeric column with gaps in place of its stray values, and warn of those."""
+    if (strays := _find_strays(values)).any():
+        rows = listing(map(repr, map(plain, index[strays])), 4)
+        warn(
+            f"In {name!r}, the value {values[strays][0]:g} (row {rows}) lies far from all others, "
+            "so it is left out of the fit. If it stands for a gap, leave the cell empty; if it is "
+            "real, transform the column."
+        )
+    return np.where(strays, np.nan, values)
+
+
+def complete_rows(
+    values: Array, domain: Domain, parents: list[Array], domains: Sequence[Domain]
+) -> tuple[Array, list[Array]]:
+    """Return which rows to fit on, and the parents. Gaps are filled if too much would be lost."""
+    gaps = np.isnan([values, *parents])
+    complete = np.asarray(~gaps.any(axis=0))
+    if gaps.any() and not gaps.all(axis=1).any() and _loses_too_much(complete, parents, domains):
+        return np.ones(len(values), dtype=bool), _fill_gaps([values, *parents], [domain, *domains])[
+            1:
+        ]
+    return complete, parents
+
+
+def _find_strays(values: Array) -> Array:
+    """Return where a few values lie so far from all others that they are likely codes or typos.
+
+    Such a value is more than three times the others' range beyond them, though their tail is light.
+    """
+    strays, known = np.zeros(len(values), dtype=bool), values[~np.isnan(values)]
+    if len(known) < _LEAST_ROWS:
+        return strays
+    most = max(2, len(known) // 50)
+    for side in (1, -1):
+        ordered = np.sort(side * known)
+        middle, upper = np.quantile(ordered, [0.5, 0.9])
+        last_kept, first_cut = ordered[-most - 1 : -1], ordered[-most:]
+        apart = first_cut - last_kept > 3 * (last_kept - ordered[most])
+        light = (last_kept - middle <= 6 * (upper - middle)) & (
+            upper > middle or ordered[most] < middle
+        )
+        if (found := np.flatnonzero(apart & light & (last_kept > ordered[most]))).size:
+            strays |= side * values >= first_cut[found[0]]
+    return strays
+
+
+def far_limits(values: Array) -> tuple[float, float] | None:
+    """Return the bounds past which a new value is far outside these. Long tails get more room."""
+    ordered = np.sort(values[~np.isnan(values)])
+    if not len(ordered) or is_constant(ordered):
+        return None
+    inner, least = min(10, len(ordered) - 1), 0.2 * np.ptp(ordered)
+    below, above = 4 * (ordered[inner] - ordered[0]), 4 * (ordered[-1] - ordered[-1 - inner])
+    return float(ordered[0] - max(below, least)), float(ordered[-1] + max(above, least))
+
+
+def _loses_too_much(complete: Array, parents: Sequence[Array], domains: Sequence[Domain]) -> bool:
+    """Return whether the complete rows miss a third of all rows, or most of some label's."""
+    for codes, domain in zip(parents, domains, strict=True):
+        if domain.labels is not None:
+            known = ~np.isnan(codes)
+            counts = np.bincount(codes[known].astype(np.intp))
+            kept = np.bincount(codes[known].astype(np.intp), complete[known])
+            if ((counts >= _LEAST_ROWS) & (kept < counts / 3)).any():
+                return True
+    return bool(complete.mean() < 2 / 3)
+
+
+def _fill_gaps(columns: Sequence[Array], domains: Sequence[Domain]) -> list[Array]:
+    """Fill each gap with the value of a row that is predicted alike (chained equations).
+
+    The columns include the variable being fitted: leaving it out would weaken every effect.
+    """
+    generator = np.random.default_rng(0)
+    gaps = [np.isnan(column) for column in columns]
+    filled = [
+        np.where(gap, generator.choice(x[~gap], len(x)), x)
+        for x, gap in zip(columns, gaps, strict=True)
+    ]
+    parts = list(map(_predictors, filled, domains))
+    starts, design = (
+        np.cumsum([0, *(part.shape[1] for part in parts)]),
+        np.hstack([*parts, np.ones((len(filled[0]), 1))]),
+    )
+    for place in [place for place, gap in enumerate(gaps) if gap.any()] * _FILLING_ROUNDS:
+        gap, own = gaps[place], np.arange(starts[place], starts[place + 1])
+        others, known = np.delete(np.arange(design.shape[1]), own), design[~gap]
+        products = known.T @ known
+        weights = linalg.solve(
+            products[np.ix_(others, others)] + np.eye(len(others)),
+            products[np.ix_(others, own)],
+            assume_a="pos",
+        )
+        predicted = design[:, others] @ weights
+        donors = np.flatnonzero(~gap)[_similar(predicted[~gap], predicted[gap], generator)]
+        filled[place][gap] = filled[place][donors]
+        design[np.ix_(gap, own)] = design[np.ix_(donors, own)]
+    return filled
+
+
+def _predictors(values: Array, domain: Domain) -> Array:
+    if domain.labels is None:
+        return np.asarray((values - values.mean()) / (values.std() or 1))[:, None]
+    return np.asarray(values[:, None] == domain.order[:20], dtype=float)
+
+
+def _similar(known: Array, wanted: Array, generator: np.random.Generator) -> Array:
+    """Return, for each wanted prediction, one of the five nearest known ones."""
+    # A little jitter spreads the choice over rows that are predicted exactly alike.
+    tree = KDTree(known + generator.normal(0, 1e-3, known.shape))
+    ranks = list(range(1, min(5, len(known)) + 1))
+    nearest = tree.query(wanted + generator.normal(0, 1e-3, wanted.shape), ranks, eps=0.5)[1]
+    return np.asarray(
+        nearest[np.arange(len(wanted)), generator.integers(len(ranks), size=len(wanted))]
+    )

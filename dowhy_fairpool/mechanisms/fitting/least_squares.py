@@ -1,0 +1,93 @@
+"""Least squares for a number's location, and a regression of its spread on the parents."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...runtime.arrays import Array
+from .blocks import Block, Choices, penalties
+from .selection import Fit, TrainingRows, first_fit, select
+from .solver import gram, minimise, padded
+
+# Generalised cross-validation picks one of these multiples of the blocks' penalties.
+_STRENGTHS = np.array([0, 0.01, 0.1, 1, 3, 10, 30])
+
+
+def fit_location(
+    values: Array, rows: TrainingRows, choices: Choices, start: Fit | None = None
+) -> Fit:
+    """Fit the mean, with the bends and interactions that the data supports."""
+    fitter = partial(_least_squares, values, rows)
+    fit = (
+        first_fit(fitter, choices.main, rows)
+        if start is None
+        else fitter(start.blocks, start.design, None)
+    )
+    return select(fitter, fit, rows, choices.bends, choices.axes, rounds=3)
+
+
+def _least_squares(
+    values: Array, rows: TrainingRows, blocks: list[Block], design: Any, _: Fit | None
+) -> Fit:
+    counts, size = rows.counts, rows.size
+    centre, scales = counts @ values / size, np.sqrt(penalties(blocks)[1:])
+    products, centred = gram(design, counts), values - centre
+    means = products[0, 1:] / size
+    covariance = (products[1:, 1:] - np.outer(means, means) * size) / np.outer(scales, scales)
+    variances, directions = np.linalg.eigh(covariance)
+    kept = variances > 1e-11 * variances.max(initial=0)
+    variances, directions = variances[kept], directions[:, kept]
+    slopes = directions.T @ ((design.T @ (counts * centred))[1:] / scales)
+    kept_share = variances / (variances + _STRENGTHS[:, None])
+    whole = counts @ centred**2
+    errors = np.maximum(
+        whole - ((2 - kept_share) * kept_share) @ (slopes**2 / variances), 1e-13 * whole
+    )
+    left = np.maximum(size - 1 - kept_share.sum(axis=1), 1e-6)
+    strength = _STRENGTHS[np.argmin(errors / left**2)]
+    weights = directions @ (slopes / (variances + strength)) / scales
+    weights = np.r_[centre - means @ weights, weights]
+    residuals = values - design @ weights
+    # The floor keeps an exact fit's rounding from passing for a pattern.
+    variance = (counts @ residuals**2 + 1e-12 * whole) / size + 1e-300
+    return Fit(
+        blocks, design, weights, size * math.log(variance), residuals[:, None] / math.sqrt(variance)
+    )
+
+
+def fit_log_spread(residuals: Array, rows: TrainingRows, choices: Choices) -> Fit | None:
+    """Fit the logarithm of the residuals' mean size. Return None if no parent changes it."""
+    sizes = np.abs(residuals) / np.abs(residuals).mean() + 1e-3
+    # Heavy tails make the sizes noisier than a gamma regression assumes by itself.
+    fitter = partial(_gamma_regression, sizes, rows, max(float(sizes.var()), 0.3))
+    fit = select(
+        fitter, first_fit(fitter, [], rows), rows, [*choices.main, *choices.bends], {}, rounds=2
+    )
+    return fit if fit.blocks else None
+
+
+def _gamma_regression(
+    sizes: Array,
+    rows: TrainingRows,
+    dispersion: float,
+    blocks: list[Block],
+    design: Any,
+    earlier: Fit | None,
+) -> Fit:
+    ridge, counts = penalties(blocks) * 10, rows.counts
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        logarithm = design @ weights
+        ratios = sizes * np.exp(-logarithm)
+        value = counts @ (logarithm + ratios) + ridge @ weights**2 / 2
+        return float(value), design.T @ (counts * (1 - ratios)) + ridge * weights
+
+    start = padded(np.empty(0) if earlier is None else earlier.weights, design.shape[1])
+    weights = minimise(loss, start, [gram(design, counts) + np.diag(ridge)])[0]
+    ratios = sizes * np.exp(-(design @ weights))
+    scores = (ratios - 1)[:, None] / max(float(ratios.std()), 0.3)
+    return Fit(blocks, design, weights, 2 * loss(weights)[0] / dispersion, scores)

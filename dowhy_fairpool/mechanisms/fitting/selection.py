@@ -1,0 +1,166 @@
+"""Forward selection: add the bends and interactions that the data supports.
+
+Candidates are ranked by a score test on the current residuals, which needs no refit. Those that
+pass are fitted together, and kept if the likelihood gains what they cost.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from ...runtime.arrays import Array
+from ..effects import Axis, SumOfEffects
+from .blocks import Bends, Block, Interaction, design_matrix, sum_of_effects
+from .solver import gram
+
+_MOST_INTERACTIONS_A_ROUND = 3
+_MOST_PAIRS_TESTED = 6
+
+
+class Fit(NamedTuple):
+    """A regression on some blocks."""
+
+    blocks: list[Block]
+    design: Any
+    #: By column of the design, and then by label if there are several.
+    weights: Array
+    #: Twice the negative log-likelihood, up to a constant.
+    deviance: float
+    #: By row and label, the slope of the log-likelihood, scaled to a variance of 1.
+    scores: Array
+
+    def function(self) -> SumOfEffects:
+        """Return the fitted function of the parents."""
+        return sum_of_effects(self.blocks, self.weights.T)
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingRows:
+    """The parents' values, and how many people each row stands for."""
+
+    parents: Sequence[Array]
+    counts: Array
+
+    @cached_property
+    def size(self) -> float:
+        """The number of people."""
+        return float(self.counts.sum())
+
+
+#: Fits blocks on their design matrix, starting from an earlier fit on the first of them.
+Fitter: TypeAlias = Callable[[list[Block], Any, Fit | None], Fit]
+
+
+def cost(n_weights: float, n_people: float, least_share: float = 0.001) -> float:
+    """Return the deviance that more weights must save: more than chance, and enough to matter."""
+    return max(3 * n_weights + 2 * math.log(max(n_people, 2)), least_share * n_people)
+
+
+def select(
+    fitter: Fitter,
+    fit: Fit,
+    rows: TrainingRows,
+    candidates: Sequence[Block],
+    axes: Mapping[int, list[Axis]],
+    rounds: int,
+) -> Fit:
+    """Return the fit with the candidates and interactions that earn their place."""
+    for _ in range(rounds):
+        taken = {(type(block), block.parents) for block in fit.blocks}
+        pairs = _promising_interactions(fit, rows, axes)
+        offered = [b for b in (*candidates, *pairs) if (type(b), b.parents) not in taken]
+        if not (chosen := _passing(fit, rows, offered)):
+            break
+        design = sparse.hstack([fit.design, *chosen.values()], format="csr")
+        richer = fitter([*fit.blocks, *chosen], design, fit)
+        n_weights = sum(block.size for block in chosen) * fit.scores.shape[1]
+        if fit.deviance - richer.deviance < cost(n_weights / 2, rows.size):
+            break
+        fit = richer
+    return fit
+
+
+def first_fit(fitter: Fitter, blocks: list[Block], rows: TrainingRows) -> Fit:
+    """Fit some blocks from nothing."""
+    return fitter(blocks, design_matrix(blocks, rows.parents, len(rows.counts)), None)
+
+
+def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> dict[Block, Any]:
+    """Return the best block of each kind and parents, where it passes, with its columns."""
+    if not offered:
+        return {}
+    columns = [block.columns(rows.parents) for block in offered]
+    known = fit.design.shape[1]
+    whole = sparse.hstack([fit.design, *columns], format="csr")
+    products = gram(whole, rows.counts)
+    slopes = whole.T @ (fit.scores * rows.counts[:, None])
+    factor = linalg.cho_factor(products[:known, :known] + np.eye(known) * 1e-7 * rows.size)
+    best: dict[Hashable, tuple[float, Block, Any]] = {}
+    ends = known + np.cumsum([block.size for block in offered])
+    for block, matrix, end in zip(offered, columns, ends, strict=True):
+        own = slice(end - block.size, end)
+        explained = linalg.cho_solve(factor, products[:known, own])
+        left = (
+            products[own, own]
+            - products[own, :known] @ explained
+            + np.eye(block.size) * block.penalty / 10
+        )
+        slope = slopes[own] - explained.T @ slopes[:known]
+        gain = float((slope * np.linalg.solve(left, slope)).sum())
+        share = 0.004 if isinstance(block, Interaction) else 0.001
+        margin = gain - cost(block.size * fit.scores.shape[1], rows.size, share)
+        if margin > best.get(key := (type(block), block.parents), (0,))[0]:
+            best[key] = margin, block, matrix
+    ranked = [(block, matrix) for _, block, matrix in sorted(best.values(), key=lambda x: -x[0])]
+    singles = [pair for pair in ranked if not isinstance(pair[0], Interaction)]
+    singles.sort(key=lambda pair: isinstance(pair[0], Bends))
+    # A bend can pass for an interaction of correlated parents, so few of those go in at a time.
+    return dict(
+        singles
+        + [pair for pair in ranked if isinstance(pair[0], Interaction)][:_MOST_INTERACTIONS_A_ROUND]
+    )
+
+
+def _promising_interactions(
+    fit: Fit, rows: TrainingRows, axes: Mapping[int, list[Axis]]
+) -> list[Block]:
+    """Rank all pairs at once, by how the scores follow products of their standardised columns."""
+    if len(axes) < 2:
+        return []
+    sides = [(parent, axis) for parent, options in axes.items() for axis in options]
+    bases = [_standardised(axis, rows.parents[parent], rows.counts) for parent, axis in sides]
+    basis = np.hstack(bases, dtype=np.float32)
+    weighted = (fit.scores * rows.counts[:, None]).astype(np.float32)
+    squares = sum(((basis * scores[:, None]).T @ basis) ** 2 for scores in weighted.T) / rows.size
+    starts = np.cumsum([0, *(part.shape[1] for part in bases)])[:-1]
+    gains = np.add.reduceat(np.add.reduceat(squares, starts, axis=0), starts, axis=1)
+    taken, margins = {block.parents for block in fit.blocks}, {}
+    for (i, (first, one)), (j, (second, other)) in combinations(enumerate(sides), 2):
+        size = bases[i].shape[1] * bases[j].shape[1] * fit.scores.shape[1]
+        margin = gains[i, j] - size - cost(size, rows.size, 0.004) / 3
+        if first != second and (first, second) not in taken and margin > 0:
+            margins[Interaction((first, second), one, other)] = margin
+    ranked = sorted(margins, key=lambda block: -margins[block])
+    pairs = list(dict.fromkeys(block.parents for block in ranked))[:_MOST_PAIRS_TESTED]
+    return [block for block in ranked if block.parents in pairs]
+
+
+def _standardised(axis: Axis, values: Array, counts: Array) -> Array:
+    """Return an axis's columns with mean 0, variance 1 and no correlation."""
+    places, distinct = pd.factorize(values)
+    shares = np.bincount(places, counts) / counts.sum()
+    columns = np.zeros((len(distinct), axis.size))
+    for corner, weight in axis.corners(distinct):
+        columns[np.arange(len(distinct)), corner] += weight
+    columns = columns[:, 1:] - shares @ columns[:, 1:]
+    variances, directions = np.linalg.eigh((columns.T * shares) @ columns)
+    return np.asarray((columns @ directions / np.sqrt(np.maximum(variances, 1e-9)))[places])

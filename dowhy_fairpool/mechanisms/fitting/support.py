@@ -1,0 +1,73 @@
+"""Which values a numeric column can take, and bins of them on which models are compared."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...runtime.arrays import Array
+from .blocks import is_constant
+
+# Fewer rows say too little about what a column cannot hold.
+_LEAST_ROWS = 20
+_MOST_OUTCOMES, _MOST_FRACTIONAL_OUTCOMES, _ROWS_AN_OUTCOME = 128, 20, 5
+_HEAP_SHARE, _LEAST_IN_BIN = 0.02, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """A column's values in bins. A heap, and each value of a discrete column, has its own."""
+
+    #: Each row's bin, and each bin's least and greatest value.
+    bins: Array
+    lows: Array
+    highs: Array
+    discrete: bool
+    whole: bool
+    lowest: float
+    highest: float
+
+    @property
+    def edges(self) -> Array:
+        """The values halfway between neighbouring bins."""
+        return np.asarray((self.highs[:-1] + self.lows[1:]) / 2)
+
+    @property
+    def has_heaps(self) -> bool:
+        """Whether some bin is one value."""
+        return bool((self.lows == self.highs).any())
+
+
+def find_support(values: Array) -> Support | None:
+    """Return a column's support, or None if it has too few rows or values to tell."""
+    distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(values) < _LEAST_ROWS or is_constant(values):
+        return None
+    whole = bool((distinct == np.rint(distinct)).all())
+    most = _MOST_OUTCOMES if whole else _MOST_FRACTIONAL_OUTCOMES
+    if len(distinct) <= min(most, len(values) / _ROWS_AN_OUTCOME):
+        return Support(places, distinct, distinct, True, whole, distinct[0], distinct[-1])
+    heaps = counts >= max(_HEAP_SHARE * len(values), _LEAST_IN_BIN)
+    # Where a value is only as common as its neighbours, the column is rounded, not heaped.
+    heaps[1:-1] &= counts[1:-1] > 3 * np.minimum(counts[:-2], counts[2:])
+    heaps[[0, -1]] |= counts[[0, -1]] >= np.maximum(3 * counts[[1, -2]], _LEAST_IN_BIN)
+    starts = _bin_starts(counts, heaps)
+    lows, highs = distinct[starts], distinct[np.r_[starts[1:], len(distinct)] - 1]
+    lowest = distinct[0] if lows[0] == highs[0] else 0.0 if distinct[0] >= 0 else -np.inf
+    is_share = distinct[0] >= 0 and 0.9 < distinct[-1] <= 1
+    highest = distinct[-1] if lows[-1] == highs[-1] else 1.0 if is_share else np.inf
+    bins = (np.searchsorted(starts, np.arange(len(distinct)), side="right") - 1)[places]
+    return Support(bins, lows, highs, False, whole, float(lowest), float(highest))
+
+
+def _bin_starts(counts: Array, heaps: Array) -> Array:
+    """Cut the distinct values evenly in normal scores, so that the tails get bins too."""
+    size = counts.sum()
+    below = np.clip(np.cumsum(counts) - counts / 2, _LEAST_IN_BIN, size - _LEAST_IN_BIN)
+    width = np.clip(4 / size ** (1 / 3), 0.2, 1)
+    reach = max(np.floor(-ndtri(_LEAST_IN_BIN / size) / width), 0)
+    bands = np.clip(np.floor(ndtri(below / size) / width), -reach - 1, reach)
+    changes = (np.diff(bands) != 0) | heaps[1:] | heaps[:-1]
+    return np.asarray(np.r_[0, np.flatnonzero(changes) + 1])

@@ -1,0 +1,117 @@
+"""Distributions without parents: of a root, or of a regression's noise."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+from dowhy.gcm.causal_mechanisms import StochasticModel
+from scipy.special import ndtri
+
+from ..runtime.arrays import Array
+from ..runtime.randomness import EDGE
+from ..tables.domains import NUMERIC, Domain
+from .base import Fixed
+
+_MOST_POINTS = 1024
+
+
+class Marginal(StochasticModel):
+    """A distribution given by its quantile function, so that its draws can be stratified."""
+
+    domain: Domain = NUMERIC
+    fitted = True
+
+    @abstractmethod
+    def quantile(self, uniform: Array) -> Array:
+        """Return encoded values."""
+
+    def draw_samples(self, num_samples: int) -> Array:
+        uniform = np.clip(np.random.random((num_samples, 1)), EDGE, 1)
+        return self.domain.decode(self.quantile(uniform))
+
+
+class Normal(Fixed, Marginal):
+    """A normal distribution."""
+
+    def __init__(self, mean: float, sd: float) -> None:
+        self.mean, self.sd = mean, sd
+
+    def quantile(self, uniform: Array) -> Array:
+        return np.asarray(self.mean + self.sd * ndtri(uniform))
+
+
+class Frequencies(Marginal):
+    """How often each value occurs. Unlike gcm's empirical distribution, it keeps no column.
+
+    Very many distinct numbers are summarised by the means of slices, unless `keep_all` is set.
+    """
+
+    def __init__(
+        self, domain: Domain, chances: Array | None = None, keep_all: bool = False
+    ) -> None:
+        self.domain, self._keep_all = domain, keep_all
+        self.outcomes: Array = np.arange(domain.size, dtype=float)
+        self.chances: Array = np.empty(0) if chances is None else chances
+        self.fitted = chances is not None
+
+    def fit(self, X: Array, weights: Array | None = None) -> None:
+        values = places = self.domain.encode_all(X.reshape(-1))
+        if self.domain.labels is None:
+            self.outcomes, places = np.unique(values, return_inverse=True)
+        counts = np.bincount(places.astype(np.intp), weights, len(self.outcomes))
+        if self.domain.labels is None and len(counts) > _MOST_POINTS and not self._keep_all:
+            means = _slice_means(values, weights).clip(values.min(), values.max())
+            means = np.rint(means) if (values == np.rint(values)).all() else means
+            self.outcomes, counts = np.unique(means, return_counts=True)
+        self.chances, self.fitted = counts / counts.sum(), True
+
+    def quantile(self, uniform: Array) -> Array:
+        order = self.domain.order if self.domain.size else np.arange(len(self.outcomes))
+        places = np.searchsorted(np.cumsum(self.chances[order])[:-1], uniform)
+        return np.asarray(self.outcomes[order][places])
+
+    def clone(self) -> Frequencies:
+        return Frequencies(self.domain)
+
+
+class GivenFrequencies(Fixed, Frequencies):
+    """Probabilities that an expert stated."""
+
+
+class Residuals(Marginal):
+    """A continuous distribution with the shape and the mean of a regression's residuals.
+
+    The i-th of n residuals stands at the level i / (n + 1), where a new one falls below it with
+    just that probability. So intervals keep their coverage on small tables.
+    """
+
+    fitted = False
+    levels: Array
+    points: Array
+
+    def fit(self, X: Array, weights: Array | None = None) -> None:
+        residuals = X.reshape(-1).astype(float)
+        points, size = _slice_means(residuals, weights), len(residuals)
+        levels = ((np.arange(len(points)) + 0.5) * size / len(points) + 0.5) / (size + 1)
+        self.levels, self.points = np.r_[0, levels, 1], np.r_[points[0], points, points[-1]]
+        self.points += points.mean() - np.trapezoid(self.points, self.levels)
+        self.fitted = True
+
+    def quantile(self, uniform: Array) -> Array:
+        return np.asarray(np.interp(uniform, self.levels, self.points))
+
+    def clone(self) -> Residuals:
+        return Residuals()
+
+
+def _slice_means(values: Array, weights: Array | None) -> Array:
+    """Return the means of equally likely slices of the sorted values."""
+    slices, order = min(len(values), _MOST_POINTS), np.argsort(values)
+    shares = (
+        np.full(len(values), 1 / len(values)) if weights is None else weights[order] / weights.sum()
+    )
+    centre = values.mean()
+    running = np.r_[0.0, np.cumsum((values[order] - centre) * shares)]
+    cuts = np.interp(np.linspace(0, 1, slices + 1), np.r_[0.0, np.cumsum(shares)], running)
+    return np.asarray(np.maximum.accumulate(centre + np.diff(cuts) * slices))

@@ -1,0 +1,247 @@
+"""A pool's state as one document of plain values and parts, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from ..errors import no_warnings
+from ..experts.expert import Expert
+from ..fairness.calibration import Calibration
+from ..fairness.learning.result import Learning
+from ..mechanisms.gcm_bridge import assemble
+from ..opinion.operators import Operator
+from ..opinion.source import OpinionWeights
+from ..pool_state import PoolState
+from ..runtime.arrays import Array
+from ..runtime.randomness import Stream, hashed_uniform
+from ..sampling.sampler import OWN_NOISE, Settings
+from ..sampling.table_opinions import shared_labels
+from ..structure.graphs import EXCLUSIVE, PROJECTED, bare_graph, by_name
+from ..structure.panel import build_panel
+from ..structure.rules import VotingRule
+from .parts import NotStorable, encode
+
+_SIGNATURE_PEOPLE = 2_000
+
+
+def scoring_part(state: PoolState) -> dict[str, Any]:
+    """Return all that a score depends on."""
+    panel, sampling, weights = state.panel, state.sampling, state.opinion_weights
+    return {
+        "experts": [_expert(expert, state) for expert in state.experts.values()],
+        "learned": None if state.learned is None else _expert(state.learned, state),
+        "target": panel.target,
+        "protected": panel.protected,
+        "resolving": panel.resolving,
+        "rule": None
+        if callable(rule := state.voting_rule.rule)
+        else rule
+        if isinstance(rule, str)
+        else float(rule),
+        "votes": list(state.voting_rule.weights.items()),
+        "order": state.order,
+        "indirect": bool(state.indirect),
+        "kept": list(state.voted.graph),
+        "descendants": state.descendants,
+        "pooling": None if callable(state.operator.pooling) else state.operator.pooling,
+        "opinions": [
+            (name, weight, [(key[1], share) for key, share in weights.mixes[name].items()])
+            for name, weight in weights.weights.items()
+        ],
+        "missing": sampling.missing,
+        "n_samples": int(sampling.n_samples),
+        "random_state": sampling.seed,
+        "engine": sampling.engine,
+        "noise": sorted(
+            ((*key, draws) for key, draws in _noise(state).items()),
+            key=lambda each: (str(each[0]), each[1]),
+        ),
+    }
+
+
+def record_part(state: PoolState) -> dict[str, Any]:
+    """Return what a pool says about itself, which changes no score."""
+    calibration, learning = state.calibration, state.learning
+    return {
+        "n_jobs": state.sampling.n_jobs,
+        "calibration": calibration
+        and {
+            "weights": calibration.weights.to_numpy(),
+            "gaps": calibration.gaps.to_numpy(),
+            "max_gap": None if calibration.max_gap is None else float(calibration.max_gap),
+            "loss": calibration.loss,
+            "n_skipped": calibration.n_skipped,
+        },
+        "learning": learning
+        and {
+            "guaranteed": learning.guaranteed,
+            "gaps": [(column, values.tolist()) for column, values in learning.gaps.items()],
+            "max_rank_gap": learning.max_rank_gap,
+            "max_gap": learning.max_gap,
+            "n_rows": learning.n_rows,
+            "simulated": learning.simulated,
+        },
+    }
+
+
+def state_from(
+    scoring: Mapping[str, Any], record: Mapping[str, Any], given: Mapping[str, Expert]
+) -> PoolState:
+    """Return the state of a decoded document. `given` has the experts that it lacks."""
+    experts = {
+        each["name"]: given[each["name"]] if "signature" in each else _expert_from(each)
+        for each in scoring["experts"]
+    }
+    noise = {(node, slot): draws for node, slot, draws in scoring["noise"]}
+    weights = OpinionWeights(
+        {name: weight for name, weight, _ in scoring["opinions"]},
+        {
+            name: {(name, kind): share for kind, share in mix}
+            for name, _, mix in scoring["opinions"]
+        },
+    )
+    with no_warnings():
+        labels = shared_labels(list(experts.values()), scoring["target"])
+    state = PoolState(
+        experts,
+        build_panel(experts, scoring["target"], scoring["protected"], scoring["resolving"]),
+        VotingRule(scoring["rule"], dict(scoring["votes"])),
+        scoring["order"],
+        scoring["indirect"],
+        scoring["descendants"],
+        Operator(scoring["pooling"]),
+        Settings(
+            scoring["missing"],
+            scoring["n_samples"],
+            scoring["random_state"],
+            scoring["engine"],
+            record["n_jobs"],
+            noise,
+        ),
+        labels,
+        weights,
+        signatures={
+            each["name"]: each["signature"] for each in scoring["experts"] if "signature" in each
+        },
+    )
+    index = pd.Index(list(experts), name="expert")
+    if found := record["calibration"]:
+        shares = pd.DataFrame(found["weights"], index, ["drop", "adjust"])
+        gaps = pd.Series(found["gaps"], index, name="mean_gap")
+        return replace(
+            state,
+            calibration=Calibration(
+                shares, gaps, found["max_gap"], found["loss"], found["n_skipped"]
+            ),
+        )
+    if found := record["learning"]:
+        learned, table = (
+            _expert_from(scoring["learned"]),
+            pd.DataFrame({column: list(values) for column, values in found["gaps"]}, index),
+        )
+        budget = found["max_rank_gap"], found["max_gap"]
+        learning = Learning(
+            learned.parents[scoring["target"]],
+            found["guaranteed"],
+            table,
+            *budget,
+            found["n_rows"],
+            found["simulated"],
+        )
+        return replace(state, learned=learned, learning=learning)
+    return state
+
+
+def unstorable_variables(expert: Expert) -> list[str]:
+    """Return the variables whose mechanisms cannot be stored, each with what is in the way."""
+    found = []
+    for node in expert.order:
+        try:
+            encode(expert.mechanisms[node], {})
+        except NotStorable as error:
+            found.append(f"{node} ({error})")
+    return found
+
+
+def graph_part(expert: Expert) -> dict[str, Any]:
+    """Return an expert's graph."""
+    graph = expert.graph
+    return {
+        "variables": tuple(graph),
+        "latent": tuple(by_name(expert.latent)),
+        "edges": tuple(graph.edges),
+        "projected_edges": graph.graph.get(PROJECTED, ()),
+        "exclusive_pairs": graph.graph.get(EXCLUSIVE, ()),
+    }
+
+
+def signature_of(expert: Expert) -> Array:
+    """Return two averages of each variable over simulated people, which any refit would change."""
+    people = expert.simulate(0, _SIGNATURE_PEOPLE)
+    weights = hashed_uniform(np.arange(_SIGNATURE_PEOPLE, dtype=np.uint64), 1)
+    return np.array(
+        [[np.abs(people[node]).mean(), (people[node] * weights).mean()] for node in expert.order]
+    )
+
+
+def _expert(expert: Expert, state: PoolState) -> dict[str, Any]:
+    part = {"name": expert.name, "graph": graph_part(expert)}
+    if not unstorable_variables(expert):
+        return part | {"mechanisms": [expert.mechanisms[node] for node in expert.graph]}
+    known = state.signatures.get(expert.name)
+    labels = [list(map(str, expert.domain(node).labels or ())) for node in expert.graph]
+    return part | {"signature": signature_of(expert) if known is None else known, "labels": labels}
+
+
+def _expert_from(part: Mapping[str, Any]) -> Expert:
+    found = part["graph"]
+    graph = bare_graph(found["variables"], found["edges"], found["latent"])
+    for key, name in ((PROJECTED, "projected_edges"), (EXCLUSIVE, "exclusive_pairs")):
+        if found[name]:
+            graph.graph[key] = found[name]
+    return Expert(
+        part["name"],
+        assemble(graph, dict(zip(found["variables"], part["mechanisms"], strict=True))),
+    )
+
+
+@dataclass(frozen=True)
+class _Recorder(Stream):
+    """Notes the uniform draws that are asked for."""
+
+    asked: dict[tuple[str, str], Array] = field(default_factory=dict)
+
+    def uniform(self, slot: object = 0) -> Array:
+        if (self.node, str(slot)) not in self.asked:
+            self.asked[self.node, str(slot)] = super().uniform(slot)
+        return self.asked[self.node, str(slot)]
+
+
+def _noise(state: PoolState) -> dict[tuple[str, str], Array]:
+    """Return the draws that scoring uses. NumPy does not promise them from a seed."""
+    sampling, asked = state.sampling, cast(dict[tuple[str, str], Array], {})
+    replayed = {
+        node
+        for sampler in state.samplers.values()
+        for node in sampler.holding.moving - sampler.holding.protected
+    }
+    for expert in (*state.experts.values(), *([state.learned] if state.learned else [])):
+        for node in expert.upstream([state.panel.target]):
+            stream = _Recorder(
+                sampling.seed,
+                node,
+                sampling.n_samples,
+                expert.generators,
+                sampling.stored_noise,
+                asked,
+            )
+            if expert.kernels[node].functional:
+                expert.kernels[node].noise(stream)
+            if node in replayed:
+                stream.uniform(OWN_NOISE)
+    return asked
