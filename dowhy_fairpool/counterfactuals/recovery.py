@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple, SupportsIndex, cast
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -23,13 +23,15 @@ from ..mechanisms.gumbel import gumbel_pick, posterior_noise, twin_chances
 from ..mechanisms.links import DiscreteLink
 from ..mechanisms.normal import normal_between, normal_mass
 from ..mechanisms.quantiles import ConditionalQuantiles, Position
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, count_up
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup
 
 _MOST_OUTCOMES = 256
 # The trip through the noise leaves branches about this unlikely where there should be none.
 _ROUNDING = 1e-12
+# A heap of a continuous number is integrated at this many points for each unit of probability.
+_HEAP_POINTS = 256
 
 
 class Evidence(NamedTuple):
@@ -169,7 +171,7 @@ class _Gumbel(Recovery):
         return apply(gumbel_pick, self.group.chances(inputs), noise)
 
     def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        before = np.hstack(evidence[1:]).T
+        before = np.array(evidence[1:])[..., 0]
         after = np.broadcast_to(self.group.chances(inputs)[..., 0], before.shape)
         chances = twin_chances(before, after, evidence[0][:, 0])
         return branches_of(chances, np.arange(len(chances), dtype=float), _ROUNDING)
@@ -181,7 +183,7 @@ class _Quantile(Recovery):
     def __init__(self, group: NoiseGroup, quantiles: ConditionalQuantiles) -> None:
         super().__init__(group)
         self._quantiles = quantiles
-        self.n_branches = 3 if isinstance(quantiles.link, DiscreteLink) else 0
+        self.n_branches = 3
 
     def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
         bounds = self._quantiles.noise_bounds(self.group.parents(inputs), value)
@@ -197,19 +199,21 @@ class _Quantile(Recovery):
         return apply(total, self._quantiles.value(self.group.parents(inputs), noise), evidence[2])
 
     def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        model, link = self._quantiles, cast(DiscreteLink, self._quantiles.link)
+        model, link = self._quantiles, self._quantiles.link
         low, high, excess, *position = (
             x[:, 0]
             for x in np.broadcast_arrays(*evidence, *model.position(self.group.parents(inputs)))
         )
         at = Position(*position)
+        if not isinstance(link, DiscreteLink):
+            return self._at_even_ranks(at, low, high, excess)
         first, last = (
             count_reached(link.cuts, at.location + at.spread * model.shape(at.lines, end))
             for end in (low, high)
         )
         counts = last - first + 1
-        rows = np.repeat(np.arange(len(low)), counts)
-        places = np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]
+        rows, places = count_up(counts)
+        places += first[rows]
         at = Position(*(x[rows] for x in at))
         start, end = (
             np.clip(model.noise_at(at, link.bounds[places + i]), low[rows], high[rows])
@@ -222,6 +226,17 @@ class _Quantile(Recovery):
         )
         kept = chances > _ROUNDING
         return Branches(rows[kept], (link.outcomes[places] + excess[rows])[kept], chances[kept])
+
+    def _at_even_ranks(self, at: Position, low: Array, high: Array, excess: Array) -> Branches:
+        counts = np.maximum(np.ceil(normal_mass(low, high) * _HEAP_POINTS), 4).astype(np.intp)
+        rows, places = count_up(counts)
+        noise = normal_between(low[rows], high[rows], (places + 0.5) / counts[rows])
+        latent = at.location[rows] + at.spread[rows] * self._quantiles.shape(at.lines[rows], noise)
+        values = self._quantiles.link(latent) + excess[rows]
+        starts = np.flatnonzero((places == 0) | (np.diff(values, prepend=0) != 0))
+        return Branches(
+            rows[starts], values[starts], np.diff(starts, append=len(rows)) / counts[rows[starts]]
+        )
 
 
 def _between(low: Array, high: Array, uniform: Array) -> Array:

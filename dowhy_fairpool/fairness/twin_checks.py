@@ -151,10 +151,7 @@ def _unequal_noise(world: World, noise: Recovered) -> Iterator[Finding]:
         strata = (
             {}
             if latents
-            else {
-                n: dict(list(split_rows(n, facts[n], expert.domain(n), 2).items())[:12])
-                for n in group.inputs
-            }
+            else {n: _large_strata(n, facts[n], expert.domain(n)) for n in group.inputs}
         )
         for protected in world.choices:
             if residuals is None or {node, *latents} & set(expert.upstream([protected])):
@@ -176,6 +173,12 @@ def _unequal_noise(world: World, noise: Recovered) -> Iterator[Finding]:
                 f"so twins keep a trace of {protected}. {_REFIT}"
             )
             yield Finding(expert.name, node, "unequal noise", found.size, found.p_value, message)
+
+
+def _large_strata(name: str, codes: Array, domain: Domain) -> dict[str, Array]:
+    return {
+        key: rows for key, rows in split_rows(name, codes, domain, 2).items() if rows.mean() >= 0.1
+    }
 
 
 def _noise_of(recovery: Recovery, noise: Recovered) -> Array | None:
@@ -242,5 +245,7 @@ def _unlike_the_column(twins: Array, column: Array) -> dict[str, Array]:
         odd["a fractional"] = np.abs(twins - np.rint(twins)) > 1e-6
     if support is not None and support.discrete:
         nearest = DiscreteLink(support.edges, support.lows)(twins)
-        odd["a value of"] = ~np.isclose(twins, nearest, rtol=1e-6)
+        # Where many values occur once, unseen ones are to be expected (Good and Turing).
+        if (np.bincount(support.bins) == 1).sum() < 0.002 * len(column):
+            odd["a value of"] = ~np.isclose(twins, nearest, rtol=1e-6)
     return odd

@@ -36,19 +36,27 @@ def twin_chances(before: Array, after: Array, codes: Array) -> Array:
     and D(r) = sum(max(before * r, after)), the own label i stays with probability r_i / D(r_i). A
     label j with a higher ratio gets after_j times the integral of 1 / D² from r_i to r_j.
     """
-    old, new = np.maximum(before.T, _TINY), np.ascontiguousarray(after.T)
-    rows, own = np.arange(len(codes)), codes.astype(np.intp)
-    ratios = new / old
-    order = np.argsort(ratios, axis=1) + (rows * len(before))[:, None]
-    ratio, new_sorted = ratios.take(order), new.take(order)
-    above = np.zeros_like(new_sorted)
-    above[:, :-1] = np.cumsum(new_sorted[:, :0:-1], axis=1)[:, ::-1]
-    own_ratio = ratios[rows, own][:, None]
-    own_height = np.cumsum(np.maximum(old * own_ratio, new), axis=1)[:, -1:]
-    height = np.maximum(ratio * np.cumsum(old.take(order), axis=1) + above, own_height)
+    n_labels, n_rows = before.shape
+    old, own = np.maximum(before, _TINY), codes.astype(np.intp) * n_rows + np.arange(n_rows)
+    ratios = after / old
+    order = np.argsort(ratios, axis=0) * n_rows + np.arange(n_rows)
+    own_ratio, new = ratios.take(own), np.take(after, order)
+    own_height = total(*np.maximum(old * own_ratio, after))
+    ratio, below, above = (
+        np.maximum(ratios.take(order), own_ratio),
+        old.take(order),
+        np.zeros_like(new),
+    )
+    # Label by label: NumPy's cumsum is slow along a short axis.
+    for place in range(1, n_labels):
+        below[place] += below[place - 1]
+        above[-place - 1] = above[-place] + new[-place]
+    height = np.where(ratio > own_ratio, ratio * below + above, own_height)
     # D is straight between two ratios, which gives each piece of the integral in closed form.
-    pieces = np.diff(np.maximum(ratio, own_ratio), axis=1) / height[:, :-1] / height[:, 1:]
-    chances = np.zeros(new.shape)
-    chances.put(order[:, 1:], np.cumsum(pieces, axis=1) * new_sorted[:, 1:])
-    chances[rows, own] = (own_ratio / own_height)[:, 0]
-    return chances.T
+    pieces = (ratio[1:] - ratio[:-1]) / height[:-1] / height[1:]
+    for place in range(1, n_labels - 1):
+        pieces[place] += pieces[place - 1]
+    chances = np.zeros((n_labels, n_rows))
+    chances.put(order[1:], pieces * new[1:])
+    chances.put(own, own_ratio / own_height)
+    return chances

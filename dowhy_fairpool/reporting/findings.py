@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -115,7 +115,7 @@ def decisions(audit: Audit, options: Mapping[str, Any]) -> dict[str, Any] | None
     flips = audit.flips(**options)
     if flips["flip_rate"].isna().all():
         return None
-    worst: Any = flips["flip_rate"].idxmax()
+    worst = cast(Any, flips["flip_rate"].idxmax())
     n_people = audit.summary["n_rows"][worst]
     groups = audit.flips(**options, by_group=True).reset_index()
     groups = groups[(groups["expert"] == worst) & (groups["n_rows"] >= _LEAST_IN_GROUP)]
@@ -126,7 +126,7 @@ def decisions(audit: Audit, options: Mapping[str, Any]) -> dict[str, Any] | None
         "selected": per_hundred(flips["selected"][worst], n_people),
         "unmeasured": list(flips.index[flips["flip_rate"].isna()]),
         "by_expert": {
-            name: per_hundred(rate, audit.summary["n_rows"][name])
+            name: per_hundred(rate, audit.summary["n_rows"].to_dict()[name])
             for name, rate in flips["flip_rate"].to_dict().items()
         },
         "groups": [

@@ -49,3 +49,9 @@ def take_runs(lengths: Array, picks: Array) -> tuple[Array, Array]:
     takers = np.repeat(np.arange(len(picks)), counts)
     offsets = (np.cumsum(lengths) - lengths)[picks] - (np.cumsum(counts) - counts)
     return takers, np.arange(len(takers)) + offsets[takers]
+
+
+def count_up(counts: Array) -> tuple[Array, Array]:
+    """Return, for runs of some lengths, each item's run and its place in that run."""
+    runs = np.repeat(np.arange(len(counts)), counts)
+    return runs, np.arange(len(runs)) - (np.cumsum(counts) - counts)[runs]

@@ -21,14 +21,14 @@ from ..tables.domains import Domain
 from .enumeration import Enumeration, count_leaves, is_small
 from .expectation import Expectation
 from .program import Program, value_of
-from .steps import Drawn, Replayed, Step
+from .steps import Drawn, Replayed, Step, with_condensed_roots
 
 # About how many numbers one task computes: small enough for a prompt Ctrl-C.
 _TASK_SIZE = 4_000_000
 # A value that is expected in fewer draws than this is rare, and few such values are listed.
 _RARE_DRAWS, _MOST_RARE_CASES = 5, 16
 # A thinned tree keeps one case for this many draws, which still has less error than they have.
-_DRAWS_A_CASE = 4
+_DRAWS_A_CASE, _LEAST_CASES, _LEAVES_A_ROOT_CASE = 16, 600, 25
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class ArrayEngine(Engine):
 
     def _choose_path(self) -> tuple[Expectation | Enumeration, int]:
         """Return how to take the mean, and about how many cases a row then has."""
-        *background, target = self.steps
+        background, target = self.steps[:-1], cast(Drawn, self.steps[-1])
         leaves, rare = (
             count_leaves(background),
             [step for step in background if self._has_rare_value(step)],
@@ -157,7 +157,9 @@ class ArrayEngine(Engine):
             on_cases = Expectation(
                 self._averaged({p: Input(p) for p in target.inputs}), self.n_samples
             )
-            most = max(self.n_samples // _DRAWS_A_CASE, 2)
+            most = max(self.n_samples // _DRAWS_A_CASE, min(self.n_samples, _LEAST_CASES))
+            if thinned:
+                background = with_condensed_roots(background, target, most // _LEAVES_A_ROOT_CASE)
             if on_cases.closed:
                 return Enumeration(
                     background, on_cases, most if thinned else None, self._seed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from ..counterfactuals.recovery import Branches, Recovery, branches_of
 from ..experts.expert import Expert
+from ..experts.kernels import EquationKernel
 from ..mechanisms.formulas import Value
 from ..runtime.arrays import Array
 
 # Held values by variable, and evidence by (variable, number).
 StepValues: TypeAlias = Mapping[Any, Value]
+
+_LEAST_POINTS = 10
 
 
 class Drawn:
@@ -72,3 +76,42 @@ class Replayed:
 
 
 Step: TypeAlias = Drawn | Replayed
+
+
+class Condensed(Drawn):
+    """A numeric root as a few weighted points that keep its first moments (Gauss quadrature).
+
+    That is nearly exact for what is smooth in it, as fitted mechanisms are.
+    """
+
+    def __init__(self, root: Drawn, n_points: int) -> None:
+        vars(self).update(vars(root))
+        values, chances = np.asarray(root.outcomes), root.chances({}).reshape(-1)
+        scaled = 2 * (values - values.min()) / np.ptp(values) - 1
+        basis = np.linalg.qr(
+            np.polynomial.chebyshev.chebvander(scaled, n_points - 1) * np.sqrt(chances)[:, None]
+        )[0]
+        self.outcomes, vectors = np.linalg.eigh((basis.T * values) @ basis)
+        self._weights, self.n_branches = vectors[0] ** 2, n_points
+
+    def chances(self, values: StepValues) -> Value:
+        return self._weights[:, None, None]
+
+
+def with_condensed_roots(steps: Sequence[Step], target: Drawn, most_cases: int) -> list[Step]:
+    """Condense the numeric roots, where all that reads them is smooth, to about so many cases."""
+    kernels = [
+        s.kernel if isinstance(s, Drawn) else s.recovery.group.kernel for s in (*steps, target)
+    ]
+    if any(kernel.foreign or isinstance(kernel, EquationKernel) for kernel in kernels):
+        return list(steps)
+    roots = [step for step in steps if isinstance(step, Drawn) and not step.inputs]
+    numeric = [step for step in roots if not step.domain.size and step.n_branches > _LEAST_POINTS]
+    others = math.prod(step.n_branches for step in roots if step not in numeric)
+    n_points = max(round((most_cases / others) ** (1 / max(len(numeric), 1))), _LEAST_POINTS)
+    return [
+        Condensed(s, n_points)
+        if isinstance(s, Drawn) and s in numeric and s.n_branches > 2 * n_points
+        else s
+        for s in steps
+    ]

@@ -65,7 +65,12 @@ def fit_log_spread(residuals: Array, rows: TrainingRows, choices: Choices) -> Fi
     # Heavy tails make the sizes noisier than a gamma regression assumes by itself.
     fitter = partial(_gamma_regression, sizes, rows, max(float(sizes.var()), 0.3))
     fit = select(
-        fitter, first_fit(fitter, [], rows), rows, [*choices.main, *choices.bends], {}, rounds=2
+        fitter,
+        first_fit(fitter, [], rows),
+        rows,
+        [*choices.main, *choices.bends],
+        choices.axes,
+        rounds=2,
     )
     return fit if fit.blocks else None
 

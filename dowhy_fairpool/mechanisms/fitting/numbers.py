@@ -57,20 +57,24 @@ def fit_number(
     if support is None:
         return best.model
     judge = _Judge(values, support, rows)
-    best = judge.with_best_shape(best, None)
+    best = plain = judge.with_best_shape(best, None)
     if not (support.discrete or support.has_heaps) and 0 < 3 * values.min() < values.max():
         logarithmic = _by_least_squares(values, rows, choices, _logarithm(support), not rising)
         best = judge.better(best, judge.with_best_shape(logarithmic, None))
     if len(support.lows) > 1:
-        best = judge.better(best, _by_ordered_probit(support, rows, choices, not rising))
-    by_group = [
-        judge.with_best_shape(best, grouping)
-        for grouping in grouping_parents(parents, domains)
-        if not rising
-    ]
-    return _without_idle_bounds(
-        min(by_group, key=judge.penalised, default=best).model, values, rows
-    )
+        ordinal = _by_ordered_probit(support, rows, choices, not rising)
+        # Least squares is biased by heaps and bounds, so there it gets no head start.
+        best = (
+            min(best, ordinal, key=judge.penalised)
+            if support.has_heaps
+            else judge.better(best, ordinal)
+        )
+    # A transformation may have won only by standing in for shapes that differ between groups.
+    starts = [best] if best is plain or support.has_heaps else [best, plain]
+    groupings = [] if rising else list(grouping_parents(parents, domains))
+    shaped = [judge.with_best_shape(start, grouping) for start in starts for grouping in groupings]
+    best = judge.better(best, min(shaped, key=judge.penalised, default=best))
+    return _without_idle_bounds(best.model, values, rows)
 
 
 def widened(residuals: Array, n_weights: int) -> Array:

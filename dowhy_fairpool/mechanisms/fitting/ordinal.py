@@ -63,7 +63,9 @@ def ordinal_link(fit: OrdinalFit, support: Support) -> Link:
     inset = np.diff(bounds) * 1e-4
     knots = np.column_stack([bounds[:-1] + inset, bounds[1:] - inset]).ravel()
     values = np.column_stack([support.lows, support.highs]).ravel()
-    return ContinuousLink(knots, values, support.lowest, support.highest, support.whole)
+    kept = np.ones(len(knots), dtype=bool)
+    kept[2::2] = support.lows[1:] > support.highs[:-1]
+    return ContinuousLink(knots[kept], values[kept], support.lowest, support.highest, support.whole)
 
 
 def _outermost(fit: OrdinalFit, side: int, n_rows: int) -> float:

@@ -13,7 +13,7 @@ from .blocks import is_constant
 # Fewer rows say too little about what a column cannot hold.
 _LEAST_ROWS = 20
 _MOST_OUTCOMES, _MOST_FRACTIONAL_OUTCOMES, _ROWS_AN_OUTCOME = 128, 20, 5
-_HEAP_SHARE, _LEAST_IN_BIN = 0.02, 5
+_HEAP_SHARE, _MOST_HEAPS, _LEAST_IN_BIN = 0.02, 8, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +52,16 @@ def find_support(values: Array) -> Support | None:
     heaps = counts >= max(_HEAP_SHARE * len(values), _LEAST_IN_BIN)
     # Where a value is only as common as its neighbours, the column is rounded, not heaped.
     heaps[1:-1] &= counts[1:-1] > 3 * np.minimum(counts[:-2], counts[2:])
-    heaps[[0, -1]] |= counts[[0, -1]] >= np.maximum(3 * counts[[1, -2]], _LEAST_IN_BIN)
+    if heaps.sum() > _MOST_HEAPS:  # So it is where many values are, as among whole and half points.
+        heaps &= counts > 3 * np.median(counts[heaps])
+    # A tail thins out, so many rows at the very end show a floor or a ceiling.
+    at_a_bound = np.minimum(3 * counts[[1, -2]], _HEAP_SHARE / 4 * len(values))
+    heaps[[0, -1]] |= counts[[0, -1]] >= np.maximum(at_a_bound, _LEAST_IN_BIN)
     starts = _bin_starts(counts, heaps)
     lows, highs = distinct[starts], distinct[np.r_[starts[1:], len(distinct)] - 1]
+    # Bins meet halfway, but a heap keeps its one value.
+    meet = np.flatnonzero(~heaps[starts[:-1]] & ~heaps[starts[1:]])
+    highs[meet] = lows[meet + 1] = (highs[meet] + lows[meet + 1]) / 2
     lowest = distinct[0] if lows[0] == highs[0] else 0.0 if distinct[0] >= 0 else -np.inf
     is_share = distinct[0] >= 0 and 0.9 < distinct[-1] <= 1
     highest = distinct[-1] if lows[-1] == highs[-1] else 1.0 if is_share else np.inf
