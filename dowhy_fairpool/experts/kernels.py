@@ -175,7 +175,7 @@ class ClassifierKernel(Kernel):
     functional = True
 
     def __init__(self, node: str, mechanism: Any, parents: Sequence[GcmType]) -> None:
-        model = mechanism.classifier_model
+        model = self.model = mechanism.classifier_model
         with mechanism_errors(node):
             own = isinstance(mechanism, CategoricalMechanism)
             super().__init__(

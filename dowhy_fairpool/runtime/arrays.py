@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 
-def take_rows(columns: Mapping[Any, Array], rows: slice | Array) -> dict[Any, Array]:
+def take_rows(columns: Mapping[Any, Array], rows: int | slice | Array) -> dict[Any, Array]:
     """Return the same rows of every column."""
     return {key: column[rows] for key, column in columns.items()}
 

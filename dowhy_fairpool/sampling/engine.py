@@ -22,6 +22,7 @@ from .enumeration import Enumeration, count_leaves, is_small
 from .expectation import Expectation
 from .program import Program, value_of
 from .steps import Drawn, Replayed, Step, with_condensed_roots
+from .tabulated import Tabulated, can_tabulate
 
 # About how many numbers one task computes: small enough for a prompt Ctrl-C.
 _TASK_SIZE = 4_000_000
@@ -111,6 +112,7 @@ class ArrayEngine(Engine):
         foreign = any(step.foreign for step in steps)
         self.threadsafe, self.exact = not foreign, self._mean.exact
         self.merges_rows = foreign or work > n_samples // 4 or listing_cases
+        work = n_samples * len(steps) if isinstance(self._mean, Tabulated) else work
         self.task_rows = max(1, _TASK_SIZE // (work * (10 if foreign else 1)))
 
     @property
@@ -143,7 +145,7 @@ class ArrayEngine(Engine):
             raise self.outcome.not_finite(first_row(~np.isfinite(draws)))
         return draws
 
-    def _choose_path(self) -> tuple[Expectation | Enumeration, int]:
+    def _choose_path(self) -> tuple[Expectation | Enumeration | Tabulated, int]:
         """Return how to take the mean, and about how many cases a row then has."""
         background, target = self.steps[:-1], cast(Drawn, self.steps[-1])
         leaves, rare = (
@@ -164,6 +166,15 @@ class ArrayEngine(Engine):
                 return Enumeration(
                     background, on_cases, most if thinned else None, self._seed
                 ), min(leaves, most)
+        if (
+            leaves > 1
+            and not is_small(leaves)
+            and self.outcome.labels.size
+            and can_tabulate(self.steps)
+        ):
+            return Tabulated(
+                cast(Sequence[Drawn], self.steps), self._expectation, self.n_samples
+            ), 1
         if rare and count_leaves(rare) <= _MOST_RARE_CASES:
             given = Expectation(self._averaged(self._values_given(rare)), self.n_samples)
             return Enumeration(rare, given), count_leaves(rare)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -22,6 +23,7 @@ from ..structure.graphs import first_visible, search
 from ..tables.domains import Domain
 from .draws import Draws
 from .engine import ArrayEngine, Engine, Outcome
+from .gaps import GapEngine
 from .holding import MISSING, Holding
 from .reference import GcmEngine
 from .steps import Drawn, Replayed, Step
@@ -32,7 +34,7 @@ Rows: TypeAlias = Mapping[str, Array]
 DEFAULT_SAMPLES = 10_000
 #: The slot of the draws that pick from a person's own posterior.
 OWN_NOISE = "own"
-_MOST_ENGINES = 16
+_MOST_ENGINES, _MOST_DRAWS_KEPT = 16, 4_000_000
 # An engine that fits this few rows in a task is worth a look-up for each row.
 _COSTLY_BELOW = 500
 _RECOVERY_ROWS = 50_000
@@ -76,6 +78,8 @@ class Sampler:
         self.outcome = Outcome(target, expert.domain(target), labels)
         self._places = [int(labels.position(label)) for label in self.outcome.own.labels or ()]
         self._engines: dict[object, Engine] = {}
+        self._gap_engines: dict[frozenset[str], GapEngine | None] = {}
+        self._drawn: dict[str, Sequence[Array]] = {}
         causes = expert.upstream([target])
         self.foreign = any(expert.kernels[node].foreign for node in causes)
         # Noise that no seed can repeat is drawn once, and travels with the pool.
@@ -87,7 +91,7 @@ class Sampler:
             }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engines": {}}
+        return {**vars(self), "_engines": {}, "_gap_engines": {}, "_drawn": {}}
 
     def means(
         self, rows: Rows, n_rows: int, bounds: Array, advance: Callable[[float], Any]
@@ -98,7 +102,7 @@ class Sampler:
         """
         means = np.zeros((n_rows, self.outcome.labels.size or 1, len(bounds) - 1))
         unsampled = np.zeros((n_rows, self.outcome.labels.size), dtype=bool)
-        for positions, engine, inputs in self._batches(rows, n_rows):
+        for positions, engine, inputs in self._batches_for_means(rows, n_rows):
             first = back = np.arange(len(positions))
             if engine.merges_rows:
                 first, back = distinct_rows([x[:, 0] for x in inputs.values()], len(positions))
@@ -176,14 +180,57 @@ class Sampler:
         return drawn
 
     def _noise(self, node: str) -> Sequence[Array]:
-        if node in self._kept_noise:
-            return self._kept_noise[node]
-        return self.expert.noise(
-            node, self.settings.seed, self.settings.n_samples, self.settings.stored_noise
-        )
+        if (found := self._kept_noise.get(node, self._drawn.get(node))) is not None:
+            return found
+        settings = self.settings
+        noise = self.expert.noise(node, settings.seed, settings.n_samples, settings.stored_noise)
+        if (len(self._drawn) + 1) * settings.n_samples <= _MOST_DRAWS_KEPT:
+            self._drawn[node] = noise
+        return noise
 
     def _noise_at(self, ranks: Array, node: str) -> Sequence[Array]:
         return [draws[0, ranks, None] for draws in self._noise(node)]
+
+    def _batches_for_means(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
+        """Serve with one engine the rows whose gaps it can all fill, and the rest by pattern."""
+        gaps = {name: gap for name, column in rows.items() if (gap := np.isnan(column)).any()}
+        engine = self._gap_engine(frozenset(rows)) if gaps and not self.holding.moving else None
+        if engine is None or not engine.fills & set(gaps):
+            yield from self._batches(rows, n_rows)
+            return
+        served = np.any(list(gaps.values()), axis=0)
+        for name in set(gaps) - engine.fills:
+            served &= ~gaps[name]
+        if served.any():
+            yield _Batch(
+                np.flatnonzero(served),
+                engine,
+                {key: rows[key][served, None] for key in engine.reads},
+            )
+        others = np.flatnonzero(~served)
+        with rows_at(others.__getitem__):
+            for batch in self._batches(take_rows(rows, others), len(others)):
+                yield batch._replace(positions=others[batch.positions])
+
+    def _gap_engine(self, columns: frozenset[str]) -> GapEngine | None:
+        with _PLANNING:
+            if columns not in self._gap_engines:
+                whole, expert = self._engine(columns, {}), self.expert
+                roots = {
+                    name: Drawn(expert, name, self._noise)
+                    for name in columns
+                    if not expert.parents[name]
+                }
+                engine = None
+                # A drawn value may be one that the model refuses; then only rows with that gap are.
+                with suppress(RowError):
+                    engine = (
+                        GapEngine(whole, roots, self.settings.seed)
+                        if isinstance(whole, ArrayEngine)
+                        else None
+                    )
+                self._gap_engines = {columns: engine}
+            return self._gap_engines[columns]
 
     def _batches(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
         """Split rows by which cells they have, and then by which noise they pin down."""

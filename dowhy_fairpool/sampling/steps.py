@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,7 +26,7 @@ class Drawn:
 
     def __init__(self, expert: Expert, node: str, noise: Callable[[str], Sequence[Array]]) -> None:
         self.kernel = kernel = expert.kernels[node]
-        self._noise = noise
+        self.noise = partial(noise, node)
         self.node, self.inputs = node, expert.parents[node]
         self.evidence: list[Hashable] = []
         self.random, self.foreign, self.outcomes = kernel.random, kernel.foreign, kernel.outcomes
@@ -35,7 +36,7 @@ class Drawn:
 
     def value(self, values: StepValues) -> Value:
         """Return its value for each row and draw."""
-        return self.kernel.value([values[name] for name in self.inputs], self._noise(self.node))
+        return self.kernel.value([values[name] for name in self.inputs], self.noise())
 
     def chances(self, values: StepValues) -> Value:
         """Return the probability of each of its outcomes."""
