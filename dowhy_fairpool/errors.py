@@ -96,7 +96,7 @@ def warn(message: str) -> None:
 
 
 def _is_library(module: str) -> bool:
-    return module.startswith((f"{__package__}.", "dowhy.", "contextlib"))
+    return module.startswith((f"{__package__}.", "dowhy.", "contextlib", "functools"))
 
 
 @contextmanager

@@ -24,7 +24,7 @@ ROLES = {"target": "ZFYA", "protected": ["race", "sex"]}
 
 
 def compare(path):
-    """Return the RMSE and the worst world's mean gap of each setting, on the test rows."""
+    """Return the RMSE and the worst world's gaps of each setting, on the test rows."""
     table = pd.read_csv(path)
     train, test = table[table.index % 5 != 0], table[table.index % 5 == 0]
     experts = {name: fp.from_graph(g, train, categorical=["sex"]) for name, g in GRAPHS.items()}
@@ -40,15 +40,14 @@ def compare(path):
         "adjust": fp.FairPool(experts, descendants="adjust", **ROLES).predict,
         "unconstrained": unconstrained,
     }
-    results = {
-        setting: {
+    results = {}
+    for setting, predict in predictors.items():
+        gaps = fp.audit_fairness(predict, experts, test, **ROLES).summary
+        results[setting] = {
             "RMSE": root_mean_squared_error(test["ZFYA"], predict(test)),
-            "worst mean gap": fp.audit_fairness(predict, experts, test, **ROLES)
-            .summary["mean_gap"]
-            .max(),
+            "worst mean gap": gaps["mean_gap"].max(),
+            "worst rank gap": gaps["rank_gap"].max(),
         }
-        for setting, predict in predictors.items()
-    }
     return pd.DataFrame(results).T
 
 

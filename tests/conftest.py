@@ -1,6 +1,5 @@
 import os
 import warnings
-from pathlib import Path
 
 import matplotlib
 import pytest
@@ -10,6 +9,8 @@ from hypothesis import HealthCheck, settings
 import adult_income
 import dowhy_fairpool as fp
 import phd_admissions
+
+from .real_data import data_folder
 
 matplotlib.use("Agg")
 gcm.config.disable_progress_bars()
@@ -26,8 +27,8 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def outside_data():
-    """The folder with law_data.csv and graphs/, which have no licence to be shipped here."""
-    folder = Path(os.environ.get("FAIRPOOL_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    """The folder with the real tables and graph files, which have no licence to be shipped here."""
+    folder = data_folder()
     if not (folder / "law_data.csv").exists():
         pytest.skip("the data is not shipped; set FAIRPOOL_DATA to a folder that has it")
     return folder

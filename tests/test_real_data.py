@@ -1,6 +1,7 @@
 """The examples, and the accuracy and fairness that they must reach on real data."""
 
 import pytest
+from sklearn.metrics import roc_auc_score
 
 import adult_income
 import dowhy_fairpool as fp
@@ -9,6 +10,7 @@ import law_school
 import phd_admissions
 from adult_income import OPTIONS, auc
 
+from . import real_data
 from .models import table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Holand-Netherlands|1 of 6,033 rows)")
@@ -42,6 +44,7 @@ def test_adult_example(adult, monkeypatch, capsys):
     assert "possible proxy" in both
 
 
+@pytest.mark.filterwarnings("ignore:The data contradicts the twins")
 def test_adult_adjusted_and_within_a_budget(adult):
     experts, train, test = adult
     pool = fp.FairPool(experts, protected="sex", descendants="adjust", **OPTIONS)
@@ -57,3 +60,81 @@ def test_law_school(outside_data):
     assert results.loc["adjust", "worst mean gap"] <= 0.02
     assert results.loc["drop", "worst mean gap"] == 0
     assert results.loc["unconstrained", "worst mean gap"] > 0.5
+
+
+contradicted = pytest.mark.filterwarnings("ignore:The data contradicts the twins")
+
+
+def assert_within(audit, budget):
+    assert (audit.summary["rank_gap"] <= 1.2 * budget + 2 * audit.summary["rank_gap_error"]).all()
+
+
+def assert_possible(twins, rows):
+    for name in rows.select_dtypes("number"):
+        if f"{name}_twin" in twins and (rows[name] % 1 == 0).all():
+            values = twins[f"{name}_twin"].dropna()
+            assert (values % 1 == 0).all()
+            assert values.min() >= 0
+
+
+@contradicted
+@pytest.mark.parametrize(("budget", "least"), [(0.03, 0.815), (0.05, 0.84)])
+def test_adult_learned(adult, budget, least):
+    experts, train, test = adult
+    learned = fp.FairPool(experts, protected="sex", **OPTIONS).learn(train, max_rank_gap=budget)
+    assert auc(learned, test.drop(columns="sex")) >= least
+    audit = learned.audit(test, unrecoverable="skip")
+    assert_within(audit, budget)
+    assert_possible(audit.twins, train)
+
+
+def test_renaming_adults_labels_moves_no_adjusted_probability(adult):
+    experts, train, test = adult
+
+    def renamed(rows):
+        return rows.replace(
+            {
+                "Divorced": "Was-married",
+                "Adm-clerical": "Office",
+                "Wife": "A wife",
+                "Female": "Woman",
+            }
+        )
+
+    refitted = fp.from_graph(adult_income.GRAPHS["vaca"], renamed(train))
+    pools = (
+        fp.FairPool([m], protected="sex", descendants="adjust", **OPTIONS)
+        for m in (experts["vaca"], refitted)
+    )
+    before, after = (
+        pool.predict_proba(rows) for pool, rows in zip(pools, (test, renamed(test)), strict=True)
+    )
+    assert (before - after).abs().max(axis=None) <= 0.02
+
+
+def test_compas_learned(outside_data):
+    experts, roles, train, test = real_data.fitted("compas")
+    learned = fp.FairPool(experts, **roles).learn(train, max_rank_gap=0.03, read_protected=True)
+    unfair = fp.predict_unconstrained(experts, test, target=roles["target"]).xs(1, axis=1, level=1)
+    ours, theirs = (
+        roc_auc_score(test[roles["target"]], x)
+        for x in (learned.predict_proba(test)[1], unfair.mean(axis=1))
+    )
+    assert ours >= theirs - 0.03
+    audit = learned.audit(test)
+    assert_within(audit, 0.03)
+    assert_possible(audit.twins, train)
+
+
+@pytest.mark.parametrize(("name", "max_gap"), [("law", 0.01), ("german", 0.05)])
+def test_learning_is_no_less_accurate_than_mixing_at_its_rank_gap(outside_data, name, max_gap):
+    experts, roles, train, test = real_data.fitted(name)
+    pool = fp.FairPool(experts, descendants="adjust", **roles)
+    mixed = pool.calibrate(train[:: 4 if name == "german" else 1], max_gap=max_gap)
+    budget = mixed.audit(test.drop(columns=roles["target"]), n_draws=2).summary["rank_gap"].max()
+    learned = pool.learn(train, max_rank_gap=budget, read_protected=True)
+    audit, truth = learned.audit(test), test[roles["target"]]
+    assert_within(audit, budget)
+    assert_possible(audit.twins, train)
+    ours, theirs = ((p.predict_distribution(test).mean() - truth) ** 2 for p in (learned, mixed))
+    assert (ours - theirs).mean() <= 2 * (ours - theirs).sem()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..errors import RowError
 from ..experts.expert import Expert
 from ..runtime.arrays import Array, distinct_rows, take_rows, take_runs
 from ..tables.spelling import ColumnWriter
@@ -109,7 +111,8 @@ class TwinWriter:
             cells, own = self._writers[node].write(codes), table[column]
             if self._writers[node].has_variants and cells.dtype == own.dtype:
                 # A cell that does not change keeps its own spelling, however odd.
-                cells = cells.mask(domain.encode(own) == codes, own)
+                with suppress(RowError):
+                    cells = cells.mask(domain.encode(own) == codes, own)
             table[column] = cells
         table.index = self._table.index[rows[twins.owners]]
         return Twins(rows, table, twins.owners, twins.cases)

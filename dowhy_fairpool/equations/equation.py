@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from dowhy import gcm
@@ -233,15 +234,32 @@ class LabelEquationMechanism(EquationMechanism, ProbabilityEstimatorModel):
         return np.broadcast_to(chances, shape)[:, :, 0].T.copy()
 
 
-class TextEquationMechanism(LabelEquationMechanism, gcm.ClassifierFCM):
-    """The same for text, as a classifier with sorted classes, which gcm can average effects on."""
+class _EquationClassifier(Fixed, gcm.ClassificationModel):
+    """A text equation's probabilities, with the labels sorted as gcm's classifiers have them."""
 
-    def estimate_probabilities(self, parent_samples: Array) -> Array:
-        order = np.argsort(np.array(self.equation.domain.labels))
-        return super().estimate_probabilities(parent_samples)[:, order]
+    def __init__(self, equation: Equation) -> None:
+        self._mechanism = LabelEquationMechanism(equation)
+        self._labels = np.array(equation.domain.labels, dtype=object)
 
-    def get_class_names(self, class_indices: Array) -> list[str]:
-        return [sorted(self.equation.domain.labels or ())[index] for index in class_indices]
+    @property
+    def classes(self) -> list[str]:
+        return sorted(self._labels)
+
+    def predict_probabilities(self, X: Any) -> Array:
+        return self._mechanism.estimate_probabilities(X)[:, np.argsort(self._labels)]
+
+    def predict(self, X: Array) -> Array:
+        return np.asarray(
+            self._labels[self._mechanism.estimate_probabilities(X).argmax(axis=1), None]
+        )
+
+
+class TextEquationMechanism(EquationMechanism, gcm.ClassifierFCM):
+    """An equation whose values are text. gcm averages effects on text only for a classifier."""
+
+    def __init__(self, equation: Equation) -> None:
+        EquationMechanism.__init__(self, equation)
+        gcm.ClassifierFCM.__init__(self, _EquationClassifier(equation))
 
 
 def mechanism_of(equation: Equation) -> EquationRoot | EquationMechanism:

@@ -233,8 +233,9 @@ def audit_fairness(
     if data is not None and not len(check_table(data)):
         raise FairPoolError("The data has no rows. Give some, or none to audit simulated people.")
     worlds = Worlds(copies, panel, values, n_draws, fix_seed(random_state))
-    # The caller may edit their table before they ask for the twins.
-    run = _Run(Predictor(predictor), worlds, None if data is None else data.copy(), n_people)
+    # The caller may edit their table before they ask for the twins. pandas 3 copies only then.
+    deep = int(pd.__version__.split(".")[0]) < 3
+    run = _Run(Predictor(predictor), worlds, None if data is None else data.copy(deep), n_people)
     with (
         caching_means(),
         warning_once(),

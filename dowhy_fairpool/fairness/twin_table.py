@@ -54,9 +54,10 @@ class TwinTable:
     def add(self, name: str, output: pd.DataFrame) -> None:
         """Note the output for the next block of twins."""
         self._bytes += 8 * output.size
-        self._audited[name].outputs.append(
-            (_digest(output), output if self._bytes <= _MOST_BYTES_KEPT else None)
-        )
+        self._audited[name].outputs.append((_digest(output), output))
+        if self._bytes > _MOST_BYTES_KEPT:
+            for world in self._audited.values():
+                world.outputs = [(digest, None) for digest, _ in world.outputs]
 
     def __call__(self) -> pd.DataFrame:
         tables = []

@@ -112,7 +112,7 @@ class TableOpinions:
             for place, _, label in np.argwhere(decided)[:1]:
                 warn(
                     f"No draw of expert {samplers[place].expert.name!r} gave the label "
-                    f"{self.labels.decode(label)!r} for some rows, and in a product that 0 "
+                    f"{plain(self.labels.decode(label))!r} for some rows, and in a product that 0 "
                     f"overrules "
                     "the other experts. If it is only rare, raise n_samples or use "
                     "pooling='linear'."

@@ -40,10 +40,11 @@ class ColumnWriter:
         self._dtype: Any = _dtype_of(training) if column is None else column.dtype
         cells = distinct_cells(column)[1] if column is not None and column.dtype.kind == "O" else []
         texts = [cell for cell in cells if isinstance(cell, str) and cell.strip()]
+        texts = texts if 2 * len(texts) > len(cells) else []
         #: Whether the column may spell one value in several ways.
-        self.has_variants = len(set(domain.encode(np.array(cells, dtype=object)))) < len(
-            cells
-        ) or bool(texts and not domain.size)
+        self.has_variants = bool(texts)
+        if domain.labels is not None:
+            self.has_variants = len(set(map(domain.position, cells))) < len(cells)
         was_text = column is None and training is not None and training.dtype == "text"
         self._text_like = min(texts, default="0" if was_text else None)
         if domain.labels is not None:

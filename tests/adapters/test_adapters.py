@@ -66,7 +66,8 @@ def test_the_default_fit_bends_and_extends_in_a_line():
     model, rows = fp.from_graph("x -> y, z, w", data), table(x=[-2.0, 0.0, 2.0])
     np.testing.assert_allclose(unconstrained(model, rows, "y")[:, 0], [4, 0, 4], atol=0.1)
     np.testing.assert_allclose(unconstrained(model, rows, "z")[:, 1], [0.88, 0.12, 0.88], atol=0.06)
-    assert unconstrained(model, table(x=[100.0]), "w").item() == pytest.approx(200, abs=0.01)
+    with pytest.warns(fp.FairnessWarning, match="far outside the data"):
+        assert unconstrained(model, table(x=[100.0]), "w").item() == pytest.approx(200, abs=0.01)
 
 
 def test_kinds_of_columns():

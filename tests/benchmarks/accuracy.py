@@ -1,73 +1,110 @@
-"""Accuracy against fairness on Adult, and the pictures in the docs.
+"""Accuracy against fairness on real data, twins against simulators, and the docs' pictures.
 
-Run ``python tests/benchmarks/accuracy.py``. It rewrites docs/budget.png and docs/graphs.png.
+Run ``python tests/benchmarks/accuracy.py``, or name some cases: adult compas law german twins
+pictures. All real tables but Adult need FAIRPOOL_DATA.
 """
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 PROJECT = Path(__file__).parents[2]
-sys.path.insert(0, str(PROJECT / "examples"))
+sys.path[:0] = [str(PROJECT), str(PROJECT / "examples")]
 
 import pandas as pd
 from dowhy import gcm
 from matplotlib.figure import Figure
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import roc_auc_score, root_mean_squared_error
 
 import adult_income
 import dowhy_fairpool as fp
 import phd_admissions
-from adult_income import OPTIONS
+from tests import real_data, simulators
 
-BUDGETS = (0.01, 0.025, 0.05, 0.075)
+# By table: the label that selects, the mean gap to mix within, and the rank gaps to learn within.
+PLANS = {
+    "adult": (">50K", 0.025, [0.01, 0.03, 0.05, 0.1]),
+    "compas": (1, 0.01, [0.03]),
+    "law": (None, 0.01, [0.03]),
+    "german": (1, 0.05, [0.05]),
+}
 
 
-def measure():
-    """Return the AUC and the worst world's mean gap of each setting, on the test rows."""
+def fitted(name):
+    if name != "adult":
+        return real_data.fitted(name)
     train, test = adult_income.load_adult()
-    experts = adult_income.fit_experts(train)
-    dropping = fp.FairPool(experts, protected="sex", **OPTIONS)
+    test = test[test["native-country"].isin(train["native-country"])]
+    return adult_income.fit_experts(train), {"target": "income", "protected": "sex"}, train, test
 
-    def unconstrained(people):
-        views = fp.predict_unconstrained(experts, people, **OPTIONS)
-        return views.T.groupby(level="label").mean().T
 
-    predictors = {"drop": dropping.predict_proba}
-    predictors |= {gap: dropping.calibrate(train, max_gap=gap).predict_proba for gap in BUDGETS}
-    adjusting = fp.FairPool(experts, protected="sex", descendants="adjust", **OPTIONS)
-    predictors |= {"adjust": adjusting.predict_proba, "unconstrained": unconstrained}
-    results = {}
-    for setting, predict in predictors.items():
-        audit = fp.audit_fairness(
-            predict, experts, test, target="income", protected="sex", unrecoverable="skip"
+def real_table(name):
+    """Print each setting's accuracy, and its gaps and top-quarter flips in the worst world."""
+    (experts, roles, train, test), (label, max_gap, budgets) = fitted(name), PLANS[name]
+    truth, people = test[roles["target"]], test.drop(columns=roles["target"])
+
+    def line(setting, predict):
+        audit = fp.audit_fairness(predict, experts, people, **roles)
+        scores, worst = predict(people), audit.summary.loc[audit.summary["rank_gap"].idxmax()]
+        accuracy = (
+            roc_auc_score(truth == label, scores)
+            if label
+            else root_mean_squared_error(truth, scores)
         )
-        auc = roc_auc_score(test["income"] == ">50K", predict(test)[">50K"])
-        results[setting] = {"AUC": auc, "gap": audit.summary["mean_gap"].max()}
-    return pd.DataFrame(results).T
+        flips, mean_gap = audit.flips(top=0.25)["flip_rate"].max(), audit.summary["mean_gap"].max()
+        rank_gap = f"{worst['rank_gap']:.3f} ± {worst['rank_gap_error']:.4f}"
+        print(
+            f"| {setting} | {accuracy:.3f} | {rank_gap} | {flips:.1%} | {mean_gap:.3f} |",
+            flush=True,
+        )
+        return worst["rank_gap"]
+
+    def score_of(pool):
+        return (lambda rows: pool.predict_proba(rows)[label]) if label else pool.predict
+
+    def unconstrained(rows):
+        views = fp.predict_unconstrained(experts, rows, target=roles["target"])
+        return (views.xs(label, axis=1, level=1) if label else views).mean(axis=1)
+
+    print(f"\n{name}: setting | {'AUC' if label else 'RMSE'} | rank gap | flips | mean gap")
+    pool = fp.FairPool(experts, **roles)
+    line("drop", score_of(pool))
+    reached = line(f"mix, `max_gap={max_gap}`", score_of(pool.calibrate(train, max_gap=max_gap)))
+    line("adjust", score_of(fp.FairPool(experts, descendants="adjust", **roles)))
+    for budget in sorted({*budgets, round(float(reached), 3)}):
+        learned = pool.learn(train, max_rank_gap=budget, read_protected=name != "adult")
+        line(f"learn, `max_rank_gap={budget}`", score_of(learned))
+    line("unconstrained", unconstrained)
 
 
-def plot_budget(results):
-    figure = Figure(figsize=(6.5, 3.6), layout="constrained")
-    axes, curve = figure.add_subplot(), results.loc[["drop", *BUDGETS]]
-    axes.plot([0, *BUDGETS], curve["AUC"], "o-", color="#0072B2", label="calibrated to the budget")
-    for setting, marker in (("adjust", "s"), ("unconstrained", "^")):
-        label = f"{setting}, at its measured gap"
-        axes.plot(*results.loc[setting, ["gap", "AUC"]], marker, color="#D55E00", label=label)
-    axes.annotate("drop", (0, curve["AUC"].iloc[0]), (8, -3), textcoords="offset points")
-    axes.set(
-        xlabel="max_gap", ylabel="test AUC", title="Adult: accuracy against the fairness budget"
-    )
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower right")
-    return figure
+def twins():
+    """Print the audited gap of X + C over the true one, on 10,000 rows, for five seeds."""
+    ratios = {}
+    for kind in simulators.KINDS:
+        for seed in range(5):
+            people, true_twins = simulators.people_and_twins(kind, 10_000, seed)
+            model = fp.from_graph(simulators.GRAPH, people)
+            audit = fp.audit_fairness(lambda t: t.X + t.C, [model], people, **simulators.ROLES)
+            ratios[kind, seed] = audit.gaps.mean().item() / (true_twins.X - people.X).abs().mean()
+    print(pd.Series(ratios).groupby(level=0).agg(["min", "median", "max"]).round(2))
+
+
+def pictures():
+    """Rewrite docs/graphs.png and docs/frontier.png."""
+    paper = fp.FairPool(phd_admissions.experts(), target="Y", protected="Gnd")
+    fp.plot_graphs(paper, figure=Figure()).savefig(PROJECT / "docs" / "graphs.png", dpi=90)
+    experts, roles, train, test = fitted("adult")
+    frontier = fp.FairPool(experts, **roles).frontier(train, test)
+    fp.plot_frontier(frontier, figure=Figure()).savefig(PROJECT / "docs" / "frontier.png", dpi=100)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FairnessWarning)
     gcm.config.disable_progress_bars()
-    paper = fp.FairPool(phd_admissions.experts(), target="Y", protected="Gnd")
-    fp.plot_graphs(paper, figure=Figure()).savefig(PROJECT / "docs" / "graphs.png", dpi=90)
-    results = measure()
-    print(results.round(3))
-    plot_budget(results).savefig(PROJECT / "docs" / "budget.png", dpi=110)
+    cases = {name: partial(real_table, name) for name in PLANS} | {
+        "twins": twins,
+        "pictures": pictures,
+    }
+    for name in sys.argv[1:] or cases:
+        cases[name]()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -41,9 +42,11 @@ def test_several_many_valued_and_continuous_protected_variables():
         both,
         np.maximum(data["A"] + data["B"] + 1, 3 - data["A"] - data["B"]).where(lambda g: g > 0),
     )
-    low, high = data["B"].quantile([0.1, 0.9])
-    deciles = audit(x_itself, text, data, protected="B").gaps["a"]
-    np.testing.assert_allclose(deciles, np.maximum(data["B"] - low, high - data["B"]))
+    result = audit(x_itself, text, data, protected="B")
+    low, *deciles, high = result.values["a"]["B"]
+    assert deciles == pytest.approx(scipy.stats.norm.ppf(np.arange(1, 10) / 10), abs=0.001)
+    assert min(-low, high) > 3.7
+    np.testing.assert_allclose(result.gaps["a"], np.maximum(data["B"] - low, high - data["B"]))
 
 
 def test_one_group_in_the_data_is_still_compared_with_the_other():

@@ -10,6 +10,9 @@ import dowhy_fairpool as fp
 
 from ..models import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
 
+# The experts here are wrong about the data on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The data contradicts the twins")
+
 WORLD = (
     "A = bernoulli(0.5); Z = normal(0, 1); X = {} * A + normal(0, 1); "
     "Y = X + {} * Z + normal(0, 0.1)"

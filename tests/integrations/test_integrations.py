@@ -56,10 +56,12 @@ def test_estimators_equal_the_pool_and_pair_y_by_position():
 
 @pytest.mark.parametrize("labels", [["no", "yes"], [False, True], [7, 3]])
 def test_a_classifier_keeps_ys_labels(labels):
-    y = DATA["hired"].map(dict(zip(["no", "yes"], labels, strict=True)))
+    spelling = dict(zip(["no", "yes"], labels, strict=True))
+    y = DATA["hired"].map(spelling)
     model = classifier().fit(X, y)
     assert model.classes_.tolist() == sorted(labels)
-    assert (model.predict(X) == y).mean() > 0.7
+    others = hiring(5000, seed=1)
+    assert (model.predict(others) == others["hired"].map(spelling)).mean() > 0.7
     assert model.predict_proba(X).mean(axis=0) == pytest.approx(
         [(y == c).mean() for c in model.classes_], abs=0.03
     )

@@ -2,15 +2,18 @@
 
 import ast
 import inspect
+import json
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dowhy_fairpool as fp
 
 from ..models import pool_of, simulate, table
+from ..storage.samples import results_of
 
 HERE = Path(__file__).parent
 NAMES = [line for line in (HERE / "names.txt").read_text().splitlines() if line[0] != "#"]
@@ -141,3 +144,43 @@ def test_graph_text(text):
     graph = fp.read_graph(text)
     assert set(graph.edges) == {("u", "a"), ("a", "c"), ("b", "c")}
     assert dict(graph.nodes(data="observed")) == {"u": "no", "a": None, "b": None, "c": None}
+
+
+SAVED = json.loads((HERE / "pools_1" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_saved_format_1(name):
+    """These were saved under Python 3.10, with the lowest versions that the package allows."""
+    pool, expected = fp.load_pool(HERE / "pools_1" / f"{name}.fairpool"), SAVED[name]
+    assert pool.fingerprint == expected["fingerprint"]
+    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
+        np.testing.assert_allclose(
+            found, expected["results"][what], rtol=0, atol=1e-9, err_msg=what
+        )
+
+
+def test_decision_tables_keep_their_columns_in_order():
+    pool = pool_of(
+        "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = X + C", n_samples=100
+    )
+    rows = simulate(pool.experts["a"], 100)
+    audit = pool.audit(rows)
+    tables = [
+        (audit.summary.iloc[:, 5:], "rank_gap mean_gap_error rank_gap_error"),
+        (audit.flips(), "flip_rate selected cut_off"),
+        (audit.flips(by_group=True), "n_rows selected would_gain would_lose"),
+        (pool.check(rows), "expert variable check size p_value message"),
+        (
+            pool.frontier(rows, rows, budgets=[0]),
+            "method budget accuracy mean_gap rank_gap metric note",
+        ),
+        (
+            pool.learn(rows).learning.gaps,
+            "rank_gap mean_gap rank_gap_error mean_gap_error n_rows basis",
+        ),
+        (pool.explain(rows[:1]), "C baseline"),
+        (fp.describe_model(pool.experts["a"]), "kind terms spread shape"),
+    ]
+    for result, columns in tables:
+        assert list(result.columns[: len(columns.split())]) == columns.split()

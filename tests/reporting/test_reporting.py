@@ -14,6 +14,7 @@ from matplotlib import pyplot
 
 import adult_income
 import dowhy_fairpool as fp
+from dowhy_fairpool.reporting.wording import rounded
 
 from ..models import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
 
@@ -94,8 +95,8 @@ def test_the_report_has_the_figures_and_no_person_unless_asked(tmp_path):
     pool, rows = hiring_pool("hired"), hiring(60).assign(name="Secret").rename(index="id{}".format)
     text = page(tmp_path, pool, rows)
     accuracy = (pool.predict(rows) == rows["hired"]).mean()
-    assert f"<th>This pool</th><td>{accuracy:.4g}</td>" in text
-    assert "descends from sex for one: sex → hours" in text
+    assert f"<th>This pool</th><td>{accuracy:.2f}</td>" in text
+    assert "descends from sex for one, two: sex → hours" in text
     assert "<th>random_state</th><td>0</td>" in text
     assert not re.search(r"Secret|id\d", text)
     assert "Accuracy" not in page(tmp_path, pool, rows.drop(columns="hired"))
@@ -140,3 +141,54 @@ def test_the_report_in_a_browser(tmp_path, hostile):
     picture = ET.fromstring(base64.b64decode(sources[0].split(",")[1]))
     assert {"$x_$", "<b>$a_$"} <= {element.text for element in picture.iter()}
     assert not any(element.tag.endswith("script") for element in picture.iter())
+
+
+def test_the_report_opens_with_decisions_and_marks_the_pool(tmp_path):
+    train, test, pool = hiring(), hiring(800, seed=1), hiring_pool("hired")
+    learned, frontier = (
+        pool.learn(train, max_rank_gap=0.05),
+        pool.frontier(train[:300], test[:200], budgets=[0]),
+    )
+    text = page(tmp_path, learned, test, top=0.3, label="yes", frontier=frontier, rows=[3])
+    order = [
+        "How accurate",
+        "How many people",
+        "How does each group",
+        "What is guaranteed",
+        "The ring marks this pool",
+        "Why person 1",
+    ]
+    assert sorted(order, key=text.index) == order
+    flips = float(re.search(r"<b>([\d.]+) in a hundred</b>", text)[1])
+    assert flips == pytest.approx(
+        100 * learned.audit(test).flips(top=0.3, label="yes")["flip_rate"].max(), abs=0.06
+    )
+    assert "<th>hours</th><td>in part</td>" in text
+    assert "learned within a fairness budget" in text
+    reasons = learned.explain(test[3:4], label="yes").drop(columns="baseline").iloc[0]
+    assert f"it most is {reasons.abs().idxmax()}, by {reasons.abs().max():.2g}" in text
+
+
+@pytest.mark.parametrize(
+    ("target", "cell"), [("hired", ""), ("hired", "maybe"), ("pay", "n/a"), ("pay", None)]
+)
+def test_an_outcome_that_is_not_known_is_left_out(tmp_path, target, cell):
+    rows = hiring(30).astype({target: object})
+    rows.loc[4, target] = cell
+    text = page(tmp_path, hiring_pool(target), rows)
+    assert "the 29 people with a known outcome" in text
+    assert "people simulated" not in text
+
+
+def test_the_report_shows_findings(tmp_path):
+    rows = hiring(400)
+    pool = fp.FairPool([fp.from_graph("sex, hours -> pay", rows)], target="pay", protected="sex")
+    assert "differ from the rest in hours" in page(tmp_path, pool, rows)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [(0.82893, 0.006, "0.829"), (0.0004, 0.02, "0.0004"), (1234.5, 30, "1,230"), (0, 0, "0")],
+)
+def test_figures_are_rounded_to_their_error(value, error, text):
+    assert rounded(value, error) == text

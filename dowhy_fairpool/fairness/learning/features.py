@@ -23,6 +23,8 @@ from ..labelled import Labelled
 
 # Rich blocks are added while there are this many rows for each weight.
 _ROWS_A_WEIGHT, _MOST_WEIGHTS = 40, 500
+# They are penalised more than those that the data asked for.
+_PROTECTED_PENALTY, _EXTRA_PENALTY = 10.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -114,9 +116,8 @@ def choose_blocks(
         if (type(block), block.parents) not in taken and block.size <= room - sum(
             each.size for each in blocks
         ):
-            block.penalty = max(block.penalty, EXTRA_PENALTY)
+            block.penalty = (
+                _PROTECTED_PENALTY if set(block.parents) & set(protected) else _EXTRA_PENALTY
+            )
             blocks.append(block)
     return blocks
-
-
-EXTRA_PENALTY = 10.0

@@ -154,6 +154,7 @@ def sum_of_effects(blocks: Sequence[Block], weights: Array) -> SumOfEffects:
     for block, part in zip(blocks, parts[1:], strict=True):
         effect, line = block.effect(np.array(part)), effects.get(block.parents)
         if isinstance(effect, Curve) and isinstance(line, Curve):
+            line, effect = sorted((line, effect), key=lambda curve: len(curve.knots))
             effect.coefficients[0] += line.coefficients[1] * (effect.starts - line.starts)
             effect.coefficients[1] += line.coefficients[1]
         effects[block.parents] = effect

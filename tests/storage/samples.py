@@ -1,0 +1,112 @@
+"""Illustrative pools of each kind, which between them use every part of the saved format.
+
+``python -m tests.storage.samples FOLDER`` saves them with their results. A new format version gets
+a new folder under tests/released; an old one is never written again.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pgmpy.factors.continuous import LinearGaussianCPD
+from pgmpy.models import LinearGaussianBayesianNetwork
+
+import dowhy_fairpool as fp
+import four_kinds
+
+from ..models import table
+
+ROWS = table(
+    A=["f", "m", "m"],
+    C=[-0.5, 0.0, 1.0],
+    N=[0, 3, 1],
+    L=["p", "q", "r"],
+    O=["low", "high", "mid"],
+    X=[0.0, 2.5, 0.7],
+).assign(Y=[0.0, 4.0, 2.0], Z=["no", "yes", "no"])
+
+
+def training_rows(size=1500):
+    generator = np.random.default_rng(0)
+    a, c, noise = (
+        generator.integers(0, 2, size),
+        generator.normal(size=size),
+        generator.normal(size=(4, size)),
+    )
+    rows = table(
+        A=np.where(a, "m", "f"),
+        C=c,
+        N=generator.poisson(1 + a),
+        X=np.maximum(0, a + a * c + noise[0]),
+    )
+    rows["L"] = np.array([*"pqr"])[
+        (np.outer(a, [0, 1, 2]) + generator.gumbel(size=(size, 3))).argmax(axis=1)
+    ]
+    rows["O"] = pd.cut(a + noise[1], [-9, 0, 1, 9], labels=["low", "mid", "high"])
+    rows["Y"] = rows["X"] + rows["N"] / 2 + np.sin(2 * c) + (rows["L"] == "r") + noise[2]
+    return rows.assign(Z=np.where(rows["Y"] + noise[3] > 2, "yes", "no"))
+
+
+def sample_pools():
+    """Return, by name, a pool and rows that it can score."""
+    data, options = training_rows(), {"protected": "A", "n_samples": 100}
+    graphs = {
+        "one": "A, C -> X; A -> N, L, O; C, X, N, L, O -> Y, Z",
+        "two": "A -> X, N; C, X, N -> Y, Z",
+    }
+    experts = {name: fp.from_graph(graph, data) for name, graph in graphs.items()}
+    number, label = (fp.FairPool(experts, target=target, **options) for target in "YZ")
+    gaussian = LinearGaussianBayesianNetwork([("A", "X"), ("X", "Y"), ("C", "Y")])
+    gaussian.add_cpds(
+        *(LinearGaussianCPD(n, [0], 1) for n in "AC"),
+        LinearGaussianCPD("X", [0, 2], 1, ["A"]),
+        LinearGaussianCPD("Y", [1, 1, 3], 1, ["X", "C"]),
+    )
+    given = {
+        "equations": fp.from_equations(four_kinds.EQUATIONS),
+        "network": fp.from_pgmpy(four_kinds.network()),
+    }
+    return {
+        "dropping": (
+            fp.FairPool(
+                given, target="Hired", protected="Sex", pooling="logarithmic", n_samples=100
+            ),
+            table(Sex=["F", "M"], Degree=["none", "master"], Hours=[30.0, 45.0]),
+        ),
+        "gaussian": (
+            fp.FairPool([fp.from_pgmpy(gaussian)], target="Y", descendants="adjust", **options),
+            ROWS[["C", "X"]].assign(A=[0.0, 1.0, -1.0]),
+        ),
+        "adjusting": (fp.FairPool(experts, target="Y", descendants="adjust", **options), ROWS),
+        "calibrated": (label.calibrate(data[:200], max_gap=0.02), ROWS),
+        "learned": (label.learn(data, max_rank_gap=0.05), ROWS),
+        "guaranteed": (number.learn(data), ROWS),
+    }
+
+
+def results_of(pool, rows):
+    """Return all that a loaded pool must repeat, as plain numbers."""
+    label, dist = pool.classes_[-1] if pool.classes_ else None, pool.predict_distribution(rows)
+    tables = {
+        "scores": dist.probabilities() if label else np.c_[dist.mean(), dist.interval()],
+        "errors": dist.standard_error(),
+        "audit": pool.audit(rows).summary[["mean_gap", "rank_gap"]],
+        "simulated audit": pool.audit(n_people=20).summary[["mean_gap", "rank_gap"]],
+        "reasons": pool.explain(rows[:1], label=label),
+    }
+    return {name: np.asarray(each).tolist() for name, each in tables.items()}
+
+
+if __name__ == "__main__":
+    folder, expected = Path(sys.argv[1]), {}
+    folder.mkdir()
+    for name, (pool, rows) in sample_pools().items():
+        pool.save(folder / f"{name}.fairpool")
+        expected[name] = {
+            "fingerprint": pool.fingerprint,
+            "rows": rows.to_dict("list"),
+            "results": results_of(pool, rows),
+        }
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
