@@ -64,7 +64,9 @@ class PoolState:
         if self.learned is not None:
             moving = Descendants(self.panel).removed
             reads = {
-                n: "learned from, within the budget" if n in moving else "learned from"
+                n: "read as it is, with its effect held within the budget"
+                if n in moving
+                else "learned from"
                 for n in self.features
             }
             return self.voted.as_read_by(self.panel, reads, set(reads) - moving)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
+import adult_income
 import dowhy_fairpool as fp
 
 from .models import lenient
@@ -23,12 +24,27 @@ LAYERS = [
 ]
 
 
+def share_adult_experts(monkeypatch, experts, train):
+    """Hand back the session's models when the same graphs are fitted to the same rows."""
+    fitted, fit = (
+        {adult_income.GRAPHS[name]: model for name, model in experts.items()},
+        fp.from_graph,
+    )
+
+    def from_graph(graph, data):
+        return fitted[graph] if graph in fitted and data.equals(train) else fit(graph, data)
+
+    monkeypatch.setattr(fp, "from_graph", from_graph)
+
+
 @lenient
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name
 )
-def test_the_code_in_the_docs_prints_what_they_show(page, tmp_path, monkeypatch, capsys):
+def test_the_code_in_the_docs_prints_what_they_show(page, tmp_path, monkeypatch, capsys, request):
+    if page.name == "tutorial-adult.md":
+        share_adult_experts(monkeypatch, *request.getfixturevalue("adult")[:2])
     monkeypatch.chdir(tmp_path)
     names = {}
     pattern = r"```python\n(.*?)```(?:\n\n```output\n(.*?)```)?"

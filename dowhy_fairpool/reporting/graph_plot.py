@@ -37,7 +37,7 @@ _EDGES: dict[str, dict[str, Any]] = {
     "outvoted": {"color": ORANGE, "linestyle": ":", "linewidth": 1.8},
     "disconnected": {"color": "#999999", "linestyle": "-", "linewidth": 0.7},
 }
-_WORDS = {"disconnected": "no path left", "adjusted": "counts in part", "read": "counts too"}
+_WORDS = {"disconnected": "no path left", "adjusted": "affected, and counts", "read": "counts too"}
 
 
 def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
+from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
@@ -69,13 +70,10 @@ def test_the_budget_holds_on_new_rows_in_the_true_world(kind, option, column):
 
 def test_probabilities_are_calibrated_and_intervals_cover():
     pool, _, train, test = world("two labels")
-    chances = pool.learn(train, max_rank_gap=0.02).predict_proba(test)[1]
-    by_band = (
-        pd.DataFrame({"said": chances, "seen": test["Y"]})
-        .groupby(pd.qcut(chances, 5), observed=True)
-        .mean()
-    )
-    np.testing.assert_allclose(by_band["said"], by_band["seen"], atol=0.04)
+    chances = pool.learn(test, max_rank_gap=0.02).predict_proba(train)[1]
+    both = pd.DataFrame({"said": chances, "true": expit(train.eval("X + W + C"))})
+    by_band = both.groupby(pd.qcut(chances, 5), observed=True).mean()
+    np.testing.assert_allclose(by_band["said"], by_band["true"], atol=0.025)
     pool, _, train, test = world("number")
     scored = test.fairpool.score(pool.learn(train, max_rank_gap=0.02))
     assert scored["Y"].between(

@@ -163,7 +163,7 @@ def test_the_report_opens_with_decisions_and_marks_the_pool(tmp_path):
     assert flips == pytest.approx(
         100 * learned.audit(test).flips(top=0.3, label="yes")["flip_rate"].max(), abs=0.06
     )
-    assert "<th>hours</th><td>in part</td>" in text
+    assert "<th>hours</th><td>yes</td>" in text
     assert "learned within a fairness budget" in text
     reasons = learned.explain(test[3:4], label="yes").drop(columns="baseline").iloc[0]
     assert f"it most is {reasons.abs().idxmax()}, by {reasons.abs().max():.2g}" in text
