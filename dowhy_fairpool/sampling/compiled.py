@@ -84,10 +84,10 @@ def pick_labels(
             odds[label, case] += odds[label - 1, case]
     whole = odds[-1]
     for draw in range(len(cases)):
-        case = np.uint32(cases[draw])
-        level, place = uniform[draw] * whole[case], 0
+        own = np.uint32(cases[draw])
+        level, place = uniform[draw] * whole[own], 0
         for label in range(len(odds) - 1):
-            place += odds[label, case] < level
+            place += odds[label, own] < level
         out[draw] = order[np.uint32(place)]
     return bool(((whole[:count] > 1e-250) & (whole[:count] < 1e250)).all())
 

@@ -198,7 +198,7 @@ class Tabulated:
         )
         # One step short, so that rounding cannot start the search past its end.
         steps = np.linspace(cuts[0], cuts[-1], _GUIDE_SIZE)
-        guide = np.searchsorted(cuts, np.r_[-np.inf, steps[:-1]]).astype(np.uint8)
+        guide = np.array(np.searchsorted(cuts, np.r_[-np.inf, steps[:-1]]), dtype=np.uint8)
         return shape(np.arange(len(shape.table))[:, None], noise), np.r_[cuts, np.nan], guide
 
     def _mean(
