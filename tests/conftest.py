@@ -38,6 +38,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"adult", "outside_data", "client"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+    # The longest go first, so that no worker is left with one at the end.
+    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
 
 
 @pytest.fixture

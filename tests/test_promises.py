@@ -5,6 +5,7 @@ import random
 import subprocess
 import sys
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import scipy.stats
 from dowhy import gcm
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dowhy_fairpool as fp
 from dowhy_fairpool.runtime import progress
@@ -308,3 +310,14 @@ def test_equal_rows_get_equal_bits_across_blocks(monkeypatch):
     scores = fp.FairPool([model], target="Y", protected="A").predict(rows)
     assert (scores.groupby(rows["X"]).nunique() == 1).all()
     np.testing.assert_allclose(scores, rows["X"] + 0.5)
+
+
+def test_fitting_leaves_the_number_of_blas_threads_as_it_was():
+    def threads():
+        return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
+
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["X", "Y"])
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as workers:
+        before = threads()
+        list(workers.map(lambda _: fp.from_graph("X -> Y", data), range(8)))
+        assert threads() == before

@@ -45,7 +45,8 @@ def describe_model(model: gcm.ProbabilisticCausalModel) -> pd.DataFrame:
     order = list(nx.lexicographical_topological_sort(graph, key=str))
     lines = [_describe(mechanisms[node], parents_of(graph, node)) for node in order]
     index = pd.Index(order, name="variable", tupleize_cols=False)
-    return pd.DataFrame(lines, index, ["kind", "terms", "spread", "shape"]).fillna("")
+    columns = ["kind", "terms", "spread", "shape"]
+    return pd.DataFrame([dict.fromkeys(columns, "") | line for line in lines], index, columns)
 
 
 def _describe(mechanism: Any, parents: list[str]) -> dict[str, str]:

@@ -205,7 +205,7 @@ class Sampler:
             yield _Batch(
                 np.flatnonzero(served),
                 engine,
-                {key: rows[str(key)][served, None] for key in engine.reads},
+                {name: rows[name][served, None] for name in rows if name in engine.reads},
             )
         others = np.flatnonzero(~served)
         with rows_at(others.__getitem__):

@@ -25,6 +25,7 @@ from ...mechanisms.fitting.solver import minimise
 from ...mechanisms.gcm_bridge import assemble
 from ...mechanisms.marginals import Frequencies
 from ...runtime.arrays import Array
+from ...runtime.blas import one_blas_thread
 from ...runtime.randomness import derive_seed, portable_permutation
 from ...structure.graphs import bare_graph, by_name
 from ...structure.removal import Descendants
@@ -103,6 +104,7 @@ class Learner:
         self._worlds = replace(worlds, n_draws=_N_DRAWS, reads=list(self._all.domains))
         self._rows = self._simulate(voting_rule.weights) if rows is None else rows
 
+    @one_blas_thread()
     def learn(self, budget: Budget) -> tuple[Expert, Learning]:
         """Return the learned model, and what it reached."""
         if budget.is_zero or self._all == self._fair:

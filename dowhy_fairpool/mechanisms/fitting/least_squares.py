@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.arrays import Array
+from ...runtime.blas import one_blas_thread
 from .blocks import Block, Choices, penalties
 from .selection import Fit, TrainingRows, first_fit, select
 from .solver import gram, minimise, padded
@@ -17,6 +18,7 @@ from .solver import gram, minimise, padded
 _STRENGTHS = np.array([0, 0.01, 0.1, 1, 3, 10, 30])
 
 
+@one_blas_thread()
 def fit_location(
     values: Array, rows: TrainingRows, choices: Choices, start: Fit | None = None
 ) -> Fit:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.arrays import Array, distinct_rows
+from ...runtime.blas import one_blas_thread
 from ...tables.domains import Domain
 from ..effects import SumOfEffects
 from .blocks import Block, Choices, penalties
@@ -27,6 +28,7 @@ def fit_logits(
     return (fit._replace(weights=fit.weights[:, 0]) if n_labels == 2 else fit).function()
 
 
+@one_blas_thread()
 def select_logits(
     parents: Sequence[Array], domains: Sequence[Domain], codes: Array, n_labels: int, weights: Array
 ) -> Fit:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.arrays import Array
+from ...runtime.blas import one_blas_thread
 from ...tables.domains import Domain
 from ..links import ContinuousLink, DiscreteLink, Link
 from ..normal import normal_mass
@@ -36,6 +37,7 @@ class _Candidate(NamedTuple):
     in_shape: int = 0
 
 
+@one_blas_thread()
 def fit_number(
     parents: Sequence[Array],
     domains: Sequence[Domain],
