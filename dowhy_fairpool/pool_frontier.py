@@ -116,6 +116,8 @@ def frontier_table(
             with line.noting_refusals():
                 if line.predict is not None:
                     line.accuracy = accuracy_of(rows.outcome, line.predict(rows.table))
+                    if np.isnan(line.accuracy):
+                        line.notes.append("accuracy not measured: the test rows have one outcome")
         advance(1)
         people = (
             rows.spread_sample(_MOST_AUDITED).table

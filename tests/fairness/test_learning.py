@@ -230,3 +230,21 @@ def test_refusals(call, message):
     pool, _, train, _ = world("number")
     with pytest.raises(fp.FairPoolError, match=message):
         call(pool, train)
+
+
+@pytest.mark.parametrize("budget", [{"max_rank_gap": 1e-5}, {"max_gap": 1e-7}])
+@pytest.mark.parametrize("kind", ["number", "two labels"])
+def test_a_tiny_budget_gives_the_exactly_fair_pool_without_a_warning(kind, budget):
+    _, _, train, _ = world(kind)
+    pool = fp.FairPool([fp.from_graph("A -> X; X, C -> Y", train)], target="Y", protected="A")
+    learning = pool.learn(train[:1000], **budget).learning
+    assert (learning.guaranteed, learning.features) == (True, ["C"])
+
+
+def test_one_outcome_is_not_learned_from_or_given_an_accuracy():
+    pool, _, train, test = world("two labels")
+    with pytest.raises(fp.FairPoolError, match="Every row has the same 'Y'"):
+        pool.learn(train[train.Y == 1], max_rank_gap=0.03)
+    frontier = pool.frontier(train[:300], test[test.Y == 1][:100], budgets=[0])
+    assert frontier["accuracy"].isna().all()
+    assert frontier["note"].str.contains("accuracy not measured").all()

@@ -103,6 +103,11 @@ class Learner:
         )
         self._worlds = replace(worlds, n_draws=_N_DRAWS, reads=list(self._all.domains))
         self._rows = self._simulate(voting_rule.weights) if rows is None else rows
+        if rows is not None and not np.ptp(rows.outcome, axis=0).any():
+            raise FairPoolError(
+                f"Every row has the same {panel.target!r}, so there is nothing to learn. Give "
+                f"rows with different outcomes."
+            )
 
     @one_blas_thread()
     def learn(self, budget: Budget) -> tuple[Expert, Learning]:
@@ -110,18 +115,26 @@ class Learner:
         if budget.is_zero or self._all == self._fair:
             return self._guaranteed(budget)
         self._worlds.check_measurable(self._all.domains)
-        mechanism, gaps = self._within(budget)
+        mechanism, gaps, factor = self._within(budget)
         if mechanism is None and not self._fair.domains:
+            reads_protected = set(self._worlds.panel.protected) & set(self._all.domains)
             raise FairPoolError(
                 "No predictor that tells people apart was found within the budget. The least gaps "
                 f"reached are a rank gap of {gaps['rank_gap'].max():.3g} and a mean gap of "
-                f"{gaps['mean_gap'].max():.3g}. Raise the budget, or pass read_protected=True."
+                f"{gaps['mean_gap'].max():.3g}. Raise the budget"
+                + ("." if reads_protected else ", or pass read_protected=True.")
             )
         if mechanism is None or (
             self._fair.domains
             and self._error(self._fair_mechanism, self._fair) < self._error(mechanism, self._all)
         ):
             return self._guaranteed(budget)
+        if factor < 0.9:
+            warn(
+                f"To meet max_gap, the scores are pulled {1 - factor:.0%} of the way to their "
+                f"mean, which changes no one's rank and leaves them uncalibrated. To limit "
+                f"decisions, use max_rank_gap."
+            )
         gaps = gaps.reindex(list(self._worlds.experts)).fillna(
             {"n_rows": 0, "basis": "not measured"}
         )
@@ -282,8 +295,8 @@ class Learner:
             ]
         return pd.DataFrame.from_dict(lines, orient="index", columns=_COLUMNS)
 
-    def _within(self, budget: Budget) -> tuple[Any, pd.DataFrame]:
-        """Return the best mechanism found within the budget, or None; and the gaps reached."""
+    def _within(self, budget: Budget) -> tuple[Any, pd.DataFrame, float]:
+        """Return the best mechanism within the budget, or None; its gaps; and its shrinkage."""
         blocks, objective, *_ = self._problem
 
         def model_of(weights: Array, quick: bool) -> ScoreModel:
@@ -304,20 +317,17 @@ class Learner:
             rank_only = Budget(budget.rank_gap or np.inf, None)
             within = [weights for weights, gaps in tried if rank_only.used(gaps).max() <= 1]
         if not within:
-            return None, min((gaps for _, gaps in tried), key=lambda gaps: budget.used(gaps).max())
+            return (
+                None,
+                min((gaps for _, gaps in tried), key=lambda gaps: budget.used(gaps).max()),
+                1.0,
+            )
         models = [model_of(weights, True) for weights in within]
         errors = [self._error(self._shrunk(model, budget)[0], self._all) for model in models]
         mechanism, gaps, factor = self._shrunk(
             model_of(within[int(np.argmin(errors))], False), budget
         )
-        if factor < 0.9:
-            warn(
-                f"To meet max_gap, the scores are pulled {1 - factor:.0%} of the way to their "
-                f"mean, which "
-                "changes no one's rank and leaves them uncalibrated. To limit decisions, use "
-                "max_rank_gap."
-            )
-        return (mechanism if budget.used(gaps).max() <= 1 else None), gaps
+        return (mechanism if budget.used(gaps).max() <= 1 else None), gaps, factor
 
     def _shrunk(self, model: ScoreModel, budget: Budget) -> tuple[Any, pd.DataFrame, float]:
         factor = 1.0
@@ -338,6 +348,8 @@ class Learner:
         for round_ in range(_MOST_ROUNDS):
             used = budget.used(tried[-1][1])
             if used.max() <= 1 and (round_ == 0 or (round_ > 1 and used.max() >= 0.97)):
+                break
+            if not tried[-1][1]["rank_gap"].max() > 0:  # The twins no longer give a direction.
                 break
             aim = max(float(tried[-1][1]["rank_gap"].max() / used.max()), 1e-4)
             smooth = objective.smooth_gaps(weights, aim / 5)[0].max(axis=1)
@@ -363,6 +375,9 @@ class Learner:
             multipliers = np.clip(
                 np.log(objective.smooth_gaps(weights, aim / 5)[0] / limits) + multipliers, 0, 1
             )
+            # One score for everyone has no gap, and is no predictor.
+            if not np.ptp(objective.scores(weights), axis=0).max() > 1e-9:
+                break
             tried.append((weights, measure(weights)))
         return tried
 
