@@ -48,9 +48,9 @@ def _given(state: PoolState, background: pd.DataFrame, names: list[str]) -> pd.D
     columns = match_columns(check_table(background).columns, names, state.panel.variables)
     if (absent := [name for name in names if name not in columns]) or not len(background):
         raise FairPoolError(
-            f"The background has no "
-            f"{f'column for {listing(map(repr, absent))}' if absent else 'rows'}. "
-            "Give people with every column that the pool reads, or leave it out."
+            "The background has no "
+            f"{f'column for {listing(map(repr, absent))}' if absent else 'rows'}. Give people "
+            "with every column that the pool reads, or leave it out."
         )
     return background[[columns[name] for name in names]].set_axis(names, axis=1)
 

@@ -43,9 +43,8 @@ def strong_proxies(state: PoolState, proxies: Collection[str]) -> list[str]:
                 how = "; ".join(f"{node} {state.structure.proxies[node]}" for node in own[:4])
                 return [
                     f"The scores read {listing(own)}, a proxy that explains {share:.0%} of "
-                    f"{protected} for {name!r} ({how}). Twins keep it, so no audit counts it. "
-                    f"If it must not count, protect "
-                    "it too, or leave a latent's column out."
+                    f"{protected} for {name!r} ({how}). Twins keep it, so no audit counts it. If "
+                    "it must not count, protect it too, or leave a latent's column out."
                 ]
     return []
 
@@ -92,9 +91,8 @@ def _confounded(state: PoolState) -> Iterator[str]:
                 yield (
                     f"For {expert.name!r}, {feature} shares the cause {listing(shared)} with "
                     f"{target}, and that cause is drawn unless it is held too. Scores then show "
-                    f"what setting {feature} would do, "
-                    "not what it says about a person, and may rank people badly. pool.learn "
-                    "uses both."
+                    f"what setting {feature} would do, not what it says about a person, and may "
+                    "rank people badly. pool.learn uses both."
                 )
                 return
 
@@ -106,9 +104,8 @@ def _dummies(state: PoolState) -> Iterator[str]:
     if names := {name for pair in pairs if set(pair) & set(state.panel.protected) for name in pair}:
         yield (
             f"{listing(by_name(names))} look like dummies of one protected attribute. One left "
-            f"unprotected "
-            "gives the others away, and twins get none of them or two. Merge them into one "
-            "column, and protect that."
+            "unprotected gives the others away, and twins get none of them or two. Merge them "
+            "into one column, and protect that."
         )
 
 

@@ -330,9 +330,8 @@ class _Run:
             notes.append(f"twins cannot change {listing(lost)}")
         if lost and name in worlds.names:
             warn(
-                f"For {name!r}, the latent {listing(lost)} descends from a protected variable "
-                f"or is "
-                "one, but twins keep it as it is, so gaps may be too small. Fit that expert "
+                f"For {name!r}, the latent {listing(lost)} descends from a protected variable or "
+                "is one, but twins keep it as it is, so gaps may be too small. Fit that expert "
                 "without the latent mark."
             )
         if name in worlds.names and (skipped := len(self.index) - n_audited):

@@ -140,8 +140,7 @@ class _FairPoolEstimator(BaseEstimator):
                 return node
             raise FairPoolError(
                 f"No graph has a node {given!r}, which names y.{did_you_mean(given, nodes)} Say "
-                f"which "
-                "node y is with target=."
+                "which node y is with target=."
             )
         lacking = by_name(nodes - set(match_columns(X.columns, nodes, nodes)))
         if len(lacking) != 1:

@@ -62,10 +62,9 @@ def held_for_adjusting(
             and nx.has_path(whole, node, target)
         ):
             raise FairPoolError(
-                f"Expert {expert.name!r}: the protected {node!r} is latent and was projected "
-                f"out, so "
-                "its effects cannot be adjusted. Fit with its column and without the mark, or use "
-                "descendants='drop' and no budget."
+                f"Expert {expert.name!r}: the protected {node!r} is latent and was projected out, "
+                "so its effects cannot be adjusted. Fit with its column and without the mark, or "
+                "use descendants='drop' and no budget."
             )
     causes = set(expert.upstream([target])) - {target}
     moving = protected_and_descendants(expert, protected, resolving) & causes

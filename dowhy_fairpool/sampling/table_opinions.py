@@ -113,8 +113,7 @@ class TableOpinions:
                 warn(
                     f"No draw of expert {samplers[place].expert.name!r} gave the label "
                     f"{plain(self.labels.decode(label))!r} for some rows, and in a product that 0 "
-                    f"overrules "
-                    "the other experts. If it is only rare, raise n_samples or use "
+                    "overrules the other experts. If it is only rare, raise n_samples or use "
                     "pooling='linear'."
                 )
             return combine(means)
@@ -137,10 +136,9 @@ class TableOpinions:
                 node = sampler.variable_with_rare_tail(self._read(sampler, head), len(head))
             if node is not None:
                 warn(
-                    f"Expert {sampler.expert.name!r}: values of {node!r} that are too rare to "
-                    f"be drawn "
-                    "sway the mean, so the standard error is unreliable. Raise n_samples, give "
-                    "a rare event a line of its own, or use quantiles."
+                    f"Expert {sampler.expert.name!r}: values of {node!r} that are too rare to be "
+                    "drawn sway the mean, so the standard error is unreliable. Raise n_samples, "
+                    "give a rare event a line of its own, or use quantiles."
                 )
         return errors
 
@@ -212,9 +210,9 @@ class TableOpinions:
             for row in np.flatnonzero(far.fillna(False))[:1]:
                 warn(
                     f"In {name!r}, the value {numbers.iloc[row]:g} (row "
-                    f"{plain(cells.index[row])!r}) is far "
-                    "outside the data that the model was fitted on, so its score is an "
-                    "extrapolation. Check the value, or fit on data that covers it."
+                    f"{plain(cells.index[row])!r}) is far outside the data that the model was "
+                    "fitted on, so its score is an extrapolation. Check the value, or fit on "
+                    "data that covers it."
                 )
 
     def _by_blocks(

@@ -103,9 +103,8 @@ def _check_words(words: list[Any], values: set[float]) -> None:
     if words and (many or len(amounts) > len(words) / 2):
         raise FairPoolError(
             f"It looks numeric, but {listing(map(repr, amounts or words), 3)} is not a plain "
-            f"number. Use a "
-            "decimal point, no unit or separator, and a number for a date; leave gaps empty; or "
-            "name it in categorical=."
+            "number. Use a decimal point, no unit or separator, and a number for a date; leave "
+            "gaps empty; or name it in categorical=."
         )
     if len(words) > _MOST_LABELS:
         raise FairPoolError(

@@ -124,10 +124,7 @@ class Learner:
                 f"{gaps['mean_gap'].max():.3g}. Raise the budget"
                 + ("." if reads_protected else ", or pass read_protected=True.")
             )
-        if mechanism is None or (
-            self._fair.domains
-            and self._error(self._fair_mechanism, self._fair) < self._error(mechanism, self._all)
-        ):
+        if mechanism is None or (self._fair.domains and not self._beats_fair(mechanism)):
             return self._guaranteed(budget)
         if factor < 0.9:
             warn(
@@ -205,8 +202,14 @@ class Learner:
             names, features is self._fair, gaps, *budget, len(examples.values), self._simulated
         )
 
-    def _error(self, mechanism: Any, features: Features) -> float:
-        """Return the squared error on the examples of all features."""
+    def _beats_fair(self, mechanism: Any) -> bool:
+        """Return whether a mechanism is worth the guarantee: it gains 2%, or beyond chance."""
+        fair = self._errors(self._fair_mechanism, self._fair)
+        gains = fair - self._errors(mechanism, self._all)
+        return bool(gains.mean() > min(0.02 * fair.mean(), 2 * gains.std() / np.sqrt(len(gains))))
+
+    def _errors(self, mechanism: Any, features: Features) -> Array:
+        """Return each weighted squared error, on the examples of all features."""
         examples = self._examples
         columns = [
             x
@@ -216,10 +219,8 @@ class Learner:
         outcome = Labelled(
             pd.DataFrame(), examples.values, self._labels, examples.weights, 0
         ).outcome
-        return float(
-            examples.weights
-            @ ((predictions_of(mechanism, columns, len(outcome)) - outcome) ** 2).sum(axis=1)
-        )
+        misses = predictions_of(mechanism, columns, len(outcome)) - outcome
+        return np.asarray(examples.weights * (misses**2).sum(axis=1))
 
     @cached_property
     def _samples(self) -> tuple[list[EncodedWorld], list[tuple[WorldSample, EncodedWorld]]]:
@@ -323,7 +324,7 @@ class Learner:
                 1.0,
             )
         models = [model_of(weights, True) for weights in within]
-        errors = [self._error(self._shrunk(model, budget)[0], self._all) for model in models]
+        errors = [self._errors(self._shrunk(model, budget)[0], self._all).sum() for model in models]
         mechanism, gaps, factor = self._shrunk(
             model_of(within[int(np.argmin(errors))], False), budget
         )

@@ -118,9 +118,8 @@ def _as_table(header: list[str], body: Mapping[int, list[str]], separator: str) 
             and all(is_mark(row[1]) for row in cells)
         ):
             raise FairPoolError(
-                "An adjacency table must list each variable once as a row and once as a "
-                "column, but its "
-                f"rows are {listing(row[0] for row in cells)} and its columns "
+                "An adjacency table must list each variable once as a row and once as a column, "
+                f"but its rows are {listing(row[0] for row in cells)} and its columns "
                 f"{listing(header[1:])}."
             )
         return None
