@@ -12,7 +12,7 @@ from ...runtime.arrays import Array
 from ...runtime.blas import one_blas_thread
 from .blocks import Block, Choices, penalties
 from .selection import Fit, TrainingRows, first_fit, select
-from .solver import gram, minimise, padded
+from .solver import minimise, padded
 
 # Generalised cross-validation picks one of these multiples of the blocks' penalties.
 _STRENGTHS = np.array([0, 0.01, 0.1, 1, 3, 10, 30])
@@ -37,7 +37,7 @@ def _least_squares(
 ) -> Fit:
     counts, size = rows.counts, rows.size
     centre, scales = counts @ values / size, np.sqrt(penalties(blocks)[1:])
-    products, centred = gram(design, counts), values - centre
+    products, centred = rows.products(design), values - centre
     means = products[0, 1:] / size
     covariance = (products[1:, 1:] - np.outer(means, means) * size) / np.outer(scales, scales)
     variances, directions = np.linalg.eigh(covariance)
@@ -94,7 +94,7 @@ def _gamma_regression(
         return float(value), design.T @ (counts * (1 - ratios)) + ridge * weights
 
     start = padded(np.empty(0) if earlier is None else earlier.weights, design.shape[1])
-    weights = minimise(loss, start, [gram(design, counts) + np.diag(ridge)])[0]
+    weights = minimise(loss, start, [rows.products(design) + np.diag(ridge)])[0]
     ratios = sizes * np.exp(-(design @ weights))
     scores = (ratios - 1)[:, None] / max(float(ratios.std()), 0.3)
     return Fit(blocks, design, weights, 2 * loss(weights)[0] / dispersion, scores)

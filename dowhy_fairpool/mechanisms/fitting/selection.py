@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, distinct_rows
 from ..effects import Axis, SumOfEffects
 from .blocks import Bends, Block, Interaction, design_matrix, sum_of_effects
 from .solver import gram
@@ -55,6 +55,18 @@ class TrainingRows:
         """The number of people."""
         return float(self.counts.sum())
 
+    @cached_property
+    def merged(self) -> tuple[TrainingRows, Array, Array]:
+        """The distinct rows, where each first stands, and each row's place among them."""
+        first, back = distinct_rows(self.parents, len(self.counts))
+        parents = [column[first] for column in self.parents]
+        return TrainingRows(parents, np.bincount(back, self.counts)), first, back
+
+    def products(self, design: Any) -> Array:
+        """Return the products of a design's columns, summed over the people."""
+        distinct, first, _ = self.merged
+        return gram(design[first], distinct.counts)
+
 
 #: Fits blocks on their design matrix, starting from an earlier fit on the first of them.
 Fitter: TypeAlias = Callable[[list[Block], Any, Fit | None], Fit]
@@ -74,13 +86,17 @@ def select(
     rounds: int,
 ) -> Fit:
     """Return the fit with the candidates and interactions that earn their place."""
+    # The score tests see equal rows only through their sums, so those are merged first.
+    distinct, first, back = rows.merged
     for _ in range(rounds):
+        sums = np.column_stack([np.bincount(back, each * rows.counts) for each in fit.scores.T])
+        merged = fit._replace(design=fit.design[first], scores=sums / distinct.counts[:, None])
         taken = {(type(block), block.parents) for block in fit.blocks}
-        pairs = _promising_interactions(fit, rows, axes)
+        pairs = _promising_interactions(merged, distinct, axes)
         offered = [b for b in (*candidates, *pairs) if (type(b), b.parents) not in taken]
-        if not (chosen := _passing(fit, rows, offered)):
+        if not (chosen := _passing(merged, distinct, offered)):
             break
-        design = sparse.hstack([fit.design, *chosen.values()], format="csr")
+        design = sparse.hstack([merged.design, *chosen.values()], format="csr")[back]
         richer = fitter([*fit.blocks, *chosen], design, fit)
         n_weights = sum(block.size for block in chosen) * fit.scores.shape[1]
         if fit.deviance - richer.deviance < cost(n_weights / 2, rows.size):
