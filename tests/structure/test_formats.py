@@ -139,6 +139,7 @@ GRAPHML = "\n".join(nx.generate_graphml(nx.DiGraph(["ab"])))
         ([(f"a{i}", "b") for i in range(200_001)], "limit"),
         ("Graph Nodes:\na;b\n\nGraph Edges:\n1. a --> b", "Tetrad.*DOT"),
         ("y ~ a + b\na ~~ b", "lavaan.*a, b -> y"),
+        ("dagify(y ~ x + z, x ~ z)", "ggdag.*DAGitty"),
         ("net\n{\n}\nnode a\n{\n}\npotential (a)\n{\n}", "Hugin.*NETReader"),
         ("network unknown {\n}\nvariable a {\n}", "BIF.*BIFReader"),
         ('<?xml version="1.0"?>\n<smile version="1.0"></smile>', "XDSL.*XDSLReader"),

@@ -48,6 +48,7 @@ _FORMATS = (
         "lavaan syntax",
         "Convert it with dagitty::lavaanToGraph in R, or write 'y ~ a + b' as 'a, b -> y'",
     ),
+    (r"\bdagify\s*\(", "R code for ggdag", "Run it in R, and pass the DAGitty text that it prints"),
     (r"^[ \t]*(?:latent )?\w+[ \t]*[=~][^\n]*\(", "equations", "Pass it to from_equations"),
 )
 
