@@ -28,7 +28,7 @@ from .fairness.audit import Audit, audit_fairness
 from .fairness.calibration import Calibration
 from .fairness.checks import check_experts
 from .fairness.influence import leave_each_out
-from .fairness.learning.learner import check_budget
+from .fairness.learning.budget import check_budget
 from .fairness.learning.result import Learning
 from .opinion.distribution import PooledDistribution
 from .opinion.operators import Operator, Pooling

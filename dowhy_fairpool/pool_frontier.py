@@ -14,7 +14,7 @@ from .counterfactuals.worlds import Values, Worlds
 from .errors import FairPoolError, listing, no_warnings, prefixed, warning_once
 from .fairness.gaps import GapMeter
 from .fairness.labelled import accuracy_of, labelled_rows
-from .fairness.learning.learner import Budget
+from .fairness.learning.budget import Budget
 from .fairness.learning.readable import readable_variables
 from .fairness.twin_checks import warn_of_misfit
 from .fairness.world_samples import explains, sample_world

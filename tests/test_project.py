@@ -25,7 +25,7 @@ LAYERS = [
 
 
 def share_adult_experts(monkeypatch, experts, train):
-    """Hand back the session's models when the same graphs are fitted to the same rows."""
+    """Hand back the shared models when the same graphs are fitted to the same rows."""
     fitted, fit = (
         {adult_income.GRAPHS[name]: model for name, model in experts.items()},
         fp.from_graph,

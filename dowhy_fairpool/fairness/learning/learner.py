@@ -7,21 +7,20 @@ and the limits are tightened or eased until those meet the budget.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...counterfactuals.twins import Cases
 from ...counterfactuals.worlds import Worlds
-from ...errors import FairPoolError, check_amount, no_warnings, warn, warning_once
+from ...errors import FairPoolError, no_warnings, warn, warning_once
 from ...experts.expert import Expert, shared_domain
 from ...mechanisms.fitted import fit_default
 from ...mechanisms.fitting.blocks import Block
-from ...mechanisms.fitting.solver import minimise
 from ...mechanisms.gcm_bridge import assemble
 from ...mechanisms.marginals import Frequencies
 from ...runtime.arrays import Array
@@ -35,52 +34,19 @@ from ..gaps import GapMeter
 from ..labelled import Labelled, labelled_rows
 from ..twin_checks import warn_of_misfit
 from ..world_samples import WorldSample, explains, sample_world
+from .budget import Budget
 from .features import Examples, Features, choose_blocks, examples_from
 from .objective import EncodedWorld, Objective
 from .outcomes import ScoreModel, predictions_of
 from .readable import readable_protected, readable_variables
 from .result import Learning
+from .search import search_within
 
 LEARNED = "learned"
 _N_SIMULATED = 40_000
 _MOST_FITTED, _MOST_HELD_OUT, _LEAST_HELD_OUT = 16_000, 8_000, 15
-_N_DRAWS, _MOST_ROUNDS = 2, 9
-# The penalty on the log of a gap over its limit, in units of the loss that the features can save.
-_STRENGTH = 3.0
+_N_DRAWS = 2
 _COLUMNS = ["rank_gap", "mean_gap", "rank_gap_error", "mean_gap_error", "n_rows", "basis"]
-
-
-class Budget(NamedTuple):
-    """The largest rank gap and mean gap allowed in any world. None is no limit."""
-
-    rank_gap: float | None
-    mean_gap: float | None
-
-    @property
-    def is_zero(self) -> bool:
-        """Whether no gap is allowed, as when no budget is given."""
-        return 0 in self or self == (None, None)
-
-    def used(self, gaps: pd.DataFrame) -> Array:
-        """Return, by world, the largest share of a budget that some gaps use."""
-        shares = [
-            gaps[name].to_numpy(float) / most
-            for name, most in zip(self._fields, self, strict=True)
-            if most
-        ]
-        return np.asarray(np.max(shares, axis=0))
-
-
-def check_budget(max_rank_gap: float | None, max_gap: float | None) -> Budget:
-    """Return the budget of two options, or refuse them."""
-    for option, value in (("max_rank_gap", max_rank_gap), ("max_gap", max_gap)):
-        if value is not None:
-            check_amount(option, value)
-    if max_rank_gap is not None and 1 < max_rank_gap < np.inf:
-        raise FairPoolError(
-            f"max_rank_gap={max_rank_gap!r} is not usable. Give a share, such as 0.03."
-        )
-    return Budget(*(None if value is None else float(value) for value in (max_rank_gap, max_gap)))
 
 
 class Learner:
@@ -298,7 +264,7 @@ class Learner:
 
     def _within(self, budget: Budget) -> tuple[Any, pd.DataFrame, float]:
         """Return the best mechanism within the budget, or None; its gaps; and its shrinkage."""
-        blocks, objective, *_ = self._problem
+        blocks, objective, start, saved = self._problem
 
         def model_of(weights: Array, quick: bool) -> ScoreModel:
             return ScoreModel(
@@ -310,8 +276,12 @@ class Learner:
                 quick,
             )
 
-        tried = self._search(
-            budget, lambda weights: self._measure(model_of(weights, True).mechanism())
+        tried = search_within(
+            objective,
+            start,
+            saved,
+            budget,
+            lambda weights: self._measure(model_of(weights, True).mechanism()),
         )
         within = [weights for weights, gaps in tried if budget.used(gaps).max() <= 1]
         if not within and budget.mean_gap is not None:  # Shrinking can still meet a mean gap.
@@ -338,49 +308,6 @@ class Learner:
                 break
             factor *= 0.998 * budget.mean_gap / reached
         return mechanism, gaps, factor
-
-    def _search(
-        self, budget: Budget, measure: Callable[[Array], pd.DataFrame]
-    ) -> list[tuple[Array, pd.DataFrame]]:
-        """Return the weights of each round, with their gaps on the held-out twins."""
-        _, objective, weights, saved = self._problem
-        tried = [(weights, measure(weights))]
-        multipliers = np.zeros((len(self._samples[0]), objective.n_logits))
-        for round_ in range(_MOST_ROUNDS):
-            used = budget.used(tried[-1][1])
-            if used.max() <= 1 and (round_ == 0 or (round_ > 1 and used.max() >= 0.97)):
-                break
-            if not tried[-1][1]["rank_gap"].max() > 0:  # The twins no longer give a direction.
-                break
-            aim = max(float(tried[-1][1]["rank_gap"].max() / used.max()), 1e-4)
-            smooth = objective.smooth_gaps(weights, aim / 5)[0].max(axis=1)
-            # Late rounds aim lower, to be sure of ending inside the budget.
-            margin = 0.99 - 0.02 * max(round_ - 3, 0) ** 2 * (used.max() > 1)
-            limits = (margin * smooth / np.maximum(used, 1e-6))[:, None]
-
-            def penalised(
-                weights: Array,
-                aim: float = aim,
-                limits: Array = limits,
-                multipliers: Array = multipliers,
-            ) -> tuple[float, Array]:
-                gaps, slope_of = objective.smooth_gaps(weights, aim / 5)
-                excess = np.maximum(np.log(gaps / limits) + multipliers, 0)
-                value, slope = objective.loss(weights)
-                return value + _STRENGTH * saved * float((excess**2).sum()) / 2, slope + slope_of(
-                    _STRENGTH * saved * excess / gaps
-                )
-
-            curvatures = objective.curvatures(weights, 0.02 * saved / aim**2)
-            weights = minimise(penalised, weights, curvatures, 60 if round_ == 0 else 30)[0]
-            multipliers = np.clip(
-                np.log(objective.smooth_gaps(weights, aim / 5)[0] / limits) + multipliers, 0, 1
-            )
-            # One score for everyone has no gap, and is no predictor.
-            if not np.ptp(objective.scores(weights), axis=0).max() > 1e-9:
-                break
-            tried.append((weights, measure(weights)))
-        return tried
 
 
 def _frequencies(codes: Array, domain: Domain, weights: Array) -> Frequencies:
