@@ -21,11 +21,8 @@ def explanation_table(
 ) -> pd.DataFrame:
     """Return each row's contributions, and the baseline."""
     labels = state.labels.labels
-    place = (
-        0
-        if choose_label(labels, label) is None
-        else list(labels or ()).index(choose_label(labels, label))
-    )
+    chosen = choose_label(labels, label)
+    place = 0 if chosen is None else list(labels or ()).index(chosen)
     with warning_once():
         # Scoring the table as it is names a lacking column, or a bad cell, as `predict` would.
         state.scores(check_table(table))

@@ -13,7 +13,7 @@ import pandas as pd
 from .counterfactuals.worlds import Values, Worlds
 from .errors import FairPoolError, listing, no_warnings, prefixed, warning_once
 from .fairness.gaps import GapMeter
-from .fairness.labelled import accuracy_of, labelled_rows
+from .fairness.labelled import accuracy_of, labelled_rows, spread_sample
 from .fairness.learning.budget import Budget
 from .fairness.learning.readable import readable_variables
 from .fairness.twin_checks import warn_of_misfit
@@ -24,7 +24,6 @@ from .pool_state import PoolState
 from .runtime.arrays import Array
 from .runtime.memo import caching_means
 from .runtime.progress import progress
-from .runtime.randomness import portable_permutation
 from .sampling.sampler import Sampler
 from .sampling.table_opinions import TableOpinions
 
@@ -119,11 +118,7 @@ def frontier_table(
                     if np.isnan(line.accuracy):
                         line.notes.append("accuracy not measured: the test rows have one outcome")
         advance(1)
-        people = (
-            rows.spread_sample(_MOST_AUDITED).table
-            if len(rows.table) > _MOST_AUDITED
-            else rows.table
-        )
+        people = spread_sample(rows.table, _MOST_AUDITED)
         for name in state.experts:
             _measure(lines, worlds, name, people)
             advance(2)
@@ -152,7 +147,7 @@ def _lines(
     lines = [_Line("drop", np.nan, shared.predictor(state.plain("drop")))]
     failed = _Line("mix", np.nan)
     with failed.noting_refusals():
-        some = train.iloc[np.sort(portable_permutation(len(train), 0)[:_MOST_MIXED])]
+        some = spread_sample(train, _MOST_MIXED)
         with no_warnings():
             mixer = mixer_for(state, some, True, values, _N_DRAWS)
             widest = mixer.calibration(np.inf).gap

@@ -34,12 +34,7 @@ class Labelled(NamedTuple):
     @property
     def outcome(self) -> Array:
         """The target as one column, or as a 0/1 column for each label."""
-        codes = self.codes[:, None]
-        return (
-            codes
-            if self.labels.labels is None
-            else (codes == np.arange(self.labels.size)).astype(float)
-        )
+        return outcome_columns(self.codes, self.labels)
 
     def take(self, rows: Array | slice) -> Labelled:
         """Return some of the rows."""
@@ -47,9 +42,16 @@ class Labelled(NamedTuple):
             table=self.table.iloc[rows], codes=self.codes[rows], weights=self.weights[rows]
         )
 
-    def spread_sample(self, most: int) -> Labelled:
-        """Return at most so many rows, from all over the table."""
-        return self.take(np.sort(portable_permutation(len(self.codes), 0)[:most]))
+
+def outcome_columns(codes: Array, labels: Domain) -> Array:
+    """Return an encoded target as one column, or as a 0/1 column for each label."""
+    column = codes[:, None]
+    return column if labels.labels is None else (column == np.arange(labels.size)).astype(float)
+
+
+def spread_sample(table: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Return at most so many rows, from all over the table, in their order."""
+    return table.iloc[np.sort(portable_permutation(len(table), 0)[:most])]
 
 
 def labelled_rows(
@@ -84,11 +86,10 @@ def labelled_rows(
 
 def has_gaps(table: pd.DataFrame, variables: Iterable[tuple[str, Domain]]) -> Array:
     """Return where a row lacks a known value of one of the variables that have a column."""
-    pairs = dict.fromkeys(variables)
-    columns, gaps = (
-        match_columns(table.columns, dict(list(pairs)), dict(list(pairs))),
-        np.zeros(len(table), dtype=bool),
-    )
+    pairs = list(dict.fromkeys(variables))
+    names = dict(pairs)
+    columns = match_columns(table.columns, names, names)
+    gaps = np.zeros(len(table), dtype=bool)
     for name, domain in (pair for pair in pairs if pair[0] in columns):
         with naming_rows(table.index), prefixed(f"variable {name!r}"):
             gaps |= domain.lacking(domain.encode(table[columns[name]]))

@@ -31,7 +31,7 @@ from ...structure.removal import Descendants
 from ...structure.rules import VotingRule
 from ...tables.domains import Domain
 from ..gaps import GapMeter
-from ..labelled import Labelled, labelled_rows
+from ..labelled import Labelled, labelled_rows, outcome_columns
 from ..twin_checks import warn_of_misfit
 from ..world_samples import WorldSample, explains, sample_world
 from .budget import Budget
@@ -182,9 +182,7 @@ class Learner:
             for name, x in zip(self._all.domains, examples.columns, strict=True)
             if name in features.domains
         ]
-        outcome = Labelled(
-            pd.DataFrame(), examples.values, self._labels, examples.weights, 0
-        ).outcome
+        outcome = outcome_columns(examples.values, self._labels)
         misses = predictions_of(mechanism, columns, len(outcome)) - outcome
         return np.asarray(examples.weights * (misses**2).sum(axis=1))
 
