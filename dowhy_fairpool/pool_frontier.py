@@ -25,7 +25,7 @@ from .runtime.arrays import Array
 from .runtime.memo import caching_means
 from .runtime.progress import progress
 from .sampling.sampler import Sampler
-from .sampling.table_opinions import TableOpinions
+from .sampling.table_opinions import means_of_one
 
 DEFAULT_BUDGETS = (0, 0.01, 0.03, 0.05, 0.1)
 # Mixing has a budget on the mean gap: these shares of the gap that it has without one.
@@ -76,8 +76,7 @@ class _SharedOpinions:
         if key not in self._samplers:
             self._samplers[key] = self._state.sampler_for(*key)
         if key not in self._means:
-            opinions = TableOpinions({key: self._samplers[key]}, table)
-            self._means[key] = opinions.means([key], lambda means: means[0, ..., 0])
+            self._means[key] = means_of_one(key, self._samplers[key], table)
         return self._means[key]
 
 

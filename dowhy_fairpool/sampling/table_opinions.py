@@ -258,3 +258,8 @@ class TableOpinions:
             for name, domain in reads
             if name in self._columns
         ]
+
+
+def means_of_one(key: tuple[str, str], sampler: Sampler, table: pd.DataFrame) -> Array:
+    """Return one opinion of a table's rows: a column of means, or each label's probability."""
+    return TableOpinions({key: sampler}, table).means([key], lambda means: means[0, ..., 0])

@@ -19,7 +19,7 @@ from ..pool import FairPool
 from ..pool_state import PoolState
 from ..runtime.arrays import Array
 from ..runtime.files import check_destination, replace_file
-from ..sampling.table_opinions import TableOpinions
+from ..sampling.table_opinions import means_of_one
 from ..structure.graphs import by_name
 from ..structure.weights import Experts, name_experts
 from .archive import altered, canonical, pack, unpack
@@ -198,8 +198,7 @@ def _scores(state: PoolState, opinion: tuple[str, str] | None, rows: pd.DataFram
     with no_warnings():
         if opinion is None:
             return state.scores(rows)
-        opinions = TableOpinions({opinion: state.samplers[opinion]}, rows)
-        return opinions.means([opinion], lambda means: means[0, ..., 0])
+        return means_of_one(opinion, state.samplers[opinion], rows)
 
 
 class _Files:
