@@ -13,7 +13,7 @@ import pytest
 import dowhy_fairpool as fp
 
 from ..models import pool_of, simulate, table
-from ..storage.samples import results_of
+from ..storage.samples import foreign_experts, results_of
 
 HERE = Path(__file__).parent
 NAMES = [line for line in (HERE / "names.txt").read_text().splitlines() if line[0] != "#"]
@@ -160,6 +160,21 @@ def test_saved_format_1(name):
         )
 
 
+MORE_SAVED = json.loads((HERE / "pools_1_more" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", MORE_SAVED)
+def test_further_kinds_of_pool_in_saved_format_1(name):
+    """These were saved by version 0.2.0, under Python 3.11."""
+    pool = fp.load_pool(HERE / "pools_1_more" / f"{name}.fairpool", experts=foreign_experts())
+    expected = MORE_SAVED[name]
+    assert pool.fingerprint == expected["fingerprint"]
+    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
+        np.testing.assert_allclose(
+            found, expected["results"][what], rtol=0, atol=1e-9, err_msg=what
+        )
+
+
 def test_decision_tables_keep_their_columns_in_order():
     pool = pool_of(
         "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = X + C", n_samples=100
@@ -184,3 +199,20 @@ def test_decision_tables_keep_their_columns_in_order():
     ]
     for result, columns in tables:
         assert list(result.columns[: len(columns.split())]) == columns.split()
+
+
+def test_results_of_version_0_2_keep_their_other_columns_and_their_index_names():
+    text = "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = X + C"
+    pool = pool_of(text, n_samples=100)
+    audit = pool.audit(simulate(pool.experts["a"], 50))
+    assert list(pool.structure.variables.columns[:5]) == [
+        "status",
+        "reason",
+        "latent",
+        "proxy",
+        "read",
+    ]
+    assert list(audit.rank_gaps.columns) == ["a"]
+    assert audit.values == {"a": {"A": [0, 1]}}
+    assert audit.summary.index.name == audit.flips().index.name == "expert"
+    assert audit.flips(by_group=True).index.names == ["expert", "protected", "value"]

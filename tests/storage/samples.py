@@ -1,7 +1,7 @@
 """Illustrative pools of each kind, which between them use every part of the saved format.
 
-``python -m tests.storage.samples FOLDER`` saves them with their results. A new format version gets
-a new folder under tests/released; an old one is never written again.
+``python -m tests.storage.samples FOLDER [KIND ...]`` saves them with their results. A release gets a
+new folder under tests/released; an old one is never written again.
 """
 
 import json
@@ -10,13 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy.stats
+from dowhy import gcm
 from pgmpy.factors.continuous import LinearGaussianCPD
 from pgmpy.models import LinearGaussianBayesianNetwork
 
 import dowhy_fairpool as fp
 import four_kinds
 
-from ..models import table
+from ..models import by_hand, table
 
 ROWS = table(
     A=["f", "m", "m"],
@@ -83,7 +85,29 @@ def sample_pools():
         "calibrated": (label.calibrate(data[:200], max_gap=0.02), ROWS),
         "learned": (label.learn(data, max_rank_gap=0.05), ROWS),
         "guaranteed": (number.learn(data), ROWS),
+        "learned_number": (number.learn(data, max_rank_gap=0.05, read_protected=True), ROWS),
+        "learned_within_a_mean_gap": (number.learn(data, max_gap=0.1), ROWS),
+        "learned_labels": (
+            fp.FairPool([fp.from_graph("A -> X; C, X -> L", data)], target="L", **options).learn(
+                data, max_rank_gap=0.1
+            ),
+            ROWS,
+        ),
+        "learned_from_no_data": (label.learn(max_rank_gap=0.05), ROWS),
+        "integrating": (
+            fp.FairPool(experts, target="Z", missing="integrate", resolving="N", **options),
+            ROWS,
+        ),
+        "foreign": (fp.FairPool(experts | foreign_experts(), target="Y", **options), ROWS),
     }
+
+
+def foreign_experts():
+    """Return an expert whom a file cannot hold, made of nothing that a later fit could change."""
+    line = gcm.ml.create_linear_regressor_with_given_parameters(np.array([2.0, 1.0]))
+    noise = gcm.ScipyDistribution(scipy.stats.norm, loc=0, scale=1)
+    mechanisms = {"C": noise, "X": noise, "Y": gcm.AdditiveNoiseModel(line, noise)}
+    return {"stock": by_hand([("C", "Y"), ("X", "Y")], **mechanisms)}
 
 
 def results_of(pool, rows):
@@ -103,6 +127,8 @@ if __name__ == "__main__":
     folder, expected = Path(sys.argv[1]), {}
     folder.mkdir()
     for name, (pool, rows) in sample_pools().items():
+        if name not in (sys.argv[2:] or [name]):
+            continue
         pool.save(folder / f"{name}.fairpool")
         expected[name] = {
             "fingerprint": pool.fingerprint,
