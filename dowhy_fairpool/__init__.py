@@ -11,23 +11,22 @@ from .adapters.description import describe_model
 from .adapters.equations import from_equations
 from .adapters.graphs import from_graph, read_graph
 from .adapters.networks import from_pgmpy
-from .baseline import predict_unconstrained
+from .audit.audit import Audit, audit_fairness
+from .calibration.mixer import Calibration
+from .checks.experts import check_experts
 from .errors import FairnessWarning, FairPoolError
-from .fairness.audit import Audit, audit_fairness
-from .fairness.calibration import Calibration
-from .fairness.checks import check_experts
-from .fairness.learning.result import Learning
+from .fair_pool import FairPool, load_pool
 from .integrations.accessor import FairPoolAccessor
 from .integrations.dask_frames import score_dask
 from .integrations.estimators import FairPoolClassifier, FairPoolRegressor
+from .learning.result import Learning
 from .opinion.distribution import PooledDistribution
 from .opinion.samples import pool_opinions
-from .pool import FairPool
+from .pool.baseline import predict_unconstrained
 from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
 from .reporting.plots import plot_audit, plot_distribution
 from .reporting.report import write_report
-from .storage.files import load_pool
 from .structure.pooled import PooledGraph, aggregate_graphs, pool_graphs, remove_unfair
 
 try:

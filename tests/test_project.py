@@ -17,10 +17,9 @@ PACKAGE = PROJECT / "dowhy_fairpool"
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 LAYERS = [
     *("errors", "runtime", "structure", "tables", "mechanisms", "equations", "adapters"),
-    *("experts", "counterfactuals", "sampling", "opinion", "fairness"),
-    *("baseline", "pooled_model", "pool_state", "pool_warnings", "pool_fitting"),
-    *("pool_frontier", "pool_explanation", "pool"),
-    *("storage", "reporting", "integrations", "__init__"),
+    *("experts", "counterfactuals", "sampling", "opinion", "checks", "audit", "calibration"),
+    *("learning", "explanation", "pool", "storage", "fair_pool"),
+    *("reporting", "integrations", "__init__"),
 ]
 
 

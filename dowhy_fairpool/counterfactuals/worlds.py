@@ -17,8 +17,8 @@ from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name, search
 from ..structure.panel import Panel
 from ..tables.columns import match_columns, naming_rows
+from .twin_maker import TwinMaker
 from .twins import Twins, TwinWriter
-from .world import World
 
 Values: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Any] | None
 
@@ -40,7 +40,7 @@ class Worlds:
     seed: int
     #: All that the predictor reads, if that is known.
     reads: Collection[str] | None = None
-    _made: dict[str, World] = field(default_factory=dict, init=False)
+    _made: dict[str, TwinMaker] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         protected, values = self.panel.protected, self.values
@@ -93,7 +93,7 @@ class Worlds:
                     "the mark, write the model as equations, or drop descendants without a budget."
                 )
 
-    def world(self, name: str) -> World:
+    def twin_maker(self, name: str) -> TwinMaker:
         """Return an expert's world."""
         if name not in self._made:
             expert, choices = self.experts[name], {}
@@ -105,22 +105,22 @@ class Worlds:
                     f"There are more than {_MOST_SETTINGS:,} combinations of protected values. "
                     "Choose fewer with values=."
                 )
-            self._made[name] = World(
+            self._made[name] = TwinMaker(
                 expert, self.panel.target, choices, self.panel.resolving, self.reads
             )
         return self._made[name]
 
     def compared_values(self, name: str) -> dict[str, list[Any]]:
         """Return the values that each protected variable is set to."""
-        expert, choices = self.experts[name], self.world(name).choices
+        expert, choices = self.experts[name], self.twin_maker(name).choices
         return {
             node: expert.domain(node).decode(np.array(codes)).tolist()
             for node, codes in choices.items()
         }
 
     def twins(self, name: str, table: pd.DataFrame, skip: str) -> Iterator[Twins]:
-        """Yield the twins of real rows, a block at a time. `World.recover` explains `skip`."""
-        expert, world = self.experts[name], self.world(name)
+        """Yield the twins of real rows, a block at a time. `TwinMaker.recover` explains `skip`."""
+        expert, world = self.experts[name], self.twin_maker(name)
         writer = TwinWriter(expert, table, world.columns_of(table))
         step = max(1, _BLOCK_TWINS // (world.n_settings * self.n_draws))
         for start in range(0, len(table), step):
@@ -152,7 +152,11 @@ class Worlds:
 
     def simulated_twins(self, name: str, people: pd.DataFrame) -> Iterator[Twins]:
         """Yield the twins of the table that `people` gave."""
-        expert, world, seed = self.experts[name], self.world(name), derive_seed(self.seed, name)
+        expert, world, seed = (
+            self.experts[name],
+            self.twin_maker(name),
+            derive_seed(self.seed, name),
+        )
         with expert.named_in_errors():
             twins = world.simulated_twins(expert.simulate(seed, len(people)), people.columns, seed)
         yield TwinWriter(expert, people, world.columns_of(people)).write(

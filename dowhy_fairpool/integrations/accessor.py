@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import FairPoolError, listing
-from ..pool import FairPool
+from ..fair_pool import FairPool
 
 
 @pd.api.extensions.register_dataframe_accessor("fairpool")

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import FairPoolError
-from ..pool import FairPool
+from ..fair_pool import FairPool
 from ..runtime.progress import progress
 from .accessor import FairPoolAccessor
 

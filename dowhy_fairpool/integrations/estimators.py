@@ -23,10 +23,10 @@ from ..errors import (
     warn,
     warning_once,
 )
+from ..fair_pool import FairPool
 from ..mechanisms.gcm_bridge import graph_inside
 from ..opinion.operators import Pooling
-from ..pool import FairPool
-from ..pool_warnings import warnings_for
+from ..pool.warnings import warnings_for
 from ..runtime.arrays import Array
 from ..sampling.sampler import DEFAULT_SAMPLES
 from ..structure.graphs import Graph, by_name, latent_nodes

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from ..audit.audit import Audit
+from ..audit.labelled import accuracy_of, labelled_rows
+from ..audit.ranks import Percentiles
 from ..errors import FairPoolError, no_warnings, warn
-from ..fairness.audit import Audit
-from ..fairness.labelled import accuracy_of, labelled_rows
-from ..fairness.ranks import Percentiles
-from ..pool import FairPool
+from ..fair_pool import FairPool
 from ..runtime.arrays import Array
 from ..tables.columns import match_columns
 from ..tables.domains import as_number

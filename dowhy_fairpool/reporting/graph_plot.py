@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import FairPoolError
-from ..pool import FairPool
+from ..fair_pool import FairPool
 from ..runtime.arrays import Array
 from ..structure.graphs import Edge, Graph, latent_nodes
 from .layout import clearest_bend, layers_of, positions

@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..audit.audit import Audit
+from ..audit.decisions import check_cut_off, choose_label
 from ..errors import FairPoolError, warn, warning_once
-from ..fairness.audit import Audit
-from ..fairness.decisions import check_cut_off, choose_label
-from ..pool import FairPool
+from ..fair_pool import FairPool
 from ..runtime.files import check_destination, replace_file
 from ..runtime.memo import caching_means
 from ..tables.columns import check_table

@@ -23,8 +23,8 @@ from ..structure.graphs import first_visible, search
 from ..tables.domains import Domain
 from .draws import Draws
 from .engine import ArrayEngine, Engine, Outcome
-from .gaps import GapEngine
 from .holding import MISSING, Holding
+from .missing_roots import MissingRootsEngine
 from .reference import GcmEngine
 from .steps import Drawn, Replayed, Step
 from .tails import variable_with_rare_tail
@@ -78,7 +78,7 @@ class Sampler:
         self.outcome = Outcome(target, expert.domain(target), labels)
         self._places = [int(labels.position(label)) for label in self.outcome.own.labels or ()]
         self._engines: dict[object, Engine] = {}
-        self._gap_engines: dict[frozenset[str], GapEngine | None] = {}
+        self._missing_roots_engines: dict[frozenset[str], MissingRootsEngine | None] = {}
         self._drawn: dict[str, Sequence[Array]] = {}
         causes = expert.upstream([target])
         self.foreign = any(expert.kernels[node].foreign for node in causes)
@@ -91,7 +91,7 @@ class Sampler:
             }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engines": {}, "_gap_engines": {}, "_drawn": {}}
+        return {**vars(self), "_engines": {}, "_missing_roots_engines": {}, "_drawn": {}}
 
     def means(
         self, rows: Rows, n_rows: int, bounds: Array, advance: Callable[[float], Any]
@@ -194,7 +194,11 @@ class Sampler:
     def _batches_for_means(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
         """Serve with one engine the rows whose gaps it can all fill, and the rest by pattern."""
         gaps = {name: gap for name, column in rows.items() if (gap := np.isnan(column)).any()}
-        engine = self._gap_engine(frozenset(rows)) if gaps and not self.holding.moving else None
+        engine = (
+            self._missing_roots_engine(frozenset(rows))
+            if gaps and not self.holding.moving
+            else None
+        )
         if engine is None or not engine.fills & set(gaps):
             yield from self._batches(rows, n_rows)
             return
@@ -212,9 +216,9 @@ class Sampler:
             for batch in self._batches(take_rows(rows, others), len(others)):
                 yield batch._replace(positions=others[batch.positions])
 
-    def _gap_engine(self, columns: frozenset[str]) -> GapEngine | None:
+    def _missing_roots_engine(self, columns: frozenset[str]) -> MissingRootsEngine | None:
         with _PLANNING:
-            if columns not in self._gap_engines:
+            if columns not in self._missing_roots_engines:
                 whole, expert = self._engine(columns, {}), self.expert
                 roots = {
                     name: Drawn(expert, name, self._noise)
@@ -225,12 +229,12 @@ class Sampler:
                 # A drawn value may be one that the model refuses; then only rows with that gap are.
                 with suppress(RowError):
                     engine = (
-                        GapEngine(whole, roots, self.settings.seed)
+                        MissingRootsEngine(whole, roots, self.settings.seed)
                         if isinstance(whole, ArrayEngine)
                         else None
                     )
-                self._gap_engines = {columns: engine}
-            return self._gap_engines[columns]
+                self._missing_roots_engines = {columns: engine}
+            return self._missing_roots_engines[columns]
 
     def _batches(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
         """Split rows by which cells they have, and then by which noise they pin down."""

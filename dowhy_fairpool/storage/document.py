@@ -9,14 +9,14 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from ..calibration.mixer import Calibration
 from ..errors import no_warnings
 from ..experts.expert import Expert
-from ..fairness.calibration import Calibration
-from ..fairness.learning.result import Learning
+from ..learning.result import Learning
 from ..mechanisms.gcm_bridge import assemble
 from ..opinion.operators import Operator
 from ..opinion.source import OpinionWeights
-from ..pool_state import PoolState
+from ..pool.state import PoolState
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream, hashed_uniform
 from ..sampling.sampler import OWN_NOISE, Settings

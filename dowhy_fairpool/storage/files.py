@@ -15,8 +15,7 @@ import pandas as pd
 
 from ..errors import FairPoolError, listing, no_warnings, prefixed, warn
 from ..experts.expert import Expert
-from ..pool import FairPool
-from ..pool_state import PoolState
+from ..pool.state import PoolState
 from ..runtime.arrays import Array
 from ..runtime.files import check_destination, replace_file
 from ..sampling.table_opinions import means_of_one
@@ -86,38 +85,8 @@ def fingerprint(state: PoolState) -> str:
     return hashlib.sha256(text).hexdigest()[:16]
 
 
-def load_pool(path: str | os.PathLike[str], *, experts: Experts | None = None) -> FairPool:
-    r"""Read a pool that `FairPool.save` wrote, and check that it scores as it did.
-
-    No code in the file is run. The checks find damage and drift, not forgery: to know that this is
-    the pool that was approved, compare its `fingerprint` with one kept elsewhere.
-
-    Parameters
-    ----------
-    path : str or Path
-    experts : dict or list, optional
-        The models that the file could not hold, under their names. Others are ignored.
-
-    Returns
-    -------
-    FairPool
-
-    Raises
-    ------
-    FairPoolError
-        If the file is cut, altered, newer, foreign or too large, or a score differs by over 1e-9.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import dowhy_fairpool as fp
-    >>> model = fp.from_equations("A = bernoulli(0.5)\nX = normal(0, 1)\nY = X + A")
-    >>> pool = fp.FairPool([model], target="Y", protected="A")
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     loaded = fp.load_pool(pool.save(f"{folder}/admissions.fairpool"))
-    >>> loaded.fingerprint == pool.fingerprint
-    True
-    """
+def load(path: str | os.PathLike[str], experts: Experts | None) -> PoolState:
+    """Return the state in a file, once it has passed its checks."""
     if not isinstance(path, str | os.PathLike):
         raise FairPoolError(f"Expected a file's path, not {type(path).__name__}.")
     with prefixed(f"Cannot load {os.fspath(path)!r}"):
@@ -130,7 +99,7 @@ def load_pool(path: str | os.PathLike[str], *, experts: Experts | None = None) -
             raise altered(f"{type(error).__name__}: {error}") from error
 
 
-def _load(document: Mapping[str, Any], experts: Experts | None) -> FairPool:
+def _load(document: Mapping[str, Any], experts: Experts | None) -> PoolState:
     scoring = document["scoring"]
     lacking = {part["name"]: part for part in scoring["experts"] if "signature" in part}
     offered = name_experts(experts) if experts else {}
@@ -145,7 +114,7 @@ def _load(document: Mapping[str, Any], experts: Experts | None) -> FairPool:
             signature_of(expert), lacking[name]["signature"]
         ):
             raise _other_model([name])
-    state = state_from(scoring, document["record"], given)
+    state = state_from(scoring, document["record"], given).prepared()
     for check in document["checks"]:
         rows = pd.DataFrame(
             {name: pd.Series(list(cells), dtype=object) for name, cells in check["rows"]},
@@ -160,7 +129,7 @@ def _load(document: Mapping[str, Any], experts: Experts | None) -> FairPool:
                     "people as it did. Load it with the versions that saved it."
                 )
             )
-    return FairPool._from_state(state)
+    return state
 
 
 def _other_model(names: list[str]) -> FairPoolError:
@@ -199,11 +168,3 @@ def _scores(state: PoolState, opinion: tuple[str, str] | None, rows: pd.DataFram
         if opinion is None:
             return state.scores(rows)
         return means_of_one(opinion, state.samplers[opinion], rows)
-
-
-class _Files:
-    save = staticmethod(save)
-    fingerprint = staticmethod(fingerprint)
-
-
-FairPool._storage = _Files()

@@ -1,7 +1,7 @@
 """Illustrative pools of each kind, which between them use every part of the saved format.
 
-``python -m tests.storage.samples FOLDER [KIND ...]`` saves them with their results. A release gets a
-new folder under tests/released; an old one is never written again.
+``python -m tests.storage.samples FOLDER [KIND ...]`` saves them with their results. A release gets
+a new folder under tests/released; an old one is never written again.
 """
 
 import json

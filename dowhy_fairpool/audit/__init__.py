@@ -1,0 +1,5 @@
+"""Measure how unfair a predictor is.
+
+A predictor, the experts and some rows come in. The gaps between people and their twins go out.
+`samples` decides whom a figure covers and `gaps` measures it, for budgets and the frontier too.
+"""

@@ -1,0 +1,261 @@
+"""One expert's world: the same noise, with other protected values."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
+from ..experts.expert import Expert
+from ..experts.kernels import ClassifierKernel
+from ..mechanisms.gumbel import gumbel_pick, posterior_noise
+from ..runtime.arrays import Array, distinct_rows, take_rows
+from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
+from ..tables.columns import hint_for_column, match_columns
+from .noise_groups import NoiseGroup, protected_and_descendants
+from .recovery import Evidence, Recovery, recovery_for
+from .twins import EncodedTwins, merge_draws
+
+# Where rows have few distinct values, their sampling errors do not average out, so each gets more
+# draws: as many as this many distinct rows would have in all, up to a limit.
+_ENOUGH_DISTINCT, _MOST_DRAWS = 1_024, 2_000
+
+
+class Recovered(NamedTuple):
+    """The rows whose noise was recovered, their encoded values, and that noise by variable."""
+
+    rows: Array
+    facts: dict[str, Array]
+    recoveries: dict[str, Recovery]
+    evidence: dict[str, Evidence]
+
+    def take(self, places: Array) -> Recovered:
+        """Return some of the rows."""
+        evidence = {
+            node: Evidence(
+                [x[places] for x in found.values], found.possible[places], found.loose[places]
+            )
+            for node, found in self.evidence.items()
+        }
+        return Recovered(
+            self.rows[places], take_rows(self.facts, places), self.recoveries, evidence
+        )
+
+
+class TwinMaker:
+    """An expert, and the protected settings to try.
+
+    With `reads`, twins change only those variables and their causes, and need only those columns.
+    """
+
+    def __init__(
+        self,
+        expert: Expert,
+        target: str,
+        choices: Mapping[str, Sequence[float]],
+        resolving: Collection[str],
+        reads: Collection[str] | None = None,
+    ) -> None:
+        self.expert, self._target, self.choices = expert, target, choices
+        self._settings = [
+            dict(zip(choices, values, strict=True))
+            for values in itertools.product(*choices.values())
+        ]
+        self._moving = protected_and_descendants(expert, choices, resolving)
+        self._never_hidden = {*choices, *resolving}
+        wanted = expert.order if reads is None else expert.upstream(reads, resolving)
+        self.descendants = [node for node in wanted if node in self._moving and node not in choices]
+        self._variety: dict[tuple[str, ...], int] = {}
+
+    @property
+    def n_settings(self) -> int:
+        """How many protected settings are tried."""
+        return len(self._settings)
+
+    def columns_of(self, table: pd.DataFrame) -> dict[str, Any]:
+        """Map each variable that has a column to that column."""
+        return match_columns(table.columns, self.expert.order, self.expert.kernels)
+
+    def twins_of(
+        self, table: pd.DataFrame, n_draws: int, seed: int, skip: str
+    ) -> Iterator[tuple[Array, EncodedTwins]]:
+        """Yield the positions of some real rows, and their twins. See `recover` for `skip`."""
+        noise, target = self.recover(table, skip), self._target
+        if (
+            target in self.descendants
+            and target in self.columns_of(table)
+            and target not in noise.recoveries
+        ):
+            # No predictor should need the target, so a row may go without the target's twin.
+            with suppress(FairPoolError):
+                full = self.recover(table, "all", with_target=True)
+                if len(full.rows):
+                    yield full.rows, self._replay(full, n_draws, seed)
+                    noise = noise.take(~np.isin(noise.rows, full.rows))
+            noise.facts[target] = np.full((len(noise.rows), 1), np.nan)
+        if len(noise.rows):
+            yield noise.rows, self._replay(noise, n_draws, seed)
+
+    def recover(self, table: pd.DataFrame, skip: str, with_target: bool = False) -> Recovered:
+        """Recover the descendants' noise.
+
+        `skip` says which rows to leave out and not refuse: "none", those with "gaps", or "all"
+        that have no twins.
+        """
+        columns = self.columns_of(table)
+        hidden = self.expert.latent - set(columns) - self._never_hidden
+        groups = [
+            NoiseGroup(self.expert, node, hidden) for node in self.descendants if node in columns
+        ]
+        if not (with_target or any(self._target in group.inputs for group in groups)):
+            groups = [group for group in groups if group.node != self._target]
+        needed = [
+            *self.choices,
+            *(name for group in groups for name in (*group.inputs, group.node)),
+        ]
+        rows, facts = self.read(table, list(dict.fromkeys(needed)), skip != "none")
+        recoveries = {
+            group.node: recovery_for(group, hidden, self._moving, columns) for group in groups
+        }
+        evidence, possible = {}, np.ones(len(rows), dtype=bool)
+        with rows_at(rows.__getitem__):
+            for node, recovery in recoveries.items():
+                evidence[node] = recovery.recover(
+                    [facts[name] for name in recovery.group.inputs], facts[node]
+                )
+                possible &= evidence[node].possible[:, 0]
+                if skip != "all" and not possible.all():
+                    raise recovery.impossible(int(possible.argmin()))
+        return Recovered(rows, facts, recoveries, evidence).take(possible)
+
+    def simulated_twins(
+        self, people: Mapping[str, Array], shown: Collection[str], seed: int
+    ) -> EncodedTwins:
+        """Return the twins of people whom `Expert.simulate` made, and whose noise is known."""
+        facts = {node: column[:, None] for node, column in people.items()}
+        remakers = {node: self._remaker(node, facts, seed) for node in self.descendants}
+
+        def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
+            world = _with_setting(take_rows(facts, rows), setting)
+            for node, remake in remakers.items():
+                world[node] = remake([world[parent] for parent in self.expert.parents[node]], rows)
+            return world
+
+        return self._merged(facts, world_of, [n for n in self.descendants if n in shown], 1)
+
+    def _remaker(
+        self, node: str, facts: Mapping[str, Array], seed: int
+    ) -> Callable[[list[Array], Array], Array]:
+        """Return the function that gives some simulated rows' values under other parents."""
+        expert, kernel, size = self.expert, self.expert.kernels[node], len(facts[node])
+        if not kernel.functional:
+            raise FairPoolError(
+                f"The mechanism of {node!r} can only be sampled, so a person's noise cannot "
+                "be kept. Make it a gcm FunctionalCausalModel."
+            )
+        if not (isinstance(kernel, ClassifierKernel) and kernel.is_unordered):
+            noise = expert.simulated_noise(node, seed, size)
+            return lambda parents, rows: kernel.value(parents, [x[rows] for x in noise])
+        # The label was drawn more cheaply, so its Gumbel noise is drawn now, given that label.
+        stream = PortableStream(seed, node, size)
+        uniform = np.array([stream.uniform(rank + 1).T for rank in np.argsort(kernel.domain.order)])
+        chances = kernel.chances([facts[parent] for parent in expert.parents[node]])
+        exponentials = posterior_noise(chances, facts[node], uniform)
+        return lambda parents, rows: gumbel_pick(kernel.chances(parents), exponentials[:, rows])
+
+    def read(
+        self, table: pd.DataFrame, needed: list[str], skip: bool
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return the positions of the rows without gaps, and their encoded values."""
+        columns = self.columns_of(table)
+        if absent := [name for name in needed if name not in columns]:
+            raise FairPoolError(
+                f"Twins need a column for {listing(map(repr, absent))}."
+                f"{hint_for_column(absent[0], table)} Add it to the data."
+            )
+        facts, whole = {}, np.ones(len(table), dtype=bool)
+        for name in needed:
+            domain, cells = self.expert.domain(name), table[columns[name]]
+            with prefixed(f"variable {name!r}"):
+                facts[name] = domain.encode(cells)
+                whole &= ~domain.lacking(facts[name])
+                if not skip and not whole.all():
+                    row = int(whole.argmin())
+                    complaint = domain.complaint(cells.iloc[row])
+                    raise RowError(f"{complaint} Twins need it: correct or drop the row.", row)
+        return np.flatnonzero(whole), {name: column[whole, None] for name, column in facts.items()}
+
+    def _replay(self, noise: Recovered, n_draws: int, seed: int) -> EncodedTwins:
+        """Replay each distinct row once, with draws that depend on its own values alone."""
+        first, back = distinct_rows([x[:, 0] for x in noise.facts.values()], len(noise.rows))
+        noise = noise.take(first)
+        known = [name for name in noise.facts if name != self._target or name in noise.recoveries]
+        loose = any(found.loose.any() for found in noise.evidence.values())
+        n_draws = self._enough_draws(tuple(known), n_draws) if loose else 1
+        plain = [
+            self.expert.domain(name).without_spelling(noise.facts[name][:, 0]) for name in known
+        ]
+        digests = hash_rows(plain, len(first))
+
+        def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
+            world = _with_setting(take_rows(noise.facts, rows), setting)
+            for node, recovery in noise.recoveries.items():
+                found = noise.evidence[node]
+                size = n_draws if found.loose.any() else 1
+                uniform = [
+                    uniform_by_row(digests[rows], size, derive_seed(seed, node, slot))
+                    for slot in range(recovery.n_uniforms)
+                ]
+                inputs = [world[name] for name in recovery.group.inputs]
+                world[node] = recovery.replay(inputs, [x[rows] for x in found.values], uniform)
+            return world
+
+        changed = [node for node in self.descendants if node in noise.facts]
+        with rows_at(noise.rows.__getitem__):
+            return self._merged(noise.facts, world_of, changed, n_draws).for_rows(back, len(first))
+
+    def _enough_draws(self, variables: tuple[str, ...], n_draws: int) -> int:
+        if variables not in self._variety:
+            people = self.expert.simulate(0, 2 * _ENOUGH_DISTINCT, variables)
+            first = distinct_rows([people[name] for name in variables], 2 * _ENOUGH_DISTINCT)[0]
+            self._variety[variables] = len(first)
+        return max(
+            n_draws, min(_MOST_DRAWS, n_draws * (_ENOUGH_DISTINCT // self._variety[variables]))
+        )
+
+    def _merged(
+        self,
+        facts: Mapping[str, Array],
+        world_of: Callable[[Mapping[str, float], Array], dict[str, Array]],
+        changed: Sequence[str],
+        n_draws: int,
+    ) -> EncodedTwins:
+        differs = np.hstack(
+            [np.any([facts[n] != value for n, value in s.items()], axis=0) for s in self._settings]
+        )
+        drawn = []
+        for setting, rows in zip(self._settings, map(np.flatnonzero, differs.T), strict=True):
+            with rows_at(rows.__getitem__):
+                world = world_of(setting, rows) if len(rows) else take_rows(facts, rows)
+            drawn.append(
+                {
+                    n: _unless_rounding(world[n], facts[n][rows], n_draws)
+                    for n in (*self.choices, *changed)
+                }
+            )
+        return merge_draws(differs, drawn, n_draws)
+
+
+def _with_setting(facts: Mapping[str, Array], setting: Mapping[str, float]) -> dict[str, Array]:
+    return {**facts, **{node: np.full((1, 1), value) for node, value in setting.items()}}
+
+
+def _unless_rounding(twin: Array, fact: Array, n_draws: int) -> Array:
+    """Undo the rounding that the trip through the noise leaves, which a threshold must not see."""
+    values = np.where(np.abs(twin - fact) <= 1e-11 * np.abs(fact), fact, twin)
+    return np.broadcast_to(values, (len(fact), n_draws))

@@ -1,0 +1,576 @@
+"""`FairPool` and `load_pool`: the front that joins graphs, sampling, pooling and evidence."""
+
+from __future__ import annotations
+
+import copy
+import html
+import os
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from dowhy import gcm
+
+from .audit.audit import Audit, audit_fairness
+from .calibration.mixer import Calibration
+from .checks.experts import check_experts
+from .counterfactuals.worlds import Values
+from .errors import (
+    FairPoolError,
+    check_amount,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+    warning_once,
+)
+from .experts.expert import copy_experts
+from .explanation.influence import leave_each_out
+from .learning.budget import check_budget
+from .learning.result import Learning
+from .opinion.distribution import PooledDistribution
+from .opinion.operators import Operator, Pooling
+from .opinion.source import expert_table
+from .pool.explanation import explanation_table
+from .pool.fitting import learner_for, mixer_for
+from .pool.frontier import DEFAULT_BUDGETS, frontier_table
+from .pool.pooled_model import build_pooled_model
+from .pool.state import PoolState, uncalibrated
+from .pool.warnings import strong_proxies, warnings_for
+from .runtime.progress import progress
+from .runtime.randomness import MOST_DRAWS, fix_seed
+from .sampling.sampler import DEFAULT_SAMPLES, Settings
+from .sampling.table_opinions import TableOpinions, shared_labels
+from .storage import files as storage
+from .structure.graphs import by_name
+from .structure.panel import Names, build_panel
+from .structure.pooled import PooledGraph
+from .structure.rules import Rule, VotingRule
+from .structure.weights import Experts, Weights, check_weights
+from .tables.columns import check_table, match_columns
+
+
+class FairPool:
+    r"""One counterfactually fair prediction from several experts' causal models.
+
+    Each expert holds the fair features at a person's values, and draws everything else from their
+    own unaltered model. The resulting distributions are pooled. With the defaults, a score cannot
+    change with a protected variable in any expert's model. That says nothing of proxies, or of a
+    world that no expert drew.
+
+    A pool is ready once built, and immutable. A row's result depends on that row, the pool and
+    `random_state` alone.
+
+    Parameters
+    ----------
+    experts : dict or list
+        Fitted gcm models. They are copied.
+    target, protected, rule, order, weights, indirect, resolving
+        As in `pool_graphs`. Weights count in votes and in opinions.
+    pooling : {"linear", "logarithmic", "multiplicative", "quantile"} or callable
+        As in `pool_opinions`.
+    descendants : {"drop", "adjust"}
+        Whether to drop what protected variables cause, or to keep its recovered noise. Adjusting
+        is more accurate, and promises nothing across worlds: `audit` it.
+    missing : {"raise", "integrate"}
+        Whether a missing column, cell or unknown label is refused, or drawn from its mechanism.
+    n_samples : int
+        Noise draws, which all rows share.
+    random_state : int or None
+        None picks a seed, which `settings` then shows.
+    engine : {"auto", "gcm"}
+        Many rows at once, or the slow reference: ``gcm.interventional_samples`` for each row.
+    n_jobs : int, optional
+        Threads; by default ``gcm.config.default_n_jobs``. It changes no result.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dowhy_fairpool as fp
+    >>> shared = "Gnd = bernoulli(0.5)\nCvr = uniform(0, 1)\nJob = Gnd + bernoulli(0.2)\n"
+    >>> experts = {
+    ...     "alice": fp.from_equations(shared + "Y = Job + Cvr"),
+    ...     "bob": fp.from_equations(shared + "Y = Job + 3 * Cvr"),
+    ... }
+    >>> pool = fp.FairPool(experts, target="Y", protected="Gnd")
+    >>> pool.structure.fair_features
+    ['Cvr']
+    >>> people = pd.DataFrame({"Gnd": [0, 1], "Job": [0, 2], "Cvr": [0.4, 0.4]})
+    >>> pool.predict(people).round(2).tolist()
+    [1.5, 1.5]
+    """
+
+    def __init__(
+        self,
+        experts: Experts,
+        *,
+        target: str,
+        protected: Names,
+        rule: Rule = "majority",
+        order: str = "removal-pooling",
+        weights: Weights = None,
+        indirect: bool = False,
+        resolving: Names = (),
+        pooling: Pooling = "linear",
+        descendants: str = "drop",
+        missing: str = "raise",
+        n_samples: int = DEFAULT_SAMPLES,
+        random_state: int | None = 0,
+        engine: str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        check_choice("descendants", descendants, ("drop", "adjust"))
+        sampling = Settings(
+            missing=missing,
+            n_samples=n_samples,
+            seed=fix_seed(random_state),
+            engine=engine,
+            n_jobs=n_jobs,
+        )
+        copies = copy_experts(experts)
+        panel = build_panel(copies, target, () if protected is None else protected, resolving)
+        voting_rule = VotingRule(rule, check_weights(weights, list(copies)))
+        labels = shared_labels(list(copies.values()), target)
+        operator = Operator(pooling)
+        operator.check(voting_rule.weights.values(), labels.labels is not None)
+        self._state = PoolState(
+            experts=copies,
+            panel=panel,
+            voting_rule=voting_rule,
+            order=order,
+            indirect=indirect,
+            descendants=descendants,
+            operator=operator,
+            sampling=sampling,
+            labels=labels,
+            opinion_weights=uncalibrated(voting_rule.weights, descendants),
+        ).prepared()
+        for message in warnings_for(self._state):
+            warn(message)
+
+    @classmethod
+    def _from_state(cls, state: PoolState) -> FairPool:
+        """Return the pool of a state: the one way to make a changed pool."""
+        pool = cls.__new__(cls)
+        pool._state = state.prepared()
+        return pool
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A FairPool is immutable. Build a new one to change {name!r}.")
+        super().__setattr__(name, value)
+
+    @property
+    def structure(self) -> PooledGraph:
+        """The result of step 1, and which variables this pool reads."""
+        return self._state.structure
+
+    @property
+    def target(self) -> str:
+        """The variable to predict."""
+        return self._state.panel.target
+
+    @property
+    def experts(self) -> dict[str, gcm.StructuralCausalModel]:
+        """A copy of each expert's model."""
+        return {name: expert.model() for name, expert in self._state.experts.items()}
+
+    @property
+    def classes_(self) -> list[Any] | None:
+        """The labels of a categorical target, and None for a numeric one."""
+        return None if self._state.labels.labels is None else list(self._state.labels.labels)
+
+    @property
+    def weights(self) -> pd.Series[float]:
+        """Each expert's share in the pooled opinion. A learned pool has the one opinion."""
+        return pd.Series(self._state.opinion_weights.weights, name="weight").rename_axis("expert")
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """What `calibrate` chose, for a pool that it made."""
+        return copy.deepcopy(self._state.calibration)
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether an opinion that has weight adjusts descendants."""
+        return self._state.adjusts
+
+    @property
+    def features(self) -> list[str]:
+        """The variables whose columns a score may depend on, latent ones included."""
+        return self._state.features
+
+    @property
+    def learning(self) -> Learning | None:
+        """What `learn` reached, for a pool that it made."""
+        return copy.deepcopy(self._state.learning)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A short digest of all that a score depends on. Saving and loading keep it."""
+        return storage.fingerprint(self._state)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that rebuild this pool from its experts, before calibrating or learning."""
+        return {
+            "target": self.target,
+            "protected": list(self._state.panel.protected),
+            "rule": self._state.voting_rule.rule,
+            "order": self._state.order,
+            "weights": dict(self._state.voting_rule.weights),
+            "indirect": self._state.indirect,
+            "resolving": list(self._state.panel.resolving),
+            "pooling": self._state.operator.pooling,
+            "descendants": self._state.descendants,
+            "missing": self._state.sampling.missing,
+            "n_samples": self._state.sampling.n_samples,
+            "random_state": self._state.sampling.seed,
+            "engine": self._state.sampling.engine,
+            "n_jobs": self._state.sampling.n_jobs,
+        }
+
+    def predict(self, df: pd.DataFrame) -> pd.Series[Any]:
+        """Return each row's pooled mean, or its likeliest label."""
+        pooled = self._distribution(df, keep=False)
+        return pooled.mean() if self._state.labels.labels is None else pooled.mode()
+
+    def predict_proba(self, df: pd.DataFrame) -> pd.DataFrame:
+        """Return each row's pooled probabilities, a column a label."""
+        return self._distribution(df, keep=False).probabilities()
+
+    def predict_experts(self, df: pd.DataFrame) -> pd.DataFrame:
+        """Return each expert's own mean, or probabilities under ``(expert, label)``."""
+        self._warn_of_latent_proxies(df)
+        return expert_table(TableOpinions(self._state.samplers, df), self._state.opinion_weights)
+
+    def predict_distribution(self, df: pd.DataFrame) -> PooledDistribution:
+        """Return each row's whole pooled distribution."""
+        return self._distribution(df, keep=True)
+
+    def audit(self, data: pd.DataFrame | None = None, **options: Any) -> Audit:
+        """Measure this pool's gaps in each expert's world. The options are `audit_fairness`'s."""
+        own = {
+            key: self.settings[key] for key in ("target", "protected", "resolving", "random_state")
+        }
+        return audit_fairness(self, self._state.experts, data, **(own | options))
+
+    def check(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Say where data contradicts this pool's experts, as `check_experts` does."""
+        roles = {key: self.settings[key] for key in ("target", "protected", "resolving")}
+        return check_experts(self._state.experts, data, **roles)
+
+    def calibrate(
+        self,
+        data: pd.DataFrame,
+        *,
+        max_gap: float | None = None,
+        values: Values = None,
+        n_draws: int = 4,
+        sample_weight: Any = None,
+    ) -> FairPool:
+        r"""Return a new pool, with the weights that have the least squared error on labelled rows.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame
+            Rows with the target. With a budget they also need all that an audit needs. Rows with
+            gaps that cannot be used are skipped and counted.
+        max_gap : float, optional
+            The largest mean gap allowed in any expert's world, on these rows. Every expert's
+            dropping and adjusting opinions are then mixed. Without it, accuracy alone decides, and
+            a dropping pool keeps its guarantee: it mixes only the dropping opinions.
+        values, n_draws
+            As in `audit_fairness`.
+        sample_weight : array, optional
+            Each row's weight in the error. Gaps count every row alike.
+
+        Returns
+        -------
+        FairPool
+            Its `calibration` shows the weights and the gap reached. Its graph is unchanged.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = A + normal(0, 1)\nY = X")
+        >>> pool = fp.FairPool([model], target="Y", protected="A", descendants="adjust")
+        >>> rows = pd.DataFrame({"A": [0, 1, 0, 1], "X": [-1, 0, 1, 2], "Y": [-1, 0, 1, 2]})
+        >>> pool.calibrate(rows, max_gap=0.01).calibration.weights.round(2)
+                  drop  adjust
+        expert
+        expert_0   0.0     1.0
+        """
+        if max_gap is not None:
+            check_amount("max_gap", max_gap)
+        check_count("n_draws", n_draws, most=MOST_DRAWS // 100)
+        mixer = mixer_for(self._state, data, max_gap is not None, values, n_draws, sample_weight)
+        return self._changed(self._state.with_calibration(mixer.calibration(max_gap)))
+
+    def learn(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        max_rank_gap: float | None = None,
+        max_gap: float | None = None,
+        read_protected: bool = False,
+        values: Values = None,
+        sample_weight: Any = None,
+    ) -> FairPool:
+        r"""Return a new pool: the most accurate predictor found whose gaps stay within a budget.
+
+        It may read a variable that the pool's rule accepts as a cause of the target, or as sharing
+        one with it. With no budget it reads only what descends from a protected variable for
+        nobody, and is exactly fair under every expert's model. With one, it is fitted against each
+        expert's twins: gaps are then measured on held-out twins, and are averages, not promises to
+        any one person.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame, optional
+            Rows with the target, and with a budget the protected variables. Without it, people are
+            simulated from the experts' models. They also stand in for a world that cannot explain
+            the rows.
+        max_rank_gap : float, optional
+            The largest mean change of percentile allowed in any world. For a two-valued protected
+            variable, it is the share of decisions that change, averaged over all cut-offs.
+        max_gap : float, optional
+            The largest mean change of the score itself.
+        read_protected : bool
+            Whether it may read protected columns, to take their effect out.
+        values
+            As in `audit_fairness`.
+        sample_weight : array, optional
+            Each row's weight in the loss. Gaps count every row alike.
+
+        Returns
+        -------
+        FairPool
+            Its `learning` says what it reads and what it reached.
+
+        Examples
+        --------
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations(
+        ...     "A = bernoulli(0.5)\nC = normal(0, 1)\nX = A + normal(0, 1)\nY = X + C"
+        ... )
+        >>> learned = fp.FairPool([model], target="Y", protected="A").learn(max_rank_gap=0.05)
+        >>> learned.features, round(float(learned.audit().summary["rank_gap"].max()), 2)
+        (['C', 'X'], 0.05)
+        """
+        budget = check_budget(max_rank_gap, max_gap)
+        with warning_once(), progress("Learning", 1):
+            learner = learner_for(self._state, data, read_protected, values, sample_weight)
+            return self._changed(self._state.with_learned(*learner.learn(budget)))
+
+    def frontier(
+        self,
+        train: pd.DataFrame,
+        test: pd.DataFrame,
+        *,
+        budgets: Iterable[float] = DEFAULT_BUDGETS,
+        read_protected: bool = False,
+        values: Values = None,
+    ) -> pd.DataFrame:
+        r"""Compare dropping, mixing, adjusting, learning and the unconstrained predictor.
+
+        Parameters
+        ----------
+        train, test : pandas.DataFrame
+            Labelled rows to calibrate and learn on, and others to measure on.
+        budgets : list of float
+            The values of ``max_rank_gap`` to learn within.
+        read_protected, values
+            As in `learn`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``method``; its ``budget`` (``max_gap`` for mixing); ``accuracy``, by the ``metric`` AUC
+            or R²; ``mean_gap`` and ``rank_gap`` in the worst world; and a ``note``, which says why
+            a figure is NaN.
+
+        Examples
+        --------
+        >>> from dowhy import gcm
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nC = normal(0, 1)\nY = A + C")
+        >>> rows = gcm.draw_samples(model, 200)
+        >>> pool = fp.FairPool([model], target="Y", protected="A")
+        >>> pool.frontier(rows[:100], rows[100:], budgets=[0])["method"].unique().tolist()
+        ['drop', 'mix', 'adjust', 'learn', 'unconstrained']
+        """
+        if not isinstance(budgets, Iterable):
+            raise FairPoolError(f"budgets={budgets!r} is not usable. Give a list of rank gaps.")
+        checked = [check_budget(budget, None).rank_gap or 0.0 for budget in budgets]
+        return frontier_table(
+            self._state, check_table(train), test, checked, read_protected, values
+        )
+
+    def explain(
+        self, df: pd.DataFrame, *, background: pd.DataFrame | None = None, label: Any = None
+    ) -> pd.DataFrame:
+        r"""Split each row's score into a Shapley contribution of each column that the pool reads.
+
+        This describes the score. It does not say what would happen if a person changed something.
+        It is exact for up to 10 columns, and averages 64 orders of the columns beyond that.
+
+        Parameters
+        ----------
+        df : pandas.DataFrame
+        background : pandas.DataFrame, optional
+            The people to compare with; time grows with their number. By default 100 are simulated
+            from the experts' models.
+        label : optional
+            The label whose probability is the score. Of 0 and 1, or False and True, the second.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column a feature, and ``baseline``, the background's mean score. A row sums to its
+            score.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = uniform(0, 2)\nY = 3 * X + 2 * A")
+        >>> pool = fp.FairPool([model], target="Y", protected="A")
+        >>> pool.explain(pd.DataFrame({"A": [1], "X": [2.0]})).round(1)
+             X  baseline
+        0  3.0       4.0
+        """
+        self._warn_of_latent_proxies(df)
+        return explanation_table(self._state, df, background, label)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the pool to one file, which `load_pool` reads in this and every later release.
+
+        An existing file is replaced only once the new one is complete. An expert with another
+        library's mechanism is left out, with a warning, and must be passed to `load_pool` again.
+        A pool with a rule or pooling function of your own is refused. `load_pool` has an example.
+        """
+        return storage.save(self._state, path)
+
+    def influence(self, df: pd.DataFrame) -> pd.DataFrame:
+        """Return, by expert, what changes when the whole method is run without them.
+
+        The columns are ``mean_change`` and ``max_change`` (absolute, or total variation),
+        ``features_gained``, ``features_lost``, and a ``note`` if the smaller pool cannot score.
+        The other experts keep their relative weights.
+        """
+        if self._state.learned is not None:
+            raise FairPoolError(
+                "A learned pool has one opinion. Call learn on a pool without the expert, and "
+                "compare."
+            )
+        with warning_once():
+            return leave_each_out(self._state.experts, self._without, df)
+
+    def to_gcm(self) -> gcm.StructuralCausalModel:
+        """Return the pooled model, over the fair features and the target, for stock gcm.
+
+        A feature's mechanism is the linear pool of the experts' distributions for it, with its
+        pooled parents held. The target's takes every fair feature and is the pooled prediction.
+        """
+        if self._state.learned is not None:
+            raise FairPoolError(
+                "A learned pool is a predictor, not a causal model. Call to_gcm on the pool "
+                "that it came from."
+            )
+        if self.adjusts:
+            raise FairPoolError(
+                "This pool adjusts descendants, so it reads more than the fair features and has no "
+                "model over them. Use a pool with descendants='drop' and no fairness budget."
+            )
+        return build_pooled_model(
+            self._state.experts,
+            self._state.structure,
+            self._state.opinion_weights.weights,
+            self._state.operator,
+            self._state.labels,
+            self._state.sampling,
+        )
+
+    def __repr__(self) -> str:
+        state = self._state
+        if state.learning is not None:
+            uses = repr(state.learning)[1:-1]
+        elif self.adjusts:
+            uses = f"adjusts descendants; reads {listing(self.features) or 'nothing'}"
+        else:
+            uses = f"fair features: {listing(state.voted.fair_features) or 'none'}"
+            if latents := [name for name in self.features if name in state.panel.latent]:
+                uses += f"; also read if given: {listing(latents)}"
+        calibrated = "" if state.calibration is None else f"; {repr(state.calibration)[1:-1]}"
+        return (
+            f"<FairPool of {listing(state.experts)} for {self.target}; protected: "
+            f"{listing(state.panel.protected)}; {uses}{calibrated}>"
+        )
+
+    def _repr_html_(self) -> str:
+        details = (self._state.learning or self._state.calibration or self.structure)._repr_html_()
+        return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{details}"
+
+    def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:
+        self._warn_of_latent_proxies(df)
+        return self._state.distribution(df, keep)
+
+    def _warn_of_latent_proxies(self, df: pd.DataFrame) -> None:
+        """Warn of a latent proxy, which is read only from a table that has its column."""
+        state, proxies = self._state, set(self.structure.proxies)
+        given = match_columns(
+            check_table(df).columns, by_name(proxies & state.panel.latent), state.panel.variables
+        )
+        for message in strong_proxies(state, given) if given else ():
+            warn(message)
+
+    def _changed(self, state: PoolState) -> FairPool:
+        """Return the pool of a changed state, and give the warnings that are new with it."""
+        pool, said = self._from_state(state), warnings_for(self._state)
+        for message in warnings_for(state):
+            if message not in said:
+                warn(message)
+        return pool
+
+    def _without(self, absent: str | None) -> tuple[FairPool, list[str]]:
+        pool = self if absent is None else self._from_state(self._state.without(absent))
+        return pool, pool.structure.fair_features
+
+
+def load_pool(path: str | os.PathLike[str], *, experts: Experts | None = None) -> FairPool:
+    r"""Read a pool that `FairPool.save` wrote, and check that it scores as it did.
+
+    No code in the file is run. The checks find damage and drift, not forgery: to know that this is
+    the pool that was approved, compare its `fingerprint` with one kept elsewhere.
+
+    Parameters
+    ----------
+    path : str or Path
+    experts : dict or list, optional
+        The models that the file could not hold, under their names. Others are ignored.
+
+    Returns
+    -------
+    FairPool
+
+    Raises
+    ------
+    FairPoolError
+        If the file is cut, altered, newer, foreign or too large, or a score differs by over 1e-9.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dowhy_fairpool as fp
+    >>> model = fp.from_equations("A = bernoulli(0.5)\nX = normal(0, 1)\nY = X + A")
+    >>> pool = fp.FairPool([model], target="Y", protected="A")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     loaded = fp.load_pool(pool.save(f"{folder}/admissions.fairpool"))
+    >>> loaded.fingerprint == pool.fingerprint
+    True
+    """
+    return FairPool._from_state(storage.load(path, experts))

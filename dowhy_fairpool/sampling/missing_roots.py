@@ -1,0 +1,99 @@
+"""One plan for all patterns of gaps in numeric roots whose effects add up.
+
+Wide tables have nearly as many patterns as rows, and a plan for each is slow. Where a root enters
+only through addends of its own, a gap just swaps the row's addend for the drawn one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..mechanisms.formulas import Input, Term, Value, apply, stack, substitute, terms_in, total
+from ..runtime.arrays import Array
+from .engine import ArrayEngine
+from .expectation import Expectation
+from .steps import Drawn
+
+# A root with fewer values is better summed exactly, by a plan of its own.
+_LEAST_VALUES = 64
+
+
+class MissingRootsEngine(ArrayEngine):
+    """Takes means for rows that may have NaN in any of the variables that it `fills`."""
+
+    def __init__(self, whole: ArrayEngine, roots: Mapping[str, Drawn], seed: int) -> None:
+        self._roots = {
+            name: root
+            for name, root in roots.items()
+            if root.functional
+            and root.random
+            and not root.domain.size
+            and not 0 < root.n_branches < _LEAST_VALUES
+        }
+        self.fills: set[str] = set()
+        super().__init__(whole.steps, whole.outcome, whole.n_samples, seed)
+
+    def _choose_path(self) -> tuple[Expectation, int]:
+        formula = self._averaged(self._background)
+        sole = _sole_inputs(formula)
+        if not any(map(self._has_rare_value, self.steps[:-1])):
+            usable = {name for name, root in self._roots.items() if not self._has_rare_value(root)}
+            self.fills = usable & set(self.reads) - _used_outside_sums(formula, sole)
+        draws = {name: self._roots[name].value({}) for name in self.fills}
+        return Expectation(_with_gaps(formula, sole, draws), self.n_samples), 1
+
+
+def _sole_inputs(formula: Value) -> dict[Term, Hashable]:
+    """Map each term that depends on one input, and on no noise, to that input's key."""
+    sole: dict[Term, Hashable] = {}
+    for term in terms_in([formula]):
+        keys = (
+            {term.key}
+            if isinstance(term, Input)
+            else {sole.get(arg) for arg in term.args if isinstance(arg, Term)}
+        )
+        if len(keys) == 1 and None not in keys and not term.dense:
+            sole[term] = keys.pop()
+    return sole
+
+
+def _used_outside_sums(formula: Value, sole: Mapping[Term, Hashable]) -> set[Hashable]:
+    uses = [formula] if isinstance(formula, Term) else []
+    for term in terms_in([formula]):
+        if term not in sole and term.function is not total:
+            uses += [arg for arg in term.args if isinstance(arg, Term)]
+    return {sole[term] for term in uses if term in sole}
+
+
+def _with_gaps(formula: Value, sole: Mapping[Term, Hashable], draws: Mapping[Any, Array]) -> Value:
+    done: dict[Term, Value] = {}
+    for term in (term for term in terms_in([formula]) if term not in sole):
+        args, gaps, drawn = [], [], []
+        for arg in term.args:
+            if isinstance(arg, Term) and (key := sole.get(arg)) in draws:
+                gaps.append(apply(np.isnan, Input(key)))
+                drawn.append(substitute(arg, {key: draws[key]}))
+                # Any possible value will do under the gap: its addend is thrown away.
+                own = substitute(
+                    arg, {key: apply(np.where, gaps[-1], draws[key][0, 0], Input(key))}
+                )
+                args.append(apply(np.where, gaps[-1], 0.0, own))
+            else:
+                args.append(done.get(arg, arg) if isinstance(arg, Term) else arg)
+        if gaps:
+            args.append(
+                apply(_drawn_addends, apply(stack, *gaps), np.array(np.broadcast_arrays(*drawn)))
+            )
+        done[term] = apply(term.function, *args)
+    return done.get(formula, formula) if isinstance(formula, Term) else formula
+
+
+def _drawn_addends(gaps: Array, drawn: Array) -> Array:
+    """Return, for each row, the sum of the drawn addends of its gaps."""
+    sums = np.zeros((*drawn.shape[1:-2], gaps.shape[1], drawn.shape[-1]))
+    for addend, row in np.argwhere(gaps[..., 0]):
+        sums[..., row, :] += drawn[addend, ..., 0, :]
+    return sums
