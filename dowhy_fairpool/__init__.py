@@ -11,8 +11,9 @@ from .adapters.description import describe_model
 from .adapters.equations import from_equations
 from .adapters.graphs import from_graph, read_graph
 from .adapters.networks import from_pgmpy
-from .audit.audit import Audit, audit_fairness
-from .calibration.mixer import Calibration
+from .audit.audit import audit_fairness
+from .audit.result import Audit
+from .calibration.result import Calibration
 from .checks.experts import check_experts
 from .errors import FairnessWarning, FairPoolError
 from .fair_pool import FairPool, load_pool

@@ -13,8 +13,9 @@ from typing import Any
 import pandas as pd
 from dowhy import gcm
 
-from .audit.audit import Audit, audit_fairness
-from .calibration.mixer import Calibration
+from .audit.audit import audit_fairness
+from .audit.result import Audit
+from .calibration.result import Calibration
 from .checks.experts import check_experts
 from .counterfactuals.worlds import Values
 from .errors import (
@@ -277,7 +278,7 @@ class FairPool:
         ----------
         data : pandas.DataFrame
             Rows with the target. With a budget they also need all that an audit needs. Rows with
-            gaps that cannot be used are skipped and counted.
+            missing cells that cannot be used are skipped and counted.
         max_gap : float, optional
             The largest mean gap allowed in any expert's world, on these rows. Every expert's
             dropping and adjusting opinions are then mixed. Without it, accuracy alone decides, and

@@ -61,7 +61,8 @@ def from_graph(
 
     By default each node gets the simplest model that follows its data: bends, interactions, a
     spread and a shape that vary, counts, heaps and floors. `describe_model` shows the choice. Rows
-    with gaps are left out, or filled in where many would be lost. Latent nodes are projected out.
+    with missing cells are left out, or filled in where many would be lost. Latent nodes are
+    projected out.
 
     Parameters
     ----------
@@ -89,7 +90,7 @@ def from_graph(
     -----
     FairnessWarning
         If a latent node confounds others, whose fitted effects may then be biased; if a stray
-        value is left out; or if a node loses most rows to gaps.
+        value is left out; or if a node loses most rows to missing cells.
 
     Examples
     --------

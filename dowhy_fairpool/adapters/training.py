@@ -25,7 +25,7 @@ from ..tables.kinds import decide_domain
 
 
 class TrainingTable:
-    """A graph's columns, encoded, with stray values as gaps."""
+    """A graph's columns, encoded, with stray values as missing."""
 
     def __init__(
         self, graph: Graph, data: pd.DataFrame, kinds: Mapping[str, Any], weights: Array
@@ -78,7 +78,7 @@ class TrainingTable:
         )
 
     def _rows_for(self, node: str, parents: list[str]) -> tuple[Array, list[Array], Array]:
-        """Return the variable's values, its parents' and the weights, without gaps."""
+        """Return the variable's values, its parents' and the weights, with none missing."""
         wanted = self._weights > 0
         usable = wanted & ~np.isnan(self._codes[node])
         values, *columns = (self._codes[name][usable] for name in (node, *parents))

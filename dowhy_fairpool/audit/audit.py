@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import html
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -20,8 +17,6 @@ from ..errors import (
     check_choice,
     check_count,
     listing,
-    no_warnings,
-    prefixed,
     warn,
     warning_once,
 )
@@ -32,135 +27,14 @@ from ..runtime.randomness import MOST_DRAWS, fix_seed
 from ..structure.panel import Names, build_panel
 from ..structure.weights import Experts
 from ..tables.columns import check_table
-from .decisions import WorldDecisions, check_cut_off, flip_table, group_table, protected_groups
-from .gaps import GapMeter
+from .decisions import WorldDecisions, protected_groups
+from .gaps import measure_gaps
 from .predictors import Predictor
-from .twin_table import TwinTable, on_twins
+from .result import Audit
+from .samples import WorldSample, real_sample, simulated_sample
+from .twin_table import TwinTable
 
 _MOST_POSTERIOR_DRAWS = 1_000_000
-
-
-class _BuiltOnRequest:
-    """A field that may be given as a function, which is called when the field is first read."""
-
-    def __get__(self, audit: object, owner: type) -> pd.DataFrame:
-        if audit is None:
-            raise AttributeError("twins")  # Tells the dataclass that there is no default.
-        if callable(build := vars(audit)["twins"]):
-            vars(audit)["twins"] = build()
-        return cast(pd.DataFrame, vars(audit)["twins"])
-
-    def __set__(self, audit: object, twins: pd.DataFrame) -> None:
-        vars(audit)["twins"] = twins
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Audit:
-    r"""What an audit found. A gap holds only in the world, and on the rows, it was measured in.
-
-    A mean gap shrinks with the score, though people are chosen by rank. A *rank gap* is the change
-    in a person's percentile, from 0 to 1, which no rescaling alters.
-
-    Attributes
-    ----------
-    summary : pandas.DataFrame
-        By expert: ``mean_gap``, ``max_gap``, ``share_above_tolerance``, ``n_rows``, ``note``,
-        ``rank_gap``, and the standard errors ``mean_gap_error`` and ``rank_gap_error``. NaN means
-        not measured, as for an expert who models no protected variable.
-    twins : pandas.DataFrame
-        A line for each distinct twin: ``expert``, ``row``, its posterior ``weight``, each variable
-        beside ``<variable>_twin``, ``prediction``, ``prediction_twin`` and ``gap``. For
-        probabilities there is a ``prediction_<label>`` for each label. It is built when first read.
-    gaps, rank_gaps : pandas.DataFrame
-        Each row's gap and rank gap, a column an expert.
-    tolerance : float
-        The gap above which a row counts in ``share_above_tolerance``.
-    simulated : bool
-        Whether the people were drawn from the experts' models.
-    values : dict
-        By expert and protected variable, the values that were compared.
-
-    Examples
-    --------
-    >>> import dowhy_fairpool as fp
-    >>> model = fp.from_equations("A = bernoulli(0.5)\nY = A + normal(0, 1)")
-    >>> fp.audit_fairness(lambda df: 3 * df["A"], [model], target="Y", protected="A")
-    <Audit, mean gap by world: expert_0 3; rank gap: expert_0 0.5>
-    """
-
-    summary: pd.DataFrame
-    twins: _BuiltOnRequest = _BuiltOnRequest()
-    gaps: pd.DataFrame  # type: ignore[misc]
-    tolerance: float  # type: ignore[misc]
-    simulated: bool = False
-    rank_gaps: pd.DataFrame | None = None
-    values: Mapping[str, Mapping[str, list[Any]]] | None = None
-    _decisions: Mapping[str, WorldDecisions | None] | None = None
-
-    def flips(
-        self,
-        *,
-        top: float | None = None,
-        threshold: float | None = None,
-        label: Any = None,
-        by_group: bool = False,
-    ) -> pd.DataFrame:
-        r"""Count the people who have a twin on the other side of a cut-off.
-
-        Parameters
-        ----------
-        top : float, optional
-            Select this share of the audited people, and all who tie with the last. By default 0.25.
-        threshold : float, optional
-            Or else, select the scores of at least this.
-        label : optional
-            The label whose probability is the score. Of 0 and 1, or False and True, the second.
-        by_group : bool
-            Whether to break the result down by each protected variable.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By expert, ``flip_rate``, the share ``selected``, and ``cut_off``. Or by expert,
-            protected variable and value: ``n_rows``, and the shares of that group who are
-            ``selected``, ``would_gain`` and ``would_lose``.
-
-        Examples
-        --------
-        >>> import dowhy_fairpool as fp
-        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = A + uniform(0, 2)\nY = X")
-        >>> audit = fp.audit_fairness(lambda df: df["X"], [model], target="Y", protected="A")
-        >>> audit.flips(threshold=2).round(1).to_dict("records")
-        [{'flip_rate': 0.5, 'selected': 0.2, 'cut_off': 2.0}]
-        """
-        top = check_cut_off(top, threshold)
-        worlds = self._decisions or dict.fromkeys(self.summary.index)
-        return (group_table if by_group else flip_table)(worlds, top, threshold, label)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"twins": self.twins}
-
-    def __repr__(self) -> str:
-        mean_gaps, rank_gaps = self._by_world("mean_gap"), self._by_world("rank_gap")
-        return f"<Audit, mean gap by world: {mean_gaps}; rank gap: {rank_gaps}>"
-
-    def _by_world(self, column: str) -> str:
-        figures = self.summary.reindex(columns=[column, "note"])
-        return listing(
-            f"{expert} not measured"
-            if pd.isna(gap)
-            else f"{expert} {gap:.3g}{' (in part)' * bool(note)}"
-            for expert, gap, note in figures.fillna({"note": ""}).itertuples()
-        )
-
-    def _repr_html_(self) -> str:
-        values = "".join(
-            f"<p>In the world of {html.escape(str(expert))}, compared: "
-            f"{html.escape(str(values))}</p>"
-            for expert, values in (self.values or {}).items()
-        )
-        summary = self.summary.to_html(na_rep="not measured")
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{summary}{values}"
 
 
 def audit_fairness(
@@ -204,7 +78,7 @@ def audit_fairness(
     n_people : int
         How many people to simulate.
     unrecoverable : {"raise", "skip"}
-        For a row that has a gap, or is impossible under an expert. Skipping warns.
+        For a row with a missing cell, or one impossible under an expert. Skipping warns.
     random_state : int
 
     Returns
@@ -235,18 +109,17 @@ def audit_fairness(
     worlds = Worlds(copies, panel, values, n_draws, fix_seed(random_state))
     # The caller may edit their table before they ask for the twins. pandas 3 copies only then.
     deep = int(pd.__version__.split(".")[0]) < 3
-    run = _Run(Predictor(predictor), worlds, None if data is None else data.copy(deep), n_people)
-    with (
-        caching_means(),
-        warning_once(),
-        progress("Auditing", len(run.index) * len(worlds.names)) as advance,
-    ):
+    data = None if data is None else data.copy(deep)
+    auditor = _Auditor(Predictor(predictor), worlds, data, n_people)
+    skip = "all" if unrecoverable == "skip" else "none"
+    n_steps = len(auditor.index) * len(worlds.names)
+    with caching_means(), warning_once(), progress("Auditing", n_steps) as advance:
         for name in worlds.names:
-            run.audit(name, "all" if unrecoverable == "skip" else "none", advance)
-    return run.result(tolerance)
+            auditor.audit(name, skip, advance)
+    return auditor.result(tolerance)
 
 
-class _Run:
+class _Auditor:
     """An audit in progress."""
 
     def __init__(
@@ -254,50 +127,51 @@ class _Run:
     ) -> None:
         self._predict, self._worlds, self._data = predict, worlds, data
         self.index = pd.RangeIndex(n_people) if data is None else data.index
-        self._twin_table, self._factual = (
-            TwinTable(worlds, predict),
-            cast("pd.DataFrame | None", None),
-        )
+        self._twin_table = TwinTable(worlds, predict)
+        self._factual: pd.DataFrame | None = None
         unmeasured = np.full(len(self.index), np.nan)
-        self._gaps, self._rank_gaps = (dict.fromkeys(worlds.experts, unmeasured) for _ in range(2))
+        self._gaps = dict.fromkeys(worlds.experts, unmeasured)
+        self._rank_gaps = dict.fromkeys(worlds.experts, unmeasured)
         self._decisions: dict[str, WorldDecisions | None] = dict.fromkeys(worlds.experts)
 
     def audit(self, name: str, skip: str, advance: Callable[[float], Any]) -> None:
-        people, factual, make_twins = self._people(name, skip)
-        meter = GapMeter(factual, keep_moves=True)
-        self._twin_table.start(name, people, factual, make_twins)
-        for twins in make_twins():
-            after = on_twins(self._predict, name, twins, factual)
-            meter.add(twins, after)
-            self._twin_table.add(name, after)
+        if self._data is None:
+            sample = simulated_sample(self._worlds, name, len(self.index))
+        else:
+            sample = real_sample(self._worlds, name, self._data, skip)
+        factual = self._output_for(sample)
+        self._twin_table.start(sample, factual)
+
+        def record(twins: Twins, output: pd.DataFrame) -> None:
+            self._twin_table.add(name, output)
             advance(len(twins.rows))
+
+        meter = measure_gaps(
+            sample, self._predict, factual=factual, keep_moves=True, after_block=record
+        )
         self._gaps[name], self._rank_gaps[name] = meter.gaps, meter.rank_gaps
-        if self._data is not None:
-            warn_of_misfit(self._worlds, name, people, self._predict.reads)
+        if not sample.simulated:
+            warn_of_misfit(self._worlds, name, sample.people, self._predict.reads)
         if not np.isnan(self._rank_gaps[name]).all():
-            expert, world = self._worlds.experts[name], self._worlds.twin_maker(name)
+            maker = self._worlds.twin_maker(name)
+            columns = maker.columns_of(sample.people)
             groups = {
-                n: protected_groups(expert.domain(n), people[world.columns_of(people)[n]])
-                for n in world.choices
+                node: protected_groups(maker.expert.domain(node), sample.people[columns[node]])
+                for node in maker.choices
             }
             self._decisions[name] = WorldDecisions(
-                meter.labels, meter.moves, ~np.isnan(meter.gaps), groups
+                labels=meter.labels, moves=meter.moves, audited=~np.isnan(meter.gaps), groups=groups
             )
 
-    def _people(
-        self, name: str, skip: str
-    ) -> tuple[pd.DataFrame, pd.DataFrame, Callable[[], Iterable[Twins]]]:
-        """Return the people, the predictor's output for them, and a maker of their twins."""
-        worlds = self._worlds
-        if self._data is not None:
-            self._factual = self._predict(self._data) if self._factual is None else self._factual
-            return self._data, self._factual, partial(worlds.twins, name, self._data, skip)
-        people = worlds.people(name, len(self.index))
-        with prefixed(f"On people simulated from {name!r}"), no_warnings():
-            return people, self._predict(people), partial(worlds.simulated_twins, name, people)
+    def _output_for(self, sample: WorldSample) -> pd.DataFrame:
+        """Return the output for a sample's people. Real ones are the same in every world."""
+        if self._factual is None or sample.simulated:
+            self._factual = sample.output_for_people(self._predict)
+        return self._factual
 
     def result(self, tolerance: float) -> Audit:
-        gaps, rank_gaps = (pd.DataFrame(each, self.index) for each in (self._gaps, self._rank_gaps))
+        gaps = pd.DataFrame(self._gaps, self.index)
+        rank_gaps = pd.DataFrame(self._rank_gaps, self.index)
         counts = gaps.count()
         summary = {
             "mean_gap": gaps.mean(),
@@ -309,16 +183,15 @@ class _Run:
             "mean_gap_error": gaps.sem(),
             "rank_gap_error": rank_gaps.sem(),
         }
-        values = {name: self._worlds.compared_values(name) for name in self._worlds.names}
         return Audit(
-            pd.DataFrame(summary).rename_axis("expert"),
-            cast(Any, self._twin_table),
-            gaps,
-            tolerance,
-            self._data is None,
-            rank_gaps,
-            values,
-            self._decisions,
+            summary=pd.DataFrame(summary).rename_axis("expert"),
+            twins=cast(Any, self._twin_table),
+            gaps=gaps,
+            tolerance=tolerance,
+            simulated=self._data is None,
+            rank_gaps=rank_gaps,
+            values={name: self._worlds.compared_values(name) for name in self._worlds.names},
+            _decisions=self._decisions,
         )
 
     def _note(self, name: str, n_audited: int) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..tables.domains import plain
 from .decisions import ScoreMoves
 from .predictors import distance
 from .ranks import Percentiles
+from .samples import WorldSample
 
 # With more labels than this, a predictor's output is text that has no ranks.
 _MOST_LABELS = 100
@@ -82,6 +84,25 @@ class GapMeter:
         if self._is_number:
             return output.iloc[:, 0].to_numpy(dtype=float)
         return output[label].to_numpy() if label in output.columns else np.zeros(len(output))
+
+
+def measure_gaps(
+    sample: WorldSample,
+    predict: Callable[[pd.DataFrame], pd.DataFrame],
+    *,
+    factual: pd.DataFrame | None = None,
+    keep_moves: bool = False,
+    after_block: Callable[[Twins, pd.DataFrame], object] | None = None,
+) -> GapMeter:
+    """Compare a predictor's output for a sample's people, `factual` if known, with their twins'."""
+    factual = sample.output_for_people(predict) if factual is None else factual
+    meter = GapMeter(factual, keep_moves=keep_moves)
+    for twins in sample.twins():
+        after = sample.output_for_twins(predict, twins, factual)
+        meter.add(twins, after)
+        if after_block is not None:
+            after_block(twins, after)
+    return meter
 
 
 def aligned(before: pd.DataFrame, after: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -74,26 +74,30 @@ def labelled_rows(
         wrong = (codes == UNSEEN) & (labels.labels is not None) | np.isnan(codes).all()
         for row in np.flatnonzero(wrong):
             raise RowError(f"{labels.complaint(data[column].iloc[row])} Give labelled rows.", row)
-    usable = ~np.isnan(codes) & ~has_gaps(data, needed)
+    usable = ~np.isnan(codes) & ~has_missing(data, needed)
     if not usable.any():
         raise FairPoolError(
-            "Every row has a gap or an unknown label. Fill them in, or pass missing='integrate'."
+            "Every row has a missing cell or an unknown label. Fill them in, or pass "
+            "missing='integrate'."
         )
     if skipped := int((~usable).sum()):
-        warn(f"{skipped:,} of {len(data):,} rows have a gap or an unknown label, and are skipped.")
+        warn(
+            f"{skipped:,} of {len(data):,} rows have a missing cell or an unknown label, and are "
+            "skipped."
+        )
     return Labelled(data, codes, labels, weights, skipped).take(usable & (weights > 0))
 
 
-def has_gaps(table: pd.DataFrame, variables: Iterable[tuple[str, Domain]]) -> Array:
+def has_missing(table: pd.DataFrame, variables: Iterable[tuple[str, Domain]]) -> Array:
     """Return where a row lacks a known value of one of the variables that have a column."""
     pairs = list(dict.fromkeys(variables))
     names = dict(pairs)
     columns = match_columns(table.columns, names, names)
-    gaps = np.zeros(len(table), dtype=bool)
+    missing = np.zeros(len(table), dtype=bool)
     for name, domain in (pair for pair in pairs if pair[0] in columns):
         with naming_rows(table.index), prefixed(f"variable {name!r}"):
-            gaps |= domain.lacking(domain.encode(table[columns[name]]))
-    return gaps
+            missing |= domain.lacking(domain.encode(table[columns[name]]))
+    return missing
 
 
 def accuracy_of(outcome: Array, predicted: Array) -> float:

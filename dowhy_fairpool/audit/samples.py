@@ -1,49 +1,82 @@
-"""People and their twins in each world: the table's rows if it explains them, else its own."""
+"""Whom a figure covers: one world's people, with their twins.
+
+The audit, the budgets and the frontier all measure on a `WorldSample`, so they count the same
+people in the same way.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
 
 import pandas as pd
 
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, RowError
+from ..errors import FairPoolError, RowError, no_warnings, prefixed
+from ..runtime.parallel import Result
 
 _N_SIMULATED = 6_000
 # A world that finds more than this share of the rows impossible does not explain them.
 _MOST_IMPOSSIBLE = 0.02
 
 
-class WorldSample(NamedTuple):
-    """One world's people, and their twins in blocks."""
+@dataclass(frozen=True, eq=False)
+class WorldSample:
+    """One world's people, and their twins."""
 
     name: str
     people: pd.DataFrame
-    twins: list[Twins]
+    #: Gives the twins, a block at a time, and the same ones on every call.
+    twins: Callable[[], Iterable[Twins]]
     simulated: bool
 
+    def kept_in_memory(self) -> WorldSample:
+        """Return the sample with its twins made once, for measuring many predictors."""
+        return replace(self, twins=list(self.twins()).copy)
 
-def explains(worlds: Worlds, name: str, table: pd.DataFrame) -> bool:
+    def output_for_people(self, predict: Callable[[pd.DataFrame], Result]) -> Result:
+        """Return a predictor's output for the people."""
+        if not self.simulated:
+            return predict(self.people)
+        with prefixed(f"On people simulated from {self.name!r}"), no_warnings():
+            return predict(self.people)
+
+    def output_for_twins(
+        self, predict: Callable[[pd.DataFrame], Result], twins: Twins, factual: Result
+    ) -> Result:
+        """Return a predictor's output for a block of twins, in the form of its `factual` output."""
+        if not len(twins.table):
+            return cast(Result, cast(Any, factual)[:0])
+        with prefixed(f"On twins in the world of {self.name!r}"), no_warnings():
+            return predict(twins.table)
+
+
+def real_sample(worlds: Worlds, name: str, table: pd.DataFrame, skip: str = "all") -> WorldSample:
+    """Return a table's rows as a world's people. `TwinMaker.recover` explains `skip`."""
+    return WorldSample(name, table, partial(worlds.twins, name, table, skip), simulated=False)
+
+
+def simulated_sample(worlds: Worlds, name: str, n_people: int = _N_SIMULATED) -> WorldSample:
+    """Return people drawn from a world's own model."""
+    people = worlds.people(name, n_people)
+    return WorldSample(name, people, partial(worlds.simulated_twins, name, people), simulated=True)
+
+
+def can_explain_rows(worlds: Worlds, name: str, table: pd.DataFrame) -> bool:
     """Return whether an expert's world has twins for nearly all of a table's complete rows."""
-    world = worlds.twin_maker(name)
+    maker = worlds.twin_maker(name)
     try:
-        with world.expert.named_in_errors():
-            noise = world.recover(table, "all")
+        with maker.expert.named_in_errors():
+            noise = maker.recover(table, "all")
     except RowError:
         return False
-    complete = len(world.read(table, list(noise.facts), skip=True)[0])
+    complete = len(maker.read(table, list(noise.facts), skip=True)[0])
     if not complete:
         raise FairPoolError(
-            f"Every row has a gap that twins need under {name!r}, so no gap can be measured. "
+            f"Every row lacks a value that twins need under {name!r}, so no gap can be measured. "
             f"Give complete rows."
         )
     return len(noise.rows) >= (1 - _MOST_IMPOSSIBLE) * complete
-
-
-def sample_world(worlds: Worlds, name: str, table: pd.DataFrame | None) -> WorldSample:
-    """Return the twins of a table's rows or, with none, of simulated people."""
-    if table is not None:
-        return WorldSample(name, table, list(worlds.twins(name, table, "all")), False)
-    people = worlds.people(name, _N_SIMULATED)
-    return WorldSample(name, people, list(worlds.simulated_twins(name, people)), True)

@@ -6,20 +6,19 @@ kept while they are small. Past that it is asked again, and must answer as it di
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, no_warnings, prefixed
-from ..runtime.parallel import Result
+from ..errors import FairPoolError
 from ..tables.columns import match_columns
 from .gaps import aligned, twin_gaps
 from .predictors import Predictor
+from .samples import WorldSample
 
 _OWN_COLUMNS = ("expert", "row", "weight", "prediction", "gap")
 _MOST_BYTES_KEPT = 60_000_000
@@ -27,9 +26,8 @@ _MOST_BYTES_KEPT = 60_000_000
 
 @dataclass
 class _AuditedWorld:
-    people: pd.DataFrame
+    sample: WorldSample
     factual: pd.DataFrame
-    make_twins: Callable[[], Iterable[Twins]]
     #: For each block of twins, a digest of the output, and the output if it was kept.
     outputs: list[tuple[int, pd.DataFrame | None]] = field(default_factory=list)
 
@@ -41,15 +39,9 @@ class TwinTable:
         self._worlds, self._predict, self._bytes = worlds, predict, 0
         self._audited: dict[str, _AuditedWorld] = {}
 
-    def start(
-        self,
-        name: str,
-        people: pd.DataFrame,
-        factual: pd.DataFrame,
-        make_twins: Callable[[], Iterable[Twins]],
-    ) -> None:
+    def start(self, sample: WorldSample, factual: pd.DataFrame) -> None:
         """Begin an expert's world."""
-        self._audited[name] = _AuditedWorld(people, factual, make_twins)
+        self._audited[sample.name] = _AuditedWorld(sample, factual)
 
     def add(self, name: str, output: pd.DataFrame) -> None:
         """Note the output for the next block of twins."""
@@ -64,9 +56,9 @@ class TwinTable:
         for name, world in self._audited.items():
             parts: list[pd.DataFrame] = []
             positions = []
-            for twins, (digest, output) in zip(world.make_twins(), world.outputs, strict=True):
+            for twins, (digest, output) in zip(world.sample.twins(), world.outputs, strict=True):
                 after = (
-                    on_twins(self._predict, name, twins, world.factual)
+                    world.sample.output_for_twins(self._predict, twins, world.factual)
                     if output is None
                     else output
                 )
@@ -90,7 +82,7 @@ class TwinTable:
         self, name: str, world: _AuditedWorld, twins: Twins, after: pd.DataFrame
     ) -> pd.DataFrame:
         """Return each twin beside its row, with both predictions."""
-        people, rows = world.people, twins.rows[twins.owners]
+        people, rows = world.sample.people, twins.rows[twins.owners]
         before, after = aligned(world.factual.iloc[rows], after)
         table: dict[str, Any] = {
             "expert": [name] * len(rows),
@@ -109,14 +101,6 @@ class TwinTable:
             table[heading] = before.iloc[:, place].to_numpy()
             table[f"{heading}_twin"] = after.iloc[:, place].to_numpy()
         return pd.DataFrame(table | {"gap": twin_gaps(before, after)})
-
-
-def on_twins(
-    predict: Callable[[pd.DataFrame], Result], name: str, twins: Twins, factual: Result
-) -> Result:
-    """Return a predictor's output for a block of twins, in the form of its `factual` output."""
-    with prefixed(f"On twins in the world of {name!r}"), no_warnings():
-        return predict(twins.table) if len(twins.table) else cast(Result, cast(Any, factual)[:0])
 
 
 def _digest(output: pd.DataFrame) -> int:

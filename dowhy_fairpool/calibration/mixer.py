@@ -2,79 +2,25 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..audit.labelled import Labelled
-from ..audit.twin_table import on_twins
+from ..audit.samples import real_sample
 from ..checks.twins import warn_of_misfit
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, listing, warn, warning_once
+from ..errors import FairPoolError, warn, warning_once
 from ..runtime.arrays import Array
 from ..runtime.memo import caching_means
 from ..runtime.progress import progress
 from ..sampling.sampler import Sampler
 from ..sampling.table_opinions import TableOpinions
 from .cutting_planes import GapFunction, best_weights
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Calibration:
-    r"""What `FairPool.calibrate` chose. The gaps hold on the rows it was given, and are estimates.
-
-    Attributes
-    ----------
-    weights : pandas.DataFrame
-        By expert, the weight of the ``drop`` and of the ``adjust`` opinion. They sum to 1.
-    gaps : pandas.Series
-        The mean gap reached in each expert's world. NaN where it was not measured: without a
-        budget, or for an expert who models no protected variable.
-    max_gap : float or None
-        The budget.
-    loss : float
-        The mean squared error, or for labels the Brier score summed over labels.
-    n_skipped : int
-        How many rows were left out of the loss, or of some world's gap, for a gap in their cells.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> import dowhy_fairpool as fp
-    >>> text = "A = bernoulli(0.5)\nX = normal(0, 1)\nY = {} * X"
-    >>> alice, bob = fp.from_equations(text.format(1)), fp.from_equations(text.format(5))
-    >>> pool = fp.FairPool({"alice": alice, "bob": bob}, target="Y", protected="A")
-    >>> calibration = pool.calibrate(pd.DataFrame({"X": [1, 2], "Y": [2, 4]})).calibration
-    >>> calibration.weights["drop"].round(3).to_dict()
-    {'alice': 0.75, 'bob': 0.25}
-    """
-
-    weights: pd.DataFrame
-    gaps: pd.Series[float]
-    max_gap: float | None
-    loss: float
-    n_skipped: int = 0
-
-    @property
-    def gap(self) -> float:
-        """The worst world's mean gap."""
-        return float(self.gaps.max())
-
-    def __repr__(self) -> str:
-        budget = "no budget" if self.max_gap is None else f"gap {self.gap:.3g} of {self.max_gap:g}"
-        if self.max_gap is not None and (unmeasured := list(self.gaps.index[self.gaps.isna()])):
-            budget += f" (not measured for {listing(unmeasured)})"
-        adjusting = self.weights["adjust"].sum()
-        return f"<Calibration: loss {self.loss:.4g}, {budget}, {adjusting:.0%} on adjusting>"
-
-    def _repr_html_(self) -> str:
-        table = self.weights.assign(gap=self.gaps).to_html(na_rep="not measured")
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}"
+from .result import Calibration
 
 
 class Mixer:
@@ -121,7 +67,11 @@ class Mixer:
         self._compare_with_constant(losses)
         loss = float(losses.sum() / rows.weights.sum())
         return Calibration(
-            by_kind, pd.Series(reached, index, name="mean_gap"), max_gap, loss, self._n_skipped
+            weights=by_kind,
+            gaps=pd.Series(reached, index, name="mean_gap"),
+            max_gap=max_gap,
+            loss=loss,
+            n_skipped=self._n_skipped,
         )
 
     def _compare_with_constant(self, losses: Array) -> None:
@@ -144,23 +94,22 @@ class Mixer:
     ) -> GapFunction:
         table, changes, places, weights = self._rows.table, [], [], []
         n_twins = n_rows = 0
-        for twins in worlds.twins(name, table, "gaps"):
-            changes.append(
-                on_twins(self.opinions, name, twins, self._factual)
-                - self._factual[twins.rows[twins.owners]]
-            )
+        sample = real_sample(worlds, name, table, skip="missing")
+        for twins in sample.twins():
+            after = sample.output_for_twins(self.opinions, twins, self._factual)
+            changes.append(after - self._factual[twins.rows[twins.owners]])
             places.append(np.where(twins.cases.twins < 0, -1, twins.cases.twins + n_twins))
             weights.append(twins.cases.weights)
             n_twins, n_rows = n_twins + len(twins.owners), n_rows + len(twins.rows)
             advance(len(twins.rows))
         if not n_rows:
             raise FairPoolError(
-                f"Every row has a gap that twins need under {name!r}, so no budget can be "
+                f"Every row lacks a value that twins need under {name!r}, so no budget can be "
                 f"measured. Give complete rows."
             )
         if skipped := len(table) - n_rows:
             warn(
-                f"{skipped:,} of {len(table):,} rows have a gap that twins need, and are "
+                f"{skipped:,} of {len(table):,} rows lack a value that twins need, and are "
                 f"skipped in the budget."
             )
             self._n_skipped = max(self._n_skipped, self._rows.n_skipped + skipped)

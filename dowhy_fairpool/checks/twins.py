@@ -104,13 +104,13 @@ def check_twins(
     if len(table) < _LEAST_ROWS or not choices or not all(choices.values()):
         return []
     wanted = [name for name in (codes if reads is None else reads) if name != panel.target]
-    world = TwinMaker(expert, panel.target, choices, panel.resolving, wanted)
-    noise = world.recover(table, "all")
-    findings = [*_impossible_rows(world, table, noise), *_unequal_noise(world, noise)]
+    maker = TwinMaker(expert, panel.target, choices, panel.resolving, wanted)
+    noise = maker.recover(table, "all")
+    findings = [*_impossible_rows(maker, table, noise), *_unequal_noise(maker, noise)]
     if len(noise.rows) >= _LEAST_ROWS:
-        step = math.ceil(len(noise.rows) * world.n_settings / 50_000)
-        for rows, twins in world.twins_of(table.iloc[noise.rows[::step]], 1, 0, "all"):
-            findings += _impossible_twins(world, codes, noise.rows[::step][rows], twins)
+        step = math.ceil(len(noise.rows) * maker.n_settings / 50_000)
+        for rows, twins in maker.twins_of(table.iloc[noise.rows[::step]], 1, 0, "all"):
+            findings += _impossible_twins(maker, codes, noise.rows[::step][rows], twins)
     return findings
 
 
@@ -125,10 +125,10 @@ def _common_values(codes: Array, domain: Domain) -> list[float]:
     ]
 
 
-def _impossible_rows(world: TwinMaker, table: pd.DataFrame, noise: Recovered) -> Iterator[Finding]:
+def _impossible_rows(maker: TwinMaker, table: pd.DataFrame, noise: Recovered) -> Iterator[Finding]:
     if len(noise.rows) == len(table):
         return
-    _, facts = world.read(table, list(noise.facts), skip=True)
+    _, facts = maker.read(table, list(noise.facts), skip=True)
     for node, recovery in noise.recoveries.items():
         possible = recovery.recover(
             [facts[name] for name in recovery.group.inputs], facts[node]
@@ -138,11 +138,11 @@ def _impossible_rows(world: TwinMaker, table: pd.DataFrame, noise: Recovered) ->
             f"No noise gives the {node} of {share:.0%} of the rows, "
             f"so they have no twins. Give its equation room for them."
         )
-        yield Finding(world.expert.name, node, "impossible rows", share, 0.0, message)
+        yield Finding(maker.expert.name, node, "impossible rows", share, 0.0, message)
 
 
-def _unequal_noise(world: TwinMaker, noise: Recovered) -> Iterator[Finding]:
-    expert, facts = world.expert, {name: column[:, 0] for name, column in noise.facts.items()}
+def _unequal_noise(maker: TwinMaker, noise: Recovered) -> Iterator[Finding]:
+    expert, facts = maker.expert, {name: column[:, 0] for name, column in noise.facts.items()}
     for node, recovery in noise.recoveries.items() if len(noise.rows) >= _LEAST_ROWS else ():
         group = recovery.group
         residuals = _noise_of(recovery, noise)
@@ -153,7 +153,7 @@ def _unequal_noise(world: TwinMaker, noise: Recovered) -> Iterator[Finding]:
             if latents
             else {n: _large_strata(n, facts[n], expert.domain(n)) for n in group.inputs}
         )
-        for protected in world.choices:
+        for protected in maker.choices:
             if residuals is None or {node, *latents} & set(expert.upstream([protected])):
                 continue
             others = {
@@ -196,16 +196,16 @@ def _noise_of(recovery: Recovery, noise: Recovered) -> Array | None:
 
 
 def _impossible_twins(
-    world: TwinMaker, codes: Mapping[str, Array], rows: Array, twins: EncodedTwins
+    maker: TwinMaker, codes: Mapping[str, Array], rows: Array, twins: EncodedTwins
 ) -> Iterator[Finding]:
-    expert = world.expert
+    expert = maker.expert
     if not len(twins.owners):
         return
     weights = twins.cases.twin_weights(len(twins.owners))
     # Twins of another group can be compared only with that group's rows.
     n_rows = min(
         members.sum()
-        for name in world.choices
+        for name in maker.choices
         for members in split_rows(
             name, codes[name][~expert.domain(name).lacking(codes[name])], expert.domain(name), 4
         ).values()
@@ -220,7 +220,7 @@ def _impossible_twins(
         )
 
     for node, values in twins.values.items():
-        if node in codes and node not in world.choices and expert.domain(node).labels is None:
+        if node in codes and node not in maker.choices and expert.domain(node).labels is None:
             odd = _unlike_the_column(values, codes[node][~np.isnan(codes[node])])
             yield max(
                 (finding(node, mask, f"{kind} {node}", _REFIT) for kind, mask in odd.items()),

@@ -104,8 +104,8 @@ class TwinMaker:
     def recover(self, table: pd.DataFrame, skip: str, with_target: bool = False) -> Recovered:
         """Recover the descendants' noise.
 
-        `skip` says which rows to leave out and not refuse: "none", those with "gaps", or "all"
-        that have no twins.
+        `skip` says which rows to leave out and not refuse: "none", those with "missing" cells, or
+        "all" that have no twins.
         """
         columns = self.columns_of(table)
         hidden = self.expert.latent - set(columns) - self._never_hidden
@@ -171,7 +171,7 @@ class TwinMaker:
     def read(
         self, table: pd.DataFrame, needed: list[str], skip: bool
     ) -> tuple[Array, dict[str, Array]]:
-        """Return the positions of the rows without gaps, and their encoded values."""
+        """Return the positions of the complete rows, and their encoded values."""
         columns = self.columns_of(table)
         if absent := [name for name in needed if name not in columns]:
             raise FairPoolError(

@@ -94,7 +94,7 @@ class Worlds:
                 )
 
     def twin_maker(self, name: str) -> TwinMaker:
-        """Return an expert's world."""
+        """Return what makes twins in an expert's world."""
         if name not in self._made:
             expert, choices = self.experts[name], {}
             for node in (node for node in self.panel.protected if node in expert.kernels):
@@ -120,13 +120,13 @@ class Worlds:
 
     def twins(self, name: str, table: pd.DataFrame, skip: str) -> Iterator[Twins]:
         """Yield the twins of real rows, a block at a time. `TwinMaker.recover` explains `skip`."""
-        expert, world = self.experts[name], self.twin_maker(name)
-        writer = TwinWriter(expert, table, world.columns_of(table))
-        step = max(1, _BLOCK_TWINS // (world.n_settings * self.n_draws))
+        expert, maker = self.experts[name], self.twin_maker(name)
+        writer = TwinWriter(expert, table, maker.columns_of(table))
+        step = max(1, _BLOCK_TWINS // (maker.n_settings * self.n_draws))
         for start in range(0, len(table), step):
             with naming_rows(table.index), rows_at(start.__add__), expert.named_in_errors():
                 found = list(
-                    world.twins_of(table.iloc[start : start + step], self.n_draws, self.seed, skip)
+                    maker.twins_of(table.iloc[start : start + step], self.n_draws, self.seed, skip)
                 )
             for rows, twins in found:
                 yield writer.write(rows + start, twins)
@@ -150,16 +150,21 @@ class Worlds:
                 columns |= {node: expert.write(node, drawn[node]) for node in wanted}
         return pd.DataFrame(columns)
 
+    def mixed_people(
+        self, weights: Mapping[str, float], n_people: int, latents: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """Return about so many people, as many from each expert's model as their weight says."""
+        sizes = {name: round(weights[name] * n_people) for name in by_name(weights)}
+        parts = [self.people(name, size, latents) for name, size in sizes.items() if size]
+        return pd.concat(parts, ignore_index=True)
+
     def simulated_twins(self, name: str, people: pd.DataFrame) -> Iterator[Twins]:
         """Yield the twins of the table that `people` gave."""
-        expert, world, seed = (
-            self.experts[name],
-            self.twin_maker(name),
-            derive_seed(self.seed, name),
-        )
+        expert, maker = self.experts[name], self.twin_maker(name)
+        seed = derive_seed(self.seed, name)
         with expert.named_in_errors():
-            twins = world.simulated_twins(expert.simulate(seed, len(people)), people.columns, seed)
-        yield TwinWriter(expert, people, world.columns_of(people)).write(
+            twins = maker.simulated_twins(expert.simulate(seed, len(people)), people.columns, seed)
+        yield TwinWriter(expert, people, maker.columns_of(people)).write(
             np.arange(len(people)), twins
         )
 

@@ -22,6 +22,10 @@ class Budget(NamedTuple):
         """Whether no gap is allowed, as when no budget is given."""
         return 0 in self or self == (None, None)
 
+    def allows(self, gaps: pd.DataFrame) -> bool:
+        """Return whether some gaps are within the budget in every world."""
+        return bool(self.used(gaps).max() <= 1)
+
     def used(self, gaps: pd.DataFrame) -> Array:
         """Return, by world, the largest share of a budget that some gaps use."""
         shares = [

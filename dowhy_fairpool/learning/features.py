@@ -34,7 +34,7 @@ class Features:
     domains: Mapping[str, Domain]
 
     def read(self, table: pd.DataFrame) -> list[Array]:
-        """Return the encoded columns, with NaN for a gap or an unknown label."""
+        """Return the encoded columns, with NaN for a missing cell or an unknown label."""
         found = match_columns(table.columns, self.domains, self.domains)
         if absent := [name for name in self.domains if name not in found]:
             raise FairPoolError(
@@ -60,7 +60,7 @@ class Examples(NamedTuple):
 
 
 def examples_from(rows: Labelled, features: Features) -> Examples:
-    """Return labelled rows as columns, with strays and gaps treated as the default fit does."""
+    """Return labelled rows as columns, cleaned as the default fit cleans them."""
     columns, domains = features.read(rows.table), list(features.domains.values())
     for place, name in enumerate(features.domains):
         if domains[place].labels is None:

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import optimize
 
+from ..audit.labelled import outcome_columns
 from ..mechanisms.categorical import CategoricalMechanism, label_mechanism
 from ..mechanisms.effects import Curve, SumOfEffects, straight_pieces
 from ..mechanisms.fitted import LogisticModel, QuantileMechanism, additive_mechanism
@@ -38,6 +39,7 @@ class ScoreModel:
         blocks: list[Block],
         weights: Array,
         scores: Array,
+        *,
         straight: bool,
         quick: bool = False,
     ) -> None:
@@ -112,6 +114,13 @@ def predictions_of(mechanism: Any, columns: Sequence[Array], n_rows: int) -> Arr
     return np.broadcast_to(result, (len(result) if np.ndim(result) == 3 else 1, n_rows, 1))[
         ..., 0
     ].T
+
+
+def squared_errors(mechanism: Any, examples: Examples) -> Array:
+    """Return each example's weighted squared error; for labels, summed over them."""
+    outcome = outcome_columns(examples.values, examples.labels)
+    misses = predictions_of(mechanism, examples.columns, len(outcome)) - outcome
+    return np.asarray(examples.weights * (misses**2).sum(axis=1))
 
 
 def _as_line(function: Curve | SumOfEffects) -> tuple[float, float]:

@@ -66,15 +66,15 @@ def common_grid(samples: Sequence[Array]) -> Grid:
     return Grid(low, high, np.array(rows))
 
 
-def _tally(draws: Array, gap: float) -> tuple[Array, Array]:
-    starts = np.flatnonzero(np.diff(draws, prepend=-np.inf) > gap)
+def _tally(draws: Array, slack: float) -> tuple[Array, Array]:
+    starts = np.flatnonzero(np.diff(draws, prepend=-np.inf) > slack)
     return draws[starts], np.diff(starts, append=len(draws))
 
 
-def _which_are_discrete(tallies: Sequence[tuple[Array, Array]], gap: float) -> list[bool]:
+def _which_are_discrete(tallies: Sequence[tuple[Array, Array]], slack: float) -> list[bool]:
     tied = [len(values) <= min(_LATTICE_VALUES, counts.sum() / 4) for values, counts in tallies]
     if all(tied):
-        shared = reduce(lambda a, b: a[_is_among(a, b, gap)], (values for values, _ in tallies))
+        shared = reduce(lambda a, b: a[_is_among(a, b, slack)], (values for values, _ in tallies))
         if len(shared) > 1:
             return tied
     return [
@@ -83,8 +83,10 @@ def _which_are_discrete(tallies: Sequence[tuple[Array, Array]], gap: float) -> l
     ]
 
 
-def _is_among(values: Array, others: Array, gap: float) -> Array:
-    return np.asarray(np.searchsorted(others, values + gap) > np.searchsorted(others, values - gap))
+def _is_among(values: Array, others: Array, slack: float) -> Array:
+    return np.asarray(
+        np.searchsorted(others, values + slack) > np.searchsorted(others, values - slack)
+    )
 
 
 def _log_share(points: Array, values: Array, counts: Array) -> Array:

@@ -9,7 +9,6 @@ import pandas as pd
 from ..audit.decisions import choose_label
 from ..errors import FairPoolError, listing, no_warnings, warning_once
 from ..explanation.shapley import shapley_values
-from ..structure.graphs import by_name
 from ..tables.columns import check_table, match_columns
 from .state import PoolState
 
@@ -53,9 +52,5 @@ def _given(state: PoolState, background: pd.DataFrame, names: list[str]) -> pd.D
 
 
 def _simulated(state: PoolState, names: list[str]) -> pd.DataFrame:
-    """Return people from the experts' models, as many from each as their weight says."""
-    weights, parts = state.voting_rule.weights, []
-    for name in by_name(weights):
-        if size := round(weights[name] * max(_N_BACKGROUND, len(weights))):
-            parts.append(state.worlds().people(name, size, latents=names)[names].astype(object))
-    return pd.concat(parts, ignore_index=True)
+    weights = state.voting_rule.weights
+    return state.worlds().mixed_people(weights, max(_N_BACKGROUND, len(weights)), names)[names]

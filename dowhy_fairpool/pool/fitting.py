@@ -61,4 +61,6 @@ def learner_for(
         if data is None
         else labelled_rows(data, state.panel.target, state.labels, (), sample_weight)
     )
-    return Learner(state.worlds(values), state.voting_rule, state.labels, rows, read_protected)
+    return Learner(
+        state.worlds(values), state.voting_rule, state.labels, rows, read_protected=read_protected
+    )

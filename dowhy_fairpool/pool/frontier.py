@@ -5,24 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..audit.gaps import GapMeter
+from ..audit.gaps import measure_gaps
 from ..audit.labelled import accuracy_of, labelled_rows, spread_sample
-from ..audit.samples import explains, sample_world
+from ..audit.samples import can_explain_rows, real_sample, simulated_sample
 from ..checks.twins import warn_of_misfit
 from ..counterfactuals.worlds import Values, Worlds
-from ..errors import FairPoolError, listing, no_warnings, prefixed, warning_once
+from ..errors import FairPoolError, listing, no_warnings, warning_once
 from ..learning.budget import Budget
 from ..learning.readable import readable_variables
 from ..mechanisms.formulas import weighted_sum
 from ..runtime.arrays import Array
-from ..runtime.memo import caching_means
+from ..runtime.memo import caching_means, once_per_table
 from ..runtime.progress import progress
-from ..sampling.sampler import Sampler
 from ..sampling.table_opinions import means_of_one
 from .fitting import learner_for, mixer_for
 from .state import PoolState
@@ -46,6 +46,10 @@ class _Line:
     mean_gaps: list[float] = field(default_factory=list)
     rank_gaps: list[float] = field(default_factory=list)
 
+    def output(self, table: pd.DataFrame) -> pd.DataFrame:
+        assert self.predict is not None
+        return pd.DataFrame(self.predict(table))
+
     @contextmanager
     def noting_refusals(self) -> Iterator[None]:
         try:
@@ -60,9 +64,7 @@ class _SharedOpinions:
 
     def __init__(self, state: PoolState) -> None:
         self._state = state
-        self._samplers: dict[tuple[str, str], Sampler] = {}
-        self._table: pd.DataFrame | None = None
-        self._means: dict[tuple[str, str], Array] = {}
+        self._opinions: dict[tuple[str, str], Callable[[pd.DataFrame], Array]] = {}
 
     def predictor(self, state: PoolState) -> Callable[[pd.DataFrame], Array]:
         if not state.operator.averages_means:
@@ -71,13 +73,10 @@ class _SharedOpinions:
         return lambda table: weighted_sum(weights, [self._opinion(key, table) for key in keys])
 
     def _opinion(self, key: tuple[str, str], table: pd.DataFrame) -> Array:
-        if table is not self._table:
-            self._table, self._means = table, {}
-        if key not in self._samplers:
-            self._samplers[key] = self._state.sampler_for(*key)
-        if key not in self._means:
-            self._means[key] = means_of_one(key, self._samplers[key], table)
-        return self._means[key]
+        if key not in self._opinions:
+            sampler = self._state.sampler_for(*key)
+            self._opinions[key] = once_per_table(partial(means_of_one, key, sampler))
+        return self._opinions[key](table)
 
 
 def frontier_table(
@@ -178,20 +177,15 @@ def _measure(lines: list[_Line], worlds: Worlds, name: str, table: pd.DataFrame)
                 )
     if lost or name not in worlds.names:
         return
-    sample = sample_world(worlds, name, table if explains(worlds, name, table) else None)
-    if not sample.simulated:
+    if can_explain_rows(worlds, name, table):
+        sample = real_sample(worlds, name, table).kept_in_memory()
         warn_of_misfit(worlds, name, table, worlds.reads)
-    outputs: list[list[pd.DataFrame]] = [[] for _ in lines]
-    for rows in (sample.people, *(twins.table for twins in sample.twins)):
-        for line, own in zip(lines, outputs, strict=True):
-            with line.noting_refusals(), prefixed(f"In the world of {name!r}"), no_warnings():
-                if line.predict is not None:
-                    own.append(pd.DataFrame(line.predict(rows)))
-    for line, own in zip(lines, outputs, strict=True):
-        if line.predict is not None:
-            meter = GapMeter(own[0])
-            for twins, after in zip(sample.twins, own[1:], strict=True):
-                meter.add(twins, after)
+    else:
+        sample = simulated_sample(worlds, name).kept_in_memory()
+    for line in lines:
+        with line.noting_refusals(), no_warnings():
+            meter = measure_gaps(sample, line.output)
             line.mean_gaps.append(float(np.nanmean(meter.gaps)))
             line.rank_gaps.append(float(np.nanmean(meter.rank_gaps)))
-            line.notes += [f"measured on simulated people for {name}"] * sample.simulated
+            if sample.simulated:
+                line.notes.append(f"measured on simulated people for {name}")

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..calibration.mixer import Calibration
+from ..calibration.result import Calibration
 from ..counterfactuals.worlds import Values, Worlds
 from ..experts.expert import Expert
-from ..learning.learner import LEARNED
+from ..learning.assembly import LEARNED
 from ..learning.result import Learning
 from ..mechanisms.formulas import weighted_sum
 from ..opinion.distribution import PooledDistribution

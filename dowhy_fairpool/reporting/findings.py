@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ..audit.audit import Audit
 from ..audit.labelled import accuracy_of, labelled_rows
 from ..audit.ranks import Percentiles
+from ..audit.result import Audit
 from ..errors import FairPoolError, no_warnings, warn
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array

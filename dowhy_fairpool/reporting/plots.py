@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..audit.audit import Audit
+from ..audit.result import Audit
 from ..errors import FairPoolError
 from ..opinion.distribution import PooledDistribution
 from .style import AS_TYPED, BLUE, DASHES, GREEN, HATCHES, SERIES, VERMILION, canvas, legend

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..audit.audit import Audit
 from ..audit.decisions import check_cut_off, choose_label
+from ..audit.result import Audit
 from ..errors import FairPoolError, warn, warning_once
 from ..fair_pool import FairPool
 from ..runtime.files import check_destination, replace_file

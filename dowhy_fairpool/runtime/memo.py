@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .arrays import Array
+
+_Result = TypeVar("_Result")
 
 _MOST_ROWS = 100_000
 _MEMO: ContextVar[dict[Hashable, Array] | None] = ContextVar("memo", default=None)
@@ -35,3 +39,16 @@ def cached_means(
     new = [place for place, key in enumerate(keys) if key not in memo]
     memo.update(zip((keys[place] for place in new), compute(rows[new]), strict=True))
     return np.array([memo[key] for key in keys])
+
+
+def once_per_table(work: Callable[[pd.DataFrame], _Result]) -> Callable[[pd.DataFrame], _Result]:
+    """Return `work`, run only once for each table object. No such table may be edited."""
+    # Holding the table keeps its id from going to another.
+    done: dict[int, tuple[pd.DataFrame, _Result]] = {}
+
+    def remembered(table: pd.DataFrame) -> _Result:
+        if id(table) not in done:
+            done[id(table)] = table, work(table)
+        return done[id(table)][1]
+
+    return remembered

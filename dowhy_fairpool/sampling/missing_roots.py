@@ -1,7 +1,7 @@
-"""One plan for all patterns of gaps in numeric roots whose effects add up.
+"""One plan for all patterns of missing cells in numeric roots whose effects add up.
 
 Wide tables have nearly as many patterns as rows, and a plan for each is slow. Where a root enters
-only through addends of its own, a gap just swaps the row's addend for the drawn one.
+only through addends of its own, a missing cell swaps the row's addend for the drawn one.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ class MissingRootsEngine(ArrayEngine):
             usable = {name for name, root in self._roots.items() if not self._has_rare_value(root)}
             self.fills = usable & set(self.reads) - _used_outside_sums(formula, sole)
         draws = {name: self._roots[name].value({}) for name in self.fills}
-        return Expectation(_with_gaps(formula, sole, draws), self.n_samples), 1
+        return Expectation(_with_missing(formula, sole, draws), self.n_samples), 1
 
 
 def _sole_inputs(formula: Value) -> dict[Term, Hashable]:
@@ -68,32 +68,34 @@ def _used_outside_sums(formula: Value, sole: Mapping[Term, Hashable]) -> set[Has
     return {sole[term] for term in uses if term in sole}
 
 
-def _with_gaps(formula: Value, sole: Mapping[Term, Hashable], draws: Mapping[Any, Array]) -> Value:
+def _with_missing(
+    formula: Value, sole: Mapping[Term, Hashable], draws: Mapping[Any, Array]
+) -> Value:
     done: dict[Term, Value] = {}
     for term in (term for term in terms_in([formula]) if term not in sole):
-        args, gaps, drawn = [], [], []
+        args, missing, drawn = [], [], []
         for arg in term.args:
             if isinstance(arg, Term) and (key := sole.get(arg)) in draws:
-                gaps.append(apply(np.isnan, Input(key)))
+                missing.append(apply(np.isnan, Input(key)))
                 drawn.append(substitute(arg, {key: draws[key]}))
-                # Any possible value will do under the gap: its addend is thrown away.
+                # Any possible value will do in a missing cell: its addend is thrown away.
                 own = substitute(
-                    arg, {key: apply(np.where, gaps[-1], draws[key][0, 0], Input(key))}
+                    arg, {key: apply(np.where, missing[-1], draws[key][0, 0], Input(key))}
                 )
-                args.append(apply(np.where, gaps[-1], 0.0, own))
+                args.append(apply(np.where, missing[-1], 0.0, own))
             else:
                 args.append(done.get(arg, arg) if isinstance(arg, Term) else arg)
-        if gaps:
+        if missing:
             args.append(
-                apply(_drawn_addends, apply(stack, *gaps), np.array(np.broadcast_arrays(*drawn)))
+                apply(_drawn_addends, apply(stack, *missing), np.array(np.broadcast_arrays(*drawn)))
             )
         done[term] = apply(term.function, *args)
     return done.get(formula, formula) if isinstance(formula, Term) else formula
 
 
-def _drawn_addends(gaps: Array, drawn: Array) -> Array:
-    """Return, for each row, the sum of the drawn addends of its gaps."""
-    sums = np.zeros((*drawn.shape[1:-2], gaps.shape[1], drawn.shape[-1]))
-    for addend, row in np.argwhere(gaps[..., 0]):
+def _drawn_addends(missing: Array, drawn: Array) -> Array:
+    """Return, for each row, the sum of the drawn addends of its missing cells."""
+    sums = np.zeros((*drawn.shape[1:-2], missing.shape[1], drawn.shape[-1]))
+    for addend, row in np.argwhere(missing[..., 0]):
         sums[..., row, :] += drawn[addend, ..., 0, :]
     return sums

@@ -192,19 +192,21 @@ class Sampler:
         return [draws[0, ranks, None] for draws in self._noise(node)]
 
     def _batches_for_means(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
-        """Serve with one engine the rows whose gaps it can all fill, and the rest by pattern."""
-        gaps = {name: gap for name, column in rows.items() if (gap := np.isnan(column)).any()}
+        """Serve with one engine the rows whose missing cells it can fill, the rest by pattern."""
+        missing = {
+            name: empty for name, column in rows.items() if (empty := np.isnan(column)).any()
+        }
         engine = (
             self._missing_roots_engine(frozenset(rows))
-            if gaps and not self.holding.moving
+            if missing and not self.holding.moving
             else None
         )
-        if engine is None or not engine.fills & set(gaps):
+        if engine is None or not engine.fills & set(missing):
             yield from self._batches(rows, n_rows)
             return
-        served = np.any(list(gaps.values()), axis=0)
-        for name in set(gaps) - engine.fills:
-            served &= ~gaps[name]
+        served = np.any(list(missing.values()), axis=0)
+        for name in set(missing) - engine.fills:
+            served &= ~missing[name]
         if served.any():
             yield _Batch(
                 np.flatnonzero(served),
@@ -226,7 +228,7 @@ class Sampler:
                     if not expert.parents[name]
                 }
                 engine = None
-                # A drawn value may be one that the model refuses; then only rows with that gap are.
+                # A drawn value may be one that the model refuses; then only rows that lack it are.
                 with suppress(RowError):
                     engine = (
                         MissingRootsEngine(whole, roots, self.settings.seed)
@@ -238,16 +240,16 @@ class Sampler:
 
     def _batches(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
         """Split rows by which cells they have, and then by which noise they pin down."""
-        for same_gaps in groups_of([np.isnan(column) for column in rows.values()], n_rows):
+        for same_cells in groups_of([np.isnan(column) for column in rows.values()], n_rows):
             known = {
-                name: x[same_gaps, None]
+                name: x[same_cells, None]
                 for name, x in rows.items()
-                if not np.isnan(x[same_gaps[0]])
+                if not np.isnan(x[same_cells[0]])
             }
-            with rows_at(same_gaps.__getitem__):
-                batches = list(self._batches_by_noise(known, len(same_gaps)))
+            with rows_at(same_cells.__getitem__):
+                batches = list(self._batches_by_noise(known, len(same_cells)))
             for batch in batches:
-                yield batch._replace(positions=same_gaps[batch.positions])
+                yield batch._replace(positions=same_cells[batch.positions])
 
     def _batches_by_noise(self, known: Rows, n_rows: int) -> Iterator[_Batch]:
         recoveries = self._recoveries(known)

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ..calibration.mixer import Calibration
+from ..calibration.result import Calibration
 from ..errors import no_warnings
 from ..experts.expert import Expert
 from ..learning.result import Learning
@@ -107,51 +107,49 @@ def state_from(
     )
     with no_warnings():
         labels = shared_labels(list(experts.values()), scoring["target"])
+    sampling = Settings(
+        missing=scoring["missing"],
+        n_samples=scoring["n_samples"],
+        seed=scoring["random_state"],
+        engine=scoring["engine"],
+        n_jobs=record["n_jobs"],
+        stored_noise=noise,
+    )
     state = PoolState(
-        experts,
-        build_panel(experts, scoring["target"], scoring["protected"], scoring["resolving"]),
-        VotingRule(scoring["rule"], dict(scoring["votes"])),
-        scoring["order"],
-        scoring["indirect"],
-        scoring["descendants"],
-        Operator(scoring["pooling"]),
-        Settings(
-            scoring["missing"],
-            scoring["n_samples"],
-            scoring["random_state"],
-            scoring["engine"],
-            record["n_jobs"],
-            noise,
-        ),
-        labels,
-        weights,
+        experts=experts,
+        panel=build_panel(experts, scoring["target"], scoring["protected"], scoring["resolving"]),
+        voting_rule=VotingRule(scoring["rule"], dict(scoring["votes"])),
+        order=scoring["order"],
+        indirect=scoring["indirect"],
+        descendants=scoring["descendants"],
+        operator=Operator(scoring["pooling"]),
+        sampling=sampling,
+        labels=labels,
+        opinion_weights=weights,
         signatures={
             each["name"]: each["signature"] for each in scoring["experts"] if "signature" in each
         },
     )
     index = pd.Index(list(experts), name="expert")
     if found := record["calibration"]:
-        shares = pd.DataFrame(found["weights"], index, ["drop", "adjust"])
-        gaps = pd.Series(found["gaps"], index, name="mean_gap")
-        return replace(
-            state,
-            calibration=Calibration(
-                shares, gaps, found["max_gap"], found["loss"], found["n_skipped"]
-            ),
+        calibration = Calibration(
+            weights=pd.DataFrame(found["weights"], index, ["drop", "adjust"]),
+            gaps=pd.Series(found["gaps"], index, name="mean_gap"),
+            max_gap=found["max_gap"],
+            loss=found["loss"],
+            n_skipped=found["n_skipped"],
         )
+        return replace(state, calibration=calibration)
     if found := record["learning"]:
-        learned, table = (
-            _expert_from(scoring["learned"]),
-            pd.DataFrame({column: list(values) for column, values in found["gaps"]}, index),
-        )
-        budget = found["max_rank_gap"], found["max_gap"]
+        learned = _expert_from(scoring["learned"])
         learning = Learning(
-            learned.parents[scoring["target"]],
-            found["guaranteed"],
-            table,
-            *budget,
-            found["n_rows"],
-            found["simulated"],
+            features=learned.parents[scoring["target"]],
+            guaranteed=found["guaranteed"],
+            gaps=pd.DataFrame({column: list(values) for column, values in found["gaps"]}, index),
+            max_rank_gap=found["max_rank_gap"],
+            max_gap=found["max_gap"],
+            n_rows=found["n_rows"],
+            simulated=found["simulated"],
         )
         return replace(state, learned=learned, learning=learning)
     return state

@@ -31,7 +31,7 @@ def exclusive_pairs(columns: Mapping[str, Array]) -> list[tuple[str, str]]:
 
 
 def as_plain_numbers(codes: Mapping[str, Array], domains: Mapping[str, Domain]) -> dict[str, Array]:
-    """Return the encoded columns that hold numbers, as those numbers. Gaps stay NaN."""
+    """Return the encoded columns that hold numbers, as those numbers. NaN stays NaN."""
     numbers = {}
     for name, column in codes.items():
         if not domains[name].has_words:

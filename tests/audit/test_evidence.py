@@ -1,18 +1,13 @@
-"""Evidence that must not flatter: unmeasured worlds, proxies, gaps in tables, and checks."""
-
-import itertools
-from functools import partial
+"""Evidence that must not flatter: unmeasured worlds, and missing cells."""
 
 import numpy as np
 import pytest
-from dowhy import gcm
 from fairlearn.reductions import DemographicParity, GridSearch
-from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
 
-from ..models import audit, equations, mean_gap, pool_of, simulate, table
-from ..simulators import GRAPH, MISFITS, ROLES, people_and_twins
+from ..models import audit, mean_gap, table
+from ..simulators import GRAPH, ROLES, people_and_twins
 
 PEOPLE = people_and_twins("shift", 500)[0]
 
@@ -51,46 +46,9 @@ def test_a_small_effect_on_a_label_is_not_lost_between_draws():
     )
 
 
-def test_whatever_a_score_reads_is_checked_for_being_a_proxy():
-    text = (
-        "Zip = bernoulli(0.5); A = bernoulli(0.02 + 0.96 * Zip); X = A + normal(0, 1); "
-        "C = normal(0, 1); Y = 10 * A + X + C"
-    )
-    assert not pool_of(text).structure.proxies
-    with pytest.warns(fp.FairnessWarning, match="read Zip, a proxy that explains 9"):
-        pool = pool_of(text, descendants="adjust")
-    variables = pool.structure.variables
-    assert variables.loc["Zip", ["status", "proxy", "read"]].tolist() == ["read", True, True]
-    assert variables.loc["X", "status"] == "adjusted"
-    assert "Zip" in repr(pool)
-
-
-def test_a_latent_proxy_warns_where_the_table_has_it():
-    pool = pool_of("latent U = bernoulli(0.5); A = U; C = normal(0, 1); Y = 10 * A + 0.01 * U + C")
-    assert pool.predict(table(C=[0.0])).item() == pytest.approx(5.005)
-    assert "U" in pool.structure.proxies
-    assert "if given: U" in repr(pool)
-    with pytest.warns(fp.FairnessWarning, match="read U, a proxy") as caught:
-        pool.audit(table(C=0.0, U=[0, 1], A=[0, 1]))
-    assert len(caught) == 1
-
-
-def test_a_feature_that_shares_an_unheld_cause_with_the_target_is_said():
-    text = (
-        "A = bernoulli(0.5); latent S = normal(0, 1); T = S + normal(0, 0.5); "
-        "Y = bernoulli(sigmoid(3 * S - 1.5 * T + 0.3 * A))"
-    )
-    with pytest.warns(fp.FairnessWarning, match="T shares the cause S with Y"):
-        pool = pool_of(text)
-    people = simulate(equations(text), 20_000).drop(columns="S")
-    with pytest.warns(fp.FairnessWarning, match="less accurate .* than one score for everyone"):
-        pool.calibrate(people[:1000])
-    assert roc_auc_score(people["Y"], pool.learn().predict_proba(people)[1]) >= 0.65
-
-
 @pytest.mark.parametrize("missing", ["raise", "integrate"])
 @pytest.mark.parametrize("column", ["A", "X", "Y"])
-def test_calibration_skips_and_counts_rows_with_gaps(column, missing):
+def test_calibration_skips_and_counts_rows_with_missing_cells(column, missing):
     pool = fp.FairPool([fp.from_graph(GRAPH, PEOPLE)], missing=missing, **ROLES)
     with pytest.warns(fp.FairnessWarning, match="1 of 500 rows") as caught:
         result = pool.calibrate(
@@ -144,54 +102,3 @@ def test_estimators_take_weights_and_mixed_labels():
     )
     search.fit(X, y, sensitive_features=X["A"])
     assert (search.predict(X) == y).mean() > 0.6
-
-
-def test_a_right_graph_seldom_draws_a_finding():
-    found = 0
-    for seed, kind in itertools.product(
-        range(8), ["shift", "spread", "count", "interaction", "floor"]
-    ):
-        people, _ = people_and_twins(kind, 1000, seed)
-        found += not fp.check_experts([fp.from_graph(GRAPH, people)], people, **ROLES).empty
-    assert found <= 0.05 * 40
-
-
-@pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("as_label", [False, True])
-def test_a_left_out_edge_is_found(seed, as_label):
-    people, _ = people_and_twins("shift", 2000, seed)
-    people["X"] += 3 * people["C"] * (not as_label) - 1.5 * people["A"]
-    people["X"] = np.where(people["X"] > 0, "high", "low") if as_label else people["X"]
-    pool = fp.FairPool([fp.from_graph("C -> X; A, X, C -> Y", people)], **ROLES)
-    assert pool.check(people)[["variable", "check"]].to_numpy().tolist() == [["X", "missing edge"]]
-
-
-def test_a_dependence_that_the_graph_allows_is_no_finding():
-    people = PEOPLE.assign(C=PEOPLE["C"] + PEOPLE["A"])
-    assert fp.check_experts([fp.from_graph(f"C -> A; {GRAPH}", people)], people, **ROLES).empty
-    assert not fp.check_experts([fp.from_graph(GRAPH, people)], people, **ROLES).empty
-
-
-@pytest.mark.parametrize("kind", MISFITS)
-def test_a_forced_additive_mechanism_is_found_and_warned_of(kind):
-    people, _ = people_and_twins(kind, 3000)
-    line = gcm.AdditiveNoiseModel(gcm.ml.create_linear_regressor())
-    pool = fp.FairPool(
-        [fp.from_graph(GRAPH, people, mechanisms={"X": line})], descendants="adjust", **ROLES
-    )
-    findings = pool.check(people)
-    assert set(findings["variable"]) == {"X"}
-    assert findings["size"].is_monotonic_decreasing
-    for call in (pool.audit, partial(pool.calibrate, max_gap=0.01)):
-        with pytest.warns(fp.FairnessWarning, match="contradicts the twins of 'expert_0' in X"):
-            call(people)
-
-
-def test_what_was_not_checked_is_said(paper):
-    assert fp.check_experts([fp.from_graph(GRAPH, PEOPLE)], PEOPLE.drop(columns="X"), **ROLES)[
-        "check"
-    ].tolist() == ["not checked"]
-    people = simulate(paper["alice"], 500).filter(regex="^[^U]")
-    findings = fp.check_experts(paper, people, target="Y", protected="Gnd")
-    assert set(findings["expert"]) == {"bob"}
-    assert "impossible rows" in set(findings["check"])

@@ -1,6 +1,4 @@
-"""Learning within a budget, and the frontier."""
-
-from functools import cache
+"""Learning within a budget."""
 
 import numpy as np
 import pandas as pd
@@ -9,44 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 from scipy.special import expit
-from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
 from dowhy_fairpool.pool.fitting import learner_for
 
 from ..models import equations, lenient, pool_of, random_equations, simulate, table
-
-START = "A = bernoulli(0.5); C = normal(0, 1); X = 1.5 * A + normal(0, 1); W = normal(0, 1) - A; "
-TARGETS = {
-    "number": "Y = X + W + C + normal(0, 1)",
-    "count": "Y = poisson(exp((X + W + C) / 3))",
-    "two labels": "Y = bernoulli(sigmoid(X + W + C))",
-    "3 labels": "latent S = X + W + C + logistic(); Y = 'a' if S < -1 else 'b' if S < 1 else 'c'",
-}
-
-
-@cache
-def world(kind):
-    model = equations(START + TARGETS[kind])
-    rows = simulate(model, 9000).drop(columns="S", errors="ignore")
-    return (
-        fp.FairPool(
-            [fp.from_graph("A -> X, W; X, W, C -> Y", rows[:3000])], target="Y", protected="A"
-        ),
-        model,
-        rows[:3000],
-        rows[3000:],
-    )
-
-
-def error(pool, rows):
-    if pool.classes_:
-        return (
-            ((pool.predict_proba(rows) - pd.get_dummies(rows["Y"]).to_numpy()) ** 2)
-            .sum(axis=1)
-            .mean()
-        )
-    return ((pool.predict(rows) - rows["Y"]) ** 2).mean()
+from .worlds import TARGETS, error, world
 
 
 @pytest.mark.parametrize("kind", TARGETS)
@@ -88,7 +54,8 @@ def test_probabilities_are_calibrated_and_intervals_cover():
 @pytest.mark.parametrize("kind", ["number", "3 labels"])
 def test_the_smooth_gaps_slope(kind):
     pool, _, train, _ = world(kind)
-    _, objective, weights, _ = learner_for(pool._state, train[:300], False, None)._problem
+    problem = learner_for(pool._state, train[:300], False, None).problem
+    objective, weights = problem.objective, problem.start
     gaps, slope = objective.smooth_gaps(weights, 0.01)
     numeric = approx_fprime(
         weights.ravel(),
@@ -176,34 +143,6 @@ def test_alice_and_bob_get_a_budgeted_pool(paper, with_data):
     ]
     assert learned.audit(n_people=5000).summary["rank_gap"].max() <= 0.06
     assert error(learned, people) < error(pool.learn(), people)
-
-
-def test_the_frontier_agrees_with_audits_and_learning_beats_mixing():
-    pool, _, train, test = world("two labels")
-    lines = pool.frontier(train, test[:2000], budgets=[0, 0.03])
-    by_method = lines.groupby("method").last()
-    learned = pool.learn(train, max_rank_gap=0.03)
-    gaps = learned.audit(test[:2000]).summary[["mean_gap", "rank_gap"]].iloc[0]
-    accuracy = roc_auc_score(test["Y"][:2000], learned.predict_proba(test[:2000])[1])
-    assert by_method.loc["learn", ["accuracy", "mean_gap", "rank_gap"]].tolist() == pytest.approx(
-        [accuracy, *gaps]
-    )
-    assert by_method.loc["drop", "rank_gap"] == 0 < by_method.loc["unconstrained", "rank_gap"]
-    assert by_method.loc["learn", "accuracy"] > by_method.loc["drop", "accuracy"] + 0.1
-    assert len(fp.plot_frontier(lines).axes[0].lines) == 5
-
-
-@lenient
-def test_a_method_that_cannot_be_measured_gets_no_figure(paper):
-    people = simulate(paper["alice"], 600).filter(regex="^[^U]")
-    lines = (
-        fp.FairPool(paper, target="Y", protected="Gnd")
-        .frontier(people[:400], people[400:], budgets=[0.05])
-        .set_index("method")
-    )
-    assert lines.loc[["mix", "adjust"], ["accuracy", "rank_gap"]].isna().all(axis=None)
-    assert lines.loc["adjust", "note"].startswith("not measured")
-    assert lines.loc["learn", "note"] == "measured on simulated people for bob"
 
 
 def test_the_estimators_learn():

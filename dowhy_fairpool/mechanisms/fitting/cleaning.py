@@ -1,4 +1,4 @@
-"""Make training rows fit to learn from: find stray values, and fill gaps in the parents."""
+"""Make training rows fit to learn from: find stray values, and fill the parents' missing cells."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ _FILLING_ROUNDS = 5
 
 
 def without_strays(values: Array, name: object, index: pd.Index[Any]) -> Array:
-    """Return a numeric column with gaps in place of its stray values, and warn of those."""
+    """Return a numeric column with NaN in place of its stray values, and warn of those."""
     if (strays := _find_strays(values)).any():
         rows = listing(map(repr, map(plain, index[strays])), 4)
         warn(
             f"In {name!r}, the value {values[strays][0]:g} (row {rows}) lies far from all others, "
-            "so it is left out of the fit. If it stands for a gap, leave the cell empty; if it is "
+            "so it is left out of the fit. If it means 'missing', leave the cell empty; if it is "
             "real, transform the column."
         )
     return np.where(strays, np.nan, values)
@@ -34,13 +34,17 @@ def without_strays(values: Array, name: object, index: pd.Index[Any]) -> Array:
 def complete_rows(
     values: Array, domain: Domain, parents: list[Array], domains: Sequence[Domain]
 ) -> tuple[Array, list[Array]]:
-    """Return which rows to fit on, and the parents. Gaps are filled if too much would be lost."""
-    gaps = np.isnan([values, *parents])
-    complete = np.asarray(~gaps.any(axis=0))
-    if gaps.any() and not gaps.all(axis=1).any() and _loses_too_much(complete, parents, domains):
-        return np.ones(len(values), dtype=bool), _fill_gaps([values, *parents], [domain, *domains])[
-            1:
-        ]
+    """Return which rows to fit on, and the parents, filled in if too much would be lost."""
+    missing = np.isnan([values, *parents])
+    complete = np.asarray(~missing.any(axis=0))
+    if (
+        missing.any()
+        and not missing.all(axis=1).any()
+        and _loses_too_much(complete, parents, domains)
+    ):
+        return np.ones(len(values), dtype=bool), _fill_missing(
+            [values, *parents], [domain, *domains]
+        )[1:]
     return complete, parents
 
 
@@ -88,25 +92,25 @@ def _loses_too_much(complete: Array, parents: Sequence[Array], domains: Sequence
     return bool(complete.mean() < 2 / 3)
 
 
-def _fill_gaps(columns: Sequence[Array], domains: Sequence[Domain]) -> list[Array]:
-    """Fill each gap with the value of a row that is predicted alike (chained equations).
+def _fill_missing(columns: Sequence[Array], domains: Sequence[Domain]) -> list[Array]:
+    """Fill each missing cell from a row that is predicted alike (chained equations).
 
     The columns include the variable being fitted: leaving it out would weaken every effect.
     """
     generator = np.random.default_rng(0)
-    gaps = [np.isnan(column) for column in columns]
+    missing = [np.isnan(column) for column in columns]
     filled = [
-        np.where(gap, generator.choice(x[~gap], len(x)), x)
-        for x, gap in zip(columns, gaps, strict=True)
+        np.where(empty, generator.choice(x[~empty], len(x)), x)
+        for x, empty in zip(columns, missing, strict=True)
     ]
     parts = list(map(_predictors, filled, domains))
     starts, design = (
         np.cumsum([0, *(part.shape[1] for part in parts)]),
         np.hstack([*parts, np.ones((len(filled[0]), 1))]),
     )
-    for place in [place for place, gap in enumerate(gaps) if gap.any()] * _FILLING_ROUNDS:
-        gap, own = gaps[place], np.arange(starts[place], starts[place + 1])
-        others, known = np.delete(np.arange(design.shape[1]), own), design[~gap]
+    for place in [place for place, empty in enumerate(missing) if empty.any()] * _FILLING_ROUNDS:
+        empty, own = missing[place], np.arange(starts[place], starts[place + 1])
+        others, known = np.delete(np.arange(design.shape[1]), own), design[~empty]
         products = known.T @ known
         weights = linalg.solve(
             products[np.ix_(others, others)] + np.eye(len(others)),
@@ -114,9 +118,9 @@ def _fill_gaps(columns: Sequence[Array], domains: Sequence[Domain]) -> list[Arra
             assume_a="pos",
         )
         predicted = design[:, others] @ weights
-        donors = np.flatnonzero(~gap)[_similar(predicted[~gap], predicted[gap], generator)]
-        filled[place][gap] = filled[place][donors]
-        design[np.ix_(gap, own)] = design[np.ix_(donors, own)]
+        donors = np.flatnonzero(~empty)[_similar(predicted[~empty], predicted[empty], generator)]
+        filled[place][empty] = filled[place][donors]
+        design[np.ix_(empty, own)] = design[np.ix_(donors, own)]
     return filled
 
 

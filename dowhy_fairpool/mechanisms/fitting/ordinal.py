@@ -59,7 +59,7 @@ def ordinal_link(fit: OrdinalFit, support: Support) -> Link:
     bounds = np.r_[
         _outermost(fit, -1, len(support.bins)), fit.cuts, _outermost(fit, 1, len(support.bins))
     ]
-    # A bin runs from its least value to its greatest. The gap to the next takes almost no room.
+    # A bin runs from its least value to its greatest. The step to the next takes almost no room.
     inset = np.diff(bounds) * 1e-4
     knots = np.column_stack([bounds[:-1] + inset, bounds[1:] - inset]).ravel()
     values = np.column_stack([support.lows, support.highs]).ravel()

@@ -1,0 +1,136 @@
+"""What an audit found."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+import pandas as pd
+
+from ..errors import listing
+from .decisions import WorldDecisions, check_cut_off, flip_table, group_table
+
+
+class _BuiltOnRequest:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __get__(self, audit: object, owner: type) -> pd.DataFrame:
+        if audit is None:
+            raise AttributeError("twins")  # Tells the dataclass that there is no default.
+        if callable(build := vars(audit)["twins"]):
+            vars(audit)["twins"] = build()
+        return cast(pd.DataFrame, vars(audit)["twins"])
+
+    def __set__(self, audit: object, twins: pd.DataFrame) -> None:
+        vars(audit)["twins"] = twins
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Audit:
+    r"""What an audit found. A gap holds only in the world, and on the rows, it was measured in.
+
+    A mean gap shrinks with the score, though people are chosen by rank. A *rank gap* is the change
+    in a person's percentile, from 0 to 1, which no rescaling alters.
+
+    Attributes
+    ----------
+    summary : pandas.DataFrame
+        By expert: ``mean_gap``, ``max_gap``, ``share_above_tolerance``, ``n_rows``, ``note``,
+        ``rank_gap``, and the standard errors ``mean_gap_error`` and ``rank_gap_error``. NaN means
+        not measured, as for an expert who models no protected variable.
+    twins : pandas.DataFrame
+        A line for each distinct twin: ``expert``, ``row``, its posterior ``weight``, each variable
+        beside ``<variable>_twin``, ``prediction``, ``prediction_twin`` and ``gap``. For
+        probabilities there is a ``prediction_<label>`` for each label. It is built when first read.
+    gaps, rank_gaps : pandas.DataFrame
+        Each row's gap and rank gap, a column an expert.
+    tolerance : float
+        The gap above which a row counts in ``share_above_tolerance``.
+    simulated : bool
+        Whether the people were drawn from the experts' models.
+    values : dict
+        By expert and protected variable, the values that were compared.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> model = fp.from_equations("A = bernoulli(0.5)\nY = A + normal(0, 1)")
+    >>> fp.audit_fairness(lambda df: 3 * df["A"], [model], target="Y", protected="A")
+    <Audit, mean gap by world: expert_0 3; rank gap: expert_0 0.5>
+    """
+
+    summary: pd.DataFrame
+    twins: _BuiltOnRequest = _BuiltOnRequest()
+    gaps: pd.DataFrame  # type: ignore[misc]
+    tolerance: float  # type: ignore[misc]
+    simulated: bool = False
+    rank_gaps: pd.DataFrame | None = None
+    values: Mapping[str, Mapping[str, list[Any]]] | None = None
+    _decisions: Mapping[str, WorldDecisions | None] | None = None
+
+    def flips(
+        self,
+        *,
+        top: float | None = None,
+        threshold: float | None = None,
+        label: Any = None,
+        by_group: bool = False,
+    ) -> pd.DataFrame:
+        r"""Count the people who have a twin on the other side of a cut-off.
+
+        Parameters
+        ----------
+        top : float, optional
+            Select this share of the audited people, and all who tie with the last. By default 0.25.
+        threshold : float, optional
+            Or else, select the scores of at least this.
+        label : optional
+            The label whose probability is the score. Of 0 and 1, or False and True, the second.
+        by_group : bool
+            Whether to break the result down by each protected variable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By expert, ``flip_rate``, the share ``selected``, and ``cut_off``. Or by expert,
+            protected variable and value: ``n_rows``, and the shares of that group who are
+            ``selected``, ``would_gain`` and ``would_lose``.
+
+        Examples
+        --------
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = A + uniform(0, 2)\nY = X")
+        >>> audit = fp.audit_fairness(lambda df: df["X"], [model], target="Y", protected="A")
+        >>> audit.flips(threshold=2).round(1).to_dict("records")
+        [{'flip_rate': 0.5, 'selected': 0.2, 'cut_off': 2.0}]
+        """
+        top = check_cut_off(top, threshold)
+        worlds = self._decisions or dict.fromkeys(self.summary.index)
+        return (group_table if by_group else flip_table)(worlds, top, threshold, label)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"twins": self.twins}
+
+    def __repr__(self) -> str:
+        mean_gaps, rank_gaps = self._by_world("mean_gap"), self._by_world("rank_gap")
+        return f"<Audit, mean gap by world: {mean_gaps}; rank gap: {rank_gaps}>"
+
+    def _by_world(self, column: str) -> str:
+        figures = self.summary.reindex(columns=[column, "note"])
+        return listing(
+            f"{expert} not measured"
+            if pd.isna(gap)
+            else f"{expert} {gap:.3g}{' (in part)' * bool(note)}"
+            for expert, gap, note in figures.fillna({"note": ""}).itertuples()
+        )
+
+    def _repr_html_(self) -> str:
+        values = "".join(
+            f"<p>In the world of {html.escape(str(expert))}, compared: "
+            f"{html.escape(str(values))}</p>"
+            for expert, values in (self.values or {}).items()
+        )
+        summary = self.summary.to_html(na_rep="not measured")
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{summary}{values}"
