@@ -28,6 +28,7 @@ from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
 from .reporting.plots import plot_audit, plot_distribution
 from .reporting.report import write_report
+from .reporting.scorecard_plot import plot_scorecard
 from .structure.pooled import PooledGraph, aggregate_graphs, pool_graphs, remove_unfair
 
 try:
@@ -59,6 +60,7 @@ __all__ = [
     "plot_distribution",
     "plot_frontier",
     "plot_graphs",
+    "plot_scorecard",
     "pool_graphs",
     "pool_opinions",
     "predict_unconstrained",

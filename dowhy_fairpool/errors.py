@@ -152,6 +152,14 @@ def check_count(option: str, value: object, least: int = 1, most: int | None = N
         raise FairPoolError(f"{option}={value!r} would not fit in memory. Give at most {most:,}.")
 
 
+def check_confidence(value: object) -> None:
+    """Refuse a confidence unless it lies between 0 and 1."""
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise FairPoolError(
+            f"confidence={value!r} is not usable. Give a number between 0 and 1, such as 0.9."
+        )
+
+
 def check_amount(option: str, value: object) -> None:
     """Refuse an option's value unless it is a number of 0 or more."""
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 import html
 import os
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,9 @@ import pandas as pd
 from dowhy import gcm
 
 from .audit.audit import audit_fairness
+from .audit.decisions import choose_label
 from .audit.result import Audit
 from .calibration.result import Calibration
-from .checks.experts import check_experts
 from .counterfactuals.worlds import Values
 from .errors import (
     FairPoolError,
@@ -31,16 +31,23 @@ from .experts.expert import copy_experts
 from .explanation.influence import leave_each_out
 from .learning.budget import check_budget
 from .learning.result import Learning
+from .learning.scorecard import scorecard_of
 from .opinion.distribution import PooledDistribution
 from .opinion.operators import Operator, Pooling
 from .opinion.source import expert_table
+from .pool.checking import findings_for
 from .pool.explanation import explanation_table
 from .pool.fitting import learner_for, mixer_for
-from .pool.frontier import DEFAULT_BUDGETS, frontier_table
+from .pool.frontier import (
+    DEFAULT_BUDGETS,
+    FrontierOptions,
+    check_methods,
+    frontier_table,
+    weights_by_table,
+)
 from .pool.pooled_model import build_pooled_model
 from .pool.state import PoolState, uncalibrated
 from .pool.warnings import strong_proxies, warnings_for
-from .runtime.progress import progress
 from .runtime.randomness import MOST_DRAWS, fix_seed
 from .sampling.sampler import DEFAULT_SAMPLES, Settings
 from .sampling.table_opinions import TableOpinions, shared_labels
@@ -68,8 +75,9 @@ class FairPool:
     ----------
     experts : dict or list
         Fitted gcm models. They are copied.
-    target, protected, rule, order, weights, indirect, resolving
-        As in `pool_graphs`. Weights count in votes and in opinions.
+    target, protected, rule, order, weights, indirect, resolving, exclude
+        As in `pool_graphs`. Weights count in votes and in opinions. An excluded variable is drawn
+        like a latent one, here and in every pool that is calibrated or learned from this.
     pooling : {"linear", "logarithmic", "multiplicative", "quantile"} or callable
         As in `pool_opinions`.
     descendants : {"drop", "adjust"}
@@ -114,6 +122,7 @@ class FairPool:
         weights: Weights = None,
         indirect: bool = False,
         resolving: Names = (),
+        exclude: Names = (),
         pooling: Pooling = "linear",
         descendants: str = "drop",
         missing: str = "raise",
@@ -131,7 +140,9 @@ class FairPool:
             n_jobs=n_jobs,
         )
         copies = copy_experts(experts)
-        panel = build_panel(copies, target, () if protected is None else protected, resolving)
+        panel = build_panel(
+            copies, target, () if protected is None else protected, resolving, exclude
+        )
         voting_rule = VotingRule(rule, check_weights(weights, list(copies)))
         labels = shared_labels(list(copies.values()), target)
         operator = Operator(pooling)
@@ -224,6 +235,7 @@ class FairPool:
             "weights": dict(self._state.voting_rule.weights),
             "indirect": self._state.indirect,
             "resolving": list(self._state.panel.resolving),
+            "exclude": list(self._state.panel.excluded),
             "pooling": self._state.operator.pooling,
             "descendants": self._state.descendants,
             "missing": self._state.sampling.missing,
@@ -258,10 +270,14 @@ class FairPool:
         }
         return audit_fairness(self, self._state.experts, data, **(own | options))
 
-    def check(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Say where data contradicts this pool's experts, as `check_experts` does."""
-        roles = {key: self.settings[key] for key in ("target", "protected", "resolving")}
-        return check_experts(self._state.experts, data, **roles)
+    def check(self, data: pd.DataFrame, *, population_weight: Any = None) -> pd.DataFrame:
+        """Say where data contradicts this pool's experts, as `check_experts` does.
+
+        If the score reads what a protected variable causes, the rows are audited too. A floor above
+        the rank gap is then the finding ``floor above gap``, whose size is the difference.
+        """
+        audit = partial(self.audit, data, unrecoverable="skip", population_weight=population_weight)
+        return findings_for(self._state, data, population_weight, audit)
 
     def calibrate(
         self,
@@ -271,6 +287,7 @@ class FairPool:
         values: Values = None,
         n_draws: int = 4,
         sample_weight: Any = None,
+        population_weight: Any = None,
     ) -> FairPool:
         r"""Return a new pool, with the weights that have the least squared error on labelled rows.
 
@@ -286,7 +303,9 @@ class FairPool:
         values, n_draws
             As in `audit_fairness`.
         sample_weight : array, optional
-            Each row's weight in the error. Gaps count every row alike.
+            Each row's weight in the error alone.
+        population_weight : str or array, optional
+            How many people each row stands for, in the error and in the gaps.
 
         Returns
         -------
@@ -308,7 +327,15 @@ class FairPool:
         if max_gap is not None:
             check_amount("max_gap", max_gap)
         check_count("n_draws", n_draws, most=MOST_DRAWS // 100)
-        mixer = mixer_for(self._state, data, max_gap is not None, values, n_draws, sample_weight)
+        mixer = mixer_for(
+            self._state,
+            data,
+            measure_gaps=max_gap is not None,
+            values=values,
+            n_draws=n_draws,
+            sample_weight=sample_weight,
+            population_weight=population_weight,
+        )
         return self._changed(self._state.with_calibration(mixer.calibration(max_gap)))
 
     def learn(
@@ -320,6 +347,13 @@ class FairPool:
         read_protected: bool = False,
         values: Values = None,
         sample_weight: Any = None,
+        population_weight: Any = None,
+        confidence: float | None = None,
+        fitted_on: pd.DataFrame | None = None,
+        max_rank_bias: float | None = None,
+        monotone: Mapping[str, int] | None = None,
+        additive: bool = False,
+        label: Any = None,
     ) -> FairPool:
         r"""Return a new pool: the most accurate predictor found whose gaps stay within a budget.
 
@@ -345,12 +379,36 @@ class FairPool:
         values
             As in `audit_fairness`.
         sample_weight : array, optional
-            Each row's weight in the loss. Gaps count every row alike.
+            Each row's weight in the loss alone, as class weights are.
+        population_weight : str or array, optional
+            How many people each row stands for, in the loss and in the gaps.
+        confidence : float, optional
+            Keep the rank gap's upper bound at this confidence within the budget, so that the error
+            of fitting the experts counts. Use it on small tables. It refits each expert 16 times.
+        fitted_on : pandas.DataFrame, optional
+            The rows that the experts were fitted on, if they are not `data`.
+        max_rank_bias : float, optional
+            How far the most favoured protected setting may rank above the least favoured, on
+            average. It needs `max_rank_gap`.
+        monotone : dict, optional
+            By feature, 1 if the score may never fall as it rises, and -1 if it may never rise. It
+            holds exactly, for every row. Labels need an order.
+        additive : bool
+            Whether the score must rank people by a sum of points, which `scorecard` then gives.
+        label : optional
+            Of two labels, the one whose probability these rules speak of. By default the last of
+            `classes_`.
 
         Returns
         -------
         FairPool
             Its `learning` says what it reads and what it reached.
+
+        Warns
+        -----
+        FairnessWarning
+            If the rows contradict the twins, a protected group is too small to fit, or the budget
+            turns a feature against its own effect.
 
         Examples
         --------
@@ -362,10 +420,58 @@ class FairPool:
         >>> learned.features, round(float(learned.audit().summary["rank_gap"].max()), 2)
         (['C', 'X'], 0.05)
         """
-        budget = check_budget(max_rank_gap, max_gap)
-        with warning_once(), progress("Learning", 1):
-            learner = learner_for(self._state, data, read_protected, values, sample_weight)
+        budget = check_budget(max_rank_gap, max_gap, max_rank_bias, confidence)
+        with warning_once():
+            learner = learner_for(
+                self._state,
+                data,
+                read_protected=read_protected,
+                values=values,
+                sample_weight=sample_weight,
+                population_weight=population_weight,
+                confidence=confidence,
+                fitted_on=fitted_on,
+                monotone=monotone,
+                additive=additive,
+                label=label,
+            )
             return self._changed(self._state.with_learned(*learner.learn(budget)))
+
+    def scorecard(self, label: Any = None) -> pd.DataFrame:
+        r"""Return the points of a pool that was learned with ``additive=True``.
+
+        A person's points, summed over the features, rank people exactly as the score does. Each
+        feature's worst line has 0 points, and the best lines together have 100.
+
+        Parameters
+        ----------
+        label : optional
+            The label whose probability is the score. By default, the one that it was learned for.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``feature``, ``value`` and ``points``. A label has a line. A number has some: points run
+            straight between them, and are flat beyond the ends. With ``missing="integrate"``, the
+            line whose value is NaN is for a missing cell or an unknown label.
+
+        Examples
+        --------
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = bernoulli(0.5)\nY = X + A")
+        >>> fp.FairPool([model], target="Y", protected="A").learn(additive=True).scorecard()
+          feature value  points
+        0       X     0     0.0
+        1       X     1   100.0
+        """
+        learned, learning, labels = self._state.learned, self._state.learning, self.classes_
+        if learned is None or learning is None or not learning.additive:
+            raise FairPoolError(
+                "This pool's score is no sum of points, so it has no scorecard. Make one that is "
+                "with pool.learn(data, additive=True)."
+            )
+        chosen = choose_label(labels, learning.label if label is None else label)
+        return scorecard_of(learned, self.target, -1 if labels and chosen == labels[0] else 1)
 
     def frontier(
         self,
@@ -375,6 +481,14 @@ class FairPool:
         budgets: Iterable[float] = DEFAULT_BUDGETS,
         read_protected: bool = False,
         values: Values = None,
+        methods: Iterable[str] | None = None,
+        population_weight: Any = None,
+        exclude: Names = (),
+        confidence: float | None = None,
+        max_rank_bias: float | None = None,
+        monotone: Mapping[str, int] | None = None,
+        additive: bool = False,
+        label: Any = None,
     ) -> pd.DataFrame:
         r"""Compare dropping, mixing, adjusting, learning and the unconstrained predictor.
 
@@ -384,8 +498,15 @@ class FairPool:
             Labelled rows to calibrate and learn on, and others to measure on.
         budgets : list of float
             The values of ``max_rank_gap`` to learn within.
-        read_protected, values
-            As in `learn`.
+        methods : list of str, optional
+            Some of ``drop``, ``mix``, ``adjust``, ``learn`` and ``unconstrained``. Mixing and
+            adjusting are the slow ones.
+        population_weight : str or pair of arrays, optional
+            A column that both tables have, or the weights of `train` and of `test`.
+        exclude : str or list of str
+            Variables that no method may read, besides those that this pool excludes.
+        read_protected, values, confidence, max_rank_bias, monotone, additive, label
+            As in `learn`. Only the learned scores obey the last five.
 
         Returns
         -------
@@ -406,10 +527,22 @@ class FairPool:
         """
         if not isinstance(budgets, Iterable):
             raise FairPoolError(f"budgets={budgets!r} is not usable. Give a list of rank gaps.")
-        checked = [check_budget(budget, None).rank_gap or 0.0 for budget in budgets]
-        return frontier_table(
-            self._state, check_table(train), test, checked, read_protected, values
+        train_weight, test_weight = weights_by_table(population_weight)
+        options = FrontierOptions(
+            methods=check_methods(methods),
+            budgets=[check_budget(each or 0, None, max_rank_bias, confidence) for each in budgets],
+            values=values,
+            train_weight=train_weight,
+            test_weight=test_weight,
+            learning={
+                "read_protected": read_protected,
+                "confidence": confidence,
+                "monotone": monotone,
+                "additive": additive,
+                "label": label,
+            },
         )
+        return frontier_table(self._state.excluding(exclude), check_table(train), test, options)
 
     def explain(
         self, df: pd.DataFrame, *, background: pd.DataFrame | None = None, label: Any = None

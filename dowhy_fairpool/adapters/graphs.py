@@ -12,9 +12,18 @@ from ..errors import FairPoolError, did_you_mean, listing, prefixed, warn
 from ..mechanisms.gcm_bridge import assemble, graph_inside
 from ..runtime.progress import progress
 from ..runtime.randomness import derive_seed, fix_seed, seeded
-from ..structure.graphs import EXCLUSIVE, Graph, by_name, first_visible, latent_nodes, project_out
+from ..structure.graphs import (
+    EXCLUSIVE,
+    SMALL_GROUPS,
+    Graph,
+    by_name,
+    first_visible,
+    latent_nodes,
+    project_out,
+)
 from ..structure.reading import parse_graph
-from ..tables.columns import check_sample_weight, check_table, match_columns
+from ..tables.columns import check_table, match_columns
+from ..tables.row_weights import check_sample_weight, warn_of_tallies
 from .training import TrainingTable
 
 Categorical: TypeAlias = Mapping[str, bool | Sequence[Any]] | Iterable[str] | None
@@ -108,7 +117,9 @@ def from_graph(
     choices = _by_node("mechanisms", mechanisms, drawn, data)
     seed = fix_seed(random_state)
     observed = _without_latents(drawn)
-    table = TrainingTable(observed, data, kinds, check_sample_weight(sample_weight, len(data)))
+    table = TrainingTable(observed, data, kinds, check_sample_weight(sample_weight, data))
+    if sample_weight is not None:
+        warn_of_tallies(sample_weight, list(table.codes.values()))
     fitted = {}
     with progress("Fitting", len(observed)) as advance:
         for node in observed:
@@ -117,6 +128,7 @@ def from_graph(
             advance(1)
     if dummies := table.dummies():
         observed.graph[EXCLUSIVE] = dummies
+    observed.graph[SMALL_GROUPS] = table.small_groups()
     return assemble(observed, fitted)
 
 

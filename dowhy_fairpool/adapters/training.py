@@ -16,11 +16,12 @@ from ..mechanisms.fitting.cleaning import complete_rows, far_limits, without_str
 from ..mechanisms.gcm_bridge import check_place, parents_of
 from ..mechanisms.marginals import Frequencies
 from ..mechanisms.wrapped import from_auto_search, from_user_choice
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, repeats_for
 from ..structure.graphs import Graph
 from ..tables.columns import hint_for_column, match_columns, naming_rows
 from ..tables.domains import UNSEEN, Domain
 from ..tables.dummies import as_plain_numbers, exclusive_pairs
+from ..tables.groups import small_groups
 from ..tables.kinds import decide_domain
 
 
@@ -39,17 +40,25 @@ class TrainingTable:
                 '(observed="no").'
             )
         self._domains: dict[str, Domain] = {}
-        self._codes: dict[str, Array] = {}
+        self.codes: dict[str, Array] = {}
         for node, name in columns.items():
             with naming_rows(data.index), prefixed(f"Variable {node!r}"):
-                self._domains[node], self._codes[node] = _read(data[name], kinds.get(node))
+                self._domains[node], self.codes[node] = _read(data[name], kinds.get(node))
 
     def dummies(self) -> tuple[tuple[str, str], ...]:
         """Return the 0/1 variables that exclude each other, with no path between them to say so."""
-        graph, pairs = self._graph, exclusive_pairs(as_plain_numbers(self._codes, self._domains))
+        graph, pairs = self._graph, exclusive_pairs(as_plain_numbers(self.codes, self._domains))
         return tuple(
             (a, b) for a, b in pairs if not (nx.has_path(graph, a, b) or nx.has_path(graph, b, a))
         )
+
+    def small_groups(self) -> dict[str, list[tuple[float, int]]]:
+        """Return, for each variable, the values that too few rows have."""
+        counted = self._weights > 0
+        return {
+            node: small_groups(codes[counted], self._domains[node])
+            for node, codes in self.codes.items()
+        }
 
     def fit(self, node: str, choice: Any) -> Any:
         """Return a variable's fitted mechanism: the user's choice, or with None the default."""
@@ -62,8 +71,7 @@ class TrainingTable:
             root = Frequencies(domain)
             root.fit(domain.decode(values), weights)
             return root
-        # Systematic resampling: each row comes about as often as its weight says.
-        repeats = np.diff(np.floor(np.cumsum(weights) + 0.5), prepend=0).astype(np.intp)
+        repeats = repeats_for(weights)
         decoded = {
             name: self._domains[name].decode(x.repeat(repeats))
             for name, x in zip(parents, columns, strict=True)
@@ -80,8 +88,8 @@ class TrainingTable:
     def _rows_for(self, node: str, parents: list[str]) -> tuple[Array, list[Array], Array]:
         """Return the variable's values, its parents' and the weights, with none missing."""
         wanted = self._weights > 0
-        usable = wanted & ~np.isnan(self._codes[node])
-        values, *columns = (self._codes[name][usable] for name in (node, *parents))
+        usable = wanted & ~np.isnan(self.codes[node])
+        values, *columns = (self.codes[name][usable] for name in (node, *parents))
         domains, weights = [self._domains[name] for name in parents], self._weights[usable]
         complete, columns = complete_rows(values, self._domains[node], columns, domains)
         if complete.sum() < (2 if parents else 1):

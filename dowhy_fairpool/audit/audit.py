@@ -2,37 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..checks.twins import warn_of_misfit
-from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Values, Worlds
 from ..errors import (
     FairPoolError,
     check_amount,
     check_choice,
+    check_confidence,
     check_count,
-    listing,
-    warn,
     warning_once,
 )
 from ..experts.expert import copy_experts
 from ..runtime.memo import caching_means
-from ..runtime.progress import progress
 from ..runtime.randomness import MOST_DRAWS, fix_seed
 from ..structure.panel import Names, build_panel
 from ..structure.weights import Experts
 from ..tables.columns import check_table
-from .decisions import WorldDecisions, protected_groups
-from .gaps import measure_gaps
+from ..tables.row_weights import check_population_weight
+from .auditor import AuditOptions, Auditor
 from .predictors import Predictor
 from .result import Audit
-from .samples import WorldSample, real_sample, simulated_sample
-from .twin_table import TwinTable
 
 _MOST_POSTERIOR_DRAWS = 1_000_000
 
@@ -51,12 +44,18 @@ def audit_fairness(
     n_people: int = 1000,
     unrecoverable: str = "raise",
     random_state: int | None = 0,
+    population_weight: Any = None,
+    fitted_on: pd.DataFrame | None = None,
+    confidence: float = 0.9,
+    label: Any = None,
+    sample_weight: None = None,
 ) -> Audit:
     r"""Compare a fixed predictor on people and on their twins, in each expert's world.
 
     A twin has a person's noise and other protected values. A row's gap is the largest change in
     the output over its twins: absolute for a number, total variation for probabilities. Noise that
     the row does not pin down is drawn from its posterior, and the gap is averaged over the draws.
+    A row with a missing cell counts, and its twins have that cell missing.
 
     Parameters
     ----------
@@ -78,8 +77,21 @@ def audit_fairness(
     n_people : int
         How many people to simulate.
     unrecoverable : {"raise", "skip"}
-        For a row with a missing cell, or one impossible under an expert. Skipping warns.
+        For a row that has an unknown label, or is impossible under an expert. Skipping warns.
     random_state : int
+    population_weight : str or array, optional
+        How many people each row stands for, as in a survey: a column's name, or a number a row.
+        It counts in percentiles, cut-offs and every mean.
+    fitted_on : pandas.DataFrame, optional
+        The rows that the experts were fitted on. Each fitted expert is refitted ten times on
+        reweightings of them, which gives ``rank_gap_upper``.
+    confidence : float
+        How often that bound should hold, if the graph and the kind of mechanism are right.
+    label : optional
+        The label whose score ``favours`` speaks of. By default the last of two, or else the one
+        with the largest rank bias.
+    sample_weight
+        Refused, since it weighs a loss and an audit has none.
 
     Returns
     -------
@@ -88,7 +100,8 @@ def audit_fairness(
     Warns
     -----
     FairnessWarning
-        If the data contradicts an expert's twins, as `check_experts` finds it.
+        If the data contradicts an expert's twins, as `check_experts` finds it or as a floor above
+        the rank gap proves; or if a protected group had too few training rows.
 
     Examples
     --------
@@ -106,111 +119,35 @@ def audit_fairness(
     check_amount("tolerance", tolerance)
     if data is not None and not len(check_table(data)):
         raise FairPoolError("The data has no rows. Give some, or none to audit simulated people.")
-    worlds = Worlds(copies, panel, values, n_draws, fix_seed(random_state))
+    check_confidence(confidence)
+    if sample_weight is not None:
+        raise FairPoolError(
+            "sample_weight= weighs a loss, and an audit has none. If the weights say how many "
+            "people each row stands for, pass them as population_weight=."
+        )
+    if data is None and population_weight is not None:
+        raise FairPoolError("population_weight= weighs the rows of data. Give data too.")
+    predict = Predictor(predictor)
+    worlds = Worlds(
+        experts=copies,
+        panel=panel,
+        values=values,
+        n_draws=n_draws,
+        seed=fix_seed(random_state),
+        unknown_is_missing=predict.pool is not None and predict.pool.settings["missing"] != "raise",
+    )
     # The caller may edit their table before they ask for the twins. pandas 3 copies only then.
     deep = int(pd.__version__.split(".")[0]) < 3
-    data = None if data is None else data.copy(deep)
-    auditor = _Auditor(Predictor(predictor), worlds, data, n_people)
-    skip = "all" if unrecoverable == "skip" else "none"
-    n_steps = len(auditor.index) * len(worlds.names)
-    with caching_means(), warning_once(), progress("Auditing", n_steps) as advance:
-        for name in worlds.names:
-            auditor.audit(name, skip, advance)
-    return auditor.result(tolerance)
-
-
-class _Auditor:
-    """An audit in progress."""
-
-    def __init__(
-        self, predict: Predictor, worlds: Worlds, data: pd.DataFrame | None, n_people: int
-    ) -> None:
-        self._predict, self._worlds, self._data = predict, worlds, data
-        self.index = pd.RangeIndex(n_people) if data is None else data.index
-        self._twin_table = TwinTable(worlds, predict)
-        self._factual: pd.DataFrame | None = None
-        unmeasured = np.full(len(self.index), np.nan)
-        self._gaps = dict.fromkeys(worlds.experts, unmeasured)
-        self._rank_gaps = dict.fromkeys(worlds.experts, unmeasured)
-        self._decisions: dict[str, WorldDecisions | None] = dict.fromkeys(worlds.experts)
-
-    def audit(self, name: str, skip: str, advance: Callable[[float], Any]) -> None:
-        if self._data is None:
-            sample = simulated_sample(self._worlds, name, len(self.index))
-        else:
-            sample = real_sample(self._worlds, name, self._data, skip)
-        factual = self._output_for(sample)
-        self._twin_table.start(sample, factual)
-
-        def record(twins: Twins, output: pd.DataFrame) -> None:
-            self._twin_table.add(name, output)
-            advance(len(twins.rows))
-
-        meter = measure_gaps(
-            sample, self._predict, factual=factual, keep_moves=True, after_block=record
-        )
-        self._gaps[name], self._rank_gaps[name] = meter.gaps, meter.rank_gaps
-        if not sample.simulated:
-            warn_of_misfit(self._worlds, name, sample.people, self._predict.reads)
-        if not np.isnan(self._rank_gaps[name]).all():
-            maker = self._worlds.twin_maker(name)
-            columns = maker.columns_of(sample.people)
-            groups = {
-                node: protected_groups(maker.expert.domain(node), sample.people[columns[node]])
-                for node in maker.choices
-            }
-            self._decisions[name] = WorldDecisions(
-                labels=meter.labels, moves=meter.moves, audited=~np.isnan(meter.gaps), groups=groups
-            )
-
-    def _output_for(self, sample: WorldSample) -> pd.DataFrame:
-        """Return the output for a sample's people. Real ones are the same in every world."""
-        if self._factual is None or sample.simulated:
-            self._factual = sample.output_for_people(self._predict)
-        return self._factual
-
-    def result(self, tolerance: float) -> Audit:
-        gaps = pd.DataFrame(self._gaps, self.index)
-        rank_gaps = pd.DataFrame(self._rank_gaps, self.index)
-        counts = gaps.count()
-        summary = {
-            "mean_gap": gaps.mean(),
-            "max_gap": gaps.max(),
-            "share_above_tolerance": (gaps > tolerance + 1e-12).sum() / counts.where(counts > 0),
-            "n_rows": counts,
-            "note": [self._note(name, int(counts[name])) for name in gaps.columns],
-            "rank_gap": rank_gaps.mean(),
-            "mean_gap_error": gaps.sem(),
-            "rank_gap_error": rank_gaps.sem(),
-        }
-        return Audit(
-            summary=pd.DataFrame(summary).rename_axis("expert"),
-            twins=cast(Any, self._twin_table),
-            gaps=gaps,
-            tolerance=tolerance,
-            simulated=self._data is None,
-            rank_gaps=rank_gaps,
-            values={name: self._worlds.compared_values(name) for name in self._worlds.names},
-            _decisions=self._decisions,
-        )
-
-    def _note(self, name: str, n_audited: int) -> str:
-        worlds, notes, reads = self._worlds, [], self._predict.reads
-        if lacking := worlds.unmodelled(name):
-            notes.append(f"does not model {listing(lacking)}")
-        columns = worlds.panel.variables if self._data is None else self._data.columns
-        if lost := worlds.unmovable(name, columns if reads is None else reads):
-            notes.append(f"twins cannot change {listing(lost)}")
-        if lost and name in worlds.names:
-            warn(
-                f"For {name!r}, the latent {listing(lost)} descends from a protected variable or "
-                "is one, but twins keep it as it is, so gaps may be too small. Fit that expert "
-                "without the latent mark."
-            )
-        if name in worlds.names and (skipped := len(self.index) - n_audited):
-            notes.append(f"{skipped:,} rows skipped")
-            warn(
-                f"{skipped:,} of {len(self.index):,} rows have no twins under {name!r}, and are "
-                f"skipped."
-            )
-        return "; ".join(notes)
+    options = AuditOptions(
+        data=None if data is None else data.copy(deep),
+        weights=np.ones(n_people)
+        if data is None
+        else check_population_weight(population_weight, data),
+        skip="all" if unrecoverable == "skip" else "none",
+        tolerance=tolerance,
+        fitted_on=fitted_on,
+        confidence=float(confidence),
+        label=label,
+    )
+    with caching_means(), warning_once():
+        return Auditor(predict, worlds, options).run()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
@@ -14,11 +14,41 @@ import pandas as pd
 from ..counterfactuals.twins import Twins
 from ..errors import FairPoolError, listing
 from ..runtime.arrays import Array, distinct_rows
-from ..tables.domains import Domain, plain
+from ..tables.domains import Domain, plain, sort_labels
 from ..tables.spelling import ColumnWriter
 from .ranks import Percentiles
 
 _MOST_GROUPS = 10
+#: A cut-off that selects this share of people decides next to nothing.
+NEARLY_ALL = 0.99
+
+
+class CutOff(NamedTuple):
+    """Whom to select by a label's score: the `top` share or number, or all from a `threshold`."""
+
+    top: float | None
+    threshold: float | None
+    label: Any
+
+    def n_selected(self, n_people: float) -> float:
+        """Return how many of so many people `top` selects."""
+        assert self.top is not None
+        if self.top < 1:
+            return self.top * n_people
+        if self.top > n_people:
+            raise FairPoolError(
+                f"top={self.top:.0f} is more than the {n_people:,.10g} people who were audited. "
+                "Give fewer, or a share between 0 and 1."
+            )
+        return self.top
+
+
+class Direction(NamedTuple):
+    """How far the most favoured protected setting ranks above the least, and for which label."""
+
+    rank_bias: float
+    favours: Any
+    label: Any
 
 
 class Moves(NamedTuple):
@@ -65,21 +95,18 @@ class ScoreMoves:
                 )
             )
 
-    def decide(
-        self, audited: Array, top: float | None, threshold: float | None, sign: int
-    ) -> tuple[float, pd.DataFrame]:
-        """Return the cut-off, and each audited row's decision and chance of the other one.
+    def decide(self, rule: CutOff, weights: Array, sign: int) -> tuple[float, pd.DataFrame]:
+        """Return the cut-off, and each row's decision and chance of the other one.
 
         With `sign` -1, the score is 1 less the recorded one: that of the other of two labels.
         """
-        offset = (1 - sign) / 2
-        scores = sign * self.scores
-        if threshold is None:
-            assert top is not None
-            cut = np.sort(scores[audited])[-max(1, math.ceil(top * audited.sum() - 1e-9))]
+        offset, scores = (1 - sign) / 2, sign * self.scores
+        slack = Percentiles(scores).slack
+        if rule.threshold is None:
+            cut = _last_selected(scores, weights, rule.n_selected(weights.sum()), slack)
         else:
-            cut = threshold - offset
-        least = cut - Percentiles(scores).slack(cut)
+            cut = rule.threshold - offset
+        least = cut - slack(cut)
         selected, flips = scores >= least, np.zeros(len(scores))
         for moves in (*self.rises, *self.falls):
             flips[moves.rows] += moves.chance(
@@ -89,7 +116,19 @@ class ScoreMoves:
         table = pd.DataFrame(
             {"selected": selected, "would_gain": flips * ~selected, "would_lose": flips * selected}
         )
-        return float(cut + offset if threshold is None else threshold), table[audited]
+        return float(cut + offset if rule.threshold is None else rule.threshold), table
+
+
+def _last_selected(
+    scores: Array, weights: Array, n_people: float, slack: Callable[[Any], Any]
+) -> float:
+    """Return the least selected score. Ties are selected alike, unless that is nearly everyone."""
+    order = np.argsort(-scores[weights > 0], kind="stable")
+    ordered, reached = scores[weights > 0][order], np.cumsum(weights[weights > 0][order])
+    cut = ordered[min(np.searchsorted(reached, n_people * (1 - 1e-12)), len(order) - 1)]
+    above, selected = ordered > cut + slack(cut), ordered >= cut - slack(cut)
+    everyone = reached[selected][-1] >= NEARLY_ALL * reached[-1] > n_people
+    return float(ordered[above][-1] if everyone and above.any() else cut)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,16 +140,31 @@ class WorldDecisions:
     #: By label. Of two probabilities, only the second is there.
     moves: Mapping[Any, ScoreMoves]
     audited: Array
+    weights: Array
     #: Each row's value of each protected variable.
     groups: Mapping[str, pd.Categorical[Any]]
+    #: The protected settings, and by label the mean change of percentile under each.
+    settings: list[Any]
+    mean_changes: Mapping[Any, Array]
 
-    def decide(
-        self, top: float | None, threshold: float | None, label: Any
-    ) -> tuple[float, pd.DataFrame]:
-        """Return what `ScoreMoves.decide` does, for a label."""
-        label = choose_label(self.labels, label)
-        moves = self.moves[label] if label in self.moves else next(iter(self.moves.values()))
-        return moves.decide(self.audited, top, threshold, 1 if label in self.moves else -1)
+    def decide(self, rule: CutOff) -> tuple[float, pd.DataFrame]:
+        """Return what `ScoreMoves.decide` does, for the rule's label."""
+        label = choose_label(self.labels, rule.label)
+        if label in self.moves:
+            return self.moves[label].decide(rule, self.weights, sign=1)
+        return next(iter(self.moves.values())).decide(rule, self.weights, sign=-1)
+
+    def direction(self, label: Any = None) -> Direction:
+        """Return whom a label's score favours: by default the last of two, or the most biased."""
+        if label is not None or self.labels is None:
+            label = choose_label(self.labels, label)
+        elif len(self.labels) <= 2:
+            label = sort_labels(self.labels)[-1]
+        else:
+            label = max(self.labels, key=lambda each: np.ptp(self.mean_changes[each]))
+        changes = self.mean_changes[label]
+        bias = float(np.ptp(changes))
+        return Direction(bias, self.settings[changes.argmax()] if bias > 1e-12 else None, label)
 
 
 def choose_label(labels: Sequence[Any] | None, label: Any) -> Any:
@@ -132,19 +186,21 @@ def choose_label(labels: Sequence[Any] | None, label: Any) -> Any:
     return labels[int(place)]
 
 
-def check_cut_off(top: Any, threshold: Any) -> float | None:
-    """Return the share to select: the top quarter, if neither option is given."""
+def check_cut_off(top: Any, threshold: Any, label: Any = None) -> CutOff:
+    """Return the rule that selects people: the top quarter, if neither option is given."""
     if top is not None and threshold is not None:
         raise FairPoolError("top= and threshold= both set the cut-off. Give one of them.")
     if threshold is not None:
         if not (isinstance(threshold, Real) and math.isfinite(threshold)):
             raise FairPoolError(f"threshold={threshold!r} is not usable. Give a score.")
-        return None
-    if top is not None and not (isinstance(top, Real) and 0 < float(top) < 1):
+        return CutOff(top=None, threshold=float(threshold), label=label)
+    share = 0.25 if top is None else float(top) if isinstance(top, Real) else math.nan
+    if not (0 < share < 1 or (share >= 2 and share.is_integer())):
         raise FairPoolError(
-            f"top={top!r} is not usable. Give a share between 0 and 1, such as 0.25."
+            f"top={top!r} is not usable. Give a share between 0 and 1, such as 0.25, or a whole "
+            "number of people from 2."
         )
-    return 0.25 if top is None else float(top)
+    return CutOff(top=share, threshold=None, label=label)
 
 
 def protected_groups(domain: Domain, column: pd.Series[Any]) -> pd.Categorical[Any]:
@@ -161,45 +217,3 @@ def protected_groups(domain: Domain, column: pd.Series[Any]) -> pd.Categorical[A
     return pd.Categorical.from_codes(
         places, pd.Index(ColumnWriter(domain, column).write(values).tolist())
     )
-
-
-def flip_table(
-    worlds: Mapping[str, WorldDecisions | None],
-    top: float | None,
-    threshold: float | None,
-    label: Any,
-) -> pd.DataFrame:
-    """Return each world's flip rate, share selected and cut-off; NaN where it was not measured."""
-    lines = []
-    for world in worlds.values():
-        if world is None:
-            lines.append([np.nan] * 3)
-            continue
-        cut_off, rows = world.decide(top, threshold, label)
-        lines.append(
-            [(rows["would_gain"] + rows["would_lose"]).mean(), rows["selected"].mean(), cut_off]
-        )
-    return pd.DataFrame(
-        lines, pd.Index(list(worlds), name="expert"), ["flip_rate", "selected", "cut_off"]
-    )
-
-
-def group_table(
-    worlds: Mapping[str, WorldDecisions | None],
-    top: float | None,
-    threshold: float | None,
-    label: Any,
-) -> pd.DataFrame:
-    """Return the same by protected group, as shares of that group."""
-    lines = []
-    for name, world in worlds.items():
-        if world is None:
-            continue
-        rows = world.decide(top, threshold, label)[1]
-        for variable, groups in world.groups.items():
-            for value, members in rows.groupby(pd.Series(groups)[world.audited], observed=True):
-                lines.append([name, variable, value, len(members), *members.mean()])
-    keys = ["expert", "protected", "value"]
-    return pd.DataFrame(
-        lines, columns=[*keys, "n_rows", "selected", "would_gain", "would_lose"]
-    ).set_index(keys)

@@ -12,8 +12,9 @@ from ..counterfactuals.twins import Twins
 from ..runtime.arrays import Array
 from ..tables.domains import plain
 from .decisions import ScoreMoves
+from .estimates import NOT_MEASURED, Estimate, weighted_mean
 from .predictors import distance
-from .ranks import Percentiles
+from .ranks import RankChanges
 from .samples import WorldSample
 
 # With more labels than this, a predictor's output is text that has no ranks.
@@ -23,19 +24,32 @@ _MOST_LABELS = 100
 class GapMeter:
     """Compares a predictor's output for some people, as `Predictor` gives it, with their twins'."""
 
-    def __init__(self, factual: pd.DataFrame, keep_moves: bool = False) -> None:
-        self._factual, self._keep_moves = factual, keep_moves
+    def __init__(self, factual: pd.DataFrame, weights: Array, keep_moves: bool = False) -> None:
+        self._factual, self._weights, self._keep_moves = factual, weights, keep_moves
         self._is_label = factual.dtypes.iloc[0].kind != "f"
         self._is_number = not self._is_label and factual.shape[1] == 1
         #: Each row's gap; NaN where it has no twins.
         self.gaps = np.full(len(factual), np.nan)
-        self._ranks: dict[Any, tuple[Percentiles, Array, Array]] = {}
+        self._labels = self._labels_in(factual)
+        # Of two probabilities, the first ranks people as the second does, turned round.
+        self._mirrored = self._labels[:1] if factual.shape[1] == 2 else []
+        self._ranks: dict[Any, RankChanges] = {}
         self.moves: dict[Any, ScoreMoves] = {}
 
     @property
     def labels(self) -> list[Any] | None:
         """The labels that have a score, or None if the output is one number."""
-        return None if self._is_number else list(self._ranks)
+        return None if self._is_number else self._labels
+
+    @property
+    def audited(self) -> Array:
+        """Which rows have twins."""
+        return np.asarray(~np.isnan(self.gaps))
+
+    @property
+    def has_ranks(self) -> bool:
+        """Whether the output ranks people, and some of them have twins."""
+        return len(self._labels) <= _MOST_LABELS and bool(self._weights @ self.audited)
 
     def add(self, twins: Twins, after: pd.DataFrame) -> None:
         """Take in the output for a block of twins."""
@@ -43,35 +57,54 @@ class GapMeter:
         self.gaps[twins.rows] = twins.cases.mean_largest(
             twin_gaps(self._factual.iloc[rows], after), len(twins.rows)
         )
-        labels = dict.fromkeys(
-            [*(self._ranks or self._labels_in(self._factual)), *self._labels_in(after)]
-        )
-        for label in list(labels)[: _MOST_LABELS + 1]:
+        self._labels = list(dict.fromkeys([*self._labels, *self._labels_in(after)]))
+        if len(self._labels) > _MOST_LABELS:
+            return
+        for label in (label for label in self._labels if label not in self._mirrored):
             if label not in self._ranks:
-                scores = self._scores(self._factual, label)
-                percentiles = Percentiles(scores)
-                self._ranks[label] = percentiles, percentiles(scores), np.zeros(len(scores))
-                mirrored = self._factual.shape[1] == 2 and label == self._factual.columns[0]
-                if self._keep_moves and not mirrored:
-                    self.moves[label] = ScoreMoves(scores)
-            percentiles, own, rank_gaps = self._ranks[label]
-            before, scores = self._scores(self._factual, label)[rows], self._scores(after, label)
-            moved = np.flatnonzero(np.abs(scores - before) > percentiles.slack(before))
-            changes = np.zeros(len(rows))
-            changes[moved] = np.abs(percentiles(scores[moved]) - own[rows[moved]])
-            rank_gaps[twins.rows] = twins.cases.mean_largest(changes, len(twins.rows))
-            if label in self.moves:
+                self._ranks[label] = RankChanges(self._scores(self._factual, label), self._weights)
+                if self._keep_moves:
+                    self.moves[label] = ScoreMoves(self._ranks[label].scores)
+            scores = self._scores(after, label)
+            self._ranks[label].add(twins, scores)
+            if self._keep_moves:
                 self.moves[label].add(twins, scores)
 
     @property
+    def worst_ranking(self) -> RankChanges:
+        """The ranking by the label whose mean rank gap is largest."""
+        return max(self._ranks.values(), key=lambda ranks: self._weights @ ranks.gaps)
+
+    @property
     def rank_gaps(self) -> Array:
-        """Each row's rank gap, for the label whose mean is largest."""
-        if not 0 < len(self._ranks) <= _MOST_LABELS:
+        """Each row's gap in that ranking."""
+        if not self.has_ranks:
             return np.full(len(self.gaps), np.nan)
-        largest = max(
-            (rank_gaps for *_, rank_gaps in self._ranks.values()), key=lambda each: each.sum()
-        )
-        return np.where(np.isnan(self.gaps), np.nan, largest)
+        return np.where(self.audited, self.worst_ranking.gaps, np.nan)
+
+    @property
+    def mean_gap(self) -> Estimate:
+        """The mean gap."""
+        return weighted_mean(self.gaps, self._weights)
+
+    @property
+    def rank_gap(self) -> Estimate:
+        """The mean rank gap."""
+        return self.worst_ranking.mean_gap(self.audited) if self.has_ranks else NOT_MEASURED
+
+    def mean_changes(self) -> dict[Any, Array]:
+        """Return, by label and protected setting, the mean change of percentile."""
+        if not self.has_ranks:
+            return {}
+        changes = {label: ranks.mean_changes(self.audited) for label, ranks in self._ranks.items()}
+        if self._mirrored:
+            return {self._mirrored[0]: -changes[self._labels[1]]} | changes
+        return changes
+
+    @property
+    def rank_bias(self) -> float:
+        """How far the most favoured setting ranks above the least, by the worst label."""
+        return max((float(np.ptp(x)) for x in self.mean_changes().values()), default=np.nan)
 
     def _labels_in(self, output: pd.DataFrame) -> list[Any]:
         if self._is_label:
@@ -96,7 +129,7 @@ def measure_gaps(
 ) -> GapMeter:
     """Compare a predictor's output for a sample's people, `factual` if known, with their twins'."""
     factual = sample.output_for_people(predict) if factual is None else factual
-    meter = GapMeter(factual, keep_moves=keep_moves)
+    meter = GapMeter(factual, sample.weights, keep_moves=keep_moves)
     for twins in sample.twins():
         after = sample.output_for_twins(predict, twins, factual)
         meter.add(twins, after)

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import r2_score, roc_auc_score
 
 from ..errors import FairPoolError, RowError, prefixed, warn
 from ..runtime.arrays import Array
 from ..runtime.randomness import portable_permutation
 from ..tables.columns import (
-    check_sample_weight,
     check_table,
     hint_for_column,
     match_columns,
     naming_rows,
 )
 from ..tables.domains import UNSEEN, Domain
+from ..tables.row_weights import check_population_weight, check_sample_weight, with_mean_one
 
 
 class Labelled(NamedTuple):
@@ -28,7 +28,9 @@ class Labelled(NamedTuple):
     table: pd.DataFrame
     codes: Array
     labels: Domain
+    #: Each row's weight in a loss, and how many people it stands for.
     weights: Array
+    population: Array
     n_skipped: int
 
     @property
@@ -39,7 +41,10 @@ class Labelled(NamedTuple):
     def take(self, rows: Array | slice) -> Labelled:
         """Return some of the rows."""
         return self._replace(
-            table=self.table.iloc[rows], codes=self.codes[rows], weights=self.weights[rows]
+            table=self.table.iloc[rows],
+            codes=self.codes[rows],
+            weights=self.weights[rows],
+            population=self.population[rows],
         )
 
 
@@ -49,9 +54,9 @@ def outcome_columns(codes: Array, labels: Domain) -> Array:
     return column if labels.labels is None else (column == np.arange(labels.size)).astype(float)
 
 
-def spread_sample(table: pd.DataFrame, most: int) -> pd.DataFrame:
-    """Return at most so many rows, from all over the table, in their order."""
-    return table.iloc[np.sort(portable_permutation(len(table), 0)[:most])]
+def spread_sample(n_rows: int, most: int) -> Array:
+    """Return the positions of at most so many rows, from all over a table, in their order."""
+    return np.sort(portable_permutation(n_rows, 0)[:most])
 
 
 def labelled_rows(
@@ -59,7 +64,9 @@ def labelled_rows(
     target: str,
     labels: Domain,
     needed: Iterable[tuple[str, Domain]] = (),
+    *,
     sample_weight: Any = None,
+    population_weight: Any = None,
 ) -> Labelled:
     """Return the rows that have the target and the `needed` variables. Count the others aloud."""
     column = match_columns(check_table(data).columns, [target]).get(target)
@@ -68,7 +75,10 @@ def labelled_rows(
             f"The data has no values of the target {target!r}."
             f"{hint_for_column(target, data) if column is None else ''} Give labelled rows."
         )
-    weights = check_sample_weight(sample_weight, len(data))
+    population = check_population_weight(population_weight, data)
+    weights = check_sample_weight(sample_weight, data) * population
+    if not weights.any():
+        raise FairPoolError("No row has both a sample and a population weight above 0. Give some.")
     with naming_rows(data.index), prefixed(f"variable {target!r}"):
         codes = labels.encode(data[column])
         wrong = (codes == UNSEEN) & (labels.labels is not None) | np.isnan(codes).all()
@@ -85,7 +95,18 @@ def labelled_rows(
             f"{skipped:,} of {len(data):,} rows have a missing cell or an unknown label, and are "
             "skipped."
         )
-    return Labelled(data, codes, labels, weights, skipped).take(usable & (weights > 0))
+    return Labelled(data, codes, labels, with_mean_one(weights), population, skipped).take(
+        usable & (weights > 0)
+    )
+
+
+def warn_that_weights_break(figure: str, reached: float) -> None:
+    """Warn that a budget would not hold if `sample_weight` were meant for the population."""
+    warn(
+        "sample_weight= counts in the loss alone, and the budget counts every row alike. If the "
+        f"weights say how many people each row stands for, their {figure} is {reached:.2g}, which "
+        "breaks the budget. Then pass them as population_weight=."
+    )
 
 
 def has_missing(table: pd.DataFrame, variables: Iterable[tuple[str, Domain]]) -> Array:
@@ -100,15 +121,16 @@ def has_missing(table: pd.DataFrame, variables: Iterable[tuple[str, Domain]]) ->
     return missing
 
 
-def accuracy_of(outcome: Array, predicted: Array) -> float:
+def accuracy_of(outcome: Array, predicted: Array, weights: Array) -> float:
     """Return R² for a number, and for labels the AUC, averaged over those that occur."""
+    varying = np.flatnonzero(np.ptp(outcome[weights > 0], axis=0))
+    if not len(varying):
+        return np.nan
     if outcome.shape[1] == 1:
-        return (
-            float(1 - ((predicted - outcome) ** 2).mean() / outcome.var())
-            if outcome.var()
-            else np.nan
-        )
-    varying = np.flatnonzero(np.ptp(outcome, axis=0))
+        return float(r2_score(outcome, predicted, sample_weight=weights))
     # Rounding must not rank people whom a pool scores alike.
-    scores = [roc_auc_score(outcome[:, label], predicted[:, label].round(13)) for label in varying]
-    return float(np.mean(scores)) if scores else np.nan
+    scores = [
+        roc_auc_score(outcome[:, label], predicted[:, label].round(13), sample_weight=weights)
+        for label in varying
+    ]
+    return float(np.mean(scores))

@@ -10,9 +10,12 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ..errors import FairnessWarning, FairPoolError, RowError, listing
+from ..errors import FairnessWarning, FairPoolError, RowError, listing, no_warnings
 from ..runtime.arrays import Array
+from ..runtime.randomness import portable_permutation
 from ..tables.columns import match_columns, naming_rows
+
+_PROBED_ROWS = 1_000
 
 
 class Predictor:
@@ -21,9 +24,12 @@ class Predictor:
     def __init__(self, predictor: Any) -> None:
         self._name, self._features = type(predictor).__name__, _feature_names(predictor)
         self._classes = getattr(predictor, "classes_", None)
-        is_pool = hasattr(predictor, "structure") and hasattr(predictor, "features")
+        pool = getattr(predictor, "pool_", predictor)
+        is_pool = hasattr(pool, "structure") and hasattr(pool, "features")
+        #: The pool that gives the scores, if one does.
+        self.pool = pool if is_pool else None
         #: The columns that it reads, where it says.
-        self.reads: list[str] | None = predictor.features if is_pool else self._features
+        self.reads: list[str] | None = pool.features if is_pool else self._features
         self._may_read_by_position = self.reads is None and hasattr(predictor, "predict")
         self._call: Callable[[pd.DataFrame], Any]
         if hasattr(predictor, "fit") and self._features is None:
@@ -56,6 +62,27 @@ class Predictor:
         if self._may_read_by_position:
             self._check_reads_by_name(table.iloc[:20])
         return frame
+
+    def columns_read(self, table: pd.DataFrame, candidates: list[Any]) -> list[Any]:
+        """Return those of some columns that it reads. A function is tried with them shuffled."""
+        if self.reads is not None:
+            return list(match_columns(candidates, self.reads, self.reads).values())
+        rows = table.iloc[portable_permutation(len(table), 0)[:_PROBED_ROWS]]
+
+        def follows(columns: list[Any]) -> bool:
+            shuffled = rows.copy()
+            for column in columns:
+                shuffled[column] = rows[column].array.take(np.roll(np.arange(len(rows)), 1))
+            try:
+                return not self(shuffled).equals(own)
+            except FairPoolError:
+                return True
+
+        if not candidates:
+            return []
+        with no_warnings():
+            own = self(rows)
+            return [name for name in candidates if follows([name])] if follows(candidates) else []
 
     def _frame(self, table: pd.DataFrame) -> pd.DataFrame:
         index = table.index

@@ -9,8 +9,10 @@ from typing import Any, cast
 
 import pandas as pd
 
-from ..errors import listing
-from .decisions import WorldDecisions, check_cut_off, flip_table, group_table
+from ..errors import FairPoolError, check_choice, listing, warning_once
+from .decisions import WorldDecisions, check_cut_off
+from .flips import combined_table, flip_table, group_table, row_table
+from .subject import Subject
 
 
 class _BuiltOnRequest:
@@ -37,9 +39,18 @@ class Audit:
     Attributes
     ----------
     summary : pandas.DataFrame
-        By expert: ``mean_gap``, ``max_gap``, ``share_above_tolerance``, ``n_rows``, ``note``,
-        ``rank_gap``, and the standard errors ``mean_gap_error`` and ``rank_gap_error``. NaN means
-        not measured, as for an expert who models no protected variable.
+        A line an expert. NaN means not measured, as for one who models no protected variable.
+
+        - ``mean_gap``, ``max_gap``, ``share_above_tolerance``: how far the score itself moves.
+        - ``n_rows``, and a ``note`` on whom or what the figures leave out.
+        - ``rank_gap``, with the standard errors ``mean_gap_error`` and ``rank_gap_error``. These
+          count the luck of the rows, not the error of fitting.
+        - ``rank_gap_floor`` and ``rank_gap_floor_error``: the least that the rank gap can be, from
+          the graph and the rows alone. ``floor_note`` says why one was not measured.
+        - ``rank_gap_upper``: a bound that counts the error of fitting. It needs ``fitted_on``.
+        - ``rank_bias``: the mean percentile under the protected setting that the score
+          ``favours``, less that under the least favoured. For labels, it is by the score of
+          ``label``.
     twins : pandas.DataFrame
         A line for each distinct twin: ``expert``, ``row``, its posterior ``weight``, each variable
         beside ``<variable>_twin``, ``prediction``, ``prediction_twin`` and ``gap``. For
@@ -52,6 +63,8 @@ class Audit:
         Whether the people were drawn from the experts' models.
     values : dict
         By expert and protected variable, the values that were compared.
+    confidence : float or None
+        That of ``rank_gap_upper``, if it was measured.
 
     Examples
     --------
@@ -69,6 +82,10 @@ class Audit:
     rank_gaps: pd.DataFrame | None = None
     values: Mapping[str, Mapping[str, list[Any]]] | None = None
     _decisions: Mapping[str, WorldDecisions | None] | None = None
+    confidence: float | None = None
+    _subject: Subject | None = None
+    #: The experts whose floor is clearly above their rank gap, each with the warning that says so.
+    _contradicted: Mapping[str, str] | None = None
 
     def flips(
         self,
@@ -76,27 +93,36 @@ class Audit:
         top: float | None = None,
         threshold: float | None = None,
         label: Any = None,
-        by_group: bool = False,
+        by_group: bool | str = False,
+        by_row: bool = False,
     ) -> pd.DataFrame:
         r"""Count the people who have a twin on the other side of a cut-off.
 
         Parameters
         ----------
-        top : float, optional
-            Select this share of the audited people, and all who tie with the last. By default 0.25.
+        top : float or int, optional
+            Select this share of the audited people, by default 0.25, or from 2 this many. All who
+            tie with the last are selected too, or none of them if that would be nearly everyone.
         threshold : float, optional
             Or else, select the scores of at least this.
         label : optional
             The label whose probability is the score. Of 0 and 1, or False and True, the second.
-        by_group : bool
-            Whether to break the result down by each protected variable.
+        by_group : bool or "combined"
+            Break the result down by each protected variable, or by each combination of them.
+        by_row : bool
+            List every person instead.
 
         Returns
         -------
         pandas.DataFrame
-            By expert, ``flip_rate``, the share ``selected``, and ``cut_off``. Or by expert,
-            protected variable and value: ``n_rows``, and the shares of that group who are
-            ``selected``, ``would_gain`` and ``would_lose``.
+            By expert: ``flip_rate``, the share ``selected``, ``cut_off``, and
+            ``selected_flip_rate``, the share of the selected who would not be.
+
+            By group: ``n_rows``, the shares of that group who are ``selected``, ``would_gain`` and
+            ``would_lose``, and ``impact_ratio``, which is ``selected`` over the most selected
+            group's. People whose protected value is missing are a group of their own.
+
+            By row: ``selected``, and for each expert the chance of the other decision.
 
         Examples
         --------
@@ -104,18 +130,37 @@ class Audit:
         >>> model = fp.from_equations("A = bernoulli(0.5)\nX = A + uniform(0, 2)\nY = X")
         >>> audit = fp.audit_fairness(lambda df: df["X"], [model], target="Y", protected="A")
         >>> audit.flips(threshold=2).round(1).to_dict("records")
-        [{'flip_rate': 0.5, 'selected': 0.2, 'cut_off': 2.0}]
+        [{'flip_rate': 0.5, 'selected': 0.2, 'cut_off': 2.0, 'selected_flip_rate': 1.0}]
         """
-        top = check_cut_off(top, threshold)
+        rule = check_cut_off(top, threshold, label)
+        if isinstance(by_group, str):
+            check_choice("by_group", by_group, ["combined"])
+        if by_row and by_group:
+            raise FairPoolError("by_row= and by_group= ask for different tables. Give one of them.")
+        if by_row and self.simulated:
+            raise FairPoolError("Simulated people have no rows to list. Audit a table of people.")
         worlds = self._decisions or dict.fromkeys(self.summary.index)
-        return (group_table if by_group else flip_table)(worlds, top, threshold, label)
+        with warning_once():
+            if by_row:
+                return row_table(worlds, rule, self.gaps.index)
+            if by_group:
+                return (combined_table if by_group == "combined" else group_table)(worlds, rule)
+            return flip_table(worlds, rule)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"twins": self.twins}
 
     def __repr__(self) -> str:
         mean_gaps, rank_gaps = self._by_world("mean_gap"), self._by_world("rank_gap")
-        return f"<Audit, mean gap by world: {mean_gaps}; rank gap: {rank_gaps}>"
+        text = f"mean gap by world: {mean_gaps}; rank gap: {rank_gaps}"
+        if self._contradicted:
+            floors = self.summary["rank_gap_floor"]
+            least = listing(f"{name} {floors[name]:.3g}" for name in self._contradicted)
+            text += f"; but by the rows alone at least: {least}"
+        if self.confidence is not None:
+            bounds = self._by_world("rank_gap_upper")
+            text += f"; at confidence {self.confidence:g} at most: {bounds}"
+        return f"<Audit, {text}>"
 
     def _by_world(self, column: str) -> str:
         figures = self.summary.reindex(columns=[column, "note"])

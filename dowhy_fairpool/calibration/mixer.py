@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..audit.labelled import Labelled
+from ..audit.labelled import Labelled, warn_that_weights_break
 from ..audit.samples import real_sample
-from ..checks.twins import warn_of_misfit
+from ..checks.experts import warn_of_misfit
+from ..checks.small_groups import warn_of_small_groups
 from ..counterfactuals.worlds import Worlds
 from ..errors import FairPoolError, warn, warning_once
 from ..runtime.arrays import Array
@@ -22,6 +23,9 @@ from ..sampling.table_opinions import TableOpinions
 from .cutting_planes import GapFunction, best_weights
 from .result import Calibration
 
+# Other weights break a budget once they pass it by this factor.
+_TOLERATED = 1.2
+
 
 class Mixer:
     """Some opinions' errors on labelled rows, and their changes between those rows and twins."""
@@ -31,10 +35,13 @@ class Mixer:
         samplers: Mapping[tuple[str, str], Sampler],
         rows: Labelled,
         worlds: Worlds,
+        *,
         measure_gaps: bool,
     ) -> None:
         self._samplers, self._rows, self._experts = samplers, rows, list(worlds.experts)
         self._n_skipped = rows.n_skipped
+        # By world, the gap if the loss's weights were those of the population.
+        self._weighted_gaps: dict[str, GapFunction] = {}
         names = worlds.names if measure_gaps else []
         with (
             caching_means(),
@@ -65,6 +72,9 @@ class Mixer:
         reached = [self._gaps[name](weights) if name in self._gaps else np.nan for name in index]
         losses = ((errors @ weights) ** 2).sum(axis=1)
         self._compare_with_constant(losses)
+        weighted = max((gap(weights) for gap in self._weighted_gaps.values()), default=0.0)
+        if max_gap is not None and weighted > _TOLERATED * max_gap + 1e-9:
+            warn_that_weights_break("mean gap", weighted)
         loss = float(losses.sum() / rows.weights.sum())
         return Calibration(
             weights=by_kind,
@@ -92,30 +102,36 @@ class Mixer:
     def _gap_function(
         self, worlds: Worlds, name: str, advance: Callable[[float], Any]
     ) -> GapFunction:
-        table, changes, places, weights = self._rows.table, [], [], []
+        table, changes, places, weights, rows = self._rows.table, [], [], [], []
         n_twins = n_rows = 0
-        sample = real_sample(worlds, name, table, skip="missing")
+        sample = real_sample(worlds, name, table, self._rows.population, skip="unknown")
         for twins in sample.twins():
             after = sample.output_for_twins(self.opinions, twins, self._factual)
             changes.append(after - self._factual[twins.rows[twins.owners]])
             places.append(np.where(twins.cases.twins < 0, -1, twins.cases.twins + n_twins))
             weights.append(twins.cases.weights)
+            rows.append(twins.rows[twins.cases.rows])
             n_twins, n_rows = n_twins + len(twins.owners), n_rows + len(twins.rows)
             advance(len(twins.rows))
         if not n_rows:
             raise FairPoolError(
-                f"Every row lacks a value that twins need under {name!r}, so no budget can be "
-                f"measured. Give complete rows."
+                f"Every row has a label that {name!r} does not know, so no budget can be "
+                f"measured. Spell the labels as the model does."
             )
         if skipped := len(table) - n_rows:
             warn(
-                f"{skipped:,} of {len(table):,} rows lack a value that twins need, and are "
+                f"{skipped:,} of {len(table):,} rows have an unknown label, and are "
                 f"skipped in the budget."
             )
             self._n_skipped = max(self._n_skipped, self._rows.n_skipped + skipped)
-        warn_of_misfit(worlds, name, table, worlds.reads)
-        return GapFunction(
-            np.concatenate([*changes, np.zeros_like(self._factual[:1])]),
-            np.concatenate(places),
-            np.concatenate(weights) / n_rows,
-        )
+        warn_of_misfit(worlds, name, table, sample.weights)
+        warn_of_small_groups(worlds, name)
+        with_zeros = np.concatenate([*changes, np.zeros_like(self._factual[:1])])
+
+        def gap_function(by_row: Array) -> GapFunction:
+            people = np.concatenate(weights) * by_row[np.concatenate(rows)]
+            return GapFunction(with_zeros, np.concatenate(places), people / people.sum())
+
+        if np.ptp(self._rows.weights) and not np.ptp(self._rows.population):
+            self._weighted_gaps[name] = gap_function(self._rows.weights)
+        return gap_function(self._rows.population)

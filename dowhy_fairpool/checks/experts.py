@@ -1,38 +1,43 @@
-"""Say where data contradicts an expert on what matters for fairness."""
+"""Say where data contradicts an expert on what matters for fairness.
+
+`check_experts` and every warning about a misfit rest on `findings_of`, so they never disagree.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from typing import Any, cast
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, listing, prefixed
+from ..counterfactuals.noise_groups import protected_and_descendants
+from ..counterfactuals.worlds import Worlds
+from ..errors import FairPoolError, listing, warn
 from ..experts.expert import Expert, copy_experts
-from ..mechanisms.fitted import chances_of_logits
-from ..mechanisms.fitting.logistic import fit_logits
-from ..mechanisms.fitting.numbers import fit_number
-from ..mechanisms.formulas import OneHot
-from ..mechanisms.normal import normal_between
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
-from ..runtime.randomness import PortableStream
-from ..structure.graphs import Graph, by_name, search
+from ..structure.graphs import Graph, search
 from ..structure.panel import Names, Panel, build_panel
 from ..structure.weights import Experts
 from ..tables.columns import check_table, hint_for_column, match_columns, naming_rows
-from ..tables.domains import Domain
-from .differences import LEAST_IN_GROUP, largest_difference, split_rows
-from .twins import Finding, check_twins, that_matter
-
-_MOST_ROWS = 30_000
+from ..tables.row_weights import check_population_weight
+from .differences import LEAST_IN_GROUP
+from .edges import missing_edge, unequally_missing
+from .findings import CheckedRows, Finding, findings_table
+from .small_groups import small_group_findings
+from .twins import check_twins
 
 
 def check_experts(
-    experts: Experts, data: pd.DataFrame, *, target: str, protected: Names, resolving: Names = ()
+    experts: Experts,
+    data: pd.DataFrame,
+    *,
+    target: str,
+    protected: Names,
+    resolving: Names = (),
+    population_weight: Any = None,
 ) -> pd.DataFrame:
     r"""Check each expert's graph and twins against data.
 
@@ -44,9 +49,12 @@ def check_experts(
     experts : dict or list
         Fitted gcm models.
     data : pandas.DataFrame
-        Rows with the protected variables. They may be the training rows.
+        Rows with the protected variables. They may be the training rows. Of more than 20,000, a
+        random sample of that size is checked.
     target, protected, resolving
         As in `pool_graphs`.
+    population_weight : str or array, optional
+        As in `audit_fairness`.
 
     Returns
     -------
@@ -59,6 +67,8 @@ def check_experts(
         - ``unequal noise``: recovered noise differs between protected groups.
         - ``impossible twins``: twins have values, or mixes of dummies, that no row has.
         - ``impossible rows``: no noise explains some rows.
+        - ``missing cells``: a variable is missing more often in one protected group.
+        - ``small group``, with no size: a protected group had under 50 training rows.
         - ``not checked``, with no size: columns or rows are lacking, or noise cannot be recovered.
 
     Examples
@@ -88,103 +98,88 @@ def check_experts(
         raise FairPoolError(
             f"{len(data)} rows are too few to check against. Give at least {2 * LEAST_IN_GROUP}."
         )
-    rows = data.iloc[:: math.ceil(len(data) / _MOST_ROWS)]
+    weights = check_population_weight(population_weight, data)
     findings: list[Finding] = []
     with progress("Checking", len(copies)) as advance:
         for expert in copies.values():
-            with naming_rows(rows.index), expert.named_in_errors():
-                findings += _check_expert(expert, panel, rows)
+            findings += findings_of(expert, panel, data, weights)
+            findings += small_group_findings(expert, panel)
             advance(1)
-    unchecked = [finding for finding in findings if finding.check == "not checked"]
-    table = pd.DataFrame([*that_matter(findings), *unchecked], columns=list(Finding._fields))
-    return table.astype({"size": float, "p_value": float})
+    return findings_table(findings)
 
 
-def _check_expert(expert: Expert, panel: Panel, table: pd.DataFrame) -> Iterator[Finding]:
+def warn_of_misfit(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> None:
+    """Warn of the findings that bear on what a predictor reads."""
+    if len(table) < 2 * LEAST_IN_GROUP:
+        return
+    expert, panel, relevant = worlds.experts[name], worlds.panel, None
+    if worlds.reads is not None:
+        moving = protected_and_descendants(expert, panel.protected, panel.resolving)
+        read_moving = moving & set(worlds.reads)
+        relevant = {*worlds.reads, *moving.intersection(expert.upstream(read_moving))}
+    found = [
+        finding
+        for finding in findings_of(expert, panel, table, weights, relevant)
+        # Rows that have no twins are counted where they are left out.
+        if finding.check not in ("not checked", "impossible rows")
+    ]
+    if found:
+        found.sort(key=lambda finding: -finding.size)
+        warn(
+            f"The data contradicts the twins of {name!r} in "
+            f"{listing(dict.fromkeys(f.variable for f in found))}, so gaps in that world may be "
+            f"wrong. {found[0].message} check_experts lists all findings."
+        )
+
+
+def findings_of(
+    expert: Expert,
+    panel: Panel,
+    table: pd.DataFrame,
+    weights: Array,
+    relevant: Collection[str] | None = None,
+) -> list[Finding]:
+    """Return the findings that matter. Asking only for `relevant` variables changes none."""
+    relevant = expert.order if relevant is None else relevant
+    n_tests = len(panel.graphs) * len(expert.order) * len(panel.protected)
+    with naming_rows(table.index), expert.named_in_errors():
+        rows = CheckedRows.of(expert, table, weights, panel.target)
+        findings = [
+            *_check_graph(rows, panel, relevant),
+            *check_twins(rows, panel, table, relevant),
+        ]
+    return [finding for finding in findings if finding.matters(n_tests)]
+
+
+def _check_graph(rows: CheckedRows, panel: Panel, relevant: Collection[str]) -> Iterator[Finding]:
     def unchecked(variable: str, reason: str) -> Finding:
         return Finding(expert.name, variable, "not checked", np.nan, np.nan, reason)
 
-    codes = {}
-    for name, column in match_columns(table.columns, expert.order, expert.kernels).items():
-        with prefixed(f"variable {name!r}"):
-            encoded = expert.domain(name).encode(table[column])
-        codes[name] = np.where(expert.domain(name).lacking(encoded), np.nan, encoded)
-    for name in (
-        name for name in expert.order if name not in {*codes, *expert.latent, panel.target}
-    ):
-        yield unchecked(name, f"The data has no column for {name}. Add it.")
+    expert = rows.expert
+    for name in expert.order:
+        if name not in {*rows.codes, *expert.latent, panel.target}:
+            yield unchecked(name, f"The data has no column for {name}. Add it.")
     graph: Graph = nx.DiGraph(cast(Any, panel.children_with_latents[expert.name]))
-    for name in (name for name in panel.protected if name in graph):
-        known = codes[name][~np.isnan(codes[name])] if name in codes else np.empty(0)
-        groups = split_rows(name, known, expert.domain(name), 4) if len(known) else {}
-        if not any(
-            LEAST_IN_GROUP <= rows.sum() <= len(known) - LEAST_IN_GROUP for rows in groups.values()
-        ):
+    affected = {*search(graph.succ, panel.protected, panel.resolving), *panel.resolving}
+    observed = [name for name in rows.codes if name not in (panel.target, *panel.protected)]
+    unaffected = [name for name in observed if name not in affected]
+    for protected in (name for name in panel.protected if name in graph):
+        if not _has_two_groups(rows, protected):
             yield unchecked(
-                name,
-                f"{name} is latent, or the data has no two groups of {LEAST_IN_GROUP} rows in it.",
+                protected,
+                f"{protected} is latent, or the data has no two groups of {LEAST_IN_GROUP} rows "
+                "in it.",
             )
-        else:
-            yield from _missing_edges(expert, panel, graph, name, codes)
-    try:
-        yield from check_twins(expert, panel, table)
-    except FairPoolError as error:
-        yield unchecked("", f"Twins could not be made: {error}")
-
-
-def _missing_edges(
-    expert: Expert, panel: Panel, graph: Graph, protected: str, codes: Mapping[str, Array]
-) -> Iterator[Finding]:
-    """Test each variable that counts as fair against what the graph separates it from."""
-    affected = set(search(graph.succ, panel.protected, panel.resolving))
-    for node in (node for node in codes if node not in {*affected, *panel.resolving, panel.target}):
-        given = _separator(graph, node, protected, set(codes))
-        if given is None:
             continue
-        whole = ~np.isnan([codes[name] for name in (node, protected, *given)]).any(axis=0)
-        if whole.sum() < 2 * LEAST_IN_GROUP:
-            continue
-        noise = _residuals(
-            codes[node][whole],
-            expert.domain(node),
-            [codes[name][whole] for name in given],
-            [expert.domain(name) for name in given],
-        )
-        found = largest_difference(
-            noise, split_rows(protected, codes[protected][whole], expert.domain(protected), 4), {}
-        )
-        alike = f", also among people alike in {listing(given)}" if given else ""
-        message = (
-            f"People whose {found.group} differ from the rest in {node}{alike}, though the "
-            f"graph says that they cannot. If {protected} causes {node}, a score that reads it "
-            f"is unfair: add that edge, or a common cause."
-        )
-        yield Finding(expert.name, node, "missing edge", found.size, found.p_value, message)
+        for node in (name for name in observed if name in relevant):
+            yield from unequally_missing(rows, node, protected)
+            if node in unaffected:
+                yield from missing_edge(rows, graph, node, protected, unaffected)
 
 
-def _separator(graph: Graph, node: str, protected: str, observed: set[str]) -> list[str] | None:
-    """Return observed variables given which the graph makes the two independent, if any do."""
-    usable = observed - {node, protected}
-    parents = set(graph.pred[node]) & usable
-    if nx.is_d_separator(graph, {node}, {protected}, parents):
-        return by_name(parents)
-    found = nx.find_minimal_d_separator(graph, {node}, {protected}, restricted=usable)
-    return None if found is None else by_name(found)
-
-
-def _residuals(values: Array, domain: Domain, given: list[Array], domains: list[Domain]) -> Array:
-    """Return what is left of a variable once the default fit has taken others' effects out."""
-    weights, columns = np.ones(len(values)), [column[:, None] for column in given]
-    if domain.labels is not None:
-        chances = (
-            chances_of_logits(fit_logits(given, domains, values, domain.size, weights)(columns))
-            if given
-            else 0.0
-        )
-        return np.asarray((OneHot(domain.size)(values[:, None]) - chances)[..., 0].T)
-    if not given:
-        return values
-    low, high, _ = fit_number(given, domains, values, weights).noise_bounds(
-        columns, values[:, None]
-    )
-    return normal_between(low, high, PortableStream(0, "check", len(values)).uniform().T)[:, 0]
+def _has_two_groups(rows: CheckedRows, protected: str) -> bool:
+    if protected not in rows.codes:
+        return False
+    known = rows.complete_in([protected])
+    sizes = (members.sum() for members in known.groups(protected).values())
+    return any(LEAST_IN_GROUP <= size <= len(known) - LEAST_IN_GROUP for size in sizes)

@@ -7,208 +7,170 @@ like rows.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
 
-from ..counterfactuals.noise_groups import protected_and_descendants
-from ..counterfactuals.recovery import Recovery
-from ..counterfactuals.twin_maker import Recovered, TwinMaker
+from ..counterfactuals.recovery import Evidence, Recovery
+from ..counterfactuals.twin_maker import TwinMaker
 from ..counterfactuals.twins import EncodedTwins
-from ..counterfactuals.worlds import Worlds
-from ..errors import listing, warn
+from ..errors import FairPoolError, listing, rows_at
 from ..experts.expert import Expert
 from ..experts.kernels import AdditiveKernel, ClassifierKernel
+from ..mechanisms.fitted import is_default_fit
 from ..mechanisms.fitting.support import find_support
 from ..mechanisms.formulas import OneHot
+from ..mechanisms.gcm_bridge import is_given
 from ..mechanisms.links import DiscreteLink
 from ..runtime.arrays import Array
 from ..runtime.randomness import PortableStream
 from ..structure.panel import Panel
-from ..tables.columns import match_columns
-from ..tables.domains import Domain
 from ..tables.dummies import as_plain_numbers, exclusive_pairs
-from .differences import LEAST_IN_GROUP, largest_difference, split_rows
+from .differences import LEAST_IN_GROUP, cells_of, large_strata, largest_difference
+from .findings import CheckedRows, Finding
 
-_LEAST_ROWS, _MOST_ROWS_IN_PASSING = 2 * LEAST_IN_GROUP, 5_000
-_LEVEL = 0.005
-# Smaller findings are ignored.
-_LEAST_SIZE = {
-    "missing edge": 0.08,
-    "unequal noise": 0.1,
-    "impossible twins": 0.02,
-    "impossible rows": 0.02,
-}
-_REFIT = "Let from_graph choose its mechanism, or add the cause that it lacks."
-
-
-class Finding(NamedTuple):
-    """One line of `check_experts`."""
-
-    expert: str
-    variable: str
-    check: str
-    size: float
-    p_value: float
-    message: str
-
-
-def that_matter(findings: Sequence[Finding]) -> list[Finding]:
-    """Return the findings that are large and clear enough, the largest first."""
-    level = _LEVEL / max(len(findings), 1)
-    kept = [
-        f
-        for f in findings
-        if f.check in _LEAST_SIZE and f.size >= _LEAST_SIZE[f.check] and f.p_value <= level
-    ]
-    return sorted(kept, key=lambda finding: -finding.size)
-
-
-def warn_of_misfit(
-    worlds: Worlds, name: str, table: pd.DataFrame, reads: Collection[str] | None
-) -> None:
-    """Warn if the rows contradict the twins that a gap was measured on."""
-    expert, panel = worlds.experts[name], worlds.panel
-    if reads is not None:
-        reads = list(match_columns(reads, expert.order, expert.kernels))
-        if not set(reads) & protected_and_descendants(expert, panel.protected, panel.resolving):
-            return
-    sample = table.iloc[:: math.ceil(len(table) / _MOST_ROWS_IN_PASSING)]
-    found = [
-        f
-        for f in that_matter(check_twins(expert, panel, sample, reads))
-        if f.check != "impossible rows"
-    ]
-    if found:
-        warn(
-            f"The data contradicts the twins of {name!r} in "
-            f"{listing(dict.fromkeys(f.variable for f in found))}, so gaps in that world may be "
-            f"wrong. {found[0].message} check_experts lists all findings."
-        )
+_LEAST_ROWS = 2 * LEAST_IN_GROUP
+# This many twins show whether one in fifty is impossible.
+_N_TWINS = 6_000
 
 
 def check_twins(
-    expert: Expert, panel: Panel, table: pd.DataFrame, reads: Collection[str] | None = None
-) -> list[Finding]:
-    """Return a finding, of any size, for each comparison that could be made."""
-    columns = match_columns(table.columns, expert.order, expert.kernels)
-    codes = {
-        name: expert.domain(name).encode(table[column])
-        for name, column in columns.items()
-        if name != panel.target
-    }
-    choices = {n: _common_values(codes[n], expert.domain(n)) for n in panel.protected if n in codes}
-    if len(table) < _LEAST_ROWS or not choices or not all(choices.values()):
-        return []
-    wanted = [name for name in (codes if reads is None else reads) if name != panel.target]
-    maker = TwinMaker(expert, panel.target, choices, panel.resolving, wanted)
-    noise = maker.recover(table, "all")
-    findings = [*_impossible_rows(maker, table, noise), *_unequal_noise(maker, noise)]
-    if len(noise.rows) >= _LEAST_ROWS:
-        step = math.ceil(len(noise.rows) * maker.n_settings / 50_000)
-        for rows, twins in maker.twins_of(table.iloc[noise.rows[::step]], 1, 0, "all"):
-            findings += _impossible_twins(maker, codes, noise.rows[::step][rows], twins)
-    return findings
+    rows: CheckedRows, panel: Panel, table: pd.DataFrame, relevant: Collection[str]
+) -> Iterator[Finding]:
+    """Yield a finding, of any size, for each comparison that could be made."""
+    expert = rows.expert
+    choices = {name: _common_values(rows, name) for name in panel.protected if name in rows.codes}
+    if len(rows) < _LEAST_ROWS or not choices or not all(choices.values()):
+        return
+    observed = [name for name in rows.codes if name != panel.target]
+    maker = TwinMaker(expert, panel.target, choices, panel.resolving, observed)
+    if not maker.moving & set(relevant):
+        return
+    recoveries, failures = {}, {}
+    for node in (node for node in maker.descendants if node in rows.codes):
+        try:
+            recoveries[node] = _recovery(maker, node, rows)
+            if node in relevant and node != panel.target:
+                yield from _check_noise(rows, recoveries[node], list(choices))
+        except FairPoolError as error:
+            failures[node] = error
+    sound = [name for name in observed if not set(failures) & set(expert.upstream([name]))]
+    maker = TwinMaker(expert, panel.target, choices, panel.resolving, sound)
+    try:
+        findings = list(_impossible_twins(maker, rows, table))
+        yield from (finding for finding in findings if finding.variable in relevant)
+    except FairPoolError as error:
+        failures[""] = error
+    for failure in list(failures.values())[:1]:
+        message = f"Twins could not be made: {failure}"
+        yield Finding(expert.name, "", "not checked", np.nan, np.nan, message)
 
 
-def _common_values(codes: Array, domain: Domain) -> list[float]:
+def remedy_for(expert: Expert, node: str) -> str:
+    """Say what a user can do about a mechanism that does not follow the data."""
+    mechanism = expert.mechanisms[node]
+    if is_given(mechanism):
+        return f"Correct the model of {node}, or fit the graph to the data with from_graph."
+    if not is_default_fit(mechanism):
+        return "Let from_graph choose its mechanism, or add the cause that it lacks."
+    kind = "Classifier" if expert.domain(node).size else "Regressor"
+    return (
+        f"Add the cause that {node} lacks, exclude it from the score, or give from_graph a more "
+        f"flexible model: mechanisms={{{node!r}: HistGradientBoosting{kind}()}}."
+    )
+
+
+def _common_values(rows: CheckedRows, protected: str) -> list[float]:
     """Return one value from each protected group that has enough rows to compare twins with."""
-    codes = codes[~domain.lacking(codes)]
-    groups = split_rows("", codes, domain, 4).values() if len(codes) else ()
+    known = rows.complete_in([protected])
     return [
-        float(np.quantile(codes[rows], 0.5, method="lower"))
-        for rows in groups
-        if rows.sum() >= LEAST_IN_GROUP
+        float(np.quantile(known.codes[protected][members], 0.5, method="lower"))
+        for members in known.groups(protected).values()
+        if members.sum() >= LEAST_IN_GROUP
     ]
 
 
-def _impossible_rows(maker: TwinMaker, table: pd.DataFrame, noise: Recovered) -> Iterator[Finding]:
-    if len(noise.rows) == len(table):
+def _recovery(maker: TwinMaker, node: str, rows: CheckedRows) -> Recovery:
+    group = maker.noise_group(node, rows.codes)
+    if absent := [name for name in group.inputs if name not in rows.codes]:
+        raise FairPoolError(f"Twins need a column for {listing(map(repr, absent))}.")
+    return maker.recovery(group, rows.codes)
+
+
+def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) -> Iterator[Finding]:
+    """Test that one variable's noise can be recovered, and is alike in all groups."""
+    expert, group, node = rows.expert, recovery.group, recovery.group.node
+    rows = rows.complete_in([node, *group.inputs, *protected])
+    if len(rows) < _LEAST_ROWS:
         return
-    _, facts = maker.read(table, list(noise.facts), skip=True)
-    for node, recovery in noise.recoveries.items():
-        possible = recovery.recover(
-            [facts[name] for name in recovery.group.inputs], facts[node]
-        ).possible
-        share = float(1 - possible.mean()) if len(possible) else 0.0
+    possible = _evidence(recovery, rows).possible[:, 0]
+    if not possible.all():
+        share = float(np.average(~possible, weights=rows.weights))
         message = (
             f"No noise gives the {node} of {share:.0%} of the rows, "
             f"so they have no twins. Give its equation room for them."
         )
-        yield Finding(maker.expert.name, node, "impossible rows", share, 0.0, message)
-
-
-def _unequal_noise(maker: TwinMaker, noise: Recovered) -> Iterator[Finding]:
-    expert, facts = maker.expert, {name: column[:, 0] for name, column in noise.facts.items()}
-    for node, recovery in noise.recoveries.items() if len(noise.rows) >= _LEAST_ROWS else ():
-        group = recovery.group
-        residuals = _noise_of(recovery, noise)
-        latents = set(group.noisy) - {node}
+        yield Finding(expert.name, node, "impossible rows", share, 0.0, message)
+        rows = rows.take(possible)
+    noise = _noise_of(recovery, rows) if len(rows) >= _LEAST_ROWS else None
+    latents = set(group.noisy) - {node}
+    for name in protected:
+        if noise is None or {node, *latents} & set(expert.upstream([name])):
+            continue
         # An interaction that the model lacks shows only among people with like parents.
-        strata = (
-            {}
-            if latents
-            else {n: _large_strata(n, facts[n], expert.domain(n)) for n in group.inputs}
+        sorting = rows.columns([] if latents else [n for n in group.inputs if n != name])
+        found = largest_difference(
+            noise, rows.groups(name), rows.weights, large_strata(*sorting), cells_of(*sorting)
         )
-        for protected in maker.choices:
-            if residuals is None or {node, *latents} & set(expert.upstream([protected])):
-                continue
-            others = {
-                key: rows
-                for name, each in strata.items()
-                if name != protected
-                for key, rows in each.items()
-            }
-            found = largest_difference(
-                residuals,
-                split_rows(protected, facts[protected], expert.domain(protected), 4),
-                others,
-            )
-            where = f", among those whose {found.among}" if found.among else ""
-            message = (
-                f"People whose {found.group} have other noise in {node} than the rest{where}, "
-                f"so twins keep a trace of {protected}. {_REFIT}"
-            )
-            yield Finding(expert.name, node, "unequal noise", found.size, found.p_value, message)
+        message = (
+            f"People whose {found.group} have other noise in {node} than the rest"
+            f"{found.among and f', {found.among}'}, so twins keep a trace of {name}. "
+            f"{remedy_for(expert, node)}"
+        )
+        yield Finding(expert.name, node, "unequal noise", found.size, found.p_value, message)
 
 
-def _large_strata(name: str, codes: Array, domain: Domain) -> dict[str, Array]:
-    return {
-        key: rows for key, rows in split_rows(name, codes, domain, 2).items() if rows.mean() >= 0.1
-    }
+def _evidence(recovery: Recovery, rows: CheckedRows) -> Evidence:
+    inputs = [rows.codes[name][:, None] for name in recovery.group.inputs]
+    return recovery.recover(inputs, rows.codes[recovery.group.node][:, None])
 
 
-def _noise_of(recovery: Recovery, noise: Recovered) -> Array | None:
+def _noise_of(recovery: Recovery, rows: CheckedRows) -> Array | None:
     """Return each row's noise, for labels as residuals; None where there is next to none."""
-    group, value = recovery.group, noise.facts[recovery.group.node]
+    group, value = recovery.group, rows.codes[recovery.group.node][:, None]
     if isinstance(group.kernel, ClassifierKernel):
-        chances = group.chances([noise.facts[name] for name in group.inputs])
+        chances = group.chances([rows.codes[name][:, None] for name in group.inputs])
         return np.asarray((OneHot(len(chances))(value) - chances)[..., 0].T)
-    evidence = noise.evidence[group.node]
-    drawn = recovery.noise(evidence.values, PortableStream(0, group.node, len(value)).uniform().T)[
-        :, 0
-    ]
+    uniform = PortableStream(0, group.node, len(value)).uniform().T
+    drawn = recovery.noise(_evidence(recovery, rows).values, uniform)[:, 0]
     negligible = isinstance(group.kernel, AdditiveKernel) and drawn.std() <= 1e-4 * value.std()
     return None if negligible or not group.noisy else drawn
 
 
 def _impossible_twins(
-    maker: TwinMaker, codes: Mapping[str, Array], rows: Array, twins: EncodedTwins
+    maker: TwinMaker, rows: CheckedRows, table: pd.DataFrame
+) -> Iterator[Finding]:
+    some = rows.take(slice(max(_N_TWINS // maker.n_settings, _LEAST_ROWS)))
+    columns = maker.columns_of(table)
+    people = table[[columns[name] for name in rows.codes]].iloc[some.positions]
+    with rows_at(some.positions.__getitem__):
+        blocks = list(maker.twins_of(people, n_draws=1, seed=0, skip="all"))
+    for places, twins in blocks:
+        if len(places) >= _LEAST_ROWS and len(twins.owners):
+            yield from _unlike_the_rows(maker, rows, some.take(places), twins)
+
+
+def _unlike_the_rows(
+    maker: TwinMaker, rows: CheckedRows, people: CheckedRows, twins: EncodedTwins
 ) -> Iterator[Finding]:
     expert = maker.expert
-    if not len(twins.owners):
-        return
-    weights = twins.cases.twin_weights(len(twins.owners))
+    weights = twins.cases.twin_weights(len(twins.owners)) * people.weights[twins.owners]
     # Twins of another group can be compared only with that group's rows.
     n_rows = min(
         members.sum()
         for name in maker.choices
-        for members in split_rows(
-            name, codes[name][~expert.domain(name).lacking(codes[name])], expert.domain(name), 4
-        ).values()
+        for members in rows.complete_in([name]).groups(name).values()
         if members.sum() >= LEAST_IN_GROUP
     )
 
@@ -220,15 +182,17 @@ def _impossible_twins(
         )
 
     for node, values in twins.values.items():
-        if node in codes and node not in maker.choices and expert.domain(node).labels is None:
-            odd = _unlike_the_column(values, codes[node][~np.isnan(codes[node])])
-            yield max(
-                (finding(node, mask, f"{kind} {node}", _REFIT) for kind, mask in odd.items()),
-                key=lambda f: f.size,
+        if node in maker.choices or expert.domain(node).size:
+            continue
+        if len(column := rows.complete_in([node]).codes[node]):
+            found = (
+                finding(node, odd & ~np.isnan(values), f"{kind} {node}", remedy_for(expert, node))
+                for kind, odd in _unlike_the_column(np.nan_to_num(values), column).items()
             )
-    domains = {name: expert.domain(name) for name in codes}
+            yield max(found, key=lambda each: each.size)
+    codes, domains = rows.columns(rows.codes)
     of_twins = as_plain_numbers(
-        {n: twins.values.get(n, x[rows[twins.owners]]) for n, x in codes.items()}, domains
+        {name: twins.values.get(name, x[twins.owners]) for name, x in people.codes.items()}, domains
     )
     for first, second in exclusive_pairs(as_plain_numbers(codes, domains)):
         both = (of_twins[first] == 1) & (of_twins[second] == 1)

@@ -17,6 +17,8 @@ from ..mechanisms.gumbel import gumbel_pick, posterior_noise
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
 from ..tables.columns import hint_for_column, match_columns
+from ..tables.domains import UNSEEN
+from .completion import complete
 from .noise_groups import NoiseGroup, protected_and_descendants
 from .recovery import Evidence, Recovery, recovery_for
 from .twins import EncodedTwins, merge_draws
@@ -27,10 +29,14 @@ _ENOUGH_DISTINCT, _MOST_DRAWS = 1_024, 2_000
 
 
 class Recovered(NamedTuple):
-    """The rows whose noise was recovered, their encoded values, and that noise by variable."""
+    """Whole rows whose noise was recovered, their encoded values, and that noise by variable."""
 
+    #: Each one's position in the table. A row with missing cells may come once for each completion.
     rows: Array
+    shares: Array
     facts: dict[str, Array]
+    #: By variable that has missing cells, where its value was filled in.
+    filled: dict[str, Array]
     recoveries: dict[str, Recovery]
     evidence: dict[str, Evidence]
 
@@ -43,7 +49,12 @@ class Recovered(NamedTuple):
             for node, found in self.evidence.items()
         }
         return Recovered(
-            self.rows[places], take_rows(self.facts, places), self.recoveries, evidence
+            rows=self.rows[places],
+            shares=self.shares[places],
+            facts=take_rows(self.facts, places),
+            filled=take_rows(self.filled, places),
+            recoveries=self.recoveries,
+            evidence=evidence,
         )
 
 
@@ -51,6 +62,7 @@ class TwinMaker:
     """An expert, and the protected settings to try.
 
     With `reads`, twins change only those variables and their causes, and need only those columns.
+    With `unknown_is_missing`, an unknown label counts as a missing cell, unless it is protected.
     """
 
     def __init__(
@@ -60,22 +72,25 @@ class TwinMaker:
         choices: Mapping[str, Sequence[float]],
         resolving: Collection[str],
         reads: Collection[str] | None = None,
+        *,
+        unknown_is_missing: bool = False,
     ) -> None:
+        self._unknown_is_missing = unknown_is_missing
         self.expert, self._target, self.choices = expert, target, choices
-        self._settings = [
+        self.settings = [
             dict(zip(choices, values, strict=True))
             for values in itertools.product(*choices.values())
         ]
-        self._moving = protected_and_descendants(expert, choices, resolving)
+        self.moving = protected_and_descendants(expert, choices, resolving)
         self._never_hidden = {*choices, *resolving}
         wanted = expert.order if reads is None else expert.upstream(reads, resolving)
-        self.descendants = [node for node in wanted if node in self._moving and node not in choices]
+        self.descendants = [node for node in wanted if node in self.moving and node not in choices]
         self._variety: dict[tuple[str, ...], int] = {}
 
     @property
     def n_settings(self) -> int:
         """How many protected settings are tried."""
-        return len(self._settings)
+        return len(self.settings)
 
     def columns_of(self, table: pd.DataFrame) -> dict[str, Any]:
         """Map each variable that has a column to that column."""
@@ -85,7 +100,7 @@ class TwinMaker:
         self, table: pd.DataFrame, n_draws: int, seed: int, skip: str
     ) -> Iterator[tuple[Array, EncodedTwins]]:
         """Yield the positions of some real rows, and their twins. See `recover` for `skip`."""
-        noise, target = self.recover(table, skip), self._target
+        noise, target = self.recover(table, skip, seed), self._target
         if (
             target in self.descendants
             and target in self.columns_of(table)
@@ -93,45 +108,66 @@ class TwinMaker:
         ):
             # No predictor should need the target, so a row may go without the target's twin.
             with suppress(FairPoolError):
-                full = self.recover(table, "all", with_target=True)
+                full = self.recover(table, "all", seed, with_target=True)
                 if len(full.rows):
-                    yield full.rows, self._replay(full, n_draws, seed)
+                    yield self._twins_by_row(full, n_draws, seed)
                     noise = noise.take(~np.isin(noise.rows, full.rows))
             noise.facts[target] = np.full((len(noise.rows), 1), np.nan)
         if len(noise.rows):
-            yield noise.rows, self._replay(noise, n_draws, seed)
+            yield self._twins_by_row(noise, n_draws, seed)
 
-    def recover(self, table: pd.DataFrame, skip: str, with_target: bool = False) -> Recovered:
+    def recover(
+        self, table: pd.DataFrame, skip: str, seed: int, with_target: bool = False
+    ) -> Recovered:
         """Recover the descendants' noise.
 
-        `skip` says which rows to leave out and not refuse: "none", those with "missing" cells, or
+        `skip` says which rows to leave out and not refuse: "none", those with "unknown" labels, or
         "all" that have no twins.
         """
         columns = self.columns_of(table)
-        hidden = self.expert.latent - set(columns) - self._never_hidden
-        groups = [
-            NoiseGroup(self.expert, node, hidden) for node in self.descendants if node in columns
-        ]
+        groups = [self.noise_group(node, columns) for node in self.descendants if node in columns]
         if not (with_target or any(self._target in group.inputs for group in groups)):
             groups = [group for group in groups if group.node != self._target]
         needed = [
             *self.choices,
             *(name for group in groups for name in (*group.inputs, group.node)),
         ]
-        rows, facts = self.read(table, list(dict.fromkeys(needed)), skip != "none")
-        recoveries = {
-            group.node: recovery_for(group, hidden, self._moving, columns) for group in groups
-        }
-        evidence, possible = {}, np.ones(len(rows), dtype=bool)
+        rows, facts = self.read(table, list(dict.fromkeys(needed)), skip=skip != "none")
+        recoveries = {group.node: self.recovery(group, columns) for group in groups}
+        missing = {name: np.isnan(column[:, 0]) for name, column in facts.items()}
+        matters = np.any([missing[name] for name in self.choices], axis=0)
+        for group in groups:
+            matters |= ~missing[group.node] & np.any([missing[n] for n in group.inputs], axis=0)
         with rows_at(rows.__getitem__):
+            origins, shares, facts = complete(self.expert, facts, matters, seed)
+        evidence, possible = {}, np.ones(len(origins), dtype=bool)
+        with rows_at(rows[origins].__getitem__):
             for node, recovery in recoveries.items():
-                evidence[node] = recovery.recover(
-                    [facts[name] for name in recovery.group.inputs], facts[node]
-                )
+                inputs = [facts[name] for name in recovery.group.inputs]
+                evidence[node] = recovery.recover(inputs, facts[node])
                 possible &= evidence[node].possible[:, 0]
-                if skip != "all" and not possible.all():
-                    raise recovery.impossible(int(possible.argmin()))
-        return Recovered(rows, facts, recoveries, evidence).take(possible)
+                has_twins = np.bincount(origins, possible)[origins] > 0
+                if skip != "all" and not has_twins.all():
+                    raise recovery.impossible(int(has_twins.argmin()))
+        return Recovered(
+            rows=rows[origins],
+            shares=shares,
+            facts=facts,
+            filled={name: cells[origins] for name, cells in missing.items() if cells.any()},
+            recoveries=recoveries,
+            evidence=evidence,
+        ).take(possible)
+
+    def noise_group(self, node: str, columns: Collection[str]) -> NoiseGroup:
+        """Return a variable with the latents above it, for a table with these columns."""
+        return NoiseGroup(self.expert, node, self._hidden(columns))
+
+    def recovery(self, group: NoiseGroup, columns: Collection[str]) -> Recovery:
+        """Return the way to recover a group's noise from such a table, or refuse."""
+        return recovery_for(group, self._hidden(columns), self.moving, columns)
+
+    def _hidden(self, columns: Collection[str]) -> set[str]:
+        return self.expert.latent - set(columns) - self._never_hidden
 
     def simulated_twins(
         self, people: Mapping[str, Array], shown: Collection[str], seed: int
@@ -169,26 +205,45 @@ class TwinMaker:
         return lambda parents, rows: gumbel_pick(kernel.chances(parents), exponentials[:, rows])
 
     def read(
-        self, table: pd.DataFrame, needed: list[str], skip: bool
+        self, table: pd.DataFrame, needed: list[str], *, skip: bool
     ) -> tuple[Array, dict[str, Array]]:
-        """Return the positions of the complete rows, and their encoded values."""
+        """Return the positions of the rows without unknown labels, and their encoded values."""
         columns = self.columns_of(table)
         if absent := [name for name in needed if name not in columns]:
             raise FairPoolError(
                 f"Twins need a column for {listing(map(repr, absent))}."
                 f"{hint_for_column(absent[0], table)} Add it to the data."
             )
-        facts, whole = {}, np.ones(len(table), dtype=bool)
+        facts, usable = {}, np.ones(len(table), dtype=bool)
         for name in needed:
             domain, cells = self.expert.domain(name), table[columns[name]]
             with prefixed(f"variable {name!r}"):
-                facts[name] = domain.encode(cells)
-                whole &= ~domain.lacking(facts[name])
-                if not skip and not whole.all():
-                    row = int(whole.argmin())
+                codes = domain.encode(cells)
+                facts[name] = np.where(domain.lacking(codes), np.nan, codes)
+                if domain.size and (name in self.choices or not self._unknown_is_missing):
+                    usable &= codes != UNSEEN
+                if not skip and not usable.all():
+                    row = int(usable.argmin())
                     complaint = domain.complaint(cells.iloc[row])
                     raise RowError(f"{complaint} Twins need it: correct or drop the row.", row)
-        return np.flatnonzero(whole), {name: column[whole, None] for name, column in facts.items()}
+        return np.flatnonzero(usable), {name: x[usable, None] for name, x in facts.items()}
+
+    def _twins_by_row(
+        self, noise: Recovered, n_draws: int, seed: int
+    ) -> tuple[Array, EncodedTwins]:
+        """Return the rows and their twins, in which a missing cell is missing again."""
+        twins = self._replay(noise, n_draws, seed)
+        if not noise.filled:
+            return noise.rows, twins
+        rows, places = np.unique(noise.rows, return_inverse=True)
+        shares = noise.shares / np.bincount(places, noise.shares)[places]
+        values = dict(twins.values)
+        for name in set(values) & set(noise.filled):
+            values[name] = np.where(noise.filled[name][twins.owners], np.nan, values[name])
+        cases = twins.cases._replace(
+            rows=places[twins.cases.rows], weights=twins.cases.weights * shares[twins.cases.rows]
+        )
+        return rows, EncodedTwins(places[twins.owners], values, cases)
 
     def _replay(self, noise: Recovered, n_draws: int, seed: int) -> EncodedTwins:
         """Replay each distinct row once, with draws that depend on its own values alone."""
@@ -236,10 +291,10 @@ class TwinMaker:
         n_draws: int,
     ) -> EncodedTwins:
         differs = np.hstack(
-            [np.any([facts[n] != value for n, value in s.items()], axis=0) for s in self._settings]
+            [np.any([facts[n] != value for n, value in s.items()], axis=0) for s in self.settings]
         )
         drawn = []
-        for setting, rows in zip(self._settings, map(np.flatnonzero, differs.T), strict=True):
+        for setting, rows in zip(self.settings, map(np.flatnonzero, differs.T), strict=True):
             with rows_at(rows.__getitem__):
                 world = world_of(setting, rows) if len(rows) else take_rows(facts, rows)
             drawn.append(

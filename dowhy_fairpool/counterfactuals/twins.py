@@ -113,6 +113,10 @@ class TwinWriter:
                 # A cell that does not change keeps its own spelling, however odd.
                 with suppress(RowError):
                     cells = cells.mask(domain.encode(own) == codes, own)
+            if np.isnan(codes).any() and cells.dtype == own.dtype:
+                # So does one that stays missing, be it blank or an unknown label.
+                with suppress(RowError):
+                    cells = cells.mask(np.isnan(codes) & domain.lacking(domain.encode(own)), own)
             table[column] = cells
         table.index = self._table.index[rows[twins.owners]]
         return Twins(rows, table, twins.owners, twins.cases)

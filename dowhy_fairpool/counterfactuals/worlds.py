@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,6 +41,8 @@ class Worlds:
     seed: int
     #: All that the predictor reads, if that is known.
     reads: Collection[str] | None = None
+    #: Whether the predictor takes an unknown label for a missing cell.
+    unknown_is_missing: bool = False
     _made: dict[str, TwinMaker] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -106,7 +109,12 @@ class Worlds:
                     "Choose fewer with values=."
                 )
             self._made[name] = TwinMaker(
-                expert, self.panel.target, choices, self.panel.resolving, self.reads
+                expert,
+                self.panel.target,
+                choices,
+                self.panel.resolving,
+                self.reads,
+                unknown_is_missing=self.unknown_is_missing,
             )
         return self._made[name]
 
@@ -117,6 +125,17 @@ class Worlds:
             node: expert.domain(node).decode(np.array(codes)).tolist()
             for node, codes in choices.items()
         }
+
+    def settings(self, name: str) -> list[Any]:
+        """Return each protected setting: a value or, for several variables, a dict of them."""
+        values = self.compared_values(name)
+        settings = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
+        protected = self.panel.protected
+        return settings if len(protected) > 1 else [each[protected[0]] for each in settings]
+
+    def moves_what_is_read(self, name: str) -> bool:
+        """Return whether twins can differ in anything that the predictor reads."""
+        return self.reads is None or bool(self.twin_maker(name).moving & set(self.reads))
 
     def twins(self, name: str, table: pd.DataFrame, skip: str) -> Iterator[Twins]:
         """Yield the twins of real rows, a block at a time. `TwinMaker.recover` explains `skip`."""

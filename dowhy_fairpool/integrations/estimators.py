@@ -24,6 +24,7 @@ from ..errors import (
     warning_once,
 )
 from ..fair_pool import FairPool
+from ..learning.budget import check_budget
 from ..mechanisms.gcm_bridge import graph_inside
 from ..opinion.operators import Pooling
 from ..pool.warnings import warnings_for
@@ -36,6 +37,7 @@ from ..structure.rules import Rule
 from ..structure.weights import Experts, Weights, name_experts
 from ..tables.columns import check_table, match_columns
 from ..tables.domains import loose_key, plain, sort_labels
+from ..tables.row_weights import check_population_weight, check_sample_weight
 
 
 class _FairPoolEstimator(BaseEstimator):
@@ -48,6 +50,10 @@ class _FairPoolEstimator(BaseEstimator):
         max_gap: float | None = None,
         max_rank_gap: float | None = None,
         read_protected: bool = False,
+        max_rank_bias: float | None = None,
+        confidence: float | None = None,
+        monotone: Mapping[str, int] | None = None,
+        additive: bool = False,
         categorical: Categorical = None,
         mechanisms: Mechanisms = None,
         rule: Rule = "majority",
@@ -55,6 +61,7 @@ class _FairPoolEstimator(BaseEstimator):
         weights: Weights = None,
         indirect: bool = False,
         resolving: Names = (),
+        exclude: Names = (),
         pooling: Pooling = "linear",
         descendants: str = "drop",
         missing: str = "raise",
@@ -67,13 +74,22 @@ class _FairPoolEstimator(BaseEstimator):
         self.max_rank_gap, self.read_protected = max_rank_gap, read_protected
         self.categorical, self.mechanisms = categorical, mechanisms
         self.rule, self.order, self.weights = rule, order, weights
-        self.indirect, self.resolving = indirect, resolving
+        self.max_rank_bias, self.confidence = max_rank_bias, confidence
+        self.monotone, self.additive = monotone, additive
+        self.indirect, self.resolving, self.exclude = indirect, resolving, exclude
         self.pooling, self.descendants, self.missing = pooling, descendants, missing
         self.n_samples, self.random_state = n_samples, random_state
         self.engine, self.n_jobs = engine, n_jobs
 
     @warning_once()
-    def _fit(self, X: pd.DataFrame, y: Any, kind: bool | list[Any], sample_weight: Any) -> None:
+    def _fit(
+        self,
+        X: pd.DataFrame,
+        y: Any,
+        kind: bool | list[Any],
+        sample_weight: Any,
+        population_weight: Any,
+    ) -> None:
         table, graphs = _frame(X).copy(), {}
         for name, graph in name_experts(self.graphs).items():
             with prefixed(f"Expert {name!r}"):
@@ -84,6 +100,11 @@ class _FairPoolEstimator(BaseEstimator):
             raise FairPoolError(
                 "read_protected=True is an option of learning. Give max_rank_gap= too."
             )
+        check_budget(self.max_rank_gap, self.max_gap, self.max_rank_bias, self.confidence)
+        weights = {"sample_weight": sample_weight, "population_weight": population_weight}
+        if population_weight is not None:
+            people = check_population_weight(population_weight, table)
+            sample_weight = people * check_sample_weight(sample_weight, table)
         kinds = declared_kinds(self.categorical) | {target: kind}
         experts = {}
         for name, graph in graphs.items():
@@ -101,7 +122,7 @@ class _FairPoolEstimator(BaseEstimator):
             for name in signature(FairPool).parameters
             if name not in ("experts", "target")
         }
-        self.pool_ = self._build(experts, target, options, table, sample_weight)
+        self.pool_ = self._build(experts, target, options, table, weights)
         self.feature_names_in_ = np.array(X.columns, dtype=object)
         self.n_features_in_ = len(X.columns)
 
@@ -111,22 +132,27 @@ class _FairPoolEstimator(BaseEstimator):
         target: str,
         options: Mapping[str, Any],
         table: pd.DataFrame,
-        sample_weight: Any,
+        weights: Mapping[str, Any],
     ) -> FairPool:
-        if self.max_gap is None and self.max_rank_gap is None:
+        learns = self.max_rank_gap is not None or self.monotone or self.additive
+        if self.max_gap is None and not learns:
             return FairPool(experts, target=target, **options)
         # What holds only for the pool before its budget is no concern of the user's.
         with no_warnings():
             pool = FairPool(experts, target=target, **options)
-        if self.max_rank_gap is None:
-            pool = pool.calibrate(table, max_gap=self.max_gap, sample_weight=sample_weight)
+        if not learns:
+            pool = pool.calibrate(table, max_gap=self.max_gap, **weights)
         else:
             pool = pool.learn(
                 table,
                 max_rank_gap=self.max_rank_gap,
                 max_gap=self.max_gap,
                 read_protected=self.read_protected,
-                sample_weight=sample_weight,
+                max_rank_bias=self.max_rank_bias,
+                confidence=self.confidence,
+                monotone=self.monotone,
+                additive=self.additive,
+                **weights,
             )
         for message in warnings_for(pool._state):
             warn(message)
@@ -172,11 +198,11 @@ class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
         A budget on the mean gap. Given alone, the pool is calibrated on the training rows.
     max_rank_gap : float, optional
         A budget on the rank gap. The pool then learns from the training rows, within both budgets.
-    read_protected : bool
-        As in `FairPool.learn`.
+    read_protected, max_rank_bias, confidence, monotone, additive
+        As in `FairPool.learn`. With either of the last two the pool learns, even with no budget.
     categorical, mechanisms
         As in `from_graph`.
-    rule, order, weights, indirect, resolving, pooling, descendants, missing
+    rule, order, weights, indirect, resolving, exclude, pooling, descendants, missing
         As in `FairPool`, as are ``n_samples``, ``random_state``, ``engine`` and ``n_jobs``.
 
     Attributes
@@ -193,9 +219,11 @@ class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
     array([2., 2., 3., 3.])
     """
 
-    def fit(self, X: pd.DataFrame, y: Any, sample_weight: Any = None) -> FairPoolRegressor:
-        """Fit every graph, and pool the models."""
-        self._fit(X, y, False, sample_weight)
+    def fit(
+        self, X: pd.DataFrame, y: Any, sample_weight: Any = None, population_weight: Any = None
+    ) -> FairPoolRegressor:
+        """Fit every graph, and pool the models. The weights are as in `FairPool.learn`."""
+        self._fit(X, y, False, sample_weight, population_weight)
         return self
 
     def predict(self, X: pd.DataFrame) -> Array:
@@ -224,13 +252,15 @@ class FairPoolClassifier(ClassifierMixin, _FairPoolEstimator):
     ['no', 'no', 'yes', 'yes']
     """
 
-    def fit(self, X: pd.DataFrame, y: Any, sample_weight: Any = None) -> FairPoolClassifier:
-        """Fit every graph, and pool the models."""
+    def fit(
+        self, X: pd.DataFrame, y: Any, sample_weight: Any = None, population_weight: Any = None
+    ) -> FairPoolClassifier:
+        """Fit every graph, and pool the models. The weights are as in `FairPool.learn`."""
         labels = pd.Series(_column(y, len(X))).dropna().infer_objects()
         classes = _classes(labels)
         if classes.dtype.kind == "f" and type_of_target(classes) == "continuous":
             raise FairPoolError("y is continuous, so it has no classes. Use FairPoolRegressor.")
-        self._fit(X, y, list(map(plain, classes)), sample_weight)
+        self._fit(X, y, list(map(plain, classes)), sample_weight, population_weight)
         self.classes_ = classes
         return self
 

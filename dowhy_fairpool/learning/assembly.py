@@ -8,7 +8,7 @@ from ..experts.expert import Expert
 from ..mechanisms.gcm_bridge import assemble
 from ..mechanisms.marginals import Frequencies
 from ..runtime.arrays import Array
-from ..structure.graphs import bare_graph
+from ..structure.graphs import FILLS, bare_graph
 from ..tables.domains import Domain
 from .features import Examples, Features
 
@@ -18,13 +18,16 @@ LEARNED = "learned"
 
 def learned_expert(target: str, features: Features, examples: Examples, mechanism: Any) -> Expert:
     """Return the model in which every feature is a root, and a cause of the target."""
-    names = list(features.domains)
-    mechanisms: dict[str, Any] = {
-        name: frequencies_of(column, domain, examples.weights)
-        for name, column, domain in zip(names, examples.columns, examples.domains, strict=True)
-    }
-    graph = bare_graph([*names, target], [(name, target) for name in names], ())
-    return Expert(LEARNED, assemble(graph, mechanisms | {target: mechanism}))
+    columns = dict(zip(features.columns, examples.columns, strict=True))
+    mechanisms: dict[str, Any] = {target: mechanism}
+    for name, domain in features.columns.items():
+        fill = features.fills.get(name)
+        known = slice(None) if fill is None else columns[fill.flag] == 0
+        mechanisms[name] = frequencies_of(columns[name][known], domain, examples.weights[known])
+    graph = bare_graph(mechanisms, [(name, target) for name in columns], ())
+    if features.fills:
+        graph.graph[FILLS] = tuple((n, fill.flag, fill.value) for n, fill in features.fills.items())
+    return Expert(LEARNED, assemble(graph, mechanisms))
 
 
 def frequencies_of(codes: Array, domain: Domain, weights: Array) -> Frequencies:

@@ -1,8 +1,4 @@
-"""The loss of a linear score, and a smooth stand-in for its rank gap in each world.
-
-The stand-in replaces each percentile by that under a smoothed distribution of the people's own
-standardised scores. Like the rank gap, it gains nothing from shrinking the score.
-"""
+"""The loss of a linear score, and its smooth ranks in each world."""
 
 from __future__ import annotations
 
@@ -11,67 +7,69 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, softmax
+from scipy.special import logsumexp, softmax
 
-from ..counterfactuals.twins import Cases
-from ..mechanisms.fitting.blocks import Block, design_matrix, penalties
+from ..mechanisms.fitting.blocks import penalties
 from ..mechanisms.fitting.logistic import label_loss
 from ..mechanisms.fitting.solver import gram, minimise
 from ..runtime.arrays import Array, distinct_rows
 from .features import Examples
+from .smooth_ranks import SmoothRanks, TwinLinks
+from .terms import Terms
 
-_GRID = np.linspace(-6, 6, 385)
-_STEP = _GRID[1] - _GRID[0]
-# By percentile point and mass point, the share of the mass that lies below, after smoothing.
-_BELOW = ndtr((_GRID[:, None] - _GRID) / 0.06)
+# So many twins a world give the curvature, which need only be rough.
+_TWINS_IN_CURVATURE = 8_000
+# A weight is held at its bound by a spring of this many times its own curvature.
+_BOUND_STIFFNESS = 10.0
 
 
 class EncodedWorld(NamedTuple):
-    """A world's people, then their twins, as columns. Each twin's person is at `owners`."""
+    """A world's people, then their twins, as columns."""
 
     columns: list[Array]
-    n_people: int
-    owners: Array
-    cases: Cases
+    links: TwinLinks
 
 
-class _PlacedWorld(NamedTuple):
-    """The same, by place among the distinct rows of the design matrix."""
+class SmoothFigures(NamedTuple):
+    """The smooth ranks of one score, by world and logit."""
 
-    places: Array
-    n_people: int
-    owners: Array
-    cases: Cases
+    ranks: list[list[SmoothRanks]]
+    #: Gives the weights' slope from multipliers of the gaps, and of each world's mean changes.
+    slope: Callable[[Array, Sequence[Array] | None], Array]
+
+    @property
+    def gaps(self) -> Array:
+        """The smooth rank gaps, by world and logit."""
+        return np.array([[each.gap for each in world] for world in self.ranks])
+
+    @property
+    def mean_changes(self) -> list[Array]:
+        """For each world, the mean change of percentile by logit and protected setting."""
+        return [np.array([each.mean_changes for each in world]) for world in self.ranks]
 
 
 class Objective:
     """Weights have a line for each column of the design, and a column for each logit."""
 
-    def __init__(
-        self, examples: Examples, blocks: list[Block], worlds: Sequence[EncodedWorld]
-    ) -> None:
+    def __init__(self, examples: Examples, terms: Terms, worlds: Sequence[EncodedWorld]) -> None:
         self._examples, n_labels = examples, examples.labels.size
-        sizes = [len(examples.values), *(world.n_people + len(world.owners) for world in worlds)]
-        columns = [
-            np.concatenate(parts)
-            for parts in zip(examples.columns, *(w.columns for w in worlds), strict=True)
-        ]
+        sizes = [len(examples.values), *(len(world.columns[0]) for world in worlds)]
+        parts = zip(examples.columns, *(world.columns for world in worlds), strict=True)
+        columns = [np.concatenate(each) for each in parts]
         first, back = distinct_rows(columns, sum(sizes))
-        self._design = design_matrix(blocks, [column[first] for column in columns], len(first))
-        self._labelled, *places = np.split(back, np.cumsum(sizes)[:-1])
-        self._worlds = [
-            _PlacedWorld(own, *world[1:]) for own, world in zip(places, worlds, strict=True)
-        ]
-        self._own_design, self._ridge = self._design[self._labelled], penalties(blocks)[:, None]
+        self._design = terms.design([column[first] for column in columns], len(first))
+        labelled, *self._places = np.split(back, np.cumsum(sizes)[:-1])
+        self._links = [world.links for world in worlds]
+        #: The examples' rows of the design matrix.
+        self.design = self._design[labelled]
+        self._ridge, self._bounded = penalties(terms.blocks)[:, None], terms.bounded[:, None]
         self.n_logits = n_labels if n_labels > 2 else 1
         if n_labels:
-            self._tally = (
-                examples.values == np.arange(n_labels)[:, None]
-            ) * examples.weights + 1e-9
+            is_label = examples.values == np.arange(n_labels)[:, None]
+            self._tally = is_label * examples.weights + 1e-9
         else:
-            self._standardised = (examples.values - examples.values.mean()) / (
-                examples.values.std() or 1
-            )
+            centred = examples.values - np.average(examples.values, weights=examples.weights)
+            self._standardised = centred / (examples.values.std() or 1)
 
     def unconstrained(self) -> tuple[Array, float]:
         """Return the most accurate weights, and how much loss they save against a constant."""
@@ -80,12 +78,12 @@ class Objective:
             shares = np.log(self._tally.sum(axis=1))
             weights[0] = shares if self.n_logits > 1 else shares[1] - shares[0]
         constant = self.loss(weights)[0]
-        weights = minimise(self.loss, weights, self._curvatures(weights))[0]
+        weights = self.minimise(self.loss, weights, self._curvatures(weights), most_steps=200)
         return weights, max(constant - self.loss(weights)[0], 1.0)
 
     def scores(self, weights: Array) -> Array:
         """Return the examples' scores, by row and logit."""
-        return np.asarray(self._own_design @ weights)
+        return np.asarray(self.design @ weights)
 
     def loss(self, weights: Array) -> tuple[float, Array]:
         """Return the penalised negative log-likelihood, and its slope."""
@@ -96,36 +94,57 @@ class Objective:
         else:
             errors = scores - self._standardised
             value, slopes = float(counts @ errors[0] ** 2) / 2, errors * counts
-        return value + float(
-            (self._ridge * weights**2).sum()
-        ) / 2, self._own_design.T @ slopes.T + self._ridge * weights
+        penalty = float((self._ridge * weights**2).sum()) / 2
+        return value + penalty, self.design.T @ slopes.T + self._ridge * weights
 
-    def smooth_gaps(
-        self, weights: Array, softness: float
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        """Return the gap by world and logit, and the function that gives a weighted sum's slope."""
-        logits = self._design @ weights
-        odds, rivals = _against_the_rest(logits)
-        found = [
-            [_smooth_gap(odds[world.places, k], world, softness) for k in range(self.n_logits)]
-            for world in self._worlds
+    def within_bounds(self, weights: Array) -> Array:
+        """Return the nearest weights that obey the monotone features' directions."""
+        return np.where(self._bounded, np.maximum(weights, 0), weights)
+
+    def minimise(
+        self,
+        loss: Callable[[Array], tuple[float, Array]],
+        weights: Array,
+        curvatures: list[Array],
+        most_steps: int,
+    ) -> Array:
+        """Return the weights within their bounds that have the least of some loss."""
+        if not self._bounded.any():
+            return minimise(loss, weights, curvatures, most_steps)[0]
+        stiffness = _BOUND_STIFFNESS * np.diag(curvatures[0])[:, None] * self._bounded
+
+        def with_springs(weights: Array) -> tuple[float, Array]:
+            value, slope = loss(weights)
+            pull = stiffness * np.minimum(weights, 0)
+            return value + float((pull * weights).sum()) / 2, slope + pull
+
+        # The second pass knows from the first which weights press on their bounds.
+        for _ in range(2):
+            pressing = (weights <= 0) & (loss(weights)[1] > 0)
+            curvature = curvatures[0] + np.diag((stiffness * pressing)[:, 0])
+            weights = minimise(with_springs, weights, [curvature], most_steps)[0]
+        return self.within_bounds(weights)
+
+    def smooth_figures(self, weights: Array, softness: float) -> SmoothFigures:
+        """Return the smooth ranks in every world. Changes under `softness` count for less."""
+        odds, rivals = _against_the_rest(self._design @ weights)
+        ranks = [
+            [SmoothRanks(odds[places, logit], links, softness) for logit in range(self.n_logits)]
+            for places, links in zip(self._places, self._links, strict=True)
         ]
 
-        def slope(multipliers: Array) -> Array:
+        def slope(of_gaps: Array, of_changes: Sequence[Array] | None) -> Array:
             by_odds = np.zeros(odds.shape)
-            for place, logit in np.argwhere(multipliers):
-                by_place = found[place][logit][1]() * multipliers[place, logit]
-                by_odds[:, logit] += np.bincount(self._worlds[place].places, by_place, len(odds))
-            return np.asarray(
-                self._design.T
-                @ (
-                    by_odds
-                    if rivals is None
-                    else by_odds - np.einsum("rk,krj->rj", by_odds, rivals)
-                )
-            )
+            for world, logit in np.ndindex(of_gaps.shape):
+                own = None if of_changes is None else of_changes[world][logit]
+                if of_gaps[world, logit] or (own is not None and own.any()):
+                    by_place = ranks[world][logit].slope(of_gaps[world, logit], own)
+                    by_odds[:, logit] += np.bincount(self._places[world], by_place, len(odds))
+            if rivals is not None:
+                by_odds -= np.einsum("rk,krj->rj", by_odds, rivals)
+            return np.asarray(self._design.T @ by_odds)
 
-        return np.array([[gap for gap, _ in world] for world in found]), slope
+        return SmoothFigures(ranks, slope)
 
     def curvatures(self, weights: Array, stiffness: float) -> list[Array]:
         """Return rough Hessians: the loss's, plus `stiffness` times the twins' squared changes."""
@@ -138,13 +157,11 @@ class Objective:
     @cached_property
     def _changes(self) -> Array:
         products = []
-        for world in self._worlds:
-            some = slice(None, None, len(world.owners) // 8_000 + 1)
-            change = (
-                self._design[world.places[world.n_people :][some]]
-                - self._design[world.places[world.owners][some]]
-            )
-            products.append(gram(change, np.full(change.shape[0], 1 / max(change.shape[0], 1))))
+        for places, links in zip(self._places, self._links, strict=True):
+            some = slice(None, None, len(links.owners) // _TWINS_IN_CURVATURE + 1)
+            twins, people = places[len(links.shares) :][some], places[links.owners][some]
+            change = self._design[twins] - self._design[people]
+            products.append(gram(change, np.full(len(twins), 1 / max(len(twins), 1))))
         return np.asarray(np.mean(products, axis=0))
 
     def _curvatures(self, weights: Array) -> list[Array]:
@@ -152,9 +169,7 @@ class Objective:
         if self._examples.labels.size:
             chances = label_loss(self.scores(weights).T, self._tally)[1]
             variances = chances * (1 - chances)
-        return [
-            gram(self._own_design, counts * each) + np.diag(self._ridge[:, 0]) for each in variances
-        ]
+        return [gram(self.design, counts * each) + np.diag(self._ridge[:, 0]) for each in variances]
 
 
 def _against_the_rest(logits: Array) -> tuple[Array, Array | None]:
@@ -163,49 +178,3 @@ def _against_the_rest(logits: Array) -> tuple[Array, Array | None]:
         return logits, None
     others = logits + np.where(np.eye(logits.shape[1]), -np.inf, 0)[:, None]
     return logits - logsumexp(others, axis=2).T, softmax(others, axis=2)
-
-
-def _smooth_gap(
-    scores: Array, world: _PlacedWorld, softness: float
-) -> tuple[float, Callable[[], Array]]:
-    """Return the smooth rank gap, and the function that gives its slope in each score."""
-    n_people, cases = world.n_people, world.cases
-    mean, sd = scores[:n_people].mean(), scores[:n_people].std() + 1e-9
-    standard = (scores - mean) / sd
-    position = np.clip((standard - _GRID[0]) / _STEP, 0, len(_GRID) - 1.001)
-    left = position.astype(np.intp)
-    share = position - left
-    table = _BELOW @ _on_grid(left[:n_people], share[:n_people], np.full(n_people, 1 / n_people))
-    rises = np.diff(table)[left]
-    percentiles = table[left] + share * rises
-    changes = percentiles[n_people:] - percentiles[world.owners]
-    sizes = np.sqrt(changes**2 + softness**2)
-    # A row's own setting is -1, which points at the 0 that is appended.
-    padded_sizes = np.append(sizes - softness, 0)
-    if cases.twins.shape[1] == 1:
-        largest = cases.twins[:, 0]
-    else:
-        largest = np.take_along_axis(
-            cases.twins, padded_sizes[cases.twins].argmax(axis=1)[:, None], 1
-        )[:, 0]
-
-    def slope() -> Array:
-        by_change = np.bincount(largest + 1, cases.weights, len(sizes) + 1)[1:] * changes / sizes
-        by_percentile = np.r_[-np.bincount(world.owners, by_change, n_people), by_change]
-        by_standard = by_percentile * rises / _STEP
-        by_mass = _on_grid(left, share, by_percentile) @ _BELOW
-        by_standard[:n_people] += np.diff(by_mass)[left[:n_people]] / _STEP / n_people
-        by_standard[np.abs(standard) >= _GRID[-1]] = 0
-        through_scale = (
-            by_standard.sum() + standard[:n_people] * (by_standard @ standard)
-        ) / n_people
-        by_standard[:n_people] -= through_scale
-        return np.asarray(by_standard / sd)
-
-    return float(cases.weights @ padded_sizes[largest]) + 1e-9, slope
-
-
-def _on_grid(left: Array, share: Array, weights: Array) -> Array:
-    """Split each weight between the two grid points around it."""
-    upper = np.bincount(left, weights * share, len(_GRID))
-    return np.asarray(np.bincount(left, weights, len(_GRID)) - upper + np.roll(upper, 1))

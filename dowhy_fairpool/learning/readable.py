@@ -26,7 +26,7 @@ def readable_variables(panel: Panel, voting_rule: VotingRule) -> list[str]:
         if (
             supporters
             and node not in effects
-            and node not in panel.latent
+            and node not in {*panel.latent, *panel.excluded}
             and voting_rule.accepts(supporters, voters, voting_rule.support(supporters, voters))
         ):
             readable.append(node)
@@ -41,5 +41,5 @@ def readable_protected(panel: Panel) -> list[str]:
     return [
         n
         for n in panel.protected
-        if n in panel.variables and n not in panel.latent and n not in effects
+        if n in panel.variables and n not in {*panel.latent, *panel.excluded, *effects}
     ]

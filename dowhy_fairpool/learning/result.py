@@ -3,11 +3,28 @@
 from __future__ import annotations
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
+from ..audit.estimates import Estimate
+from ..audit.floor import Floor
 from ..errors import listing
+
+#: The columns of `Learning.gaps`, as they are for an exactly fair score.
+GUARANTEED_GAPS = {
+    "rank_gap": 0.0,
+    "mean_gap": 0.0,
+    "rank_gap_error": 0.0,
+    "mean_gap_error": 0.0,
+    "n_rows": 0,
+    "basis": "guaranteed",
+    "rank_bias": 0.0,
+    "rank_gap_upper": 0.0,
+    "rank_gap_floor": 0.0,
+    "rank_gap_floor_error": 0.0,
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,9 +41,14 @@ class Learning:
     gaps : pandas.DataFrame
         By expert: ``rank_gap``, ``mean_gap``, their standard errors, ``n_rows``, and the ``basis``
         of these: ``guaranteed``, ``held-out rows``, ``simulated people``, or ``not measured`` for
-        an expert who models no protected variable.
-    max_rank_gap, max_gap : float or None
-        The budgets.
+        an expert who models no protected variable. Then, as in an `Audit`: ``rank_bias``,
+        ``rank_gap_upper`` (with a confidence), and ``rank_gap_floor`` with its error.
+    max_rank_gap, max_gap, max_rank_bias, confidence : float or None
+        The budgets, and how sure that of the rank gap is.
+    monotone, additive, label
+        The rules that it obeys, and the label whose probability they speak of.
+    note : str
+        Why it is the exactly fair score in spite of a budget, if it is.
     n_rows : int
         How many rows or simulated people it learned from.
     simulated : bool
@@ -47,12 +69,23 @@ class Learning:
     max_gap: float | None
     n_rows: int
     simulated: bool
+    max_rank_bias: float | None = None
+    confidence: float | None = None
+    monotone: dict[str, int] = field(default_factory=dict)
+    additive: bool = False
+    label: Any = None
+    note: str = ""
 
     def __repr__(self) -> str:
-        reads = f"reads {listing(self.features, 12) or 'nothing'}"
+        reads = f"reads {listing(self.features, 20) or 'nothing'}"
         if self.guaranteed:
-            return f"<Learning: {reads}; no gap, guaranteed under every expert's model>"
-        budgets = (("rank_gap", self.max_rank_gap), ("mean_gap", self.max_gap))
+            note = self.note and f"; {self.note}"
+            return f"<Learning: {reads}; no gap, guaranteed under every expert's model{note}>"
+        budgets = (
+            ("rank_gap" if self.confidence is None else "rank_gap_upper", self.max_rank_gap),
+            ("mean_gap", self.max_gap),
+            ("rank_bias", self.max_rank_bias),
+        )
         reached = (
             f"{name.replace('_', ' ')} {self.gaps[name].max():.3g} of {most:g}"
             for name, most in budgets
@@ -62,7 +95,20 @@ class Learning:
         places = " and ".join(each for each in basis.unique() if each != "not measured")
         lacking = listing(basis.index[basis == "not measured"])
         places += f" (not measured for {lacking})" if lacking else ""
+        if contradicted := self.contradicted:
+            least = self.gaps["rank_gap_floor"][contradicted].max()
+            places += f"; but the rows alone show a rank gap of at least {least:.2g}"
         return f"<Learning: {reads}; {listing(reached)}, measured on {places}>"
+
+    @property
+    def contradicted(self) -> list[str]:
+        """The experts in whose world the floor proves the measured rank gap too small."""
+        columns = ["rank_gap", "rank_gap_error", "rank_gap_floor", "rank_gap_floor_error"]
+        return [
+            name
+            for name, gap, error, *floor in self.gaps.reindex(columns=columns).itertuples()
+            if Floor(Estimate(*floor)).contradicts(Estimate(gap, error))
+        ]
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self)[1:-1])}</p>{self.gaps.to_html(na_rep='not measured')}"

@@ -69,6 +69,13 @@ class Axis:
         share = (values - self.knots[left]) / np.diff(self.knots)[left]
         return [(left, 1 - share), (left + 1, share)]
 
+    def columns(self, values: Array) -> Array:
+        """Return each value's weight on every place, with the places on the last axis."""
+        columns = np.zeros((len(values), self.size))
+        for corner, weight in self.corners(values):
+            columns[np.arange(len(values)), corner] += weight
+        return columns
+
 
 @dataclass(frozen=True, eq=False)
 class Surface:
@@ -113,10 +120,10 @@ class SumOfEffects:
         words = []
         for places, effect in self.effects:
             text = " × ".join(str(names[place]) for place in places)
-            words.append(
-                f"spline({text})" if isinstance(effect, Curve) and len(effect.knots) else text
-            )
-        return " + ".join(words) or "constant"
+            if isinstance(effect, Curve) and len(effect.knots):
+                text = f"heaps({text})" if len(effect.coefficients) == 1 else f"spline({text})"
+            words.append(text)
+        return " + ".join(dict.fromkeys(words)) or "constant"
 
 
 def count_reached(knots: Array, values: Array) -> Array:

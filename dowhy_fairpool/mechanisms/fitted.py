@@ -54,6 +54,14 @@ def fit_default(
     )
 
 
+def is_default_fit(mechanism: object) -> bool:
+    """Return whether a mechanism is one that `fit_default` gives."""
+    parts = (getattr(mechanism, name, None) for name in ("prediction_model", "classifier_model"))
+    return isinstance(mechanism, QuantileMechanism) or any(
+        isinstance(part, _EffectsModel) for part in parts
+    )
+
+
 def additive_mechanism(
     domains: Sequence[Domain],
     domain: Domain,

@@ -16,6 +16,7 @@ from dowhy.gcm.causal_mechanisms import (
     StochasticModel,
 )
 from dowhy.gcm.causal_models import CAUSAL_MECHANISM, PARENTS_DURING_FIT
+from dowhy.gcm.ml.regression import LinearRegressionWithFixedParameter
 
 from ..errors import FairPoolError
 from ..runtime.randomness import Generators
@@ -78,6 +79,14 @@ def _is_fitted(attributes: Mapping[str, Any]) -> bool:
     mechanism = attributes.get(CAUSAL_MECHANISM)
     return mechanism is not None and not any(
         getattr(p, "fitted", True) is False for p in _parts(mechanism)
+    )
+
+
+def is_given(mechanism: object) -> bool:
+    """Return whether a mechanism's parameters were stated, so that fitting changes nothing."""
+    parts = [getattr(mechanism, name, None) for name in ("prediction_model", "classifier_model")]
+    return any(
+        isinstance(part, Fixed | LinearRegressionWithFixedParameter) for part in (mechanism, *parts)
     )
 
 

@@ -14,7 +14,7 @@ from ..sampling.holding import Holding
 from ..sampling.sampler import DEFAULT_SAMPLES, Sampler, Settings
 from ..sampling.table_opinions import TableOpinions, shared_labels
 from ..structure.graphs import by_name
-from ..structure.panel import build_panel
+from ..structure.panel import Panel, build_panel
 from ..structure.weights import Experts
 from ..tables.columns import check_table, match_columns
 from ..tables.domains import Domain
@@ -61,7 +61,7 @@ def predict_unconstrained(
     panel = build_panel(copies, target)
     settings = Settings(missing, n_samples, fix_seed(random_state), engine, n_jobs)
     labels = shared_labels(list(copies.values()), target)
-    samplers = unconstrained_samplers(copies, target, labels, settings)
+    samplers = unconstrained_samplers(copies, panel, labels, settings)
     wanted = by_name({name for sampler in samplers.values() for name in sampler.holding.variables})
     if wanted and not match_columns(check_table(df).columns, wanted, panel.variables):
         raise FairPoolError(
@@ -71,12 +71,12 @@ def predict_unconstrained(
 
 
 def unconstrained_samplers(
-    experts: Mapping[str, Expert], target: str, labels: Domain, settings: Settings
+    experts: Mapping[str, Expert], panel: Panel, labels: Domain, settings: Settings
 ) -> dict[str, Sampler]:
-    """Return, by expert, the sampler that holds every cause of the target that has a column."""
-    return {
-        name: Sampler(
-            expert, target, labels, Holding((), tuple(expert.upstream([target])[:-1])), settings
-        )
-        for name, expert in experts.items()
-    }
+    """Return, by expert, the sampler that holds every cause of the target that may be read."""
+    samplers, unread = {}, {panel.target, *panel.excluded}
+    for name, expert in experts.items():
+        causes = tuple(node for node in expert.upstream([panel.target]) if node not in unread)
+        holding = Holding(required=(), optional=causes)
+        samplers[name] = Sampler(expert, panel.target, labels, holding, settings)
+    return samplers

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -9,18 +10,24 @@ import pandas as pd
 from ..audit.labelled import labelled_rows
 from ..calibration.mixer import Mixer
 from ..counterfactuals.worlds import Values
-from ..errors import FairPoolError
-from ..learning.learner import Learner
+from ..errors import FairPoolError, no_warnings
+from ..learning.learner import Learner, LearningOptions
+from ..learning.rules import check_rules
+from ..learning.training_worlds import Confidence
+from ..tables.columns import check_table, match_columns
+from ..tables.row_weights import check_population_weight, warn_of_tallies
 from .state import PoolState
 
 
 def mixer_for(
     state: PoolState,
     data: pd.DataFrame,
+    *,
     measure_gaps: bool,
     values: Values,
     n_draws: int,
     sample_weight: Any = None,
+    population_weight: Any = None,
 ) -> Mixer:
     """Return the mixer of the opinions that may be used. Without a budget, dropping stays so."""
     if state.operator.pooling != "linear":
@@ -38,29 +45,57 @@ def mixer_for(
     if measure_gaps:
         worlds.check_measurable(name for name, _ in read)
     needed = read if state.sampling.missing == "raise" else []
-    rows = labelled_rows(data, state.panel.target, state.labels, needed, sample_weight)
-    return Mixer(samplers, rows, worlds, measure_gaps)
+    rows = labelled_rows(
+        data,
+        state.panel.target,
+        state.labels,
+        needed,
+        sample_weight=sample_weight,
+        population_weight=population_weight,
+    )
+    return Mixer(samplers, rows, worlds, measure_gaps=measure_gaps)
 
 
 def learner_for(
     state: PoolState,
     data: pd.DataFrame | None,
-    read_protected: bool,
-    values: Values,
+    *,
+    read_protected: bool = False,
+    values: Values = None,
     sample_weight: Any = None,
+    population_weight: Any = None,
+    confidence: float | None = None,
+    fitted_on: pd.DataFrame | None = None,
+    monotone: Mapping[str, int] | None = None,
+    additive: bool = False,
+    label: Any = None,
 ) -> Learner:
     """Return the learner on labelled rows or, with none, on simulated people."""
     if read_protected not in (True, False):
         raise FairPoolError(f"read_protected={read_protected!r} is not usable. Give True or False.")
-    if data is None and sample_weight is not None:
-        raise FairPoolError(
-            "sample_weight= weighs the rows of data. Give data too, or leave it out."
-        )
-    rows = (
-        None
-        if data is None
-        else labelled_rows(data, state.panel.target, state.labels, (), sample_weight)
+    if fitted_on is not None and confidence is None:
+        raise FairPoolError("fitted_on= serves the upper bound. Give confidence= too, such as 0.9.")
+    weights = {"sample_weight": sample_weight, "population_weight": population_weight}
+    given = [option for option, value in weights.items() if value is not None]
+    if data is None and given:
+        raise FairPoolError(f"{given[0]}= weighs the rows of data. Give data too, or leave it out.")
+    rules = check_rules(
+        state.experts, state.panel, state.labels, monotone=monotone, additive=additive, label=label
     )
-    return Learner(
-        state.worlds(values), state.voting_rule, state.labels, rows, read_protected=read_protected
+    rows = None
+    if data is not None:
+        rows = labelled_rows(data, state.panel.target, state.labels, **weights)
+        if given:
+            columns = match_columns(data.columns, state.panel.variables).values()
+            with no_warnings():
+                tallies = check_population_weight(weights[given[0]], data)
+            warn_of_tallies(tallies, [pd.factorize(data[column])[0] for column in columns])
+    training = data if fitted_on is None else check_table(fitted_on)
+    options = LearningOptions(
+        read_protected=read_protected,
+        rules=rules,
+        confidence=None if confidence is None else Confidence(float(confidence), training),
+        scores_missing=state.sampling.missing == "integrate",
+        only_loss_is_weighted=given == ["sample_weight"],
     )
+    return Learner(state.worlds(values), state.voting_rule, state.labels, rows, options)

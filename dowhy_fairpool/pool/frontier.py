@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..audit.gaps import measure_gaps
-from ..audit.labelled import accuracy_of, labelled_rows, spread_sample
+from ..audit.labelled import Labelled, accuracy_of, labelled_rows, spread_sample
 from ..audit.samples import can_explain_rows, real_sample, simulated_sample
-from ..checks.twins import warn_of_misfit
+from ..checks.experts import warn_of_misfit
+from ..checks.small_groups import warn_of_small_groups
 from ..counterfactuals.worlds import Values, Worlds
-from ..errors import FairPoolError, listing, no_warnings, warning_once
+from ..errors import FairPoolError, check_choice, listing, no_warnings, warning_once
 from ..learning.budget import Budget
 from ..learning.readable import readable_variables
 from ..mechanisms.formulas import weighted_sum
@@ -24,14 +25,18 @@ from ..runtime.arrays import Array
 from ..runtime.memo import caching_means, once_per_table
 from ..runtime.progress import progress
 from ..sampling.table_opinions import means_of_one
+from ..tables.row_weights import check_population_weight
 from .fitting import learner_for, mixer_for
 from .state import PoolState
 
+METHODS = ("drop", "mix", "adjust", "learn", "unconstrained")
 DEFAULT_BUDGETS = (0, 0.01, 0.03, 0.05, 0.1)
 # Mixing has a budget on the mean gap: these shares of the gap that it has without one.
 _MIXING_SHARES = (0.1, 0.25, 0.5, 0.75)
 # A few weights need no more rows than this, nor a mean over twins more than that.
 _MOST_MIXED, _MOST_AUDITED, _N_DRAWS = 3_000, 10_000, 2
+# Past this many twins a row, fewer rows are taken, down to a least number.
+_TWINS_A_ROW, _LEAST_ROWS = 3, 300
 
 
 @dataclass
@@ -79,47 +84,79 @@ class _SharedOpinions:
         return self._opinions[key](table)
 
 
+class FrontierOptions(NamedTuple):
+    """The checked options of `FairPool.frontier`."""
+
+    methods: Collection[str]
+    budgets: Sequence[Budget]
+    values: Values
+    #: The weights of the training rows, and of the test rows.
+    train_weight: Any
+    test_weight: Any
+    #: The other options of `learner_for`.
+    learning: Mapping[str, Any]
+
+
+def check_methods(methods: Any) -> list[str]:
+    """Return the methods to compare, or refuse them."""
+    if methods is None:
+        return list(METHODS)
+    if not isinstance(methods, Iterable) or not (
+        methods := [methods] if isinstance(methods, str) else list(methods)
+    ):
+        raise FairPoolError(f"methods= is not usable. Give some of {listing(map(repr, METHODS))}.")
+    for method in methods:
+        check_choice("methods", method, METHODS)
+    return list(methods)
+
+
+def weights_by_table(population_weight: Any) -> tuple[Any, Any]:
+    """Return the weights of the training and of the test rows."""
+    if population_weight is None or isinstance(population_weight, str):
+        return population_weight, population_weight
+    if not isinstance(population_weight, tuple | list) or len(population_weight) != 2:
+        raise FairPoolError(
+            "population_weight= must weigh two tables here. Name a column that both have, or give "
+            "a pair: (weights of train, weights of test)."
+        )
+    return population_weight[0], population_weight[1]
+
+
 def frontier_table(
-    state: PoolState,
-    train: pd.DataFrame,
-    test: pd.DataFrame,
-    budgets: Sequence[float],
-    read_protected: bool,
-    values: Values,
+    state: PoolState, train: pd.DataFrame, test: pd.DataFrame, options: FrontierOptions
 ) -> pd.DataFrame:
     """Fit every method on `train`, and measure it on `test`."""
     panel = state.panel
     readable = {
         n for name, expert in state.experts.items() for n in expert.upstream([panel.target])[:-1]
     }
-    readable |= set(readable_variables(panel, state.voting_rule))
+    readable = {*readable, *readable_variables(panel, state.voting_rule)} - set(panel.excluded)
     domains = [
         (n, expert.domain(n))
         for expert in state.experts.values()
         for n in expert.order
         if n in readable
     ]
-    worlds = state.worlds(values, _N_DRAWS, readable)
-    with (
-        warning_once(),
-        caching_means(),
-        progress("Tracing the frontier", 2 + len(budgets) + 2 * len(worlds.names)) as advance,
-    ):
+    worlds = state.worlds(options.values, _N_DRAWS, readable)
+    with warning_once(), caching_means(), progress("Tracing the frontier", 3) as advance:
+        needed = domains if state.sampling.missing == "raise" else ()
         rows = labelled_rows(
-            test, panel.target, state.labels, domains if state.sampling.missing == "raise" else ()
+            test, panel.target, state.labels, needed, population_weight=options.test_weight
         )
-        lines = _lines(state, train, budgets, read_protected, values, advance)
+        with advance.part(2):
+            lines = _lines(state, train, options)
         for line in lines:
             with line.noting_refusals():
                 if line.predict is not None:
-                    line.accuracy = accuracy_of(rows.outcome, line.predict(rows.table))
+                    predicted = line.predict(rows.table)
+                    line.accuracy = accuracy_of(rows.outcome, predicted, rows.population)
                     if np.isnan(line.accuracy):
                         line.notes.append("accuracy not measured: the test rows have one outcome")
-        advance(1)
-        people = spread_sample(rows.table, _MOST_AUDITED)
+            if rows.n_skipped:
+                line.notes.append(f"{rows.n_skipped:,} test rows skipped")
         for name in state.experts:
-            _measure(lines, worlds, name, people)
-            advance(2)
+            with advance.part(1 / len(state.experts)):
+                _measure(lines, worlds, name, rows)
     return pd.DataFrame(
         {
             "method": [line.method for line in lines],
@@ -133,40 +170,68 @@ def frontier_table(
     )
 
 
-def _lines(
-    state: PoolState,
-    train: pd.DataFrame,
-    budgets: Sequence[float],
-    read_protected: bool,
-    values: Values,
-    advance: Callable[[float], Any],
+def _lines(state: PoolState, train: pd.DataFrame, options: FrontierOptions) -> list[_Line]:
+    methods, shared, lines = options.methods, _SharedOpinions(state), []
+    learner = learner_for(
+        state,
+        train,
+        values=options.values,
+        population_weight=options.train_weight,
+        **options.learning,
+    )
+    budgets = options.budgets if "learn" in methods else []
+    with progress("Fitting", len(budgets) + ("mix" in methods)) as advance:
+        if "drop" in methods:
+            lines.append(_Line("drop", np.nan, shared.predictor(state.plain("drop"))))
+        if "mix" in methods:
+            with advance.part(1):
+                lines += _mixing_lines(state, train, options, shared)
+        if "adjust" in methods:
+            lines.append(_Line("adjust", np.nan, shared.predictor(state.plain("adjust"))))
+        for budget in budgets:
+            lines.append(line := _Line("learn", budget.rank_gap or 0.0))
+            with line.noting_refusals(), advance.part(1):
+                learned, learning = learner.learn(budget)
+                line.predict = state.with_learned(learned, learning).scores
+                line.notes += [learning.note] if learning.note else []
+                if contradicted := learning.contradicted:
+                    least = learning.gaps["rank_gap_floor"][contradicted].max()
+                    line.notes.append(f"the training rows show a rank gap of at least {least:.2g}")
+    if "unconstrained" in methods:
+        lines.append(_Line("unconstrained", np.nan, state.unconstrained_scores))
+    return lines
+
+
+def _mixing_lines(
+    state: PoolState, train: pd.DataFrame, options: FrontierOptions, shared: _SharedOpinions
 ) -> list[_Line]:
-    learner, shared = learner_for(state, train, read_protected, values), _SharedOpinions(state)
-    lines = [_Line("drop", np.nan, shared.predictor(state.plain("drop")))]
-    failed = _Line("mix", np.nan)
-    with failed.noting_refusals():
-        some = spread_sample(train, _MOST_MIXED)
-        with no_warnings():
-            mixer = mixer_for(state, some, True, values, _N_DRAWS)
-            widest = mixer.calibration(np.inf).gap
+    failed, lines = _Line("mix", np.nan), []
+    with failed.noting_refusals(), no_warnings():
+        some = spread_sample(len(train), _most_rows(state.worlds(options.values), _MOST_MIXED))
+        weights = check_population_weight(options.train_weight, train)[some]
+        mixer = mixer_for(
+            state,
+            train.iloc[some],
+            measure_gaps=True,
+            values=options.values,
+            n_draws=_N_DRAWS,
+            population_weight=weights,
+        )
+        widest = mixer.calibration(np.inf).gap
         for budget in dict.fromkeys(float(f"{share * widest:.2g}") for share in _MIXING_SHARES):
             lines.append(line := _Line("mix", budget))
-            with line.noting_refusals(), no_warnings():
+            with line.noting_refusals():
                 line.predict = shared.predictor(state.with_calibration(mixer.calibration(budget)))
-    lines += [
-        *([failed] if failed.notes else []),
-        _Line("adjust", np.nan, shared.predictor(state.plain("adjust"))),
-    ]
-    advance(1)
-    for budget in budgets:
-        lines.append(line := _Line("learn", budget))
-        with line.noting_refusals():
-            line.predict = state.with_learned(*learner.learn(Budget(budget, None))).scores
-        advance(1)
-    return [*lines, _Line("unconstrained", np.nan, state.unconstrained_scores)]
+    return [*lines, failed] if failed.notes else lines
 
 
-def _measure(lines: list[_Line], worlds: Worlds, name: str, table: pd.DataFrame) -> None:
+def _most_rows(worlds: Worlds, most: int) -> int:
+    """Return how many rows to make twins of: fewer, where each row has very many."""
+    n_others = max((worlds.twin_maker(name).n_settings - 1 for name in worlds.names), default=1)
+    return int(np.clip(_TWINS_A_ROW * most / max(n_others, 1), _LEAST_ROWS, most))
+
+
+def _measure(lines: list[_Line], worlds: Worlds, name: str, rows: Labelled) -> None:
     """Add one world's gaps to every line."""
     lines = [line for line in lines if line.predict is not None]
     if lost := worlds.unmovable(name, worlds.reads or ()):
@@ -177,15 +242,20 @@ def _measure(lines: list[_Line], worlds: Worlds, name: str, table: pd.DataFrame)
                 )
     if lost or name not in worlds.names:
         return
-    if can_explain_rows(worlds, name, table):
-        sample = real_sample(worlds, name, table).kept_in_memory()
-        warn_of_misfit(worlds, name, table, worlds.reads)
+    some, notes = rows.take(spread_sample(len(rows.table), _most_rows(worlds, _MOST_AUDITED))), []
+    if can_explain_rows(worlds, name, some.table):
+        sample = real_sample(worlds, name, some.table, some.population).kept_in_memory()
+        warn_of_misfit(worlds, name, rows.table, rows.population)
+        if (n_rows := sum(len(twins.rows) for twins in sample.twins())) < len(rows.table):
+            notes.append(f"gaps measured on {n_rows:,} of {len(rows.table):,} rows")
     else:
         sample = simulated_sample(worlds, name).kept_in_memory()
-    for line in lines:
-        with line.noting_refusals(), no_warnings():
-            meter = measure_gaps(sample, line.output)
-            line.mean_gaps.append(float(np.nanmean(meter.gaps)))
-            line.rank_gaps.append(float(np.nanmean(meter.rank_gaps)))
-            if sample.simulated:
-                line.notes.append(f"measured on simulated people for {name}")
+        notes.append(f"measured on simulated people for {name}")
+    warn_of_small_groups(worlds, name)
+    with progress("Measuring", len(lines)) as advance:
+        for line in lines:
+            with line.noting_refusals(), no_warnings(), advance.part(1):
+                meter = measure_gaps(sample, line.output)
+                line.mean_gaps.append(meter.mean_gap.value)
+                line.rank_gaps.append(meter.rank_gap.value)
+                line.notes += [note for note in notes if note not in line.notes]

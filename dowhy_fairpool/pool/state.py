@@ -19,11 +19,11 @@ from ..opinion.distribution import PooledDistribution
 from ..opinion.operators import Operator
 from ..opinion.source import OpinionWeights
 from ..runtime.arrays import Array
-from ..sampling.holding import Holding, held_for_adjusting, held_for_dropping
+from ..sampling.holding import held_for_adjusting, held_for_dropping, held_for_learned
 from ..sampling.sampler import Sampler, Settings
 from ..sampling.table_opinions import TableOpinions
 from ..structure.graphs import by_name, latent_nodes
-from ..structure.panel import Panel
+from ..structure.panel import Names, Panel, build_panel
 from ..structure.pooled import PooledGraph
 from ..structure.removal import Descendants
 from ..structure.rules import VotingRule
@@ -113,7 +113,15 @@ class PoolState:
         self, values: Values = None, n_draws: int = 1, reads: Collection[str] | None = None
     ) -> Worlds:
         """Return the experts' worlds."""
-        return Worlds(self.experts, self.panel, values, n_draws, self.sampling.seed, reads)
+        return Worlds(
+            experts=self.experts,
+            panel=self.panel,
+            values=values,
+            n_draws=n_draws,
+            seed=self.sampling.seed,
+            reads=reads,
+            unknown_is_missing=self.sampling.missing == "integrate",
+        )
 
     def distribution(self, table: pd.DataFrame, keep: bool) -> PooledDistribution:
         """Return the pooled distribution of a table's rows."""
@@ -127,7 +135,7 @@ class PoolState:
         return (pooled.probabilities() if self.labels.size else pooled.mean().to_frame()).to_numpy()
 
     def unconstrained_scores(self, table: pd.DataFrame) -> Array:
-        """Return the same with no regard to fairness: the experts' mean, holding all they know."""
+        """Return the same with no regard to fairness: the experts' mean, holding all they may."""
         weights = self.voting_rule.weights
         opinions = TableOpinions(self._unconstrained, table)
         return opinions.means(
@@ -136,7 +144,7 @@ class PoolState:
 
     @cached_property
     def _unconstrained(self) -> dict[str, Sampler]:
-        return unconstrained_samplers(self.experts, self.panel.target, self.labels, self.sampling)
+        return unconstrained_samplers(self.experts, self.panel, self.labels, self.sampling)
 
     def plain(self, descendants: str) -> PoolState:
         """Return the state that drops or adjusts, with no calibration and no learning."""
@@ -174,15 +182,22 @@ class PoolState:
         """Return the sampler of an expert's dropping or adjusting opinion, or the learned one."""
         panel = self.panel
         if self.learned is not None and kind == LEARNED:
-            holding = Holding(tuple(self.learned.parents[panel.target]))
+            holding = held_for_learned(self.learned, panel.target)
             return Sampler(self.learned, panel.target, self.labels, holding, self.sampling)
         expert = self.experts[name]
         if kind == "drop":
-            latents = by_name(latent_nodes(self.voted.graph) - {panel.target})
+            latents = by_name(latent_nodes(self.voted.graph) - {panel.target, *panel.excluded})
             holding = held_for_dropping(expert, self.voted.fair_features, latents)
         else:
-            holding = held_for_adjusting(expert, panel.target, panel.protected, panel.resolving)
+            holding = held_for_adjusting(expert, panel)
         return Sampler(expert, panel.target, self.labels, holding, self.sampling)
+
+    def excluding(self, names: Names) -> PoolState:
+        """Return the state in which no score may read some more variables."""
+        panel = self.panel
+        more = build_panel(self.experts, panel.target, panel.protected, exclude=names).excluded
+        excluded = tuple(by_name({*panel.excluded, *more}))
+        return replace(self, panel=replace(panel, excluded=excluded))
 
     def without(self, absent: str) -> PoolState:
         """Return the state in which one expert has no say in either step."""

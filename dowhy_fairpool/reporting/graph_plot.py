@@ -28,6 +28,7 @@ _NODES = {
     "adjusted": ("#CFE6F5", VERMILION, "--", "black"),
     "read": ("#CFE6F5", BLUE, ":", "black"),
     "removed": ("white", VERMILION, "--", "black"),
+    "excluded": ("white", "#555555", "-.", "#555555"),
     "outvoted": ("#FDEFCB", ORANGE, ":", "black"),
     "disconnected": ("#EEEEEE", "#EEEEEE", "-", "#555555"),
 }

@@ -17,25 +17,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..audit.decisions import check_cut_off, choose_label
+from ..audit.decisions import CutOff, check_cut_off, choose_label
 from ..audit.result import Audit
 from ..errors import FairPoolError, warn, warning_once
 from ..fair_pool import FairPool
+from ..runtime.arrays import Array
 from ..runtime.files import check_destination, replace_file
 from ..runtime.memo import caching_means
 from ..tables.columns import check_table
+from ..tables.row_weights import check_population_weight
+from .accuracy import accuracy, unconstrained_name
 from .findings import (
-    UNCONSTRAINED,
-    accuracy,
+    audit_for,
     audit_table,
-    best_audit,
+    certainty,
     contested_edges,
     decisions,
+    direction,
     expert_findings,
+    scorecard_lines,
 )
 from .frontier_plot import check_frontier, plot_frontier
 from .graph_plot import plot_graphs
 from .plots import plot_audit, plot_contributions
+from .scorecard_plot import plot_scorecard
 from .wording import contribution_sentence, merged_reasons, rounded, shown
 
 _PACKAGES = ("dowhy-fairpool", "dowhy", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
@@ -54,6 +59,7 @@ def write_report(
     threshold: float | None = None,
     label: Any = None,
     frontier: pd.DataFrame | None = None,
+    population_weight: Any = None,
 ) -> Path:
     r"""Write one HTML page that explains a pool and how it does on a table.
 
@@ -68,8 +74,9 @@ def write_report(
     path : str or Path
         The file to write. An existing one is replaced only once the new page is complete.
     audit : Audit, optional
-        An audit of this pool, to save running one. If the table cannot be audited, simulated
-        people are, with a warning, and the page says so.
+        An audit of this pool on `df`, to save running one or to show its upper bound. One of
+        another predictor or other rows is not used, with a warning. If the table cannot be
+        audited, simulated people are, with a warning, and the page says so.
     rows : list, optional
         The index labels of people whose values, scores and reasons are to be shown.
     title : str, optional
@@ -77,6 +84,8 @@ def write_report(
         The decision, as in `Audit.flips`. By default the top quarter, by the last label.
     frontier : pandas.DataFrame, optional
         From `FairPool.frontier`, with `df` as its test rows. The page draws it and marks this pool.
+    population_weight : str or array, optional
+        As in `audit_fairness`. By default, the weights of the given audit.
 
     Returns
     -------
@@ -103,14 +112,18 @@ def write_report(
         raise FairPoolError("The table has no rows to report on. Give at least one.")
     path, labels = check_destination(path), pool.classes_
     label = choose_label(labels, labels[-1] if labels and label is None else label)
-    decision = {"top": check_cut_off(top, threshold), "threshold": threshold, "label": label}
+    rule = check_cut_off(top, threshold, label)
+    if population_weight is None and audit is not None and audit._subject is not None:
+        is_of_rows = not audit.simulated and audit.gaps.index.equals(df.index)
+        population_weight = audit._subject.weights if is_of_rows else None
+    weights = check_population_weight(population_weight, df)
     frontier = None if frontier is None else check_frontier(frontier)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(shown=shown, rounded=rounded, merged_reasons=merged_reasons)
     template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
     with caching_means(), warning_once():
         people = _people(pool, df, [rows] if isinstance(rows, str | int) else list(rows), label)
-        facts = _facts(pool, df, audit, decision, frontier)
+        facts = _facts(pool, df, weights, audit_for(pool, df, weights, audit), rule, frontier)
     page = template.render(title=title or f"Fair scores for {pool.target}", **facts, **people)
     replace_file(path, page.encode("utf-8", errors="replace"))
     return path
@@ -119,41 +132,47 @@ def write_report(
 def _facts(
     pool: FairPool,
     df: pd.DataFrame,
+    weights: Array,
     audit: Audit | None,
-    decision: dict[str, Any],
+    rule: CutOff,
     frontier: pd.DataFrame | None,
 ) -> dict[str, Any]:
     pooled, structure = pool.predict_distribution(df), pool.structure
-    audit = audit or best_audit(pool, df)
-    flips = decisions(audit, decision) if audit else None
+    flips = decisions(audit, rule) if audit else None
     scores = pooled.probabilities() if pool.classes_ else pooled.mean().to_frame()
-    measured = accuracy(pool, df, scores.to_numpy())
-    rank_gap = audit.summary["rank_gap"].max() if audit and "rank_gap" in audit.summary else np.nan
+    measured = accuracy(pool, df, scores.to_numpy(), weights)
+    rank_gap = audit.summary["rank_gap"].max() if audit else np.nan
     mark = (
         (rank_gap, measured.of_pool)
         if measured and np.isfinite([rank_gap, measured.of_pool]).all()
         else None
     )
-    views = pool.predict_experts(df).mean()
+    views = pool.predict_experts(df).mul(weights / weights.sum(), axis=0).sum()
+    card = pool.scorecard(rule.label) if pool.learning and pool.learning.additive else None
     return {
         "pool": pool,
         "structure": structure,
         "settings": pool.settings,
         "n_rows": len(df),
-        "decision": decision,
+        "n_people": weights.sum() if np.ptp(weights) else None,
+        "decision": rule,
+        "direction": audit and direction(audit, rule.label),
+        "certainty": audit and certainty(audit),
+        "scorecard": None if card is None else scorecard_lines(card),
+        "scorecard_picture": None if card is None or card.empty else _picture(plot_scorecard, card),
         "flips": flips,
         "accuracy": measured,
-        "unconstrained": UNCONSTRAINED,
+        "unconstrained": unconstrained_name(pool),
         "frontier": None
         if frontier is None
         else _picture(partial(plot_frontier, mark=mark), frontier),
         "marked": mark is not None,
-        "findings": expert_findings(pool, df),
+        "findings": expert_findings(pool, df, weights, audit),
         "graphs": _picture(plot_graphs, pool) if len(structure.variables) <= _MOST_DRAWN else None,
         "contested": contested_edges(pool),
         # An average over one person is that person's score.
         "views": {expert: views[expert] for expert in pool.weights.index} if len(df) > 1 else None,
-        "disagreement": pooled.disagreement().mean(),
+        "disagreement": np.average(pooled.disagreement(), weights=weights),
         "audit": audit,
         "audit_table": None
         if audit is None

@@ -55,3 +55,8 @@ def count_up(counts: Array) -> tuple[Array, Array]:
     """Return, for runs of some lengths, each item's run and its place in that run."""
     runs = np.repeat(np.arange(len(counts)), counts)
     return runs, np.arange(len(runs)) - (np.cumsum(counts) - counts)[runs]
+
+
+def repeats_for(weights: Array) -> Array:
+    """Return how often to repeat each row to match its weight (systematic resampling)."""
+    return np.asarray(np.diff(np.floor(np.cumsum(weights) + 0.5), prepend=0).astype(np.intp))

@@ -38,3 +38,10 @@ def one_blas_thread() -> Iterator[None]:
             _callers -= 1
             if not _callers:
                 _limit.close()
+
+
+@contextmanager
+def one_openmp_thread() -> Iterator[None]:
+    """Limit scikit-learn's trees, whose threads cost more than they save on small fits."""
+    with _controller().limit(limits=1, user_api="openmp"):
+        yield

@@ -3,37 +3,62 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
 from dowhy import gcm
 from tqdm import tqdm
 
 QUIET_SECONDS = 3.0
-_OUTER: ContextVar[Callable[[float], object] | None] = ContextVar("outer_job", default=None)
+
+
+class Progress:
+    """Counts the work done on a job, and reports it as a share of the whole."""
+
+    def __init__(self, total: float, report: Callable[[float], object]) -> None:
+        self._total, self._report, self._done = total, report, 0.0
+        # Work that is set aside for the next inner job to count.
+        self._set_aside = 0.0
+
+    def __call__(self, done: float) -> None:
+        done = min(done, self._total - self._done)
+        self._done += done
+        self._report(done / (self._total or 1))
+
+    @contextmanager
+    def part(self, amount: float) -> Iterator[None]:
+        """Count so much work by the block's end. The first job inside it counts it bit by bit."""
+        end, self._set_aside = self._done + amount, amount
+        yield
+        self._set_aside = 0.0
+        self(max(end - self._done, 0))
+
+    def inner(self, total: float) -> Progress:
+        """Return the counter of a job within this one."""
+        amount, self._set_aside = self._set_aside, 0.0
+        return Progress(total, lambda share: self(share * amount))
+
+
+_CURRENT: ContextVar[Progress | None] = ContextVar("current_job", default=None)
 
 
 @contextmanager
-def progress(task: str, total: float, show: bool = True) -> Iterator[Callable[[float], object]]:
-    """Yield a function that counts work done. An inner job only refreshes the outer bar."""
-    if (outer := _OUTER.get()) is not None:
-        yield lambda done: outer(0)
-        return
-    with tqdm(
-        desc=task,
-        total=total,
-        delay=QUIET_SECONDS,
-        disable=not (show and gcm.config.show_progress_bars),
-        leave=False,
-        miniters=0,
-        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
-    ) as bar:
-
-        def advance(done: float) -> None:
-            bar.update(min(done, total - bar.n))
-
-        token = _OUTER.set(advance)
-        try:
-            yield advance
-        finally:
-            _OUTER.reset(token)
+def progress(task: str, total: float, show: bool = True) -> Iterator[Progress]:
+    """Yield a counter of work done. Only the outermost job has a bar."""
+    with ExitStack() as stack:
+        if (outer := _CURRENT.get()) is not None:
+            counter = outer.inner(total)
+        else:
+            bar = tqdm(
+                desc=task,
+                total=1,
+                delay=QUIET_SECONDS,
+                disable=not (show and gcm.config.show_progress_bars),
+                leave=False,
+                miniters=0,
+                bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+            )
+            stack.enter_context(bar)
+            counter = Progress(total, lambda share: bar.update(min(share, 1 - bar.n)))
+        stack.callback(_CURRENT.reset, _CURRENT.set(counter))
+        yield counter

@@ -132,6 +132,15 @@ def hash_rows(columns: Sequence[Array], n_rows: int) -> Array:
     return digest
 
 
+def shuffled_by_content(columns: Sequence[Array], n_rows: int) -> Array:
+    """Return the rows' positions in a random order that their order in the table cannot change."""
+    digests = hash_rows(columns, n_rows)
+    order = np.argsort(digests, kind="stable")
+    # Equal rows are told apart by their number, so that a sample may take some and leave others.
+    numbers = np.arange(n_rows) - np.searchsorted(digests[order], digests[order])
+    return np.asarray(order[np.argsort(mix_bits(digests[order] + numbers.astype(np.uint64), 2))])
+
+
 def uniform_by_row(digests: Array, n_draws: int, seed: int) -> Array:
     """Return ``(rows, n_draws)`` draws: stratified within a row, independent between rows."""
     strata = portable_permutation(n_draws, seed) / n_draws

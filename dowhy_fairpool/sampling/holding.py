@@ -14,7 +14,8 @@ from ..counterfactuals.noise_groups import protected_and_descendants
 from ..errors import FairPoolError, RowError, listing, prefixed, warn
 from ..experts.expert import Expert
 from ..runtime.arrays import Array
-from ..structure.graphs import PROJECTED, Graph, by_name, search
+from ..structure.graphs import FILLS, PROJECTED, Graph, by_name, first_visible, search
+from ..structure.panel import Panel
 from ..tables.columns import hint_for_column
 from ..tables.domains import UNSEEN
 
@@ -50,10 +51,15 @@ def held_for_dropping(
     )
 
 
-def held_for_adjusting(
-    expert: Expert, target: str, protected: Collection[str], resolving: Collection[str]
-) -> Holding:
+def held_for_learned(learned: Expert, target: str) -> Holding:
+    """Hold every feature of a learned model. `read_rows` adds what says that a cell is missing."""
+    flags = {flag for _, flag, _ in learned.graph.graph.get(FILLS, ())}
+    return Holding(tuple(name for name in learned.parents[target] if name not in flags))
+
+
+def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
     """Hold the non-descendants and the descendants' noise, by the expert's own graph."""
+    target, protected, resolving = panel.target, panel.protected, panel.resolving
     whole: Graph = nx.DiGraph([*expert.graph.edges(), *expert.graph.graph.get(PROJECTED, ())])
     for node in protected:
         if (
@@ -70,6 +76,8 @@ def held_for_adjusting(
     moving = protected_and_descendants(expert, protected, resolving) & causes
     read = causes - _protected_without_mediators(expert, protected, moving)
     read -= _noise_of_protected(expert, target, protected)
+    if excluded := read & set(panel.excluded):
+        read -= excluded | _unusable_without(expert, excluded, moving, set(protected), read)
     latent = read & expert.latent - {*protected, *resolving}
     return Holding(
         tuple(by_name(read - latent)),
@@ -84,6 +92,22 @@ def _protected_without_mediators(
 ) -> set[str]:
     """Return the protected variables that no descendant's noise is recovered from."""
     return set(protected) - set(expert.upstream(moving - set(protected)))
+
+
+def _unusable_without(
+    expert: Expert, excluded: set[str], moving: set[str], protected: set[str], read: set[str]
+) -> set[str]:
+    """Return what is of no use to read once some variables are not.
+
+    A descendant's noise cannot be recovered without its parents, so it is then drawn afresh.
+    """
+    hidden = expert.latent - moving
+    usable: set[str] = set()
+    for node in moving & read - protected - excluded:
+        inputs = set(first_visible(expert.parents, node, hidden))
+        if not inputs & excluded:
+            usable |= {node, *inputs}
+    return moving - usable
 
 
 def _noise_of_protected(expert: Expert, target: str, protected: Collection[str]) -> set[str]:
@@ -119,4 +143,9 @@ def read_rows(
                 f"{domain.complaint(cells.iloc[int(unseen.argmax())])} It is treated as missing."
             )
             codes[unseen] = np.nan
+    for name, flag, value in expert.graph.graph.get(FILLS, ()):
+        # A whole column that is absent says nothing about anyone, and is drawn.
+        rows[flag] = np.isnan(rows.get(name, np.zeros(len(table)))) * 1.0
+        if name in rows:
+            rows[name] = np.where(rows[flag], value, rows[name])
     return rows

@@ -19,9 +19,10 @@ from ..opinion.source import OpinionWeights
 from ..pool.state import PoolState
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream, hashed_uniform
+from ..sampling.holding import held_for_learned
 from ..sampling.sampler import OWN_NOISE, Settings
 from ..sampling.table_opinions import shared_labels
-from ..structure.graphs import EXCLUSIVE, PROJECTED, bare_graph, by_name
+from ..structure.graphs import EXCLUSIVE, FILLS, PROJECTED, SMALL_GROUPS, bare_graph, by_name
 from ..structure.panel import build_panel
 from ..structure.rules import VotingRule
 from .parts import NotStorable, encode
@@ -61,7 +62,15 @@ def scoring_part(state: PoolState) -> dict[str, Any]:
             ((*key, draws) for key, draws in _noise(state).items()),
             key=lambda each: (str(each[0]), each[1]),
         ),
+        # Only a pool that uses a later key has it, so that others keep their fingerprints.
+        **({"excluded": panel.excluded} if panel.excluded else {}),
     }
+
+
+def format_of(state: PoolState) -> int:
+    """Return the oldest format that holds a pool, so that older releases read all that they can."""
+    has_fills = state.learned is not None and FILLS in state.learned.graph.graph
+    return 2 if state.panel.excluded or has_fills else 1
 
 
 def record_part(state: PoolState) -> dict[str, Any]:
@@ -85,7 +94,19 @@ def record_part(state: PoolState) -> dict[str, Any]:
             "max_gap": learning.max_gap,
             "n_rows": learning.n_rows,
             "simulated": learning.simulated,
+            "max_rank_bias": learning.max_rank_bias,
+            "confidence": learning.confidence,
+            "monotone": list(learning.monotone.items()),
+            "additive": learning.additive,
+            "label": learning.label,
+            "note": learning.note,
         },
+        "small_groups": [
+            (name, node, groups)
+            for name, expert in state.experts.items()
+            for node, groups in expert.graph.graph.get(SMALL_GROUPS, {}).items()
+            if groups and node in state.panel.protected
+        ],
     }
 
 
@@ -97,6 +118,8 @@ def state_from(
         each["name"]: given[each["name"]] if "signature" in each else _expert_from(each)
         for each in scoring["experts"]
     }
+    for name, node, groups in record.get("small_groups", ()):
+        experts[name].graph.graph.setdefault(SMALL_GROUPS, {})[node] = list(groups)
     noise = {(node, slot): draws for node, slot, draws in scoring["noise"]}
     weights = OpinionWeights(
         {name: weight for name, weight, _ in scoring["opinions"]},
@@ -117,7 +140,13 @@ def state_from(
     )
     state = PoolState(
         experts=experts,
-        panel=build_panel(experts, scoring["target"], scoring["protected"], scoring["resolving"]),
+        panel=build_panel(
+            experts,
+            scoring["target"],
+            scoring["protected"],
+            scoring["resolving"],
+            scoring.get("excluded", ()),
+        ),
         voting_rule=VotingRule(scoring["rule"], dict(scoring["votes"])),
         order=scoring["order"],
         indirect=scoring["indirect"],
@@ -143,13 +172,19 @@ def state_from(
     if found := record["learning"]:
         learned = _expert_from(scoring["learned"])
         learning = Learning(
-            features=learned.parents[scoring["target"]],
+            features=list(held_for_learned(learned, scoring["target"]).variables),
             guaranteed=found["guaranteed"],
             gaps=pd.DataFrame({column: list(values) for column, values in found["gaps"]}, index),
             max_rank_gap=found["max_rank_gap"],
             max_gap=found["max_gap"],
             n_rows=found["n_rows"],
             simulated=found["simulated"],
+            max_rank_bias=found.get("max_rank_bias"),
+            confidence=found.get("confidence"),
+            monotone=dict(found.get("monotone", ())),
+            additive=found.get("additive", False),
+            label=found.get("label"),
+            note=found.get("note", ""),
         )
         return replace(state, learned=learned, learning=learning)
     return state
@@ -175,6 +210,7 @@ def graph_part(expert: Expert) -> dict[str, Any]:
         "edges": tuple(graph.edges),
         "projected_edges": graph.graph.get(PROJECTED, ()),
         "exclusive_pairs": graph.graph.get(EXCLUSIVE, ()),
+        **({"fills": graph.graph[FILLS]} if FILLS in graph.graph else {}),
     }
 
 
@@ -199,8 +235,12 @@ def _expert(expert: Expert, state: PoolState) -> dict[str, Any]:
 def _expert_from(part: Mapping[str, Any]) -> Expert:
     found = part["graph"]
     graph = bare_graph(found["variables"], found["edges"], found["latent"])
-    for key, name in ((PROJECTED, "projected_edges"), (EXCLUSIVE, "exclusive_pairs")):
-        if found[name]:
+    for key, name in (
+        (PROJECTED, "projected_edges"),
+        (EXCLUSIVE, "exclusive_pairs"),
+        (FILLS, "fills"),
+    ):
+        if found.get(name):
             graph.graph[key] = found[name]
     return Expert(
         part["name"],

@@ -19,6 +19,11 @@ Links: TypeAlias = Mapping[str, Collection[str]]
 PROJECTED = "fairpool_projected_edges"
 # The graph attribute that lists pairs of 0/1 variables which the data never had both at 1.
 EXCLUSIVE = "fairpool_exclusive_pairs"
+# The graph attribute that lists, by variable, the values that few training rows had, and how few.
+SMALL_GROUPS = "fairpool_small_groups"
+# The graph attribute of a learned model that lists each feature whose missing cells it fills, the
+# 0/1 variable that says so, and the encoded value that they get.
+FILLS = "fairpool_fills"
 
 
 def by_name(names: Iterable[str]) -> list[str]:
@@ -51,7 +56,11 @@ def bare_copy(graph: Graph) -> Graph:
     """Copy a graph's nodes, edges and latent marks, and what fitting recorded on it."""
     copy = bare_graph(graph, graph.edges(), latent_nodes(graph))
     copy.graph.update(
-        {key: graph.graph[key] for key in (PROJECTED, EXCLUSIVE) if key in graph.graph}
+        {
+            key: graph.graph[key]
+            for key in (PROJECTED, EXCLUSIVE, SMALL_GROUPS, FILLS)
+            if key in graph.graph
+        }
     )
     return copy
 

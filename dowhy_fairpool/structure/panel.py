@@ -29,6 +29,8 @@ class Panel:
     target: str
     protected: tuple[str, ...] = ()
     resolving: tuple[str, ...] = ()
+    #: The variables that no score may read.
+    excluded: tuple[str, ...] = ()
 
     @cached_property
     def children(self) -> dict[str, Links]:
@@ -62,12 +64,22 @@ class Panel:
 
 
 def build_panel(
-    experts: Experts, target: str, protected: Names | None = None, resolving: Names = ()
+    experts: Experts,
+    target: str,
+    protected: Names | None = None,
+    resolving: Names = (),
+    exclude: Names = (),
 ) -> Panel:
     """Check the experts and the names. With `protected` None, nothing needs protecting."""
     named = name_experts(experts)
     graphs = {name: _graph_of(name, named[name]) for name in by_name(named)}
-    panel = Panel(graphs, target, _names("protected", protected), _names("resolving", resolving))
+    panel = Panel(
+        graphs=graphs,
+        target=target,
+        protected=_names("protected", protected),
+        resolving=_names("resolving", resolving),
+        excluded=_names("exclude", exclude),
+    )
     _check_spellings(panel.children_with_latents)
     for name, graph in graphs.items():
         if target not in graph:
@@ -108,7 +120,8 @@ def _check_roles(panel: Panel) -> None:
     if not panel.protected:
         raise FairPoolError("No variable is protected. Name at least one in protected=.")
     known: set[str] = set().union(*panel.children_with_latents.values())
-    for role, names in (("protected", panel.protected), ("resolving", panel.resolving)):
+    roles = {"protected": panel.protected, "resolving": panel.resolving, "excluded": panel.excluded}
+    for role, names in roles.items():
         for name in names:
             if name == panel.target:
                 raise FairPoolError(f"The target {name!r} cannot be {role}. Take it off that list.")

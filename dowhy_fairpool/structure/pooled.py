@@ -26,9 +26,9 @@ class PooledGraph:
     Attributes
     ----------
     graph : networkx.DiGraph
-        The target and its ancestors.
+        The target and its ancestors. An excluded one is marked latent.
     fair_features : list of str
-        The observed ancestors, sorted.
+        The observed ancestors that are not excluded, sorted.
     edges : pandas.DataFrame
         ``source``, ``target``, ``depth``, ``support``, ``status`` and ``reason``, in voting order.
     variables : pandas.DataFrame
@@ -37,8 +37,8 @@ class PooledGraph:
         By expert, the kept variables that descend from a protected one for them.
     proxies : dict
         What a score reads that causes a protected variable or shares a cause with one, and how.
-    target, protected, resolving
-        As given; the last two as sorted lists.
+    target, protected, resolving, excluded
+        As given; the last three as sorted lists.
 
     Examples
     --------
@@ -55,13 +55,15 @@ class PooledGraph:
             raise FairPoolError(f"indirect={indirect!r} is not usable. Give True or False.")
         decision = Decision(panel, voting_rule, order, indirect)
         self._roles = panel.target, panel.protected, panel.resolving
-        self._graph = _induced(decision.graph, decision.kept, panel.latent)
-        self._features = by_name(decision.kept - panel.latent - {panel.target})
-        self._unfair_under = decision.descendants.among(decision.kept - {panel.target})
+        read = decision.kept - {panel.target, *panel.excluded}
+        self._excluded = panel.excluded
+        self._graph = _induced(decision.graph, decision.kept, {*panel.latent, *panel.excluded})
+        self._features = by_name(read - panel.latent)
+        self._unfair_under = decision.descendants.among(read)
         self._proxies = find_proxies(panel, self._features)
         self._edges = edge_table(decision)
         self._variables = variable_table(decision, self._proxies)
-        self._variables["read"] = self._variables.index.isin(decision.kept - {panel.target})
+        self._variables["read"] = self._variables.index.isin(read)
 
     def as_read_by(
         self, panel: Panel, reads: Mapping[str, str], unadjusted: Collection[str]
@@ -86,6 +88,10 @@ class PooledGraph:
     @property
     def resolving(self) -> list[str]:
         return list(self._roles[2])
+
+    @property
+    def excluded(self) -> list[str]:
+        return list(self._excluded)
 
     @property
     def graph(self) -> Graph:
@@ -147,6 +153,7 @@ def pool_graphs(
     weights: Weights = None,
     indirect: bool = False,
     resolving: Names = (),
+    exclude: Names = (),
 ) -> PooledGraph:
     """Remove what protected variables cause, and pool the graphs by ordered voting.
 
@@ -169,6 +176,8 @@ def pool_graphs(
         Also keep fair causes whose paths to the target all run through removed variables.
     resolving : str or list of str
         Descendants accepted as legitimate. They stay, and paths through them are not followed.
+    exclude : str or list of str
+        Variables that no score may read. They are not protected: their descendants stay.
 
     Returns
     -------
@@ -187,7 +196,7 @@ def pool_graphs(
     >>> fp.pool_graphs({"alice": alice, "bob": bob}, target="Y", protected="Gnd").fair_features
     ['Cvr']
     """
-    panel = build_panel(experts, target, () if protected is None else protected, resolving)
+    panel = build_panel(experts, target, () if protected is None else protected, resolving, exclude)
     pooled = PooledGraph(panel, _voting_rule(experts, rule, weights), order, indirect)
     for message in weaknesses_of(pooled):
         warn(message)

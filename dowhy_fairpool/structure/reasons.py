@@ -92,6 +92,8 @@ class _VariableReasons:
             return "target", "the variable to predict"
         if variable in decision.panel.protected:
             return "protected", "named as protected"
+        if variable in decision.panel.excluded:
+            return "excluded", "named in exclude=, so no score reads it; what it causes may count"
         if variable in decision.removal.removed:
             return "removed", decision.removal.reason(variable)
         if variable in decision.kept:

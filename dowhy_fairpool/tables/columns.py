@@ -7,11 +7,9 @@ from collections.abc import Collection, Hashable, Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, did_you_mean, listing, rows_named
-from ..runtime.arrays import Array
 from ..structure.text import fold
 from .domains import plain
 
@@ -76,16 +74,3 @@ def hint_for_column(name: str, table: pd.DataFrame) -> str:
     if fold(name) in [fold(level) for level in table.index.names if level is not None]:
         return " It is in the index: call reset_index()."
     return did_you_mean(name, table.columns)
-
-
-def check_sample_weight(sample_weight: Any, n_rows: int) -> Array:
-    """Return a weight for each row, scaled so that the positive ones have a mean of 1."""
-    if sample_weight is None:
-        return np.ones(n_rows)
-    weights = np.asarray(sample_weight)
-    usable = weights.shape == (n_rows,) and weights.dtype.kind in "biuf"
-    if not (usable and np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
-        raise FairPoolError(
-            f"sample_weight is not usable. Give {n_rows} finite numbers, 0 or more and not all 0."
-        )
-    return np.asarray(weights / weights[weights > 0].mean(), dtype=float)

@@ -54,15 +54,23 @@ def test_probabilities_are_calibrated_and_intervals_cover():
 @pytest.mark.parametrize("kind", ["number", "3 labels"])
 def test_the_smooth_gaps_slope(kind):
     pool, _, train, _ = world(kind)
-    problem = learner_for(pool._state, train[:300], False, None).problem
+    problem = learner_for(pool._state, train[:300]).problem
     objective, weights = problem.objective, problem.start
-    gaps, slope = objective.smooth_gaps(weights, 0.01)
+    smooth = objective.smooth_figures(weights, 0.01)
+    of_changes = [np.tile([1.0, -2.0], (objective.n_logits, 1))]
+
+    def total(flat):
+        found = objective.smooth_figures(flat.reshape(weights.shape), 0.01)
+        return found.gaps.sum() + (found.mean_changes[0] * of_changes[0]).sum()
+
     numeric = approx_fprime(
         weights.ravel(),
-        lambda w: objective.smooth_gaps(w.reshape(weights.shape), 0.01)[0].sum(),
+        total,
         1e-7,
     )
-    np.testing.assert_allclose(slope(np.ones_like(gaps)).ravel(), numeric, atol=1e-4)
+    np.testing.assert_allclose(
+        smooth.slope(np.ones_like(smooth.gaps), of_changes).ravel(), numeric, atol=1e-4
+    )
 
 
 def test_reading_the_protected_variable_recovers_the_residual():

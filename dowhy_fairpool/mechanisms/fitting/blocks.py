@@ -1,4 +1,4 @@
-"""Blocks of a regression's columns: a label's effects, a line, its bends, an interaction."""
+"""Blocks of a regression's columns: labels' effects, a line, its bends and heaps, interactions."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import median_filter
 
 from ...runtime.arrays import Array
 from ...tables.domains import Domain
@@ -19,6 +20,9 @@ from ..effects import Axis, Curve, Lookup, SumOfEffects, Surface
 
 # An interaction gives a place of their own to this many labels at most, of this many rows at least.
 _MOST_PLACES, _LEAST_ROWS = 8, 20
+# From this many labels on, an effect may also vary over all of them, shrunk towards the common one.
+_MANY_LABELS = 5
+_MOST_HEAPS = 12
 
 
 class Block(ABC):
@@ -28,6 +32,11 @@ class Block(ABC):
     size: int
     #: The ridge penalty on each weight.
     penalty = 1.0
+
+    @property
+    def n_free(self) -> float:
+        """How many free weights it amounts to."""
+        return self.size
 
     @abstractmethod
     def columns(self, parents: Sequence[Array]) -> Any:
@@ -92,6 +101,25 @@ class Bends(Block):
         return Curve(self.knots, starts, coefficients)
 
 
+class Heaps(Block):
+    """A column for each value at which rows heap up, such as a code for "no record"."""
+
+    def __init__(self, parent: int, values: Array) -> None:
+        self.parents, self.values, self.size = (parent,), values, len(values)
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return sparse.csr_matrix(self.effect(np.eye(self.size))(parents[self.parents[0]]).T)
+
+    def effect(self, weights: Array) -> Curve:
+        # A heap is as wide as the rounding of a float32, in which a table may come back.
+        width = np.minimum(1e-7 * np.abs(self.values), np.diff(self.values).min(initial=1) / 4)
+        above = np.nextafter(self.values + width, np.inf)
+        knots = np.column_stack([self.values - width, above]).ravel()
+        heights = np.zeros((1, *weights.shape[:-1], len(knots) + 1))
+        heights[..., 1::2] = weights
+        return Curve(knots, np.zeros(len(knots) + 1), heights)
+
+
 class Interaction(Block):
     """Products of two parents' columns. Each axis's first place is left to the main effects."""
 
@@ -117,6 +145,23 @@ class Interaction(Block):
         table = np.zeros((*weights.shape[:-1], self.first.size, self.second.size))
         table[..., 1:, 1:] = weights.reshape(*weights.shape[:-1], self.first.size - 1, -1)
         return Surface(self.first, self.second, table)
+
+
+class VaryingEffect(Interaction):
+    """One parent's effect, as it differs for every label of another.
+
+    Its penalty is estimated from how much the labels differ, so a rare one keeps the common effect.
+    """
+
+    def __init__(
+        self, parents: tuple[int, int], first: Axis, second: Axis, penalty: float, n_free: float
+    ) -> None:
+        super().__init__(parents, first, second)
+        self.penalty, self._n_free = penalty, n_free
+
+    @property
+    def n_free(self) -> float:
+        return self._n_free
 
 
 def _sparse_rows(places: Array, values: Array, size: int) -> Any:
@@ -150,15 +195,17 @@ def penalties(blocks: Sequence[Block]) -> Array:
 def sum_of_effects(blocks: Sequence[Block], weights: Array) -> SumOfEffects:
     """Return the function that weights on the design matrix make. A line joins its bends."""
     parts = np.split(weights, np.cumsum([1, *(block.size for block in blocks)])[:-1], axis=-1)
-    effects: dict[tuple[int, ...], Lookup | Curve | Surface] = {}
+    effects: dict[object, tuple[tuple[int, ...], Lookup | Curve | Surface]] = {}
     for block, part in zip(blocks, parts[1:], strict=True):
-        effect, line = block.effect(np.array(part)), effects.get(block.parents)
-        if isinstance(effect, Curve) and isinstance(line, Curve):
-            line, effect = sorted((line, effect), key=lambda curve: len(curve.knots))
+        key = block.parents if isinstance(block, Line | Bends) else block
+        effect = block.effect(np.array(part))
+        if key in effects:
+            curves = cast(tuple[Curve, Curve], (effects[key][1], effect))
+            line, effect = sorted(curves, key=lambda curve: len(curve.knots))
             effect.coefficients[0] += line.coefficients[1] * (effect.starts - line.starts)
             effect.coefficients[1] += line.coefficients[1]
-        effects[block.parents] = effect
-    return SumOfEffects(np.array(weights[..., 0]), tuple(effects.items()))
+        effects[key] = block.parents, effect
+    return SumOfEffects(np.array(weights[..., 0]), tuple(effects.values()))
 
 
 def is_constant(values: Array) -> bool:
@@ -179,14 +226,31 @@ def knots_for(values: Array, count: int) -> Array:
     return np.asarray(knots[np.diff(knots, prepend=-np.inf) > 1e-9 * np.ptp(values)])
 
 
+def heaps_in(values: Array) -> Array:
+    """Return the values that many rows share, and that stand out from their neighbours or apart."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 4 or counts.max() < _LEAST_ROWS:
+        return distinct[:0]
+    stands_out = counts > 3 * median_filter(counts, size=11, mode="mirror")
+    steps = np.diff(distinct)
+    stretch = np.r_[0, np.cumsum(steps > max(5 * np.median(steps), 0.1 * steps.sum()))]
+    apart = stretch != np.bincount(stretch, counts).argmax()
+    found = np.flatnonzero((counts >= _LEAST_ROWS) & (stands_out | apart))
+    ranked = found[np.lexsort((-counts[found], ~apart[found]))]
+    return np.asarray(distinct[np.sort(ranked[:_MOST_HEAPS])])
+
+
 class Choices:
     """The blocks that some parents offer."""
 
     def __init__(self, parents: Sequence[Array], domains: Sequence[Domain]) -> None:
         self.main: list[Block] = []
+        #: What a number's line may gain: bends, and heaps.
         self.bends: list[Block] = []
         #: By parent, its axes for interactions, the coarsest first.
         self.axes: dict[int, list[Axis]] = {}
+        #: By parent of many labels, the axis that gives every label a place of its own.
+        self.every_label: dict[int, Axis] = {}
         for place, (values, domain) in enumerate(zip(parents, domains, strict=True)):
             if is_constant(values):
                 continue
@@ -199,6 +263,8 @@ class Choices:
         self.main.append(Line(place, values))
         options = (knots_for(values, count) for count in (3, 5, 8, 13) if len(values) >= 8 * count)
         self.bends += {len(k): Bends(place, k) for k in options if len(k) > 2}.values()
+        if len(heaps := heaps_in(values)):
+            self.bends.append(Heaps(place, heaps))
         line = values.mean() + values.std() * np.array([0.0, 1.0])
         bent = knots_for(values, 5)
         self.axes[place] = [Axis(knots=line), *([Axis(knots=bent)] if len(bent) > 2 else [])]
@@ -206,6 +272,8 @@ class Choices:
     def _add_labels(self, place: int, codes: Array, domain: Domain) -> None:
         self.main.append(Labels(place, domain.size))
         counts = np.bincount(codes.astype(np.intp), minlength=domain.size)
+        if np.count_nonzero(counts) >= _MANY_LABELS:
+            self.every_label[place] = Axis(places=np.argsort(domain.order) + 1)
         common = domain.order[np.argsort(-counts[domain.order], kind="stable")][:_MOST_PLACES]
         common = common[counts[common] >= _LEAST_ROWS]
         if len(common) > 1:

@@ -10,12 +10,13 @@ import numpy as np
 
 from ...runtime.arrays import Array
 from ...runtime.blas import one_blas_thread
-from .blocks import Block, Choices, penalties
+from .blocks import Block, Choices, Labels, VaryingEffect, penalties
 from .selection import Fit, TrainingRows, first_fit, select
 from .solver import minimise, padded
 
 # Generalised cross-validation picks one of these multiples of the blocks' penalties.
 _STRENGTHS = np.array([0, 0.01, 0.1, 1, 3, 10, 30])
+_FEW_GROUPS, _LIGHT_PENALTY = 8, 0.01
 
 
 @one_blas_thread()
@@ -29,17 +30,20 @@ def fit_location(
         if start is None
         else fitter(start.blocks, start.design, None)
     )
-    return select(fitter, fit, rows, choices.bends, choices.axes, rounds=3)
+    return select(fitter, fit, rows, choices.bends, choices, rounds=3)
 
 
 def _least_squares(
     values: Array, rows: TrainingRows, blocks: list[Block], design: Any, _: Fit | None
 ) -> Fit:
     counts, size = rows.counts, rows.size
-    centre, scales = counts @ values / size, np.sqrt(penalties(blocks)[1:])
+    centre, scales = counts @ values / size, np.sqrt(_cross_validated_penalties(blocks))
     products, centred = rows.products(design), values - centre
     means = products[0, 1:] / size
-    covariance = (products[1:, 1:] - np.outer(means, means) * size) / np.outer(scales, scales)
+    fixed = [block.penalty * isinstance(block, VaryingEffect) for block in blocks]
+    covariance = products[1:, 1:] - np.outer(means, means) * size
+    covariance += np.diag(np.repeat(fixed, _sizes(blocks)))
+    covariance /= np.outer(scales, scales)
     variances, directions = np.linalg.eigh(covariance)
     kept = variances > 1e-11 * variances.max(initial=0)
     variances, directions = variances[kept], directions[:, kept]
@@ -61,6 +65,24 @@ def _least_squares(
     )
 
 
+def _sizes(blocks: list[Block]) -> Array:
+    return np.array([block.size for block in blocks], dtype=np.intp)
+
+
+def _cross_validated_penalties(blocks: list[Block]) -> Array:
+    """Return the penalties that cross-validation scales. A varying effect brings its own.
+
+    One of a few groups is hardly shrunk: that would hide a small group's disadvantage from twins.
+    """
+    light = [
+        isinstance(block, VaryingEffect)
+        or (isinstance(block, Labels) and block.size <= _FEW_GROUPS)
+        for block in blocks
+    ]
+    by_block = np.where(light, _LIGHT_PENALTY, [block.penalty for block in blocks])
+    return np.repeat(by_block, _sizes(blocks))
+
+
 def fit_log_spread(residuals: Array, rows: TrainingRows, choices: Choices) -> Fit | None:
     """Fit the logarithm of the residuals' mean size. Return None if no parent changes it."""
     sizes = np.abs(residuals) / np.abs(residuals).mean() + 1e-3
@@ -71,7 +93,7 @@ def fit_log_spread(residuals: Array, rows: TrainingRows, choices: Choices) -> Fi
         first_fit(fitter, [], rows),
         rows,
         [*choices.main, *choices.bends],
-        choices.axes,
+        choices,
         rounds=2,
     )
     return fit if fit.blocks else None

@@ -44,7 +44,7 @@ def select_logits(
     )
     fitter = partial(_fit, np.ascontiguousarray(tally.T), rows)
     fit = first_fit(fitter, choices.main, rows)
-    return select(fitter, fit, rows, choices.bends, choices.axes, rounds=2 if n_labels <= 3 else 1)
+    return select(fitter, fit, rows, choices.bends, choices, rounds=2 if n_labels <= 3 else 1)
 
 
 def label_loss(logits: Array, tally: Array) -> tuple[float, Array]:
@@ -97,4 +97,4 @@ def _fit(
     value, chances = evaluate(weights)
     variance = (chances * (1 - chances)) @ rows.counts / rows.size + 1 / rows.size
     scores = (counted / rows.counts - chances).T / np.sqrt(variance)
-    return Fit(blocks, design, weights, 2 * value, scores)
+    return Fit(blocks, design, weights, 2 * value, scores, float(variance.mean()))

@@ -172,7 +172,11 @@ class _Judge:
 
     def better(self, simple: _Candidate, other: _Candidate) -> _Candidate:
         saved = self.penalised(simple) - self.penalised(other)
-        return other if saved > cost(0, self._rows.size, _WORTHWHILE) else simple
+        return (
+            other
+            if saved > max(cost(0, self._rows.size), _WORTHWHILE * self._rows.size)
+            else simple
+        )
 
     def with_best_shape(
         self, candidate: _Candidate, grouping: tuple[int, Array] | None

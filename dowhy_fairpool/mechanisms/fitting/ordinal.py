@@ -42,12 +42,12 @@ def fit_ordinal(
     )
     model = _OrderedProbit(support.bins[first], rows)
     location = first_fit(model.fit_location, choices.main, rows)
-    location = select(model.fit_location, location, rows, choices.bends, choices.axes, rounds=2)
+    location = select(model.fit_location, location, rows, choices.bends, choices, rounds=2)
     model.keep(location)
     even = model.spread
     if with_spread:
         model.keep(
-            select(model.fit_spread, even, rows, [*choices.main, *choices.bends], {}, rounds=1)
+            select(model.fit_spread, even, rows, [*choices.main, *choices.bends], None, rounds=1)
         )
     return OrdinalFit(model.location, model.spread if model.spread.blocks else None, model.cuts)
 

@@ -7,7 +7,7 @@ pass are fitted together, and kept if the likelihood gains what they cost.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -19,11 +19,27 @@ from scipy import linalg, sparse
 
 from ...runtime.arrays import Array, distinct_rows
 from ..effects import Axis, SumOfEffects
-from .blocks import Bends, Block, Interaction, design_matrix, sum_of_effects
+from .blocks import (
+    Bends,
+    Block,
+    Choices,
+    Heaps,
+    Interaction,
+    VaryingEffect,
+    design_matrix,
+    sum_of_effects,
+)
 from .solver import gram
+from .varying import LabelledScores
 
 _MOST_INTERACTIONS_A_ROUND = 3
 _MOST_PAIRS_TESTED = 6
+# The deviance a person that a term must save to matter. Pairs are many, so they must save more.
+_SHARE_OF_A_BEND, _SHARE_OF_A_PAIR = 0.001, 0.004
+# Past this many people those shares fall, so that more rows find smaller effects.
+_PEOPLE_AT_FULL_SHARE = 2_000
+# A varying effect with more weights than this, over all labels of the fitted variable, is too slow.
+_MOST_VARYING_WEIGHTS = 2_000
 
 
 class Fit(NamedTuple):
@@ -37,6 +53,8 @@ class Fit(NamedTuple):
     deviance: float
     #: By row and label, the slope of the log-likelihood, scaled to a variance of 1.
     scores: Array
+    #: The variance of that slope before it was scaled.
+    information: float = 1.0
 
     def function(self) -> SumOfEffects:
         """Return the fitted function of the parents."""
@@ -72,9 +90,10 @@ class TrainingRows:
 Fitter: TypeAlias = Callable[[list[Block], Any, Fit | None], Fit]
 
 
-def cost(n_weights: float, n_people: float, least_share: float = 0.001) -> float:
+def cost(n_weights: float, n_people: float, least_share: float = _SHARE_OF_A_BEND) -> float:
     """Return the deviance that more weights must save: more than chance, and enough to matter."""
-    return max(3 * n_weights + 2 * math.log(max(n_people, 2)), least_share * n_people)
+    counted = min(n_people, math.sqrt(_PEOPLE_AT_FULL_SHARE * n_people))
+    return max(3 * n_weights + 2 * math.log(max(n_people, 2)), least_share * counted)
 
 
 def select(
@@ -82,7 +101,7 @@ def select(
     fit: Fit,
     rows: TrainingRows,
     candidates: Sequence[Block],
-    axes: Mapping[int, list[Axis]],
+    pairs_from: Choices | None,
     rounds: int,
 ) -> Fit:
     """Return the fit with the candidates and interactions that earn their place."""
@@ -92,13 +111,19 @@ def select(
         sums = np.column_stack([np.bincount(back, each * rows.counts) for each in fit.scores.T])
         merged = fit._replace(design=fit.design[first], scores=sums / distinct.counts[:, None])
         taken = {(type(block), block.parents) for block in fit.blocks}
-        pairs = _promising_interactions(merged, distinct, axes)
+        pairs = _promising_interactions(merged, distinct, pairs_from.axes) if pairs_from else []
         offered = [b for b in (*candidates, *pairs) if (type(b), b.parents) not in taken]
-        if not (chosen := _passing(merged, distinct, offered)):
+        chosen = _passing(merged, distinct, offered)
+        if pairs_from is not None:
+            varying = _varying_effects(merged, distinct, pairs_from)
+            covered = {block.parents for block in varying}
+            chosen = {block: x for block, x in chosen.items() if block.parents not in covered}
+            chosen |= {block: block.columns(distinct.parents) for block in varying}
+        if not chosen:
             break
         design = sparse.hstack([merged.design, *chosen.values()], format="csr")[back]
         richer = fitter([*fit.blocks, *chosen], design, fit)
-        n_weights = sum(block.size for block in chosen) * fit.scores.shape[1]
+        n_weights = sum(block.n_free for block in chosen) * fit.scores.shape[1]
         if fit.deviance - richer.deviance < cost(n_weights / 2, rows.size):
             break
         fit = richer
@@ -120,7 +145,7 @@ def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> dict[Blo
     products = gram(whole, rows.counts)
     slopes = whole.T @ (fit.scores * rows.counts[:, None])
     factor = linalg.cho_factor(products[:known, :known] + np.eye(known) * 1e-7 * rows.size)
-    best: dict[Hashable, tuple[float, Block, Any]] = {}
+    best: dict[tuple[type, tuple[int, ...]], tuple[float, Block, Any]] = {}
     ends = known + np.cumsum([block.size for block in offered])
     for block, matrix, end in zip(offered, columns, ends, strict=True):
         own = slice(end - block.size, end)
@@ -132,10 +157,14 @@ def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> dict[Blo
         )
         slope = slopes[own] - explained.T @ slopes[:known]
         gain = float((slope * np.linalg.solve(left, slope)).sum())
-        share = 0.004 if isinstance(block, Interaction) else 0.001
+        share = _SHARE_OF_A_PAIR if isinstance(block, Interaction) else _SHARE_OF_A_BEND
         margin = gain - cost(block.size * fit.scores.shape[1], rows.size, share)
         if margin > best.get(key := (type(block), block.parents), (0,))[0]:
             best[key] = margin, block, matrix
+    for (kind, parents), (margin, _, _) in list(best.items()):
+        # Heaps can pass for a bend, so they wait for a round unless they explain more.
+        if kind is Heaps and margin < best.get((Bends, parents), (0,))[0]:
+            del best[kind, parents]
     ranked = [(block, matrix) for _, block, matrix in sorted(best.values(), key=lambda x: -x[0])]
     singles = [pair for pair in ranked if not isinstance(pair[0], Interaction)]
     singles.sort(key=lambda pair: isinstance(pair[0], Bends))
@@ -162,7 +191,7 @@ def _promising_interactions(
     taken, margins = {block.parents for block in fit.blocks}, {}
     for (i, (first, one)), (j, (second, other)) in combinations(enumerate(sides), 2):
         size = bases[i].shape[1] * bases[j].shape[1] * fit.scores.shape[1]
-        margin = gains[i, j] - size - cost(size, rows.size, 0.004) / 3
+        margin = gains[i, j] - size - cost(size, rows.size, _SHARE_OF_A_PAIR) / 3
         if first != second and (first, second) not in taken and margin > 0:
             margins[Interaction((first, second), one, other)] = margin
     ranked = sorted(margins, key=lambda block: -margins[block])
@@ -170,13 +199,29 @@ def _promising_interactions(
     return [block for block in ranked if block.parents in pairs]
 
 
+def _varying_effects(fit: Fit, rows: TrainingRows, choices: Choices) -> list[Block]:
+    """Return the effects that clearly vary over some parent's many labels, the clearest first."""
+    taken = {block.parents for block in fit.blocks if isinstance(block, VaryingEffect)}
+    least = cost(0, rows.size, _SHARE_OF_A_PAIR)
+    scores, found = np.ascontiguousarray(fit.scores.T * rows.counts), []
+    for parent, axis in choices.every_label.items():
+        ((places, _),) = axis.corners(rows.parents[parent])
+        labelled = LabelledScores(parent, axis, places, rows.counts, scores, fit.information)
+        for other, (coarsest, *_) in choices.axes.items():
+            n_weights = axis.size * (coarsest.size - 1) * len(scores)
+            is_new = other != parent and tuple(sorted((parent, other))) not in taken
+            if is_new and n_weights <= _MOST_VARYING_WEIGHTS:
+                found.append(labelled.varying_effect(other, coarsest, rows.parents[other]))
+    clear = sorted((each for each in found if each and each.gain > least), key=lambda x: x.gain)
+    best: list[Block] = list({each.block.parents: each.block for each in clear}.values())
+    return best[::-1][:_MOST_INTERACTIONS_A_ROUND]
+
+
 def _standardised(axis: Axis, values: Array, counts: Array) -> Array:
     """Return an axis's columns with mean 0, variance 1 and no correlation."""
     places, distinct = pd.factorize(values)
     shares = np.bincount(places, counts) / counts.sum()
-    columns = np.zeros((len(distinct), axis.size))
-    for corner, weight in axis.corners(distinct):
-        columns[np.arange(len(distinct)), corner] += weight
+    columns = axis.columns(distinct)
     columns = columns[:, 1:] - shares @ columns[:, 1:]
     variances, directions = np.linalg.eigh((columns.T * shares) @ columns)
     return np.asarray((columns @ directions / np.sqrt(np.maximum(variances, 1e-9)))[places])

@@ -1,0 +1,180 @@
+"""The floor: a least rank gap, from the graph and the rows alone.
+
+If the variables that twins keep block every back-door path, twins are distributed like real people
+of the other group who are alike in those variables. So however twins are made, a rank gap is at
+least the mean difference in percentile between such people.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ..counterfactuals.worlds import Worlds
+from ..errors import FairPoolError, listing
+from ..runtime.arrays import Array
+from ..runtime.randomness import shuffled_by_content
+from ..structure.graphs import Graph, by_name, search
+from ..tables.domains import NUMERIC
+from .estimates import NOT_MEASURED, Estimate
+from .floor_estimate import Comparison, Covariate, floor_of, row_differences
+
+_MOST_ROWS, _LEAST_ROWS, _LEAST_IN_GROUP = 20_000, 100, 20
+# Only so many groups are compared, the largest. A number of many values makes this many.
+_MOST_GROUPS, _N_BANDS = 12, 3
+# A floor contradicts the twins once it is above their gap by this many errors, and this much.
+_CLEAR_ERRORS, _LEAST_EXCESS = 3, 0.005
+
+
+class Floor(NamedTuple):
+    """A floor, or why there is none."""
+
+    estimate: Estimate
+    reason: str = ""
+
+    def contradicts(self, gap: Estimate) -> bool:
+        """Return whether it proves a rank gap that was measured on twins too small."""
+        error = math.hypot(self.estimate.error, gap.error)
+        return self.estimate.value - gap.value > max(_CLEAR_ERRORS * error, _LEAST_EXCESS)
+
+    def complaint(self, name: str, gap: Estimate) -> str:
+        """Say so."""
+        return (
+            f"The data contradicts the twins of {name!r}: they give a rank gap of {gap.value:.2g}, "
+            f"but the rows alone show at least {self.estimate.value:.2g} (± "
+            f"{self.estimate.error:.1g}). Trust the larger figure. A mechanism misses how a "
+            "protected variable acts: add the cause that it lacks, give from_graph a more flexible "
+            "model with mechanisms=, or exclude the variable from the score."
+        )
+
+
+def _no_floor(reason: str) -> Floor:
+    return Floor(NOT_MEASURED, reason)
+
+
+class FloorMeter:
+    """Measures one predictor's floor on one table. Worlds that ask the same share the answer."""
+
+    def __init__(self, worlds: Worlds, table: pd.DataFrame, weights: Array) -> None:
+        self._worlds, self._table, self._weights = worlds, table, weights
+        self._known: dict[tuple[Any, ...], Estimate] = {}
+
+    def outside_columns(self, name: str) -> list[Any]:
+        """Return the table's columns that an expert does not model."""
+        modelled = set(self._worlds.twin_maker(name).columns_of(self._table).values())
+        return [column for column in self._table.columns if column not in modelled]
+
+    def floor(self, name: str, percentiles: Array, outside: Sequence[Any]) -> Floor:
+        """Return a world's floor. `outside` has the unmodelled columns that the score reads."""
+        worlds, maker = self._worlds, self._worlds.twin_maker(name)
+        if not worlds.moves_what_is_read(name) or maker.n_settings == 1:
+            return Floor(Estimate(0.0, 0.0))
+        expert, columns = maker.expert, maker.columns_of(self._table)
+        graph: Graph = nx.DiGraph(cast(Any, worlds.panel.children_with_latents[name]))
+        reads = set(columns) - {worlds.panel.target} if worlds.reads is None else worlds.reads
+        reads = set(reads) & set(columns)
+        causes = set(search(graph.pred, [*reads, *maker.choices]))
+        kept = by_name(causes & set(columns) - maker.moving)
+        if reason := _objection(graph, set(maker.choices), maker.moving, reads, set(kept)):
+            return _no_floor(reason)
+
+        def encoded(node: str) -> Array:
+            codes = expert.domain(node).encode(self._table[columns[node]])
+            return np.where(expert.domain(node).lacking(codes), np.nan, codes)
+
+        covariates = {n: Covariate(encoded(n), bool(expert.domain(n).size)) for n in kept}
+        # Twins keep a missing cell too.
+        for node in by_name(reads & maker.moving - set(maker.choices)):
+            if (missing := np.isnan(encoded(node))).any():
+                covariates[node] = Covariate(missing * 1.0, is_label=True)
+        linked = set(search(graph.succ, search(graph.pred, maker.choices), maker.choices))
+        confounders = [covariates[node].values for node in kept if node in linked]
+        groups = self._groups(name, {node: encoded(node) for node in maker.choices})
+        groups[np.isnan([groups, *confounders]).any(axis=0) | (self._weights == 0)] = -1
+        if np.count_nonzero(groups >= 0) < _LEAST_ROWS:
+            return _no_floor(f"fewer than {_LEAST_ROWS} rows can be compared")
+        rows = Comparison(
+            percentiles, groups, list(covariates.values()), self._weights, bool(confounders)
+        )
+        estimate = self._estimate(rows)
+        # An unmodelled column may be a cause of the group, and must be held, or an effect of what
+        # twins change, and must not. The lesser floor is right either way.
+        if outside and estimate.value > 0:
+            more = [*rows.covariates, *(_covariate(self._table[column]) for column in outside)]
+            estimate = min(
+                estimate, self._estimate(rows._replace(covariates=more, confounded=True))
+            )
+        if math.isnan(estimate.value):
+            return _no_floor(f"no two protected groups have {_LEAST_IN_GROUP} rows each")
+        return Floor(estimate)
+
+    def _groups(self, name: str, protected: dict[str, Array]) -> Array:
+        """Return each row's group, or -1 if its values are none of those that twins get."""
+        maker, given, places = self._worlds.twin_maker(name), self._worlds.values, []
+        for node, codes in protected.items():
+            choices, known = np.array(maker.choices[node]), ~np.isnan(codes)
+            compared = np.isin(codes, choices)
+            if compared[known].all() or (isinstance(given, dict) and node in given):
+                places.append(np.where(compared, codes, np.nan))
+            else:
+                cuts = np.nanquantile(codes, np.arange(1, _N_BANDS) / _N_BANDS)
+                places.append(np.where(known, np.searchsorted(cuts, codes), np.nan))
+        groups = np.unique(np.nan_to_num(places).T, axis=0, return_inverse=True)[1].reshape(-1)
+        return np.where(np.isnan(places).any(axis=0), -1, groups)
+
+    def _estimate(self, rows: Comparison) -> Estimate:
+        columns = [rows.percentiles, rows.groups, *(each.values for each in rows.covariates)]
+        key = rows.confounded, *(hash(column.tobytes()) for column in columns)
+        if key not in self._known:
+            order = shuffled_by_content([*columns, rows.weights], len(rows.groups))
+            self._known[key] = _estimate_on(rows, order[rows.weights[order] > 0][:_MOST_ROWS])
+        return self._known[key]
+
+
+def _estimate_on(rows: Comparison, sample: Array) -> Estimate:
+    """Return the floor on some rows. Those that cannot be compared count as 0."""
+    sizes = np.bincount(rows.groups[sample] + 1)[1:]
+    largest = np.argsort(-sizes, kind="stable")[:_MOST_GROUPS]
+    common = np.sort(largest[sizes[largest] >= _LEAST_IN_GROUP])
+    if len(common) < 2:
+        return NOT_MEASURED
+    compared = np.isin(rows.groups[sample], common)
+    used, differences = sample[compared], np.zeros(len(sample))
+    differences[compared] = row_differences(
+        rows._replace(
+            percentiles=rows.percentiles[used],
+            groups=np.searchsorted(common, rows.groups[used]),
+            covariates=[each._replace(values=each.values[used]) for each in rows.covariates],
+            weights=rows.weights[used] / rows.weights[used].mean(),
+        )
+    )
+    return floor_of(differences, rows.weights[sample])
+
+
+def _objection(
+    graph: Graph, protected: set[str], moving: set[str], reads: set[str], kept: set[str]
+) -> str:
+    """Return why a graph does not justify a floor, or nothing if it does."""
+    effects = moving - protected
+    if resolving := by_name(kept & set(search(graph.succ, effects))):
+        return f"{listing(resolving)} is kept by twins, but has a cause that they change"
+    cut = graph.copy()
+    cut.remove_edges_from([(node, child) for node in protected for child in moving])
+    if reads & effects and not nx.is_d_separator(cut, protected, reads & effects, kept):
+        return "a protected variable shares an unobserved cause with what the score reads"
+    return ""
+
+
+def _covariate(column: pd.Series[Any]) -> Covariate:
+    """Return an unmodelled column as numbers or, failing that, as its commonest labels."""
+    try:
+        return Covariate(NUMERIC.encode(column), is_label=False)
+    except FairPoolError:
+        places = pd.factorize(column.astype(str), sort=True)[0] + 1
+        rare = np.bincount(places)[places] < _LEAST_IN_GROUP
+        return Covariate(np.where(rare, np.nan, places), is_label=True)

@@ -1,0 +1,169 @@
+"""Estimate how far percentiles differ between like people of different groups.
+
+The regressions here share nothing with the default fit. They are learned on one half of the rows,
+and only choose what to compare. The other half gives a doubly robust estimate of that difference.
+So a poor regression lowers the floor, and does not raise it.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from ..runtime.arrays import Array
+from ..runtime.blas import one_blas_thread, one_openmp_thread
+from .estimates import Estimate, weighted_mean
+
+# Where a group is this much rarer than overall, too few like people are there to compare.
+_LEAST_OVERLAP = 0.1
+_LEAST_ROWS_FOR_TREES, _MOST_TREE_LABELS = 500, 250
+# Past this many numbers each gets only a line. The first few also get products.
+_MOST_BENT, _MOST_MULTIPLIED = 20, 6
+_PENALTIES = np.array([1.0, 10.0, 100.0, 1e3, 1e5])
+
+
+class Covariate(NamedTuple):
+    """A column that twins keep, with NaN for a missing cell."""
+
+    values: Array
+    is_label: bool
+
+
+class Comparison(NamedTuple):
+    """Rows in a random order."""
+
+    percentiles: Array
+    #: Each row's protected group, numbered from 0.
+    groups: Array
+    covariates: Sequence[Covariate]
+    weights: Array
+    #: Whether the graph lets the covariates foretell the group.
+    confounded: bool
+
+
+def row_differences(rows: Comparison) -> Array:
+    """Return a number for each row, whose mean is the floor."""
+    design, for_trees = _design(rows.covariates, len(rows.groups)), _for_trees(rows.covariates)
+    # Alternating within each group gives both halves every group.
+    first = np.zeros(len(rows.groups), dtype=bool)
+    first[np.argsort(rows.groups, kind="stable")[::2]] = True
+    differences = np.empty(len(first))
+    with one_blas_thread(), one_openmp_thread():
+        for train in (first, ~first):
+            means = _group_means(rows, design, for_trees, train)
+            chances = _group_chances(rows, design, train)
+            differences[~train] = _doubly_robust(rows, ~train, means, chances)
+    return differences
+
+
+def floor_of(differences: Array, weights: Array) -> Estimate:
+    """Return the mean of those numbers, which counts as 0 if it is less."""
+    mean = weighted_mean(differences, weights)
+    return mean._replace(value=max(mean.value, 0.0))
+
+
+def _doubly_robust(rows: Comparison, test: Array, means: Array, chances: Array) -> Array:
+    """Compare each row with the group whose mean percentile, for like people, is furthest off."""
+    own, percentiles = rows.groups[test], rows.percentiles[test]
+    each = np.arange(len(own))
+    highest, lowest = means.argmax(axis=1)[:, None], means.argmin(axis=1)[:, None]
+    rises = means.max(axis=1, keepdims=True) - means >= means - means.min(axis=1, keepdims=True)
+    # By row and group that the row might have been in: the group compared with, and the sign.
+    other = np.where(rises, highest, lowest)
+    common = chances >= _LEAST_OVERLAP * np.bincount(rows.groups, rows.weights) / rows.weights.sum()
+    signs = np.where(rises, 1.0, -1.0) * common * np.take_along_axis(common, other, axis=1)
+    direct = signs[each, own] * (means[each, other[each, own]] - percentiles)
+    stands_in = (signs * chances * (other == own[:, None])).sum(axis=1) / chances[each, own]
+    return np.asarray(direct + stands_in * (percentiles - means[each, own]))
+
+
+def _group_means(rows: Comparison, design: Array, for_trees: Array, train: Array) -> Array:
+    """Return, for the rows outside `train`, the mean percentile of like people in each group."""
+    members = rows.groups[:, None] == np.arange(rows.groups.max() + 1)
+    with_groups = np.hstack([design, members])
+    shared = Ridge().fit(with_groups[train], rows.percentiles[train], rows.weights[train])
+    common = design @ shared.coef_[: design.shape[1]]
+    means = np.empty(((~train).sum(), members.shape[1]))
+    for group, own in enumerate(members.T & train):
+        fitted = common + _ridge(design, rows.percentiles - common, rows.weights, own)
+        means[:, group] = fitted[~train]
+        if own.sum() >= _LEAST_ROWS_FOR_TREES and rows.covariates:
+            trees = HistGradientBoostingRegressor(
+                learning_rate=0.25,
+                max_iter=40,
+                max_leaf_nodes=8,
+                categorical_features=[each.is_label for each in rows.covariates],
+                early_stopping=True,
+                validation_fraction=0.2,
+                n_iter_no_change=3,
+                random_state=0,
+            )
+            # A column with one value has nothing to split, and none at all is refused.
+            columns = np.where(np.isnan(for_trees[own]).all(axis=0), 0, for_trees)
+            trees.fit(columns[own], (rows.percentiles - fitted)[own], rows.weights[own])
+            means[:, group] += trees.predict(columns[~train])
+    return means
+
+
+def _ridge(design: Array, values: Array, weights: Array, train: Array) -> Array:
+    """Return all rows' ridge predictions, with the penalty by generalised cross-validation."""
+    shares = weights[train] / weights[train].mean()
+    centre, mean = shares @ design[train] / len(shares), shares @ values[train] / len(shares)
+    scaled, centred = (design[train] - centre) * np.sqrt(shares)[:, None], values[train] - mean
+    variances, directions = np.linalg.eigh(scaled.T @ scaled)
+    slopes = directions.T @ (scaled.T @ (centred * np.sqrt(shares)))
+    inverse = 1 / (variances + _PENALTIES[:, None])
+    errors = shares @ centred**2 - ((2 - variances * inverse) * inverse) @ slopes**2
+    free = np.maximum(len(shares) - 1 - (variances * inverse).sum(axis=1), 1e-6)
+    best = inverse[np.argmin(errors / free**2)]
+    return np.asarray(mean + (design - centre) @ (directions @ (slopes * best)))
+
+
+def _group_chances(rows: Comparison, design: Array, train: Array) -> Array:
+    """Return, for the rows outside `train`, each group's share among like people."""
+    model = LogisticRegression(C=1.0 if rows.confounded else 0.01, tol=1e-3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model.fit(design[train], rows.groups[train], rows.weights[train])
+    return np.asarray(np.maximum(model.predict_proba(design[~train]), 1e-9))
+
+
+def _design(covariates: Sequence[Covariate], n_rows: int) -> Array:
+    """Return columns for a linear model: labels, lines, bends, and a few products."""
+    columns, lines = [np.zeros(n_rows)], []
+    is_bent = sum(not each.is_label for each in covariates) <= _MOST_BENT
+    for values, is_label in covariates:
+        if (missing := np.isnan(values)).any():
+            columns.append(missing * 1.0)
+        distinct = np.unique(values[~missing])
+        if len(distinct) < 2:
+            continue
+        if is_label and len(distinct) > 2:
+            columns += [(values == label) * 1.0 for label in distinct]
+            continue
+        filled = np.where(missing, np.nanmedian(values), values)
+        lines.append(np.clip((filled - filled.mean()) / filled.std(), -5, 5))
+        knots = np.unique(np.quantile(filled, [0.01, 0.2, 0.4, 0.6, 0.8, 0.99]))
+        if is_bent and len(knots) > 2:
+            columns += [np.interp(filled, knots, heights) for heights in np.eye(len(knots))]
+    products = (first * second for first, second in combinations(lines[:_MOST_MULTIPLIED], 2))
+    return np.column_stack([*columns, *lines, *products])
+
+
+def _for_trees(covariates: Sequence[Covariate]) -> Array:
+    """Return the covariates as scikit-learn's trees take them. The rarest labels become one."""
+    columns = []
+    for values, is_label in covariates:
+        if is_label:
+            _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+            ranks = np.argsort(np.argsort(-counts, kind="stable"))
+            values = np.minimum(ranks[places], _MOST_TREE_LABELS)
+        columns.append(values)
+    return np.array(columns, dtype=float).T

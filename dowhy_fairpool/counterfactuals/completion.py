@@ -1,0 +1,123 @@
+"""Fill in missing cells, so that a row that has some can have twins.
+
+A twin keeps a missing cell missing. But the noise of the row's other variables can only be
+recovered from whole values, so the row is first completed in a few likely ways. Candidates are
+drawn from the mechanisms, and weighted by how well they explain the cells that are known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import rows_at
+from ..experts.expert import Expert
+from ..runtime.arrays import Array, distinct_rows
+from ..runtime.randomness import derive_seed, hash_rows, hashed_uniform
+
+_N_CANDIDATES, _N_KERNEL_DRAWS, _ROWS_AT_ONCE = 48, 12, 500
+# A row keeps all its distinct candidates if they are this few, and else a weighted sample of them.
+_MOST_KEPT, _N_SAMPLED = 8, 4
+# No known cell rules a candidate out altogether: recovering the noise decides that.
+_LEAST_LIKELIHOOD = 1e-12
+
+
+class Completions(NamedTuple):
+    """Whole rows, in the order of those that they complete."""
+
+    #: The row that each completes, and its share of that row.
+    origins: Array
+    shares: Array
+    #: By variable, a column of shape ``(completions, 1)``.
+    facts: dict[str, Array]
+
+
+def complete(expert: Expert, facts: Mapping[str, Array], matters: Array, seed: int) -> Completions:
+    """Complete rows that have NaN. Where no twin depends on how (`matters`), one way is enough."""
+    incomplete = np.any([np.isnan(column[:, 0]) for column in facts.values()], axis=0)
+    whole = np.flatnonzero(~incomplete)
+    parts = [Completions(whole, np.ones(len(whole)), {n: x[whole] for n, x in facts.items()})]
+    for size, chosen in ((_N_CANDIDATES, matters), (1, ~matters)):
+        positions = np.flatnonzero(incomplete & chosen)
+        step = _ROWS_AT_ONCE * _N_CANDIDATES // size
+        for start in range(0, len(positions), step):
+            rows = positions[start : start + step]
+            with rows_at(rows.__getitem__):
+                part = _complete(expert, {n: x[rows] for n, x in facts.items()}, size, seed)
+            parts.append(part._replace(origins=rows[part.origins]))
+    origins = np.concatenate([part.origins for part in parts])
+    order = np.argsort(origins, kind="stable")
+    return Completions(
+        origins=origins[order],
+        shares=np.concatenate([part.shares for part in parts])[order],
+        facts={name: np.concatenate([part.facts[name] for part in parts])[order] for name in facts},
+    )
+
+
+def _complete(expert: Expert, facts: Mapping[str, Array], size: int, seed: int) -> Completions:
+    n_rows = len(next(iter(facts.values())))
+    digests = hash_rows([column[:, 0] for column in facts.values()], n_rows)
+    lacking = [name for name, column in facts.items() if np.isnan(column).any()]
+    values: dict[str, Array] = {}
+    weights = np.ones((n_rows, size))
+    for node in expert.upstream(facts):
+        parents = [values[parent] for parent in expert.parents[node]]
+        known = facts.get(node, np.full((n_rows, 1), np.nan))
+        values[node] = known
+        if np.isnan(known).any():
+            drawn = _draw(expert, node, parents, digests, size, seed)
+            values[node] = np.where(np.isnan(known), drawn, known)
+        if node in facts and expert.kernels[node].functional and _vary(parents):
+            weights *= np.where(np.isnan(known), 1, _likelihood(expert, node, parents, known, seed))
+            weights /= weights.sum(axis=1, keepdims=True)
+    flat = {name: np.broadcast_to(values[name], weights.shape).ravel() for name in facts}
+    origins = np.repeat(np.arange(n_rows), size)
+    first, back = distinct_rows([origins, *(flat[name] for name in lacking)], weights.size)
+    weights /= weights.sum(axis=1, keepdims=True)
+    reached = np.cumsum(weights, axis=1) * _N_SAMPLED + hashed_uniform(digests, seed)[:, None]
+    sampled = np.diff(np.floor(reached), axis=1, prepend=0) / _N_SAMPLED
+    has_many = np.bincount(origins[first]) > _MOST_KEPT
+    shares = np.bincount(back, np.where(has_many[:, None], sampled, weights).ravel())
+    kept = first[shares > 0]
+    return Completions(
+        origins[kept], shares[shares > 0], {name: x[kept, None] for name, x in flat.items()}
+    )
+
+
+def _vary(columns: Sequence[Array]) -> bool:
+    return any(column.shape[1] > 1 for column in columns)
+
+
+def _draw(
+    expert: Expert, node: str, parents: Sequence[Array], digests: Array, size: int, seed: int
+) -> Array:
+    """Draw candidates. All rows share stratified noise, and each starts at its own place in it."""
+    starts = (hashed_uniform(digests, derive_seed(seed, node)) * _N_CANDIDATES).astype(np.intp)
+    places = (starts[:, None] + np.arange(size)) % _N_CANDIDATES
+    if not expert.kernels[node].functional:
+        return np.asarray(expert.simulate(seed, _N_CANDIDATES, [node])[node][places])
+    noise = [draws[places, 0] for draws in expert.simulated_noise(node, seed, _N_CANDIDATES)]
+    return np.broadcast_to(expert.kernels[node].value(parents, noise), places.shape)
+
+
+def _likelihood(
+    expert: Expert, node: str, parents: Sequence[Array], known: Array, seed: int
+) -> Array:
+    """Return how likely each candidate makes a known cell, up to a factor for each row."""
+    kernel, parents = expert.kernels[node], np.broadcast_arrays(*parents)
+    shape = parents[0].shape
+    if kernel.outcomes is not None:
+        chances = np.broadcast_to(kernel.chances(parents), (len(kernel.outcomes), *shape))
+        nearest = np.abs(np.nan_to_num(known) - kernel.outcomes).argmin(axis=1)
+        return np.asarray(chances[nearest, np.arange(len(known))] + _LEAST_LIKELIHOOD)
+    noise = [draws.T for draws in expert.simulated_noise(node, seed, _N_KERNEL_DRAWS)]
+    drawn = kernel.value([column.reshape(-1, 1) for column in parents], noise)
+    drawn = np.broadcast_to(drawn, (parents[0].size, _N_KERNEL_DRAWS)).reshape(*shape, -1)
+    if kernel.domain.labels is not None:
+        return np.asarray((drawn == known[..., None]).mean(axis=2) + _LEAST_LIKELIHOOD)
+    # A kernel density estimate, which also has a width where the mechanism has no noise.
+    width = np.maximum(0.4 * drawn.std(axis=2).mean(axis=1), 0.05 * drawn.std(axis=(1, 2)))
+    distances = (drawn - known[..., None]) / (width[:, None, None] + 1e-12)
+    return np.asarray(np.exp(-np.minimum(distances**2, 1e3) / 2).mean(axis=2) + _LEAST_LIKELIHOOD)

@@ -1,0 +1,112 @@
+"""Refit experts on reweighted training rows. Each refit is one more world that could be true.
+
+The weights are those of the Bayesian bootstrap (Rubin 1981), under which no label or small group
+ever drops out of the rows. Mechanisms that an expert stated stay as they are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError, listing, no_warnings, prefixed
+from ..experts.expert import Expert
+from ..mechanisms.fitted import fit_default, is_default_fit
+from ..mechanisms.fitting.cleaning import complete_rows, without_strays
+from ..mechanisms.foreign import mechanism_errors, parent_matrix
+from ..mechanisms.gcm_bridge import assemble, is_given
+from ..runtime.arrays import Array, repeats_for
+from ..runtime.randomness import derive_seed, hashed_uniform, seeded
+from ..tables.columns import check_table, hint_for_column, match_columns, naming_rows
+from .worlds import Worlds
+
+_LEAST_ROWS = 10
+
+
+def fitted_descendants(worlds: Worlds, name: str) -> list[str]:
+    """Return the variables whose fitted mechanisms a predictor's twins rest on."""
+    expert, target = worlds.experts[name], worlds.panel.target
+    nodes = worlds.twin_maker(name).descendants
+    if worlds.reads is None and not set(expert.graph.succ[target]) & set(nodes):
+        nodes = [node for node in nodes if node != target]
+    return [node for node in nodes if not is_given(expert.mechanisms[node])]
+
+
+class Refitter:
+    """One expert's training rows, from which any number of refits can be made."""
+
+    def __init__(self, worlds: Worlds, name: str, fitted_on: pd.DataFrame) -> None:
+        self._expert, self._seed = worlds.experts[name], worlds.seed
+        self._n_rows = len(check_table(fitted_on))
+        self.nodes = fitted_descendants(worlds, name)
+        with prefixed("In fitted_on"), self._expert.named_in_errors():
+            codes = self._read(fitted_on)
+            self._rows = {node: self._rows_for(node, codes) for node in self.nodes}
+
+    def refit(self, worlds: Worlds, key: object) -> Worlds:
+        """Return the worlds with this expert refitted. Each key gives another refit."""
+        seed, expert = derive_seed(self._seed, "refit", key), self._expert
+        weights = -np.log(hashed_uniform(np.arange(self._n_rows, dtype=np.uint64), seed))
+        mechanisms = dict(expert.mechanisms)
+        for node, (rows, values, parents) in self._rows.items():
+            with expert.named_in_errors(), seeded(derive_seed(seed, node)), no_warnings():
+                own = weights[rows] / weights[rows].mean()
+                mechanisms[node] = self._fit(node, values, parents, own)
+        refitted = Expert(expert.name, assemble(expert.graph, mechanisms))
+        return replace(worlds, experts={**worlds.experts, expert.name: refitted})
+
+    def _read(self, table: pd.DataFrame) -> dict[str, Array]:
+        expert = self._expert
+        needed = dict.fromkeys(n for node in self.nodes for n in (node, *expert.parents[node]))
+        columns = match_columns(table.columns, needed, expert.kernels)
+        if absent := [name for name in needed if name not in columns]:
+            raise FairPoolError(
+                f"There is no column for {listing(map(repr, absent))}."
+                f"{hint_for_column(absent[0], table)} Give the rows that the model was fitted on."
+            )
+        codes = {}
+        for name, column in columns.items():
+            domain = expert.domain(name)
+            with naming_rows(table.index), prefixed(f"variable {name!r}"), no_warnings():
+                encoded = domain.encode(table[column])
+                codes[name] = np.where(domain.lacking(encoded), np.nan, encoded)
+                if domain.labels is None:
+                    codes[name] = without_strays(codes[name], name, table.index)
+        return codes
+
+    def _rows_for(self, node: str, codes: Mapping[str, Array]) -> tuple[Array, Array, list[Array]]:
+        """Return the positions of the rows to fit a variable on, its values, and its parents'."""
+        expert, rows = self._expert, np.flatnonzero(~np.isnan(codes[node]))
+        parents = [codes[name][rows] for name in expert.parents[node]]
+        domains = [expert.domain(name) for name in expert.parents[node]]
+        kept, parents = complete_rows(codes[node][rows], expert.domain(node), parents, domains)
+        if kept.sum() < _LEAST_ROWS:
+            raise FairPoolError(
+                f"Only {kept.sum()} rows have {node!r} and its parents, which is too few to refit "
+                "it. Give the rows that the model was fitted on."
+            )
+        return rows[kept], codes[node][rows[kept]], [column[kept] for column in parents]
+
+    def _fit(self, node: str, values: Array, parents: list[Array], weights: Array) -> Any:
+        expert = self._expert
+        types = [expert.kernels[name].gcm_type for name in expert.parents[node]]
+        if is_default_fit(expert.mechanisms[node]):
+            domains = [each.domain for each in types]
+            return fit_default(parents, domains, values, expert.domain(node), weights)
+        repeats = repeats_for(weights)
+        domains = [expert.domain(node), *(each.domain for each in types)]
+        for column, domain in zip([values, *parents], domains, strict=True):
+            if domain.size:  # No label may be lost.
+                first = np.unique(column, return_index=True)[1]
+                repeats[first] = np.maximum(repeats[first], 1)
+        with mechanism_errors(node):
+            mechanism = expert.mechanisms[node].clone()
+            mechanism.fit(
+                parent_matrix(types, [column.repeat(repeats) for column in parents]),
+                expert.kernels[node].gcm_type.decode(values.repeat(repeats)),
+            )
+        return mechanism

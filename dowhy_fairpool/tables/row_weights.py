@@ -1,0 +1,91 @@
+"""Weights of rows: `sample_weight` counts in a loss, `population_weight` in every figure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError, warn
+from ..runtime.arrays import Array, distinct_rows
+from .columns import hint_for_column, match_columns
+
+# A table of tallies has whole weights of this mean or more, and this share of all possible rows.
+_LEAST_MEAN_TALLY, _LEAST_SHARE_OF_CELLS = 3, 0.1
+
+
+def check_sample_weight(sample_weight: Any, table: pd.DataFrame) -> Array:
+    """Return a weight for each row, scaled so that the positive ones have a mean of 1."""
+    if sample_weight is None:
+        return np.ones(len(table))
+    return with_mean_one(_checked("sample_weight", sample_weight, table))
+
+
+def check_population_weight(population_weight: Any, table: pd.DataFrame) -> Array:
+    """Return how many people each row stands for, from a column's name or an array."""
+    if population_weight is None:
+        return np.ones(len(table))
+    if isinstance(population_weight, str):
+        column = match_columns(table.columns, [population_weight]).get(population_weight)
+        if column is None:
+            raise FairPoolError(
+                f"population_weight={population_weight!r} is no column of the table."
+                f"{hint_for_column(population_weight, table)} Name one, or give an array."
+            )
+        population_weight = table[column]
+    return _checked("population_weight", population_weight, table)
+
+
+def with_mean_one(weights: Array) -> Array:
+    """Scale weights so that the positive ones have a mean of 1."""
+    return np.asarray(weights / weights[weights > 0].mean())
+
+
+def warn_of_tallies(given: Any, columns: Sequence[Array]) -> None:
+    """Warn if weights count the people in each cell of a cross table, whose columns are given."""
+    counts = np.asarray(given, dtype=float)
+    if not (columns and (counts == np.rint(counts)).all() and counts.mean() >= _LEAST_MEAN_TALLY):
+        return
+    n_cells = math.prod(len(pd.unique(column)) for column in columns)
+    if len(counts) / _LEAST_SHARE_OF_CELLS < n_cells:
+        return
+    if len(distinct_rows(columns, len(counts))[0]) == len(counts):
+        warn(
+            f"The weights look like tallies of {counts.sum():,.0f} people, but a fit takes them "
+            f"for {len(counts):,} and shrinks every effect. If they are, repeat the rows and give "
+            "no weights: table.loc[table.index.repeat(counts)]."
+        )
+
+
+def _checked(option: str, given: Any, table: pd.DataFrame) -> Array:
+    def refusal(cause: str) -> FairPoolError:
+        return FairPoolError(
+            f"{option} is not usable: {cause}. Give {len(table)} finite numbers, 0 or more and "
+            "not all 0."
+        )
+
+    if np.shape(given) != (len(table),):
+        raise refusal(f"it has the shape {np.shape(given)}")
+    cells = pd.Series(given).infer_objects()
+    if cells.isna().any():
+        raise refusal(f"the weight of row {table.index[cells.isna().argmax()]} is missing")
+    if cells.dtype.kind not in "biuf":
+        raise refusal("it holds something other than numbers")
+    weights = cells.to_numpy(dtype=float, copy=True)
+    for row in np.flatnonzero(np.isinf(weights) | (weights < 0)):
+        raise refusal(f"the weight of row {table.index[row]} is {weights[row]:g}")
+    if not weights.any():
+        raise refusal("every weight is 0")
+    if isinstance(given, pd.Series) and _is_reordered(given.index, table.index):
+        warn(
+            f"{option} has the table's index in another order, and is read by position. To match "
+            "it by label, pass weights.loc[table.index]."
+        )
+    return weights
+
+
+def _is_reordered(first: pd.Index[Any], second: pd.Index[Any]) -> bool:
+    return not first.equals(second) and set(first) == set(second)

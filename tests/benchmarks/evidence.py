@@ -1,0 +1,125 @@
+"""How true the fairness figures are, against simulators' own twins.
+
+Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [large] [error]``. Every run has a seed
+of its own, and each simulator gets N runs at each size.
+"""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+sys.path[:0] = [str(Path(__file__).parents[2])]
+
+import numpy as np
+import pandas as pd
+from dowhy import gcm
+from threadpoolctl import threadpool_limits
+
+import dowhy_fairpool as fp
+from tests.populations import POPULATIONS
+
+BUDGET, CONFIDENCE = 0.03, 0.9
+EQUATIONS = """
+A = bernoulli(0.5)
+C = normal(0, 1)
+M = A + 0.5 * C + normal(0, 1)
+N = 0.8 * A + normal(0, 1)
+Y = M + 0.5 * C - 0.3 * N + normal(0, 1)
+"""
+
+
+def run(name, size, seed, with_confidence):
+    """Learn on some rows, audit on as many others, and compare with the truth."""
+    population = POPULATIONS[name]
+    train, test = population.people(size, 2 * seed), population.people(size, 2 * seed + 1)
+    weight = {"population_weight": population.weight(train)}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fp.FairnessWarning)
+        pool = population.pool(train, n_samples=200)
+        learned = pool.learn(train, max_rank_gap=BUDGET, **weight)
+        bound = {"fitted_on": train, "confidence": CONFIDENCE} if with_confidence else {}
+        summary = learned.audit(test, **weight, **bound).summary.iloc[0]
+        line = {
+            "population": name,
+            "rows": size,
+            "sound": population.is_sound,
+            "large groups": min(train[list(population.shares)].sum()) >= 50,
+            "warned": any(each.category is fp.FairnessWarning for each in caught),
+            "true": population.true_gap(learned.predict),
+            "audited": summary["rank_gap"],
+            "floor": summary["rank_gap_floor"],
+        }
+        if with_confidence:
+            sure = pool.learn(train, max_rank_gap=BUDGET, confidence=CONFIDENCE, **weight)
+            line["upper"] = summary["rank_gap_upper"]
+            line["true, sure"] = population.true_gap(sure.predict)
+            line["R² lost"] = population.r_squared(learned.predict) - population.r_squared(
+                sure.predict
+            )
+    return line
+
+
+def runs(sizes, n_seeds, with_confidence):
+    cases = [(name, size) for size in sizes for name in POPULATIONS for _ in range(n_seeds)]
+    return pd.DataFrame([run(*case, seed, with_confidence) for seed, case in enumerate(cases)])
+
+
+def rates(table):
+    return pd.Series(
+        {
+            "runs": len(table),
+            "bound holds": (table["true"] <= table["upper"]).mean(),
+            "bound / true": (table["upper"] / table["true"][table["true"] > 0]).median(),
+            "plain within": (table["true"] <= BUDGET).mean(),
+            "sure within": (table["true, sure"] <= BUDGET).mean(),
+            "R² lost": table["R² lost"].mean(),
+            "warned": table["warned"].mean(),
+        }
+    )
+
+
+def small(n_seeds):
+    table = runs([300, 1000], n_seeds, with_confidence=True)
+    counted = table[table["large groups"]]
+    for keys in (["rows", "population"], ["sound", "rows"], ["rows"]):
+        print(counted.groupby(keys).apply(rates, include_groups=False).round(3), end="\n\n")
+    print("With a group under 50 rows:", rates(table[~table["large groups"]]).round(3).to_dict())
+
+
+def large(n_seeds):
+    table = runs([20_000], n_seeds, with_confidence=False)
+    far = (table["true"] > 1.5 * table["audited"]) & (table["true"] > table["audited"] + 0.02)
+    table = table.assign(far=far, silent=far & ~table["warned"])
+    columns = ["audited", "floor", "true", "warned", "far", "silent"]
+    print(table.groupby("population")[columns].mean().round(3))
+    print(f"{len(table)} runs; far and silent: {table['silent'].sum()}")
+    print(f"warned, of the sound: {table['warned'][table['sound']].mean():.3f}")
+
+
+def error(n_seeds):
+    """How often the audited gap lies within 1.96 errors of the truth, under the exact model."""
+    population, model = POPULATIONS["linear"], fp.from_equations(EQUATIONS)
+    for formula in ("M + C", "M + 3 * A", "M - 1.2 * N"):
+
+        def score(rows, formula=formula):
+            return rows.eval(formula)
+
+        true, covered = population.true_gap(score, size=1_000_000), []
+        for seed in range(25 * n_seeds):
+            rows = population.people(1000, seed)
+            found = fp.audit_fairness(score, [model], rows, target="Y", protected="A").summary
+            covered.append(abs(found["rank_gap"] - true) <= 1.96 * found["rank_gap_error"])
+        print(f"{formula:12} covered in {np.mean(covered):.3f} of {len(covered)} runs")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["small", "large", "error"])
+    parser.add_argument("--seeds", type=int, default=8)
+    options = parser.parse_args()
+    gcm.config.disable_progress_bars()
+    pd.set_option("display.width", 200, "display.max_columns", 20)
+    with threadpool_limits(1):
+        for part in options.parts:
+            {"small": small, "large": large, "error": error}[part](options.seeds)
