@@ -1,7 +1,7 @@
 """How true the fairness figures are, against simulators' own twins.
 
-Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [large] [error]``. Every run has a seed
-of its own, and each simulator gets N runs at each size.
+Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [large] [error]``. Every run has a
+seed of its own, and each simulator gets N runs at each size.
 """
 
 import argparse

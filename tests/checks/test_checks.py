@@ -1,15 +1,19 @@
 """Where the data contradicts an expert, and where it does not."""
 
 import itertools
+import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from dowhy import gcm
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 import dowhy_fairpool as fp
 
 from ..models import simulate
+from ..populations import POPULATIONS
 from ..simulators import GRAPH, MISFITS, ROLES, people_and_twins
 
 PEOPLE = people_and_twins("shift", 500)[0]
@@ -64,3 +68,67 @@ def test_what_was_not_checked_is_said(paper):
     findings = fp.check_experts(paper, people, target="Y", protected="Gnd")
     assert set(findings["expert"]) == {"bob"}
     assert "impossible rows" in set(findings["check"])
+
+
+@pytest.mark.parametrize("graph", ["Dept -> X; A, X -> Y", "A, X, Dept -> Y"])
+def test_a_left_out_edge_whose_effects_cancel_is_found_and_warned_of(graph):
+    generator = np.random.default_rng(0)
+    a, dept = generator.integers(0, 2, (2, 2000))
+    x = (generator.random(2000) < np.where(a == dept, 0.8, 0.2)) * 1
+    rows = pd.DataFrame({"A": a, "Dept": dept, "X": x, "Y": x + generator.normal(size=2000)})
+    pool = fp.FairPool([fp.from_graph(graph, rows)], **ROLES)
+    assert ["X", "missing edge"] in pool.check(rows)[["variable", "check"]].to_numpy().tolist()
+    with pytest.warns(fp.FairnessWarning, match="graph says that they cannot"):
+        pool.audit(rows)
+
+
+def test_the_order_of_the_rows_changes_no_finding(monkeypatch):
+    monkeypatch.setattr("dowhy_fairpool.checks.findings._MOST_ROWS", 1000)
+    a, (first, second) = np.arange(2000) % 2, np.random.default_rng(0).normal(size=(2, 2000))
+    rows = pd.DataFrame({"A": a, "M": a + first, "N": 2 * a + first + second}).eval("Y = N")
+    expert = fp.from_graph("A -> M -> N -> Y", rows)
+    alternating, shuffled = (
+        fp.check_experts([expert], table, **ROLES)
+        for table in (rows, rows.sample(frac=1, random_state=0))
+    )
+    assert list(alternating["variable"]) == ["N"]
+    pd.testing.assert_frame_equal(alternating, shuffled)
+
+
+@pytest.mark.parametrize("size", range(60, 200, 20))
+def test_the_audit_warns_exactly_when_the_check_finds_something(size):
+    """The misfit is of a size that these tables only sometimes show."""
+    people, _ = people_and_twins("shift", 2000)
+    pool = fp.FairPool([fp.from_graph(GRAPH, people)], descendants="adjust", **ROLES)
+    rows = people[:size].eval("X = X + 0.6 * A")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pool.audit(rows)
+    assert bool(caught) != pool.check(rows).empty
+
+
+def test_advice_on_a_default_fit_can_be_followed():
+    population = POPULATIONS["three-way"]
+    rows = population.people(2000, 0)
+    finding = population.pool(rows).check(rows).iloc[0]
+    assert "mechanisms={'M': HistGradientBoostingRegressor()}" in finding["message"]
+    trees = {"M": HistGradientBoostingRegressor(max_iter=60)}
+    assert fp.check_experts(
+        [fp.from_graph(population.graph, rows, mechanisms=trees)], rows, **ROLES
+    ).empty
+
+
+def test_cells_that_are_missing_more_often_in_one_group_are_found():
+    often = np.random.default_rng(0).random(500) < 0.05 + 0.3 * PEOPLE["A"]
+    expert = fp.from_graph(GRAPH, PEOPLE)
+    findings = fp.check_experts([expert], PEOPLE.assign(C=PEOPLE["C"].mask(often)), **ROLES)
+    assert findings[["variable", "check"]].to_numpy().tolist() == [["C", "missing cells"]]
+
+
+def test_weights_undo_a_dependence_that_sampling_made():
+    people, _ = people_and_twins("shift", 4000)
+    chance = np.where((people["A"] == 1) & (people["C"] > 0), 0.25, 1)
+    rows = people.assign(w=1 / chance)[np.random.default_rng(0).random(4000) < chance]
+    pool = fp.FairPool([fp.from_graph(GRAPH, rows)], **ROLES)
+    assert list(pool.check(rows)["check"]) == ["missing edge"]
+    assert pool.check(rows, population_weight="w").empty
