@@ -1,13 +1,7 @@
-"""Saving, loading and fingerprints."""
+"""A pool comes back from its file as it was."""
 
-import hashlib
-import io
-import json
-import os
 import pickle
 import re
-import zipfile
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -18,39 +12,11 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression, Ridge
 
 import dowhy_fairpool as fp
-from dowhy_fairpool.storage import archive, parts
+from dowhy_fairpool.storage import parts
 
-from ..models import equations, hiring, lenient, pool_of, random_equations, simulate
-from .samples import results_of, sample_pools
-
-TEXT = "A = bernoulli(0.5); X = normal(0, 1); W = A + normal(0, 1); Y = X + tanh(W * X)"
-
-
-@pytest.fixture(scope="module")
-def pools():
-    return sample_pools()
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("pools")
-
-
-@pytest.fixture(scope="module")
-def saved(folder):
-    return pool_of(TEXT, n_samples=20).save(folder / "small.fairpool").read_bytes()
-
-
-def members(data):
-    with zipfile.ZipFile(io.BytesIO(data)) as file:
-        return {name: file.read(name) for name in file.namelist()}
-
-
-def zipped(parts):
-    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as file:
-        for name, data in parts.items():
-            file.writestr(name, data)
-    return packed.getvalue()
+from ..models import hiring, lenient, random_equations, simulate
+from .archives import members
+from .samples import results_of
 
 
 @lenient
@@ -131,76 +97,6 @@ def test_odd_labels_come_back(folder, labels, descendants):
     assert list(map(type, loaded.classes_)) == list(map(type, pool.classes_))
 
 
-@settings(max_examples=400)
-@given(
-    st.booleans(),
-    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 3), st.binary(max_size=3)), max_size=3),
-)
-def test_a_mangled_file_gives_the_same_pool_or_a_refusal(folder, saved, inside, edits):
-    unpacked = members(saved)
-    data = unpacked["pool.json"] if inside else saved
-    for share, length, piece in edits:
-        place = int(share * len(data))
-        data = data[:place] + piece + data[place + length :]
-    (folder / "mangled").write_bytes(zipped(unpacked | {"pool.json": data}) if inside else data)
-    with suppress(fp.FairPoolError):
-        assert fp.load_pool(folder / "mangled").save(folder / "resaved").read_bytes() == saved
-
-
-def edited(saved, old, new, sealed=False):
-    unpacked = members(saved)
-    assert old in unpacked["pool.json"]
-    document = json.loads(unpacked["pool.json"].replace(old, new))
-    if sealed:
-        document["digest"] = hashlib.sha256(archive.canonical(document["content"])).hexdigest()
-    return zipped(unpacked | {"pool.json": json.dumps(document)})
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda data: data[: len(data) // 2], "cut short"),
-        (lambda data: b"", "cut short"),
-        (lambda data: pickle.dumps(1), "not a saved pool"),
-        (lambda data: zipped({"a.txt": "a"}), "not a saved pool"),
-        (lambda data: edited(data, b'"version":1', b'"version":2'), "newer release"),
-        (lambda data: edited(data, b"tanh", b"sinh"), "altered"),
-        (lambda data: edited(data, b"tanh", b"sinh", sealed=True), "check rows"),
-        (
-            lambda data: edited(data, b'"kind":"equation"', b'"kind":"os.system"', sealed=True),
-            "altered",
-        ),
-        (
-            lambda data: zipped(
-                {n: x[:-1] + b"1" if n != "pool.json" else x for n, x in members(data).items()}
-            ),
-            "altered",
-        ),
-        (lambda data: zipped(members(data) | {"pool.json": bytes(50_000_001)}), "size limit"),
-    ],
-)
-def test_a_bad_file_is_named_for_what_it_is(tmp_path, saved, change, message):
-    (tmp_path / "bad").write_bytes(change(saved))
-    with pytest.raises(fp.FairPoolError, match=message):
-        fp.load_pool(tmp_path / "bad")
-
-
-def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def full_disk(_):
-        raise OSError("No space left on device")
-
-    (path := tmp_path / "pool").write_text("old")
-    monkeypatch.setattr(os, "fsync", full_disk)
-    for options, message in (
-        ({}, "No space"),
-        ({"rule": lambda votes: True}, "rule= is your own"),
-        ({"pooling": lambda p, w: w @ p}, "pooling="),
-    ):
-        with pytest.raises(fp.FairPoolError, match=message):
-            pool_of(TEXT, n_samples=50, **options).save(path)
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
-
-
 def test_another_librarys_expert_is_passed_again_and_proved_the_same(tmp_path):
     data = hiring(200)
 
@@ -223,61 +119,6 @@ def test_another_librarys_expert_is_passed_again_and_proved_the_same(tmp_path):
     ):
         with pytest.raises(fp.FairPoolError, match=message):
             fp.load_pool(path, experts=experts)
-
-
-def test_the_file_holds_no_column_in_the_order_of_its_rows(tmp_path):
-    model = fp.from_graph("sex, hours, age -> pay", hiring(300))
-    path = fp.FairPool([model], target="pay", protected="sex", n_samples=20).save(tmp_path / "pool")
-    arrays = [
-        np.load(io.BytesIO(x))
-        for name, x in members(path.read_bytes()).items()
-        if name != "pool.json"
-    ]
-    as_long_as_the_table = [x for x in arrays if x.size >= 300]
-    assert as_long_as_the_table
-    assert all((np.diff(x) >= 0).all() for x in as_long_as_the_table)
-
-
-@lenient
-def test_the_fingerprint_follows_all_that_can_change_a_score():
-    other, rows = TEXT.replace("tanh", "sin"), simulate(equations(TEXT), 100)
-    pool = pool_of(TEXT, other)
-    options = [
-        *(
-            {"n_samples": 99},
-            {"random_state": 1},
-            {"descendants": "adjust"},
-            {"missing": "integrate"},
-            {"engine": "gcm"},
-        ),
-        *(
-            {"weights": {"a": 1, "b": 2}},
-            {"pooling": "quantile"},
-            {"resolving": "W"},
-            {"protected": ["A", "X"]},
-        ),
-        *(
-            {"rule": lambda votes: False},
-            {"pooling": lambda p, w: w @ p},
-            {"pooling": lambda p, w: p[0]},
-        ),
-    ]
-    changed = [
-        pool,
-        pool_of(TEXT, TEXT),
-        pool.calibrate(rows),
-        pool.learn(rows),
-        pool.learn(rows[1:]),
-    ]
-    changed += [pool_of(TEXT, other, **each) for each in options]
-    assert len({each.fingerprint for each in changed}) == len(changed)
-    same = fp.FairPool(
-        {"b": equations(f"# A comment;{other}"), "a": equations(TEXT)},
-        target="Y",
-        protected="A",
-        n_jobs=1,
-    )
-    assert same.fingerprint == pool.fingerprint
 
 
 def test_the_docs_list_every_kind_of_part():
