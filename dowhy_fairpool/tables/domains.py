@@ -70,21 +70,35 @@ def distinct_cells(column: Column) -> tuple[Array, list[Any]]:
         nested = (row for row, cell in enumerate(column) if not pd.api.types.is_scalar(cell))
         message = "the cell holds a collection. Put one number or label in each cell."
         raise RowError(message, next(nested, 0)) from error
+    if isinstance(column.dtype, pd.ArrowDtype):
+        # A dictionary comes back whole, with the values of rows that were filtered out.
+        present = positions >= 0
+        used, places = np.unique(positions[present], return_inverse=True)
+        positions, cells = np.full(len(positions), -1), cells[used]
+        positions[present] = places
     return positions, [plain(cell) for cell in cells]
 
 
 @dataclass(frozen=True)
 class TrainingColumn:
-    """What the column that a variable was fitted on looked like."""
+    """What the column that a variable was fitted on looked like.
+
+    A saved pool holds the fields up to `limits`. So they follow no order of rows, and have no value
+    that the column lacked.
+    """
 
     dtype: str
     #: For each label, the cell that stood for it.
     spellings: tuple[Any, ...] = ()
-    #: The categories of a category dtype, and whether they have an order.
+    #: The categories that stand for a label, and whether they have an order.
     categories: tuple[Any, ...] = ()
     ordered: bool = False
     #: For numbers, the bounds past which a value is far outside the data.
     limits: tuple[float, float] | None = None
+    #: The dtype's categories just as they were, since a predictor may read their codes.
+    all_categories: tuple[Any, ...] = field(default=(), compare=False, repr=False)
+    #: How many labels only one row has.
+    n_lone_labels: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True)
@@ -92,7 +106,7 @@ class Domain:
     """A categorical variable's labels, or None for a numeric one. Only the labels compare."""
 
     labels: tuple[Any, ...] | None = None
-    #: For labels that have no order: their positions, in an order that no spelling can change.
+    #: For labels that have no order: their positions, commonest first. Spelling only breaks ties.
     draw_order: tuple[int, ...] | None = field(default=None, compare=False)
     training: TrainingColumn | None = field(default=None, compare=False)
 
@@ -156,6 +170,11 @@ class Domain:
         for row in np.flatnonzero(self.lacking(codes)):
             raise RowError(self.complaint(np.asarray(column, dtype=object)[row]), row)
         return codes
+
+    def count(self, column: Column) -> Array:
+        """Return how many of a column's cells have each label."""
+        codes = self.encode(column)
+        return np.bincount(codes[codes >= 0].astype(np.intp), minlength=self.size)
 
     def lacking(self, codes: Array) -> Array:
         """Return where encoded cells are gaps or unknown labels."""

@@ -15,7 +15,16 @@ from pandas.api.types import is_list_like
 
 from ..errors import FairPoolError, listing, warn
 from ..structure.text import fold
-from .domains import NUMERIC, Domain, as_number, distinct_cells, loose_key, plain, sort_labels
+from .domains import (
+    NUMERIC,
+    UNSEEN,
+    Domain,
+    as_number,
+    distinct_cells,
+    loose_key,
+    plain,
+    sort_labels,
+)
 from .spelling import describe_column
 
 _FEW = 20
@@ -51,20 +60,22 @@ def decide_domain(column: pd.Series[Any], declared: bool | Sequence[Any] | None)
 
 
 def _in_dtype_order(domain: Domain, column: pd.Series[Any]) -> Domain:
+    """Order the labels as the dtype does. A scale keeps the few steps that nobody is on."""
+    places = {each: domain.position(each) for each in map(plain, column.cat.categories)}
+    is_scale = list(places.values()).count(UNSEEN) <= _FEW
     labels = []
-    for category in map(plain, column.cat.categories):
-        place = domain.position(category)
-        if not math.isnan(place):
-            labels.append((domain.labels or ())[int(place)] if place >= 0 else category)
+    for category, place in places.items():
+        if place >= 0:
+            labels.append((domain.labels or ())[int(place)])
+        elif place == UNSEEN and is_scale:
+            labels.append(category)
     return Domain(tuple(dict.fromkeys(labels)))
 
 
 def _with_draw_order(domain: Domain, column: pd.Series[Any]) -> Domain:
-    """Order the labels by how often they occur, and then by where they first do."""
-    codes = pd.Series(domain.encode(column))
-    counts = codes[codes >= 0].value_counts(sort=False).sort_values(ascending=False, kind="stable")
-    order = dict.fromkeys([*map(int, counts.index), *range(domain.size)])
-    return replace(domain, draw_order=tuple(order))
+    """Put the commonest labels first. Ties stay sorted: the rows' order would pair two columns."""
+    order = np.argsort(-domain.count(column), kind="stable")
+    return replace(domain, draw_order=tuple(order.tolist()))
 
 
 def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..runtime.arrays import Array
 from ..structure.text import fold
-from .domains import Domain, TrainingColumn, as_number, distinct_cells, plain
+from .domains import Domain, TrainingColumn, as_number, distinct_cells, plain, sort_labels
 
 _PADDING = re.compile(r"(\s*)(.*?)(\s*)", re.DOTALL)
 
@@ -24,12 +24,29 @@ def describe_column(column: pd.Series[Any], domain: Domain) -> TrainingColumn:
     """Record a training column's type, and its spelling of each label."""
     found = _spellings(column, domain) if domain.labels is not None else {}
     spellings = tuple(found.get(place, label) for place, label in enumerate(domain.labels or ()))
+    n_lone_labels = 0 if domain.labels is None else int((domain.count(column) == 1).sum())
     if isinstance(dtype := column.dtype, pd.CategoricalDtype):
         return TrainingColumn(
-            "category", spellings, tuple(map(plain, dtype.categories)), bool(dtype.ordered)
+            "category",
+            spellings,
+            categories=_categories_of_labels(dtype, domain),
+            ordered=bool(dtype.ordered),
+            all_categories=tuple(map(plain, dtype.categories)),
+            n_lone_labels=n_lone_labels,
         )
     is_text = pd.api.types.infer_dtype(column) == "string"
-    return TrainingColumn("text" if is_text else str(dtype), spellings)
+    return TrainingColumn("text" if is_text else str(dtype), spellings, n_lone_labels=n_lone_labels)
+
+
+def _categories_of_labels(dtype: pd.CategoricalDtype, domain: Domain) -> tuple[Any, ...]:
+    """Return the categories that a file may hold.
+
+    A dtype often lists its values in the order of the rows, with those of rows since taken out.
+    """
+    if domain.labels is None:
+        return ()
+    kept = [each for each in map(plain, dtype.categories) if domain.position(each) >= 0]
+    return tuple(kept if dtype.ordered else sort_labels(kept))
 
 
 class ColumnWriter:
@@ -68,7 +85,8 @@ def _dtype_of(training: TrainingColumn | None) -> Any:
     if training is None or training.dtype == "text":
         return None
     if training.dtype == "category":
-        return pd.CategoricalDtype(list(training.categories), training.ordered)
+        categories = training.all_categories or training.categories
+        return pd.CategoricalDtype(list(categories), training.ordered)
     return pd.api.types.pandas_dtype(training.dtype) if training.dtype.isalnum() else None
 
 
@@ -84,7 +102,7 @@ def _typed(cells: pd.Series[Any], dtype: Any) -> pd.Series[Any]:
             pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered) if new else dtype
         )
     if dtype is not None:
-        with suppress(TypeError, ValueError, OverflowError):
+        with suppress(TypeError, ValueError, OverflowError, NotImplementedError):
             typed = cells.astype(dtype)
             if dtype.kind == "f" or (typed == cells)[cells.notna()].all():
                 return typed

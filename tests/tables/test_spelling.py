@@ -2,6 +2,7 @@
 
 import lightgbm
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -163,3 +164,15 @@ def test_tidied_target_labels_are_said_once_and_listed_ones_kept(labels):
     assert not (pool.predict(data) == data["hired"]).any()
     listed = fp.from_graph("sex, degree -> hired", data, categorical={"hired": labels})
     assert (fp.FairPool([listed], **roles).predict(data) == data["hired"]).mean() > 0.6
+
+
+def test_simulated_people_keep_the_codes_of_the_training_categories():
+    data = DATA.astype({"sex": pd.CategoricalDtype(["M", "unused", "F"])})
+    assert mean_gap(lambda t: t.sex.cat.codes * 1.0, fp.from_graph(GRAPH, data), None) == 2
+
+
+def test_an_ordered_scale_keeps_a_step_that_nobody_is_on():
+    scale = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
+    data = table(x=np.arange(40.0), y=pd.Series(["low", "high"] * 20, dtype=scale))
+    classes = fp.from_graph("x -> y", data).causal_mechanism("y").classifier_model.classes
+    assert classes == ["low", "mid", "high"]
