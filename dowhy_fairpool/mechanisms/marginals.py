@@ -14,6 +14,8 @@ from ..tables.domains import NUMERIC, Domain
 from .base import Fixed
 
 _MOST_POINTS = 1024
+# Up to this many values of one row each may be a table of tallies, whose weights are the point.
+_FEW_LONE_VALUES = 20
 
 
 class Marginal(StochasticModel):
@@ -44,7 +46,8 @@ class Normal(Fixed, Marginal):
 class Frequencies(Marginal):
     """How often each value occurs. Unlike gcm's empirical distribution, it keeps no column.
 
-    Very many distinct numbers are summarised by the means of slices, unless `keep_all` is set.
+    Very many distinct numbers are summarised by the means of slices, unless `keep_all` is set. So
+    are numbers that each have one row's weight.
     """
 
     def __init__(
@@ -60,7 +63,8 @@ class Frequencies(Marginal):
         if self.domain.labels is None:
             self.outcomes, places = np.unique(values, return_inverse=True)
         counts = np.bincount(places.astype(np.intp), weights, len(self.outcomes))
-        if self.domain.labels is None and len(counts) > _MOST_POINTS and not self._keep_all:
+        may_slice = self.domain.labels is None and not self._keep_all
+        if may_slice and (len(counts) > _MOST_POINTS or _shows_row_weights(places, counts)):
             means = _slice_means(values, weights).clip(values.min(), values.max())
             means = np.rint(means) if (values == np.rint(values)).all() else means
             self.outcomes, counts = np.unique(means, return_counts=True)
@@ -103,6 +107,12 @@ class Residuals(Marginal):
 
     def clone(self) -> Residuals:
         return Residuals()
+
+
+def _shows_row_weights(places: Array, counts: Array) -> bool:
+    """Return whether values' chances would be their own rows' weights, which pair two columns."""
+    lone = counts[np.bincount(places) == 1]
+    return len(lone) > _FEW_LONE_VALUES and bool(np.ptp(lone) > 0)
 
 
 def _slice_means(values: Array, weights: Array | None) -> Array:
