@@ -6,19 +6,16 @@ import hashlib
 import os
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..errors import FairPoolError, listing, no_warnings, prefixed, warn
+from ..errors import FairPoolError, listing, prefixed, warn
 from ..experts.expert import Expert
 from ..pool.state import PoolState
 from ..runtime.arrays import Array
-from ..runtime.files import check_destination, replace_file
-from ..sampling.table_opinions import means_of_one
+from ..runtime.files import as_path, check_destination, replace_file
 from ..structure.graphs import by_name
 from ..structure.weights import Experts, name_experts
 from .archive import altered, canonical, pack, unpack
@@ -31,8 +28,7 @@ from .document import (
     unstorable_variables,
 )
 from .parts import NotStorable, decode, encode
-
-_N_CHECK_ROWS, _TOLERANCE = 4, 1e-9
+from .proof import agree, check_parts, passes_checks, scored_rows
 
 
 def save(state: PoolState, path: str | os.PathLike[str]) -> Path:
@@ -48,11 +44,7 @@ def save(state: PoolState, path: str | os.PathLike[str]) -> Path:
     arrays: dict[str, Array] = {}
     try:
         content = encode(
-            {
-                "scoring": scoring_part(state),
-                "record": record_part(state),
-                "checks": _checks(state),
-            },
+            {"scoring": scoring_part(state), "record": record_part(state), **check_parts(state)},
             arrays,
         )
     except NotStorable as error:
@@ -67,8 +59,41 @@ def save(state: PoolState, path: str | os.PathLike[str]) -> Path:
                 f"stored: {listing(variables)}. Keep that model, and pass it again: "
                 f"load_pool(path, experts={{{name!r}: model}})."
             )
+    _warn_of_lone_labels(state)
     replace_file(path, packed)
     return path
+
+
+def _warn_of_lone_labels(state: PoolState) -> None:
+    """Warn of coefficients that were fitted to one person. The scores need them, so they stay."""
+    variables = _learned_from_lone_labels(state)
+    for expert in state.experts.values():
+        if unstorable_variables(expert):
+            continue
+        for node in expert.order:
+            training = expert.domain(node).training
+            if training and training.n_lone_labels and expert.graph.degree(node):
+                variables.add(node)
+    if variables:
+        warn(
+            f"In {listing(map(repr, by_name(variables)))}, some labels belong to one training row "
+            "each. The file holds what was fitted to them, which can give away those people's "
+            "other values. Group rare labels or leave the variable out, and fit again; or guard "
+            "the file as you do the data."
+        )
+
+
+def _learned_from_lone_labels(state: PoolState) -> set[str]:
+    """Return the features with a label that only one of the rows given to `learn` had."""
+    if state.learned is None or state.learning is None or state.learning.simulated:
+        return set()
+    variables = set()
+    for node in state.learning.features:
+        root = state.learned.mechanisms[node]
+        n_rows = np.rint(root.chances * state.learning.n_rows)
+        if root.domain.labels is not None and (n_rows == 1).any():
+            variables.add(node)
+    return variables
 
 
 def fingerprint(state: PoolState) -> str:
@@ -79,7 +104,7 @@ def fingerprint(state: PoolState) -> str:
     for key in ("votes", "opinions"):
         part[key].sort(key=lambda each: str(each[0]))
     if callable(state.operator.pooling):
-        part["pooling"] = [check["scores"].astype(np.float32) for check in _checks(state)]
+        part["pooling"] = [check["scores"].astype(np.float32) for check in scored_rows(state)]
     # Nor does the line that an equation stood on.
     text = re.sub(rb'"kind":"equation","line":\d+', b"", canonical(encode(part, {}, strict=False)))
     return hashlib.sha256(text).hexdigest()[:16]
@@ -87,14 +112,18 @@ def fingerprint(state: PoolState) -> str:
 
 def load(path: str | os.PathLike[str], experts: Experts | None) -> PoolState:
     """Return the state in a file, once it has passed its checks."""
-    if not isinstance(path, str | os.PathLike):
-        raise FairPoolError(f"Expected a file's path, not {type(path).__name__}.")
+    source = as_path(path)
     with prefixed(f"Cannot load {os.fspath(path)!r}"):
-        content, arrays = unpack(Path(path).expanduser())
+        content, arrays = unpack(source)
         try:
             return _load(decode(content, arrays), experts)
         except FairPoolError:
             raise
+        except (OSError, ImportError, MemoryError) as error:
+            raise FairPoolError(
+                f"Its digests match, but this machine failed while checking its scores "
+                f"({type(error).__name__}: {error}). Mend that, and load it again."
+            ) from error
         except Exception as error:  # Content with a true digest can still be anything.
             raise altered(f"{type(error).__name__}: {error}") from error
 
@@ -110,25 +139,18 @@ def _load(document: Mapping[str, Any], experts: Experts | None) -> PoolState:
         )
     given = {name: Expert(name, offered[name]) for name in lacking}
     for name, expert in given.items():
-        if graph_part(expert) != lacking[name]["graph"] or not _agree(
+        if graph_part(expert) != lacking[name]["graph"] or not agree(
             signature_of(expert), lacking[name]["signature"]
         ):
             raise _other_model([name])
     state = state_from(scoring, document["record"], given).prepared()
-    for check in document["checks"]:
-        rows = pd.DataFrame(
-            {name: pd.Series(list(cells), dtype=object) for name, cells in check["rows"]},
-            range(_N_CHECK_ROWS),
+    if not passes_checks(state, document):
+        if given:
+            raise _other_model(list(given))
+        raise FairPoolError(
+            "Its check rows no longer get their saved scores, so it would not score people as it "
+            "did. Load it with the versions that saved it."
         )
-        if not _agree(_scores(state, check["opinion"], rows), check["scores"]):
-            raise (
-                _other_model(list(given))
-                if given
-                else FairPoolError(
-                    "Its check rows no longer get their saved scores, so it would not score "
-                    "people as it did. Load it with the versions that saved it."
-                )
-            )
     return state
 
 
@@ -137,34 +159,3 @@ def _other_model(names: list[str]) -> FairPoolError:
         f"The model given for {listing(map(repr, names))} differs from the one that was saved. "
         f"Pass that very model, not a refit."
     )
-
-
-def _agree(found: Array, saved: Array) -> bool:
-    return found.shape == saved.shape and np.allclose(
-        found, saved, rtol=_TOLERANCE, atol=_TOLERANCE
-    )
-
-
-def _checks(state: PoolState) -> list[dict[str, Any]]:
-    """Score a few people from each expert's model: by that expert's opinions, and by the pool."""
-    checks = []
-    read = by_name(
-        {name for sampler in state.samplers.values() for name in sampler.holding.required}
-    )
-    for name in state.experts:
-        people = state.worlds().people(name, _N_CHECK_ROWS, read)[read].astype(object)
-        rows = [(column, people[column].tolist()) for column in read]
-        for opinion in (None, *(key for key in state.samplers if key[0] == name)):
-            # One expert's people may be impossible for another.
-            with suppress(FairPoolError):
-                checks.append(
-                    {"opinion": opinion, "rows": rows, "scores": _scores(state, opinion, people)}
-                )
-    return checks
-
-
-def _scores(state: PoolState, opinion: tuple[str, str] | None, rows: pd.DataFrame) -> Array:
-    with no_warnings():
-        if opinion is None:
-            return state.scores(rows)
-        return means_of_one(opinion, state.samplers[opinion], rows)
