@@ -2,7 +2,7 @@
 
 import dowhy_fairpool as fp
 
-from ..models import equations, lenient, pool_of, simulate
+from ..models import equations, hiring, lenient, pool_of, simulate
 from .archives import TEXT
 
 
@@ -46,3 +46,23 @@ def test_the_fingerprint_follows_all_that_can_change_a_score():
         n_jobs=1,
     )
     assert same.fingerprint == pool.fingerprint
+
+
+def test_the_names_that_a_list_gives_its_experts_count():
+    first, second = equations(TEXT), equations(TEXT.replace("tanh", "sin"))
+
+    def fingerprint(experts):
+        return fp.FairPool(experts, target="Y", protected="A").fingerprint
+
+    assert fingerprint([first, second]) == fingerprint({"expert_1": second, "expert_0": first})
+    assert fingerprint([first, second]) != fingerprint([second, first])
+
+
+def test_a_training_columns_type_counts_though_no_score_changes():
+    data = hiring(100).astype({"age": "int64"})
+    wide, narrow = (
+        fp.FairPool([fp.from_graph("sex, age -> pay", rows)], target="pay", protected="sex")
+        for rows in (data, data.astype({"age": "int32"}))
+    )
+    assert wide.predict(data).equals(narrow.predict(data))
+    assert wide.fingerprint != narrow.fingerprint
