@@ -12,18 +12,21 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, warn
+from .formats.adjacency import read_adjacency
 from .formats.arrows import read_arrows
 from .formats.bnlearn import is_bnlearn, read_bnlearn
 from .formats.builder import GraphBuilder, undirected
 from .formats.dot import read_dot
 from .formats.edge_lists import read_pairs
+from .formats.frames import read_frame
 from .formats.gml import read_gml
 from .formats.graphml import read_graphml
 from .formats.mermaid import is_mermaid, read_mermaid
 from .formats.others import refuse_if_another_format
-from .formats.spreadsheets import read_delimited, read_frame
+from .formats.spreadsheets import read_delimited
+from .formats.unread import check_prose
 from .graphs import Graph, bare_copy, check_acyclic, latent_nodes
-from .text import load_text, straighten
+from .text import fold, line_at, load_text, straighten
 
 # The '#' of "C#" or "item #1" starts no comment. An HTML label goes too: it may hold quotes, and
 # says nothing.
@@ -44,13 +47,14 @@ _FENCED = re.compile(r"(?ms)^[ \t]*```[^\n]*\n(.*?)^[ \t]*```")
 
 def parse_graph(source: object, encoding: str | None = None, known: Collection[str] = ()) -> Graph:
     """Return a new acyclic graph that holds nodes, edges and latent marks alone."""
-    source = _causal_learn_table(source)
-    if isinstance(source, nx.Graph):
+    if (found := _causal_learn_graph(source)) is not None:
+        graph = read_adjacency(found.get_node_names(), found.graph, marks_ends=True)
+    elif isinstance(source, nx.Graph):
         graph = bare_copy(directed(source))
     elif isinstance(source, pd.DataFrame):
-        graph = read_frame(source)
+        graph = read_frame(source, set(map(fold, known)))
     elif isinstance(source, str | bytes | os.PathLike):
-        graph = _from_text(_inside_fence(load_text(source, encoding)), known)
+        graph = _from_page(load_text(source, encoding), known)
         if not graph.edges:
             warn("The text has no edge, so nothing in it causes anything. Check its format.")
     elif isinstance(source, np.ndarray) and source.dtype.kind in "biuf":
@@ -93,25 +97,32 @@ def _from_admg(graph: Any) -> Graph:
     return builder.graph()
 
 
-def _causal_learn_table(source: object) -> object:
-    """Return a causal-learn result as its named matrix, and anything else as it is."""
-    found: Any = (
+def _causal_learn_graph(source: object) -> Any:
+    """Return the graph that a causal-learn result is or holds, and None for anything else."""
+    found = (
         source["G"] if isinstance(source, dict) and "G" in source else getattr(source, "G", source)
     )
-    if isinstance(found, pd.DataFrame | pd.Series) or not hasattr(found, "get_node_names"):
-        return source
-    return pd.DataFrame(found.graph, found.get_node_names(), found.get_node_names())
+    is_table = isinstance(found, pd.DataFrame | pd.Series)
+    return found if not is_table and hasattr(found, "get_node_names") else None
 
 
-def _inside_fence(text: str) -> str:
-    """Return the one code block of a wiki page, on its own lines, or else the text."""
+def _from_page(text: str, known: Collection[str]) -> Graph:
+    """Read the one code block of a wiki page, or else the whole text."""
     blocks = list(_FENCED.finditer(text))
     if not blocks:
-        return text
+        return _from_text(text, known)
+    if len(blocks) > 1:
+        raise FairPoolError(
+            f"Line {line_at(text, blocks[1].start())} starts a second code block. Keep one graph."
+        )
     start, end = blocks[0].span(1)
-    if len(blocks) > 1 or re.search("->|<-|[→←]", text[:start] + text[end:]):
-        raise FairPoolError("The text has arrows or code outside its code block. Keep one graph.")
-    return "\n" * text.count("\n", 0, start) + text[start:end]
+    page = text[:start] + "\n" * text.count("\n", start, end) + text[end:]
+    outside, where = dict(enumerate(page.split("\n"), 1)), "outside the page's code block"
+    # Before the block is read too: beside a table of edges, it may well hold no graph.
+    check_prose(outside, set(), where)
+    graph = _from_text("\n" * text.count("\n", 0, start) + text[start:end], known)
+    check_prose(outside, set(map(fold, [*known, *graph])), where)
+    return graph
 
 
 def _from_text(text: str, known: Collection[str]) -> Graph:
@@ -127,5 +138,5 @@ def _from_text(text: str, known: Collection[str]) -> Graph:
     refuse_if_another_format(lines)
     if is_bnlearn(lines):
         return read_bnlearn(lines)
-    table = read_delimited(text, known)
+    table = read_delimited(text, set(map(fold, known)))
     return read_arrows(lines, known) if table is None else table

@@ -4,45 +4,21 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 from ...errors import FairPoolError, listing, prefixed, warn
 from ..graphs import Graph, by_name
-from ..text import fold, straighten
-from .builder import ARROW, GraphBuilder
+from ..text import fold
+from .builder import GraphBuilder
+from .directions import Directions
+from .headings import Ends, find_ends, may_name_a_variable, role_of, word_of
+from .unread import check_columns
 
-# Pairs of headings, the cause's first.
-_HEADINGS = (
-    "from to, source target, src dst, src dest, src tgt, source dest, source destination, "
-    "source sink, origin destination, cause effect, parent child, tail head, start end, "
-    "exposure outcome, predictor outcome, predictor response, node1 node2, var1 var2, v1 v2, "
-    "u v, v w, name to, von nach, von zu, quelle ziel, ursache wirkung, de à, de a, de vers, "
-    "source cible, cause effet, causa efecto, causa effetto, origen destino, van naar"
-)
-_PAIRS = [tuple(pair.split()) for pair in _HEADINGS.split(", ")]
-_FILLER = re.compile(
-    r"(?<=\w)[\s_.-]*(?:node|variable|var|name|id|s)$|^(?:node|variable)[\s_.-]+(?=\D)"
-)
-_KINDS = {
-    "undirected": "--",
-    "mutual": "--",
-    "o->": "--",
-    "<-o": "--",
-    "o-o": "--",
-    "bidirected": "<->",
-}
-_BACKWARDS = ("back", "backward", "backwards", "reverse", "reversed", "both")
-
-
-def find_ends(header: Sequence[object]) -> tuple[int, int] | None:
-    """Return the places of the cause's and the effect's column, if the headings say."""
-    words = [re.sub(r"[\W_]", "", _FILLER.sub("", fold(cell))) for cell in header]
-    for cause, effect in _PAIRS:
-        if words.count(cause) == words.count(effect) == 1:
-            return words.index(cause), words.index(effect)
-    return None
+_DITTO = re.compile(r"[\"'“”„‘’〃″^]+|-[\"”]-|ditto")
+# An arrow, or half of a pair of quotes. After a digit, a quote means inches.
+_STRAY_MARK = re.compile(r'->|<-|[→←]|^["“][^"”]*$|^[^"“]*[^\d"“]["”]$')
 
 
 def read_pairs(pairs: Iterable[Any]) -> Graph:
@@ -61,44 +37,81 @@ def read_pairs(pairs: Iterable[Any]) -> Graph:
 
 
 def read_edge_table(
-    header: Sequence[Any], rows: Mapping[str, Sequence[Any]], ends: tuple[int, int]
+    header: Sequence[Any], rows: Mapping[str, Sequence[Any]], ends: Ends, known: Set[str]
 ) -> Graph:
     """Read rows, keyed by how a message names them. A blank cell is ``""``."""
+    rows = _rows_of_edges(header, rows, ends, known)
     builder, lone = GraphBuilder(), {}
-    for place, row in rows.items():
-        if list(row) == list(header) or all(cell == "" for cell in row):
-            continue
-        cause, effect = row[ends[0]], row[ends[1]]
+    for place, arrow in Directions(header, rows, ends).by_row().items():
+        cause, effect = (rows[place][end] for end in ends)
         with prefixed(place):
             if cause == "":
                 raise FairPoolError("The edge has no cause. Fill in both ends in every row.")
+            for name in (cause, effect):
+                if _DITTO.fullmatch(fold(name)):
+                    raise FairPoolError(f"{name!r} is a ditto mark. Write the name out.")
             if effect == "":
                 lone[cause] = place
-                continue
-            others = [(header[i], cell) for i, cell in enumerate(row) if i not in ends]
-            builder.add_edge(cause, _arrow_in(others), effect)
+            else:
+                builder.add_edge(cause, arrow, effect)
     for name, place in lone.items():
         if name not in builder.nodes:
             raise FairPoolError(f"{place}: {name!r} has no effect. Fill it in, or delete the row.")
+    check_columns(header, rows, ends, known | set(map(fold, builder.nodes)))
     _check_names(builder.nodes)
     return builder.graph()
 
 
-def _arrow_in(cells: Iterable[tuple[Any, Any]]) -> str:
-    """Return the arrow that a row's other cells show, as those of Gephi and DAGitty do."""
-    for heading, cell in cells:
-        text = straighten(fold(cell), "(?!)")
-        if re.fullmatch(ARROW, text) and (
-            text.strip("-") or fold(heading) not in ("note", "comment")
-        ):
-            return text
-        if text in _KINDS:
-            return _KINDS[text]
-        if fold(heading) == "directed" and text in ("false", "no", "0", "0.0"):
-            return "--"
-        if fold(heading) in ("dir", "direction") and text in _BACKWARDS:
-            raise FairPoolError(f"Its direction is {text!r}. Write '->', '<-' or '<->'.")
-    return "->"
+def _rows_of_edges(
+    header: Sequence[Any], rows: Mapping[str, Sequence[Any]], ends: Ends, known: Set[str]
+) -> dict[str, Sequence[Any]]:
+    """Leave out blank rows and repeats of the header, and refuse the header of another table."""
+    filled = {place: row for place, row in rows.items() if any(cell != "" for cell in row)}
+    places, own_words = list(filled), _words(header)
+    # For each name, the pairs that it is in. A heading is only ever in one.
+    company = defaultdict(set)
+    for row in filled.values():
+        for end in ends:
+            company[row[end]].add(frozenset(fold(row[other]) for other in ends))
+    for place in places:
+        row, pair = filled[place], [filled[place][end] for end in ends]
+        if not _is_like_a_header(row, ends) or known >= set(map(fold, pair)):
+            continue
+        words = _words(row)
+        is_name = [len(company[cell]) > 1 or _is_one_of_a_series(cell, company) for cell in pair]
+        if all(is_name):
+            continue
+        if words == own_words:
+            del filled[place]
+            continue
+        # A table has at least one row, so neither the first row nor the last starts another.
+        is_edge = any(is_name) or place in (places[0], places[-1])
+        if not is_edge or set(words) == set(own_words):
+            raise FairPoolError(
+                f"{place} may be the edge {pair[0]} -> {pair[1]}, or the header of a second "
+                "table. Put all edges under one header, or write them as 'a -> b'."
+            )
+    return filled
+
+
+def _words(row: Sequence[Any]) -> list[str]:
+    return list(map(word_of, row))
+
+
+def _is_like_a_header(row: Sequence[Any], ends: Ends) -> bool:
+    cause, effect = (row[end] for end in ends)
+    is_turned = role_of(cause) == "effect" or role_of(effect) == "cause"
+    has_only_headings = not (may_name_a_variable(cause) or may_name_a_variable(effect))
+    return find_ends(row) is not None or (is_turned and has_only_headings)
+
+
+def _is_one_of_a_series(word: object, names: Iterable[Any]) -> bool:
+    """Return whether a word such as V1 belongs with variables such as V3."""
+    numbered = re.fullmatch(r"(.+)[12]", str(word))
+    if numbered is None:
+        return False
+    later = re.compile(rf"{re.escape(numbered[1])}(?:[3-9]|\d\d+)")
+    return any(later.fullmatch(str(name)) for name in names)
 
 
 def _check_names(names: Collection[str]) -> None:
@@ -111,9 +124,10 @@ def _check_names(names: Collection[str]) -> None:
         for n, each in parts.items()
         if len(each) > 1 and any(_letters(p) in spellings for p in each)
     ]
-    if twice or lists:
+    marked = [name for name in names if _STRAY_MARK.search(str(name))]
+    if doubtful := {*twice, *lists, *marked}:
         warn(
-            f"{listing(map(repr, by_name({*twice, *lists})))} are read as variables of their own. "
+            f"{listing(map(repr, by_name(doubtful)))} are read as variables of their own. "
             "Spell each variable one way, and give each edge a row."
         )
 
@@ -121,4 +135,4 @@ def _check_names(names: Collection[str]) -> None:
 def _letters(name: object) -> str:
     """Return a name without case, width, markup or the punctuation around it."""
     text = unicodedata.normalize("NFKC", re.sub(r"</?\w+>|&nbsp;", "", fold(name)))
-    return re.sub(r"[\s_-]+", " ", text).strip(" .,;:*`'\"")
+    return re.sub(r"[\s_-]+", " ", text).strip(" .,;:*`'\"“”").lstrip("#")

@@ -7,30 +7,36 @@ from collections.abc import Collection
 
 import networkx as nx
 
-from ...errors import FairPoolError
+from ...errors import FairPoolError, warn
 from ..graphs import Graph, bare_copy, by_name
 from ..text import fold, line_at, straighten
 from .builder import GraphBuilder
+from .rows import is_markdown
 
 _HEAD = re.compile(
     r"\s*(?:flowchart(?:-elk)?|graph)(?:[ \t]+(?:TB|TD|BT|RL|LR)\b|[ \t]*(?=[;\n]))", re.I
 )
-_PREAMBLE = re.compile(r"\A\s*---\n.*?\n---(?=\n)", re.DOTALL)
-_COMMENT = r"%%[^\n]*"
+# Settings come first between two rules. A line there with an arrow and no colon is no setting.
+_PREAMBLE = re.compile(r"\A\s*---\n(?:(?![^\n:]*->)[^\n]*\n)+?---(?=\n)")
+_ARROW = r"(?:--|==|\.-)>"
+# A directive may take several lines, but never a link.
+_COMMENT = rf"%%\{{(?:(?!%%|{_ARROW}).)*\}}%%|%%[^\n]*"
+_SHAPE_THEN_LINK = re.compile(rf"[\])}}]\s*{_ARROW}")
 _ID = r"\w+(?:[-.]\w+)*"
 _INSIDE = r'(?:"[^"]*"|[^"\n{}])*'
 _SHAPES = [
     rf"{re.escape(a)}{{1,3}}{_INSIDE.format(re.escape(a + b))}{re.escape(b)}{{1,3}}"
     for a, b in ("[]", "()", "{}")
 ]
-_SHAPE = "|".join([*_SHAPES, r'>(?:"[^"]*"|[^"\]\n])*\]', r'@\{(?:"[^"]*"|[^"}])*\}'])
+_SHAPE = "|".join([*_SHAPES, r'>(?:"[^"]*"|[^"[\]\n])*\]', r'@\{(?:"[^"]*"|[^"}])*\}'])
 _NODE = re.compile(rf'[ \t]*(?P<id>{_ID}|"[^"\n]+")(?P<shape>{_SHAPE})?(?::::(?P<style>{_ID}))?')
 _LINK = re.compile(
     r"\s*(?:\w+@)?(?P<tail>[<ox]?)"
-    # A link with its text inside, or a plain one.
-    r'(?:(?:--|==|-\.)(?![-=.>]|[ox]\s)(?:"[^"]*"|[^"\n])+?(?:-{2,}|={2,}|\.+-)'
+    # A link with its text inside, or a plain one. Right after the line, an o or x is its head.
+    r"(?:(?:(?:--|==)(?![ox])|-\.)(?![-=.>]|[ox]\s)"
+    r'(?P<inside>(?:"[^"]*"|[^"\n])+?)(?:-{2,}|={2,}|\.+-)'
     r"|-{2,}|={2,}|-\.+-|~{3,})"
-    r'(?P<head>[>ox]?)(?:[ \t]*\|(?:"[^"]*"|[^"|\n])*\|)?\s*'
+    r'(?P<head>[>ox]?)(?:[ \t]*\|(?P<beside>(?:"[^"]*"|[^"|\n])*)\|)?\s*'
 )
 _AND = re.compile(r"[ \t]*&")
 _GAP = re.compile(r"[\s;]*")
@@ -50,6 +56,8 @@ def is_mermaid(text: str, known: Collection[str]) -> bool:
         return not text[head.end() :].lstrip().startswith(("{", "["))
     if text.lstrip().startswith(("<", "Graph Nodes:")):  # XML comments and Tetrad have it too.
         return False
+    if is_markdown(text):  # A table may have it in a column of directions.
+        return False
     bare = re.sub(r'"[^"]*"|(?:#|//)[^\n]*|\[\s*latent\s*\]', "", text)
     shapes = [match[0] for match in re.finditer(rf"\b{_ID}[(\[{{][^\s,;]*|>\s*\||\s&\s", bare)]
     short_arrow = re.search(r"(?<![-.])->|<-(?!-)", bare)
@@ -66,6 +74,21 @@ def _cleaned(text: str) -> str:
     return straighten(text, _COMMENT, escapes=False)
 
 
+def _check_closed(text: str) -> None:
+    """Refuse text that runs over a link: to a later line, or past a bracket it did not open."""
+    takes_a_link = "\n" in text and re.search(_ARROW, text)
+    if takes_a_link or any(map(_leaves_its_shape, re.findall(r'"([^"]*)"', text))):
+        raise FairPoolError(
+            f"{text.strip()[:60]!r} may be one text, or a quote or bracket left open over a link. "
+            "Close each one on its own line, before the link."
+        )
+
+
+def _leaves_its_shape(quoted: str) -> bool:
+    link = _SHAPE_THEN_LINK.search(quoted)
+    return link is not None and not re.search(r"[\[({]", quoted[: link.start()])
+
+
 class _Reader:
     def __init__(self, text: str) -> None:
         self._text, self._position = text, 0
@@ -73,6 +96,7 @@ class _Reader:
         self._builder = GraphBuilder()
         self._labels: dict[str, str] = {}
         self._subgraphs: set[str] = set()
+        self._link_texts: set[str] = set()
 
     def read(self, known: set[str]) -> Graph:
         while self._take(_GAP) and self._position < len(self._text):
@@ -86,6 +110,11 @@ class _Reader:
         for name in by_name(self._subgraphs & set(graph)):
             raise FairPoolError(
                 f"A link touches the subgraph {name!r}. Link each of its nodes instead."
+            )
+        if doubtful := by_name(self._link_texts & set(graph)):
+            warn(
+                f"In 'a -- {doubtful[0]} --> b', {doubtful[0]!r} is read as the link's text, "
+                "though it is also a node. Write '-->' on both sides of a node, or quote a text."
             )
         names = {
             n: label
@@ -109,10 +138,12 @@ class _Reader:
 
     def _statement(self) -> None:
         if keyword := self._take(_KEYWORD):
+            _check_closed(keyword[0])
             self._declare(keyword["word"], keyword["rest"])
             return
         left = self._nodes()
         while link := self._take(_LINK):
+            self._check_texts(link)
             right = self._nodes()
             self._builder.connect(
                 left, _ARROW_BY_ENDS.get((link["tail"], link["head"]), "--"), right
@@ -120,6 +151,23 @@ class _Reader:
             left = right
         if not self._take(_END):
             raise self._unexpected()
+
+    def _check_texts(self, link: re.Match[str]) -> None:
+        inside = link["inside"] or ""
+        _check_closed(inside + (link["beside"] or ""))
+        unquoted = re.sub(r'"[^"]*"|[#&]\w+;', "", inside)
+        if re.search("->|<-|=>", unquoted):
+            raise FairPoolError(
+                f"{inside.strip()[:40]!r} may be a link's text, or more links. Write each link as "
+                "'a --> b', and put a text in quotes."
+            )
+        if ";" not in unquoted:
+            self._link_texts.update(re.sub(_SHAPE, "", part).strip() for part in inside.split("&"))
+        else:
+            warn(
+                f"{inside.strip()[:40]!r} is read as a link's text, though ';' may end a link "
+                "without a head. Write each link as 'a --> b', or put the text in quotes."
+            )
 
     def _declare(self, word: str | None, rest: str) -> None:
         if (
@@ -143,6 +191,7 @@ class _Reader:
     def _node(self) -> str:
         if not (node := self._take(_NODE)):
             raise self._unexpected()
+        _check_closed(node[0])
         name = node["id"].strip('"')
         label = (node["shape"] or "").strip('[](){}>/\\"` ')
         if label and self._labels.setdefault(name, label) != label and not self._has_header:

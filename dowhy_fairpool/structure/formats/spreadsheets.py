@@ -1,172 +1,206 @@
-"""Find the edge list or adjacency table in a DataFrame, a CSV file or a Markdown table."""
+"""Find the edge list or adjacency table in a CSV file or a Markdown page."""
 
 from __future__ import annotations
 
-import csv
-import io
-import itertools
 import re
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Sequence, Set
 
-import numpy as np
-import pandas as pd
-
-from ...errors import FairPoolError, listing
+from ...errors import FairPoolError, listing, warn
 from ..graphs import Graph
-from ..text import MAX_BYTES, fold
-from .adjacency import is_mark, read_adjacency
-from .edge_lists import find_ends, read_edge_table
+from ..text import fold
+from .adjacency import as_adjacency, is_mark
+from .builder import ARROW
+from .edge_lists import read_edge_table
+from .headings import LEFT_TO_RIGHT, Ends, find_ends, may_name_a_variable, word_of
+from .layout import check_row_names, headings_used_as_names
+from .rows import Row, Sheet, sheets_in
+from .unread import check_comments, check_prose, check_quoted_lines
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
 _MOST_TITLE_LINES = 10
 
 
-def read_frame(frame: pd.DataFrame) -> Graph:
-    """Read a from/to table or an adjacency table."""
-    if frame.size > MAX_BYTES:
-        raise FairPoolError(f"The table is past the limit of {MAX_BYTES:,} cells. Shorten it.")
-    header = [_tidy(name) for name in frame.columns]
-    cells = [[_tidy(cell) for cell in row] for row in frame.itertuples(index=False)]
-    labelled = [[_tidy(label), *row] for label, row in zip(frame.index, cells, strict=True)]
-    all_marks = header != [0, 1] or all(is_mark(cell) for row in cells for cell in row)
-    graph = _as_adjacency(["", *header], labelled) if all_marks else None
-    if graph is None and pd.api.types.is_integer_dtype(frame.index):
-        graph = _as_adjacency(header, cells)
-    if graph is not None:
-        return graph
-    if ends := find_ends(header) or ((0, 1) if header == [0, 1] else None):
-        return read_edge_table(header, {f"Row {n}": row for n, row in enumerate(cells)}, ends)
-    raise FairPoolError(
-        "An edge table needs the columns 'from' and 'to'. An adjacency table must list each "
-        f"variable once as a row and once as a column. This one's rows are {listing(frame.index)} "
-        f"and its columns {listing(frame.columns)}. Rename them."
-    )
-
-
-def read_delimited(text: str, known: Collection[str] = ()) -> Graph | None:
-    """Read a table from text, or return None if the text holds none."""
-    for separator in _SEPARATORS:
-        rows = _split(text, separator) if separator in text else {}
-        for line, header in list(rows.items())[:_MOST_TITLE_LINES]:
-            if any(re.search(r"->|<-|[{}→←]", cell) for cell in header):
-                break
-            if sum(cell != "" for cell in header) > 1:
-                body = {number: row for number, row in rows.items() if number > line}
-                if (graph := _as_table(header, body, separator)) is not None:
-                    return graph
-                if separator == " " or _looks_like_an_edge(header, body):
-                    break
-    return _without_header(text, known)
-
-
-def _tidy(cell: Any) -> Any:
-    if not pd.api.types.is_scalar(cell):
-        return str(cell)
-    if pd.isna(cell):
-        return ""
-    return (
-        cell.strip()
-        if isinstance(cell, str)
-        else cell.item()
-        if isinstance(cell, np.generic)
-        else cell
-    )
-
-
-def _split(text: str, separator: str) -> dict[int, list[str]]:
-    """Return the rows that hold something, by line, without comments and Markdown's rulers."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=False)
-    try:
-        rows = [(reader.line_num, [_unquoted(cell) for cell in row]) for row in reader]
-    except csv.Error:
-        return {}
-    return {
-        line: row
-        for line, row in rows
-        if re.search(r"[^-:\s]", "".join(row)) and not re.match(r"#\s|sep=", "".join(row))
-    }
-
-
-def _unquoted(cell: str) -> str:
-    cell = cell.strip()
-    return cell[1:-1].strip() if re.fullmatch(r"['‘].+['’]|[“„«].+[”“»]", cell) else cell
-
-
-def _looks_like_an_edge(row: list[str], body: Mapping[int, list[str]]) -> bool:
-    """Tell a row of data from a title: one of its names comes again."""
-    return not {cell for cell in row if cell}.isdisjoint(itertools.chain(*body.values()))
-
-
-def _as_table(header: list[str], body: Mapping[int, list[str]], separator: str) -> Graph | None:
-    if not body:
+def read_delimited(text: str, known: Set[str]) -> Graph | None:
+    """Read a table from text, or return None. `known` holds the data's columns, folded."""
+    sheets = []
+    for sheet in sheets_in(text, known):
+        sheets.append(sheet)
+        if (graph := _with_header(sheet, known)) is not None:
+            return graph
+    if re.search(r"->|<-|--|[{}\[→←↔]", text):
         return None
-    # R leaves the corner out above its row names.
-    if all(len(row) == len(header) + 1 and row[-1] for row in body.values()):
-        header = ["", *header]
-    width = max(len(header), *map(len, body.values()))
-    header, *cells = [row + [""] * (width - len(row)) for row in (header, *body.values())]
-    used = [i for i in range(width) if header[i] or any(row[i] for row in cells)]
-    header, *cells = [[row[i] for i in used] for row in (header, *cells)]
-    if (graph := _as_adjacency(header, cells)) is not None:
-        return graph
-    if not (ends := find_ends(header)):
-        if (
-            separator != " "
-            and len(header) > 2
-            and not header[0]
-            and all(is_mark(row[1]) for row in cells)
-        ):
+    for sheet in sheets:
+        is_pairs = all(len(row.cells) == 2 and all(row.cells) for row in sheet.rows)
+        if sheet.separator != " " and len(sheet.rows) > 1 and is_pairs:
+            return _without_header(sheet, known)
+    return None
+
+
+def _with_header(sheet: Sheet, known: Set[str]) -> Graph | None:
+    """Read the table below the first row that heads one. Rows above it are its title."""
+    for place, head in enumerate(sheet.rows[:_MOST_TITLE_LINES]):
+        if any(re.search(r"->|<-|[{}→←]", cell) for cell in head.cells):
+            break
+        if sum(cell != "" for cell in head.cells) < 2:
+            continue
+        titles, body = sheet.rows[:place], sheet.rows[place + 1 :]
+        if (graph := _Table(sheet, head, body, known).read(titles)) is not None:
+            outside = {row.line: row.text for row in titles} | sheet.prose
+            check_prose(outside, known | set(map(fold, graph)), "outside the table")
+            return graph
+        if sheet.separator == " " or _comes_again(head, body):
+            break
+    return None
+
+
+def _without_header(sheet: Sheet, known: Set[str]) -> Graph:
+    """Read two columns of names, if the first line is clearly an edge too."""
+    first, *others = sheet.rows
+    names = known | {fold(cell) for row in sheet.rows for cell in row.cells}
+    check_prose(sheet.prose, names, "outside the table")
+    for comment in (row for row in sheet.comments if row.line < first.line):
+        # NumPy writes a header as a comment.
+        if len(comment.cells) == 2 and (ends := find_ends(comment.cells)):
+            return _read_edges(sheet, comment.cells, _by_line(sheet.rows), ends, known)
+    if not (_comes_again(first, others) or known >= set(map(fold, first.cells))):
+        raise _header_or_edge(first)
+    return _read_edges(sheet, ["", ""], _by_line(sheet.rows), LEFT_TO_RIGHT, known)
+
+
+class _Table:
+    """A header and its rows, made equally wide, without the columns that are blank throughout."""
+
+    def __init__(self, sheet: Sheet, head: Row, body: list[Row], known: Set[str]) -> None:
+        self._sheet, self._head, self._body, self._known = sheet, head, body, known
+        # R leaves the corner out above its row names.
+        self._lacks_corner = all(
+            len(row.cells) == len(head.cells) + 1 and row.cells[-1] for row in body
+        )
+        header = ["", *head.cells] if self._lacks_corner else head.cells
+        lines = [header, *(row.cells for row in body)]
+        width = max(map(len, lines))
+        lines = [line + [""] * (width - len(line)) for line in lines]
+        used = [column for column in range(width) if any(line[column] for line in lines)]
+        self._header, *self._cells = [[line[column] for column in used] for line in lines]
+
+    def read(self, titles: Sequence[Row]) -> Graph | None:
+        """Return the graph, or None if these rows are no table."""
+        if not self._body:
+            return None
+        if (graph := as_adjacency(self._header, self._cells)) is not None:
+            _check_closed(self._sheet)
+            return graph
+        if (ends := find_ends(self._header)) is None:
+            self._refuse_a_broken_adjacency_table()
+            return None
+        names = (row[end] for row in self._cells for end in ends)
+        if self._sheet.separator == " " and any(re.search("->|<-", name) for name in names):
+            return None
+        _check_closed(self._sheet)
+        self._check_one_header()
+        self._check_widths()
+        rows = {row.line: cells for row, cells in zip(self._body, self._cells, strict=True)}
+        if self._header_is_an_edge(ends, titles):
+            rows = {self._head.line: self._header} | rows
+            return _read_edges(self._sheet, ["", ""], rows, LEFT_TO_RIGHT, self._known)
+        return _read_edges(self._sheet, self._header, rows, ends, self._known)
+
+    def _refuse_a_broken_adjacency_table(self) -> None:
+        header, cells = self._header, self._cells
+        has_corner = self._sheet.separator != " " and len(header) > 2 and not header[0]
+        if has_corner and all(is_mark(row[1]) for row in cells):
+            _check_closed(self._sheet)
             raise FairPoolError(
                 "An adjacency table must list each variable once as a row and once as a column, "
                 f"but its rows are {listing(row[0] for row in cells)} and its columns "
                 f"{listing(header[1:])}."
             )
-        return None
-    if separator == " " and any(re.search("->|<-", row[end]) for row in cells for end in ends):
-        return None
-    rows = {f"Line {line}": row for line, row in zip(body, cells, strict=True)}
-    last_heading = max(place for place, heading in enumerate(header) if heading)
-    for place, row in rows.items():
-        if any(row[last_heading + 1 :]):
-            raise FairPoolError(
-                f"{place} has more cells than the header. Give each edge a line, and quote a name "
-                f"that holds {separator!r}."
-            )
-    return read_edge_table(header, rows, ends)
 
-
-def _as_adjacency(header: list[Any], rows: list[list[Any]]) -> Graph | None:
-    """Read the table if it is square, with or without a column of names."""
-    for place in range(len(header)) if len(rows) == len(header) - 1 > 1 else ():
-        headings, names = header[:place] + header[place + 1 :], [row[place] for row in rows]
-        key: Callable[[Any], Any] = fold if set(headings) != set(names) else lambda name: name
-        columns = {key(cell): column for column, cell in enumerate(header) if column != place}
-        if len(columns) == len(rows) and set(columns) == set(map(key, names)):
-            cells: list[Any] = [[row[columns[key(name)]] for name in names] for row in rows]
-            # A corner such as "to \ from" says that the rows are the effects.
-            transposed = find_ends(re.split(r"[\\/]", str(header[place]))) == (1, 0)
-            return read_adjacency(names, list(zip(*cells, strict=True)) if transposed else cells)
-    square = len(rows) == len(header) == len(set(header) - {""})
-    if square and not find_ends(header) and all(is_mark(cell) for row in rows for cell in row):
-        return read_adjacency(header, rows)
-    return None
-
-
-def _without_header(text: str, known: Collection[str]) -> Graph | None:
-    """Read two columns of names, if the first line is clearly an edge too."""
-    if re.search(r"->|<-|--|[{}\[→←↔]", text):
-        return None
-    names = set(map(fold, known))
-    for separator in _SEPARATORS[:-1]:
-        rows = _split(text, separator)
-        if len(rows) > 1 and all(len(row) == 2 and all(row) for row in rows.values()):
-            line, first = next(iter(rows.items()))
-            others = {number: row for number, row in rows.items() if number > line}
-            if not (_looks_like_an_edge(first, others) or names >= set(map(fold, first))):
+    def _check_one_header(self) -> None:
+        words = list(map(word_of, self._head.cells))
+        for above, row in zip([self._head, *self._body], self._body, strict=False):
+            # Some tools draw a ruler under every row, so a header also needs a break above it.
+            starts_a_table = row.is_ruled and row.line > above.line + 1 + above.is_ruled
+            if starts_a_table and list(map(word_of, row.cells)) != words:
                 raise FairPoolError(
-                    f"Line {line}: {first} may be a header or an edge. Head the columns 'from' "
-                    "and 'to'."
+                    f"Line {row.line} heads a second table, with other columns than line "
+                    f"{self._head.line}. Put all edges under one header, and delete other tables."
                 )
-            return read_edge_table(["", ""], {f"Line {n}": row for n, row in rows.items()}, (0, 1))
-    return None
+
+    def _check_widths(self) -> None:
+        last_heading = max(column for column, heading in enumerate(self._header) if heading)
+        for row, cells in zip(self._body, self._cells, strict=True):
+            if any(cells[last_heading + 1 :]):
+                raise FairPoolError(
+                    f"Line {row.line} has more cells than the header. Give each edge a line, and "
+                    f"quote a name that holds {self._sheet.separator!r}."
+                )
+        is_numbered_by_r = all(
+            row.text.startswith(f'"{number}"') for number, row in enumerate(self._body, 1)
+        )
+        names = [row.cells[0] for row in self._body]
+        if self._lacks_corner and not is_numbered_by_r and (own := find_ends(self._head.cells)):
+            rows = [row.cells[1:] for row in self._body]
+            check_row_names(names, rows, own, self._known, f"Line {self._body[0].line}")
+
+    def _header_is_an_edge(self, ends: Ends, titles: Sequence[Row]) -> bool:
+        """Return whether a row such as ``Exposure,Outcome`` is the first edge, and no header."""
+        header, head = self._header, self._head
+        if head.is_ruled or not all(header):
+            return False
+        n_names = headings_used_as_names(header, self._cells, ends, self._known)
+        if len(header) > 2:
+            if n_names and any(self._is_like_data(c) for c in range(len(header)) if c not in ends):
+                raise _header_or_edge(head)
+            return False
+        is_below_a_pair = any(len(row.cells) == 2 and row.line == head.line - 1 for row in titles)
+        if is_below_a_pair and all(map(may_name_a_variable, header)):
+            raise _header_or_edge(titles[-1])
+        if n_names == 1 and ends != LEFT_TO_RIGHT:  # Every edge would turn with the reading.
+            raise _header_or_edge(head)
+        if n_names == 1:
+            warn(
+                f"Line {head.line} is read as the edge {header[0]} -> {header[1]}, since one of "
+                "its names comes again. Put the header 'from,to' above it, or in its place."
+            )
+        return n_names > 0
+
+    def _is_like_data(self, column: int) -> bool:
+        heading = self._header[column]
+        comes_again = any(row[column] == heading for row in self._cells)
+        return comes_again or is_mark(heading) or bool(re.fullmatch(ARROW, heading))
+
+
+def _read_edges(
+    sheet: Sheet, header: list[str], rows: dict[int, list[str]], ends: Ends, known: Set[str]
+) -> Graph:
+    _check_closed(sheet)
+    names = known | {fold(row[end]) for row in rows.values() for end in ends}
+    check_quoted_lines(sheet, ends, len(header), names)
+    graph = read_edge_table(header, {f"Line {n}": row for n, row in rows.items()}, ends, known)
+    check_comments(sheet.comments, ends, names)
+    return graph
+
+
+def _by_line(rows: Sequence[Row]) -> dict[int, list[str]]:
+    return {row.line: row.cells for row in rows}
+
+
+def _comes_again(row: Row, below: Sequence[Row]) -> bool:
+    """Tell a row of data from a title: one of its names comes again."""
+    names = set(row.cells) - {""}
+    return any(not names.isdisjoint(other.cells) for other in below)
+
+
+def _check_closed(sheet: Sheet) -> None:
+    if sheet.open_quote is not None:
+        raise FairPoolError(
+            f"Line {sheet.open_quote} opens a quote that is never closed, so the rest of the table "
+            "would be one cell. Close the quote, or take it out."
+        )
+
+
+def _header_or_edge(row: Row) -> FairPoolError:
+    return FairPoolError(
+        f"Line {row.line}: {row.cells} may be a header or an edge. Head the columns 'from' and "
+        "'to'."
+    )
