@@ -49,6 +49,7 @@ def short(value):
         (",# kids,Job\n# kids,0,1\nJob,0,0", "# kids>Job"),
         ("sep=;\n#;from;to\n1;Sex;Job\n2;Job;Y", CHAIN),
         ("# to,from\nJob,Sex\nY,Job", CHAIN),
+        ('note,from,to\n"two\nlines",Sex,Job\n,Job,Y', CHAIN),
         # Pages.
         (f"# Edges (cause -> effect)\n\n{PAGE}\nJob follows Sex, as P(Job|Sex) shows.", CHAIN),
         (f"{PAGE}Drawn in May.", CHAIN),
@@ -114,6 +115,8 @@ def test_edges(source, expected):
         ('from,to,note\nJob,Y,"see Smith\nSex,Job,', "Line 2 opens a quote"),
         ('from,to,note\nJob,Y,"\nSex,Job,"\nAge,Y,', "Line 3.*Sex -> Job, or part of a quoted"),
         ('from,to,note\nJob,Y,"see\nSex,Job,\nAge,Y,"Smith"', "Line 3.*Sex -> Job, or part"),
+        ('note,from,to\n"a,Sex,Job\n"b",Job,Y', "Line 2.*Sex -> Job, or part"),
+        (',from,to,note\n,Job,Y,"\n,Sex,Job,"', "Line 3.*Sex -> Job, or part"),
         ('Sex,Job\nJob,"Y\nSex,Age', "Line 2 opens a quote"),
         ('|from|to|\n|-|-|\n|Sex|Job|\n|"|Y|', "Line 4.*ditto"),
         (f"{PAGE}\n{BLOCK}", "Line 1.*outside the page's code block"),

@@ -32,9 +32,10 @@ _WORDS = {"undirected": "--", "mutual": "--", "bidirected": "<->"}
 # Words that turn an edge or take its direction away: in any column, and in a column of kinds.
 _NOT_FORWARD = re.compile(
     r"(?:bi|non|un)[- ]?direct\w+|(?:two|both)[- ](?:ways?|directions)|reciprocal|backwards?"
-    r"|reversed?|(?:is )?(?:\w+(?:ed|en) by|(?:an? )?(?:effect|child|result) of|depends on|due to)"
+    r"|reversed?|depends on|(?:is )?(?:(?:an? )?(?:effect|child|result) of|due to"
+    r"|(?:caused|affected|influenced|determined|driven|explained) by)"
 )
-_NO_ARROW = re.compile(r"back|both|(?:is )?(?:confound|correlat|associat|covar)\w+(?: with)?")
+_NO_ARROW = re.compile(r"back|both|.* by|(?:is )?(?:confound|correlat|associat|covar)\w+(?: with)?")
 # A column of directions often holds the effect's sign, which leaves the arrow as it is.
 _FORWARD_OR_SIGN = re.compile(
     r"forwards?|directed|direct|causes?|to|right|one[- ]way|uni-?directional|\\to|\\rightarrow"

@@ -19,7 +19,7 @@ _EXCEL_HINT = re.compile(r'\s*"?sep=.?"?[,;\s]*')
 
 @dataclass(frozen=True)
 class Row:
-    """A row's cells, with the number and the text of the line that it starts on."""
+    """A row's cells, with the line that it starts on and its text as written."""
 
     line: int
     cells: list[str]
@@ -37,8 +37,6 @@ class Sheet:
     comments: list[Row] = field(default_factory=list)
     #: By number, the lines of a Markdown page that are outside its tables.
     prose: dict[int, str] = field(default_factory=dict)
-    #: By number, the further lines of quoted cells.
-    quoted: dict[int, str] = field(default_factory=dict)
     #: The line of a quote that is never closed.
     open_quote: int | None = None
 
@@ -105,9 +103,8 @@ def _split_csv(lines: list[str], separator: str, known: Set[str]) -> Sheet:
         position += n_lines
         if position > len(lines):
             sheet.open_quote = number
-        sheet.quoted |= dict(enumerate(lines[number:position], number + 1))
         if _holds_something(cells):
-            sheet.rows.append(Row(number, cells, text))
+            sheet.rows.append(Row(number, cells, "\n".join(lines[number - 1 : position])))
     _restore_rows_that_start_like_comments(sheet, known)
     return sheet
 

@@ -57,13 +57,15 @@ def _without_header(sheet: Sheet, known: Set[str]) -> Graph:
     first, *others = sheet.rows
     names = known | {fold(cell) for row in sheet.rows for cell in row.cells}
     check_prose(sheet.prose, names, "outside the table")
-    for comment in (row for row in sheet.comments if row.line < first.line):
-        # NumPy writes a header as a comment.
-        if len(comment.cells) == 2 and (ends := find_ends(comment.cells)):
-            return _read_edges(sheet, comment.cells, _by_line(sheet.rows), ends, known)
-    if not (_comes_again(first, others) or known >= set(map(fold, first.cells))):
+    # NumPy writes a header as a comment.
+    above = [row.cells for row in sheet.comments if row.line < first.line and len(row.cells) == 2]
+    header = next(filter(find_ends, above), ["", ""])
+    ends = find_ends(header) or LEFT_TO_RIGHT
+    _check_lines(sheet, ends, known)
+    if not (any(header) or _comes_again(first, others) or known >= set(map(fold, first.cells))):
         raise _header_or_edge(first)
-    return _read_edges(sheet, ["", ""], _by_line(sheet.rows), LEFT_TO_RIGHT, known)
+    rows = {f"Line {row.line}": row.cells for row in sheet.rows}
+    return read_edge_table(header, rows, ends, known)
 
 
 class _Table:
@@ -79,8 +81,8 @@ class _Table:
         lines = [header, *(row.cells for row in body)]
         width = max(map(len, lines))
         lines = [line + [""] * (width - len(line)) for line in lines]
-        used = [column for column in range(width) if any(line[column] for line in lines)]
-        self._header, *self._cells = [[line[column] for column in used] for line in lines]
+        self._used = [column for column in range(width) if any(line[column] for line in lines)]
+        self._header, *self._cells = [[line[column] for column in self._used] for line in lines]
 
     def read(self, titles: Sequence[Row]) -> Graph | None:
         """Return the graph, or None if these rows are no table."""
@@ -95,14 +97,16 @@ class _Table:
         names = (row[end] for row in self._cells for end in ends)
         if self._sheet.separator == " " and any(re.search("->|<-", name) for name in names):
             return None
-        _check_closed(self._sheet)
+        _check_lines(self._sheet, Ends(*(self._used[end] for end in ends)), self._known)
         self._check_one_header()
         self._check_widths()
-        rows = {row.line: cells for row, cells in zip(self._body, self._cells, strict=True)}
+        rows = {
+            f"Line {row.line}": cells for row, cells in zip(self._body, self._cells, strict=True)
+        }
         if self._header_is_an_edge(ends, titles):
-            rows = {self._head.line: self._header} | rows
-            return _read_edges(self._sheet, ["", ""], rows, LEFT_TO_RIGHT, self._known)
-        return _read_edges(self._sheet, self._header, rows, ends, self._known)
+            rows = {f"Line {self._head.line}": self._header} | rows
+            return read_edge_table(["", ""], rows, LEFT_TO_RIGHT, self._known)
+        return read_edge_table(self._header, rows, ends, self._known)
 
     def _refuse_a_broken_adjacency_table(self) -> None:
         header, cells = self._header, self._cells
@@ -170,19 +174,15 @@ class _Table:
         return comes_again or is_mark(heading) or bool(re.fullmatch(ARROW, heading))
 
 
-def _read_edges(
-    sheet: Sheet, header: list[str], rows: dict[int, list[str]], ends: Ends, known: Set[str]
-) -> Graph:
+def _check_lines(sheet: Sheet, ends: Ends, known: Set[str]) -> None:
+    """Look for edges in quotes and comments. `ends` counts the file's columns, blank ones too."""
     _check_closed(sheet)
-    names = known | {fold(row[end]) for row in rows.values() for end in ends}
-    check_quoted_lines(sheet, ends, len(header), names)
-    graph = read_edge_table(header, {f"Line {n}": row for n, row in rows.items()}, ends, known)
+    cells = (row.cells[end] for row in sheet.rows for end in ends if end < len(row.cells))
+    names = known | set(map(fold, cells))
+    for row in sheet.rows:
+        if "\n" in row.text:
+            check_quoted_lines(row, sheet.separator, ends, names)
     check_comments(sheet.comments, ends, names)
-    return graph
-
-
-def _by_line(rows: Sequence[Row]) -> dict[int, list[str]]:
-    return {row.line: row.cells for row in rows}
 
 
 def _comes_again(row: Row, below: Sequence[Row]) -> bool:

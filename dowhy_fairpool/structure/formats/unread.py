@@ -12,7 +12,7 @@ from typing import Any
 from ...errors import FairPoolError, warn
 from ..text import fold, straighten
 from .headings import Ends, find_ends, repeats_an_end, rivals_an_end
-from .rows import SEPARATORS, Row, Sheet, plain_cells
+from .rows import SEPARATORS, Row, plain_cells
 
 _ARROW = re.compile("->|<-|==>")
 _LETTER = re.compile(r"[^\W\d_]")
@@ -87,17 +87,19 @@ def _is_like_a_row(line: str, names: Set[str]) -> bool:
     return False
 
 
-def check_quoted_lines(sheet: Sheet, ends: Ends, width: int, names: Set[str]) -> None:
-    """Refuse a cell of several lines that may be two stray quotes with rows between them."""
-    for number, line in sheet.quoted.items():
-        cells = plain_cells(line, sheet.separator)
+def check_quoted_lines(row: Row, separator: str, ends: Ends, names: Set[str]) -> None:
+    """Refuse a row of several lines that may be several rows between two stray quotes."""
+    own_pair = {row.cells[end] for end in ends if end < len(row.cells)}
+    for number, line in enumerate(row.text.split("\n"), row.line):
+        cells = plain_cells(line, separator)
         pair = [cells[end] for end in ends if end < len(cells) and cells[end]]
-        n_names = sum(fold(cell) in names for cell in pair)
-        is_full_row = len(cells) == width and not any(" " in cell for cell in pair)
-        if len(pair) == 2 and (n_names or is_full_row):
+        if len(pair) < 2 or own_pair <= set(cells):
+            continue
+        is_full_row = len(cells) == len(row.cells) and not any(" " in cell for cell in pair)
+        if is_full_row or any(fold(cell) in names for cell in pair):
             raise FairPoolError(
                 f"Line {number}: {line.strip()[:60]!r} may be the edge {pair[0]} -> {pair[1]}, or "
-                "part of a quoted cell that starts above it. Close each quote on its own line."
+                "part of a quoted cell of several lines. Close each quote on its own line."
             )
 
 
