@@ -50,6 +50,9 @@ def short(value):
         ("sep=;\n#;from;to\n1;Sex;Job\n2;Job;Y", CHAIN),
         ("# to,from\nJob,Sex\nY,Job", CHAIN),
         ('note,from,to\n"two\nlines",Sex,Job\n,Job,Y', CHAIN),
+        ('from,to\nSex,Job\n"# checked, twice",\n#\tin May\nJob,Y', CHAIN),
+        ("from to\nSex Job\n# Job is new\nJob Y", CHAIN),
+        ("#\tfrom\tto\n1\tSex\tJob\n2\tJob\tY", CHAIN),
         # Pages.
         (f"# Edges (cause -> effect)\n\n{PAGE}\nJob follows Sex, as P(Job|Sex) shows.", CHAIN),
         (f"{PAGE}Drawn in May.", CHAIN),

@@ -12,8 +12,8 @@ from ..text import fold
 SEPARATORS = (",", ";", "\t", "|", " ")
 _RULER = re.compile(r"(?=.*-)(?=.*\|)[-:|+\s]+")
 _BAR = re.compile(r"(?<!\\)\|")
-# A '#' and then a tab or another separator heads a column of row numbers.
-_COMMENT = re.compile(r"\s*#(?: +[^\s,;|]|\s*$)")
+# A '#' and then a separator heads a column of row numbers.
+_COMMENT = re.compile(r"\s*#(?:\s+[^\s,;|]|\s*$)")
 _EXCEL_HINT = re.compile(r'\s*"?sep=.?"?[,;\s]*')
 
 
@@ -91,7 +91,7 @@ def _split_csv(lines: list[str], separator: str, known: Set[str]) -> Sheet:
     sheet, position = Sheet(separator), int(bool(_EXCEL_HINT.fullmatch(lines[0])))
     while position < len(lines):
         number, text = position + 1, lines[position]
-        if _COMMENT.match(text):
+        if _is_comment(text, separator):
             sheet.comments.append(Row(number, plain_cells(text, separator), text))
             position += 1
             continue
@@ -107,6 +107,14 @@ def _split_csv(lines: list[str], separator: str, known: Set[str]) -> Sheet:
             sheet.rows.append(Row(number, cells, "\n".join(lines[number - 1 : position])))
     _restore_rows_that_start_like_comments(sheet, known)
     return sheet
+
+
+def _is_comment(line: str, separator: str) -> bool:
+    if separator == "\t":
+        line = line.replace("\t", ",")
+    # A spreadsheet puts quotes around a comment that holds its separator.
+    alone_in_quotes = re.fullmatch(r'"([^"]*)"[,;|\s]*', line)
+    return bool(_COMMENT.match(alone_in_quotes[1] if alone_in_quotes else line))
 
 
 def _record_at(lines: list[str], start: int, separator: str) -> tuple[list[str], int]:

@@ -182,7 +182,8 @@ def _check_lines(sheet: Sheet, ends: Ends, known: Set[str]) -> None:
     for row in sheet.rows:
         if "\n" in row.text:
             check_quoted_lines(row, sheet.separator, ends, names)
-    check_comments(sheet.comments, ends, names)
+    if sheet.separator != " ":  # There a name with a space is always in quotes.
+        check_comments(sheet.comments, ends, names)
 
 
 def _comes_again(row: Row, below: Sequence[Row]) -> bool:
