@@ -47,10 +47,14 @@ class Refitter:
             codes = self._read(fitted_on)
             self._rows = {node: self._rows_for(node, codes) for node in self.nodes}
 
-    def refit(self, worlds: Worlds, key: object) -> Worlds:
-        """Return the worlds with this expert refitted. Each key gives another refit."""
+    def refit(self, worlds: Worlds, key: object, *, mirrored: bool = False) -> Worlds:
+        """Return the worlds with this expert refitted. Each key gives another refit.
+
+        A key's `mirrored` refit errs the other way, so the pair is centred on the expert.
+        """
         seed, expert = derive_seed(self._seed, "refit", key), self._expert
-        weights = -np.log(hashed_uniform(np.arange(self._n_rows, dtype=np.uint64), seed))
+        uniform = hashed_uniform(np.arange(self._n_rows, dtype=np.uint64), seed)
+        weights = -np.log(1 - uniform if mirrored else uniform)
         mechanisms = dict(expert.mechanisms)
         for node, (rows, values, parents) in self._rows.items():
             with expert.named_in_errors(), seeded(derive_seed(seed, node)), no_warnings():

@@ -155,7 +155,8 @@ class TrainingWorlds:
             to_fit, few_draws = [], replace(self._measuring, n_draws=_DRAWS_TO_FIT)
             with progress("Refitting", _REFITS_TO_FIT + N_REFITS) as advance:
                 for number in range(_REFITS_TO_FIT):
-                    refit = refitter.refit(self._fitting, ("to fit", number))
+                    pair, second = divmod(number, 2)
+                    refit = refitter.refit(self._fitting, ("to fit", pair), mirrored=bool(second))
                     to_fit.append(self._sample(refit, name, _part_of(fitted, number)))
                     advance(1)
                 for number in range(N_REFITS):

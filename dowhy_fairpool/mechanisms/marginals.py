@@ -12,6 +12,7 @@ from ..runtime.arrays import Array
 from ..runtime.randomness import EDGE
 from ..tables.domains import NUMERIC, Domain
 from .base import Fixed
+from .effects import straight_pieces
 
 _MOST_POINTS = 1024
 # Up to this many values of one row each may be a table of tallies, whose weights are the point.
@@ -87,7 +88,8 @@ class Residuals(Marginal):
     """A continuous distribution with the shape and the mean of a regression's residuals.
 
     The i-th of n residuals stands at the level i / (n + 1), where a new one falls below it with
-    just that probability. So intervals keep their coverage on small tables.
+    just that probability. So intervals keep their coverage on small tables. Only means of
+    neighbours are kept: an exact residual would show which values belong to one person.
     """
 
     fitted = False
@@ -96,10 +98,22 @@ class Residuals(Marginal):
 
     def fit(self, X: Array, weights: Array | None = None) -> None:
         residuals = X.reshape(-1).astype(float)
-        points, size = _slice_means(residuals, weights), len(residuals)
-        levels = ((np.arange(len(points)) + 0.5) * size / len(points) + 0.5) / (size + 1)
-        self.levels, self.points = np.r_[0, levels, 1], np.r_[points[0], points, points[-1]]
-        self.points += points.mean() - np.trapezoid(self.points, self.levels)
+        size = len(residuals)
+        # Even the heaviest row fills no more than half a slice, unless that leaves too few.
+        n_heavy = size if weights is None else max(weights.sum() / weights.max(), min(size, 32))
+        means = _slice_means(residuals, weights, max(int(n_heavy) // 2, 2))
+        levels = ((np.arange(len(means)) + 0.5) * size / len(means) + 0.5) / (size + 1)
+        # The least and the greatest residual lie a little beyond their slices' means.
+        ends = (
+            straight_pieces(levels, means)(np.array([1, size]) / (size + 1))
+            if size > 2
+            else means[[0, -1]]
+        )
+        self.levels = np.r_[
+            0, min(1 / (size + 1), levels[0]), levels, max(size / (size + 1), levels[-1]), 1
+        ]
+        self.points = np.r_[ends[0], ends[0], means, ends[1], ends[1]]
+        self.points += means.mean() - np.trapezoid(self.points, self.levels)
         self.fitted = True
 
     def quantile(self, uniform: Array) -> Array:
@@ -115,9 +129,9 @@ def _shows_row_weights(places: Array, counts: Array) -> bool:
     return len(lone) > _FEW_LONE_VALUES and bool(np.ptp(lone) > 0)
 
 
-def _slice_means(values: Array, weights: Array | None) -> Array:
+def _slice_means(values: Array, weights: Array | None, most: int = _MOST_POINTS) -> Array:
     """Return the means of equally likely slices of the sorted values."""
-    slices, order = min(len(values), _MOST_POINTS), np.argsort(values)
+    slices, order = min(len(values), most, _MOST_POINTS), np.argsort(values)
     shares = (
         np.full(len(values), 1 / len(values)) if weights is None else weights[order] / weights.sum()
     )

@@ -18,7 +18,7 @@ import numpy as np
 from ..errors import FairPoolError
 from ..runtime.arrays import Array
 
-FORMAT, VERSION = "dowhy-fairpool", 1
+FORMAT, VERSION = "dowhy-fairpool", 2
 MOST_BYTES, _MOST_JSON_BYTES, _MOST_MEMBERS = 500_000_000, 50_000_000, 100_000
 _DOCUMENT = "pool.json"
 _NPY_HEADER = re.compile(
@@ -41,12 +41,12 @@ def plain_array(array: Array) -> tuple[str, Array]:
     return hashlib.sha256(header + array.tobytes()).hexdigest()[:32], array
 
 
-def pack(content: Any, arrays: Mapping[str, Array]) -> bytes:
+def pack(content: Any, arrays: Mapping[str, Array], version: int) -> bytes:
     """Return the file's bytes. The same pool gives the same bytes."""
     digest = hashlib.sha256(canonical(content)).hexdigest()
     members = {
         _DOCUMENT: canonical(
-            {"format": FORMAT, "version": VERSION, "digest": digest, "content": content}
+            {"format": FORMAT, "version": version, "digest": digest, "content": content}
         )
     }
     for name, array in sorted(arrays.items()):
@@ -141,7 +141,7 @@ def _read(archive: zipfile.ZipFile) -> tuple[Any, dict[str, Array]]:
             f"{VERSION}. Upgrade dowhy_fairpool."
         )
     if (
-        version != VERSION
+        version not in range(1, VERSION + 1)
         or hashlib.sha256(canonical(document["content"])).hexdigest() != document["digest"]
     ):
         raise altered("its digest does not match")

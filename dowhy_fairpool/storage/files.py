@@ -20,6 +20,7 @@ from ..structure.graphs import by_name
 from ..structure.weights import Experts, name_experts
 from .archive import altered, canonical, pack, unpack
 from .document import (
+    format_of,
     graph_part,
     record_part,
     scoring_part,
@@ -51,7 +52,7 @@ def save(state: PoolState, path: str | os.PathLike[str]) -> Path:
         raise FairPoolError(
             f"A name or label of the type {error} cannot be saved. Make it text."
         ) from error
-    packed = pack(content, arrays)
+    packed = pack(content, arrays, format_of(state))
     for name, expert in state.experts.items():
         if variables := unstorable_variables(expert):
             warn(

@@ -78,7 +78,7 @@ def test_an_expert_without_the_protected_variable_is_not_given_a_zero():
 def test_rows_can_be_skipped_aloud():
     text, people = (
         "A = bernoulli(0.5); X = A + uniform(0, 1); Y = X",
-        table(A=[0, 1, None], X=[0.5, 7, 1]),
+        table(A=[0, 1, 2], X=[0.5, 7, 1]),
     )
     with pytest.warns(fp.FairnessWarning, match="2 of 3 rows"):
         result = audit(x_itself, text, people, unrecoverable="skip")

@@ -29,11 +29,13 @@ def test_closed_forms_of_a_linear_gaussian_model(people):
     summary = result.summary.loc["a"]
     exact = integrate.quad(lambda e: (below(e + 1) - below(e)) * norm.pdf(e), -9, 9)[0]
     assert summary["rank_gap"] == pytest.approx(exact, abs=0.004)
-    assert summary["rank_gap_error"] == pytest.approx(result.rank_gaps["a"].std() / 20_000**0.5)
+    assert abs(summary["rank_gap"] - exact) < 3 * summary["rank_gap_error"] < 0.004
     cut = optimize.brentq(lambda x: below(x) - 0.75, -9, 9)
     flips = norm.cdf(cut) - norm.cdf(cut - 1)
-    assert result.flips(top=0.25).loc["a"].tolist() == pytest.approx([flips, 0.25, cut], rel=0.03)
-    groups = result.flips(threshold=cut, by_group=True).loc["a", "A"].drop(columns="n_rows")
+    assert result.flips(top=0.25).loc["a"].tolist() == pytest.approx(
+        [flips, 0.25, cut, 2 * flips], rel=0.03
+    )
+    groups = result.flips(threshold=cut, by_group=True).loc["a", "A"].iloc[:, 1:4]
     np.testing.assert_allclose(
         groups, [[norm.sf(cut), flips, 0], [norm.sf(cut - 1), 0, flips]], atol=0.015
     )
@@ -98,7 +100,7 @@ def test_labels():
     for options, message in (
         ({}, "label="),
         ({"label": "yse"}, "Did you mean"),
-        ({"top": 25}, "share"),
+        ({"top": 2.5}, "share"),
         ({"top": 0.1, "threshold": 1}, "one of"),
     ):
         with pytest.raises(fp.FairPoolError, match=message):

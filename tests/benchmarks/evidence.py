@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import dowhy_fairpool as fp
 from tests.populations import POPULATIONS
 
-BUDGET, CONFIDENCE = 0.03, 0.9
+BUDGETS, CONFIDENCE = (0.02, 0.03, 0.05), 0.9
 EQUATIONS = """
 A = bernoulli(0.5)
 C = normal(0, 1)
@@ -31,18 +31,19 @@ Y = M + 0.5 * C - 0.3 * N + normal(0, 1)
 
 def run(name, size, seed, with_confidence):
     """Learn on some rows, audit on as many others, and compare with the truth."""
-    population = POPULATIONS[name]
+    population, budget = POPULATIONS[name], BUDGETS[seed % len(BUDGETS)]
     train, test = population.people(size, 2 * seed), population.people(size, 2 * seed + 1)
     weight = {"population_weight": population.weight(train)}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fp.FairnessWarning)
         pool = population.pool(train, n_samples=200)
-        learned = pool.learn(train, max_rank_gap=BUDGET, **weight)
+        learned = pool.learn(train, max_rank_gap=budget, **weight)
         bound = {"fitted_on": train, "confidence": CONFIDENCE} if with_confidence else {}
         summary = learned.audit(test, **weight, **bound).summary.iloc[0]
         line = {
             "population": name,
             "rows": size,
+            "budget": budget,
             "sound": population.is_sound,
             "large groups": min(train[list(population.shares)].sum()) >= 50,
             "warned": any(each.category is fp.FairnessWarning for each in caught),
@@ -51,7 +52,7 @@ def run(name, size, seed, with_confidence):
             "floor": summary["rank_gap_floor"],
         }
         if with_confidence:
-            sure = pool.learn(train, max_rank_gap=BUDGET, confidence=CONFIDENCE, **weight)
+            sure = pool.learn(train, max_rank_gap=budget, confidence=CONFIDENCE, **weight)
             line["upper"] = summary["rank_gap_upper"]
             line["true, sure"] = population.true_gap(sure.predict)
             line["R² lost"] = population.r_squared(learned.predict) - population.r_squared(
@@ -71,9 +72,10 @@ def rates(table):
             "runs": len(table),
             "bound holds": (table["true"] <= table["upper"]).mean(),
             "bound / true": (table["upper"] / table["true"][table["true"] > 0]).median(),
-            "plain within": (table["true"] <= BUDGET).mean(),
-            "sure within": (table["true, sure"] <= BUDGET).mean(),
+            "plain within": (table["true"] <= table["budget"]).mean(),
+            "sure within": (table["true, sure"] <= table["budget"]).mean(),
             "R² lost": table["R² lost"].mean(),
+            "median lost": table["R² lost"].median(),
             "warned": table["warned"].mean(),
         }
     )
@@ -82,7 +84,7 @@ def rates(table):
 def small(n_seeds):
     table = runs([300, 1000], n_seeds, with_confidence=True)
     counted = table[table["large groups"]]
-    for keys in (["rows", "population"], ["sound", "rows"], ["rows"]):
+    for keys in (["rows", "population"], ["sound", "rows", "budget"], ["sound", "rows"], ["rows"]):
         print(counted.groupby(keys).apply(rates, include_groups=False).round(3), end="\n\n")
     print("With a group under 50 rows:", rates(table[~table["large groups"]]).round(3).to_dict())
 
@@ -106,7 +108,7 @@ def error(n_seeds):
             return rows.eval(formula)
 
         true, covered = population.true_gap(score, size=1_000_000), []
-        for seed in range(25 * n_seeds):
+        for seed in range(30 * n_seeds):
             rows = population.people(1000, seed)
             found = fp.audit_fairness(score, [model], rows, target="Y", protected="A").summary
             covered.append(abs(found["rank_gap"] - true) <= 1.96 * found["rank_gap_error"])
@@ -116,7 +118,7 @@ def error(n_seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["small", "large", "error"])
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--seeds", type=int, default=6)
     options = parser.parse_args()
     gcm.config.disable_progress_bars()
     pd.set_option("display.width", 200, "display.max_columns", 20)

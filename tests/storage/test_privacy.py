@@ -232,3 +232,17 @@ def test_weights_still_shape_a_root_whose_chances_are_hidden():
     root = model.causal_mechanism("x")
     expected = np.average(data["x"], weights=data["x"] ** 2)
     assert root.outcomes @ root.chances == pytest.approx(expected)
+
+
+@few_tables
+@given(st.integers(0, 10**6))
+def test_no_stored_residual_pairs_two_columns(tmp_path_factory, seed):
+    people = planted_people(seed, SIZE)
+    expert = fp.from_graph("sex, age -> pay", people)
+    path = fp.FairPool([expert], **ROLES).save(tmp_path_factory.mktemp("pools") / "pool")
+    mechanism = fp.load_pool(path).experts["expert_0"].causal_mechanism("pay")
+    means = mechanism.prediction_model.predict(people[["age", "sex"]].to_numpy())[:, 0]
+    residuals, stored = people["pay"].to_numpy() - means, np.unique(mechanism.noise_model.points)
+    # Stored residuals are stretched and moved, which leaves the ratios of their steps as they were.
+    ratios = [(steps := np.diff(np.sort(x)))[1:] / steps[:-1] for x in (residuals, stored)]
+    assert np.abs(ratios[0][:, None] / ratios[1] - 1).min() > 1e-9
