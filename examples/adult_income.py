@@ -90,7 +90,7 @@ def auc(pool, test):
 
 def show_decisions(title, pool, test):
     """Print a pool's AUC, its gaps, and the share of top-quarter decisions that would change."""
-    audit = pool.audit(test, unrecoverable="skip")
+    audit = pool.audit(test)
     flips = audit.flips(top=0.25, label=">50K")["flip_rate"]
     print(f"\n== {title} ==\nAUC: {auc(pool, test):.3f}")
     print(audit.summary[["rank_gap", "mean_gap"]].assign(flip_rate=flips).round(3))
@@ -103,7 +103,6 @@ def main(arguments=None):
     parser.add_argument("--rank-budget", type=float, metavar="MAX_RANK_GAP", help="such as 0.03")
     options = parser.parse_args(arguments)
     warnings.filterwarnings("ignore", ".*Holand-Netherlands", fp.FairnessWarning)
-    warnings.filterwarnings("ignore", "1 of .* rows have no twins", fp.FairnessWarning)
     train, test = load_adult()
     experts = fit_experts(train)
 

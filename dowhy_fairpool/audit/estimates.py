@@ -26,7 +26,7 @@ def weighted_mean(values: Array, weights: Array) -> Estimate:
     if not counted.any():
         return NOT_MEASURED
     shares = weights[counted] / weights[counted].sum()
-    mean = float(shares @ values[counted])
+    mean = float(np.average(values[counted], weights=weights[counted]))
     return Estimate(mean, error_of_sum(shares * (values[counted] - mean)))
 
 

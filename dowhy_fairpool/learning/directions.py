@@ -17,6 +17,8 @@ from .rules import Rules, ranks_of_labels
 
 # An effect counts from this share of the score's spread, and from this many of its errors.
 _LEAST_EFFECT, _CLEAR_ERRORS = 0.1, 5
+# A learned effect is turned from this share, and flat below that.
+_TURNED, _FLAT = 0.2, 0.02
 _MOST_ROWS = 2_000
 
 
@@ -33,9 +35,9 @@ def turned_by_the_budget(
     for name in (name for name in features.domains if name not in protected):
         own = _effect(accurate, examples, features.place(name))
         now = _effect(learned, examples, features.place(name))
-        if own * now < 0 and abs(own) > clear and abs(now) > _LEAST_EFFECT:
+        if own * now < 0 and abs(own) > clear and abs(now) > _TURNED:
             turned[name] = own > 0
-    if turned:
+    if turned and len(features.domains) > 1:
         directions = {name: 1 if rises else -1 for name, rises in turned.items()}
         of_label = f" of {examples.labels.labels[-1]!r}" if examples.labels.labels else ""
         yield (
@@ -55,7 +57,7 @@ def flattened_by_the_rules(
             continue
         place = features.place(name)
         values = _in_order(examples.columns[place], examples.domains[place])
-        if values is not None and np.ptp(values) and abs(_effect(learned, examples, place)) < 0.02:
+        if values is not None and np.ptp(values) and abs(_effect(learned, examples, place)) < _FLAT:
             flat += [name] * bool(direction * np.corrcoef(values, examples.values)[0, 1] < -clear)
     if flat:
         score = "the score" if rules.label is None else f"the probability of {rules.label!r}"

@@ -12,7 +12,8 @@ from scipy.special import ndtr
 from ..audit.result import Audit
 from ..checks.experts import check_experts
 from ..checks.findings import Finding, findings_table
-from ..errors import FairPoolError, no_warnings
+from ..errors import FairPoolError, listing, no_warnings
+from ..structure.graphs import by_name
 from ..structure.removal import Descendants
 from .state import PoolState
 
@@ -31,20 +32,23 @@ def findings_for(
         population_weight=population_weight,
     )
     findings = [Finding(*line) for line in table.itertuples(index=False)]
-    if Descendants(panel).removed & set(state.features):
+    if moving := Descendants(panel).removed & set(state.features):
+        variables = listing(by_name(moving - set(panel.protected) or moving))
         # Rows that cannot be audited have no floor, and the findings say what they lack.
         with suppress(FairPoolError), no_warnings():
-            findings += _of_the_floor(audit())
+            findings += _of_the_floor(audit(), variables)
     return findings_table(findings)
 
 
-def _of_the_floor(audit: Audit | None) -> list[Finding]:
+def _of_the_floor(audit: Audit | None, variables: str) -> list[Finding]:
     if audit is None or not audit._contradicted:
         return []
     summary = audit.summary
     excess = summary["rank_gap_floor"] - summary["rank_gap"]
     errors = (summary["rank_gap_floor_error"] ** 2 + summary["rank_gap_error"] ** 2) ** 0.5
     return [
-        Finding(name, "", "floor above gap", excess[name], ndtr(-excess / errors)[name], message)
+        Finding(
+            name, variables, "floor above gap", excess[name], ndtr(-excess / errors)[name], message
+        )
         for name, message in audit._contradicted.items()
     ]

@@ -139,6 +139,7 @@ def test_stated_mechanisms_are_not_refitted():
     assert found["rank_gap_upper"] == pytest.approx(max(bound, found["rank_gap_floor"]), abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the data")
 def test_learning_with_confidence_keeps_the_bound_within_the_budget():
     population = POPULATIONS["linear"]
     pool = population.pool(TRAIN)

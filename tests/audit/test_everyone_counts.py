@@ -82,7 +82,9 @@ def test_sample_weights_that_would_break_the_budget_are_said():
 
 
 def test_calibration_counts_weights_as_repeated_rows():
-    pool = pool_of(CHAIN, CHAIN.replace("M = A + C", "M = A * (1 + 0.1 * C) + C"))
+    pool = pool_of(
+        CHAIN, CHAIN.replace("M = A + C", "M = A * (1 + 0.1 * C) + C"), descendants="adjust"
+    )
     counts = 1 + 2 * (PEOPLE.C > 0).to_numpy()
     weighted = pool.calibrate(PEOPLE, max_gap=0.02, population_weight=counts).calibration
     repeated = pool.calibrate(PEOPLE.loc[PEOPLE.index.repeat(counts)], max_gap=0.02).calibration

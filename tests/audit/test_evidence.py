@@ -46,8 +46,19 @@ def test_a_small_effect_on_a_label_is_not_lost_between_draws():
     )
 
 
-@pytest.mark.parametrize("missing", ["raise", "integrate"])
-@pytest.mark.parametrize("column", ["A", "X", "Y"])
+@pytest.mark.parametrize("column", ["A", "X"])
+def test_calibration_counts_the_rows_that_the_pool_would_score(column):
+    pool = fp.FairPool([fp.from_graph(GRAPH, PEOPLE)], missing="integrate", **ROLES)
+    rows = PEOPLE.assign(**{column: PEOPLE[column][100:]})
+    calibrated = pool.calibrate(rows, max_gap=0.1)
+    assert calibrated.calibration.n_skipped == 0
+    gap = calibrated.audit(rows).summary["mean_gap"].item()
+    assert calibrated.calibration.gap == pytest.approx(gap, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("column", "missing"), [("A", "raise"), ("X", "raise"), ("Y", "raise"), ("Y", "integrate")]
+)
 def test_calibration_skips_and_counts_rows_with_missing_cells(column, missing):
     pool = fp.FairPool([fp.from_graph(GRAPH, PEOPLE)], missing=missing, **ROLES)
     with pytest.warns(fp.FairnessWarning, match="1 of 500 rows") as caught:

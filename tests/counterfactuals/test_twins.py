@@ -82,7 +82,7 @@ def test_twins_keep_resolving_variables(data):
         ("2 * A", [0, 1], "Row 1.*'X' is impossible"),
         ("poisson(1 + A)", [1, 1.5], "Row 1.*'X' is impossible"),
         ("bernoulli(A)", [0, 0], "Row 1.*'X' is impossible"),
-        ("A + normal(0, 1)", [0, None], "Row 1.*'X'.*missing"),
+        ("bernoulli(0.2 + 0.5 * A)", [0, 3], "Row 1.*'X'.*not known"),
         ("abs(A + normal(0, 1))", [1, 1], "Row 0.*noise of 'X' cannot be recovered"),
         ("U * (1 + A); latent U = normal(0, 1); V = U", [1, 1], "latent 'U' a column"),
     ],
