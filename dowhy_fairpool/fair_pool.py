@@ -565,7 +565,8 @@ class FairPool:
         -------
         pandas.DataFrame
             A column a feature, and ``baseline``, the background's mean score. A row sums to its
-            score.
+            score. ``attrs["sampled"]`` says whether orders were sampled, and
+            ``attrs["standard_error"]`` gives the largest error that this leaves in a contribution.
 
         Examples
         --------

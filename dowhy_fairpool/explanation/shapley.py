@@ -12,94 +12,62 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..errors import no_warnings, prefixed
 from ..runtime.arrays import Array
-from ..runtime.memo import caching_means
-from ..runtime.progress import progress
 from ..runtime.randomness import derive_seed, portable_permutation
 
 _MOST_EXACT = 10
+# Each is also taken in reverse, which makes the pair exact for interactions of two columns.
 _N_ORDERS = 32
-_MIXED_AT_ONCE = 100_000
 
 
-def shapley_values(
-    score: Callable[[pd.DataFrame], Array],
-    people: pd.DataFrame,
-    background: pd.DataFrame,
-    seed: int,
-) -> tuple[Array, float]:
-    """Return the contributions by row and column, and the background's mean score."""
-    n_columns = people.shape[1]
-    sets, shares = (
-        _all_sets(n_columns) if n_columns <= _MOST_EXACT else _sampled_sets(n_columns, seed)
-    )
-    own = score(people)
-    with prefixed("In the background"), no_warnings():
-        baseline = float(score(background).mean())
-    cells = {
-        name: pd.concat(
-            [people[name].astype(object), background[name].astype(object)], ignore_index=True
-        ).infer_objects()
-        for name in people
-    }
-    cells = {
-        name: column if column.dtype.kind in "biuf" else column.astype("category")
-        for name, column in cells.items()
-    }
-    contributions = np.zeros(people.shape)
-    # The empty and the full set are known already.
-    contributions += own[:, None] * shares[sets.all(axis=1)].sum(axis=0) + baseline * shares[
-        ~sets.any(axis=1)
-    ].sum(axis=0)
-    inner = np.flatnonzero(sets.any(axis=1) & ~sets.all(axis=1))
-    n_pairs, step = len(people) * len(inner), max(1, _MIXED_AT_ONCE // len(background))
-    with progress("Explaining", n_pairs) as advance, caching_means(), no_warnings():
-        for start in range(0, n_pairs, step):
-            rows, places = np.divmod(np.arange(start, min(start + step, n_pairs)), len(inner))
-            others = len(people) + np.arange(len(background))
-            mixed = {
-                name: column.array.take(
-                    np.where(sets[inner[places], place, None], rows[:, None], others).ravel()
-                )
-                for place, (name, column) in enumerate(cells.items())
-            }
-            with prefixed("On a mix of a person's values and the background's"):
-                worth = score(pd.DataFrame(mixed)).reshape(len(rows), -1).mean(axis=1)
-            np.add.at(contributions, rows, worth[:, None] * shares[inner[places]])
-            advance(len(rows))
-    return contributions, baseline
+class Contributions(NamedTuple):
+    """By row and column, the contributions, and their standard errors if orders were sampled."""
+
+    values: Array
+    errors: Array
 
 
-def _all_sets(n_columns: int) -> tuple[Array, Array]:
-    """Return every set of columns, and what its worth counts for in each column's contribution."""
-    sets = np.array(list(itertools.product([False, True], repeat=n_columns)), dtype=bool).reshape(
-        2**n_columns, n_columns
-    )
-    by_size = np.array(
-        [*(1 / (n_columns * math.comb(n_columns - 1, k)) for k in range(n_columns)), 0]
-    )
-    sizes = sets.sum(axis=1, keepdims=True)
-    return sets, np.where(sets, by_size[sizes - 1], -by_size[sizes])
+class ColumnSets:
+    """The sets of columns whose worth is needed: all, or those that some orders pass through."""
 
+    def __init__(self, n_columns: int, seed: int) -> None:
+        self.is_sampled = n_columns > _MOST_EXACT
+        if self.is_sampled:
+            seeds = (derive_seed(seed, "order", number) for number in range(_N_ORDERS))
+            drawn = np.array([portable_permutation(n_columns, each) for each in seeds])
+            # By order and column, its turn. By order and turn, the set that is there before it.
+            self._turns = np.argsort(np.vstack([drawn, drawn[:, ::-1]]), axis=1)
+            passed = self._turns[:, None, :] < np.arange(n_columns + 1)[:, None]
+            sets, places = np.unique(passed.reshape(-1, n_columns), axis=0, return_inverse=True)
+            self._places = places.reshape(2 * _N_ORDERS, -1)
+        else:
+            every = list(itertools.product([False, True], repeat=n_columns))
+            sets = np.array(every, dtype=bool).reshape(2**n_columns, n_columns)
+        self._sets = sets
+        #: The sets other than the empty one, which is first, and the full one, which is last.
+        self.inner: Array = sets[1:-1]
 
-def _sampled_sets(n_columns: int, seed: int) -> tuple[Array, Array]:
-    """Return the same for some orders and their reverses: exact up to interactions of pairs."""
-    shares: dict[bytes, Array] = defaultdict(lambda: np.zeros(n_columns))
-    for number in range(_N_ORDERS):
-        drawn = portable_permutation(n_columns, derive_seed(seed, "order", number))
-        for order in (drawn, drawn[::-1]):
-            members = np.zeros(n_columns, dtype=bool)
-            for column in order:
-                shares[members.tobytes()][column] -= 1 / (2 * _N_ORDERS)
-                members[column] = True
-                shares[members.tobytes()][column] += 1 / (2 * _N_ORDERS)
-    return np.array([np.frombuffer(key, dtype=bool) for key in shares]), np.array(
-        list(shares.values())
-    )
+    def contributions(self, baseline: float, worths: Array, own: Array) -> Contributions:
+        """Return the contributions, from each row's worth of the inner sets and its own score."""
+        worths = np.column_stack([np.full(len(own), baseline), worths, own])
+        if not self._sets.shape[1]:
+            return Contributions(worths[:, :0], worths[:, :0])
+        if not self.is_sampled:
+            values = worths @ self._exact_shares()
+            return Contributions(values, np.zeros(values.shape))
+        gains = np.diff(worths[:, self._places], axis=2)
+        by_order = np.take_along_axis(gains, self._turns[None], axis=2)
+        by_pair = (by_order[:, :_N_ORDERS] + by_order[:, _N_ORDERS:]) / 2
+        errors = by_pair.std(axis=1, ddof=1) / math.sqrt(_N_ORDERS)
+        return Contributions(by_pair.mean(axis=1), errors)
+
+    def _exact_shares(self) -> Array:
+        """Return what each set's worth counts for in each column's contribution."""
+        n_columns, sizes = self._sets.shape[1], self._sets.sum(axis=1, keepdims=True)
+        orders = [n_columns * math.comb(n_columns - 1, size) for size in range(n_columns)]
+        by_size = np.append(1 / np.array(orders), 0)
+        return np.where(self._sets, by_size[sizes - 1], -by_size[sizes])

@@ -7,7 +7,8 @@ from dowhy.gcm.shapley import ShapleyApproximationMethods, ShapleyConfig, estima
 
 import dowhy_fairpool as fp
 
-from ..models import hiring, hiring_pool, pool_of, simulate
+from ..learning.test_rules import learned_from, random_table, score_of
+from ..models import hiring, hiring_pool, lenient, pool_of, simulate
 
 
 @pytest.mark.parametrize("size", [3, 14])
@@ -72,3 +73,38 @@ def test_refusals():
     ):
         with pytest.raises(fp.FairPoolError, match=message):
             call()
+
+
+@lenient
+@pytest.mark.parametrize("kind", ["number", "skewed", "labels", "three labels"])
+def test_a_learned_score_is_explained_as_by_scoring_every_mix(kind):
+    rows = random_table(2, kind.replace("three labels", "number"), 2500)
+    rows["X"] = rows["X"].mask(rows.index % 7 == 0)
+    if kind == "three labels":
+        rows["Y"] = np.array(["no", "maybe", "yes"])[np.digitize(rows["Y"], [1, 2.5])]
+    pool, background = learned_from(rows, max_rank_gap=0.1), rows[10:20]
+    people = rows[:3].assign(C=[0.3, 1.0, np.nan])
+    label = "no" if pool.classes_ else None
+    ours = pool.explain(people, background=background, label=label)
+    config = ShapleyConfig(approximation_method=ShapleyApproximationMethods.EXACT, n_jobs=1)
+    for row, person in people.iterrows():
+
+        def worth(members, person=person):
+            held = [name for name, member in zip(pool.features, members, strict=True) if member]
+            return score_of(pool, background.assign(**person[held]), label).mean()
+
+        stock = estimate_shapley_values(worth, len(pool.features), config)
+        np.testing.assert_allclose(ours.loc[row, pool.features], stock, atol=1e-9)
+    assert ours.attrs == {"sampled": False, "standard_error": 0}
+
+
+def test_a_sampled_explanation_says_so_with_its_error(monkeypatch):
+    names = [f"x{i:02}" for i in range(11)]
+    start = "A = bernoulli(0.5); " + "".join(f"{name} = normal(0, 1); " for name in names)
+    pool = pool_of(f"{start} Y = A + tanh({' + '.join(names)})")
+    rows, background = simulate(pool.experts["a"], 3), simulate(pool.experts["a"], 5, seed=1)
+    sampled = pool.explain(rows, background=background)
+    monkeypatch.setattr("dowhy_fairpool.explanation.shapley._MOST_EXACT", 11)
+    miss = (sampled - pool.explain(rows, background=background)).abs().max(axis=None)
+    assert sampled.attrs["sampled"]
+    assert miss / 4 < sampled.attrs["standard_error"] < 2 * miss
