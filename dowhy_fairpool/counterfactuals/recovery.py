@@ -19,7 +19,7 @@ from ..experts.kernels import ClassifierKernel, EquationKernel, FunctionalKernel
 from ..mechanisms.categorical import noise_interval
 from ..mechanisms.effects import count_reached
 from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, stack, total
-from ..mechanisms.gumbel import gumbel_pick, posterior_noise, twin_chances
+from ..mechanisms.gumbel import gumbel_pick, posterior_noise
 from ..mechanisms.links import DiscreteLink
 from ..mechanisms.normal import normal_between, normal_mass
 from ..mechanisms.quantiles import ConditionalQuantiles, Position
@@ -171,9 +171,11 @@ class _Gumbel(Recovery):
         return apply(gumbel_pick, self.group.chances(inputs), noise)
 
     def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
+        from ..mechanisms.gumbel_twins import twin_chances  # Importing numba takes a while.
+
         before = np.array(evidence[1:])[..., 0]
-        after = np.broadcast_to(self.group.chances(inputs)[..., 0], before.shape)
-        chances = twin_chances(before, after, evidence[0][:, 0])
+        after = np.array(np.broadcast_to(self.group.chances(inputs)[..., 0], before.shape))
+        chances = twin_chances(before, after, evidence[0][:, 0].astype(np.intp))
         return branches_of(chances, np.arange(len(chances), dtype=float), _ROUNDING)
 
 

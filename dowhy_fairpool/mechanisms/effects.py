@@ -88,12 +88,13 @@ class Surface:
     def __call__(self, first: Array, second: Array) -> Array:
         flat, width = self.table.reshape(*self.table.shape[:-2], -1), self.table.shape[-1]
         corners = itertools.product(self.first.corners(first), self.second.corners(second))
-        return total(
-            *(
-                np.take(flat, row * width + column, axis=-1) * (a * b)
-                for (row, a), (column, b) in corners
-            )
-        )
+        result: Any = None
+        for (row, a), (column, b) in corners:
+            part = np.take(flat, row * width + column, axis=-1)
+            if self.first.knots is not None or self.second.knots is not None:
+                part *= a * b
+            result = part if result is None else result + part
+        return np.asarray(result)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The inner loops of `tabulated`, compiled by numba when they are first used.
+"""The inner loops of `tabulated` and `enumeration`, compiled by numba when they are first used.
 
 `codes` holds each drawn variable's outcome by row and draw. A line of `terms` is (first variable,
 second variable, width, offset), and picks the line ``offset + first * width + second`` of a table:
@@ -7,41 +7,16 @@ of the row's own if the width is 0, else of the one that all rows share.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial, wraps
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from ..runtime.arrays import Array
+from ..runtime.compiling import compiled
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def _compiled(function: Function) -> Function:
-    """Compile a function, and keep the machine code on the disk for as long as that works."""
-    jit: Any = partial(numba.njit, function, nogil=True, error_model="numpy")
-    uncached = jit()
-    try:
-        chosen = jit(cache=True)
-    except (RuntimeError, OSError):  # There is no folder to keep the machine code in.
-        return cast(Function, uncached)
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        nonlocal chosen
-        try:
-            return chosen(*arguments)
-        except Exception:  # A damaged cache is a pickle, and may raise anything.
-            # It fails before the loop has changed an argument. Any other error comes again.
-            chosen = uncached
-            return uncached(*arguments)
-
-    return cast(Function, call)
+#: Thinning counts weight in whole units, so that no rounding depends on a row's neighbours.
+UNIT_BITS = 30
 
 
-@_compiled
+@compiled
 def find_cases(
     codes: Array, parents: Array, sizes: Array, slots: Array, cases: Array, firsts: Array
 ) -> int:
@@ -62,7 +37,7 @@ def find_cases(
     return count
 
 
-@_compiled
+@compiled
 def multiply_terms(
     codes: Array, draws: Array, terms: Array, own: Array, shared: Array, out: Array
 ) -> None:
@@ -89,7 +64,7 @@ def multiply_terms(
                     product[case] *= table[second[draws[case]]]
 
 
-@_compiled
+@compiled
 def pick_labels(
     odds: Array, count: int, cases: Array, uniform: Array, order: Array, out: Array
 ) -> bool:
@@ -107,7 +82,7 @@ def pick_labels(
     return bool(((whole[:count] > 1e-250) & (whole[:count] < 1e250)).all())
 
 
-@_compiled
+@compiled
 def pick_numbers(
     locations: Array,
     spreads: Array,
@@ -127,3 +102,34 @@ def pick_numbers(
         while cuts[place] <= latent:
             place += np.uint8(1)
         out[draw] = place
+
+
+@compiled
+def thin_branches(
+    rows: Array,
+    weights: Array,
+    starts: Array,
+    counts: Array,
+    chances: Array,
+    least: float,
+    offset: int,
+) -> tuple[Array, Array, Array]:
+    """Split cases, and keep those that weigh `least` and each lighter one that completes as much.
+
+    A case has a row, a weight, and a run of branches among the `chances`. Return the kept
+    branches' cases, places and weights.
+    """
+    parents, places = np.empty(counts.sum(), np.intp), np.empty(counts.sum(), np.intp)
+    kept, n_kept, reached, whole = np.empty(len(parents)), 0, 0, 1 << UNIT_BITS
+    for case in range(len(rows)):
+        if case == 0 or rows[case] != rows[case - 1]:
+            reached = offset
+        for place in range(starts[case], starts[case] + counts[case]):
+            weight = weights[case] * chances[place]
+            reached += int(weight / least * whole) if weight / least < 1 else whole
+            if reached >= whole:
+                reached -= whole
+                parents[n_kept], places[n_kept] = case, place
+                kept[n_kept] = least if weight < least else weight
+                n_kept += 1
+    return parents[:n_kept], places[:n_kept], kept[:n_kept]

@@ -12,10 +12,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..counterfactuals.recovery import Branches
 from ..errors import rows_at
 from ..mechanisms.formulas import Input, Term, total
 from ..runtime.arrays import Array, distinct_rows, take_rows, take_runs
@@ -26,8 +27,6 @@ from .steps import Step
 
 _MOST_LEAVES = 2_000
 _MOST_AT_ONCE = 2_000_000
-# Thinning counts weight in whole units, so that no rounding depends on a row's neighbours.
-_UNIT_BITS = 30
 
 
 def count_leaves(steps: Sequence[Step]) -> int:
@@ -158,17 +157,15 @@ class Enumeration:
                         np.broadcast_to(step.value(values), (tree.sizes[level], 1)),
                     )
                 continue
-            parents, outcomes, weights = _split(tree, step)
-            if self._most_cases is not None:
-                least = min((len(bounds) - 1) / self._most_cases, 1)
-                offset = derive_seed(self._seed, step.node, run) % 2**_UNIT_BITS
-                kept = _thinned(weights / least, tree.ancestors(tree.depth, 0)[parents], offset)
-                parents, outcomes, weights = (
-                    parents[kept],
-                    outcomes[kept],
-                    np.maximum(weights[kept], least),
-                )
-            tree.grow(step.node, parents, outcomes, weights)
+            split = _split(tree, step)
+            if self._most_cases is None:
+                parents, places = take_runs(split.counts, split.picks)
+                weights = tree.weights[parents] * split.branches.chances[places]
+            else:
+                least = min((len(bounds) - 1) / self._most_cases, 1.0)
+                seed = derive_seed(self._seed, step.node, run)
+                parents, places, weights = _thinned(tree, split, least, seed)
+            tree.grow(step.node, parents, split.branches.values[places], weights)
         found = tree.evaluate(self.program.row_terms)
         known = {term: tree.spread(found[term], tree.depth) for term in self.program.needed}
         with tree.naming_rows(tree.depth):
@@ -189,8 +186,16 @@ def _arguments(tree: _Tree, step: Step) -> tuple[int, dict[Any, Array]]:
     return level, {key: tree.spread(each, level) for key, each in found.items()}
 
 
-def _split(tree: _Tree, step: Step) -> tuple[Array, Array, Array]:
-    """Return the next level's cases: their parents, the step's values, and their weights."""
+class _Split(NamedTuple):
+    """A step's branches: a run of them for each distinct set of its inputs."""
+
+    branches: Branches
+    counts: Array
+    #: For each case of the tree's last level, its run.
+    picks: Array
+
+
+def _split(tree: _Tree, step: Step) -> _Split:
     found = {key: tree.values[key] for key in (*step.inputs, *step.evidence)}
     level = max((own for own, _ in found.values()), default=0)
     # Cases that differ only in what the step does not read share its probabilities.
@@ -208,8 +213,7 @@ def _split(tree: _Tree, step: Step) -> tuple[Array, Array, Array]:
         back[tree.ancestors(tree.depth, level)],
     )
     _check_size(tree, counts[picks].sum())
-    parents, places = take_runs(counts, picks)
-    return parents, branches.values[places], tree.weights[parents] * branches.chances[places]
+    return _Split(branches, counts, picks)
 
 
 def _check_size(tree: _Tree, size: int) -> None:
@@ -217,10 +221,17 @@ def _check_size(tree: _Tree, size: int) -> None:
         raise _TooManyCases
 
 
-def _thinned(draws: Array, rows: Array, offset: int) -> Array:
-    """Return which cases stay: those worth a draw, and each lighter one that completes a draw."""
-    units = (np.minimum(np.nan_to_num(draws, nan=1), 1) * 2**_UNIT_BITS).astype(np.int64)
-    reached = np.cumsum(units)
-    starts = np.flatnonzero(np.diff(rows, prepend=-1))
-    reached -= np.repeat((reached - units)[starts] - offset, np.diff(starts, append=len(rows)))
-    return np.flatnonzero((reached >> _UNIT_BITS) > ((reached - units) >> _UNIT_BITS))
+def _thinned(tree: _Tree, split: _Split, least: float, seed: int) -> tuple[Array, Array, Array]:
+    """Return the branches that stay: their cases, their places, and their weights."""
+    from .compiled import UNIT_BITS, thin_branches  # Importing numba takes a while.
+
+    starts = np.cumsum(split.counts) - split.counts
+    return thin_branches(
+        tree.ancestors(tree.depth, 0),
+        tree.weights,
+        starts[split.picks],
+        split.counts[split.picks],
+        np.ascontiguousarray(split.branches.chances, dtype=float),
+        least,
+        seed % 2**UNIT_BITS,
+    )

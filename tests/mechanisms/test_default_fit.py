@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
-from dowhy_fairpool.mechanisms.gumbel import twin_chances
+from dowhy_fairpool.mechanisms.gumbel_twins import twin_chances
 
 from ..models import lenient, table
 from ..sampling.test_engines import assert_engines_agree
