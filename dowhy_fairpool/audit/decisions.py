@@ -125,7 +125,7 @@ def _last_selected(
     """Return the least selected score. Ties are selected alike, unless that is nearly everyone."""
     order = np.argsort(-scores[weights > 0], kind="stable")
     ordered, reached = scores[weights > 0][order], np.cumsum(weights[weights > 0][order])
-    cut = ordered[min(np.searchsorted(reached, n_people * (1 - 1e-12)), len(order) - 1)]
+    cut = ordered[min(int(np.searchsorted(reached, n_people * (1 - 1e-12))), len(order) - 1)]
     above, selected = ordered > cut + slack(cut), ordered >= cut - slack(cut)
     everyone = reached[selected][-1] >= NEARLY_ALL * reached[-1] > n_people
     return float(ordered[above][-1] if everyone and above.any() else cut)

@@ -19,7 +19,7 @@ class Subject(NamedTuple):
     protected: tuple[str, ...]
     resolving: tuple[str, ...]
     #: A digest of each of the table's columns; None for simulated people.
-    columns: dict[object, int] | None
+    columns: dict[Any, int] | None
     weights: Array
 
     def difference_from(self, wanted: Subject) -> str:

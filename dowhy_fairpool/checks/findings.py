@@ -88,7 +88,7 @@ class CheckedRows:
 
     def complete_in(self, names: Iterable[str]) -> CheckedRows:
         """Return the rows that have all of some variables."""
-        whole = ~np.isnan([self.codes[name] for name in names]).any(axis=0)
+        whole = ~np.asarray(np.isnan([self.codes[name] for name in names]).any(axis=0))
         return self if whole.all() else self.take(whole)
 
     def columns(self, names: Iterable[str]) -> tuple[dict[str, Array], dict[str, Domain]]:

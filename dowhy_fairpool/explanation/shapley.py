@@ -70,4 +70,4 @@ class ColumnSets:
         n_columns, sizes = self._sets.shape[1], self._sets.sum(axis=1, keepdims=True)
         orders = [n_columns * math.comb(n_columns - 1, size) for size in range(n_columns)]
         by_size = np.append(1 / np.array(orders), 0)
-        return np.where(self._sets, by_size[sizes - 1], -by_size[sizes])
+        return np.asarray(np.where(self._sets, by_size[sizes - 1], -by_size[sizes]))

@@ -73,7 +73,7 @@ class TermSums:
                 worths[row, part] = self._scores(sums, label).mean(axis=0)
         # A number's score also has the mean of the pool's own noise draws.
         whole = self._function.intercept.reshape(-1, 1, 1) + terms.sum(axis=2, keepdims=True)
-        return worths + (own[:, None] - self._scores(whole, label))
+        return np.asarray(worths + (own[:, None] - self._scores(whole, label)))
 
     def _terms(self, columns: Sequence[Array]) -> Array:
         """Return the terms by logit, row and term."""

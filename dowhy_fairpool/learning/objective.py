@@ -138,7 +138,7 @@ class Objective:
             for world, logit in np.ndindex(of_gaps.shape):
                 own = None if of_changes is None else of_changes[world][logit]
                 if of_gaps[world, logit] or (own is not None and own.any()):
-                    by_place = ranks[world][logit].slope(of_gaps[world, logit], own)
+                    by_place = ranks[world][logit].slope(float(of_gaps[world, logit]), own)
                     by_odds[:, logit] += np.bincount(self._places[world], by_place, len(odds))
             if rivals is not None:
                 by_odds -= np.einsum("rk,krj->rj", by_odds, rivals)

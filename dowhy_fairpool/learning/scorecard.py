@@ -33,7 +33,8 @@ def scorecard_of(learned: Expert, target: str, sign: int) -> pd.DataFrame:
     def points_at(name: str, codes: Array) -> Array:
         return sign * sum((effect(codes) for effect in effects_of(name)), np.zeros(len(codes)))
 
-    flags, lines = {flag for flag, _ in fills.values()}, []
+    flags = {flag for flag, _ in fills.values()}
+    lines: list[Any] = []
     for name in (name for name in parents if name not in flags):
         domain, codes = learned.domain(name), _lines_of(learned, name, effects_of(name))
         values, points = domain.decode(codes).tolist(), points_at(name, codes)

@@ -141,14 +141,12 @@ class TrainingWorlds:
         n_other_settings = max(self._fitting.twin_maker(name).n_settings - 1, 1)
         most = max(_MOST_TWINS // n_other_settings, _LEAST_ROWS_KEPT)
         n_held_out = min(len(self.scored) // 3, _MOST_HELD_OUT, most)
-        fitted: Array | None = self.scored[n_held_out:][: min(_MOST_FITTED, most)]
-        held_out: Array | None = self.scored[:n_held_out]
-        if (
-            self._people is None
-            or n_held_out < _LEAST_HELD_OUT
-            or not can_explain_rows(self._fitting, name, self._people.table.iloc[held_out])
-        ):
-            fitted = held_out = None
+        fitted: Array | None = None
+        held_out: Array | None = None
+        if self._people is not None and n_held_out >= _LEAST_HELD_OUT:
+            rows = self.scored[:n_held_out]
+            if can_explain_rows(self._fitting, name, self._people.table.iloc[rows]):
+                fitted, held_out = self.scored[n_held_out:][: min(_MOST_FITTED, most)], rows
         to_fit, refits = [self._sample(self._fitting, name, fitted)], []
         to_measure = self._sample(self._measuring, name, held_out).kept_in_memory()
         if (refitter := self._refitter(name)) is not None:

@@ -70,7 +70,9 @@ class _Worths:
         if state.learned is not None and len(sets) and list(others) == state.features:
             codes = self._encoded(others)
             if not np.isnan(list(codes.values())).any():
-                self._terms = TermSums(state.learned, state.panel.target, list(others), codes, sets)
+                self._terms = TermSums(
+                    state.learned, state.panel.target, state.features, codes, sets
+                )
 
     def of(self, people: pd.DataFrame, own: Array) -> Array:
         """Return the worths by row and set. A cell that is drawn has no term of its own."""
@@ -88,7 +90,10 @@ class _Worths:
 
     def _encoded(self, table: pd.DataFrame) -> dict[str, Array]:
         (sampler,) = self._state.samplers_in_use
-        columns, missing = {name: name for name in table}, self._state.sampling.missing
+        columns, missing = (
+            {name: name for name in self._state.features},
+            self._state.sampling.missing,
+        )
         return read_rows(sampler.expert, sampler.holding, table, columns, missing)
 
 

@@ -198,8 +198,8 @@ def _people(pool: FairPool, df: pd.DataFrame, rows: list[Any], label: Any) -> di
         picture = _picture(plot_contributions, own) if len(own) else None
         sentence = contribution_sentence(own, line["baseline"])
         if explained.attrs["sampled"]:
-            error = explained.attrs["standard_error"]
-            sentence += f" These shares are sampled, with a standard error of up to {error:.1g}."
+            largest = explained.attrs["standard_error"]
+            sentence += f" These shares are sampled, with a standard error of up to {largest:.1g}."
         reasons.append((sentence, picture))
     table = pd.concat([chosen.reset_index(drop=True), scores.reset_index(drop=True)], axis=1)
     return {"people": table.astype(object).fillna("").set_axis(chosen.index), "reasons": reasons}

@@ -71,11 +71,11 @@ def _checked(option: str, given: Any, table: pd.DataFrame) -> Array:
         raise refusal(f"it has the shape {np.shape(given)}")
     cells = pd.Series(given).infer_objects()
     if cells.isna().any():
-        raise refusal(f"the weight of row {table.index[cells.isna().argmax()]} is missing")
+        raise refusal(f"the weight of row {table.index[int(cells.isna().argmax())]} is missing")
     if cells.dtype.kind not in "biuf":
         raise refusal("it holds something other than numbers")
     weights = cells.to_numpy(dtype=float, copy=True)
-    for row in np.flatnonzero(np.isinf(weights) | (weights < 0)):
+    for row in np.flatnonzero(np.isinf(weights) | (weights < 0)).tolist():
         raise refusal(f"the weight of row {table.index[row]} is {weights[row]:g}")
     if not weights.any():
         raise refusal("every weight is 0")

@@ -56,8 +56,9 @@ def test_a_forced_additive_mechanism_is_found_and_warned_of(kind):
     assert set(findings["variable"]) == {"X"}
     assert findings["size"].is_monotonic_decreasing
     for call in (pool.audit, partial(pool.calibrate, max_gap=0.01)):
-        with pytest.warns(fp.FairnessWarning, match="contradicts the twins of 'expert_0' in X"):
+        with pytest.warns(fp.FairnessWarning, match="contradicts the twins") as caught:
             call(people)
+        assert "contradicts the twins of 'expert_0' in X" in str(caught[0].message)
 
 
 def test_what_was_not_checked_is_said(paper):

@@ -80,7 +80,7 @@ def test_fitted_pools_score_a_row_alone_as_in_company(target, descendants, pooli
 
 @pytest.mark.parametrize("engine_name", ["auto", "gcm"])
 def test_the_callers_objects_and_random_state_are_left_alone(engine_name):
-    data = hiring(80)
+    data = hiring(160)
     np.random.seed(1)
     random.seed(1)
     before = pickle.dumps((data, np.random.get_state(), random.getstate()))
@@ -145,8 +145,9 @@ def test_unconstrained_never_reads_the_target_or_its_effects():
     ("enabled", "quiet_for", "shown"), [(True, 0, True), (False, 0, False), (True, 1e6, False)]
 )
 def test_progress_bars_are_for_long_jobs_and_obey_gcm(
-    pool, monkeypatch, capsys, enabled, quiet_for, shown
+    monkeypatch, capsys, enabled, quiet_for, shown
 ):
+    pool = hiring_pool()
     monkeypatch.setattr(gcm.config, "show_progress_bars", enabled)
     monkeypatch.setattr(progress, "QUIET_SECONDS", quiet_for)
     fp.from_graph("sex -> pay", hiring(50))

@@ -17,6 +17,7 @@ import dowhy_fairpool as fp
 from dowhy_fairpool.reporting.wording import rounded
 
 from ..models import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
+from ..populations import POPULATIONS
 
 NAMES = ["<script>document.title='run'</script>", "$x_$"]
 HOSTILE = (
@@ -183,7 +184,60 @@ def test_an_outcome_that_is_not_known_is_left_out(tmp_path, target, cell):
 def test_the_report_shows_findings(tmp_path):
     rows = hiring(400)
     pool = fp.FairPool([fp.from_graph("sex, hours -> pay", rows)], target="pay", protected="sex")
-    assert "differ from the rest in hours" in page(tmp_path, pool, rows)
+    with pytest.warns(fp.FairnessWarning, match="differ from the rest in hours"):
+        assert "differ from the rest in hours" in page(tmp_path, pool, rows)
+
+
+@lenient
+def test_a_finding_that_experts_share_is_given_once(tmp_path):
+    rows = hiring(400)
+    model = fp.from_graph("sex, hours -> pay", rows)
+    text = page(
+        tmp_path, fp.FairPool({"a": model, "b": model}, target="pay", protected="sex"), rows
+    )
+    assert text.count("differ from the rest in hours") == 1
+    assert "<th>a, b</th><td>missing edge</td>" in text
+
+
+@pytest.fixture(scope="module")
+def ruled():
+    """A scorecard whose budget is spent in favour of A = 1, with its training and test rows."""
+    population = POPULATIONS["linear"]
+    train, test = population.people(1500, 0), population.people(1500, 1)
+    pool = population.pool(train)
+    return pool, pool.learn(train, max_rank_gap=0.05, additive=True), train, test
+
+
+def test_an_audit_of_something_else_is_not_shown(tmp_path, ruled):
+    pool, learned, train, test = ruled
+    expected = page(tmp_path, learned, test)
+    for audit, words in ((pool.audit(test), "predictor"), (learned.audit(train), "rows")):
+        with pytest.warns(fp.FairnessWarning, match=f"given is of .*other {words}"):
+            assert page(tmp_path, learned, test, audit=audit) == expected
+
+
+def test_the_report_gives_the_bound_or_says_that_it_has_none(tmp_path, ruled):
+    _, learned, train, test = ruled
+    audit, uncounted = learned.audit(test, fitted_on=train), "error of fitting the models is not"
+    assert uncounted in page(tmp_path, learned, test)
+    text = page(tmp_path, learned, test, audit=audit)
+    assert f"at most {audit.summary['rank_gap_upper'].item():.3f}</b>, with 90%" in text
+    assert uncounted not in text
+
+
+def test_the_report_says_who_is_favoured_and_shows_the_scorecard(tmp_path, ruled):
+    _, learned, _, test = ruled
+    audit, text = learned.audit(test), page(tmp_path, learned, test, top=0.1)
+    assert f"favours <b>{audit.summary['favours'].item()}</b>" in text
+    owing = float(re.search(r"selected, <b>([\d.]+) in a hundred</b> owe", text)[1])
+    assert owing == pytest.approx(100 * audit.flips(top=0.1)["selected_flip_rate"].item(), abs=0.5)
+    assert all(f"<td>{points:.2f}</td>" in text for points in learned.scorecard()["points"])
+
+
+def test_a_cut_off_that_selects_nobody_is_not_called_fair(tmp_path, ruled):
+    with pytest.warns(fp.FairnessWarning, match="selects nobody"):
+        text = page(tmp_path, ruled[1], ruled[3], threshold=50)
+    assert "selects nobody, so that says nothing of whether the score is fair" in text
 
 
 @pytest.mark.parametrize(

@@ -112,8 +112,8 @@ def select(
         merged = fit._replace(design=fit.design[first], scores=sums / distinct.counts[:, None])
         taken = {(type(block), block.parents) for block in fit.blocks}
         pairs = _promising_interactions(merged, distinct, pairs_from.axes) if pairs_from else []
-        offered = [b for b in (*candidates, *pairs) if (type(b), b.parents) not in taken]
-        chosen = _passing(merged, distinct, offered)
+        offered = [block for block in candidates if (type(block), block.parents) not in taken]
+        chosen = _passing(merged, distinct, [*offered, *pairs])
         if pairs_from is not None:
             varying = _varying_effects(merged, distinct, pairs_from)
             covered = {block.parents for block in varying}
@@ -188,12 +188,14 @@ def _promising_interactions(
     squares = sum(((basis * scores[:, None]).T @ basis) ** 2 for scores in weighted.T) / rows.size
     starts = np.cumsum([0, *(part.shape[1] for part in bases)])[:-1]
     gains = np.add.reduceat(np.add.reduceat(squares, starts, axis=0), starts, axis=1)
-    taken, margins = {block.parents for block in fit.blocks}, {}
+    # A straight interaction may later prove to be bent, once the main effects have their bends.
+    taken, margins = {b.parents: b.size for b in sorted(fit.blocks, key=lambda b: b.size)}, {}
     for (i, (first, one)), (j, (second, other)) in combinations(enumerate(sides), 2):
         size = bases[i].shape[1] * bases[j].shape[1] * fit.scores.shape[1]
         margin = gains[i, j] - size - cost(size, rows.size, _SHARE_OF_A_PAIR) / 3
-        if first != second and (first, second) not in taken and margin > 0:
-            margins[Interaction((first, second), one, other)] = margin
+        block = Interaction((first, second), one, other)
+        if first != second and block.size > taken.get(block.parents, 0) and margin > 0:
+            margins[block] = margin
     ranked = sorted(margins, key=lambda block: -margins[block])
     pairs = list(dict.fromkeys(block.parents for block in ranked))[:_MOST_PAIRS_TESTED]
     return [block for block in ranked if block.parents in pairs]

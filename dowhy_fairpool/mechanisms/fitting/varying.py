@@ -41,14 +41,14 @@ class LabelledScores(NamedTuple):
     def varying_effect(self, parent: int, axis: Axis, values: Array) -> Evidence | None:
         """Return how well another parent's effect is seen to vary, if it can."""
         slopes, sizes = [], []
+        people = self._by_label(self.counts)
         for column in axis.columns(values).T[1:]:
-            people = self._by_label(self.counts)
             centred = (
                 column - (self._by_label(self.counts * column) / (people + 1e-300))[self.places]
             )
             slopes.append([self._by_label(scores * centred) for scores in self.scores])
             sizes.append([self._by_label(self.counts * centred**2)] * len(self.scores))
-        squares, precisions = np.ravel(slopes) ** 2, np.ravel(sizes)
+        squares, precisions = np.array(slopes).ravel() ** 2, np.array(sizes).ravel()
         if not (informed := precisions > 1e-9).any():
             return None
         penalties = precisions[informed].mean() / _SPREADS[:, None]
