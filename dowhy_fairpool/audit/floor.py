@@ -25,6 +25,8 @@ from .estimates import NOT_MEASURED, Estimate
 from .floor_estimate import Comparison, Covariate, floor_of, row_differences
 
 _MOST_ROWS, _LEAST_ROWS, _LEAST_IN_GROUP = 20_000, 100, 20
+# Where a floor need only be told from a gap, it is first measured on this many rows.
+_FIRST_ROWS = 5_000
 # Only so many groups are compared, the largest. A number of many values makes this many.
 _MOST_GROUPS, _N_BANDS = 12, 3
 # A floor contradicts the twins once it is above their gap by this many errors, and this much.
@@ -69,8 +71,13 @@ class FloorMeter:
         modelled = set(self._worlds.twin_maker(name).columns_of(self._table).values())
         return [column for column in self._table.columns if column not in modelled]
 
-    def floor(self, name: str, percentiles: Array, outside: Sequence[Any]) -> Floor:
-        """Return a world's floor. `outside` has the unmodelled columns that the score reads."""
+    def floor(
+        self, name: str, percentiles: Array, outside: Sequence[Any], gap: float = -math.inf
+    ) -> Floor:
+        """Return a world's floor. `outside` has the unmodelled columns that the score reads.
+
+        Fewer rows are used if they already show it to be clearly under `gap`.
+        """
         worlds, maker = self._worlds, self._worlds.twin_maker(name)
         if not worlds.moves_what_is_read(name) or maker.n_settings == 1:
             return Floor(Estimate(0.0, 0.0))
@@ -101,6 +108,10 @@ class FloorMeter:
         rows = Comparison(
             percentiles, groups, list(covariates.values()), self._weights, bool(confounders)
         )
+        if gap > 0 and not outside and len(groups) > 2 * _FIRST_ROWS:
+            rough = self._estimate(rows, _FIRST_ROWS)
+            if rough.value + _CLEAR_ERRORS * rough.error < gap:
+                return Floor(rough)
         estimate = self._estimate(rows)
         # An unmodelled column may be a cause of the group, and must be held, or an effect of what
         # twins change, and must not. The lesser floor is right either way.
@@ -127,12 +138,12 @@ class FloorMeter:
         groups = np.unique(np.nan_to_num(places).T, axis=0, return_inverse=True)[1].reshape(-1)
         return np.where(np.isnan(places).any(axis=0), -1, groups)
 
-    def _estimate(self, rows: Comparison) -> Estimate:
+    def _estimate(self, rows: Comparison, most_rows: int = _MOST_ROWS) -> Estimate:
         columns = [rows.percentiles, rows.groups, *(each.values for each in rows.covariates)]
-        key = rows.confounded, *(hash(column.tobytes()) for column in columns)
+        key = most_rows, rows.confounded, *(hash(column.tobytes()) for column in columns)
         if key not in self._known:
             order = shuffled_by_content([*columns, rows.weights], len(rows.groups))
-            self._known[key] = _estimate_on(rows, order[rows.weights[order] > 0][:_MOST_ROWS])
+            self._known[key] = _estimate_on(rows, order[rows.weights[order] > 0][:most_rows])
         return self._known[key]
 
 

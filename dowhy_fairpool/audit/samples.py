@@ -23,6 +23,8 @@ from ..runtime.parallel import Result
 _N_SIMULATED = 6_000
 # A world that finds more than this share of the rows impossible does not explain them.
 _MOST_IMPOSSIBLE = 0.02
+# Past this many rows, a mean over them needs no more posterior draws in all.
+_ROWS_WITH_ALL_DRAWS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,11 @@ def real_sample(
     return WorldSample(
         name, table, weights, partial(worlds.twins, name, table, skip), simulated=False
     )
+
+
+def draws_for_a_mean(n_draws: int, n_rows: int) -> int:
+    """Return the posterior draws a row, where only a mean over the rows is wanted."""
+    return int(np.clip(round(n_draws * _ROWS_WITH_ALL_DRAWS / max(n_rows, 1)), 1, n_draws))
 
 
 def simulated_sample(worlds: Worlds, name: str, n_people: int = _N_SIMULATED) -> WorldSample:

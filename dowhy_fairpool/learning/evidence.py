@@ -52,10 +52,13 @@ class Evidence:
         for name in self._training.real_worlds:
             names = self._features.domains
             outside = match_columns(self._floors.outside_columns(name), names, names)
-            found = (self._floors.floor(name, each, list(outside.values())) for each in rankings)
+            gap = Estimate(gaps["rank_gap"][name], gaps["rank_gap_error"][name])
+            found = (
+                self._floors.floor(name, each, list(outside.values()), gap.value)
+                for each in rankings
+            )
             floor = max(found, key=lambda each: each.estimate.value)
             floors[name] = floor.estimate
-            gap = Estimate(gaps["rank_gap"][name], gaps["rank_gap_error"][name])
             if floor.contradicts(gap):
                 warn(floor.complaint(name, gap))
         values, errors = zip(*floors.values(), strict=True)

@@ -25,7 +25,7 @@ from .objective import EncodedWorld
 from .smooth_ranks import TwinLinks
 
 # More rows than these make a gap no surer, and learning slower.
-_MOST_FITTED, _MOST_HELD_OUT = 16_000, 8_000
+_MOST_FITTED, _MOST_HELD_OUT = 8_000, 8_000
 # With many protected settings, fewer rows give as many twins as this.
 _MOST_TWINS, _LEAST_ROWS_KEPT = 24_000, 1_500
 # With fewer rows to measure on, simulated people stand in.

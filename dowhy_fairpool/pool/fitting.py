@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..audit.labelled import labelled_rows
+from ..audit.samples import draws_for_a_mean
 from ..calibration.mixer import Mixer
 from ..counterfactuals.worlds import Values
 from ..errors import FairPoolError, no_warnings
@@ -41,7 +42,9 @@ def mixer_for(
         for sampler in samplers.values()
         for name in sampler.holding.variables
     ]
-    worlds = state.worlds(values, n_draws, [name for name, _ in read])
+    worlds = state.worlds(
+        values, draws_for_a_mean(n_draws, len(check_table(data))), [name for name, _ in read]
+    )
     if measure_gaps:
         worlds.check_measurable(name for name, _ in read)
     needed = read if state.sampling.missing == "raise" else []

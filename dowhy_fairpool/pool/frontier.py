@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..audit.gaps import measure_gaps
 from ..audit.labelled import Labelled, accuracy_of, labelled_rows, spread_sample
-from ..audit.samples import can_explain_rows, real_sample, simulated_sample
+from ..audit.samples import can_explain_rows, draws_for_a_mean, real_sample, simulated_sample
 from ..checks.experts import warn_of_misfit
 from ..checks.small_groups import warn_of_small_groups
 from ..counterfactuals.worlds import Values, Worlds
@@ -25,6 +25,7 @@ from ..runtime.arrays import Array
 from ..runtime.memo import caching_means, once_per_table
 from ..runtime.progress import progress
 from ..sampling.table_opinions import means_of_one
+from ..tables.columns import check_table
 from ..tables.row_weights import check_population_weight
 from .fitting import learner_for, mixer_for
 from .state import PoolState
@@ -137,7 +138,8 @@ def frontier_table(
         for n in expert.order
         if n in readable
     ]
-    worlds = state.worlds(options.values, _N_DRAWS, readable)
+    n_rows = min(len(check_table(test)), _most_rows(state.worlds(options.values), _MOST_AUDITED))
+    worlds = state.worlds(options.values, draws_for_a_mean(_N_DRAWS, n_rows), readable)
     with warning_once(), caching_means(), progress("Tracing the frontier", 3) as advance:
         needed = domains if state.sampling.missing == "raise" else ()
         rows = labelled_rows(
@@ -154,9 +156,11 @@ def frontier_table(
                         line.notes.append("accuracy not measured: the test rows have one outcome")
             if rows.n_skipped:
                 line.notes.append(f"{rows.n_skipped:,} test rows skipped")
+        # One table for all worlds, so that each opinion of it is worked out once.
+        some = rows.take(spread_sample(len(rows.table), n_rows)) if n_rows < len(test) else rows
         for name in state.experts:
             with advance.part(1 / len(state.experts)):
-                _measure(lines, worlds, name, rows)
+                _measure(lines, worlds, name, rows, some)
     return pd.DataFrame(
         {
             "method": [line.method for line in lines],
@@ -231,8 +235,8 @@ def _most_rows(worlds: Worlds, most: int) -> int:
     return int(np.clip(_TWINS_A_ROW * most / max(n_others, 1), _LEAST_ROWS, most))
 
 
-def _measure(lines: list[_Line], worlds: Worlds, name: str, rows: Labelled) -> None:
-    """Add one world's gaps to every line."""
+def _measure(lines: list[_Line], worlds: Worlds, name: str, rows: Labelled, some: Labelled) -> None:
+    """Add one world's gaps, on `some` of the rows, to every line."""
     lines = [line for line in lines if line.predict is not None]
     if lost := worlds.unmovable(name, worlds.reads or ()):
         for line in lines:
@@ -242,7 +246,7 @@ def _measure(lines: list[_Line], worlds: Worlds, name: str, rows: Labelled) -> N
                 )
     if lost or name not in worlds.names:
         return
-    some, notes = rows.take(spread_sample(len(rows.table), _most_rows(worlds, _MOST_AUDITED))), []
+    notes = []
     if can_explain_rows(worlds, name, some.table):
         sample = real_sample(worlds, name, some.table, some.population).kept_in_memory()
         warn_of_misfit(worlds, name, rows.table, rows.population)

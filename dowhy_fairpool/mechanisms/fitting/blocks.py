@@ -23,6 +23,8 @@ _MOST_PLACES, _LEAST_ROWS = 8, 20
 # From this many labels on, an effect may also vary over all of them, shrunk towards the common one.
 _MANY_LABELS = 5
 _MOST_HEAPS = 12
+# An interaction with a few labels may later get this many knots, with so many rows a knot.
+_FINE_KNOTS, _ROWS_A_FINE_KNOT = 11, 200
 
 
 class Block(ABC):
@@ -249,6 +251,8 @@ class Choices:
         self.bends: list[Block] = []
         #: By parent, its axes for interactions, the coarsest first.
         self.axes: dict[int, list[Axis]] = {}
+        #: By number, the axis that an interaction gets if those prove too coarse.
+        self.fine_axes: dict[int, Axis] = {}
         #: By parent of many labels, the axis that gives every label a place of its own.
         self.every_label: dict[int, Axis] = {}
         for place, (values, domain) in enumerate(zip(parents, domains, strict=True)):
@@ -268,6 +272,8 @@ class Choices:
         line = values.mean() + values.std() * np.array([0.0, 1.0])
         bent = knots_for(values, 5)
         self.axes[place] = [Axis(knots=line), *([Axis(knots=bent)] if len(bent) > 2 else [])]
+        if len(values) >= _FINE_KNOTS * _ROWS_A_FINE_KNOT:
+            self.fine_axes[place] = Axis(knots=knots_for(values, _FINE_KNOTS))
 
     def _add_labels(self, place: int, codes: Array, domain: Domain) -> None:
         self.main.append(Labels(place, domain.size))

@@ -34,6 +34,7 @@ from .varying import LabelledScores
 
 _MOST_INTERACTIONS_A_ROUND = 3
 _MOST_PAIRS_TESTED = 6
+_MOST_FINE_WEIGHTS = 20
 # The deviance a person that a term must save to matter. Pairs are many, so they must save more.
 _SHARE_OF_A_BEND, _SHARE_OF_A_PAIR = 0.001, 0.004
 # Past this many people those shares fall, so that more rows find smaller effects.
@@ -112,6 +113,7 @@ def select(
         merged = fit._replace(design=fit.design[first], scores=sums / distinct.counts[:, None])
         taken = {(type(block), block.parents) for block in fit.blocks}
         pairs = _promising_interactions(merged, distinct, pairs_from.axes) if pairs_from else []
+        pairs += _finer_interactions(fit, pairs_from.fine_axes) if pairs_from else []
         offered = [block for block in candidates if (type(block), block.parents) not in taken]
         chosen = _passing(merged, distinct, [*offered, *pairs])
         if pairs_from is not None:
@@ -199,6 +201,23 @@ def _promising_interactions(
     ranked = sorted(margins, key=lambda block: -margins[block])
     pairs = list(dict.fromkeys(block.parents for block in ranked))[:_MOST_PAIRS_TESTED]
     return [block for block in ranked if block.parents in pairs]
+
+
+def _finer_interactions(fit: Fit, fine_axes: Mapping[int, Axis]) -> list[Block]:
+    """Return the fit's interactions of a number with a few labels, with more knots."""
+    largest = {block.parents: block for block in sorted(fit.blocks, key=lambda b: b.size)}
+    found: list[Block] = []
+    for block in largest.values():
+        if type(block) is Interaction and block.first.knots is not block.second.knots:
+            first, second = block.parents
+            finer = Interaction(
+                (first, second),
+                fine_axes.get(first, block.first),
+                fine_axes.get(second, block.second),
+            )
+            if block.size < finer.size <= _MOST_FINE_WEIGHTS:
+                found.append(finer)
+    return found
 
 
 def _varying_effects(fit: Fit, rows: TrainingRows, choices: Choices) -> list[Block]:
