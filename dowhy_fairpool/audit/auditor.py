@@ -81,6 +81,8 @@ class Auditor:
         n_passes = len(names) + N_REFITS * sum(bool(each.nodes) for each in refitters.values())
         with progress("Auditing", n_passes * len(self._index)) as advance:
             measured = {name: self._audit(name, refitters.get(name), advance) for name in names}
+        if self._options.data is not None:
+            warn_of_misfit(self._reading, names, self._options.data, self._options.weights)
         return self._result(measured)
 
     def _audit(
@@ -103,8 +105,6 @@ class Auditor:
         meter = measure_gaps(
             sample, self._predict, factual=self._factual, keep_moves=True, after_block=record
         )
-        if not sample.simulated:
-            warn_of_misfit(self._reading, name, sample.people, sample.weights)
         warn_of_small_groups(self._reading, name, options.fitted_on)
         if not meter.has_ranks:
             return _Measured(meter)

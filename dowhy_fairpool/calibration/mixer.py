@@ -51,6 +51,7 @@ class Mixer:
             self._factual = self.opinions(rows.table)
             advance(len(rows.table))
             self._gaps = {name: self._gap_function(worlds, name, advance) for name in names}
+            warn_of_misfit(worlds, names, rows.table, rows.population)
 
     def opinions(self, table: pd.DataFrame) -> Array:
         """Return the opinions of some rows, with shape ``(rows, labels or 1, opinions)``."""
@@ -124,7 +125,6 @@ class Mixer:
                 f"skipped in the budget."
             )
             self._n_skipped = max(self._n_skipped, self._rows.n_skipped + skipped)
-        warn_of_misfit(worlds, name, table, sample.weights)
         warn_of_small_groups(worlds, name)
         with_zeros = np.concatenate([*changes, np.zeros_like(self._factual[:1])])
 

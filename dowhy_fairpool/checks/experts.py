@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, cast
 
 import networkx as nx
@@ -108,10 +108,29 @@ def check_experts(
     return findings_table(findings)
 
 
-def warn_of_misfit(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> None:
-    """Warn of the findings that bear on what a predictor reads."""
+def warn_of_misfit(
+    worlds: Worlds, names: Iterable[str], table: pd.DataFrame, weights: Array
+) -> None:
+    """Warn, once for all these worlds, of the findings that bear on what a predictor reads."""
     if len(table) < 2 * LEAST_IN_GROUP:
         return
+    by_world = {name: found for name in names if (found := _misfits(worlds, name, table, weights))}
+    if not by_world:
+        return
+    places = "; of ".join(
+        f"{name!r} in {listing(dict.fromkeys(finding.variable for finding in found))}"
+        for name, found in by_world.items()
+    )
+    largest = max((found[0] for found in by_world.values()), key=lambda finding: finding.size)
+    whose = f"For {largest.expert!r}: " if len(by_world) > 1 else ""
+    warn(
+        f"The data contradicts the twins of {places}, so gaps there may be wrong. "
+        f"{whose}{largest.message} check_experts lists all findings."
+    )
+
+
+def _misfits(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> list[Finding]:
+    """Return one world's findings to warn of, the largest first."""
     expert, panel, relevant = worlds.experts[name], worlds.panel, None
     if worlds.reads is not None:
         moving = protected_and_descendants(expert, panel.protected, panel.resolving)
@@ -123,13 +142,7 @@ def warn_of_misfit(worlds: Worlds, name: str, table: pd.DataFrame, weights: Arra
         # Rows that have no twins are counted where they are left out.
         if finding.check not in ("not checked", "impossible rows")
     ]
-    if found:
-        found.sort(key=lambda finding: -finding.size)
-        warn(
-            f"The data contradicts the twins of {name!r} in "
-            f"{listing(dict.fromkeys(f.variable for f in found))}, so gaps in that world may be "
-            f"wrong. {found[0].message} check_experts lists all findings."
-        )
+    return sorted(found, key=lambda finding: -finding.size)
 
 
 def findings_of(

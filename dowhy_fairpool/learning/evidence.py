@@ -35,8 +35,7 @@ class Evidence:
         self._features, self._rows, self._training = features, rows, training
         self._scored = rows.take(np.sort(training.scored))
         self._floors = FloorMeter(worlds, self._scored.table, self._scored.population)
-        for name in training.real_worlds:
-            warn_of_misfit(worlds, name, rows.table, rows.population)
+        warn_of_misfit(worlds, training.real_worlds, rows.table, rows.population)
         for name in worlds.names:
             warn_of_small_groups(worlds, name, training.fitted_on)
 

@@ -13,7 +13,13 @@ import pandas as pd
 
 from ..audit.gaps import measure_gaps
 from ..audit.labelled import Labelled, accuracy_of, labelled_rows, spread_sample
-from ..audit.samples import can_explain_rows, draws_for_a_mean, real_sample, simulated_sample
+from ..audit.samples import (
+    WorldSample,
+    can_explain_rows,
+    draws_for_a_mean,
+    real_sample,
+    simulated_sample,
+)
 from ..checks.experts import warn_of_misfit
 from ..checks.small_groups import warn_of_small_groups
 from ..counterfactuals.worlds import Values, Worlds
@@ -158,9 +164,13 @@ def frontier_table(
                 line.notes.append(f"{rows.n_skipped:,} test rows skipped")
         # One table for all worlds, so that each opinion of it is worked out once.
         some = rows.take(spread_sample(len(rows.table), n_rows)) if n_rows < len(test) else rows
+        on_real_rows = []
         for name in state.experts:
             with advance.part(1 / len(state.experts)):
-                _measure(lines, worlds, name, rows, some)
+                sample = _measure(lines, worlds, name, rows, some)
+            if sample is not None and not sample.simulated:
+                on_real_rows.append(name)
+        warn_of_misfit(worlds, on_real_rows, rows.table, rows.population)
     return pd.DataFrame(
         {
             "method": [line.method for line in lines],
@@ -235,8 +245,10 @@ def _most_rows(worlds: Worlds, most: int) -> int:
     return int(np.clip(_TWINS_A_ROW * most / max(n_others, 1), _LEAST_ROWS, most))
 
 
-def _measure(lines: list[_Line], worlds: Worlds, name: str, rows: Labelled, some: Labelled) -> None:
-    """Add one world's gaps, on `some` of the rows, to every line."""
+def _measure(
+    lines: list[_Line], worlds: Worlds, name: str, rows: Labelled, some: Labelled
+) -> WorldSample | None:
+    """Add one world's gaps, on `some` of the rows, to every line. Return whom they cover."""
     lines = [line for line in lines if line.predict is not None]
     if lost := worlds.unmovable(name, worlds.reads or ()):
         for line in lines:
@@ -245,11 +257,10 @@ def _measure(lines: list[_Line], worlds: Worlds, name: str, rows: Labelled, some
                     f"twins cannot change {listing(lost)} for {name!r}, who has it as latent."
                 )
     if lost or name not in worlds.names:
-        return
+        return None
     notes = []
     if can_explain_rows(worlds, name, some.table):
         sample = real_sample(worlds, name, some.table, some.population).kept_in_memory()
-        warn_of_misfit(worlds, name, rows.table, rows.population)
         if (n_rows := sum(len(twins.rows) for twins in sample.twins())) < len(rows.table):
             notes.append(f"gaps measured on {n_rows:,} of {len(rows.table):,} rows")
     else:
@@ -263,3 +274,4 @@ def _measure(lines: list[_Line], worlds: Worlds, name: str, rows: Labelled, some
                 line.mean_gaps.append(meter.mean_gap.value)
                 line.rank_gaps.append(meter.rank_gap.value)
                 line.notes += [note for note in notes if note not in line.notes]
+    return sample

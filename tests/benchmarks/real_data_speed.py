@@ -144,7 +144,9 @@ def adult():
 
 def evidence():
     (pool, train, test), learned = adult_pool(), adult_learned()
-    report_in_tree_fits("explain 1,000 rows, learned", partial(learned.explain, test[:1000]), 2)
+    report_in_tree_fits(
+        "explain 1,000 rows, learned", partial(learned.explain, test[:1000], label=">50K"), 2
+    )
     adjusting = fp.FairPool(pool.experts, descendants="adjust", **ROLES)
     report_in_tree_fits("audit the test set, adjusting", partial(adjusting.audit, test))
     report_in_tree_fits("calibrate within 0.025", partial(pool.calibrate, train, max_gap=0.025))

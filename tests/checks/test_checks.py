@@ -58,7 +58,14 @@ def test_a_forced_additive_mechanism_is_found_and_warned_of(kind):
     for call in (pool.audit, partial(pool.calibrate, max_gap=0.01)):
         with pytest.warns(fp.FairnessWarning, match="contradicts the twins") as caught:
             call(people)
-        assert "contradicts the twins of 'expert_0' in X" in str(caught[0].message)
+        assert sum("twins of 'expert_0' in X" in str(each.message) for each in caught) == 1
+
+
+def test_one_warning_names_every_contradicted_world():
+    bob = fp.from_graph("A, X, C -> Y", PEOPLE.assign(X=PEOPLE["X"] + PEOPLE["A"]))
+    with pytest.warns(fp.FairnessWarning, match="of 'a' in X; of 'b' in X, so") as caught:
+        fp.FairPool({"a": bob, "b": bob}, **ROLES).audit(PEOPLE)
+    assert len(caught) == 1
 
 
 def test_what_was_not_checked_is_said(paper):
