@@ -2,13 +2,17 @@
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
+import nbformat
 import pytest
 from matplotlib import pyplot
 
 import adult_income
 import dowhy_fairpool as fp
+from tutorial_notebooks import notebook_of
 
 from .models import lenient
 
@@ -42,7 +46,7 @@ def share_adult_experts(monkeypatch, experts, train):
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name
 )
 def test_the_code_in_the_docs_prints_what_they_show(page, tmp_path, monkeypatch, capsys, request):
-    if page.name == "tutorial-adult.md":
+    if "from adult_income import" in page.read_text("utf-8"):
         share_adult_experts(monkeypatch, *request.getfixturevalue("adult")[:2])
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -60,10 +64,38 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def test_the_index_lists_every_page():
+    listed = re.findall(r"\]\((.+\.md)\)", (PROJECT / "docs" / "index.md").read_text("utf-8"))
+    assert sorted([*listed, "index.md"]) == [page.name for page in PAGES[1:]]
+
+
+@pytest.mark.parametrize(
+    "page", sorted(PROJECT.glob("docs/tutorial-*.md")), ids=lambda page: page.name
+)
+def test_a_notebook_has_its_tutorials_code_and_needs_no_other_file(page):
+    text = page.read_text("utf-8")
+    notebook = notebook_of(text)
+    nbformat.validate(notebook)
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    lines = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)).splitlines()
+    left_out = [line for line in lines if line not in code.splitlines()]
+    assert all(re.match(r"sys\.path|from (adult_income|phd_admissions) ", x) for x in left_out)
+    assert not re.search(r"sys\.path|adult_income import|phd_admissions import|__main__", code)
+
+
+@pytest.mark.slow
+def test_a_notebook_runs_outside_the_project(tmp_path):
+    notebook = notebook_of((PROJECT / "docs" / "tutorial-paper.md").read_text("utf-8"))
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert "{'alice': ['Dpt', 'Mrk']}" in run.stdout, run.stderr
+    assert run.returncode == 0
+
+
 @pytest.mark.parametrize("name", fp.__all__)
 def test_public_names_have_an_example_and_an_entry(name):
     assert ">>>" in getattr(fp, name).__doc__
-    assert f"`{name}" in (PROJECT / "docs" / "api.md").read_text("utf-8")
+    assert f"dowhy_fairpool.{name}\n" in (PROJECT / "docs" / "api.md").read_text("utf-8")
 
 
 def imports_of(path):

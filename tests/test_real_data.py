@@ -88,6 +88,25 @@ def test_adult_learned(adult, budget, least):
     assert_possible(audit.twins, train)
 
 
+@contradicted
+def test_adult_scorecard(adult):
+    experts, train, test = adult
+    pool = fp.FairPool(experts, protected="sex", exclude=adult_income.BARRED, **OPTIONS)
+    learned = pool.learn(train, max_rank_gap=0.03, **adult_income.RULES)
+    assert auc(learned, test.drop(columns=["sex", *adult_income.BARRED])) >= 0.80
+    assert_within(learned.audit(test), 0.03)
+
+
+@contradicted
+def test_adult_with_a_limit_on_the_bias(adult):
+    experts, train, test = adult
+    pool = fp.FairPool(experts, protected="sex", **OPTIONS)
+    learned = pool.learn(train, max_rank_gap=0.03, max_rank_bias=0.003)
+    assert auc(learned, test) >= 0.82
+    assert_within(audit := learned.audit(test), 0.03)
+    assert audit.summary["rank_bias"].max() <= 0.005
+
+
 def test_renaming_adults_labels_moves_no_adjusted_probability(adult):
     experts, train, test = adult
 

@@ -29,6 +29,7 @@ PLANS = {
     "law": (None, 0.01, [0.03]),
     "german": (1, 0.05, [0.05]),
 }
+FIGURES = ["mean_gap", "rank_bias", "rank_gap_floor"]
 
 
 def fitted(name):
@@ -52,10 +53,12 @@ def real_table(name):
             if label
             else root_mean_squared_error(truth, scores)
         )
-        flips, mean_gap = audit.flips(top=0.25)["flip_rate"].max(), audit.summary["mean_gap"].max()
+        flips, largest = audit.flips(top=0.25)["flip_rate"].max(), audit.summary[FIGURES].max()
+        losing = audit.flips(top=0.1)["selected_flip_rate"].max()
         rank_gap = f"{worst['rank_gap']:.3f} ± {worst['rank_gap_error']:.4f}"
         print(
-            f"| {setting} | {accuracy:.3f} | {rank_gap} | {flips:.1%} | {mean_gap:.3f} |",
+            f"| {setting} | {accuracy:.3f} | {rank_gap} | {flips:.1%} | {losing:.0%} |",
+            " | ".join(f"{figure:.3f}" for figure in largest),
             flush=True,
         )
         return worst["rank_gap"]
@@ -67,7 +70,10 @@ def real_table(name):
         views = fp.predict_unconstrained(experts, rows, target=roles["target"])
         return (views.xs(label, axis=1, level=1) if label else views).mean(axis=1)
 
-    print(f"\n{name}: setting | {'AUC' if label else 'RMSE'} | rank gap | flips | mean gap")
+    print(
+        f"\n{name}: setting | {'AUC' if label else 'RMSE'} | rank gap | flips | top tenth |",
+        *FIGURES,
+    )
     pool = fp.FairPool(experts, **roles)
     line("drop", score_of(pool))
     reached = line(f"mix, `max_gap={max_gap}`", score_of(pool.calibrate(train, max_gap=max_gap)))
@@ -75,6 +81,13 @@ def real_table(name):
     for budget in sorted({*budgets, round(float(reached), 3)}):
         learned = pool.learn(train, max_rank_gap=budget, read_protected=name != "adult")
         line(f"learn, `max_rank_gap={budget}`", score_of(learned))
+    if name == "adult":
+        level = pool.learn(train, max_rank_gap=0.03, max_rank_bias=0.003)
+        line("learn, 0.03, `max_rank_bias=0.003`", score_of(level))
+        ruled = fp.FairPool(experts, exclude=adult_income.BARRED, **roles)
+        line(
+            "scorecard, 0.03", score_of(ruled.learn(train, max_rank_gap=0.03, **adult_income.RULES))
+        )
     line("unconstrained", unconstrained)
 
 
