@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..audit.labelled import Labelled, warn_that_weights_break
+from ..audit.labelled import Labelled, spread_sample, warn_that_weights_break
 from ..audit.samples import real_sample
 from ..checks.experts import warn_of_misfit
 from ..checks.small_groups import warn_of_small_groups
@@ -37,16 +37,20 @@ class Mixer:
         worlds: Worlds,
         *,
         measure_gaps: bool,
+        most_with_twins: int | None = None,
     ) -> None:
         self._samplers, self._rows, self._experts = samplers, rows, list(worlds.experts)
         self._n_skipped = rows.n_skipped
         # By world, the gap if the loss's weights were those of the population.
         self._weighted_gaps: dict[str, GapFunction] = {}
         names = worlds.names if measure_gaps else []
+        #: The positions of the rows whose gaps count.
+        self._with_twins = spread_sample(len(rows.table), most_with_twins or len(rows.table))
+        work = len(rows.table) + len(self._with_twins) * len(names)
         with (
             caching_means(),
             warning_once(),
-            progress("Calibrating", len(rows.table) * (len(names) + 1)) as advance,
+            progress("Calibrating", work) as advance,
         ):
             self._factual = self.opinions(rows.table)
             advance(len(rows.table))
@@ -103,12 +107,13 @@ class Mixer:
     def _gap_function(
         self, worlds: Worlds, name: str, advance: Callable[[float], Any]
     ) -> GapFunction:
-        table, changes, places, weights, rows = self._rows.table, [], [], [], []
+        some, factual = self._rows.take(self._with_twins), self._factual[self._with_twins]
+        table, changes, places, weights, rows = some.table, [], [], [], []
         n_twins = n_rows = 0
-        sample = real_sample(worlds, name, table, self._rows.population, skip="unknown")
+        sample = real_sample(worlds, name, table, some.population, skip="unknown")
         for twins in sample.twins():
-            after = sample.output_for_twins(self.opinions, twins, self._factual)
-            changes.append(after - self._factual[twins.rows[twins.owners]])
+            after = sample.output_for_twins(self.opinions, twins, factual)
+            changes.append(after - factual[twins.rows[twins.owners]])
             places.append(np.where(twins.cases.twins < 0, -1, twins.cases.twins + n_twins))
             weights.append(twins.cases.weights)
             rows.append(twins.rows[twins.cases.rows])
@@ -133,5 +138,5 @@ class Mixer:
             return GapFunction(with_zeros, np.concatenate(places), people / people.sum())
 
         if np.ptp(self._rows.weights) and not np.ptp(self._rows.population):
-            self._weighted_gaps[name] = gap_function(self._rows.weights)
-        return gap_function(self._rows.population)
+            self._weighted_gaps[name] = gap_function(some.weights)
+        return gap_function(some.population)

@@ -29,6 +29,7 @@ def mixer_for(
     n_draws: int,
     sample_weight: Any = None,
     population_weight: Any = None,
+    most_with_twins: int | None = None,
 ) -> Mixer:
     """Return the mixer of the opinions that may be used. Without a budget, dropping stays so."""
     if state.operator.pooling != "linear":
@@ -56,7 +57,7 @@ def mixer_for(
         sample_weight=sample_weight,
         population_weight=population_weight,
     )
-    return Mixer(samplers, rows, worlds, measure_gaps=measure_gaps)
+    return Mixer(samplers, rows, worlds, measure_gaps=measure_gaps, most_with_twins=most_with_twins)
 
 
 def learner_for(

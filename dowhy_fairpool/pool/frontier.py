@@ -42,8 +42,10 @@ DEFAULT_BUDGETS = (0, 0.01, 0.03, 0.05, 0.1)
 _MIXING_SHARES = (0.1, 0.25, 0.5, 0.75)
 # A few weights need no more rows than this, nor a mean over twins more than that.
 _MOST_MIXED, _MOST_AUDITED, _N_DRAWS = 3_000, 10_000, 2
-# Past this many twins a row, fewer rows are taken, down to a least number.
-_TWINS_A_ROW, _LEAST_ROWS = 3, 300
+# Where a row has several twins, fewer rows are taken, down to so many.
+_LEAST_ROWS = 200
+# A mix's budget is only a way to spread the lines, whose gaps are then measured on the test rows.
+_TWINS_TO_MIX, _LEAST_ROWS_TO_MIX = 1_000, 50
 
 
 @dataclass
@@ -144,8 +146,9 @@ def frontier_table(
         for n in expert.order
         if n in readable
     ]
-    n_rows = min(len(check_table(test)), _most_rows(state.worlds(options.values), _MOST_AUDITED))
-    worlds = state.worlds(options.values, draws_for_a_mean(_N_DRAWS, n_rows), readable)
+    n_twins = _twins_a_row(state.worlds(options.values))
+    n_rows = min(len(check_table(test)), max(_MOST_AUDITED // n_twins, _LEAST_ROWS))
+    worlds = state.worlds(options.values, draws_for_a_mean(_N_DRAWS, n_rows * n_twins), readable)
     with warning_once(), caching_means(), progress("Tracing the frontier", 3) as advance:
         needed = domains if state.sampling.missing == "raise" else ()
         rows = labelled_rows(
@@ -221,15 +224,17 @@ def _mixing_lines(
 ) -> list[_Line]:
     failed, lines = _Line("mix", np.nan), []
     with failed.noting_refusals(), no_warnings():
-        some = spread_sample(len(train), _most_rows(state.worlds(options.values), _MOST_MIXED))
+        some = spread_sample(len(train), _MOST_MIXED)
+        n_twins = _twins_a_row(state.worlds(options.values))
         weights = check_population_weight(options.train_weight, train)[some]
         mixer = mixer_for(
             state,
             train.iloc[some],
             measure_gaps=True,
             values=options.values,
-            n_draws=_N_DRAWS,
+            n_draws=draws_for_a_mean(_N_DRAWS, len(some) * n_twins),
             population_weight=weights,
+            most_with_twins=max(_TWINS_TO_MIX // n_twins, _LEAST_ROWS_TO_MIX),
         )
         widest = mixer.calibration(np.inf).gap
         for budget in dict.fromkeys(float(f"{share * widest:.2g}") for share in _MIXING_SHARES):
@@ -239,10 +244,8 @@ def _mixing_lines(
     return [*lines, failed] if failed.notes else lines
 
 
-def _most_rows(worlds: Worlds, most: int) -> int:
-    """Return how many rows to make twins of: fewer, where each row has very many."""
-    n_others = max((worlds.twin_maker(name).n_settings - 1 for name in worlds.names), default=1)
-    return int(np.clip(_TWINS_A_ROW * most / max(n_others, 1), _LEAST_ROWS, most))
+def _twins_a_row(worlds: Worlds) -> int:
+    return max([1, *(worlds.twin_maker(name).n_settings - 1 for name in worlds.names)])
 
 
 def _measure(

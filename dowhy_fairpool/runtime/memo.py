@@ -14,7 +14,7 @@ from .arrays import Array
 
 _Result = TypeVar("_Result")
 
-_MOST_ROWS = 100_000
+_MOST_ROWS = 200_000
 _MEMO: ContextVar[dict[Hashable, Array] | None] = ContextVar("memo", default=None)
 
 
@@ -33,12 +33,14 @@ def cached_means(
 ) -> Array:
     """Return ``compute(rows)``, which runs only on the rows that this job has not yet met."""
     memo = _MEMO.get()
-    if memo is None or not columns or len(memo) + len(rows) > _MOST_ROWS:
+    if memo is None or not columns or len(rows) > _MOST_ROWS:
         return compute(rows)
     keys = [(owner, row.tobytes()) for row in np.hstack([column[rows] for column in columns])]
     new = [place for place, key in enumerate(keys) if key not in memo]
-    memo.update(zip((keys[place] for place in new), compute(rows[new]), strict=True))
-    return np.array([memo[key] for key in keys])
+    found = dict(zip((keys[place] for place in new), compute(rows[new]), strict=True))
+    if len(memo) + len(found) <= _MOST_ROWS:
+        memo.update(found)
+    return np.array([found[key] if key in found else memo[key] for key in keys])
 
 
 def once_per_table(work: Callable[[pd.DataFrame], _Result]) -> Callable[[pd.DataFrame], _Result]:

@@ -26,6 +26,8 @@ from .tabulated import Tabulated, can_tabulate
 
 # About how many numbers one task computes: small enough for a prompt Ctrl-C.
 _TASK_SIZE = 4_000_000
+# The trees of so many rows stay near the processor's cache.
+_MOST_ROWS_THINNED = 400
 # A value that is expected in fewer draws than this is rare, and few such values are listed.
 _RARE_DRAWS, _MOST_RARE_CASES = 5, 16
 # A thinned tree keeps one case for this many draws, which still has less error than they have.
@@ -114,6 +116,8 @@ class ArrayEngine(Engine):
         self.merges_rows = foreign or work > n_samples // 4 or listing_cases
         work = n_samples * len(steps) if isinstance(self._mean, Tabulated) else work
         self.task_rows = max(1, _TASK_SIZE // (work * (10 if foreign else 1)))
+        if listing_cases and not self.exact:
+            self.task_rows = min(self.task_rows, _MOST_ROWS_THINNED)
 
     @property
     def sampled(self) -> list[Step]:

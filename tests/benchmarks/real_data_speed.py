@@ -178,6 +178,7 @@ def table_of_numbers(size, n_features):
     data = pd.DataFrame(generator.normal(size=(size, n_features)), columns=names)
     data["A"] = generator.integers(0, 2, size)
     data[names[::2]] += data[["A"]].to_numpy() / 2
+    data = data.copy()
     data["Y"] = data[names].sum(axis=1) / n_features**0.5 + generator.logistic(size=size) > 0
     graph = f"A -> {', '.join(names[::2])}\n{', '.join(names)} -> Y"
     model = fp.from_graph(graph, data[:20_000])
