@@ -20,15 +20,17 @@ extensions = [
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 myst_heading_anchors = 3
-# Users copy names, options and messages from these pages.
-smartquotes = False
 
 default_role = "py:obj"
 add_module_names = False
 autodoc_member_order = "bysource"
+# scikit-learn adds these to every estimator, with links into its own manual.
+autodoc_default_options = {"exclude-members": "set_fit_request, set_score_request"}
 autodoc_typehints = "none"
 python_maximum_signature_line_length = 90
 napoleon_use_ivar = True
+# Keeps several parameters that share a description on one line.
+napoleon_use_param = False
 napoleon_use_rtype = False
 
 html_theme = "furo"
