@@ -15,6 +15,7 @@ from .audit.audit import audit_fairness
 from .audit.result import Audit
 from .calibration.result import Calibration
 from .checks.experts import check_experts
+from .disparity import compare_policies, trace_disparity
 from .errors import FairnessWarning, FairPoolError
 from .fair_pool import FairPool, load_pool
 from .integrations.accessor import FairPoolAccessor
@@ -23,6 +24,8 @@ from .integrations.estimators import FairPoolClassifier, FairPoolRegressor
 from .learning.result import Learning
 from .opinion.distribution import PooledDistribution
 from .opinion.samples import pool_opinions
+from .policies.policy import Policy
+from .policies.repairing import apply_policy
 from .pool.baseline import predict_unconstrained
 from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
@@ -46,11 +49,14 @@ __all__ = [
     "FairPoolRegressor",
     "FairnessWarning",
     "Learning",
+    "Policy",
     "PooledDistribution",
     "PooledGraph",
     "aggregate_graphs",
+    "apply_policy",
     "audit_fairness",
     "check_experts",
+    "compare_policies",
     "describe_model",
     "from_equations",
     "from_graph",
@@ -67,5 +73,6 @@ __all__ = [
     "read_graph",
     "remove_unfair",
     "score_dask",
+    "trace_disparity",
     "write_report",
 ]

@@ -18,7 +18,7 @@ PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 LAYERS = [
     *("errors", "runtime", "structure", "tables", "mechanisms", "equations", "adapters"),
     *("experts", "counterfactuals", "sampling", "opinion", "checks", "audit", "calibration"),
-    *("learning", "explanation", "pool", "storage", "fair_pool"),
+    *("learning", "explanation", "policies", "pool", "storage", "fair_pool", "disparity"),
     *("reporting", "integrations", "__init__"),
 ]
 

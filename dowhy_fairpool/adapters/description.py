@@ -15,6 +15,7 @@ from ..mechanisms.fitted import LogisticModel, MeanModel, QuantileMechanism
 from ..mechanisms.gcm_bridge import parents_of, take_apart
 from ..mechanisms.links import DiscreteLink, Link
 from ..mechanisms.marginals import Frequencies
+from ..mechanisms.repaired import Repaired
 
 
 def describe_model(model: gcm.ProbabilisticCausalModel) -> pd.DataFrame:
@@ -50,6 +51,9 @@ def describe_model(model: gcm.ProbabilisticCausalModel) -> pd.DataFrame:
 
 
 def _describe(mechanism: Any, parents: list[str]) -> dict[str, str]:
+    if isinstance(mechanism, Repaired):
+        natural = _describe(mechanism.natural, list(mechanism.repair.natural_parents))
+        return natural | {"kind": f"{natural['kind']}, repaired by a policy"}
     if isinstance(mechanism, QuantileMechanism):
         model = mechanism.quantiles
         return {

@@ -9,7 +9,7 @@ import pandas as pd
 from dowhy import gcm
 
 from ..errors import FairPoolError, did_you_mean, listing, prefixed, warn
-from ..mechanisms.gcm_bridge import assemble, graph_inside
+from ..mechanisms.gcm_bridge import assemble, graph_inside, repaired_variables
 from ..runtime.progress import progress
 from ..runtime.randomness import derive_seed, fix_seed, seeded
 from ..structure.graphs import (
@@ -110,6 +110,11 @@ def from_graph(
     [0, 1]
     """
     data = check_table(data)
+    if repaired := repaired_variables(graph):
+        warn(
+            f"A policy has repaired {listing(map(repr, repaired))}. Only the graph is used here, "
+            "so the repair is lost. Fit the original graph, and apply the policy again."
+        )
     drawn = parse_graph(graph_inside(graph), known=list(map(str, data.columns)))
     kinds = _by_node("categorical", declared_kinds(categorical), drawn, data)
     if mechanisms is None or isinstance(mechanisms, str):

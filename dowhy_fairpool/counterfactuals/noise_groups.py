@@ -8,6 +8,7 @@ import numpy as np
 
 from ..experts.expert import Expert
 from ..experts.kernels import EquationKernel
+from ..experts.repaired_kernel import giving_kernel, natural_kernel, shown_parents
 from ..mechanisms.formulas import Input, Value
 from ..structure.graphs import by_name, first_visible, search
 
@@ -23,7 +24,7 @@ class NoiseGroup:
     """A variable together with the hidden latents above it."""
 
     def __init__(self, expert: Expert, node: str, hidden: Collection[str]) -> None:
-        self.expert, self.node, self.kernel = expert, node, expert.kernels[node]
+        self.expert, self.node, self.kernel = expert, node, giving_kernel(expert.kernels[node])
         self.inputs = by_name(first_visible(expert.parents, node, hidden))
         self.members = expert.upstream([node], self.inputs)
         self.noisy = [member for member in self.members if expert.kernels[member].random]
@@ -31,7 +32,7 @@ class NoiseGroup:
 
     def slots(self, member: str) -> list[tuple[str, str, int]]:
         """Return the keys of a member's noise."""
-        kernel = self.expert.kernels[member]
+        kernel = natural_kernel(self.expert.kernels[member])
         count = kernel.equation.n_slots if isinstance(kernel, EquationKernel) else 1
         return [("noise", member, slot) for slot in range(count)]
 
@@ -51,9 +52,10 @@ class NoiseGroup:
         return values
 
     def parents(self, inputs: Sequence[Value]) -> list[Value]:
-        """Return the variable's parents, where no hidden one is noisy."""
+        """Return the parents that `kernel` gets, where no hidden one is noisy."""
         values = self.values(inputs, {}, {self.node: None})
-        return [values[parent] for parent in self.expert.parents[self.node]]
+        parents = [values[parent] for parent in self.expert.parents[self.node]]
+        return shown_parents(self.expert.kernels[self.node], parents)
 
     def chances(self, inputs: Sequence[Value]) -> Value:
         """Return the probability of each of the variable's labels, where no hidden one is noisy."""

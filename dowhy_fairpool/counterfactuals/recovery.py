@@ -16,6 +16,7 @@ from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
 from ..experts.kernels import ClassifierKernel, EquationKernel, FunctionalKernel, QuantileKernel
+from ..experts.repaired_kernel import RepairedKernel, giving_kernel
 from ..mechanisms.categorical import noise_interval
 from ..mechanisms.effects import count_reached
 from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, stack, total
@@ -253,7 +254,7 @@ class _Solved(Recovery):
         self._unknown = self._slots[0] if self._slots else ("noise", group.node, 0)
 
     def works(self) -> bool:
-        kernels = [self.group.expert.kernels[member] for member in self.group.noisy]
+        kernels = [giving_kernel(self.group.expert.kernels[name]) for name in self.group.noisy]
         return (
             len(self._slots) <= 1
             and all(isinstance(kernel, EquationKernel) for kernel in kernels)
@@ -337,7 +338,9 @@ def recovery_for(
             return solved
         if kernel.domain.labels is None and _is_additive(group, moving):
             return _Residual(group)
-    if latents:
+    if isinstance(kernel, RepairedKernel):
+        remedy = "A policy changes its value, so leave out the table and use simulated people"
+    elif latents:
         remedy = f"Give the latent {(shared or latents)[0]!r} a column, or let it enter by addition"
     else:
         remedy = "Give it one source of noise that can be solved for, or additive noise"

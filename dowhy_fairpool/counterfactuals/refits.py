@@ -19,6 +19,7 @@ from ..mechanisms.fitted import fit_default, is_default_fit
 from ..mechanisms.fitting.cleaning import complete_rows, without_strays
 from ..mechanisms.foreign import mechanism_errors, parent_matrix
 from ..mechanisms.gcm_bridge import assemble, is_given
+from ..mechanisms.repaired import Repaired
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed, hashed_uniform, seeded
 from ..tables.columns import check_table, hint_for_column, match_columns, naming_rows
@@ -44,6 +45,7 @@ class Refitter:
         self._n_rows = len(check_table(fitted_on))
         self.nodes = fitted_descendants(worlds, name)
         with prefixed("In fitted_on"), self._expert.named_in_errors():
+            self._check_unrepaired()
             codes = self._read(fitted_on)
             self._rows = {node: self._rows_for(node, codes) for node in self.nodes}
 
@@ -62,6 +64,15 @@ class Refitter:
                 mechanisms[node] = self._fit(node, values, parents, own)
         refitted = Expert(expert.name, assemble(expert.graph, mechanisms))
         return replace(worlds, experts={**worlds.experts, expert.name: refitted})
+
+    def _check_unrepaired(self) -> None:
+        """Refuse what a refit would undo, and what a bound would flatter by leaving it out."""
+        if repaired := [n for n in self.nodes if isinstance(self._expert.mechanisms[n], Repaired)]:
+            raise FairPoolError(
+                f"A policy has repaired {listing(map(repr, repaired))}, and no rows come from that "
+                "world, so the error of fitting cannot be counted. Leave out fitted_on= and "
+                "confidence=, or use the original model."
+            )
 
     def _read(self, table: pd.DataFrame) -> dict[str, Array]:
         expert = self._expert

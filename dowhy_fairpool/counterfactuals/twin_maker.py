@@ -12,7 +12,9 @@ import pandas as pd
 
 from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
 from ..experts.expert import Expert
-from ..experts.kernels import ClassifierKernel
+from ..experts.kernels import ClassifierKernel, Kernel
+from ..experts.repaired_kernel import RepairedKernel
+from ..mechanisms.categorical import pick_in_order
 from ..mechanisms.gumbel import gumbel_pick, posterior_noise
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
@@ -194,15 +196,9 @@ class TwinMaker:
                 f"The mechanism of {node!r} can only be sampled, so a person's noise cannot "
                 "be kept. Make it a gcm FunctionalCausalModel."
             )
-        if not (isinstance(kernel, ClassifierKernel) and kernel.is_unordered):
-            noise = expert.simulated_noise(node, seed, size)
-            return lambda parents, rows: kernel.value(parents, [x[rows] for x in noise])
-        # The label was drawn more cheaply, so its Gumbel noise is drawn now, given that label.
-        stream = PortableStream(seed, node, size)
-        uniform = np.array([stream.uniform(rank + 1).T for rank in np.argsort(kernel.domain.order)])
-        chances = kernel.chances([facts[parent] for parent in expert.parents[node]])
-        exponentials = posterior_noise(chances, facts[node], uniform)
-        return lambda parents, rows: gumbel_pick(kernel.chances(parents), exponentials[:, rows])
+        parents = [facts[parent] for parent in expert.parents[node]]
+        noise = expert.simulated_noise(node, seed, size)
+        return _keeping_noise(kernel, parents, noise, PortableStream(seed, node, size))
 
     def read(
         self, table: pd.DataFrame, needed: list[str], *, skip: bool
@@ -314,3 +310,21 @@ def _unless_rounding(twin: Array, fact: Array, n_draws: int) -> Array:
     """Undo the rounding that the trip through the noise leaves, which a threshold must not see."""
     values = np.where(np.abs(twin - fact) <= 1e-11 * np.abs(fact), fact, twin)
     return np.broadcast_to(values, (len(fact), n_draws))
+
+
+def _keeping_noise(
+    kernel: Kernel, own_parents: list[Array], noise: list[Array], stream: PortableStream
+) -> Callable[[list[Array], Array], Array]:
+    """Return the function that gives some rows' values under other parents than their own."""
+    if isinstance(kernel, RepairedKernel):
+        repair = kernel.repair
+        natural = _keeping_noise(kernel.natural, repair.shown(own_parents), noise, stream)
+        return lambda parents, rows: repair.changed(natural(repair.shown(parents), rows), parents)
+    if not (isinstance(kernel, ClassifierKernel) and kernel.is_unordered):
+        return lambda parents, rows: kernel.value(parents, [x[rows] for x in noise])
+    # The label was drawn more cheaply, so its Gumbel noise is drawn now, given that label.
+    uniform = np.array([stream.uniform(rank + 1).T for rank in np.argsort(kernel.domain.order)])
+    chances = kernel.chances(own_parents)
+    labels = pick_in_order(chances, noise[0], kernel.domain.order)
+    exponentials = posterior_noise(chances, labels, uniform)
+    return lambda parents, rows: gumbel_pick(kernel.chances(parents), exponentials[:, rows])

@@ -20,7 +20,8 @@ from ..structure.graphs import Graph, by_name, latent_nodes, search
 from ..structure.weights import Experts, name_experts
 from ..tables.domains import NUMERIC, Domain, unite
 from ..tables.spelling import ColumnWriter
-from .kernels import Kernel, kernel_for
+from .kernels import Kernel
+from .repaired_kernel import kernel_with_repairs
 
 # Enough draws to meet the labels of a mechanism that does not list them.
 _PROBE_SIZE = 20_000
@@ -46,7 +47,9 @@ class Expert:
                 types = [self.kernels[parent].gcm_type for parent in self.parents[node]]
                 stream = Stream(0, node, _PROBE_SIZE, self.generators)
                 sample = partial(self._probe, node, probes)
-                self.kernels[node] = kernel_for(node, self.mechanisms[node], types, stream, sample)
+                self.kernels[node] = kernel_with_repairs(
+                    node, self.mechanisms[node], types, stream, sample
+                )
 
     def __getstate__(self) -> tuple[str, Graph, dict[str, Any]]:
         return self.name, self.graph, self.mechanisms
@@ -108,28 +111,41 @@ class Expert:
             return self.kernels[node].gcm_type.decode(codes)
         return ColumnWriter(domain).write(codes)
 
+    def follow(
+        self,
+        node: str,
+        values: Mapping[str, Array],
+        seed: int,
+        size: int,
+        noise: Sequence[Array] | None = None,
+    ) -> Array:
+        """Return simulated people's values of a variable, from those of its parents.
+
+        Give the `simulated_noise` of this seed to save drawing it again.
+        """
+        kernel = self.kernels[node]
+        if not kernel.functional:
+            return encode_result(self._draw(node, values, seed, size), kernel.domain)
+        parents = [values[parent][:, None] for parent in self.parents[node]]
+        noise = self.simulated_noise(node, seed, size) if noise is None else noise
+        return np.broadcast_to(kernel.value(parents, noise), (size, 1))[:, 0]
+
     def _simulate(self, nodes: list[str], values: dict[str, Array], seed: int, size: int) -> None:
         for node in nodes:
-            kernel = self.kernels[node]
-            if kernel.functional:
-                parents = [values[parent][:, None] for parent in self.parents[node]]
-                noise = self.simulated_noise(node, seed, size)
-                values[node] = np.broadcast_to(kernel.value(parents, noise), (size, 1))[:, 0]
-            else:
-                values[node] = encode_result(self._draw(node, values, seed), kernel.domain)
+            values[node] = self.follow(node, values, seed, size)
 
     def _probe(self, node: str, probes: dict[str, Array]) -> Array:
         needed = self.upstream([p for p in self.parents[node] if p not in probes], probes)
         self._simulate(needed, probes, 0, _PROBE_SIZE)
-        return self._draw(node, probes, 0)
+        return self._draw(node, probes, 0, _PROBE_SIZE)
 
-    def _draw(self, node: str, values: dict[str, Array], seed: int) -> Array:
+    def _draw(self, node: str, values: Mapping[str, Array], seed: int, size: int) -> Array:
         parents = self.parents[node]
-        matrix = parent_matrix(
-            [self.kernels[p].gcm_type for p in parents], [values[p] for p in parents]
-        )
+        types = [self.kernels[parent].gcm_type for parent in parents]
+        # A policy can leave a variable that can only be sampled with no parent.
+        given = parent_matrix(types, [values[p] for p in parents]) if parents else size
         with seeded(derive_seed(seed, node), self.generators), mechanism_errors(node):
-            return np.asarray(self.mechanisms[node].draw_samples(matrix))
+            return np.asarray(self.mechanisms[node].draw_samples(given))
 
 
 def copy_experts(experts: Experts) -> dict[str, Expert]:

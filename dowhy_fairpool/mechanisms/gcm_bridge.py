@@ -22,6 +22,7 @@ from ..errors import FairPoolError
 from ..runtime.randomness import Generators
 from ..structure.graphs import Graph, bare_copy
 from .base import Fixed
+from .repaired import Repaired
 
 
 def parents_of(graph: Graph, node: str) -> list[str]:
@@ -84,10 +85,20 @@ def _is_fitted(attributes: Mapping[str, Any]) -> bool:
 
 def is_given(mechanism: object) -> bool:
     """Return whether a mechanism's parameters were stated, so that fitting changes nothing."""
+    if isinstance(mechanism, Repaired):
+        return is_given(mechanism.natural)
     parts = [getattr(mechanism, name, None) for name in ("prediction_model", "classifier_model")]
     return any(
         isinstance(part, Fixed | LinearRegressionWithFixedParameter) for part in (mechanism, *parts)
     )
+
+
+def repaired_variables(source: object) -> list[str]:
+    """Return the variables that a policy has repaired, in a model or in a model's graph."""
+    graph = source.graph if isinstance(source, gcm.ProbabilisticCausalModel) else source
+    if not isinstance(graph, nx.Graph):
+        return []
+    return [n for n, each in graph.nodes(data=CAUSAL_MECHANISM) if isinstance(each, Repaired)]
 
 
 def _parts(mechanism: object) -> list[object]:

@@ -14,6 +14,7 @@ from ..errors import no_warnings
 from ..experts.expert import Expert
 from ..learning.result import Learning
 from ..mechanisms.gcm_bridge import assemble
+from ..mechanisms.repaired import Repaired
 from ..opinion.operators import Operator
 from ..opinion.source import OpinionWeights
 from ..pool.state import PoolState
@@ -70,7 +71,17 @@ def scoring_part(state: PoolState) -> dict[str, Any]:
 def format_of(state: PoolState) -> int:
     """Return the oldest format that holds a pool, so that older releases read all that they can."""
     has_fills = state.learned is not None and FILLS in state.learned.graph.graph
-    return 2 if state.panel.excluded or has_fills else 1
+    return 2 if state.panel.excluded or has_fills or repaired_mechanisms(state) else 1
+
+
+def repaired_mechanisms(state: PoolState) -> list[tuple[str, Repaired]]:
+    """Return each mechanism that a policy has repaired, with its expert's name."""
+    return [
+        (name, mechanism)
+        for name, expert in state.experts.items()
+        for mechanism in expert.mechanisms.values()
+        if isinstance(mechanism, Repaired)
+    ]
 
 
 def record_part(state: PoolState) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from .document import (
     format_of,
     graph_part,
     record_part,
+    repaired_mechanisms,
     scoring_part,
     signature_of,
     state_from,
@@ -41,6 +42,13 @@ def save(state: PoolState, path: str | os.PathLike[str]) -> Path:
                 f"The pool's {option}= is your own function {getattr(value, '__name__', '')}, "
                 f"and a saved pool holds no code. Use a built-in {option}, or keep the function "
                 f"and rebuild the pool."
+            )
+    for name, mechanism in repaired_mechanisms(state):
+        if mechanism.has_function:
+            raise FairPoolError(
+                f"Expert {name!r}: the policy that repaired {mechanism.repair.node!r} holds your "
+                "own function, and a saved pool holds no code. Give the policy plain values, or "
+                "save the original pool and apply the policy after loading."
             )
     arrays: dict[str, Array] = {}
     try:

@@ -36,10 +36,13 @@ from ..mechanisms.categorical import (
 )
 from ..mechanisms.effects import Axis, Curve, Lookup, SumOfEffects, Surface
 from ..mechanisms.fitted import LogisticModel, MeanModel, QuantileMechanism
+from ..mechanisms.foreign import GcmType
 from ..mechanisms.linear import LinearModel
 from ..mechanisms.links import ContinuousLink, DiscreteLink
 from ..mechanisms.marginals import Frequencies, GivenFrequencies, Normal, Residuals
 from ..mechanisms.quantiles import ConditionalQuantiles, NoiseShape
+from ..mechanisms.repair import Repair
+from ..mechanisms.repaired import REPAIRED_KINDS, repaired_mechanism
 from ..runtime.arrays import Array
 from ..tables.domains import Domain, TrainingColumn, plain
 from .archive import plain_array
@@ -136,6 +139,13 @@ _KINDS: list[tuple[str, _Kind]] = [
         for each in (EquationRoot, EquationMechanism, LabelEquationMechanism, TextEquationMechanism)
     ),
     ("interval", _Kind(pd.Interval, _same("left right closed"))),
+    # From format 2.
+    ("variable type", _Kind(GcmType, _same("domain integer"))),
+    ("repair", _Kind(Repair, _same("node parents natural_parents types treat_as change where"))),
+    *(
+        ("repaired", _Kind(each, _same("natural repair"), repaired_mechanism))
+        for each in REPAIRED_KINDS
+    ),
 ]
 # Labels of these types are written as text.
 _AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {

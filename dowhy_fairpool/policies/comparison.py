@@ -1,0 +1,194 @@
+"""What each policy does to both groups, in each expert's world and pooled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError, listing, prefixed
+from ..experts.expert import Expert
+from ..runtime.arrays import Array
+from ..structure.graphs import path_text
+from .groups import group_name
+from .people import NOBODY, People
+from .policy import Policy
+from .repairing import absent_edges, check_variables, repair_expert
+from .study import POOLED, TODAY, Study, clear_sign, disagreement, joined, standard_error
+
+
+class _Line(NamedTuple):
+    """A line of the result. By default nothing is measured."""
+
+    group: float = np.nan
+    reference: float = np.nan
+    disparity: float = np.nan
+    closed: float = np.nan
+    error: float = np.nan
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class _Effect:
+    """The group's and the reference's means, a line for each run: today, and under a policy."""
+
+    today: Array
+    means: Array
+
+    @property
+    def disparity(self) -> Array:
+        return np.asarray(self.means[:, 0] - self.means[:, 1])
+
+    @property
+    def disparity_today(self) -> Array:
+        return np.asarray(self.today[:, 0] - self.today[:, 1])
+
+    @property
+    def shift(self) -> Array:
+        return np.asarray(self.disparity - self.disparity_today)
+
+    def sign(self, by_run: Array) -> int:
+        return clear_sign(by_run, float(np.abs([self.today, self.means]).max()))
+
+
+class Comparison:
+    """Today's means, against which any number of policies can be set."""
+
+    def __init__(self, study: Study, *, higher_is_better: bool) -> None:
+        self._study, self._worse = study, -1 if higher_is_better else 1
+        self._today = {name: self._means(expert) for name, expert in study.able.items()}
+
+    def table(self, policies: Mapping[str, Policy]) -> pd.DataFrame:
+        """Return a line for each policy and expert."""
+        lines = {TODAY: self._lines(None)}
+        for name, policy in policies.items():
+            with prefixed(f"Policy {name!r}"):
+                lines[name] = self._lines(policy)
+        keys = [(policy, expert) for policy, own in lines.items() for expert in own]
+        table = pd.DataFrame(
+            [lines[policy][expert] for policy, expert in keys],
+            _index(list(lines), [*self._study.experts, POOLED]),
+        )
+        table.attrs = self._study.record() | {"higher_is_better": self._worse < 0}
+        return table
+
+    def _means(self, expert: Expert) -> Array:
+        study = self._study
+        with expert.named_in_errors():
+            both = study.groups.members(expert, study.measure.reads(expert))
+            people = (
+                People(expert, run.seed, run.size, members.settled(run.seed, run.size))
+                for run in study.runs
+                for members in both
+            )
+            return np.reshape([study.measure.means(each, [NOBODY]) for each in people], (-1, 2))
+
+    def _lines(self, policy: Policy | None) -> dict[str, _Line]:
+        lines, effects = {}, {}
+        for name, expert in self._study.experts.items():
+            needed = {*self._study.groups.variables, *(policy.variables if policy else ())}
+            if lacking := sorted(map(str, needed - set(expert.kernels))):
+                lines[name] = _Line(note=f"not measured: the model has no {listing(lacking)}")
+                continue
+            effects[name] = self._effect(expert, policy)
+            lines[name] = self._line(effects[name], self._reach(expert, policy), policy)
+        return lines | {POOLED: self._pooled_line(effects, policy)}
+
+    def _effect(self, expert: Expert, policy: Policy | None) -> _Effect:
+        unchanged = _Effect(today=self._today[expert.name], means=self._today[expert.name])
+        if policy is None:
+            return unchanged
+        with expert.named_in_errors():
+            repaired = repair_expert(expert, policy)
+        return replace(unchanged, means=self._means(repaired))
+
+    def _reach(self, expert: Expert, policy: Policy | None) -> str:
+        """Say where a policy does less, or more, in an expert's world than its words suggest."""
+        if policy is None:
+            return ""
+        absent = absent_edges(expert, policy)
+        treated = {n for n, own in policy.treat_as.items() if set(own) & set(expert.parents[n])}
+        changed = {*treated, *policy.change}
+        target = self._study.measure.target
+        idle = sorted(map(str, changed - set(expert.upstream([target]))))
+        regroups = changed & set(expert.upstream(self._study.groups.variables))
+        return joined(
+            f"has no edge {listing(map(path_text, absent))}, so nothing changes there"
+            if absent
+            else "",
+            f"has no path from {listing(idle)} to {target}" if idle else "",
+            "the policy changes who is in the groups" if regroups else "",
+        )
+
+    def _pooled_line(self, effects: Mapping[str, _Effect], policy: Policy | None) -> _Line:
+        study = self._study
+        today = study.pooled({name: each.today for name, each in effects.items()})
+        means = study.pooled({name: each.means for name, each in effects.items()})
+        if today is None or means is None:
+            return _Line(note="not measured: no expert with any weight has all the variables")
+        absent = [name for name in study.experts if name not in effects]
+        note = joined(
+            f"leaves out {listing(absent)}" if absent else "",
+            "closed is a share of the other experts' disparity" if absent and policy else "",
+            disagreement("the disparity", {n: e.sign(e.disparity) for n, e in effects.items()}),
+            disagreement("its change", {n: e.sign(e.shift) for n, e in effects.items()}),
+        )
+        return self._line(_Effect(today=today, means=means), note, policy)
+
+    def _line(self, effect: _Effect, note: str, policy: Policy | None) -> _Line:
+        group, reference = effect.means.mean(axis=0)
+        closed = 0.0
+        if policy is not None and effect.sign(effect.disparity_today):
+            closed = -effect.shift.mean() / effect.disparity_today.mean() + 0.0
+        elif policy is not None:
+            closed, note = np.nan, joined(note, "there is no clear disparity today to close")
+        return _Line(
+            group=group,
+            reference=reference,
+            disparity=group - reference,
+            closed=closed,
+            error=float(standard_error(effect.disparity)),
+            note=joined(note, self._verdict(effect)),
+        )
+
+    def _verdict(self, effect: _Effect) -> str:
+        """Say whether a policy overshoots or backfires, and whom it harms."""
+        groups, today = self._study.groups, effect.sign(effect.disparity_today)
+        gains = (effect.means - effect.today).T
+        harmed = " and ".join(
+            group_name(values)
+            for values, gain in zip((groups.group, groups.reference), gains, strict=True)
+            if effect.sign(gain) == self._worse
+        )
+        harm = f"makes {harmed} worse off" if harmed else ""
+        if today and effect.sign(effect.disparity) == -today:
+            return joined("reverses the disparity", harm)
+        if today and effect.sign(effect.shift) == today:
+            return joined("widens the disparity", harm)
+        if today and effect.sign(effect.shift) and harmed:
+            return f"narrows the disparity, but {harm}"
+        return harm
+
+
+def check_policies(policies: object, study: Study) -> dict[str, Policy]:
+    """Return the policies by name, once each of their variables is known to some expert."""
+    if not isinstance(policies, Mapping) or not all(
+        isinstance(each, Policy) for each in policies.values()
+    ):
+        raise FairPoolError("Give the policies as a dict, such as {'blind hiring': Policy(...)}.")
+    if TODAY in policies:
+        raise FairPoolError(f"The name {TODAY!r} stands for no policy. Choose another.")
+    known = {name for expert in study.experts.values() for name in expert.order}
+    for name, policy in policies.items():
+        with prefixed(f"Policy {name!r}"):
+            check_variables(policy, known)
+    return dict(policies)
+
+
+def _index(policies: list[str], experts: list[str]) -> pd.MultiIndex:
+    """Return an index whose levels keep their order, so that pandas finds it sorted."""
+    codes = np.indices((len(policies), len(experts))).reshape(2, -1)
+    return pd.MultiIndex([policies, experts], codes.tolist(), names=["policy", "expert"])

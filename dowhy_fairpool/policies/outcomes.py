@@ -1,0 +1,173 @@
+"""What a disparity is a disparity of: the target, or a predictor's score."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..audit.decisions import choose_label
+from ..audit.predictors import Predictor
+from ..counterfactuals.worlds import Worlds
+from ..errors import FairPoolError, listing, no_warnings
+from ..experts.expert import Expert
+from ..runtime.arrays import Array, distinct_rows
+from ..sampling.engine import Outcome
+from ..tables.domains import Domain, plain
+from .people import People, Switched
+
+# About how many rows, before equal ones are merged, a predictor is given at a time.
+_BLOCK_ROWS = 200_000
+
+
+class Measure(ABC):
+    """A number for each person, whose mean is compared between groups."""
+
+    def __init__(self, target: str) -> None:
+        self.target = target
+
+    @abstractmethod
+    def reads(self, expert: Expert) -> list[str]:
+        """Return the expert's variables that it is worked out from, as the target's child would."""
+
+    @abstractmethod
+    def means(self, people: People, switches: Sequence[Switched]) -> Array:
+        """Return the people's mean under each set of switches."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Say what the number is."""
+
+    def note(self, expert: Expert) -> str:
+        """Say what an expert's figures leave out, or nothing."""
+        return ""
+
+
+class TargetMeasure(Measure):
+    """The target's value, or the probability of one of its labels."""
+
+    def __init__(self, target: str, labels: Domain, label: Any) -> None:
+        super().__init__(target)
+        self._labels, self._label = labels, choose_label(labels.labels, label)
+
+    def reads(self, expert: Expert) -> list[str]:
+        return [self.target]
+
+    def means(self, people: People, switches: Sequence[Switched]) -> Array:
+        means = np.array([self._of_each(people, switched).mean() for switched in switches])
+        if not np.isfinite(means).all():
+            raise FairPoolError(
+                f"The mean of {self.target!r} is not finite. Check the model for overflow."
+            )
+        return means
+
+    def describe(self) -> str:
+        if self._label is None:
+            return f"average {self.target}"
+        return f"share with {self.target} = {self._label}"
+
+    def _of_each(self, people: People, switched: Switched) -> Array:
+        """Return each person's expected value where it is known, since that varies less."""
+        expert, target = people.expert, self.target
+        kernel = expert.kernels[target]
+        has_chances = kernel.outcomes is not None and kernel.domain.size > 0
+        if target in people.settled or not (
+            kernel.has_cheap_mean if self._label is None else has_chances
+        ):
+            return self._of_values(people.value(target, switched), kernel.domain)
+        seen = people.seen_by(target, expert.parents[target], switched)
+        parents = [values[:, None] for values in seen.values()]
+        if self._label is None:
+            return np.asarray(kernel.mean(parents))
+        return self._of_label(kernel.chances(parents), kernel.domain)
+
+    def _of_values(self, values: Array, own: Domain) -> Array:
+        if self._label is None:
+            return values
+        indicators = Outcome(self.target, own, self._labels).indicators(values[:, None])
+        return self._of_label(indicators, own if own.size else self._labels)
+
+    def _of_label(self, by_label: Array, domain: Domain) -> Array:
+        place = domain.position(self._label)
+        # The pool has warned that a label which an expert lacks has probability 0.
+        return np.asarray(by_label[int(place)]) if place >= 0 else np.zeros(1)
+
+
+class ScoreMeasure(Measure):
+    """A predictor's score. It takes the target's place, and the target's copy of the group."""
+
+    def __init__(self, predictor: Any, worlds: Worlds, labels: Domain, label: Any) -> None:
+        super().__init__(worlds.panel.target)
+        self._predictor, self._worlds = Predictor(predictor), worlds
+        self._labels, self._label = labels, label
+        panel, named = worlds.panel, self._predictor.reads
+        observed = [n for n in panel.variables if n not in panel.latent or n in panel.protected]
+        if self._predictor.pool is not None and named is not None:
+            self._columns = [name for name in observed if name in named]
+        elif named is not None and set(named) <= set(panel.variables):
+            self._columns = list(named)
+        else:
+            self._columns = [name for name in observed if name != self.target]
+
+    def reads(self, expert: Expert) -> list[str]:
+        return [name for name in self._columns if name in expert.kernels]
+
+    def means(self, people: People, switches: Sequence[Switched]) -> Array:
+        step = max(1, _BLOCK_ROWS // people.size)
+        blocks = (switches[start : start + step] for start in range(0, len(switches), step))
+        borrowed = self._borrowed(people)
+        return np.concatenate([self._block_means(people, block, borrowed) for block in blocks])
+
+    def describe(self) -> str:
+        return "average score" if self._label is None else f"average score for {self._label}"
+
+    def note(self, expert: Expert) -> str:
+        if not (lacking := self._lacked_by(expert)):
+            return ""
+        return (
+            f"has no {listing(lacking)}, so any disparity that the score takes from there is "
+            "left out"
+        )
+
+    def _lacked_by(self, expert: Expert) -> list[str]:
+        return [name for name in self._columns if name not in expert.kernels]
+
+    def _borrowed(self, people: People) -> pd.DataFrame:
+        """Return the columns that only other experts model. They are the same in both groups."""
+        if not (lacking := self._lacked_by(people.expert)):
+            return pd.DataFrame(index=pd.RangeIndex(people.size))
+        worlds = replace(self._worlds, seed=people.seed)
+        return worlds.people(people.expert.name, people.size, lacking)[lacking]
+
+    def _block_means(
+        self, people: People, switches: Sequence[Switched], borrowed: pd.DataFrame
+    ) -> Array:
+        expert, names = people.expert, self.reads(people.expert)
+        seen = [people.seen_by(self.target, names, switched) for switched in switches]
+        codes = {name: np.concatenate([each[name] for each in seen]) for name in names}
+        owners = np.tile(np.arange(people.size), len(switches))
+        first, places = distinct_rows([owners, *codes.values()], len(owners))
+        table = borrowed.iloc[owners[first]].reset_index(drop=True)
+        for name, column in codes.items():
+            table[name] = expert.write(name, column[first])
+        scores = self._scores(table[self._columns])[places]
+        return np.asarray(scores.reshape(len(switches), people.size).mean(axis=1))
+
+    def _scores(self, table: pd.DataFrame) -> Array:
+        with no_warnings():
+            output = self._predictor(table)
+        if output.shape[1] > 1:
+            labels = [plain(label) for label in output.columns]
+            return output.to_numpy()[:, labels.index(choose_label(labels, self._label))]
+        column = output.iloc[:, 0]
+        if column.dtype.kind == "f":
+            choose_label(None, self._label)
+            return column.to_numpy()
+        if self._labels.labels is None:
+            raise FairPoolError("The predictor gives labels for a numeric target. Return numbers.")
+        place = self._labels.position(choose_label(self._labels.labels, self._label))
+        return np.asarray(self._labels.encode_all(column) == place, dtype=float)

@@ -1,0 +1,67 @@
+"""Simulated people, whose noise stays the same whatever is set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from ..experts.expert import Expert
+from ..runtime.arrays import Array
+
+#: The children that are shown the group's protected values. The others get the reference's.
+Switched: TypeAlias = frozenset[str]
+NOBODY: Switched = frozenset()
+
+
+@dataclass(frozen=True)
+class People:
+    """One run of people. A variable is worked out once for each set of switches that reach it."""
+
+    expert: Expert
+    seed: int
+    size: int
+    #: The variables that are not drawn.
+    settled: Mapping[str, Array]
+    #: The encoded protected values that a switched child is shown in place of the settled ones.
+    switched_to: Mapping[str, float] = field(default_factory=dict)
+    _noise: dict[str, list[Array]] = field(default_factory=dict, init=False)
+    _values: dict[tuple[str, Switched], Array] = field(default_factory=dict, init=False)
+    _above: dict[str, list[str]] = field(default_factory=dict, init=False)
+
+    def seen_by(self, child: str, names: Iterable[str], switched: Switched) -> dict[str, Array]:
+        """Return some variables as a child sees them, with its own copy of the protected ones."""
+        return {
+            name: np.full(self.size, self.switched_to[name])
+            if child in switched and name in self.switched_to
+            else self.value(name, switched)
+            for name in names
+        }
+
+    def value(self, node: str, switched: Switched) -> Array:
+        """Return a variable's encoded values."""
+        if node in self.settled:
+            return self.settled[node]
+        if self._key(node, switched) not in self._values:
+            for name in self._drawn_above(node):
+                if (key := self._key(name, switched)) not in self._values:
+                    self._values[key] = self._follow(name, switched)
+        return self._values[self._key(node, switched)]
+
+    def _follow(self, node: str, switched: Switched) -> Array:
+        expert = self.expert
+        if node not in self._noise and expert.kernels[node].functional:
+            self._noise[node] = expert.simulated_noise(node, self.seed, self.size)
+        parents = self.seen_by(node, expert.parents[node], switched)
+        return expert.follow(node, parents, self.seed, self.size, self._noise.get(node))
+
+    def _key(self, node: str, switched: Switched) -> tuple[str, Switched]:
+        return node, switched.intersection(self._drawn_above(node))
+
+    def _drawn_above(self, node: str) -> list[str]:
+        """Return a variable and its causes, up to the settled ones, parents first."""
+        if node not in self._above:
+            self._above[node] = self.expert.upstream([node], self.settled)
+        return self._above[node]

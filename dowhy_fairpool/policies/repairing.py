@@ -1,0 +1,178 @@
+"""Apply a policy to one expert's model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from dowhy import gcm
+
+from ..errors import FairPoolError, did_you_mean, listing, warn
+from ..experts.expert import Expert
+from ..mechanisms.gcm_bridge import assemble, parents_of
+from ..mechanisms.marginals import GivenFrequencies
+from ..mechanisms.repair import Condition, Repair, encode_cells
+from ..mechanisms.repaired import Repaired, repaired_mechanism
+from ..structure.graphs import Edge, Graph, bare_copy, by_name, path_text, path_to, search
+from .policy import Policy
+from .trial import try_policy
+
+
+def apply_policy(model: gcm.ProbabilisticCausalModel, policy: Policy) -> gcm.StructuralCausalModel:
+    r"""Return the model of the world as it would be under a policy.
+
+    The graph says what the new mechanisms read. An edge goes if its parent is replaced for
+    everyone, and a variable that is set for everyone loses all its parents. Each variable of
+    `where` becomes a parent of what the policy touches.
+
+    The result is right only if the model misses no common cause of a touched variable and its
+    effects, and if no other mechanism would react to the policy.
+
+    Parameters
+    ----------
+    model : gcm.ProbabilisticCausalModel
+        Any fitted gcm model. It is left as it is.
+    policy : Policy
+
+    Returns
+    -------
+    gcm.StructuralCausalModel
+        A model for stock gcm functions and for `FairPool`. Fitting it leaves the repaired
+        mechanisms as they are, with a warning.
+
+    Warns
+    -----
+    FairnessWarning
+        If the model lacks an edge that `treat_as` names, or if the policy gives values far
+        outside the data that the model was fitted on.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> model = fp.from_equations("Gnd = bernoulli(0.5)\nJob = normal(2 * Gnd, 1)\nY = Job")
+    >>> repaired = fp.apply_policy(model, fp.Policy(treat_as={"Job": {"Gnd": 0}}))
+    >>> list(repaired.graph.edges)
+    [('Job', 'Y')]
+    >>> fp.FairPool([repaired], target="Y", protected="Gnd").features
+    ['Job']
+    """
+    if not isinstance(policy, Policy):
+        raise FairPoolError(f"A {type(policy).__name__} is not a policy. Make one with Policy.")
+    expert = Expert("model", model)
+    check_variables(policy, expert.order)
+    repaired = repair_expert(expert, policy)
+    if absent := absent_edges(expert, policy):
+        warn(
+            f"The model has no edge {listing(map(path_text, absent))}, so treat_as= changes "
+            "nothing there. Name a direct effect of that parent, or leave this model as it is."
+        )
+    return repaired.model()
+
+
+def check_variables(policy: Policy, known: Collection[str]) -> None:
+    """Refuse a policy that names an unknown variable."""
+    for name in policy.variables:
+        if name not in known:
+            raise FairPoolError(
+                f"The policy names {name!r}, which is not a known variable."
+                f"{did_you_mean(name, known)} Choose from {listing(by_name(known))}."
+            )
+
+
+def absent_edges(expert: Expert, policy: Policy) -> list[Edge]:
+    """Return the edges that `treat_as` names and an expert lacks."""
+    named = ((parent, node) for node, parents in policy.treat_as.items() for parent in parents)
+    return [edge for edge in named if not expert.graph.has_edge(*edge)]
+
+
+def repair_expert(expert: Expert, policy: Policy) -> Expert:
+    """Return the expert under a policy, all of whose variables they have."""
+    _check_where(expert, policy)
+    where = tuple((name, _condition(expert, name, policy)) for name in by_name(policy.where))
+    graph, mechanisms = bare_copy(expert.graph), dict(expert.mechanisms)
+    repairs = []
+    for node in policy.touched:
+        if mechanism := _repair_variable(expert, policy, node, where, graph):
+            mechanisms[node] = mechanism
+            repairs.append(mechanism.repair)
+    repaired = Expert(expert.name, assemble(graph, mechanisms))
+    try_policy(expert, repaired, repairs)
+    return repaired
+
+
+def _repair_variable(
+    expert: Expert,
+    policy: Policy,
+    node: str,
+    where: tuple[tuple[str, Condition], ...],
+    graph: Graph,
+) -> Repaired | None:
+    """Edit the edges into a variable, and return its new mechanism if the policy gives one."""
+    natural, natural_parents = expert.mechanisms[node], expert.parents[node]
+    named = policy.treat_as.get(node, {})
+    codes = {name: _code(expert, name, value, "treat_as") for name, value in named.items()}
+    treat_as = tuple((name, codes[name]) for name in natural_parents if name in codes)
+    change = policy.change.get(node)
+    if change is None and not treat_as:
+        return None
+    if change is not None and not callable(change):
+        change = _code(expert, node, change, "change")
+    if where:
+        graph.add_edges_from((name, node) for name, _ in where)
+    elif isinstance(change, float):
+        graph.remove_edges_from((name, node) for name in natural_parents)
+        natural, natural_parents, treat_as, change = _constant(expert, node, change), [], (), None
+    else:
+        graph.remove_edges_from((name, node) for name, _ in treat_as)
+    parents = parents_of(graph, node)
+    names = by_name({node, *parents, *natural_parents})
+    repair = Repair(
+        node=node,
+        parents=tuple(parents),
+        natural_parents=tuple(natural_parents),
+        types=tuple((name, expert.kernels[name].gcm_type) for name in names),
+        treat_as=treat_as,
+        change=change,
+        where=where,
+    )
+    return repaired_mechanism(natural, repair)
+
+
+def _constant(expert: Expert, node: str, code: float) -> GivenFrequencies:
+    domain = expert.domain(node)
+    outcomes = np.arange(domain.size, dtype=float) if domain.size else np.array([code])
+    constant = GivenFrequencies(domain, (outcomes == code).astype(float))
+    constant.outcomes = outcomes
+    return constant
+
+
+def _code(expert: Expert, name: str, value: Any, option: str) -> float:
+    refusal = f"In {option}=, the value {value!r} is impossible for {name!r}"
+    return float(encode_cells([value], expert.kernels[name].gcm_type, refusal)[0])
+
+
+def _condition(expert: Expert, name: str, policy: Policy) -> Condition:
+    given = policy.where[name]
+    if isinstance(given, list) or not callable(given):
+        values = given if isinstance(given, list) else [given]
+        return tuple(sorted({_code(expert, name, value, "where") for value in values}))
+    condition: Condition = given
+    return condition
+
+
+def _check_where(expert: Expert, policy: Policy) -> None:
+    """Refuse to choose people by something that the policy itself would change."""
+    reached = search(expert.graph.succ, policy.touched)
+    for name in policy.where:
+        if name in policy.touched:
+            raise FairPoolError(
+                f"where= names {name!r}, which the policy touches. Choose people by another "
+                "variable, or put the condition into a function in change=."
+            )
+        if name in reached:
+            raise FairPoolError(
+                f"where= names {name!r}, which descends from what the policy touches "
+                f"({path_text(path_to(reached, name))}), so the policy would change whom it "
+                "covers. Choose people by a variable that is settled before."
+            )

@@ -1,0 +1,114 @@
+"""What tracing and comparing share: the question, independent runs, and pooling."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import FairPoolError, listing
+from ..experts.expert import Expert
+from ..runtime.arrays import Array
+from ..runtime.randomness import REPLICATES, derive_seed
+from ..structure.graphs import by_name
+from .groups import Groups, group_name
+from .outcomes import Measure
+
+POOLED, TODAY, SHARED_CAUSES, TOTAL = "pooled", "today", "shared causes", "total"
+#: Simulated people for each expert. On Adult they give a Monte Carlo error under 0.002.
+DEFAULT_PEOPLE = 40_000
+#: Five people a run; fewer would not tell an error from a figure.
+LEAST_PEOPLE = 5 * REPLICATES
+# Over 20 runs, chance alone passes this many standard errors about once in a thousand times.
+_CLEAR_ERRORS = 4
+# Differences below this share of the figures are rounding.
+_ROUNDING = 1e-11
+
+
+class Run(NamedTuple):
+    """One independent sample of people. The spread between runs is the Monte Carlo error."""
+
+    seed: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Study:
+    """The experts, and the disparity that they are asked about."""
+
+    experts: Mapping[str, Expert]
+    weights: Mapping[str, float]
+    groups: Groups
+    measure: Measure
+    n_people: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        if POOLED in self.experts:
+            raise FairPoolError(f"An expert is named {POOLED!r}, as the result is. Rename them.")
+        if not any(self.weights[name] for name in self.able):
+            raise FairPoolError(
+                f"No expert with any weight models all of {listing(self.groups.variables)}. "
+                "Compare groups by variables that an expert has, and that are not projected out."
+            )
+
+    @property
+    def able(self) -> dict[str, Expert]:
+        """The experts who can tell the groups apart."""
+        return {n: each for n, each in self.experts.items() if not self.groups.lacked_by(each)}
+
+    @property
+    def runs(self) -> list[Run]:
+        """The runs, which every expert and every policy shares."""
+        size = -(-self.n_people // REPLICATES)
+        return [Run(derive_seed(self.seed, "disparity", run), size) for run in range(REPLICATES)]
+
+    def pooled(self, figures: Mapping[str, Array]) -> Array | None:
+        """Return the weighted mean over the experts who gave figures, if they have any weight."""
+        names = by_name(figures)
+        weights = [self.weights[name] for name in names]
+        if not any(weights):
+            return None
+        return np.asarray(np.average([figures[name] for name in names], axis=0, weights=weights))
+
+    def record(self) -> dict[str, Any]:
+        """Return what a result says about itself in its ``attrs``."""
+        return {
+            "target": self.measure.target,
+            "measure": self.measure.describe(),
+            "group": group_name(self.groups.group),
+            "reference": group_name(self.groups.reference),
+            "weights": dict(self.weights),
+            "n_samples": sum(run.size for run in self.runs),
+            "random_state": self.seed,
+        }
+
+
+def standard_error(by_run: Array) -> Array:
+    """Return the Monte Carlo error of the mean over runs, which are on the first axis."""
+    return np.asarray((by_run - by_run[0]).std(axis=0, ddof=1) / np.sqrt(len(by_run)))
+
+
+def clear_sign(by_run: Array, scale: float) -> int:
+    """Return a figure's sign, or 0 if chance, or rounding at some scale, could explain it."""
+    mean = float(by_run.mean())
+    doubt = max(_CLEAR_ERRORS * float(standard_error(by_run)), _ROUNDING * scale)
+    return int(np.sign(mean)) if abs(mean) > doubt else 0
+
+
+def disagreement(what: str, signs: Mapping[str, int]) -> str:
+    """Say which experts give a figure which sign, if they give it both."""
+    positive, negative = ([n for n in signs if signs[n] == sign] for sign in (1, -1))
+    if not (positive and negative):
+        return ""
+    return (
+        f"the experts disagree on the sign of {what}: positive for {listing(positive)}, and "
+        f"negative for {listing(negative)}"
+    )
+
+
+def joined(*notes: str) -> str:
+    """Join the notes that say something."""
+    return "; ".join(note for note in notes if note)

@@ -1,0 +1,180 @@
+"""Split a disparity by the edges that leave the protected variables.
+
+Each child gets its own copy of the protected values. *Switching* a child moves its copy from the
+reference to the group, and its part is its Shapley value in switching them all. What then still
+differs between the real groups comes from causes that they share with the outcome.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError, listing, warn
+from ..experts.expert import Expert
+from ..runtime.arrays import Array
+from ..runtime.randomness import derive_seed, portable_permutation
+from ..structure.graphs import by_name
+from .groups import Members
+from .outcomes import ScoreMeasure
+from .people import NOBODY, People, Switched
+from .study import (
+    POOLED,
+    SHARED_CAUSES,
+    TOTAL,
+    Run,
+    Study,
+    clear_sign,
+    disagreement,
+    joined,
+    standard_error,
+)
+
+# All orders of ten children take 1,024 passes. Beyond, each run takes a few, and their reverses.
+_MOST_EXACT_CHILDREN, _ORDERS_A_RUN = 10, 4
+
+
+class _Step(NamedTuple):
+    """One child's switch, after some others', and its weight in that child's part."""
+
+    child: str
+    before: Switched
+    weight: float
+
+
+def trace(study: Study) -> pd.DataFrame:
+    """Return the parts of the disparity, with their errors and notes in ``attrs``."""
+    children = by_name({child for each in study.able.values() for child in _children(study, each)})
+    if taken := {SHARED_CAUSES, TOTAL} & set(children):
+        raise FairPoolError(
+            f"A variable is named {taken.pop()!r}, as a line of the result is. Rename it."
+        )
+    by_run = {name: _trace_expert(study, expert, children) for name, expert in study.able.items()}
+    pooled = study.pooled(by_run)
+    assert pooled is not None
+    index = pd.Index([*children, SHARED_CAUSES, TOTAL], name="through", tupleize_cols=False)
+    figures, columns = {**by_run, POOLED: pooled}, [*study.experts, POOLED]
+    parts = pd.DataFrame({n: runs.mean(axis=0) for n, runs in figures.items()}, index, columns)
+    errors = pd.DataFrame({n: standard_error(runs) for n, runs in figures.items()}, index, columns)
+    parts = parts.astype(float)
+    parts.attrs = study.record() | {
+        "error": errors.astype(float).to_dict(),
+        "notes": _notes(study, by_run, children),
+    }
+    return parts
+
+
+def _children(study: Study, expert: Expert) -> set[str]:
+    """Return the protected variables' children. A score that reads one counts as the target."""
+    protected = set(study.groups.variables)
+    children = {child for name in protected for child in expert.graph.succ[name]} - protected
+    if protected & set(study.measure.reads(expert)):
+        children.add(study.measure.target)
+    return children
+
+
+def _movers(study: Study, expert: Expert) -> list[str]:
+    """Return the children whose switch can reach the outcome. The others' parts are exactly 0."""
+    protected, reads = set(study.groups.variables), set(study.measure.reads(expert))
+    reaching = set(expert.upstream(reads - protected, protected))
+    if protected & reads:
+        reaching.add(study.measure.target)
+    return by_name(_children(study, expert) & reaching)
+
+
+def _trace_expert(study: Study, expert: Expert, children: Sequence[str]) -> Array:
+    """Return a line for each run: the children's parts, the shared causes' and the total."""
+    with expert.named_in_errors():
+        group, reference = study.groups.members(expert, study.measure.reads(expert))
+        movers = _movers(study, expert)
+        lines = []
+        for run in study.runs:
+            fixed = {name: np.full(run.size, code) for name, code in reference.codes.items()}
+            people = People(expert, run.seed, run.size, fixed, group.codes)
+            parts, effect = _shapley_parts(study, people, movers)
+            total = effect
+            if group.has_shared_causes:
+                total = _mean(study, expert, group, run) - _mean(study, expert, reference, run)
+            lines.append([*(parts.get(child, 0.0) for child in children), total - effect, total])
+    return np.array(lines)
+
+
+def _mean(study: Study, expert: Expert, members: Members, run: Run) -> float:
+    people = People(expert, run.seed, run.size, members.settled(run.seed, run.size))
+    return float(study.measure.means(people, [NOBODY])[0])
+
+
+def _shapley_parts(
+    study: Study, people: People, movers: Sequence[str]
+) -> tuple[dict[str, float], float]:
+    """Return each child's part, and the effect of switching them all."""
+    is_exact = len(movers) <= _MOST_EXACT_CHILDREN
+    steps = list(_all_steps(movers) if is_exact else _sampled_steps(movers, people.seed))
+    ends = (end for step in steps for end in (step.before, step.before | {step.child}))
+    switches = list(dict.fromkeys([NOBODY, *ends]))
+    means = dict(zip(switches, study.measure.means(people, switches), strict=True))
+    parts: dict[str, float] = defaultdict(float)
+    for child, before, weight in steps:
+        parts[child] += weight * (means[before | {child}] - means[before])
+    return parts, means[frozenset(movers)] - means[NOBODY]
+
+
+def _all_steps(movers: Sequence[str]) -> Iterator[_Step]:
+    for child in movers:
+        others = [name for name in movers if name != child]
+        for n_before in range(len(movers)):
+            weight = 1 / (len(movers) * math.comb(len(others), n_before))
+            for before in combinations(others, n_before):
+                yield _Step(child, frozenset(before), weight)
+
+
+def _sampled_steps(movers: Sequence[str], seed: int) -> Iterator[_Step]:
+    """Yield the steps of random orders. With its reverse, an order splits pairs' effects evenly."""
+    for number in range(_ORDERS_A_RUN):
+        places = portable_permutation(len(movers), derive_seed(seed, "order", number))
+        order = [movers[place] for place in places]
+        for each in (order, order[::-1]):
+            for place, child in enumerate(each):
+                yield _Step(child, frozenset(each[:place]), 1 / (2 * _ORDERS_A_RUN))
+
+
+def _notes(study: Study, by_run: dict[str, Array], children: Sequence[str]) -> dict[str, str]:
+    notes = {name: _expert_note(study, each, children) for name, each in study.experts.items()}
+    unable = [name for name in study.experts if name not in by_run]
+    if unable:
+        warn(
+            f"The disparity is not measured for {listing(map(repr, unable))}, whose models lack a "
+            "variable that tells the groups apart. The pooled figures leave them out. Add the "
+            "variable to those models, or leave them out of the pool."
+        )
+    scale = max(float(np.abs(runs).max()) for runs in by_run.values())
+    lines = [*(f"the part through {child}" for child in children), "the shared causes' part"]
+    disagreements = (
+        disagreement(line, {n: clear_sign(runs[:, place], scale) for n, runs in by_run.items()})
+        for place, line in enumerate([*lines, "the disparity"])
+    )
+    notes[POOLED] = joined(f"leaves out {listing(unable)}" if unable else "", *disagreements)
+    return {name: note for name, note in notes.items() if note}
+
+
+def _expert_note(study: Study, expert: Expert, children: Sequence[str]) -> str:
+    if lacking := study.groups.lacked_by(expert):
+        return f"not measured: the model has no {listing(lacking)}"
+    own, protected = _children(study, expert), " or ".join(map(str, study.groups.variables))
+    absent = [child for child in children if child not in own]
+    if isinstance(study.measure, ScoreMeasure):
+        absent = [child for child in absent if child != study.measure.target]
+    is_sampled = len(_movers(study, expert)) > _MOST_EXACT_CHILDREN
+    return joined(
+        f"has no edge from {protected} to {listing(absent)}, so nothing passes there"
+        if absent
+        else "",
+        study.measure.note(expert),
+        "the orders of the edges were sampled, which the errors count" if is_sampled else "",
+    )
