@@ -27,6 +27,7 @@ from .opinion.samples import pool_opinions
 from .policies.policy import Policy
 from .policies.repairing import apply_policy
 from .pool.baseline import predict_unconstrained
+from .reporting.disparity_plots import plot_disparity, plot_policies
 from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
 from .reporting.plots import plot_audit, plot_distribution
@@ -63,9 +64,11 @@ __all__ = [
     "from_pgmpy",
     "load_pool",
     "plot_audit",
+    "plot_disparity",
     "plot_distribution",
     "plot_frontier",
     "plot_graphs",
+    "plot_policies",
     "plot_scorecard",
     "pool_graphs",
     "pool_opinions",

@@ -119,7 +119,7 @@ def compare_policies(
     study = _study(pool, group, reference, label=label, predictor=None, n_samples=n_samples)
     checked = check_policies(policies, study)
     with warning_once():
-        return Comparison(study, higher_is_better=higher_is_better).table(checked)
+        return Comparison(study, checked, higher_is_better=higher_is_better).table()
 
 
 def _study(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,11 @@ import pandas as pd
 from ..errors import FairPoolError, listing, prefixed
 from ..experts.expert import Expert
 from ..runtime.arrays import Array
-from ..structure.graphs import path_text
+from ..structure.graphs import by_name, path_text
 from .groups import group_name
-from .people import NOBODY, People
+from .means import means_by_policy
 from .policy import Policy
-from .repairing import absent_edges, check_variables, repair_expert
+from .repairing import absent_edges, check_variables
 from .study import POOLED, TODAY, Study, clear_sign, disagreement, joined, standard_error
 
 
@@ -55,55 +55,43 @@ class _Effect:
 
 
 class Comparison:
-    """Today's means, against which any number of policies can be set."""
+    """Some policies' effects in every expert's world, and what there is to say of them."""
 
-    def __init__(self, study: Study, *, higher_is_better: bool) -> None:
-        self._study, self._worse = study, -1 if higher_is_better else 1
-        self._today = {name: self._means(expert) for name, expert in study.able.items()}
+    def __init__(
+        self, study: Study, policies: Mapping[str, Policy], *, higher_is_better: bool
+    ) -> None:
+        self._study, self._policies = study, policies
+        self._worse = -1 if higher_is_better else 1
+        self._means = {}
+        for name, expert in study.able.items():
+            usable = {n: each for n, each in policies.items() if not self._lacking(expert, each)}
+            with expert.named_in_errors():
+                self._means[name] = means_by_policy(study, expert, usable)
 
-    def table(self, policies: Mapping[str, Policy]) -> pd.DataFrame:
+    def table(self) -> pd.DataFrame:
         """Return a line for each policy and expert."""
-        lines = {TODAY: self._lines(None)}
-        for name, policy in policies.items():
-            with prefixed(f"Policy {name!r}"):
-                lines[name] = self._lines(policy)
-        keys = [(policy, expert) for policy, own in lines.items() for expert in own]
+        names = [TODAY, *self._policies]
         table = pd.DataFrame(
-            [lines[policy][expert] for policy, expert in keys],
-            _index(list(lines), [*self._study.experts, POOLED]),
+            [line for name in names for line in self._lines(name)],
+            _index(names, [*self._study.experts, POOLED]),
         )
         table.attrs = self._study.record() | {"higher_is_better": self._worse < 0}
         return table
 
-    def _means(self, expert: Expert) -> Array:
-        study = self._study
-        with expert.named_in_errors():
-            both = study.groups.members(expert, study.measure.reads(expert))
-            people = (
-                People(expert, run.seed, run.size, members.settled(run.seed, run.size))
-                for run in study.runs
-                for members in both
-            )
-            return np.reshape([study.measure.means(each, [NOBODY]) for each in people], (-1, 2))
+    def _lacking(self, expert: Expert, policy: Policy | None) -> list[str]:
+        needed = {*self._study.groups.variables, *(policy.variables if policy else ())}
+        return by_name(needed - set(expert.kernels))
 
-    def _lines(self, policy: Policy | None) -> dict[str, _Line]:
-        lines, effects = {}, {}
+    def _lines(self, policy_name: str) -> list[_Line]:
+        policy, lines, effects = self._policies.get(policy_name), [], {}
         for name, expert in self._study.experts.items():
-            needed = {*self._study.groups.variables, *(policy.variables if policy else ())}
-            if lacking := sorted(map(str, needed - set(expert.kernels))):
-                lines[name] = _Line(note=f"not measured: the model has no {listing(lacking)}")
+            if lacking := self._lacking(expert, policy):
+                lines.append(_Line(note=f"not measured: the model has no {listing(lacking)}"))
                 continue
-            effects[name] = self._effect(expert, policy)
-            lines[name] = self._line(effects[name], self._reach(expert, policy), policy)
-        return lines | {POOLED: self._pooled_line(effects, policy)}
-
-    def _effect(self, expert: Expert, policy: Policy | None) -> _Effect:
-        unchanged = _Effect(today=self._today[expert.name], means=self._today[expert.name])
-        if policy is None:
-            return unchanged
-        with expert.named_in_errors():
-            repaired = repair_expert(expert, policy)
-        return replace(unchanged, means=self._means(repaired))
+            means = self._means[name]
+            effects[name] = _Effect(today=means[TODAY], means=means[policy_name])
+            lines.append(self._line(effects[name], self._reach(expert, policy), policy))
+        return [*lines, self._pooled_line(effects, policy)]
 
     def _reach(self, expert: Expert, policy: Policy | None) -> str:
         """Say where a policy does less, or more, in an expert's world than its words suggest."""

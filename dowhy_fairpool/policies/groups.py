@@ -17,8 +17,8 @@ from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name
 from ..tables.domains import plain
 
-# Enough people to meet a value that one in ten thousand has.
-_PROBE_PEOPLE = 100_000
+# A quick look, and then enough people to meet a value that one in ten thousand has.
+_PROBE_SIZES = (1_000, 100_000)
 # A number with more distinct values than this is taken to have all those in between.
 _MOST_SEPARATE_VALUES = 500
 # Members are looked for among this many people at a time, for at most so many rounds.
@@ -149,9 +149,10 @@ class Members:
 
     def _occurs(self, name: str) -> bool:
         expert, code = self._expert, self.codes[name]
-        people = expert.simulate(0, _PROBE_PEOPLE, [name])
-        if self._chance(name, people, 0, _PROBE_PEOPLE).any():
-            return True
+        for size in _PROBE_SIZES:
+            people = expert.simulate(0, size, [name])
+            if self._chance(name, people, 0, size).any():
+                return True
         drawn = np.unique(people[name])
         is_continuous = not expert.domain(name).size and len(drawn) > _MOST_SEPARATE_VALUES
         return is_continuous and bool(drawn[0] <= code <= drawn[-1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..experts.expert import Expert
 from ..runtime.arrays import Array
+from ..structure.graphs import search
 
 #: The children that are shown the group's protected values. The others get the reference's.
 Switched: TypeAlias = frozenset[str]
@@ -30,6 +31,19 @@ class People:
     _noise: dict[str, list[Array]] = field(default_factory=dict, init=False)
     _values: dict[tuple[str, Switched], Array] = field(default_factory=dict, init=False)
     _above: dict[str, list[str]] = field(default_factory=dict, init=False)
+
+    def under(
+        self, repaired: Expert, settled: Mapping[str, Array], touched: Collection[str]
+    ) -> People:
+        """Return the same people in a repaired model, keeping what the repair cannot reach."""
+        people = People(repaired, self.seed, self.size, settled)
+        if settled.keys() == self.settled.keys() and all(
+            np.array_equal(settled[name], self.settled[name]) for name in settled
+        ):
+            reached = search(repaired.graph.succ, touched)
+            people._values.update({k: x for k, x in self._values.items() if k[0] not in reached})
+        people._noise.update({n: x for n, x in self._noise.items() if n not in touched})
+        return people
 
     def seen_by(self, child: str, names: Iterable[str], switched: Switched) -> dict[str, Array]:
         """Return some variables as a child sees them, with its own copy of the protected ones."""

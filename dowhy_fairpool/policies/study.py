@@ -18,7 +18,7 @@ from .outcomes import Measure
 
 POOLED, TODAY, SHARED_CAUSES, TOTAL = "pooled", "today", "shared causes", "total"
 #: Simulated people for each expert. On Adult they give a Monte Carlo error under 0.002.
-DEFAULT_PEOPLE = 40_000
+DEFAULT_PEOPLE = 20_000
 #: Five people a run; fewer would not tell an error from a figure.
 LEAST_PEOPLE = 5 * REPLICATES
 # Over 20 runs, chance alone passes this many standard errors about once in a thousand times.

@@ -27,6 +27,8 @@ from ..runtime.memo import caching_means
 from ..tables.columns import check_table
 from ..tables.row_weights import check_population_weight
 from .accuracy import accuracy, unconstrained_name
+from .disparity_plots import plot_disparity, plot_policies
+from .disparity_section import disparity_facts, policy_facts
 from .findings import (
     audit_for,
     audit_table,
@@ -60,6 +62,8 @@ def write_report(
     label: Any = None,
     frontier: pd.DataFrame | None = None,
     population_weight: Any = None,
+    disparity: pd.DataFrame | None = None,
+    policies: pd.DataFrame | None = None,
 ) -> Path:
     r"""Write one HTML page that explains a pool and how it does on a table.
 
@@ -86,6 +90,8 @@ def write_report(
         From `FairPool.frontier`, with `df` as its test rows. The page draws it and marks this pool.
     population_weight : str or array, optional
         As in `audit_fairness`. By default, the weights of the given audit.
+    disparity, policies : pandas.DataFrame, optional
+        From `trace_disparity` and `compare_policies`, with this pool's experts. Each is shown.
 
     Returns
     -------
@@ -120,13 +126,34 @@ def write_report(
     frontier = None if frontier is None else check_frontier(frontier)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(shown=shown, rounded=rounded, merged_reasons=merged_reasons)
-    template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
+    environment.loader = jinja2.FunctionLoader(_template)
+    template, sections = (
+        environment.get_template("report.html"),
+        _sections(pool, disparity, policies),
+    )
     with caching_means(), warning_once():
         people = _people(pool, df, [rows] if isinstance(rows, str | int) else list(rows), label)
         facts = _facts(pool, df, weights, audit_for(pool, df, weights, audit), rule, frontier)
-    page = template.render(title=title or f"Fair scores for {pool.target}", **facts, **people)
+    title = title or f"Fair scores for {pool.target}"
+    page = template.render(title=title, **facts, **people, **sections)
     replace_file(path, page.encode("utf-8", errors="replace"))
     return path
+
+
+def _template(name: str) -> str:
+    return (files(__package__) / name).read_text("utf-8")
+
+
+def _sections(
+    pool: FairPool, disparity: pd.DataFrame | None, policies: pd.DataFrame | None
+) -> dict[str, Any]:
+    """Return what the sections on a disparity and on policies show, where they were asked for."""
+    return {
+        "disparity": None if disparity is None else disparity_facts(pool, disparity),
+        "disparity_picture": None if disparity is None else _picture(plot_disparity, disparity),
+        "policies": None if policies is None else policy_facts(pool, policies),
+        "policies_picture": None if policies is None else _picture(plot_policies, policies),
+    }
 
 
 def _facts(

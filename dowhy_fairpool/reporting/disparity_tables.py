@@ -1,0 +1,95 @@
+"""Read the results of `trace_disparity` and `compare_policies`, for plots and the report."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError
+from ..policies.study import POOLED, SHARED_CAUSES, TODAY, TOTAL
+
+_POLICY_COLUMNS = {"group", "reference", "disparity", "closed", "error", "note"}
+
+
+class Question(NamedTuple):
+    """What was compared, in words."""
+
+    measure: str
+    group: str
+    reference: str
+
+
+def question_of(table: pd.DataFrame) -> Question:
+    """Return what a result compares. A table that was read from a file no longer says."""
+    return Question(
+        measure=table.attrs.get("measure", "average outcome"),
+        group=table.attrs.get("group", "the group"),
+        reference=table.attrs.get("reference", "the reference"),
+    )
+
+
+def check_parts(parts: object) -> pd.DataFrame:
+    """Refuse anything but a traced disparity."""
+    if not isinstance(parts, pd.DataFrame) or POOLED not in parts or TOTAL not in parts.index:
+        raise FairPoolError(
+            "Give the result of trace_disparity, with its 'total' line and its 'pooled' column."
+        )
+    return parts
+
+
+def check_comparison(table: object) -> pd.DataFrame:
+    """Refuse anything but a comparison of policies."""
+    if (
+        not isinstance(table, pd.DataFrame)
+        or not set(table.columns) >= _POLICY_COLUMNS
+        or table.index.nlevels != 2
+        or any((name, POOLED) not in table.index for name in [TODAY, *policy_names(table)])
+    ):
+        raise FairPoolError(
+            "Give the result of compare_policies, with its 'today' and 'pooled' lines."
+        )
+    return table
+
+
+def by_size(parts: pd.DataFrame) -> pd.DataFrame:
+    """Return the parts with the largest path first, and the shared causes and the total last."""
+    last = [name for name in (SHARED_CAUSES, TOTAL) if name in parts.index]
+    paths = parts[POOLED].drop(last).abs().sort_values(ascending=False, kind="stable")
+    return parts.loc[[*paths.index, *last]]
+
+
+def path_name(parts: pd.DataFrame, line: Any) -> str:
+    """Name a line of the parts for a reader who has not met the terms."""
+    if line == parts.attrs.get("target"):
+        return "directly"
+    return {SHARED_CAUSES: "shared causes", TOTAL: "in total"}.get(line, f"through {line}")
+
+
+def policy_names(table: pd.DataFrame) -> list[Any]:
+    """Return the policies in their order, with today's."""
+    return list(dict.fromkeys(table.index.get_level_values(0)))
+
+
+def lines_of(table: pd.DataFrame, policy: Any) -> pd.DataFrame:
+    """Return one policy's lines, by expert."""
+    return table[[name == policy for name, _ in table.index]].droplevel(0)
+
+
+def left_out(table: pd.DataFrame, policy: Any) -> list[Any]:
+    """Return the experts who could not judge a policy."""
+    disparities = lines_of(table, policy)["disparity"].drop(POOLED)
+    return list(disparities.index[disparities.isna()])
+
+
+def baseline_of(table: pd.DataFrame, policy: Any) -> pd.Series[float]:
+    """Return today's figures, pooled over the experts who judged a policy; NaN if unknown."""
+    today = lines_of(table, TODAY)[["group", "reference", "disparity"]]
+    absent = left_out(table, policy)
+    if absent == left_out(table, TODAY):
+        return today.T[POOLED]
+    weights = pd.Series(table.attrs.get("weights", {}), dtype=float).drop(absent, errors="ignore")
+    if not weights.sum() or not set(weights.index) <= set(today.index):
+        return pd.Series(np.nan, today.columns)
+    return pd.Series(np.average(today.loc[weights.index], axis=0, weights=weights), today.columns)
