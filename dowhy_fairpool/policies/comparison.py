@@ -96,7 +96,7 @@ class Comparison:
     def _reach(self, expert: Expert, policy: Policy | None) -> str:
         """Say where a policy does less, or more, in an expert's world than its words suggest."""
         if policy is None:
-            return ""
+            return self._study.confounding_note(expert)
         absent = absent_edges(expert, policy)
         treated = {n for n, own in policy.treat_as.items() if set(own) & set(expert.parents[n])}
         changed = {*treated, *policy.change}
@@ -109,6 +109,7 @@ class Comparison:
             else "",
             f"has no path from {listing(idle)} to {target}" if idle else "",
             "the policy changes who is in the groups" if regroups else "",
+            self._study.confounding_note(expert, changed),
         )
 
     def _pooled_line(self, effects: Mapping[str, _Effect], policy: Policy | None) -> _Line:

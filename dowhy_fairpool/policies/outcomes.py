@@ -32,7 +32,7 @@ class Measure(ABC):
 
     @abstractmethod
     def reads(self, expert: Expert) -> list[str]:
-        """Return the expert's variables that it is worked out from, as the target's child would."""
+        """Return the expert's variables that it is worked out from."""
 
     @abstractmethod
     def means(self, people: People, switches: Sequence[Switched]) -> Array:
@@ -68,7 +68,7 @@ class TargetMeasure(Measure):
     def describe(self) -> str:
         if self._label is None:
             return f"average {self.target}"
-        return f"share with {self.target} = {self._label}"
+        return f"share whose {self.target} is {self._label}"
 
     def _of_each(self, people: People, switched: Switched) -> Array:
         """Return each person's expected value where it is known, since that varies less."""

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from ..errors import FairPoolError, listing
 from ..experts.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.randomness import REPLICATES, derive_seed
-from ..structure.graphs import by_name
+from ..structure.graphs import PROJECTED, Graph, by_name, first_visible
 from .groups import Groups, group_name
 from .outcomes import Measure
 
@@ -72,6 +73,24 @@ class Study:
         if not any(weights):
             return None
         return np.asarray(np.average([figures[name] for name in names], axis=0, weights=weights))
+
+    def confounding_note(self, expert: Expert, touched: Collection[str] = ()) -> str:
+        """Say where an expert drew a latent common cause that fitting had to leave out."""
+        lost: Graph = nx.DiGraph(expert.graph.graph.get(PROJECTED, ()))
+        latents, reads = set(lost) - set(expert.kernels), set(self.measure.reads(expert))
+        effects = [first_visible(lost.succ, latent, latents) for latent in latents]
+        confounded = []
+        for name in by_name({*self.groups.variables, *touched}):
+            causes = set(expert.upstream([name]))
+            reaching = set(expert.upstream(reads - {name}, [name]))
+            if any(len(each) > 1 and each & causes and each & reaching for each in effects):
+                confounded.append(name)
+        if not confounded:
+            return ""
+        return (
+            f"a latent common cause of {listing(confounded)} and the outcome was projected out, "
+            "so these figures leave it out and may be biased"
+        )
 
     def record(self) -> dict[str, Any]:
         """Return what a result says about itself in its ``attrs``."""

@@ -176,5 +176,6 @@ def _expert_note(study: Study, expert: Expert, children: Sequence[str]) -> str:
         if absent
         else "",
         study.measure.note(expert),
+        study.confounding_note(expert),
         "the orders of the edges were sampled, which the errors count" if is_sampled else "",
     )

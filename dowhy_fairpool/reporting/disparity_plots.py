@@ -22,7 +22,7 @@ from .disparity_tables import (
     policy_names,
     question_of,
 )
-from .style import AS_TYPED, BLUE, SERIES, VERMILION, canvas, legend
+from .style import AS_TYPED, SERIES, canvas, legend
 from .wording import rounded
 
 if TYPE_CHECKING:
@@ -146,13 +146,13 @@ def _group_means(axes: Any, table: pd.DataFrame) -> _Entries:
     before = pd.DataFrame([baseline_of(table, policy) for policy in policies])
     entries: _Entries = []
     for column, name, marker, colour, offset in (
-        ("group", question.group, "o", VERMILION, -0.14),
-        ("reference", question.reference, "s", BLUE, 0.14),
+        ("group", question.group, "o", "black", -0.14),
+        ("reference", question.reference, "s", "white", 0.14),
     ):
         rows = np.arange(len(policies)) + offset
-        axes.hlines(rows, before[column], now[column], color=colour, linewidth=1.5)
+        axes.hlines(rows, before[column], now[column], color=_GREY, linewidth=1.5)
         (starts,) = axes.plot(before[column], rows, "|", color="black", markersize=9)
-        (marks,) = axes.plot(now[column], rows, marker, color=colour, markersize=7)
+        (marks,) = axes.plot(now[column], rows, marker, color=colour, mec="black", markersize=7)
         entries.append((marks, _cut(name, _LONGEST_ENTRY)))
     return [*entries, (starts, "where that group is today")]
 
