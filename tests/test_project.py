@@ -42,7 +42,7 @@ def share_adult_experts(monkeypatch, experts, train):
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name
 )
 def test_the_code_in_the_docs_prints_what_they_show(page, tmp_path, monkeypatch, capsys, request):
-    if page.name == "tutorial-adult.md":
+    if page.name in ("tutorial-adult.md", "tutorial-policies.md"):
         share_adult_experts(monkeypatch, *request.getfixturevalue("adult")[:2])
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -98,7 +98,7 @@ def repaired_variables(source: object) -> list[str]:
     graph = source.graph if isinstance(source, gcm.ProbabilisticCausalModel) else source
     if not isinstance(graph, nx.Graph):
         return []
-    return [n for n, each in graph.nodes(data=CAUSAL_MECHANISM) if isinstance(each, Repaired)]
+    return [n for n in graph if isinstance(graph.nodes[n].get(CAUSAL_MECHANISM), Repaired)]
 
 
 def _parts(mechanism: object) -> list[object]:

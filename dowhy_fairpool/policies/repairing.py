@@ -27,7 +27,8 @@ def apply_policy(model: gcm.ProbabilisticCausalModel, policy: Policy) -> gcm.Str
     `where` becomes a parent of what the policy touches.
 
     The result is right only if the model misses no common cause of a touched variable and its
-    effects, and if no other mechanism would react to the policy.
+    effects, and if no other mechanism would react to the policy. A pool of repaired models is fair
+    in the repaired world only: audit it with the original models before it scores real people.
 
     Parameters
     ----------

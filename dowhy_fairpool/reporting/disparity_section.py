@@ -10,6 +10,8 @@ import pandas as pd
 from ..errors import FairPoolError
 from ..fair_pool import FairPool
 from ..policies.study import POOLED, SHARED_CAUSES, TODAY, TOTAL
+from ..storage.document import repaired_mechanisms
+from ..structure.graphs import by_name
 from .disparity_tables import (
     Question,
     baseline_of,
@@ -105,6 +107,11 @@ def policy_facts(pool: FairPool, table: pd.DataFrame) -> PolicyFacts:
         by_expert=by_expert,
         has_absent_experts=any(left_out(table, policy) for policy in policies),
     )
+
+
+def repaired_in(pool: FairPool) -> list[str]:
+    """Return the variables that a policy has repaired in some expert's model."""
+    return by_name({mechanism.repair.node for _, mechanism in repaired_mechanisms(pool._state)})
 
 
 def _check_is_of(pool: FairPool, table: pd.DataFrame, option: str) -> None:

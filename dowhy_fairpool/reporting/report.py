@@ -28,7 +28,7 @@ from ..tables.columns import check_table
 from ..tables.row_weights import check_population_weight
 from .accuracy import accuracy, unconstrained_name
 from .disparity_plots import plot_disparity, plot_policies
-from .disparity_section import disparity_facts, policy_facts
+from .disparity_section import disparity_facts, policy_facts, repaired_in
 from .findings import (
     audit_for,
     audit_table,
@@ -149,6 +149,7 @@ def _sections(
 ) -> dict[str, Any]:
     """Return what the sections on a disparity and on policies show, where they were asked for."""
     return {
+        "repaired": repaired_in(pool),
         "disparity": None if disparity is None else disparity_facts(pool, disparity),
         "disparity_picture": None if disparity is None else _picture(plot_disparity, disparity),
         "policies": None if policies is None else policy_facts(pool, policies),

@@ -70,6 +70,13 @@ def test_the_report_shows_both_and_escapes_names(pool, comparison, tmp_path):
     assert any(b"&lt;b&gt;A policy&lt;/b&gt;" in picture for picture in pictures)
 
 
+def test_the_report_of_a_repaired_pool_says_which_world_it_covers(pool, tmp_path):
+    model = fp.apply_policy(pool.experts["a"], fp.Policy(treat_as={"M": {"A": 0}}))
+    repaired = fp.FairPool([model], target="Y", protected="A", n_samples=200)
+    page = fp.write_report(repaired, simulate(model, 30), tmp_path / "r").read_text("utf-8")
+    assert "under a policy, not as it is" in page
+
+
 def test_other_tables_and_other_pools_figures_are_refused(pool, comparison, tmp_path):
     with pytest.raises(fp.FairPoolError, match="result of trace_disparity"):
         fp.plot_disparity(comparison)
