@@ -15,6 +15,7 @@ from .audit.audit import audit_fairness
 from .audit.result import Audit
 from .calibration.result import Calibration
 from .checks.experts import check_experts
+from .disparity import compare_policies, trace_disparity
 from .errors import FairnessWarning, FairPoolError
 from .fair_pool import FairPool, load_pool
 from .integrations.accessor import FairPoolAccessor
@@ -23,7 +24,10 @@ from .integrations.estimators import FairPoolClassifier, FairPoolRegressor
 from .learning.result import Learning
 from .opinion.distribution import PooledDistribution
 from .opinion.samples import pool_opinions
+from .policies.policy import Policy
+from .policies.repairing import apply_policy
 from .pool.baseline import predict_unconstrained
+from .reporting.disparity_plots import plot_disparity, plot_policies
 from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
 from .reporting.plots import plot_audit, plot_distribution
@@ -46,20 +50,25 @@ __all__ = [
     "FairPoolRegressor",
     "FairnessWarning",
     "Learning",
+    "Policy",
     "PooledDistribution",
     "PooledGraph",
     "aggregate_graphs",
+    "apply_policy",
     "audit_fairness",
     "check_experts",
+    "compare_policies",
     "describe_model",
     "from_equations",
     "from_graph",
     "from_pgmpy",
     "load_pool",
     "plot_audit",
+    "plot_disparity",
     "plot_distribution",
     "plot_frontier",
     "plot_graphs",
+    "plot_policies",
     "plot_scorecard",
     "pool_graphs",
     "pool_opinions",
@@ -67,5 +76,6 @@ __all__ = [
     "read_graph",
     "remove_unfair",
     "score_dask",
+    "trace_disparity",
     "write_report",
 ]
