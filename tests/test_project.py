@@ -79,7 +79,9 @@ def test_a_notebook_has_its_tutorials_code_and_needs_no_other_file(page):
     code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
     lines = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)).splitlines()
     left_out = [line for line in lines if line not in code.splitlines()]
-    assert all(re.match(r"sys\.path|from (adult_income|phd_admissions) ", x) for x in left_out)
+    assert all(
+        re.match(r"import sys|sys\.path|from (adult_income|phd_admissions) ", x) for x in left_out
+    )
     assert not re.search(r"sys\.path|adult_income import|phd_admissions import|__main__", code)
 
 

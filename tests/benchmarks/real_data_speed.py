@@ -1,8 +1,8 @@
 """Speed on real data, in CPU time on one thread, against the boosted tree that a user would fit.
 
 Run ``python tests/benchmarks/real_data_speed.py``, or name some cases: adult evidence bounds
-wide credit german missing memory scaling numbers. The german case needs FAIRPOOL_DATA, and the
-credit case the ``benchmarks`` extra.
+policies wide credit german missing memory scaling numbers. The german case needs FAIRPOOL_DATA, and
+the credit case the ``benchmarks`` extra.
 """
 
 import gc
@@ -26,6 +26,17 @@ import dowhy_fairpool as fp
 from tests import real_data
 
 ROLES = {"protected": "sex", "n_jobs": 1, **adult_income.OPTIONS}
+GROUPS = {"group": "Female", "reference": "Male", "label": ">50K"}
+AS_A_MAN = {"sex": "Male"}
+POLICIES = {
+    "equal pay": fp.Policy(treat_as={"income": AS_A_MAN}),
+    "equal hours": fp.Policy(treat_as={"hours-per-week": AS_A_MAN}),
+    "equal jobs": fp.Policy(treat_as={"occupation": AS_A_MAN, "workclass": AS_A_MAN}),
+    "at most 40 hours": fp.Policy(change={"hours-per-week": lambda hours: min(hours, 40)}),
+    "more education": fp.Policy(
+        change={"education-num": lambda level: min(level + 1, 16)}, where={"sex": "Female"}
+    ),
+}
 # Model-labelled graphs of credit_data, from R's modeldata.
 CREDIT_GRAPHS = {
     "risk": """
@@ -172,6 +183,15 @@ def bounds():
         report(what, timed(job, 1), plain, "a plain fit and learn")
 
 
+def policies():
+    trace = partial(fp.trace_disparity, adult_pool()[0], **GROUPS)
+    report_in_tree_fits("trace the disparity", trace, 2)
+    print(f"    largest Monte Carlo error {pd.DataFrame(trace().attrs['error']).max().max():.4f}")
+    compare = partial(fp.compare_policies, adult_pool()[0], POLICIES, **GROUPS)
+    report_in_tree_fits("compare five policies", compare, 2)
+    print(f"    largest Monte Carlo error {compare()['error'].max():.4f}")
+
+
 def table_of_numbers(size, n_features):
     """Return rows and a pool in which A causes half of the features, and all cause Y."""
     generator, names = np.random.default_rng(0), [f"x{i}" for i in range(n_features)]
@@ -283,8 +303,8 @@ def scaling():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FairnessWarning)
     gcm.config.disable_progress_bars()
-    every = adult, evidence, bounds, wide, credit, german, missing, memory, scaling, numbers
-    cases = {case.__name__: case for case in every}
+    on_adult = adult, evidence, bounds, policies, memory, scaling
+    cases = {case.__name__: case for case in (*on_adult, wide, credit, german, missing, numbers)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or cases:
             cases[name]()

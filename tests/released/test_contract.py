@@ -175,6 +175,20 @@ def test_further_kinds_of_pool_in_saved_format_1(name):
         )
 
 
+SAVED_2 = json.loads((HERE / "pools_2" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", SAVED_2)
+def test_saved_format_2(name):
+    """These were saved by version 0.3.0, under Python 3.11."""
+    pool, expected = fp.load_pool(HERE / "pools_2" / f"{name}.fairpool"), SAVED_2[name]
+    assert pool.fingerprint == expected["fingerprint"]
+    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
+        np.testing.assert_allclose(
+            found, expected["results"][what], rtol=0, atol=1e-9, err_msg=what
+        )
+
+
 def test_decision_tables_keep_their_columns_in_order():
     pool = pool_of(
         "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = X + C", n_samples=100

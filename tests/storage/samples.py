@@ -28,6 +28,7 @@ ROWS = table(
     O=["low", "high", "mid"],
     X=[0.0, 2.5, 0.7],
 ).assign(Y=[0.0, 4.0, 2.0], Z=["no", "yes", "no"])
+BLIND = fp.Policy(treat_as={"X": {"A": "m"}})
 
 
 def training_rows(size=1500):
@@ -96,6 +97,19 @@ def sample_pools():
         "learned_from_no_data": (label.learn(max_rank_gap=0.05), ROWS),
         "integrating": (
             fp.FairPool(experts, target="Z", missing="integrate", resolving="N", **options),
+            ROWS,
+        ),
+        "scorecard": (
+            fp.FairPool(experts, target="Z", missing="integrate", exclude="L", **options).learn(
+                data.assign(X=data["X"].mask(data.index % 10 == 0)),
+                max_rank_gap=0.05,
+                monotone={"X": 1},
+                additive=True,
+            ),
+            ROWS.assign(X=[0.0, None, 0.7]),
+        ),
+        "repaired": (
+            fp.FairPool([fp.apply_policy(experts["two"], BLIND)], target="Y", **options),
             ROWS,
         ),
         "foreign": (fp.FairPool(experts | foreign_experts(), target="Y", **options), ROWS),
