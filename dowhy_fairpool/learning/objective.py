@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from ..audit.labelled import spread_sample
 from ..mechanisms.fitting.blocks import penalties
 from ..mechanisms.fitting.logistic import label_loss
 from ..mechanisms.fitting.solver import gram, minimise
@@ -17,8 +18,8 @@ from .features import Examples
 from .smooth_ranks import SmoothRanks, TwinLinks
 from .terms import Terms
 
-# So many twins a world give the curvature, which need only be rough.
-_TWINS_IN_CURVATURE = 8_000
+# So many rows, and twins a world, give the curvature, which need only be rough.
+_ROWS_IN_CURVATURE, _TWINS_IN_CURVATURE = 30_000, 8_000
 # A weight is held at its bound by a spring of this many times its own curvature.
 _BOUND_STIFFNESS = 10.0
 
@@ -53,15 +54,16 @@ class Objective:
 
     def __init__(self, examples: Examples, terms: Terms, worlds: Sequence[EncodedWorld]) -> None:
         self._examples, n_labels = examples, examples.labels.size
-        sizes = [len(examples.values), *(len(world.columns[0]) for world in worlds)]
-        parts = zip(examples.columns, *(world.columns for world in worlds), strict=True)
-        columns = [np.concatenate(each) for each in parts]
-        first, back = distinct_rows(columns, sum(sizes))
-        self._design = terms.design([column[first] for column in columns], len(first))
-        labelled, *self._places = np.split(back, np.cumsum(sizes)[:-1])
+        #: The examples' design matrix.
+        self.design = terms.design(examples.columns, len(examples.values))
         self._links = [world.links for world in worlds]
-        #: The examples' rows of the design matrix.
-        self.design = self._design[labelled]
+        if worlds:
+            # The worlds share their people, and many of their twins.
+            sizes = [len(world.columns[0]) for world in worlds]
+            columns = [np.concatenate(x) for x in zip(*(w.columns for w in worlds), strict=True)]
+            first, back = distinct_rows(columns, sum(sizes))
+            self._twin_design = terms.design([column[first] for column in columns], len(first))
+            self._places = np.split(back, np.cumsum(sizes)[:-1])
         self._ridge, self._bounded = penalties(terms.blocks)[:, None], terms.bounded[:, None]
         self.n_logits = n_labels if n_labels > 2 else 1
         if n_labels:
@@ -73,7 +75,7 @@ class Objective:
 
     def unconstrained(self) -> tuple[Array, float]:
         """Return the most accurate weights, and how much loss they save against a constant."""
-        weights = np.zeros((self._design.shape[1], self.n_logits))
+        weights = np.zeros((self.design.shape[1], self.n_logits))
         if self._examples.labels.size:
             shares = np.log(self._tally.sum(axis=1))
             weights[0] = shares if self.n_logits > 1 else shares[1] - shares[0]
@@ -127,7 +129,7 @@ class Objective:
 
     def smooth_figures(self, weights: Array, softness: float) -> SmoothFigures:
         """Return the smooth ranks in every world. Changes under `softness` count for less."""
-        odds, rivals = _against_the_rest(self._design @ weights)
+        odds, rivals = _against_the_rest(self._twin_design @ weights)
         ranks = [
             [SmoothRanks(odds[places, logit], links, softness) for logit in range(self.n_logits)]
             for places, links in zip(self._places, self._links, strict=True)
@@ -142,7 +144,7 @@ class Objective:
                     by_odds[:, logit] += np.bincount(self._places[world], by_place, len(odds))
             if rivals is not None:
                 by_odds -= np.einsum("rk,krj->rj", by_odds, rivals)
-            return np.asarray(self._design.T @ by_odds)
+            return np.asarray(self._twin_design.T @ by_odds)
 
         return SmoothFigures(ranks, slope)
 
@@ -160,16 +162,19 @@ class Objective:
         for places, links in zip(self._places, self._links, strict=True):
             some = slice(None, None, len(links.owners) // _TWINS_IN_CURVATURE + 1)
             twins, people = places[len(links.shares) :][some], places[links.owners][some]
-            change = self._design[twins] - self._design[people]
+            change = self._twin_design[twins] - self._twin_design[people]
             products.append(gram(change, np.full(len(twins), 1 / max(len(twins), 1))))
         return np.asarray(np.mean(products, axis=0))
 
     def _curvatures(self, weights: Array) -> list[Array]:
-        counts, variances = self._examples.weights, np.ones((1, 1))
+        some = spread_sample(len(self._examples.values), _ROWS_IN_CURVATURE)
+        design, counts = self.design[some], self._examples.weights[some]
+        counts = counts * len(self._examples.values) / len(some)
+        variances = np.ones((1, 1))
         if self._examples.labels.size:
-            chances = label_loss(self.scores(weights).T, self._tally)[1]
+            chances = label_loss((design @ weights).T, self._tally[:, some])[1]
             variances = chances * (1 - chances)
-        return [gram(self.design, counts * each) + np.diag(self._ridge[:, 0]) for each in variances]
+        return [gram(design, counts * each) + np.diag(self._ridge[:, 0]) for each in variances]
 
 
 def _against_the_rest(logits: Array) -> tuple[Array, Array | None]:

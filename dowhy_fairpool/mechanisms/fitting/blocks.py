@@ -23,6 +23,8 @@ _MOST_PLACES, _LEAST_ROWS = 8, 20
 # From this many labels on, an effect may also vary over all of them, shrunk towards the common one.
 _MANY_LABELS = 5
 _MOST_HEAPS = 12
+#: Columns are many, so they are made for only so many rows at a time.
+ROWS_AT_ONCE = 25_000
 # An interaction with a few labels may later get this many knots, with so many rows a knot.
 _FINE_KNOTS, _ROWS_A_FINE_KNOT = 11, 200
 
@@ -181,10 +183,15 @@ def _dense_rows(values: Array) -> Any:
 
 def design_matrix(blocks: Sequence[Block], parents: Sequence[Array], n_rows: int) -> Any:
     """Return a column of ones, and then each block's columns."""
-    return sparse.hstack(
-        [_dense_rows(np.ones((n_rows, 1))), *(block.columns(parents) for block in blocks)],
-        format="csr",
-    )
+    parts = []
+    # Joining columns takes several copies of them, and joining rows only one.
+    for start in range(0, max(n_rows, 1), ROWS_AT_ONCE):
+        some = [column[start : start + ROWS_AT_ONCE] for column in parents]
+        ones = _dense_rows(np.ones((min(ROWS_AT_ONCE, n_rows - start), 1)))
+        parts.append(
+            sparse.hstack([ones, *(block.columns(some) for block in blocks)], format="csr")
+        )
+    return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
 
 
 def penalties(blocks: Sequence[Block]) -> Array:

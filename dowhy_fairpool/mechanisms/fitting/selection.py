@@ -20,6 +20,7 @@ from scipy import linalg, sparse
 from ...runtime.arrays import Array, distinct_rows
 from ..effects import Axis, SumOfEffects
 from .blocks import (
+    ROWS_AT_ONCE,
     Bends,
     Block,
     Choices,
@@ -119,11 +120,11 @@ def select(
         if pairs_from is not None:
             varying = _varying_effects(merged, distinct, pairs_from)
             covered = {block.parents for block in varying}
-            chosen = {block: x for block, x in chosen.items() if block.parents not in covered}
-            chosen |= {block: block.columns(distinct.parents) for block in varying}
+            chosen = [*(block for block in chosen if block.parents not in covered), *varying]
         if not chosen:
             break
-        design = sparse.hstack([merged.design, *chosen.values()], format="csr")[back]
+        columns = (block.columns(distinct.parents) for block in chosen)
+        design = sparse.hstack([merged.design, *columns], format="csr")[back]
         richer = fitter([*fit.blocks, *chosen], design, fit)
         n_weights = sum(block.n_free for block in chosen) * fit.scores.shape[1]
         if fit.deviance - richer.deviance < cost(n_weights / 2, rows.size):
@@ -137,19 +138,31 @@ def first_fit(fitter: Fitter, blocks: list[Block], rows: TrainingRows) -> Fit:
     return fitter(blocks, design_matrix(blocks, rows.parents, len(rows.counts)), None)
 
 
-def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> dict[Block, Any]:
-    """Return the best block of each kind and parents, where it passes, with its columns."""
+def _products_and_slopes(
+    fit: Fit, rows: TrainingRows, offered: Sequence[Block]
+) -> tuple[Array, Array]:
+    """Return the products of the fit's and the offered columns, with each other and the scores."""
+    width = fit.design.shape[1] + sum(block.size for block in offered)
+    products, slopes = np.zeros((width, width)), np.zeros((width, fit.scores.shape[1]))
+    for start in range(0, len(rows.counts), ROWS_AT_ONCE):
+        part = slice(start, start + ROWS_AT_ONCE)
+        parents, counts = [column[part] for column in rows.parents], rows.counts[part]
+        columns = (block.columns(parents) for block in offered)
+        whole = sparse.hstack([fit.design[part], *columns], format="csr")
+        products += gram(whole, counts)
+        slopes += whole.T @ (fit.scores[part] * counts[:, None])
+    return products, slopes
+
+
+def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> list[Block]:
+    """Return the best block of each kind and parents, where it passes."""
     if not offered:
-        return {}
-    columns = [block.columns(rows.parents) for block in offered]
-    known = fit.design.shape[1]
-    whole = sparse.hstack([fit.design, *columns], format="csr")
-    products = gram(whole, rows.counts)
-    slopes = whole.T @ (fit.scores * rows.counts[:, None])
+        return []
+    known, (products, slopes) = fit.design.shape[1], _products_and_slopes(fit, rows, offered)
     factor = linalg.cho_factor(products[:known, :known] + np.eye(known) * 1e-7 * rows.size)
-    best: dict[tuple[type, tuple[int, ...]], tuple[float, Block, Any]] = {}
+    best: dict[tuple[type, tuple[int, ...]], tuple[float, Block]] = {}
     ends = known + np.cumsum([block.size for block in offered])
-    for block, matrix, end in zip(offered, columns, ends, strict=True):
+    for block, end in zip(offered, ends, strict=True):
         own = slice(end - block.size, end)
         explained = linalg.cho_solve(factor, products[:known, own])
         left = (
@@ -162,19 +175,17 @@ def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> dict[Blo
         share = _SHARE_OF_A_PAIR if isinstance(block, Interaction) else _SHARE_OF_A_BEND
         margin = gain - cost(block.size * fit.scores.shape[1], rows.size, share)
         if margin > best.get(key := (type(block), block.parents), (0,))[0]:
-            best[key] = margin, block, matrix
-    for (kind, parents), (margin, _, _) in list(best.items()):
+            best[key] = margin, block
+    for (kind, parents), (margin, _) in list(best.items()):
         # Heaps can pass for a bend, so they wait for a round unless they explain more.
         if kind is Heaps and margin < best.get((Bends, parents), (0,))[0]:
             del best[kind, parents]
-    ranked = [(block, matrix) for _, block, matrix in sorted(best.values(), key=lambda x: -x[0])]
-    singles = [pair for pair in ranked if not isinstance(pair[0], Interaction)]
-    singles.sort(key=lambda pair: isinstance(pair[0], Bends))
+    ranked = [block for _, block in sorted(best.values(), key=lambda x: -x[0])]
+    singles = [block for block in ranked if not isinstance(block, Interaction)]
+    singles.sort(key=lambda block: isinstance(block, Bends))
     # A bend can pass for an interaction of correlated parents, so few of those go in at a time.
-    return dict(
-        singles
-        + [pair for pair in ranked if isinstance(pair[0], Interaction)][:_MOST_INTERACTIONS_A_ROUND]
-    )
+    pairs = [block for block in ranked if isinstance(block, Interaction)]
+    return [*singles, *pairs[:_MOST_INTERACTIONS_A_ROUND]]
 
 
 def _promising_interactions(
