@@ -119,12 +119,14 @@ def corner(p, e):
 
 
 LINEAR = "A, C -> M; A -> N; M, C, N -> Y"
+INTEGRATING = {"missing": "integrate"}
 POPULATIONS = {
     "linear": Population(LINEAR, linear),
     "group of 10%": Population(LINEAR, linear, {"A": 0.1}),
     "slope in 10%": Population("A, C -> M; M, C -> Y", slope, {"A": 0.1}),
-    "50 jobs": Population("A, Job -> M; A -> N; M, C, N -> Y", jobs),
-    "missing cells": Population(LINEAR, with_missing_cells, options={"missing": "integrate"}),
+    # A few hundred training rows may lack a job.
+    "50 jobs": Population("A, Job -> M; A -> N; M, C, N -> Y", jobs, options=INTEGRATING),
+    "missing cells": Population(LINEAR, with_missing_cells, options=INTEGRATING),
     "survey": Population("A, S -> M; M, C -> Y", survey),
     "two protected": Population(f"{LINEAR}; B -> M, N", two_protected, {"A": 0.5, "B": 0.3}),
     "three-way": Population("A, C, D -> M; A -> N; M, C, D, N -> Y", three_way, is_sound=False),

@@ -48,7 +48,8 @@ class LabelledScores(NamedTuple):
             )
             slopes.append([self._by_label(scores * centred) for scores in self.scores])
             sizes.append([self._by_label(self.counts * centred**2)] * len(self.scores))
-        squares, precisions = np.array(slopes).ravel() ** 2, np.array(sizes).ravel()
+        squares: Array = np.array(slopes).ravel() ** 2
+        precisions: Array = np.array(sizes).ravel()
         if not (informed := precisions > 1e-9).any():
             return None
         penalties = precisions[informed].mean() / _SPREADS[:, None]
