@@ -11,6 +11,7 @@ from .errors import FairPoolError, check_count, warning_once
 from .fair_pool import FairPool
 from .policies.comparison import Comparison, check_policies
 from .policies.groups import check_groups
+from .policies.observed import observed_disparity
 from .policies.outcomes import Measure, ScoreMeasure, TargetMeasure
 from .policies.policy import Policy
 from .policies.study import DEFAULT_PEOPLE, LEAST_PEOPLE, Study
@@ -26,6 +27,8 @@ def trace_disparity(
     label: Any = None,
     predictor: Any = None,
     n_samples: int = DEFAULT_PEOPLE,
+    data: pd.DataFrame | None = None,
+    population_weight: Any = None,
 ) -> pd.DataFrame:
     r"""Split the disparity between two groups by the paths that leave the protected variables.
 
@@ -47,6 +50,10 @@ def trace_disparity(
         Anything that `audit_fairness` takes. Its score is traced in place of the target.
     n_samples : int
         Simulated people for each expert.
+    data : pandas.DataFrame, optional
+        Real rows. An expert whose total is clearly not their disparity gets a note and a warning.
+    population_weight : str or array, optional
+        As in `audit_fairness`, for `data`.
 
     Returns
     -------
@@ -55,7 +62,7 @@ def trace_disparity(
         for each expert, and ``"pooled"``. The target's line is the direct path. An expert who has
         no such edge has 0 there, and one who lacks a protected variable has NaN throughout.
         ``attrs["error"]`` has each figure's Monte Carlo error, and ``attrs["notes"]`` the notes,
-        both by column.
+        both by column. With `data`, ``attrs["observed"]`` has its disparity and the error of that.
 
     Examples
     --------
@@ -66,8 +73,11 @@ def trace_disparity(
     {'Job': 2.0, 'Y': 0.5, 'shared causes': 0.0, 'total': 2.5}
     """
     study = _study(pool, group, reference, label=label, predictor=predictor, n_samples=n_samples)
+    if data is None and population_weight is not None:
+        raise FairPoolError("population_weight= weighs the rows of data. Give data too.")
     with warning_once():
-        return trace(study)
+        observed = None if data is None else observed_disparity(study, data, population_weight)
+        return trace(study, observed)
 
 
 def compare_policies(

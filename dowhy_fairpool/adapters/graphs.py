@@ -15,6 +15,7 @@ from ..runtime.randomness import derive_seed, fix_seed, seeded
 from ..structure.graphs import (
     EXCLUSIVE,
     SMALL_GROUPS,
+    TRAINING_ROWS,
     Graph,
     by_name,
     first_visible,
@@ -134,6 +135,7 @@ def from_graph(
     if dummies := table.dummies():
         observed.graph[EXCLUSIVE] = dummies
     observed.graph[SMALL_GROUPS] = table.small_groups()
+    observed.graph[TRAINING_ROWS] = table.summary()
     return assemble(observed, fitted)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -23,6 +23,18 @@ from ..tables.domains import UNSEEN, Domain
 from ..tables.dummies import as_plain_numbers, exclusive_pairs
 from ..tables.groups import small_groups
 from ..tables.kinds import decide_domain
+
+
+class TrainingSummary(NamedTuple):
+    """How many training rows there were, and the sum of each of their columns."""
+
+    size: int
+    totals: dict[str, float]
+
+    def are(self, codes: Mapping[str, Array]) -> bool:
+        """Return whether some encoded columns are, in the main, those of the training rows."""
+        same = [np.isclose(np.nansum(x), self.totals.get(n, np.nan)) for n, x in codes.items()]
+        return bool(2 * sum(same) > len(same))
 
 
 class TrainingTable:
@@ -59,6 +71,11 @@ class TrainingTable:
             node: small_groups(codes[counted], self._domains[node])
             for node, codes in self.codes.items()
         }
+
+    def summary(self) -> TrainingSummary:
+        """Return what tells these rows from others."""
+        totals = {node: float(np.nansum(codes)) for node, codes in self.codes.items()}
+        return TrainingSummary(int(np.count_nonzero(self._weights)), totals)
 
     def fit(self, node: str, choice: Any) -> Any:
         """Return a variable's fitted mechanism: the user's choice, or with None the default."""

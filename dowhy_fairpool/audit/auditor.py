@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ..checks.experts import warn_of_misfit
+from ..checks.findings import CheckedRows
 from ..checks.small_groups import warn_of_small_groups
 from ..counterfactuals.refits import Refitter
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
 from ..errors import listing, warn
+from ..experts.expert import shared_domain
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
 from ..tables.columns import match_columns
@@ -22,6 +25,7 @@ from .decisions import Direction, WorldDecisions, protected_groups
 from .estimates import NOT_MEASURED, weighted_mean
 from .floor import Floor, FloorMeter
 from .gaps import GapMeter, measure_gaps
+from .outside_columns import warn_of_unequal_columns
 from .predictors import Predictor
 from .result import Audit
 from .samples import WorldSample, real_sample, simulated_sample
@@ -70,6 +74,8 @@ class Auditor:
             self._reading = replace(self._reading, reads=None)
         self._twin_table = TwinTable(worlds, predict)
         self._floors = None if data is None else FloorMeter(self._reading, data, options.weights)
+        #: The people who were last scored, and their scores.
+        self._people: pd.DataFrame | None = None
         self._factual: pd.DataFrame | None = None
 
     def run(self) -> Audit:
@@ -81,9 +87,33 @@ class Auditor:
         n_passes = len(names) + N_REFITS * sum(bool(each.nodes) for each in refitters.values())
         with progress("Auditing", n_passes * len(self._index)) as advance:
             measured = {name: self._audit(name, refitters.get(name), advance) for name in names}
-        if self._options.data is not None:
-            warn_of_misfit(self._reading, names, self._options.data, self._options.weights)
+        if (data := self._options.data) is not None:
+            warn_of_misfit(self._reading, names, data, self._options.weights)
+            self._warn_of_unmodelled(data)
+        if self._people is not None:
+            labels = shared_domain(self._worlds.experts, self._worlds.panel.target)
+            for doubt in self._predict.doubts(self._people, labels):
+                warn(doubt)
         return self._result(measured)
+
+    @cached_property
+    def _unmodelled(self) -> list[Any]:
+        """The table's columns that the predictor reads, and no expert has."""
+        data, panel = self._options.data, self._worlds.panel
+        if data is None:
+            return []
+        # A latent that an expert drew has a warning of its own.
+        variables = set(panel.variables).union(*panel.children_with_latents.values())
+        modelled = set(match_columns(data.columns, variables, variables).values())
+        return self._predict.columns_read(data, [c for c in data.columns if c not in modelled])
+
+    def _warn_of_unmodelled(self, data: pd.DataFrame) -> None:
+        worlds = self._worlds
+        for name in worlds.names if self._unmodelled else ():
+            expert, weights = worlds.experts[name], self._options.weights
+            rows = CheckedRows.of(expert, data, weights, worlds.panel.target)
+            protected = list(worlds.twin_maker(name).choices)
+            warn_of_unequal_columns(rows, protected, data[self._unmodelled])
 
     def _audit(
         self, name: str, refitter: Refitter | None, advance: Callable[[float], Any]
@@ -95,7 +125,7 @@ class Auditor:
             sample = real_sample(self._worlds, name, options.data, options.weights, options.skip)
         # Real people are the same in every world.
         if self._factual is None or sample.simulated:
-            self._factual = sample.output_for_people(self._predict)
+            self._people, self._factual = sample.people, sample.output_for_people(self._predict)
         self._twin_table.start(sample, self._factual)
 
         def record(twins: Twins, output: pd.DataFrame) -> None:
@@ -172,9 +202,7 @@ class Auditor:
             values={name: worlds.compared_values(name) for name in worlds.names},
             confidence=None if options.fitted_on is None else options.confidence,
             _decisions={name: each.decisions for name, each in found.items()},
-            _subject=subject_of(
-                pool and pool.fingerprint, worlds.panel, options.data, options.weights
-            ),
+            _subject=subject_of(pool and pool.fingerprint, worlds, options.data, options.weights),
             _contradicted={
                 name: each.floor.complaint(name, each.meter.rank_gap)
                 for name, each in found.items()
@@ -210,6 +238,8 @@ class Auditor:
         columns = worlds.panel.variables if data is None else data.columns
         if lost := worlds.unmovable(name, columns if reads is None else reads):
             notes.append(f"twins cannot change {listing(lost)}")
+        if self._unmodelled:
+            notes.append(f"twins keep {listing(self._unmodelled)}, which no expert models")
         if lost and name in worlds.names:
             warn(
                 f"For {name!r}, the latent {listing(lost)} descends from a protected variable or "

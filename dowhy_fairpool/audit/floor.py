@@ -16,13 +16,13 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, listing
+from ..errors import listing
 from ..runtime.arrays import Array
 from ..runtime.randomness import shuffled_by_content
 from ..structure.graphs import Graph, by_name, search
-from ..tables.domains import NUMERIC
 from .estimates import NOT_MEASURED, Estimate
 from .floor_estimate import Comparison, Covariate, floor_of, row_differences
+from .outside_columns import as_covariate
 
 _MOST_ROWS, _LEAST_ROWS, _LEAST_IN_GROUP = 20_000, 100, 20
 # Where a floor need only be told from a gap, it is first measured on this many rows.
@@ -116,7 +116,7 @@ class FloorMeter:
         # An unmodelled column may be a cause of the group, and must be held, or an effect of what
         # twins change, and must not. The lesser floor is right either way.
         if outside and estimate.value > 0:
-            more = [*rows.covariates, *(_covariate(self._table[column]) for column in outside)]
+            more = [*rows.covariates, *(as_covariate(self._table[column]) for column in outside)]
             estimate = min(
                 estimate, self._estimate(rows._replace(covariates=more, confounded=True))
             )
@@ -179,13 +179,3 @@ def _objection(
     if reads & effects and not nx.is_d_separator(cut, protected, reads & effects, kept):
         return "a protected variable shares an unobserved cause with what the score reads"
     return ""
-
-
-def _covariate(column: pd.Series[Any]) -> Covariate:
-    """Return an unmodelled column as numbers or, failing that, as its commonest labels."""
-    try:
-        return Covariate(NUMERIC.encode(column), is_label=False)
-    except FairPoolError:
-        places = pd.factorize(column.astype(str), sort=True)[0] + 1
-        rare = np.bincount(places)[places] < _LEAST_IN_GROUP
-        return Covariate(np.where(rare, np.nan, places), is_label=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, cast
 
@@ -13,9 +13,12 @@ import pandas as pd
 from ..errors import FairnessWarning, FairPoolError, RowError, listing, no_warnings
 from ..runtime.arrays import Array
 from ..runtime.randomness import portable_permutation
-from ..tables.columns import match_columns, naming_rows
+from ..tables.columns import is_reordered, match_columns, naming_rows
+from ..tables.domains import Domain
 
-_PROBED_ROWS = 1_000
+_PROBED_ROWS, _ROWS_TO_TRY = 1_000, 20
+# Models that work in float32 round by the size of the table, within this share of their range.
+_ROUNDING = 1e-4
 
 
 class Predictor:
@@ -60,7 +63,7 @@ class Predictor:
                 "probabilities."
             )
         if self._may_read_by_position:
-            self._check_reads_by_name(table.iloc[:20])
+            self._check_reads_by_name(table.iloc[:_ROWS_TO_TRY])
         return frame
 
     def columns_read(self, table: pd.DataFrame, candidates: list[Any]) -> list[Any]:
@@ -84,6 +87,44 @@ class Predictor:
             own = self(rows)
             return [name for name in candidates if follows([name])] if follows(candidates) else []
 
+    def doubts(self, table: pd.DataFrame, labels: Domain) -> Iterator[str]:
+        """Say why its output may not mean what it seems to, for a target with these labels."""
+        if self.pool is not None:
+            return
+        rows = table.iloc[portable_permutation(len(table), 0)[:_PROBED_ROWS]]
+        with no_warnings():
+            output = self(rows)
+            follows_others = self._follows_other_rows(rows, output)
+        if follows_others:
+            yield (
+                "The predictor gives a row another score among other rows, as a rank, a quantile "
+                "or a random draw does, so figures that compare its scores are wrong. Fix such "
+                "cut-offs and scales beforehand, on real rows."
+            )
+        own, places = labels.labels or (), range(output.shape[1])
+        is_unnamed = self._classes is None and len(places) > 1 and list(output) == list(places)
+        if is_unnamed and set(own) & set(places) and set(own) != set(places):
+            yield (
+                "The predictor's columns have no names, so label=0 is the first of them, whatever "
+                f"the target's labels ({listing(own)}). Pass the fitted model itself, or return a "
+                "DataFrame with columns=model.classes_."
+            )
+
+    def _follows_other_rows(self, rows: pd.DataFrame, output: pd.DataFrame) -> bool:
+        """Return whether the half with the highest scores gets others when it stands alone."""
+        is_numeric = output.dtypes.iloc[0].kind == "f"
+        order = np.argsort(output.iloc[:, 0].astype(float if is_numeric else str).to_numpy())
+        half = np.sort(order[len(order) // 2 :])
+        try:
+            alone, among_all = self(rows.iloc[half]).to_numpy(), output.to_numpy()[half]
+        except FairPoolError:  # It may need every label to be there.
+            return False
+        if alone.shape != among_all.shape:
+            return False
+        if not is_numeric or alone.dtype.kind != "f":
+            return bool((alone != among_all).any())
+        return not np.allclose(alone, among_all, atol=_ROUNDING * np.ptp(output.to_numpy()))
+
     def _frame(self, table: pd.DataFrame) -> pd.DataFrame:
         index = table.index
         try:
@@ -100,11 +141,28 @@ class Predictor:
                 f"The predictor gave shape {np.shape(output)} for {len(index)} rows. Make it "
                 "return one number, label or line of class probabilities for each row."
             )
+        if isinstance(output, pd.Series | pd.DataFrame) and self._reorders(table, output.index):
+            raise FairPoolError(
+                "The predictor returns the rows in another order than it was given them, as after "
+                "a sort or a groupby. Make it keep their order; twins may repeat an index label."
+            )
         frame = pd.DataFrame(output).reset_index(drop=True).infer_objects()
         if self._classes is not None:
             one_label = frame.shape[1] != len(self._classes)
             frame = frame.astype(object) if one_label else frame.set_axis(self._classes, axis=1)
         return frame.astype(float) if all(dtype.kind in "biuf" for dtype in frame.dtypes) else frame
+
+    def _reorders(self, table: pd.DataFrame, returned: pd.Index[Any]) -> bool:
+        """Return whether an output's index shows its rows to be in another order."""
+        if returned.nlevels > table.index.nlevels:  # A groupby puts its keys first.
+            returned = returned.droplevel(list(range(returned.nlevels - table.index.nlevels)))
+        if not is_reordered(returned, table.index):
+            return False
+        if not returned.equals(pd.RangeIndex(len(table))):
+            return True
+        # It is sorted, or only numbered anew. Without the label 0, a new numbering still has one.
+        probed = self._call(table[table.index != 0].iloc[:_ROWS_TO_TRY].copy())
+        return 0 not in probed.index
 
     def _input(self, table: pd.DataFrame) -> pd.DataFrame:
         if self._features is None:

@@ -120,7 +120,8 @@ class Audit:
 
             By group: ``n_rows``, the shares of that group who are ``selected``, ``would_gain`` and
             ``would_lose``, and ``impact_ratio``, which is ``selected`` over the most selected
-            group's. People whose protected value is missing are a group of their own.
+            group's. People whose protected value is missing are a group of their own, which sets
+            no standard, so their ratio may pass 1.
 
             By row: ``selected``, and for each expert the chance of the other decision.
 

@@ -16,6 +16,7 @@ from ..runtime.arrays import Array
 from ..tables.domains import Domain
 
 LEAST_IN_GROUP = 20
+AMONG = "among those whose "
 _MOST_GROUPS = 10
 _LEAST_IN_CELL = 5
 # Cells of two variables are tried for this many variables.
@@ -85,11 +86,13 @@ def largest_difference(
     weights: Array,
     strata: Mapping[str, Array] | None = None,
     cells: Mapping[str, Array] | None = None,
+    inflation: float = 1.0,
 ) -> Difference:
     """Compare each group with the rest: overall, within each stratum, and cell by cell.
 
     Flat noise is compared by the Kolmogorov-Smirnov distance. Noise with a column for each label
-    is compared by the total variation between its means. The p-value allows for all comparisons.
+    is compared by the total variation between its means. The p-value allows for all comparisons,
+    and for a variance that is `inflation` times that of these rows alone.
     """
     found, is_flat = [], noise.ndim == 1
     order = np.argsort(noise, kind="stable") if is_flat else np.arange(len(noise))
@@ -97,16 +100,16 @@ def largest_difference(
     distance = _distribution_distance if is_flat else _mean_distance
     among: dict[str, Array] = {"": order}
     for key, rows in (strata or {}).items():
-        among[f"among those whose {key}"] = order[rows[order]]
+        among[AMONG + key] = order[rows[order]]
     for where, rows in among.items():
         for group, members in compared:
             if LEAST_IN_GROUP <= members[rows].sum() <= len(rows) - LEAST_IN_GROUP:
-                size, p_value = distance(noise[rows], members[rows], weights[rows])
+                size, p_value = distance(noise[rows], members[rows], weights[rows], inflation)
                 found.append(Difference(size, p_value, group, where))
     scores = _as_ranks(noise) if is_flat and cells else noise
     for key, places in (cells or {}).items():
         for group, members in compared:
-            size, p_value = _cell_distance(scores, members, weights, places)
+            size, p_value = _cell_distance(scores, members, weights, places, inflation)
             found.append(Difference(size, p_value, group, f"among people alike in {key}"))
     # The largest of the clear ones counts, so that a small group's luck does not win.
     clear = [each for each in found if each.p_value * len(found) <= _CLEAR]
@@ -119,17 +122,21 @@ def _effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _distribution_distance(ordered: Array, members: Array, weights: Array) -> tuple[float, float]:
+def _distribution_distance(
+    ordered: Array, members: Array, weights: Array, inflation: float
+) -> tuple[float, float]:
     # Values that differ by rounding alone are one step of the distribution function.
     steps = np.diff(ordered, append=np.inf) > 1e-6 * ordered.std()
     inside, outside = weights[members], weights[~members]
     difference = np.cumsum(weights / np.where(members, inside.sum(), -outside.sum()))
     size = float(np.abs(difference[steps]).max())
     n_rows = 1 / (1 / _effective_size(inside) + 1 / _effective_size(outside))
-    return size, float(kolmogorov(size * math.sqrt(n_rows)))
+    return size, float(kolmogorov(size * math.sqrt(n_rows / inflation)))
 
 
-def _mean_distance(residuals: Array, members: Array, weights: Array) -> tuple[float, float]:
+def _mean_distance(
+    residuals: Array, members: Array, weights: Array, inflation: float
+) -> tuple[float, float]:
     sides = np.array([members, ~members]) * weights
     sizes = np.array([_effective_size(side) for side in sides])
     sides /= sides.sum(axis=1, keepdims=True)
@@ -139,7 +146,7 @@ def _mean_distance(residuals: Array, members: Array, weights: Array) -> tuple[fl
     pooled = np.maximum(sizes @ variances / sizes.sum(), 5 / sizes.min())
     errors = np.sqrt(np.maximum(pooled * (1 / sizes).sum(), (1 / sizes) @ variances))
     differences = np.abs(means[0] - means[1])
-    p_value = 2 * len(errors) * ndtr(-(differences / errors).max())
+    p_value = 2 * len(errors) * ndtr(-(differences / errors).max() / math.sqrt(inflation))
     return float(min(differences.sum() / 2, 1)), float(p_value)
 
 
@@ -150,7 +157,7 @@ def _as_ranks(noise: Array) -> Array:
 
 
 def _cell_distance(
-    scores: Array, members: Array, weights: Array, places: Array
+    scores: Array, members: Array, weights: Array, places: Array, inflation: float
 ) -> tuple[float, float]:
     """Return the typical difference within a cell, whatever its sign, by a chi-square test."""
     n_cells, halves = places.max() + 1, 2 * places + members
@@ -168,6 +175,7 @@ def _cell_distance(
     variances = np.maximum(variances, 0.5 / sizes.min(axis=1, keepdims=True))
     errors = variances * (1 / sizes).sum(axis=1, keepdims=True)
     differences = (sums[:, 0] / people[:, :1] - sums[:, 1] / people[:, 1:]) ** 2
-    p_value = scores.shape[1] * chdtrc(used.sum(), (differences / errors).sum(axis=0).max())
+    statistic = (differences / errors).sum(axis=0).max() / inflation
+    p_value = scores.shape[1] * chdtrc(used.sum(), statistic)
     typical = (totals * (differences - errors)).sum(axis=0).max() / weights.sum()
     return min(math.sqrt(max(typical, 0)), 1.0), float(p_value)

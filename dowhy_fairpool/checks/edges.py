@@ -17,7 +17,7 @@ from ..runtime.arrays import Array
 from ..runtime.randomness import PortableStream
 from ..structure.graphs import Graph, by_name
 from ..tables.domains import Domain
-from .differences import LEAST_IN_GROUP, cells_of, large_strata, largest_difference
+from .differences import AMONG, LEAST_IN_GROUP, cells_of, large_strata, largest_difference
 from .findings import CheckedRows, Finding
 
 # Besides the separating variables, this many others with labels are used to sort people.
@@ -65,21 +65,33 @@ def missing_edge(
     yield Finding(expert.name, node, "missing edge", found.size, found.p_value, message)
 
 
-def unequally_missing(rows: CheckedRows, node: str, protected: str) -> Iterator[Finding]:
-    """Test whether a variable is missing as often in every protected group."""
-    rows = rows.complete_in([protected])
+def unequally_missing(rows: CheckedRows, node: str, cause: str, least: float) -> Iterator[Finding]:
+    """Test whether a variable is missing as often whatever the value of one that twins change.
+
+    Differences of opposite signs cancel over everyone, so people with like parents are also
+    compared. A difference under `least` is no finding.
+    """
+    rows = rows.complete_in([cause])
     if not (missing := np.isnan(rows.codes[node])).any():
         return
-    groups = rows.groups(protected)
-    found = largest_difference(np.column_stack([missing, ~missing]) * 1.0, groups, rows.weights)
-    if not found.group:
+    parents = (name for name in rows.expert.parents[node] if name in rows.codes and name != cause)
+    sorting = rows.columns(name for name in parents if not np.isnan(rows.codes[name]).any())
+    groups, strata = rows.groups(cause), large_strata(*sorting)
+    found = largest_difference(
+        np.column_stack([missing, ~missing]) * 1.0, groups, rows.weights, strata
+    )
+    if not found.group or found.size < least:
         return
-    members = groups[found.group]
-    inside, outside = (np.average(missing[x], weights=rows.weights[x]) for x in (members, ~members))
+    among = strata.get(found.among.removeprefix(AMONG), True)
+    inside, outside = (
+        np.average(missing[side & among], weights=rows.weights[side & among])
+        for side in (groups[found.group], ~groups[found.group])
+    )
     message = (
         f"{node} is missing for {inside:.0%} of the people whose {found.group}, and for "
-        f"{outside:.0%} of the rest. Twins keep a missing cell, so no gap counts what that does "
-        "to a score. Fill the cells in, or exclude the column."
+        f"{outside:.0%} of the rest{found.among and f', {found.among}'}. Twins keep a missing "
+        "cell, so no gap counts what that does to a score. Fill the cells in, with 0 where a blank "
+        "means none, or exclude the column."
     )
     yield Finding(rows.expert.name, node, "missing cells", found.size, found.p_value, message)
 

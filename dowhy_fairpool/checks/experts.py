@@ -29,6 +29,9 @@ from .findings import CheckedRows, Finding, findings_table
 from .small_groups import small_group_findings
 from .twins import check_twins
 
+# A smaller difference in missing cells may come from causes that the two variables share.
+_DECIDED_BY_A_PARENT = 0.25
+
 
 def check_experts(
     experts: Experts,
@@ -67,7 +70,8 @@ def check_experts(
         - ``unequal noise``: recovered noise differs between protected groups.
         - ``impossible twins``: twins have values, or mixes of dummies, that no row has.
         - ``impossible rows``: no noise explains some rows.
-        - ``missing cells``: a variable is missing more often in one protected group.
+        - ``missing cells``: a variable is missing more often in one protected group, or for
+          some values of a parent that twins change.
         - ``small group``, with no size: a protected group had under 50 training rows.
         - ``not checked``, with no size: columns or rows are lacking, or noise cannot be recovered.
 
@@ -185,9 +189,14 @@ def _check_graph(rows: CheckedRows, panel: Panel, relevant: Collection[str]) -> 
             )
             continue
         for node in (name for name in observed if name in relevant):
-            yield from unequally_missing(rows, node, protected)
+            yield from unequally_missing(rows, node, protected, least=0)
             if node in unaffected:
                 yield from missing_edge(rows, graph, node, protected, unaffected)
+    # A parent may decide a blank, as having no job does for a wage.
+    changed = affected.intersection(observed) - set(panel.resolving)
+    for node in (name for name in observed if name in relevant):
+        for parent in (name for name in expert.parents[node] if name in changed):
+            yield from unequally_missing(rows, node, parent, least=_DECIDED_BY_A_PARENT)
 
 
 def _has_two_groups(rows: CheckedRows, protected: str) -> bool:

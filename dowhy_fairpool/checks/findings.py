@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +13,14 @@ from ..errors import prefixed
 from ..experts.expert import Expert
 from ..runtime.arrays import Array, take_rows
 from ..runtime.randomness import shuffled_by_content
+from ..structure.graphs import TRAINING_ROWS
 from ..tables.columns import match_columns
 from ..tables.domains import Domain
 from .differences import split_rows
 
 _MOST_ROWS = 20_000
-# The chance of a false finding in all experts together.
-_LEVEL = 0.005
+#: The chance of a false finding in all experts together.
+LEVEL = 0.005
 # Smaller findings are ignored.
 _LEAST_SIZE = {
     "missing edge": 0.08,
@@ -44,7 +45,7 @@ class Finding(NamedTuple):
         """Return whether it is large and clear enough, as one of so many tests."""
         if self.check not in _LEAST_SIZE:
             return True
-        return self.size >= _LEAST_SIZE[self.check] and self.p_value <= _LEVEL / n_tests
+        return self.size >= _LEAST_SIZE[self.check] and self.p_value <= LEVEL / n_tests
 
 
 def findings_table(findings: Iterable[Finding]) -> pd.DataFrame:
@@ -64,6 +65,8 @@ class CheckedRows:
     #: By variable, with NaN for a missing cell or an unknown label.
     codes: dict[str, Array]
     weights: Array
+    #: How many times the error of fitting multiplies the variance of a difference in noise.
+    inflation: float
 
     @classmethod
     def of(cls, expert: Expert, table: pd.DataFrame, weights: Array, target: str) -> CheckedRows:
@@ -76,15 +79,20 @@ class CheckedRows:
                 codes[name] = np.where(expert.domain(name).lacking(encoded), np.nan, encoded)
         order = shuffled_by_content([*codes.values(), weights], len(table))
         order = order[weights[order] > 0][:_MOST_ROWS]
-        return cls(expert, order, take_rows(codes, order), weights[order] / weights.max())
+        fitted_on = expert.graph.graph.get(TRAINING_ROWS)
+        is_new = fitted_on is not None and not fitted_on.are(codes)
+        # It counts for at most the rows' own error, so that many rows still expose a rough fit.
+        inflation = 1 + min(len(order) / fitted_on.size, 1) if is_new else 1
+        weights = weights[order] / weights.max()
+        return cls(expert, order, take_rows(codes, order), weights, inflation)
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def take(self, rows: Array | slice) -> CheckedRows:
         """Return some of the rows."""
-        codes = take_rows(self.codes, rows)
-        return CheckedRows(self.expert, self.positions[rows], codes, self.weights[rows])
+        codes, weights = take_rows(self.codes, rows), self.weights[rows]
+        return replace(self, positions=self.positions[rows], codes=codes, weights=weights)
 
     def complete_in(self, names: Iterable[str]) -> CheckedRows:
         """Return the rows that have all of some variables."""

@@ -121,7 +121,12 @@ def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) ->
         # An interaction that the model lacks shows only among people with like parents.
         sorting = rows.columns([] if latents else [n for n in group.inputs if n != name])
         found = largest_difference(
-            noise, rows.groups(name), rows.weights, large_strata(*sorting), cells_of(*sorting)
+            noise,
+            rows.groups(name),
+            rows.weights,
+            large_strata(*sorting),
+            cells_of(*sorting),
+            rows.inflation,
         )
         message = (
             f"People whose {found.group} have other noise in {node} than the rest"

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
-from functools import partial
+from contextlib import AbstractContextManager, suppress
+from functools import cached_property, partial
 from typing import Any
 
 import networkx as nx
 import numpy as np
 from dowhy import gcm
 
-from ..errors import FairPoolError, prefixed, warn
+from ..errors import FairPoolError, no_warnings, prefixed, warn
 from ..mechanisms.foreign import encode_result, mechanism_errors, parent_matrix
 from ..mechanisms.gcm_bridge import assemble, parents_of, private_copy, take_apart
 from ..runtime.arrays import Array
@@ -25,6 +26,7 @@ from .repaired_kernel import kernel_with_repairs
 
 # Enough draws to meet the labels of a mechanism that does not list them.
 _PROBE_SIZE = 20_000
+_N_TELLING_PEOPLE = 500
 
 
 class Expert:
@@ -103,6 +105,17 @@ class Expert:
         values: dict[str, Array] = {}
         self._simulate(self.upstream(nodes) or self.order, values, seed, size)
         return values
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells models of any kind apart, by their edges, their kinds and some of their people."""
+        people: dict[str, Array] = {}
+        # What cannot be simulated is refused where it is needed.
+        with suppress(FairPoolError), no_warnings():
+            self._simulate(self.order, people, 0, _N_TELLING_PEOPLE)
+        parts = [(n, self.parents[n], type(self.mechanisms[n]).__name__) for n in self.order]
+        values = b"".join(each.astype(np.float32).tobytes() for each in people.values())
+        return hashlib.sha256(repr(parts).encode() + values).hexdigest()
 
     def write(self, node: str, codes: Array) -> Any:
         """Return encoded values as the training data had them, or else as the model draws them."""

@@ -35,7 +35,7 @@ from ..structure.panel import Names
 from ..structure.reading import parse_graph
 from ..structure.rules import Rule
 from ..structure.weights import Experts, Weights, name_experts
-from ..tables.columns import check_table, match_columns
+from ..tables.columns import check_table, match_columns, warn_if_reordered
 from ..tables.domains import loose_key, plain, sort_labels
 from ..tables.row_weights import check_population_weight, check_sample_weight
 
@@ -54,6 +54,7 @@ class _FairPoolEstimator(BaseEstimator):
         confidence: float | None = None,
         monotone: Mapping[str, int] | None = None,
         additive: bool = False,
+        label: Any = None,
         categorical: Categorical = None,
         mechanisms: Mechanisms = None,
         rule: Rule = "majority",
@@ -75,7 +76,7 @@ class _FairPoolEstimator(BaseEstimator):
         self.categorical, self.mechanisms = categorical, mechanisms
         self.rule, self.order, self.weights = rule, order, weights
         self.max_rank_bias, self.confidence = max_rank_bias, confidence
-        self.monotone, self.additive = monotone, additive
+        self.monotone, self.additive, self.label = monotone, additive, label
         self.indirect, self.resolving, self.exclude = indirect, resolving, exclude
         self.pooling, self.descendants, self.missing = pooling, descendants, missing
         self.n_samples, self.random_state = n_samples, random_state
@@ -96,6 +97,7 @@ class _FairPoolEstimator(BaseEstimator):
                 graphs[name] = parse_graph(graph_inside(graph), known=list(map(str, X.columns)))
         target = self._target(list(graphs.values()), X, y)
         table[target] = _column(y, len(table))
+        warn_if_reordered("y", y, table)
         if self.read_protected and self.max_rank_gap is None:
             raise FairPoolError(
                 "read_protected=True is an option of learning. Give max_rank_gap= too."
@@ -152,6 +154,7 @@ class _FairPoolEstimator(BaseEstimator):
                 confidence=self.confidence,
                 monotone=self.monotone,
                 additive=self.additive,
+                label=self.label,
                 **weights,
             )
         for message in warnings_for(pool._state):
@@ -198,8 +201,9 @@ class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
         A budget on the mean gap. Given alone, the pool is calibrated on the training rows.
     max_rank_gap : float, optional
         A budget on the rank gap. The pool then learns from the training rows, within both budgets.
-    read_protected, max_rank_bias, confidence, monotone, additive
-        As in `FairPool.learn`. With either of the last two the pool learns, even with no budget.
+    read_protected, max_rank_bias, confidence, monotone, additive, label
+        As in `FairPool.learn`. With ``monotone`` or ``additive`` the pool learns, even with no
+        budget. ``label`` is the class that a classifier's rules speak of, by default the last.
     categorical, mechanisms
         As in `from_graph`.
     rule, order, weights, indirect, resolving, exclude, pooling, descendants, missing

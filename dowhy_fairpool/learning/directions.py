@@ -48,22 +48,26 @@ def turned_by_the_budget(
 
 
 def flattened_by_the_rules(
-    learned: SumOfEffects, features: Features, examples: Examples, rules: Rules
+    accurate: SumOfEffects, features: Features, examples: Examples, rules: Rules
 ) -> Iterator[str]:
-    """Yield a warning if a feature has no effect since its direction contradicts the rows."""
+    """Yield a warning if a direction contradicts the rows, so that the best score is flat in it."""
     clear, flat = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values))), []
     for name, direction in rules.directions(examples.labels).items():
         if name not in features.domains:
             continue
         place = features.place(name)
         values = _in_order(examples.columns[place], examples.domains[place])
-        if values is not None and np.ptp(values) and abs(_effect(learned, examples, place)) < _FLAT:
+        if (
+            values is not None
+            and np.ptp(values)
+            and abs(_effect(accurate, examples, place)) < _FLAT
+        ):
             flat += [name] * bool(direction * np.corrcoef(values, examples.values)[0, 1] < -clear)
     if flat:
         score = "the score" if rules.label is None else f"the probability of {rules.label!r}"
         yield (
             f"In the rows, {listing(flat)} moves {score} the other way than monotone= allows, so "
-            "it has next to no effect. Check the direction"
+            "it has next to no effect, or the wrong one. Check the direction"
             + ("." if rules.label is None else ", or name the other label with label=.")
         )
 

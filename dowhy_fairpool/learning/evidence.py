@@ -42,6 +42,7 @@ class Evidence:
     def with_floors(self, gaps: pd.DataFrame, mechanism: Any) -> pd.DataFrame:
         """Return the gaps with each world's floor on all rows. Warn where it proves them wrong."""
         floors, table = dict.fromkeys(gaps.index, NOT_MEASURED), self._scored.table
+        upper = gaps["rank_gap_upper"].copy()
         if self._training.real_worlds:
             scores = predictions_of(mechanism, self._features.read(table), len(table))
             rankings = [
@@ -60,8 +61,9 @@ class Evidence:
             floors[name] = floor.estimate
             if floor.contradicts(gap):
                 warn(floor.complaint(name, gap))
+                upper[name] = np.maximum(upper[name], floor.estimate.value)
         values, errors = zip(*floors.values(), strict=True)
-        return gaps.assign(rank_gap_floor=values, rank_gap_floor_error=errors)
+        return gaps.assign(rank_gap_floor=values, rank_gap_floor_error=errors, rank_gap_upper=upper)
 
     def warn_if_weights_break(self, budget: Budget, mechanism: Any) -> None:
         """Warn if the loss's weights, read as those of a population, would break the budget."""

@@ -209,9 +209,10 @@ class Learner:
             )
         if (function := function_in(reached.mechanism)) is not None:
             accurate = self.problem.terms.function(self.problem.start)
-            protected = self._worlds.panel.protected
-            for message in turned_by_the_budget(
-                function, accurate, self._features, self._examples, protected
+            read, protected = (self._features, self._examples), self._worlds.panel.protected
+            for message in (
+                *turned_by_the_budget(function, accurate, *read, protected),
+                *flattened_by_the_rules(accurate, *read, self._options.rules),
             ):
                 warn(message)
         if self._options.only_loss_is_weighted:
@@ -233,16 +234,18 @@ class Learner:
     def _guaranteed(self, budget: Budget, reason: str = "") -> tuple[Expert, Learning]:
         gaps = pd.DataFrame(GUARANTEED_GAPS, index=list(self._worlds.experts))
         note = reason and f"fell back to the exactly fair score, as {reason}"
-        return self._result(self._fair_model(budget), gaps, budget, note)
+        fair = self._fair_model(budget)
+        if (function := function_in(fair.mechanism)) is not None:
+            rules = self._options.rules
+            for message in flattened_by_the_rules(function, fair.features, fair.examples, rules):
+                warn(message)
+        return self._result(fair, gaps, budget, note)
 
     def _result(
         self, fitted: _Fitted, gaps: pd.DataFrame, budget: Budget, note: str = ""
     ) -> tuple[Expert, Learning]:
         features, examples, mechanism = fitted
         rules, confidence = self._options.rules, self._options.confidence
-        if (function := function_in(mechanism)) is not None:
-            for message in flattened_by_the_rules(function, features, examples, rules):
-                warn(message)
         learning = Learning(
             features=list(features.domains),
             guaranteed=not self._moving & set(features.domains),

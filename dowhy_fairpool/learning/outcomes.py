@@ -30,6 +30,8 @@ _ROWS_A_PIECE, _MOST_PIECES = 1_000, 5
 # A score with at most this many values, and this many rows for each, is calibrated value by value.
 _MOST_LEVELS, _ROWS_A_LEVEL = 64, 100
 _LEAST_SLOPE = 1e-6
+# Logits past the first are squeezed to end at the second, lest probabilities round to 1 and tie.
+_SURE_LOGIT, _SUREST_LOGIT = 8.0, 14.0
 
 
 class ScoreModel:
@@ -61,6 +63,7 @@ class ScoreModel:
         elif examples.labels.size == 2 and self._link is None:
             pieces = 1 if straight else int(np.clip(len(score) // _ROWS_A_PIECE, 1, _MOST_PIECES))
             curve = _rising_logits(score, examples.values, examples.weights, pieces)
+            curve = curve if straight else _squeezed(curve, score)
             if len(curve.knots):
                 self._link = curve
             else:
@@ -202,3 +205,16 @@ def _rising_logits(score: Array, codes: Array, weights: Array, n_pieces: int) ->
     )
     found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
     return straight_pieces(knots, np.cumsum(found * np.r_[1, np.diff(knots)]))
+
+
+def _squeezed(logits: Curve, score: Array) -> Curve:
+    """Return a rising line whose logits stay small enough for probabilities to keep their order."""
+    knots = np.unique(np.r_[score.min(), logits.knots, score.max()])
+    heights = logits(knots)
+    if np.abs(heights).max() <= _SUREST_LOGIT:
+        return logits
+    sure = [-_SURE_LOGIT, _SURE_LOGIT]
+    knots = np.union1d(knots, np.interp(sure, heights, knots))
+    before = [min(heights[0], -_SUREST_LOGIT), *sure, max(heights[-1], _SUREST_LOGIT)]
+    after = [-_SUREST_LOGIT, *sure, _SUREST_LOGIT]
+    return straight_pieces(knots, np.interp(logits(knots), before, after))

@@ -122,9 +122,14 @@ class SumOfEffects:
         for places, effect in self.effects:
             text = " × ".join(str(names[place]) for place in places)
             if isinstance(effect, Curve) and len(effect.knots):
-                text = f"heaps({text})" if len(effect.coefficients) == 1 else f"spline({text})"
+                text = f"heaps({text})" if is_of_heaps(effect) else f"spline({text})"
             words.append(text)
         return " + ".join(dict.fromkeys(words)) or "constant"
+
+
+def is_of_heaps(effect: object) -> bool:
+    """Return whether an effect is 0 but at a few values, where rows heap up."""
+    return isinstance(effect, Curve) and len(effect.knots) > 0 and len(effect.coefficients) == 1
 
 
 def count_reached(knots: Array, values: Array) -> Array:

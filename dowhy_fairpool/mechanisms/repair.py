@@ -16,6 +16,7 @@ import numpy as np
 from ..errors import FairPoolError
 from ..runtime.arrays import Array
 from ..tables.domains import plain
+from ..tables.spelling import ColumnWriter
 from .foreign import GcmType
 from .formulas import Value, apply, weighted_sum
 
@@ -100,12 +101,21 @@ class Repair:
             return np.full(codes.shape, self.change, dtype=float)
         own = self.type_of(self.node)
         distinct, places = np.unique(codes, return_inverse=True)
-        results = call_on_each(self.change, self.node, own.decode(distinct))
+        results = call_on_each(self.change, self.node, own, distinct)
         return encode_cells(results, own, f"The change of {self.node!r} is impossible")[places]
 
 
-def call_on_each(function: Function, name: str, cells: Array) -> list[Any]:
-    """Call a user's function on one value at a time, so that no result depends on other rows."""
+def call_on_each(function: Function, name: str, own: GcmType, codes: Array) -> list[Any]:
+    """Call a user's function on one value at a time, so that no result depends on other rows.
+
+    Text comes as the training table spelt it, so that ``grade == "1"`` holds where it should.
+    """
+    training = own.domain.training
+    is_text = training is not None and (
+        training.dtype == "text"
+        or any(isinstance(each, str) for each in (*training.spellings, *training.all_categories))
+    )
+    cells = ColumnWriter(own.domain).write(codes) if is_text else own.decode(codes)
     results = []
     with np.errstate(all="ignore"):
         for cell in cells.tolist():
@@ -143,7 +153,7 @@ def meets_condition(name: str, own: GcmType, condition: Condition, codes: Array)
     if not callable(condition):
         return np.asarray(sum(is_at(codes, code) for code in condition), dtype=bool).astype(float)
     distinct, places = np.unique(codes, return_inverse=True)
-    answers = call_on_each(condition, name, own.decode(distinct))
+    answers = call_on_each(condition, name, own, distinct)
     if not all(isinstance(_unboxed(answer), bool) for answer in answers):
         raise FairPoolError(f"In where=, the function of {name!r} must return True or False.")
     return np.array(answers, dtype=float)[places].reshape(np.shape(codes))

@@ -96,21 +96,27 @@ class Comparison:
     def _reach(self, expert: Expert, policy: Policy | None) -> str:
         """Say where a policy does less, or more, in an expert's world than its words suggest."""
         if policy is None:
-            return self._study.confounding_note(expert)
+            return joined(*self._caveats(expert, policy))
         absent = absent_edges(expert, policy)
-        treated = {n for n, own in policy.treat_as.items() if set(own) & set(expert.parents[n])}
-        changed = {*treated, *policy.change}
         target = self._study.measure.target
-        idle = sorted(map(str, changed - set(expert.upstream([target]))))
-        regroups = changed & set(expert.upstream(self._study.groups.variables))
+        idle = sorted(map(str, _changed(expert, policy) - set(expert.upstream([target]))))
         return joined(
             f"has no edge {listing(map(path_text, absent))}, so nothing changes there"
             if absent
             else "",
             f"has no path from {listing(idle)} to {target}" if idle else "",
-            "the policy changes who is in the groups" if regroups else "",
-            self._study.confounding_note(expert, changed),
+            *self._caveats(expert, policy),
         )
+
+    def _caveats(self, expert: Expert, policy: Policy | None) -> list[str]:
+        """Say what puts an expert's figures in doubt, and with them the pooled ones."""
+        study, changed = self._study, _changed(expert, policy) if policy else set()
+        regroups = changed & set(expert.upstream(study.groups.variables))
+        return [
+            "the policy changes who is in the groups" if regroups else "",
+            study.confounding_note(expert, changed),
+            study.small_group_note(expert),
+        ]
 
     def _pooled_line(self, effects: Mapping[str, _Effect], policy: Policy | None) -> _Line:
         study = self._study
@@ -119,11 +125,21 @@ class Comparison:
         if today is None or means is None:
             return _Line(note="not measured: no expert with any weight has all the variables")
         absent = [name for name in study.experts if name not in effects]
+        caveats = (each for name in effects for each in self._caveats(study.experts[name], policy))
+        in_change = disagreement("its change", {n: e.sign(e.shift) for n, e in effects.items()})
+        in_gains = (
+            disagreement(
+                f"the gain of {group_name(values)}",
+                {n: e.sign((e.means - e.today)[:, side]) for n, e in effects.items()},
+            )
+            for side, values in enumerate((study.groups.group, study.groups.reference))
+        )
         note = joined(
             f"leaves out {listing(absent)}" if absent else "",
             "closed is a share of the other experts' disparity" if absent and policy else "",
             disagreement("the disparity", {n: e.sign(e.disparity) for n, e in effects.items()}),
-            disagreement("its change", {n: e.sign(e.shift) for n, e in effects.items()}),
+            in_change or joined(*in_gains),
+            *dict.fromkeys(caveats),
         )
         return self._line(_Effect(today=today, means=means), note, policy)
 
@@ -160,6 +176,12 @@ class Comparison:
         if today and effect.sign(effect.shift) and harmed:
             return f"narrows the disparity, but {harm}"
         return harm
+
+
+def _changed(expert: Expert, policy: Policy) -> set[str]:
+    """Return the variables whose mechanisms a policy changes in an expert's model."""
+    treated = {n for n, own in policy.treat_as.items() if set(own) & set(expert.parents[n])}
+    return {*treated, *policy.change}
 
 
 def check_policies(policies: object, study: Study) -> dict[str, Policy]:

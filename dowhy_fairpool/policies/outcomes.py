@@ -13,15 +13,18 @@ import pandas as pd
 from ..audit.decisions import choose_label
 from ..audit.predictors import Predictor
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, listing, no_warnings
+from ..errors import FairPoolError, listing, no_warnings, prefixed
 from ..experts.expert import Expert
 from ..runtime.arrays import Array, distinct_rows
 from ..sampling.engine import Outcome
+from ..tables.columns import match_columns, naming_rows
 from ..tables.domains import Domain, plain
 from .people import People, Switched
 
 # About how many rows, before equal ones are merged, a predictor is given at a time.
 _BLOCK_ROWS = 200_000
+# A predictor is first tried on this many people.
+_N_TRIED = 1_000
 
 
 class Measure(ABC):
@@ -29,6 +32,8 @@ class Measure(ABC):
 
     def __init__(self, target: str) -> None:
         self.target = target
+        #: The pool whose scores it is; an empty text for another predictor, and None for none.
+        self.scored_by: str | None = None
 
     @abstractmethod
     def reads(self, expert: Expert) -> list[str]:
@@ -37,6 +42,10 @@ class Measure(ABC):
     @abstractmethod
     def means(self, people: People, switches: Sequence[Switched]) -> Array:
         """Return the people's mean under each set of switches."""
+
+    @abstractmethod
+    def of_rows(self, table: pd.DataFrame) -> Array:
+        """Return it for real rows, with NaN where it is not known."""
 
     @abstractmethod
     def describe(self) -> str:
@@ -64,6 +73,15 @@ class TargetMeasure(Measure):
                 f"The mean of {self.target!r} is not finite. Check the model for overflow."
             )
         return means
+
+    def of_rows(self, table: pd.DataFrame) -> Array:
+        column = match_columns(table.columns, [self.target]).get(self.target)
+        if column is None:
+            raise FairPoolError(f"The data has no column for {self.target!r}. Add it.")
+        with naming_rows(table.index), prefixed(f"variable {self.target!r}"):
+            codes = self._labels.encode(table[column])
+        values = codes if self._label is None else codes == self._labels.position(self._label)
+        return np.where(self._labels.lacking(codes), np.nan, values)
 
     def describe(self) -> str:
         if self._label is None:
@@ -112,6 +130,15 @@ class ScoreMeasure(Measure):
             self._columns = list(named)
         else:
             self._columns = [name for name in observed if name != self.target]
+        pool = self._predictor.pool
+        self.scored_by = "" if pool is None else pool.fingerprint
+        if pool is None:
+            people = worlds.people(next(iter(worlds.experts)), _N_TRIED, self._columns)
+            for doubt in self._predictor.doubts(people[self._columns], labels):
+                raise FairPoolError(doubt)
+
+    def of_rows(self, table: pd.DataFrame) -> Array:
+        return self._scores(table)
 
     def reads(self, expert: Expert) -> list[str]:
         return [name for name in self._columns if name in expert.kernels]

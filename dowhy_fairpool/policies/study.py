@@ -13,7 +13,7 @@ from ..errors import FairPoolError, listing
 from ..experts.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.randomness import REPLICATES, derive_seed
-from ..structure.graphs import PROJECTED, Graph, by_name, first_visible
+from ..structure.graphs import PROJECTED, SMALL_GROUPS, Graph, by_name, first_visible, search
 from .groups import Groups, group_name
 from .outcomes import Measure
 
@@ -83,14 +83,33 @@ class Study:
         for name in by_name({*self.groups.variables, *touched}):
             causes = set(expert.upstream([name]))
             reaching = set(expert.upstream(reads - {name}, [name]))
-            if any(len(each) > 1 and each & causes and each & reaching for each in effects):
+            # A confounded mediator passes on a wrong share of the effect.
+            upstream = set(expert.upstream(reads))
+            mediators = set(search(expert.graph.succ, [name])) & upstream - reads - {name}
+            if any(
+                (len(each) > 1 and each & causes and each & reaching)
+                or (len(each & upstream) > 1 and each & mediators)
+                for each in effects
+            ):
                 confounded.append(name)
         if not confounded:
             return ""
         return (
-            f"a latent common cause of {listing(confounded)} and the outcome was projected out, "
-            "so these figures leave it out and may be biased"
+            f"a latent common cause was projected out between {listing(confounded)} and the "
+            "outcome, so these figures leave it out and may be biased"
         )
+
+    def small_group_note(self, expert: Expert) -> str:
+        """Say where a group had so few training rows that the fit pulls it towards the others."""
+        record, few = expert.graph.graph.get(SMALL_GROUPS, {}), {}
+        for values in (self.groups.group, self.groups.reference):
+            for name, value in values.items():
+                code = expert.domain(name).encode(np.array([value], dtype=object))[0]
+                if (n_rows := dict(record.get(name, ())).get(code)) is not None:
+                    few[f"{name} = {value} ({n_rows})"] = True
+        if not few:
+            return ""
+        return f"too few training rows have {listing(few)}, so the disparity may be far larger"
 
     def record(self) -> dict[str, Any]:
         """Return what a result says about itself in its ``attrs``."""
@@ -100,6 +119,8 @@ class Study:
             "group": group_name(self.groups.group),
             "reference": group_name(self.groups.reference),
             "weights": dict(self.weights),
+            "models": {name: expert.digest for name, expert in self.experts.items()},
+            "scored_by": self.measure.scored_by,
             "n_samples": sum(run.size for run in self.runs),
             "random_state": self.seed,
         }

@@ -16,12 +16,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..audit.estimates import Estimate
 from ..errors import FairPoolError, listing, warn
 from ..experts.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.randomness import derive_seed, portable_permutation
 from ..structure.graphs import by_name
 from .groups import Members
+from .observed import misses
 from .outcomes import ScoreMeasure
 from .people import NOBODY, People, Switched
 from .study import (
@@ -48,7 +50,7 @@ class _Step(NamedTuple):
     weight: float
 
 
-def trace(study: Study) -> pd.DataFrame:
+def trace(study: Study, observed: Estimate | None) -> pd.DataFrame:
     """Return the parts of the disparity, with their errors and notes in ``attrs``."""
     children = by_name({child for each in study.able.values() for child in _children(study, each)})
     if taken := {SHARED_CAUSES, TOTAL} & set(children):
@@ -65,7 +67,8 @@ def trace(study: Study) -> pd.DataFrame:
     parts = parts.astype(float)
     parts.attrs = study.record() | {
         "error": errors.astype(float).to_dict(),
-        "notes": _notes(study, by_run, children),
+        "notes": _notes(study, by_run, children, observed),
+        "observed": None if observed is None else observed._asdict(),
     }
     return parts
 
@@ -144,7 +147,9 @@ def _sampled_steps(movers: Sequence[str], seed: int) -> Iterator[_Step]:
                 yield _Step(child, frozenset(each[:place]), 1 / (2 * _ORDERS_A_RUN))
 
 
-def _notes(study: Study, by_run: dict[str, Array], children: Sequence[str]) -> dict[str, str]:
+def _notes(
+    study: Study, by_run: dict[str, Array], children: Sequence[str], observed: Estimate | None
+) -> dict[str, str]:
     notes = {name: _expert_note(study, each, children) for name, each in study.experts.items()}
     unable = [name for name in study.experts if name not in by_run]
     if unable:
@@ -160,6 +165,15 @@ def _notes(study: Study, by_run: dict[str, Array], children: Sequence[str]) -> d
         for place, line in enumerate([*lines, "the disparity"])
     )
     notes[POOLED] = joined(f"leaves out {listing(unable)}" if unable else "", *disagreements)
+    if observed and (wrong := [n for n, runs in by_run.items() if misses(runs[:, -1], observed)]):
+        found = f"the data has a disparity of {observed.value:.2g} (± {observed.error:.1g})"
+        for name in wrong:
+            notes[name] = joined(notes[name], f"{found}, which this model misses")
+        warn(
+            f"For {listing(map(repr, wrong))}, the total is not the real one: {found}. "
+            "A graph lacks an edge, or a fit misses an effect: see pool.check, "
+            "and from_graph's mechanisms=."
+        )
     return {name: note for name, note in notes.items() if note}
 
 
@@ -177,5 +191,6 @@ def _expert_note(study: Study, expert: Expert, children: Sequence[str]) -> str:
         else "",
         study.measure.note(expert),
         study.confounding_note(expert),
+        study.small_group_note(expert),
         "the orders of the edges were sampled, which the errors count" if is_sampled else "",
     )

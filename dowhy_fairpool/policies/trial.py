@@ -8,6 +8,9 @@ import numpy as np
 
 from ..errors import FairPoolError, warn
 from ..experts.expert import Expert
+from ..learning.outcomes import function_in
+from ..mechanisms.effects import is_of_heaps
+from ..mechanisms.fitted import is_default_fit
 from ..mechanisms.fitting.cleaning import far_limits
 from ..mechanisms.gcm_bridge import is_given
 from ..mechanisms.repair import Function, Repair, call_on_each, meets_condition
@@ -39,6 +42,9 @@ def try_policy(expert: Expert, repaired: Expert, repairs: Sequence[Repair]) -> N
         if repair.change is not None or not repair.natural_parents:
             before, now = today[repair.node], after[repair.node]
             _warn_if_far(expert, repair.node, before, now[now != before])
+        if callable(repair.change):
+            _warn_of_idle_change(repair, today)
+            _warn_of_lost_heaps(expert, repair.node, today[repair.node], after[repair.node])
 
 
 def _covered(repair: Repair, name: str, today: Mapping[str, Array]) -> Array:
@@ -50,9 +56,9 @@ def _covered(repair: Repair, name: str, today: Mapping[str, Array]) -> Array:
 
 
 def _check_repeatable(expert: Expert, name: str, function: Function, codes: Array) -> None:
-    cells = expert.kernels[name].gcm_type.decode(codes[:_REPEATED_CALLS])
+    own, some = expert.kernels[name].gcm_type, codes[:_REPEATED_CALLS]
     with seeded(0):
-        first, second = (list(map(repr, call_on_each(function, name, cells))) for _ in range(2))
+        first, second = (list(map(repr, call_on_each(function, name, own, some))) for _ in range(2))
     if first != second:
         raise FairPoolError(
             f"The policy's function of {name!r} gives different results for the same value. Make "
@@ -71,6 +77,33 @@ def _check_someone_is_covered(expert: Expert, repair: Repair, today: Mapping[str
                 f"value of {name!r}. Give a value that people have or, for a range of numbers, a "
                 "function such as lambda x: x < 30."
             )
+
+
+def _warn_of_idle_change(repair: Repair, today: Mapping[str, Array]) -> None:
+    natural, parents = today[repair.node][:, None], [today[n][:, None] for n in repair.parents]
+    if np.array_equal(repair.changed(natural, parents), natural):
+        warn(
+            f"The policy's function of {repair.node!r} changes it for none of {_TRIAL_PEOPLE:,} "
+            "simulated people. Check the values that it looks for, and where=."
+        )
+
+
+def _warn_of_lost_heaps(expert: Expert, name: str, before: Array, after: Array) -> None:
+    """Warn if people leave a value whose own effect may be a step, or a mark of who is there."""
+    for child in expert.graph.succ[name]:
+        mechanism, place = expert.mechanisms[child], expert.parents[child].index(name)
+        function = function_in(mechanism) if is_default_fit(mechanism) else None
+        for places, effect in function.effects if function else ():
+            if places != (place,) or not is_of_heaps(effect):
+                continue
+            was, now = (np.atleast_2d(effect(x)).any(axis=0) for x in (before, after))
+            if (left := was & ~now).any():
+                warn(
+                    f"Many rows have {name!r} at {before[left][0]:g}, and the fit of "
+                    f"{child!r} gives that value an effect of its own. People whom the policy "
+                    "moves away lose it, so even the sign of a small change may be wrong. Give "
+                    f"from_graph another mechanism for {child!r}, such as boosted trees."
+                )
 
 
 def _warn_if_far(expert: Expert, name: str, today: Array, given: Array) -> None:

@@ -11,10 +11,12 @@ from ..audit.labelled import labelled_rows
 from ..audit.samples import draws_for_a_mean
 from ..calibration.mixer import Mixer
 from ..counterfactuals.worlds import Values
-from ..errors import FairPoolError, no_warnings
+from ..errors import FairPoolError, listing, no_warnings, warn
 from ..learning.learner import Learner, LearningOptions
 from ..learning.rules import check_rules
 from ..learning.training_worlds import Confidence
+from ..mechanisms.repaired import Repaired
+from ..structure.graphs import by_name
 from ..tables.columns import check_table, match_columns
 from ..tables.row_weights import check_population_weight, warn_of_tallies
 from .state import PoolState
@@ -57,6 +59,7 @@ def mixer_for(
         sample_weight=sample_weight,
         population_weight=population_weight,
     )
+    _warn_of_lost_repairs(state)
     return Mixer(samplers, rows, worlds, measure_gaps=measure_gaps, most_with_twins=most_with_twins)
 
 
@@ -89,6 +92,7 @@ def learner_for(
     rows = None
     if data is not None:
         rows = labelled_rows(data, state.panel.target, state.labels, **weights)
+        _warn_of_lost_repairs(state)
         if given:
             columns = match_columns(data.columns, state.panel.variables).values()
             with no_warnings():
@@ -103,3 +107,18 @@ def learner_for(
         only_loss_is_weighted=given == ["sample_weight"],
     )
     return Learner(state.worlds(values), state.voting_rule, state.labels, rows, options)
+
+
+def _warn_of_lost_repairs(state: PoolState) -> None:
+    repaired = {
+        node
+        for expert in state.experts.values()
+        for node in expert.upstream([state.panel.target])
+        if isinstance(expert.mechanisms[node], Repaired)
+    }
+    if repaired:
+        warn(
+            f"A policy has repaired {listing(by_name(repaired))}, but real rows have today's "
+            "outcomes, so a score that is fitted to them learns today's biases. To learn from the "
+            "repaired world, call learn with no data."
+        )

@@ -75,8 +75,12 @@ def disparity_facts(pool: FairPool, parts: pd.DataFrame) -> DisparityFacts:
     )
     pooled = parts[POOLED].to_numpy()
     place = int(np.abs(pooled[:-1]).argmax()) if pooled[:-1].any() else None
+    question = question_of(parts)
+    if (scored_by := parts.attrs.get("scored_by")) is not None:
+        whose = "this pool" if scored_by == pool.fingerprint else "another predictor"
+        question = question._replace(measure=f"{question.measure} from {whose}")
     return DisparityFacts(
-        question=question_of(parts),
+        question=question,
         size=_figure(abs(parts[POOLED][TOTAL]), errors[POOLED][TOTAL]),
         is_lower=bool(parts[POOLED][TOTAL] < 0),
         largest=None if place is None else (table.index[place], table[POOLED].iloc[place]),
@@ -116,11 +120,12 @@ def repaired_in(pool: FairPool) -> list[str]:
 
 def _check_is_of(pool: FairPool, table: pd.DataFrame, option: str) -> None:
     """Refuse figures that the page would credit to the wrong experts."""
-    weights = pool.settings["weights"]
-    if (
-        table.attrs.get("target", pool.target) != pool.target
-        or table.attrs.get("weights", weights) != weights
-    ):
+    own = {
+        "target": pool.target,
+        "weights": pool.settings["weights"],
+        "models": {name: expert.digest for name, expert in pool._state.experts.items()},
+    }
+    if any(table.attrs.get(key, value) != value for key, value in own.items()):
         raise FairPoolError(
             f"{option}= was worked out for another target, other experts or other weights. Work "
             "it out with this pool."

@@ -29,7 +29,7 @@ def audit_for(
     That is of the table's people; failing that, of simulated ones; failing that, none.
     """
     if given is not None:
-        wanted = subject_of(pool.fingerprint, pool._state.panel, table, weights)
+        wanted = subject_of(pool.fingerprint, pool._state.worlds(), table, weights)
         other = given._subject.difference_from(wanted) if given._subject else "something else"
         if not other:
             return given

@@ -79,8 +79,8 @@ def write_report(
         The file to write. An existing one is replaced only once the new page is complete.
     audit : Audit, optional
         An audit of this pool on `df`, to save running one or to show its upper bound. One of
-        another predictor or other rows is not used, with a warning. If the table cannot be
-        audited, simulated people are, with a warning, and the page says so.
+        another predictor, other experts or other rows is not used, with a warning. If the table
+        cannot be audited, simulated people are, with a warning, and the page says so.
     rows : list, optional
         The index labels of people whose values, scores and reasons are to be shown.
     title : str, optional
@@ -185,6 +185,7 @@ def _facts(
         "n_people": weights.sum() if np.ptp(weights) else None,
         "decision": rule,
         "direction": audit and direction(audit, rule.label),
+        "chosen_values": audit and audit._subject and audit._subject.chosen_values,
         "certainty": audit and certainty(audit),
         "scorecard": None if card is None else scorecard_lines(card),
         "scorecard_picture": None if card is None or card.empty else _picture(plot_scorecard, card),

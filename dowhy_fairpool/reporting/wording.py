@@ -28,9 +28,9 @@ def rounded(value: float, error: float = np.nan) -> str:
 
 
 def per_hundred(share: float, n_people: float) -> str:
-    """Write a share of some people as so many in a hundred."""
+    """Write a share of some people as so many in a hundred, to whole ones at the roughest."""
     error = math.sqrt(max(share * (1 - share), 0) / n_people) if n_people else np.nan
-    return rounded(100 * share, 100 * max(error, 0.001))
+    return rounded(100 * share, 100 * float(np.clip(error, 0.001, 0.05)))
 
 
 def merged_reasons(reason: str, experts: Collection[str]) -> list[str]:

@@ -21,6 +21,8 @@ PROJECTED = "fairpool_projected_edges"
 EXCLUSIVE = "fairpool_exclusive_pairs"
 # The graph attribute that lists, by variable, the values that few training rows had, and how few.
 SMALL_GROUPS = "fairpool_small_groups"
+# The graph attribute by which the training rows can be told from new ones. It is not saved.
+TRAINING_ROWS = "fairpool_training_rows"
 # The graph attribute of a learned model that lists each feature whose missing cells it fills, the
 # 0/1 variable that says so, and the encoded value that they get.
 FILLS = "fairpool_fills"
@@ -58,7 +60,7 @@ def bare_copy(graph: Graph) -> Graph:
     copy.graph.update(
         {
             key: graph.graph[key]
-            for key in (PROJECTED, EXCLUSIVE, SMALL_GROUPS, FILLS)
+            for key in (PROJECTED, EXCLUSIVE, SMALL_GROUPS, TRAINING_ROWS, FILLS)
             if key in graph.graph
         }
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import FairPoolError, did_you_mean, listing, rows_named
+from ..errors import FairPoolError, did_you_mean, listing, rows_named, warn
 from ..structure.text import fold
 from .domains import plain
 
@@ -74,3 +74,17 @@ def hint_for_column(name: str, table: pd.DataFrame) -> str:
     if fold(name) in [fold(level) for level in table.index.names if level is not None]:
         return " It is in the index: call reset_index()."
     return did_you_mean(name, table.columns)
+
+
+def is_reordered(first: pd.Index[Any], second: pd.Index[Any]) -> bool:
+    """Return whether two indexes have the same labels in different orders."""
+    return not first.equals(second) and set(first) == set(second)
+
+
+def warn_if_reordered(option: str, given: object, table: pd.DataFrame) -> None:
+    """Warn if a value for each row is read by position, where its index says otherwise."""
+    if isinstance(given, pd.Series | pd.DataFrame) and is_reordered(given.index, table.index):
+        warn(
+            f"{option} has the table's index in another order, and is read by position. To match "
+            f"it by label, pass {option}.loc[table.index]."
+        )

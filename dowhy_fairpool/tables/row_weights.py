@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import FairPoolError, warn
 from ..runtime.arrays import Array, distinct_rows
-from .columns import hint_for_column, match_columns
+from .columns import hint_for_column, match_columns, warn_if_reordered
 
 # A table of tallies has whole weights of this mean or more, and this share of all possible rows.
 _LEAST_MEAN_TALLY, _LEAST_SHARE_OF_CELLS = 3, 0.1
@@ -79,13 +79,5 @@ def _checked(option: str, given: Any, table: pd.DataFrame) -> Array:
         raise refusal(f"the weight of row {table.index[row]} is {weights[row]:g}")
     if not weights.any():
         raise refusal("every weight is 0")
-    if isinstance(given, pd.Series) and _is_reordered(given.index, table.index):
-        warn(
-            f"{option} has the table's index in another order, and is read by position. To match "
-            "it by label, pass weights.loc[table.index]."
-        )
+    warn_if_reordered(option, given, table)
     return weights
-
-
-def _is_reordered(first: pd.Index[Any], second: pd.Index[Any]) -> bool:
-    return not first.equals(second) and set(first) == set(second)

@@ -69,7 +69,8 @@ def test_an_unmodelled_column_raises_no_floor(outside):
     rows = POPULATIONS["linear"].people(3000, 0)
     rows["Z"] = rows.assign(e=np.random.default_rng(0).normal(size=3000)).eval(outside)
     weight = 1e-6 if outside[0] == "M" else 1
-    found = audit(lambda t: t.M - t.A + weight * t.Z, EXACT, rows).summary.iloc[0]
+    with pytest.warns(fp.FairnessWarning, match="reads 'Z', which no expert models"):
+        found = audit(lambda t: t.M - t.A + weight * t.Z, EXACT, rows).summary.iloc[0]
     assert found["rank_gap_floor"] <= 3 * found["rank_gap_floor_error"]
 
 

@@ -113,3 +113,42 @@ def test_estimators_take_weights_and_mixed_labels():
     )
     search.fit(X, y, sensitive_features=X["A"])
     assert (search.predict(X) == y).mean() > 0.6
+
+
+def audit_of(score, rows):
+    return fp.audit_fairness(score, [fp.from_graph(GRAPH, PEOPLE)], rows, **ROLES)
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [PEOPLE["A"] == 1, PEOPLE["X"] / 3, (PEOPLE["X"] > 0.5).map({True: "high", False: "low"})],
+)
+def test_reading_a_copy_that_twins_do_not_change_is_said(copy):
+    with pytest.warns(fp.FairnessWarning, match="reads 'Copy', which no expert models.*with A"):
+        found = audit_of(lambda t: t["C"] + t["Copy"].rank(), PEOPLE.assign(Copy=copy))
+    assert found.summary["note"].item() == "twins keep Copy, which no expert models"
+
+
+def test_other_columns_draw_no_warning_if_they_are_unread_or_alike_in_all_groups():
+    rows = PEOPLE.assign(Copy=PEOPLE["A"], Luck=np.random.default_rng(5).random(len(PEOPLE)))
+    found = audit_of(lambda t: t["X"] + t["Luck"], rows)
+    assert found.summary["note"].item() == "twins keep Luck, which no expert models"
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda t: t["X"].sort_values(),
+        lambda t: t["X"].sort_index(),
+        lambda t: t.groupby(t["C"] > 0)["X"].apply(lambda x: x),
+    ],
+)
+def test_a_predictor_that_reorders_the_rows_is_refused(score):
+    with pytest.raises(fp.FairPoolError, match="in another order"):
+        audit_of(score, PEOPLE.sample(frac=1, random_state=0))
+
+
+def test_an_output_that_is_only_numbered_anew_is_read_by_position():
+    rows = PEOPLE.sample(frac=1, random_state=0)
+    renumbered = audit_of(lambda t: t["X"].reset_index(drop=True), rows)
+    assert renumbered.gaps.equals(audit_of(lambda t: t["X"], rows).gaps)

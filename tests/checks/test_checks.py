@@ -140,3 +140,33 @@ def test_weights_undo_a_dependence_that_sampling_made():
     pool = fp.FairPool([fp.from_graph(GRAPH, rows)], **ROLES)
     assert list(pool.check(rows)["check"]) == ["missing edge"]
     assert pool.check(rows, population_weight="w").empty
+
+
+def test_a_blank_that_a_changed_parent_decides_is_said():
+    generator = np.random.default_rng(0)
+    a, (job, wage, c, y) = generator.integers(0, 2, 600), generator.normal(size=(4, 600))
+    works = job + 0.1 * a > -0.5
+    rows = pd.DataFrame({"A": a, "Works": works * 1, "Wage": np.where(works, wage, np.nan)})
+    rows = rows.assign(C=c, Y=works * (3 + wage) + c + y)
+    expert = fp.from_graph("A -> Works -> Wage; Works, Wage, C -> Y", rows)
+    pool = fp.FairPool([expert], missing="integrate", **ROLES)
+    with pytest.warns(fp.FairnessWarning, match="Wage is missing for 100% .* whose Works is 0"):
+        pool.learn(rows, max_rank_gap=0.02)
+    assert (
+        fp.check_experts([expert], rows.fillna(0), **ROLES).query("check == 'missing cells'").empty
+    )
+
+
+def test_cells_that_are_missing_in_opposite_ways_are_found():
+    blank = (PEOPLE["A"] == 1) == (PEOPLE["C"] > 0)
+    rows = PEOPLE.assign(X=PEOPLE["X"].mask(blank))
+    found = fp.check_experts([fp.from_graph(GRAPH, PEOPLE)], rows, **ROLES).iloc[0]
+    assert (found["variable"], found["check"]) == ("X", "missing cells")
+    assert "among those whose C is" in found["message"]
+
+
+def test_new_rows_do_not_take_the_error_of_fitting_for_a_wrong_model():
+    population = POPULATIONS["group of 10%"]
+    for seed in (201, 205):
+        train, test = population.people(1000, 2 * seed), population.people(1000, 2 * seed + 1)
+        assert fp.check_experts([fp.from_graph(population.graph, train)], test, **ROLES).empty

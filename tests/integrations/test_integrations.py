@@ -45,13 +45,11 @@ def test_the_accessor_returns_a_scored_copy():
 
 def test_estimators_equal_the_pool_and_pair_y_by_position():
     expected = hiring_pool(data=DATA, n_samples=200).predict(X)
-    for y in (
-        DATA["pay"],
-        DATA["pay"].to_numpy(),
-        DATA[["pay"]],
-        DATA["pay"].set_axis(DATA.index[::-1]),
-    ):
+    for y in (DATA["pay"], DATA["pay"].to_numpy(), DATA[["pay"]]):
         np.testing.assert_allclose(clone(regressor()).fit(X, y).predict(X), expected)
+    with pytest.warns(fp.FairnessWarning, match="y has the table's index in another order"):
+        fitted = regressor().fit(X, DATA["pay"].set_axis(DATA.index[::-1]))
+    np.testing.assert_allclose(fitted.predict(X), expected)
 
 
 @pytest.mark.parametrize("labels", [["no", "yes"], [False, True], [7, 3]])

@@ -102,3 +102,26 @@ def test_under_a_budget_being_missing_has_its_own_effect(column):
     scores = pool.learn(rows, max_rank_gap=0.05).predict_proba(rows)[1]
     assert scores[missing].mean() == pytest.approx(rows.Y[missing].mean(), abs=0.03)
     assert pool.learn(rows).predict_proba(rows)[1][missing].mean() > rows.Y[missing].mean() + 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mostly_zero_amount_on_a_small_table_has_true_twins(seed):
+    a, _, c, chance, amount = draws(500, seed)
+
+    def gains(group):
+        return np.where(chance + group > 1.5, np.exp(8 + amount).round(), 0)
+
+    rows = pd.DataFrame({"A": a, "X": gains(a), "Y": c})
+    expert = fp.from_graph("A -> X -> Y", rows)
+    audit = fp.audit_fairness(lambda t: (t["X"] > 0) * 1.0, [expert], rows, **ROLES)
+    true = np.mean((gains(0) > 0) != (gains(1) > 0))
+    assert audit.summary["mean_gap"].item() == pytest.approx(true, abs=0.06)
+
+
+def test_a_target_that_follows_a_rule_leaves_no_ties_at_a_probability_of_one():
+    a, _, c, x, _ = draws(800)
+    rows = pd.DataFrame({"A": a, "C": c, "X": x + a, "Y": (c + x + a > 0.5) * 1})
+    pool = fp.FairPool([fp.from_graph("A -> X; X, C -> Y", rows)], **ROLES)
+    learned = pool.learn(rows, max_rank_gap=0.25, additive=True)
+    assert learned.audit(rows).flips(top=0.1)["selected"].item() == pytest.approx(0.1, abs=0.005)
+    assert (learned.predict(rows) == rows["Y"]).mean() > 0.95

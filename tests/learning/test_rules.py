@@ -236,3 +236,19 @@ def test_refusals(call, message):
     rows = random_table(0, "number", 150)
     with pytest.raises(fp.FairPoolError, match=message):
         call(fp.FairPool([fp.from_graph(GRAPH, rows)], **ROLES), rows)
+
+
+def test_a_classifier_can_name_the_label_that_its_rules_speak_of():
+    rows = POPULATIONS["linear"].people(1000, 0)
+    X, y = rows.drop(columns="Y"), (rows["Y"] > 0).map({True: "approve", False: "deny"})
+    model = fp.FairPoolClassifier(
+        [POPULATIONS["linear"].graph],
+        protected="A",
+        max_rank_gap=0.1,
+        max_rank_bias=0.02,
+        monotone={"M": 1},
+    )
+    with pytest.warns(fp.FairnessWarning, match="M moves the probability of 'deny' the other way"):
+        model.fit(X, y)
+    model.set_params(label="approve").fit(X, y)
+    assert model.predict_proba(X.assign(M=2))[:, 0].mean() > model.predict_proba(X)[:, 0].mean()

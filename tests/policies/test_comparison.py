@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import dowhy_fairpool as fp
@@ -136,3 +137,58 @@ def test_no_share_is_closed_of_no_disparity_and_a_dead_end_is_noted():
 def test_refusals(policies, message):
     with pytest.raises(fp.FairPoolError, match=message):
         fp.compare_policies(pool_of(MEDIATED.format(1, 1)), policies, **ONE_AND_ZERO)
+
+
+def pooled_line(pool, policy):
+    return fp.compare_policies(pool, {"p": policy}, **ONE_AND_ZERO).loc["p", "pooled"]
+
+
+def fitted_pool(column, outcome, size=4000):
+    generator = np.random.default_rng(0)
+    a, (m, noise) = generator.integers(0, 2, size), generator.normal(size=(2, size))
+    rows = pd.DataFrame({"A": a, "M": column(m - a, generator)})
+    rows["Y"] = outcome(rows["M"]) + noise
+    return fp.FairPool([fp.from_graph("A -> M -> Y", rows)], target="Y", protected="A"), rows
+
+
+def test_a_function_gets_text_as_the_table_spelt_it_and_one_that_does_nothing_is_said():
+    pool, rows = fitted_pool(
+        lambda m, _: np.digitize(m, [-1, 0]).astype(str), lambda m: m.astype(int)
+    )
+    line = pooled_line(pool, fp.Policy(change={"M": lambda grade: "1" if grade == "0" else grade}))
+    raised = rows["M"].astype(int).clip(lower=1).groupby(rows["A"]).mean()
+    assert line["disparity"] == pytest.approx(raised[1] - raised[0], abs=0.06)
+    with pytest.warns(fp.FairnessWarning, match="changes it for none"):
+        pooled_line(pool, fp.Policy(change={"M": lambda grade: "1" if grade == "low" else grade}))
+
+
+def test_moving_people_off_a_heap_is_said():
+    pool, _ = fitted_pool(
+        lambda m, generator: np.where(generator.random(len(m)) < 0.5, 40, np.round(42 + 9 * m)),
+        lambda hours: 2 * (hours >= 40),
+    )
+    with pytest.warns(fp.FairnessWarning, match="Many rows have 'M' at 40"):
+        pooled_line(pool, fp.Policy(change={"M": lambda hours: hours + 1}))
+
+
+def test_the_pooled_line_keeps_the_experts_caveats():
+    start = "C = normal(0, 1); A = C + normal(0, 1) > 0; M = normal(0, 1); "
+    pool = pool_of(start + "Y = C + M", start + "Y = C - M")
+    assert "changes who is in the groups" in pooled_line(pool, fp.Policy(change={"C": 0}))["note"]
+    note = pooled_line(pool, fp.Policy(change={"M": lambda m: m + 1}))["note"]
+    assert "disagree on the sign of the gain of A = 1" in note
+
+
+def test_a_repaired_pool_is_not_passed_off_as_todays(tmp_path):
+    pool, rows = fitted_pool(lambda m, _: m, lambda m: m, size=300)
+    model = fp.apply_policy(pool.experts["expert_0"], fp.Policy(change={"Y": lambda y: y / 2}))
+    repaired = fp.FairPool([model], target="Y", protected="A")
+    with pytest.warns(fp.FairnessWarning, match="real rows have today's outcomes"):
+        repaired.learn(rows)
+    with pytest.raises(fp.FairPoolError, match="other experts"):
+        fp.write_report(
+            pool, rows, tmp_path / "r.html", disparity=fp.trace_disparity(repaired, **ONE_AND_ZERO)
+        )
+    parts = fp.trace_disparity(pool, predictor=lambda t: t["M"], **ONE_AND_ZERO)
+    page = fp.write_report(pool, rows, tmp_path / "r.html", disparity=parts).read_text("utf-8")
+    assert "average score from another predictor" in page

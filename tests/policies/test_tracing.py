@@ -202,3 +202,92 @@ def test_a_combination_that_nobody_has_and_an_unknown_label_are_refused():
         pooled(pool, group={"A": 0, "B": 1}, reference={"A": 0, "B": 0})
     with pytest.raises(fp.FairPoolError, match="Did you mean 'yes'"):
         pooled(network_pool(), **WOMEN_HIRED | {"label": "yess"})
+
+
+def penalised_rows(size, n_races, seed=0):
+    """Only those of one small race with A = 1 lose 1."""
+    generator = np.random.default_rng(seed)
+    shares = [0.02, *[0.98 / (n_races - 1)] * (n_races - 1)]
+    race = generator.choice([f"r{i}" for i in range(n_races)], size, p=shares)
+    a, (x, noise) = generator.integers(0, 2, size), generator.normal(size=(2, size))
+    return pd.DataFrame({"A": a, "R": race, "X": x, "Y": x / 3 - a * (race == "r0") + noise})
+
+
+def test_a_penalty_on_one_small_group_is_fitted_or_shown_by_the_data():
+    rows = penalised_rows(10_000, 30)
+    groups = {"group": {"A": 1, "R": "r0"}, "reference": {"A": 0, "R": "r0"}}
+    experts = {
+        "full": fp.from_graph("A, R, X -> Y", rows),
+        "blind": fp.from_graph("A; R, X -> Y", rows),
+    }
+    pool = fp.FairPool(experts, target="Y", protected=["A", "R"])
+    with pytest.warns(fp.FairnessWarning, match="For 'blind', the total is not the real one"):
+        parts = fp.trace_disparity(pool, data=rows, n_samples=2000, **groups)
+    means = rows[rows["R"] == "r0"].groupby("A")["Y"].mean()
+    assert parts.attrs["observed"]["value"] == pytest.approx(means[1] - means[0])
+    assert parts["full"]["total"] == pytest.approx(-1, abs=0.35)
+    assert "which this model misses" in parts.attrs["notes"]["blind"]
+    assert "full" not in parts.attrs["notes"]
+
+
+def test_the_observed_disparity_takes_labels_weights_missing_outcomes_and_scores():
+    rows = hiring(400).assign(w=np.arange(400) % 3)
+    pool = fp.FairPool(
+        [fp.from_graph("sex, hours -> hired", rows)], target="hired", protected="sex"
+    )
+    rows = rows.assign(hired=rows["hired"].mask(rows.index < 50))
+    options = {"group": "F", "reference": "M", "data": rows, "population_weight": "w"}
+
+    def difference(values, known):
+        f, m = (
+            np.average(values[x], weights=rows.w[x])
+            for x in (known & (rows.sex == s) for s in "FM")
+        )
+        return f - m
+
+    of_outcome = fp.trace_disparity(pool, label="yes", **options).attrs["observed"]["value"]
+    assert of_outcome == pytest.approx(difference(rows.hired == "yes", rows.hired.notna()))
+    of_score = fp.trace_disparity(pool, predictor=lambda t: t.hours, **options).attrs["observed"]
+    assert of_score["value"] == pytest.approx(difference(rows.hours, True))
+    for data, message in (
+        (rows[:52], "Only . rows"),
+        (rows[["sex", "w"]], "no column for 'hired'"),
+    ):
+        with pytest.raises(fp.FairPoolError, match=message):
+            fp.trace_disparity(pool, label="yes", **options | {"data": data})
+
+
+def test_a_small_group_and_a_confounded_mediator_are_noted():
+    rows = penalised_rows(1000, 5)
+    pool = fp.FairPool([fp.from_graph("R, X -> Y", rows)], target="Y", protected="R")
+    note = fp.trace_disparity(pool, group="r0", reference="r1").attrs["notes"]["expert_0"]
+    assert f"too few training rows have R = r0 ({(rows['R'] == 'r0').sum()})" in note
+    model = fp.from_graph("A -> X -> Y; A -> Y; X <-> Y", rows)
+    pool = fp.FairPool([model], target="Y", protected="A")
+    assert (
+        "latent common cause" in fp.trace_disparity(pool, **ONE_AND_ZERO).attrs["notes"]["expert_0"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("predictor", "message"),
+    [
+        (lambda t: t["X"].rank(pct=True), "another score among other rows"),
+        (lambda t: t["X"] > t["X"].quantile(0.75), "another score among other rows"),
+        (lambda t: np.column_stack([t["X"] > 0, t["X"] <= 0]) * 1.0, "columns have no names"),
+    ],
+)
+def test_a_predictor_whose_output_would_mislead_is_refused_here_and_said_in_an_audit(
+    predictor, message
+):
+    rows = simulate(
+        equations("A = bernoulli(0.5); X = normal(A, 1); Y = 1 + bernoulli(0.5) + 0 * X"), 300
+    )
+    experts, roles = (
+        [fp.from_graph("A -> X -> Y", rows, categorical="Y")],
+        {"target": "Y", "protected": "A"},
+    )
+    with pytest.raises(fp.FairPoolError, match=message):
+        pooled(fp.FairPool(experts, **roles), predictor=predictor, label=1)
+    with pytest.warns(fp.FairnessWarning, match=message):
+        fp.audit_fairness(predictor, experts, rows, **roles)

@@ -246,3 +246,24 @@ def test_a_cut_off_that_selects_nobody_is_not_called_fair(tmp_path, ruled):
 )
 def test_figures_are_rounded_to_their_error(value, error, text):
     assert rounded(value, error) == text
+
+
+@pytest.mark.filterwarnings("ignore:The data contradicts")
+def test_an_audit_in_other_worlds_is_not_used_and_chosen_values_are_said(tmp_path):
+    unfair, fair = (
+        equations(f"A = bernoulli(0.5); X = {effect} * A + normal(0, 1); Y = X")
+        for effect in (1, 0)
+    )
+    rows, roles = simulate(unfair, 200), {"target": "Y", "protected": "A"}
+    pool = fp.FairPool({"a": unfair, "b": fair}, descendants="adjust", **roles)
+
+    def page(experts, **options):
+        audit = fp.audit_fairness(pool, experts, rows, **roles, **options)
+        return fp.write_report(pool, rows, tmp_path / "r.html", audit=audit).read_text("utf-8")
+
+    own = page({"a": unfair, "b": fair})
+    for experts in ({"b": fair}, {"a": fair, "b": fair}):
+        with pytest.warns(fp.FairnessWarning, match="of other experts' worlds"):
+            assert page(experts) == own
+    assert "Only these values" not in own
+    assert "Only these values were compared: A: 1." in page({"a": unfair, "b": fair}, values=[1])

@@ -118,9 +118,11 @@ def select(
         offered = [block for block in candidates if (type(block), block.parents) not in taken]
         chosen = _passing(merged, distinct, [*offered, *pairs])
         if pairs_from is not None:
-            varying = _varying_effects(merged, distinct, pairs_from)
+            varying, lone = _effects_by_label(merged, distinct, pairs_from)
             covered = {block.parents for block in varying}
             chosen = [*(block for block in chosen if block.parents not in covered), *varying]
+            # Labels may stand out only for want of another term, so they come last.
+            chosen = chosen or lone
         if not chosen:
             break
         columns = (block.columns(distinct.parents) for block in chosen)
@@ -231,11 +233,15 @@ def _finer_interactions(fit: Fit, fine_axes: Mapping[int, Axis]) -> list[Block]:
     return found
 
 
-def _varying_effects(fit: Fit, rows: TrainingRows, choices: Choices) -> list[Block]:
-    """Return the effects that clearly vary over some parent's many labels, the clearest first."""
+def _effects_by_label(
+    fit: Fit, rows: TrainingRows, choices: Choices
+) -> tuple[list[Block], list[Block]]:
+    """Return the effects that vary over some parent's many labels, and those in a few alone."""
     taken = {block.parents for block in fit.blocks if isinstance(block, VaryingEffect)}
-    least = cost(0, rows.size, _SHARE_OF_A_PAIR)
+    # Such an effect is shrunk, so a false one does little harm, and half the evidence is enough.
+    least = cost(0, rows.size, 2 * _SHARE_OF_A_PAIR) / 2
     scores, found = np.ascontiguousarray(fit.scores.T * rows.counts), []
+    lone: dict[tuple[int, ...], Block] = {}
     for parent, axis in choices.every_label.items():
         ((places, _),) = axis.corners(rows.parents[parent])
         labelled = LabelledScores(parent, axis, places, rows.counts, scores, fit.information)
@@ -244,9 +250,14 @@ def _varying_effects(fit: Fit, rows: TrainingRows, choices: Choices) -> list[Blo
             is_new = other != parent and tuple(sorted((parent, other))) not in taken
             if is_new and n_weights <= _MOST_VARYING_WEIGHTS:
                 found.append(labelled.varying_effect(other, coarsest, rows.parents[other]))
+            if other != parent and (
+                block := labelled.lone_effects(other, coarsest, rows.parents[other], least)
+            ):
+                lone[block.parents] = block
     clear = sorted((each for each in found if each and each.gain > least), key=lambda x: x.gain)
     best: list[Block] = list({each.block.parents: each.block for each in clear}.values())
-    return best[::-1][:_MOST_INTERACTIONS_A_ROUND]
+    most = _MOST_INTERACTIONS_A_ROUND
+    return best[::-1][:most], list(lone.values())[:most]
 
 
 def _standardised(axis: Axis, values: Array, counts: Array) -> Array:

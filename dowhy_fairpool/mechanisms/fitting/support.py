@@ -13,6 +13,7 @@ from .blocks import is_constant
 # Fewer rows say too little about what a column cannot hold.
 _LEAST_ROWS = 20
 _MOST_OUTCOMES, _MOST_FRACTIONAL_OUTCOMES, _ROWS_AN_OUTCOME = 128, 20, 5
+_FEW_OUTCOMES = 5
 _HEAP_SHARE, _MOST_HEAPS, _LEAST_IN_BIN = 0.02, 8, 5
 
 
@@ -47,7 +48,7 @@ def find_support(values: Array) -> Support | None:
         return None
     whole = bool((distinct == np.rint(distinct)).all())
     most = _MOST_OUTCOMES if whole else _MOST_FRACTIONAL_OUTCOMES
-    if len(distinct) <= min(most, len(values) / _ROWS_AN_OUTCOME):
+    if len(distinct) <= min(most, len(values) / _ROWS_AN_OUTCOME) and _values_repeat(counts):
         return Support(places, distinct, distinct, True, whole, distinct[0], distinct[-1])
     heaps = counts >= max(_HEAP_SHARE * len(values), _LEAST_IN_BIN)
     # Where a value is only as common as its neighbours, the column is rounded, not heaped.
@@ -67,6 +68,11 @@ def find_support(values: Array) -> Support | None:
     highest = distinct[-1] if lows[-1] == highs[-1] else 1.0 if is_share else np.inf
     bins = (np.searchsorted(starts, np.arange(len(distinct)), side="right") - 1)[places]
     return Support(bins, lows, highs, False, whole, float(lowest), float(highest))
+
+
+def _values_repeat(counts: Array) -> bool:
+    """Return whether most rows outside the commonest value share theirs, as amounts do not."""
+    return len(counts) <= _FEW_OUTCOMES or 2 * (counts == 1).sum() <= counts.sum() - counts.max()
 
 
 def _bin_starts(counts: Array, heaps: Array) -> Array:

@@ -1,0 +1,54 @@
+"""The disparity in real rows, against which the models' can be checked."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..audit.estimates import Estimate, weighted_mean
+from ..errors import FairPoolError, listing, prefixed
+from ..experts.expert import shared_domain
+from ..mechanisms.repair import is_at
+from ..runtime.arrays import Array
+from ..tables.columns import check_table, match_columns, naming_rows
+from ..tables.row_weights import check_population_weight
+from .groups import group_name
+from .study import Study, standard_error
+
+_LEAST_ROWS = 5
+# A model misses the rows' disparity by this many standard errors, and by this share of it.
+_CLEAR_ERRORS, _LEAST_SHARE = 3, 0.1
+
+
+def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any) -> Estimate:
+    """Return the group's mean in some rows less the reference's."""
+    names = study.groups.variables
+    columns = match_columns(check_table(data).columns, names)
+    if absent := [name for name in names if name not in columns]:
+        raise FairPoolError(f"The data has no column for {listing(map(repr, absent))}. Add it.")
+    weights, values = check_population_weight(population_weight, data), study.measure.of_rows(data)
+    means = []
+    for group in (study.groups.group, study.groups.reference):
+        members = ~np.isnan(values) & (weights > 0)
+        for name, value in group.items():
+            domain = shared_domain(study.able, name)
+            with naming_rows(data.index), prefixed(f"variable {name!r}"):
+                code = domain.encode(np.array([value], dtype=object))[0]
+                members &= is_at(domain.encode(data[columns[name]]), code)
+        if members.sum() < _LEAST_ROWS:
+            raise FairPoolError(
+                f"Only {members.sum()} rows of the data have {group_name(group)} and an outcome. "
+                f"Give at least {_LEAST_ROWS}, or leave data= out."
+            )
+        means.append(weighted_mean(values[members], weights[members]))
+    return Estimate(means[0].value - means[1].value, math.hypot(means[0].error, means[1].error))
+
+
+def misses(total_by_run: Array, observed: Estimate) -> bool:
+    """Return whether a model's disparity is clearly not that of the rows."""
+    error = math.hypot(observed.error, float(standard_error(total_by_run)))
+    tolerated = max(_CLEAR_ERRORS * error, _LEAST_SHARE * abs(observed.value))
+    return bool(abs(total_by_run.mean() - observed.value) > tolerated)
