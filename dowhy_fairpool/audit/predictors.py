@@ -155,7 +155,8 @@ class Predictor:
     def _reorders(self, table: pd.DataFrame, returned: pd.Index[Any]) -> bool:
         """Return whether an output's index shows its rows to be in another order."""
         if returned.nlevels > table.index.nlevels:  # A groupby puts its keys first.
-            returned = returned.droplevel(list(range(returned.nlevels - table.index.nlevels)))
+            keys: list[Any] = list(range(returned.nlevels - table.index.nlevels))
+            returned = returned.droplevel(keys)
         if not is_reordered(returned, table.index):
             return False
         if not returned.equals(pd.RangeIndex(len(table))):

@@ -79,10 +79,10 @@ class CheckedRows:
                 codes[name] = np.where(expert.domain(name).lacking(encoded), np.nan, encoded)
         order = shuffled_by_content([*codes.values(), weights], len(table))
         order = order[weights[order] > 0][:_MOST_ROWS]
-        fitted_on = expert.graph.graph.get(TRAINING_ROWS)
-        is_new = fitted_on is not None and not fitted_on.are(codes)
-        # It counts for at most the rows' own error, so that many rows still expose a rough fit.
-        inflation = 1 + min(len(order) / fitted_on.size, 1) if is_new else 1
+        fitted_on, inflation = expert.graph.graph.get(TRAINING_ROWS), 1.0
+        if fitted_on is not None and not fitted_on.are(codes):
+            # It counts for at most the rows' own error, so that many rows still expose a rough fit.
+            inflation += min(len(order) / fitted_on.size, 1)
         weights = weights[order] / weights.max()
         return cls(expert, order, take_rows(codes, order), weights, inflation)
 

@@ -79,24 +79,25 @@ class Study:
         lost: Graph = nx.DiGraph(expert.graph.graph.get(PROJECTED, ()))
         latents, reads = set(lost) - set(expert.kernels), set(self.measure.reads(expert))
         effects = [first_visible(lost.succ, latent, latents) for latent in latents]
-        confounded = []
+        confounded, upstream = [], set(expert.upstream(reads))
         for name in by_name({*self.groups.variables, *touched}):
-            causes = set(expert.upstream([name]))
+            causes, later = set(expert.upstream([name])), set(search(expert.graph.succ, [name]))
             reaching = set(expert.upstream(reads - {name}, [name]))
-            # A confounded mediator passes on a wrong share of the effect.
-            upstream = set(expert.upstream(reads))
-            mediators = set(search(expert.graph.succ, [name])) & upstream - reads - {name}
-            if any(
-                (len(each) > 1 and each & causes and each & reaching)
-                or (len(each & upstream) > 1 and each & mediators)
-                for each in effects
-            ):
-                confounded.append(name)
+            for each in (each for each in effects if len(each) > 1):
+                # Who is in a group tells of its causes. A policy's effect passes only downstream.
+                matters = name in self.groups.variables or each & later
+                is_back_door = matters and each & causes and each & reaching
+                is_of_mediator = len(each & upstream) > 1 and each & later & upstream - reads - {
+                    name
+                }
+                if is_back_door or is_of_mediator:
+                    confounded.append(name)
+                    break
         if not confounded:
             return ""
         return (
-            f"a latent common cause was projected out between {listing(confounded)} and the "
-            "outcome, so these figures leave it out and may be biased"
+            f"a latent common cause of {listing(confounded)} (or its effects) and the outcome was "
+            "projected out, so these figures leave it out and may be biased"
         )
 
     def small_group_note(self, expert: Expert) -> str:

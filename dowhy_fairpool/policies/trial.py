@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import FairPoolError, warn
 from ..experts.expert import Expert
 from ..learning.outcomes import function_in
-from ..mechanisms.effects import is_of_heaps
+from ..mechanisms.effects import Curve, is_of_heaps
 from ..mechanisms.fitted import is_default_fit
 from ..mechanisms.fitting.cleaning import far_limits
 from ..mechanisms.gcm_bridge import is_given
@@ -93,16 +93,20 @@ def _warn_of_lost_heaps(expert: Expert, name: str, before: Array, after: Array) 
     for child in expert.graph.succ[name]:
         mechanism, place = expert.mechanisms[child], expert.parents[child].index(name)
         function = function_in(mechanism) if is_default_fit(mechanism) else None
-        for places, effect in function.effects if function else ():
-            if places != (place,) or not is_of_heaps(effect):
+        effects = function.effects if function else ()
+        own = [e for places, e in effects if places == (place,) and isinstance(e, Curve)]
+        shifts = [np.abs(np.mean(e(after) - e(before), axis=-1)).sum() for e in own]
+        for effect, shift in zip(own, shifts, strict=True):
+            # A heap that gives under half of the shift cannot turn it round.
+            if not is_of_heaps(effect) or 2 * shift <= sum(shifts):
                 continue
             was, now = (np.atleast_2d(effect(x)).any(axis=0) for x in (before, after))
             if (left := was & ~now).any():
                 warn(
-                    f"Many rows have {name!r} at {before[left][0]:g}, and the fit of "
-                    f"{child!r} gives that value an effect of its own. People whom the policy "
-                    "moves away lose it, so even the sign of a small change may be wrong. Give "
-                    f"from_graph another mechanism for {child!r}, such as boosted trees."
+                    f"Many rows have {name!r} at {before[left][0]:g}, and the fit of {child!r} "
+                    "gives that value an effect of its own. People whom the policy moves away "
+                    "lose it, so even the sign of the change may be wrong. Give from_graph "
+                    f"another mechanism for {child!r}, such as boosted trees."
                 )
 
 

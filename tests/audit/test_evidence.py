@@ -125,7 +125,10 @@ def audit_of(score, rows):
 )
 def test_reading_a_copy_that_twins_do_not_change_is_said(copy):
     with pytest.warns(fp.FairnessWarning, match="reads 'Copy', which no expert models.*with A"):
-        found = audit_of(lambda t: t["C"] + t["Copy"].rank(), PEOPLE.assign(Copy=copy))
+        found = audit_of(
+            lambda t: t["C"] + t["Copy"].map(lambda x: len(x) if isinstance(x, str) else x * 1.0),
+            PEOPLE.assign(Copy=copy),
+        )
     assert found.summary["note"].item() == "twins keep Copy, which no expert models"
 
 
