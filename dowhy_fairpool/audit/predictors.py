@@ -129,6 +129,8 @@ class Predictor:
         index = table.index
         try:
             output = self._call(table)
+            has_index = isinstance(output, pd.Series | pd.DataFrame)
+            reorders = has_index and self._reorders(table, output.index)
         except (FairPoolError, FairnessWarning):
             raise
         except Exception as error:  # A user's predictor may raise anything.
@@ -141,7 +143,7 @@ class Predictor:
                 f"The predictor gave shape {np.shape(output)} for {len(index)} rows. Make it "
                 "return one number, label or line of class probabilities for each row."
             )
-        if isinstance(output, pd.Series | pd.DataFrame) and self._reorders(table, output.index):
+        if reorders:
             raise FairPoolError(
                 "The predictor returns the rows in another order than it was given them, as after "
                 "a sort or a groupby. Make it keep their order; twins may repeat an index label."
@@ -162,8 +164,7 @@ class Predictor:
         if not returned.equals(pd.RangeIndex(len(table))):
             return True
         # It is sorted, or only numbered anew. Without the label 0, a new numbering still has one.
-        probed = self._call(table[table.index != 0].iloc[:_ROWS_TO_TRY].copy())
-        return 0 not in probed.index
+        return 0 not in self._call(table[table.index != 0].copy()).index
 
     def _input(self, table: pd.DataFrame) -> pd.DataFrame:
         if self._features is None:

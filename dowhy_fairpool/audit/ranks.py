@@ -11,6 +11,8 @@ from ..runtime.arrays import Array
 from .estimates import NOT_MEASURED, Estimate, error_of_sum
 
 _ROUNDING = 1e-11
+# The usual interval of 1.96 errors must reach past a known bias by this many.
+_USUAL_REACH, _BEYOND_BIAS = 1.96, 1.5
 
 
 class Percentiles:
@@ -85,7 +87,8 @@ class RankChanges:
         """Return the mean rank gap of the rows that have twins.
 
         All rows share one ranking. So a row counts twice in the error: by its own gap, and by the
-        moves of others that pass it.
+        moves of others that pass it. A twin also passes half of its own row, which raises a gap by
+        up to half a rank. Where that outweighs the luck of the rows, the error is widened for it.
         """
         weights = self._weights * audited
         if not weights.any():
@@ -95,7 +98,10 @@ class RankChanges:
         passed[self._percentiles.order] = np.cumsum(self._passing[:0:-1])[::-1] / weights.sum()
         influences = weights / weights.sum() * (self.gaps - mean)
         influences += self._weights / self._weights.sum() * (passed - mean)
-        return Estimate(mean, error_of_sum(influences[self._weights > 0]))
+        own_half = (weights / weights.sum()) @ ((self.gaps > 0) * self._weights) / 2
+        own_half /= self._weights.sum()
+        error = error_of_sum(influences[self._weights > 0])
+        return Estimate(mean, max(error, (float(own_half) + _BEYOND_BIAS * error) / _USUAL_REACH))
 
     def mean_changes(self, audited: Array) -> Array:
         """Return, by protected setting, the mean change of percentile had everyone had it."""

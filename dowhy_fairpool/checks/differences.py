@@ -12,14 +12,14 @@ from scipy import sparse
 from scipy.special import chdtrc, kolmogorov, ndtr
 from scipy.stats import rankdata
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, distinct_rows
 from ..tables.domains import Domain
 
 LEAST_IN_GROUP = 20
 AMONG = "among those whose "
 _MOST_GROUPS = 10
 _LEAST_IN_CELL = 5
-# Cells of two variables are tried for this many variables.
+# Cells of two and of three variables are tried for this many variables.
 _MOST_PAIRED = 5
 _CLEAR = 1e-5
 
@@ -65,7 +65,7 @@ def large_strata(columns: Mapping[str, Array], domains: Mapping[str, Domain]) ->
 
 
 def cells_of(columns: Mapping[str, Array], domains: Mapping[str, Domain]) -> dict[str, Array]:
-    """Return ways to sort rows into many small cells: by each variable, and by some pairs."""
+    """Return ways to sort rows into many small cells: by one variable, two or three."""
 
     def places(name: str, n_bands: int) -> Array:
         codes = columns[name]
@@ -74,9 +74,11 @@ def cells_of(columns: Mapping[str, Array], domains: Mapping[str, Domain]) -> dic
         return np.searchsorted(np.quantile(codes, np.arange(1, n_bands) / n_bands), codes)
 
     cells = {str(name): places(name, 5) for name in columns}
-    coarse = {name: places(name, 3) for name in list(columns)[:_MOST_PAIRED]}
-    for (first, one), (second, other) in combinations(coarse.items(), 2):
-        cells[f"{first} and {second}"] = one * (other.max() + 1) + other
+    for n_together, n_bands in ((2, 3), (3, 2)):
+        coarse = {name: places(name, n_bands) for name in list(columns)[:_MOST_PAIRED]}
+        for names in combinations(coarse, n_together):
+            _, back = distinct_rows([coarse[name] for name in names], len(coarse[names[0]]))
+            cells[" and ".join(map(str, names))] = back
     return cells
 
 

@@ -119,6 +119,19 @@ def test_the_error_is_the_spread_of_the_gap_over_tables(formula):
     assert np.mean([each["rank_gap_error"] for each in found]) == pytest.approx(spread, rel=0.25)
 
 
+def test_the_error_covers_a_gap_of_a_few_ranks():
+    population, model = POPULATIONS["linear"], equations(EXACT)
+
+    def score(rows):
+        return rows["M"] - 1.2 * rows["N"]
+
+    true, covered = population.true_gap(score, size=200_000), 0
+    for seed in range(30):
+        found = fp.audit_fairness(score, [model], population.people(99, seed), **ROLES).summary
+        covered += (abs(found["rank_gap"] - true) <= 1.96 * found["rank_gap_error"]).item()
+    assert covered >= 26
+
+
 @pytest.mark.parametrize("mechanism", [None, LinearRegression(), "stock"])
 def test_the_bound_counts_the_error_of_fitting(mechanism):
     """The score takes out the fitted effect, so its true gap is that effect's error alone."""

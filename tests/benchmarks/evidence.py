@@ -1,7 +1,7 @@
 """How true the fairness figures are, against simulators' own twins.
 
 Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [large] [error]``. Every run has a
-seed of its own, and each simulator gets N runs at each size.
+seed of its own, and each simulator gets N runs at each size. All parts take half an hour.
 """
 
 import argparse
@@ -47,6 +47,7 @@ def run(name, size, seed, with_confidence):
             "sound": population.is_sound,
             "large groups": min(train[list(population.shares)].sum()) >= 50,
             "warned": any(each.category is fp.FairnessWarning for each in caught),
+            "warning": "; ".join(str(each.message)[:70] for each in caught),
             "true": population.true_gap(learned.predict),
             "audited": summary["rank_gap"],
             "floor": summary["rank_gap_floor"],
@@ -66,6 +67,10 @@ def runs(sizes, n_seeds, with_confidence):
     return pd.DataFrame([run(*case, seed, with_confidence) for seed, case in enumerate(cases)])
 
 
+def is_far(table):
+    return (table["true"] > 1.5 * table["audited"]) & (table["true"] > table["audited"] + 0.02)
+
+
 def rates(table):
     return pd.Series(
         {
@@ -77,21 +82,23 @@ def rates(table):
             "R² lost": table["R² lost"].mean(),
             "median lost": table["R² lost"].median(),
             "warned": table["warned"].mean(),
+            "far and silent": (is_far(table) & ~table["warned"]).mean(),
         }
     )
 
 
-def small(n_seeds):
+def small(n_seeds=20):
     table = runs([300, 1000], n_seeds, with_confidence=True)
     counted = table[table["large groups"]]
-    for keys in (["rows", "population"], ["sound", "rows", "budget"], ["sound", "rows"], ["rows"]):
+    for keys in (["rows", "population"], ["sound", "rows"], ["rows"]):
         print(counted.groupby(keys).apply(rates, include_groups=False).round(3), end="\n\n")
+    print("Warnings in sound runs:", *counted.query("sound and warned")["warning"], sep="\n  ")
     print("With a group under 50 rows:", rates(table[~table["large groups"]]).round(3).to_dict())
 
 
-def large(n_seeds):
+def large(n_seeds=6):
     table = runs([20_000], n_seeds, with_confidence=False)
-    far = (table["true"] > 1.5 * table["audited"]) & (table["true"] > table["audited"] + 0.02)
+    far = is_far(table)
     table = table.assign(far=far, silent=far & ~table["warned"])
     columns = ["audited", "floor", "true", "warned", "far", "silent"]
     print(table.groupby("population")[columns].mean().round(3))
@@ -99,7 +106,7 @@ def large(n_seeds):
     print(f"warned, of the sound: {table['warned'][table['sound']].mean():.3f}")
 
 
-def error(n_seeds):
+def error(n_seeds=200):
     """How often the audited gap lies within 1.96 errors of the truth, under the exact model."""
     population, model = POPULATIONS["linear"], fp.from_equations(EQUATIONS)
     for formula in ("M + C", "M + 3 * A", "M - 1.2 * N"):
@@ -108,7 +115,7 @@ def error(n_seeds):
             return rows.eval(formula)
 
         true, covered = population.true_gap(score, size=1_000_000), []
-        for seed in range(30 * n_seeds):
+        for seed in range(n_seeds):
             rows = population.people(1000, seed)
             found = fp.audit_fairness(score, [model], rows, target="Y", protected="A").summary
             covered.append(abs(found["rank_gap"] - true) <= 1.96 * found["rank_gap_error"])
@@ -118,10 +125,11 @@ def error(n_seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["small", "large", "error"])
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int)
     options = parser.parse_args()
     gcm.config.disable_progress_bars()
     pd.set_option("display.width", 200, "display.max_columns", 20)
     with threadpool_limits(1):
         for part in options.parts:
-            {"small": small, "large": large, "error": error}[part](options.seeds)
+            job = {"small": small, "large": large, "error": error}[part]
+            job(options.seeds) if options.seeds else job()

@@ -170,3 +170,11 @@ def test_new_rows_do_not_take_the_error_of_fitting_for_a_wrong_model():
     for seed in (201, 205):
         train, test = population.people(1000, 2 * seed), population.people(1000, 2 * seed + 1)
         assert fp.check_experts([fp.from_graph(population.graph, train)], test, **ROLES).empty
+
+
+def test_an_effect_in_one_corner_of_three_variables_is_found():
+    population = POPULATIONS["corner"]
+    rows = population.people(20_000, 96)
+    found = fp.check_experts([fp.from_graph(population.graph, rows)], rows, **ROLES).iloc[0]
+    assert (found["variable"], found["check"]) == ("M", "unequal noise")
+    assert "alike in C and D and E" in found["message"]
