@@ -297,9 +297,10 @@ class FairPool:
             Rows with the target. With a budget they also need all that an audit needs. Rows with
             missing cells that cannot be used are skipped and counted.
         max_gap : float, optional
-            The largest mean gap allowed in any expert's world, on these rows. Every expert's
-            dropping and adjusting opinions are then mixed. Without it, accuracy alone decides, and
-            a dropping pool keeps its guarantee: it mixes only the dropping opinions.
+            The largest mean gap allowed in any expert's world, on these rows or a random 8,000 of
+            them. Every expert's dropping and adjusting opinions are then mixed. Without it,
+            accuracy alone decides, and a dropping pool keeps its guarantee: it mixes only the
+            dropping opinions.
         values, n_draws
             As in `audit_fairness`.
         sample_weight : array, optional

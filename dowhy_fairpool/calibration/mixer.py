@@ -37,7 +37,7 @@ class Mixer:
         worlds: Worlds,
         *,
         measure_gaps: bool,
-        most_with_twins: int | None = None,
+        most_with_twins: int,
     ) -> None:
         self._samplers, self._rows, self._experts = samplers, rows, list(worlds.experts)
         self._n_skipped = rows.n_skipped
@@ -45,7 +45,7 @@ class Mixer:
         self._weighted_gaps: dict[str, GapFunction] = {}
         names = worlds.names if measure_gaps else []
         #: The positions of the rows whose gaps count.
-        self._with_twins = spread_sample(len(rows.table), most_with_twins or len(rows.table))
+        self._with_twins = spread_sample(len(rows.table), most_with_twins)
         work = len(rows.table) + len(self._with_twins) * len(names)
         with (
             caching_means(),

@@ -21,6 +21,9 @@ from ..tables.columns import check_table, match_columns
 from ..tables.row_weights import check_population_weight, warn_of_tallies
 from .state import PoolState
 
+# More rows make a mean gap hardly surer, and each costs every opinion of its twins.
+_MOST_WITH_TWINS = 8_000
+
 
 def mixer_for(
     state: PoolState,
@@ -31,7 +34,7 @@ def mixer_for(
     n_draws: int,
     sample_weight: Any = None,
     population_weight: Any = None,
-    most_with_twins: int | None = None,
+    most_with_twins: int = _MOST_WITH_TWINS,
 ) -> Mixer:
     """Return the mixer of the opinions that may be used. Without a budget, dropping stays so."""
     if state.operator.pooling != "linear":

@@ -45,7 +45,7 @@ _MOST_MIXED, _MOST_AUDITED, _N_DRAWS = 3_000, 10_000, 2
 # Where a row has several twins, fewer rows are taken, down to so many.
 _LEAST_ROWS = 200
 # A mix's budget is only a way to spread the lines, whose gaps are then measured on the test rows.
-_TWINS_TO_MIX, _LEAST_ROWS_TO_MIX = 1_000, 50
+_TWINS_TO_MIX, _LEAST_ROWS_TO_MIX = 1_000, 25
 
 
 @dataclass

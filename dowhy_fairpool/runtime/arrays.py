@@ -11,21 +11,42 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+# Past these, keys are numbered anew, so that they stay within 64 bits.
+_FEW_CODES, _MOST_KEYS = 1_000, 2**31
+
 
 def take_rows(columns: Mapping[Any, Array], rows: int | slice | Array) -> dict[Any, Array]:
     """Return the same rows of every column."""
     return {key: column[rows] for key, column in columns.items()}
 
 
+def _numbered(column: Array) -> tuple[Array, int]:
+    """Return a number from 0 for each value, and a bound on those numbers."""
+    # Labels and counts number themselves, which saves hashing them.
+    if (
+        column.dtype.kind in "if"
+        and len(column)
+        and column.min() >= 0
+        and column.max() < _FEW_CODES
+    ):
+        whole = column.astype(np.intp)
+        if (whole == column).all():
+            return whole, int(whole.max()) + 1
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    return codes, len(values)
+
+
 def distinct_rows(columns: Sequence[Array], n_rows: int) -> tuple[Array, Array]:
     """Return where each distinct row first stands, and each row's place among those."""
     keys, n_keys = np.zeros(n_rows, dtype=np.int64), 1
     for column in columns:
-        if n_keys == n_rows:
-            break
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        keys, seen = pd.factorize(keys * len(values) + codes)
-        n_keys = len(seen)
+        codes, n_codes = _numbered(column)
+        keys, n_keys = keys * n_codes + codes, n_keys * n_codes
+        if n_keys > _MOST_KEYS or n_codes > _FEW_CODES:
+            keys, seen = pd.factorize(keys)
+            if (n_keys := len(seen)) == n_rows:
+                break
+    keys = pd.factorize(keys)[0]
     # Keys are numbered as they first appear, so a new one raises the running maximum.
     first = np.flatnonzero(np.diff(np.maximum.accumulate(keys), prepend=-1))
     return first, keys

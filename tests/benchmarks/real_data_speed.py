@@ -160,6 +160,8 @@ def evidence():
     )
     adjusting = fp.FairPool(pool.experts, descendants="adjust", **ROLES)
     report_in_tree_fits("audit the test set, adjusting", partial(adjusting.audit, test))
+    adjusting = fp.FairPool(pool.experts, descendants="adjust", **ROLES)
+    report_in_tree_fits("the same with n_draws=2", partial(adjusting.audit, test, n_draws=2))
     report_in_tree_fits("calibrate within 0.025", partial(pool.calibrate, train, max_gap=0.025))
     report_in_tree_fits("frontier", partial(pool.frontier, train, test))
     report_in_tree_fits(

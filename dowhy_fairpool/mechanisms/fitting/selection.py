@@ -247,12 +247,12 @@ def _effects_by_label(
         labelled = LabelledScores(parent, axis, places, rows.counts, scores, fit.information)
         for other, (coarsest, *_) in choices.axes.items():
             n_weights = axis.size * (coarsest.size - 1) * len(scores)
-            is_new = other != parent and tuple(sorted((parent, other))) not in taken
-            if is_new and n_weights <= _MOST_VARYING_WEIGHTS:
-                found.append(labelled.varying_effect(other, coarsest, rows.parents[other]))
-            if other != parent and (
-                block := labelled.lone_effects(other, coarsest, rows.parents[other], least)
-            ):
+            if other == parent or n_weights > _MOST_VARYING_WEIGHTS:
+                continue
+            slopes = labelled.slopes_of(other, coarsest, rows.parents[other])
+            if tuple(sorted((parent, other))) not in taken:
+                found.append(labelled.varying_effect(slopes))
+            if block := labelled.lone_effects(slopes, least):
                 lone[block.parents] = block
     clear = sorted((each for each in found if each and each.gain > least), key=lambda x: x.gain)
     best: list[Block] = list({each.block.parents: each.block for each in clear}.values())

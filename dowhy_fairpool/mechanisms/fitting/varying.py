@@ -27,6 +27,18 @@ class Evidence(NamedTuple):
     gain: float
 
 
+class Slopes(NamedTuple):
+    """Another parent's slopes within each label."""
+
+    parent: int
+    axis: Axis
+    #: By label of the fitted variable, column of the axis, and label.
+    squares: Array
+    precisions: Array
+    #: How many people have each label.
+    people: Array
+
+
 class LabelledScores(NamedTuple):
     """A parent of many labels, beside a fit's scores."""
 
@@ -40,33 +52,33 @@ class LabelledScores(NamedTuple):
     #: What one row tells about a weight, in the fit's own units.
     information: float
 
-    def varying_effect(self, parent: int, axis: Axis, values: Array) -> Evidence | None:
+    def varying_effect(self, slopes: Slopes) -> Evidence | None:
         """Return how well another parent's effect is seen to vary, if it can."""
-        squares, precisions = (each.ravel() for each in self._slopes(axis, values))
+        squares, precisions = slopes.squares.ravel(), slopes.precisions.ravel()
         if not (informed := precisions > 1e-9).any():
             return None
         penalties = precisions[informed].mean() / _SPREADS[:, None]
         gains = (squares / (precisions + penalties) - np.log1p(precisions / penalties)).sum(axis=1)
         penalty = float(penalties[gains.argmax(), 0])
         n_free = float((precisions / (precisions + penalty)).sum() / len(self.scores))
-        sides = sorted([(self.parent, self.axis), (parent, axis)], key=lambda side: side[0])
+        sides = sorted([(self.parent, self.axis), (slopes.parent, slopes.axis)], key=lambda x: x[0])
         (first, first_axis), (second, second_axis) = sides
         block = VaryingEffect(
             (first, second), first_axis, second_axis, penalty * self.information, n_free
         )
         return Evidence(block, float(gains.max()))
 
-    def lone_effects(self, parent: int, axis: Axis, values: Array, least: float) -> Block | None:
+    def lone_effects(self, slopes: Slopes, least: float) -> Block | None:
         """Return free weights for the few labels in which another parent's effect stands out.
 
         Shrinking would flatten those, since the many others do not vary.
         """
         if len(self.scores) > 1:  # A rare label's scores are too skewed to be tested one by one.
             return None
-        squares, precisions = self._slopes(axis, values)
-        gains = (squares / (precisions + 1e-9)).sum(axis=0)[0]
-        cost = least + 2 * math.log(self.axis.size) + 3 * len(squares)
-        stands_out = (gains > cost) & (self._by_label(self.counts) >= _LEAST_ROWS)
+        parent, axis = slopes.parent, slopes.axis
+        gains = (slopes.squares / (slopes.precisions + 1e-6))[0].sum(axis=0)
+        cost = least + 2 * math.log(self.axis.size) + 3 * (axis.size - 1)
+        stands_out = (gains > cost) & (slopes.people >= _LEAST_ROWS)
         if not stands_out.any():
             return None
         own = Axis(places=(np.cumsum(stands_out) * stands_out)[self.axis.places])
@@ -74,17 +86,17 @@ class LabelledScores(NamedTuple):
             return Interaction((self.parent, parent), own, axis)
         return Interaction((parent, self.parent), axis, own)
 
-    def _slopes(self, axis: Axis, values: Array) -> tuple[Array, Array]:
-        """Return squared slopes and their precisions, by column of `axis`, score and label."""
-        slopes, sizes = [], []
-        people = self._by_label(self.counts)
-        for column in axis.columns(values).T[1:]:
-            centred = (
-                column - (self._by_label(self.counts * column) / (people + 1e-300))[self.places]
-            )
-            slopes.append([self._by_label(scores * centred) for scores in self.scores])
-            sizes.append([self._by_label(self.counts * centred**2)] * len(self.scores))
-        return np.array(slopes) ** 2, np.array(sizes)
+    def slopes_of(self, parent: int, axis: Axis, values: Array) -> Slopes:
+        """Return how the scores follow another parent, a label or a line, within each label."""
+        corner, height = axis.corners(values)[-1]
+        shape, cells = (self.axis.size, axis.size), self.places * axis.size + corner
 
-    def _by_label(self, values: Array) -> Array:
-        return np.bincount(self.places, values, self.axis.size)
+        def by_cell(each: Array) -> Array:
+            return np.bincount(cells, each, math.prod(shape)).reshape(shape).T
+
+        people, sums = by_cell(self.counts).sum(axis=0), by_cell(self.counts * height)[1:]
+        means = sums / (people + 1e-300)
+        slopes = [by_cell(x * height)[1:] - means * by_cell(x).sum(axis=0) for x in self.scores]
+        precisions = np.maximum(by_cell(self.counts * height**2)[1:] - means * sums, 0)
+        squares = np.array(slopes) ** 2
+        return Slopes(parent, axis, squares, np.broadcast_to(precisions, squares.shape), people)
