@@ -24,7 +24,7 @@ from ..mechanisms.gumbel import gumbel_pick, posterior_noise
 from ..mechanisms.links import DiscreteLink
 from ..mechanisms.normal import normal_between, normal_mass
 from ..mechanisms.quantiles import ConditionalQuantiles, Position
-from ..runtime.arrays import Array, count_up
+from ..runtime.arrays import Array, count_up, distinct_rows, take_runs
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup
 
@@ -231,15 +231,24 @@ class _Quantile(Recovery):
         return Branches(rows[kept], (link.outcomes[places] + excess[rows])[kept], chances[kept])
 
     def _at_even_ranks(self, at: Position, low: Array, high: Array, excess: Array) -> Branches:
+        # A person's many cases share one interval, whose points are worked out once.
+        first, back = distinct_rows([low, high, at.lines], len(low))
+        counts, points = self._even_points(low[first], high[first], at.lines[first])
+        rows, places = take_runs(counts, back)
+        latent = at.location[rows] + at.spread[rows] * points[places]
+        values = self._quantiles.link(latent) + excess[rows]
+        is_new = np.ones(len(rows), dtype=bool)
+        is_new[1:] = (rows[1:] != rows[:-1]) | (values[1:] != values[:-1])
+        starts = np.flatnonzero(is_new)
+        chances = np.diff(starts, append=len(rows)) / counts[back[rows[starts]]]
+        return Branches(rows[starts], values[starts], chances)
+
+    def _even_points(self, low: Array, high: Array, lines: Array) -> tuple[Array, Array]:
+        """Return how many points each interval gets, and the noise's value at all of them."""
         counts = np.maximum(np.ceil(normal_mass(low, high) * _HEAP_POINTS), 4).astype(np.intp)
         rows, places = count_up(counts)
         noise = normal_between(low[rows], high[rows], (places + 0.5) / counts[rows])
-        latent = at.location[rows] + at.spread[rows] * self._quantiles.shape(at.lines[rows], noise)
-        values = self._quantiles.link(latent) + excess[rows]
-        starts = np.flatnonzero((places == 0) | (np.diff(values, prepend=0) != 0))
-        return Branches(
-            rows[starts], values[starts], np.diff(starts, append=len(rows)) / counts[rows[starts]]
-        )
+        return counts, self._quantiles.shape(lines[rows], noise)
 
 
 def _between(low: Array, high: Array, uniform: Array) -> Array:

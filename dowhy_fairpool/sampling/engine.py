@@ -234,7 +234,7 @@ class ArrayEngine(Engine):
         if np.isfinite(result).all():
             return result
         row = first_row(~np.isfinite(result))
-        # GraphBuilder that row in full meets the variable at fault, which names itself.
+        # Drawing that row in full meets the variable at fault, which names itself.
         with rows_at(lambda _: row):
             self.draws(take_rows(inputs, slice(row, row + 1)), 1)
         raise self.outcome.not_finite(row)
