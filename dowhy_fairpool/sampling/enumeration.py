@@ -125,6 +125,8 @@ class Enumeration:
         self.program = target.program
         #: The variables whose every value is listed.
         self.listed = {step.node for step in steps if most_cases is None}
+        # Set once a tree has grown too large, so that later rows do not start one in vain.
+        self._most_rows: int | None = None
 
     def __call__(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
         """Return means as an `Expectation` does."""
@@ -136,16 +138,19 @@ class Enumeration:
         )
 
     def _in_parts(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array, run: int) -> Array:
-        with suppress(_TooManyCases), np.errstate(all="ignore"):
-            return self._mean(_Tree(inputs, n_rows), bounds, run)
-        halves = over_slices(
+        most_rows = self._most_rows
+        if most_rows is None or n_rows <= most_rows:
+            with suppress(_TooManyCases), np.errstate(all="ignore"):
+                return self._mean(_Tree(inputs, n_rows), bounds, run)
+            most_rows = self._most_rows = (n_rows + 1) // 2
+        parts = over_slices(
             lambda rows: self._in_parts(
                 take_rows(inputs, rows), rows.stop - rows.start, bounds, run
             ),
             n_rows,
-            (n_rows + 1) // 2,
+            most_rows,
         )
-        return np.concatenate([means for _, means in halves], axis=1)
+        return np.concatenate([means for _, means in parts], axis=1)
 
     def _mean(self, tree: _Tree, bounds: Array, run: int) -> Array:
         for step in self._steps:

@@ -135,3 +135,29 @@ def test_a_thinned_tree_is_close_to_the_whole_one_and_blind_to_other_rows(
     monkeypatch.setattr(enumeration, "_MOST_LEAVES", 10**6)
     errors = (thinned.probabilities() - pool().predict_proba(rows)).iloc[:, 1]
     assert 0 < (errors**2).mean() ** 0.5 < min(0.001, 1.5 * thinned.standard_error().mean())
+
+
+@pytest.mark.parametrize("most_leaves", [10, 10**6], ids=["thinned", "whole"])
+def test_a_tree_that_grows_too_large_gives_the_same_scores_in_parts(
+    wide_background, monkeypatch, most_leaves
+):
+    model, rows = wide_background
+
+    def scores():
+        pool = fp.FairPool([model], target="Y", protected="A", descendants="adjust")
+        return pool.predict_proba(rows)
+
+    monkeypatch.setattr(enumeration, "_MOST_LEAVES", most_leaves)
+    at_once = scores()
+    sizes, mean = [], enumeration.Enumeration._mean
+
+    def noting_size(self, tree, bounds, run):
+        sizes.append(tree.sizes[0])
+        return mean(self, tree, bounds, run)
+
+    monkeypatch.setattr(enumeration.Enumeration, "_mean", noting_size)
+    monkeypatch.setattr(enumeration, "_MOST_AT_ONCE", 2_000)
+    np.testing.assert_allclose(scores(), at_once, rtol=0, atol=1e-12)
+    # A size that proved too large is not tried again for every part.
+    assert len(set(sizes)) > 2
+    assert sizes == sorted(sizes, reverse=True)
