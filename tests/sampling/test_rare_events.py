@@ -149,15 +149,17 @@ def test_a_tree_that_grows_too_large_gives_the_same_scores_in_parts(
 
     monkeypatch.setattr(enumeration, "_MOST_LEAVES", most_leaves)
     at_once = scores()
-    sizes, mean = [], enumeration.Enumeration._mean
+    too_large, mean = [], enumeration.Enumeration._mean
 
-    def noting_size(self, tree, bounds, run):
-        sizes.append(tree.sizes[0])
-        return mean(self, tree, bounds, run)
+    def noting_failures(self, tree, bounds, run):
+        try:
+            return mean(self, tree, bounds, run)
+        except enumeration._TooManyCases:
+            too_large.append(tree.sizes[0])
+            raise
 
-    monkeypatch.setattr(enumeration.Enumeration, "_mean", noting_size)
-    monkeypatch.setattr(enumeration, "_MOST_AT_ONCE", 2_000)
+    monkeypatch.setattr(enumeration.Enumeration, "_mean", noting_failures)
+    monkeypatch.setattr(enumeration, "_MOST_AT_ONCE", 500)
     np.testing.assert_allclose(scores(), at_once, rtol=0, atol=1e-12)
-    # A size that proved too large is not tried again for every part.
-    assert len(set(sizes)) > 2
-    assert sizes == sorted(sizes, reverse=True)
+    # So many rows as proved too many are not tried again for every part.
+    assert len(set(too_large)) == len(too_large) > 1
