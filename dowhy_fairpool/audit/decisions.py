@@ -58,12 +58,14 @@ class Moves(NamedTuple):
     #: How many of the scores belong to each row.
     counts: Array
     scores: Array
+    #: The distinct probabilities, and each score's place among them: a large audit keeps millions.
     weights: Array
+    weight_places: Array
 
     def chance(self, crosses: Array) -> Array:
         """Return, for each of the rows, the probability of the scores that cross."""
         owners = np.repeat(np.arange(len(self.rows)), self.counts)
-        return np.bincount(owners, self.weights * crosses, len(self.rows))
+        return np.bincount(owners, self.weights[self.weight_places] * crosses, len(self.rows))
 
 
 @dataclass
@@ -85,13 +87,15 @@ class ScoreMoves:
             moved = np.flatnonzero(reached != own)
             first, back = distinct_rows([cases.rows[moved], reached[moved]], len(moved))
             owners, counts = np.unique(cases.rows[moved[first]], return_counts=True)
-            weights = np.bincount(back, cases.weights[moved]).astype(np.float32)
+            chances = np.bincount(back, cases.weights[moved]).astype(np.float32)
+            places, weights = pd.factorize(chances)
             moves.append(
                 Moves(
-                    twins.rows[owners].astype(np.uint32),
-                    counts.astype(np.uint32),
-                    reached[moved[first]],
-                    weights,
+                    rows=_narrowed(twins.rows[owners]),
+                    counts=_narrowed(counts),
+                    scores=reached[moved[first]],
+                    weights=weights,
+                    weight_places=_narrowed(places),
                 )
             )
 
@@ -117,6 +121,11 @@ class ScoreMoves:
             {"selected": selected, "would_gain": flips * ~selected, "would_lose": flips * selected}
         )
         return float(cut + offset if rule.threshold is None else rule.threshold), table
+
+
+def _narrowed(counts: Array) -> Array:
+    """Return whole numbers from 0 in the smallest type that holds them."""
+    return counts.astype(np.min_scalar_type(counts.max(initial=0)))
 
 
 def _last_selected(
