@@ -27,6 +27,8 @@ _LEAST_ROWS_FOR_TREES, _MOST_TREE_LABELS = 500, 250
 # Past this many numbers each gets only a line. The first few also get products.
 _MOST_BENT, _MOST_MULTIPLIED = 20, 6
 _PENALTIES = np.array([1.0, 10.0, 100.0, 1e3, 1e5])
+# Where the graph says that nothing foretells the group, a row is this weak a sign that it does.
+_UNCONFOUNDED_WEIGHT = 0.01
 
 
 class Covariate(NamedTuple):
@@ -128,10 +130,12 @@ def _ridge(design: Array, values: Array, weights: Array, train: Array) -> Array:
 
 def _group_chances(rows: Comparison, design: Array, train: Array) -> Array:
     """Return, for the rows outside `train`, each group's share among like people."""
-    model = LogisticRegression(C=1.0 if rows.confounded else 0.01, tol=1e-3)
+    # Lighter rows strengthen the penalty, whose own argument differs between scikit-learn versions.
+    weights = rows.weights[train] * (1.0 if rows.confounded else _UNCONFOUNDED_WEIGHT)
+    model = LogisticRegression(tol=1e-3)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        model.fit(design[train], rows.groups[train], rows.weights[train])
+        model.fit(design[train], rows.groups[train], weights)
     return np.asarray(np.maximum(model.predict_proba(design[~train]), 1e-9))
 
 

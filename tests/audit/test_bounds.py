@@ -36,6 +36,11 @@ def test_the_default_fit_follows_many_labels_and_small_effects(name, formula):
     assert 0.5 * true < found["rank_gap_floor"] < true + 3 * found["rank_gap_floor_error"]
 
 
+@pytest.mark.filterwarnings("error")
+def test_measuring_a_floor_lets_no_library_warn():
+    assert summary_of(lambda t: t["M"], POPULATIONS["linear"].graph, TRAIN)["rank_gap_floor"] > 0
+
+
 def test_a_floor_above_the_gap_is_said_by_the_audit_the_check_and_the_report(tmp_path):
     population = POPULATIONS["three-way"]
     rows = population.people(2000, 0)
