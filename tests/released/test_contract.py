@@ -189,6 +189,19 @@ def test_saved_format_2(name):
         )
 
 
+MORE_SAVED_2 = json.loads((HERE / "pools_2_more" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", MORE_SAVED_2)
+def test_further_kinds_of_pool_saved_by_version_0_3(name):
+    pool, expected = fp.load_pool(HERE / "pools_2_more" / f"{name}.fairpool"), MORE_SAVED_2[name]
+    assert pool.fingerprint == expected["fingerprint"]
+    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
+        np.testing.assert_allclose(
+            found, expected["results"][what], rtol=1e-12, atol=1e-9, err_msg=what
+        )
+
+
 def test_decision_tables_keep_their_columns_in_order():
     pool = pool_of(
         "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = X + C", n_samples=100
@@ -230,3 +243,37 @@ def test_results_of_version_0_2_keep_their_other_columns_and_their_index_names()
     assert audit.values == {"a": {"A": [0, 1]}}
     assert audit.summary.index.name == audit.flips().index.name == "expert"
     assert audit.flips(by_group=True).index.names == ["expert", "protected", "value"]
+
+
+def test_results_of_version_0_3_keep_their_columns_in_order():
+    text = "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = X + C"
+    pool = pool_of(text, n_samples=100)
+    rows = simulate(pool.experts["a"], 100)
+    audit, learned = pool.audit(rows), pool.learn(rows, additive=True)
+    groups = {"group": {"A": 0}, "reference": {"A": 1}, "n_samples": 200}
+    blind = fp.Policy(treat_as={"X": {"A": 1}})
+    tables = [
+        (
+            audit.summary.iloc[:, 8:],
+            "rank_gap_floor rank_gap_floor_error rank_gap_upper rank_bias favours label floor_note",
+        ),
+        (audit.flips().iloc[:, 3:], "selected_flip_rate"),
+        (audit.flips(by_group=True).iloc[:, 4:], "impact_ratio"),
+        (audit.flips(by_row=True), "selected a"),
+        (
+            learned.learning.gaps.iloc[:, 6:],
+            "rank_bias rank_gap_upper rank_gap_floor rank_gap_floor_error",
+        ),
+        (learned.scorecard(), "feature value points"),
+        (fp.trace_disparity(pool, **groups), "a pooled"),
+        (
+            fp.compare_policies(pool, {"blind": blind}, **groups),
+            "group reference disparity closed error note",
+        ),
+    ]
+    for result, columns in tables:
+        assert list(result.columns[: len(columns.split())]) == columns.split()
+    assert (blind.treat_as, dict(blind.change), dict(blind.where)) == ({"X": {"A": 1}}, {}, {})
+    assert (learned.learning.monotone, learned.learning.additive) == ({}, True)
+    assert (learned.learning.label, learned.learning.note) == (None, "")
+    assert "exclude" in pool.settings

@@ -116,6 +116,42 @@ def sample_pools():
     }
 
 
+def further_pools():
+    """Return pools whose scores rest on one path of the engine, or of the learner, each."""
+    data, options = training_rows(), {"protected": "A", "n_samples": 100}
+    data["S"] = np.exp(10 + data["Y"] / 3)
+    expert = fp.from_graph("A, C -> X; A -> N, L, O; C, X, N, L, O -> Y, Z, S", data)
+    gappy = data.assign(C=data["C"].mask(data.index % 8 == 0), X=data["X"].mask(data.index < 9))
+    gappy_rows = ROWS.assign(C=[None, 0.0, 1.0], X=[0.0, None, 0.7])
+    # With the number C protected, adjusting sums over a few points that stand for all its values.
+    by_number = fp.from_graph("C -> X; C, X, L -> Z", data)
+    adjusting = {"descendants": "adjust", "n_samples": 1000}
+    repaired = fp.apply_policy(expert, fp.Policy(treat_as={"N": {"A": "m"}}, where={"A": "f"}))
+    return {
+        "adjusting_for_a_number": (
+            fp.FairPool([by_number], target="Z", protected="C", **adjusting),
+            ROWS,
+        ),
+        "adjusting_for_two": (
+            fp.FairPool([expert], target="Z", protected=["A", "C"], **adjusting),
+            ROWS,
+        ),
+        "learned_amount": (
+            fp.FairPool([expert], target="S", missing="integrate", **options).learn(
+                gappy, max_rank_gap=0.08, confidence=0.8
+            ),
+            gappy_rows,
+        ),
+        "learned_from_few_values": (
+            fp.FairPool([fp.from_graph("A -> O; O, L -> Z", data)], target="Z", **options).learn(
+                data, max_rank_gap=0.2, max_rank_bias=0.2, label="no"
+            ),
+            ROWS,
+        ),
+        "repaired_for_some": (fp.FairPool([repaired], target="Y", exclude="L", **options), ROWS),
+    }
+
+
 def foreign_experts():
     """Return an expert whom a file cannot hold, made of nothing that a later fit could change."""
     line = gcm.ml.create_linear_regressor_with_given_parameters(np.array([2.0, 1.0]))
@@ -140,7 +176,7 @@ def results_of(pool, rows):
 if __name__ == "__main__":
     folder, expected = Path(sys.argv[1]), {}
     folder.mkdir()
-    for name, (pool, rows) in sample_pools().items():
+    for name, (pool, rows) in (sample_pools() | further_pools()).items():
         if name not in (sys.argv[2:] or [name]):
             continue
         pool.save(folder / f"{name}.fairpool")
