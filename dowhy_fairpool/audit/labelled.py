@@ -22,6 +22,19 @@ from ..tables.domains import UNSEEN, Domain
 from ..tables.row_weights import check_population_weight, check_sample_weight, with_mean_one
 
 
+class People(NamedTuple):
+    """Rows that would be scored, whether or not their outcome is known. Gaps cover them all."""
+
+    table: pd.DataFrame
+    #: Each row's weight in a loss, and how many people it stands for.
+    weights: Array
+    population: Array
+
+    def take(self, rows: Array | slice) -> People:
+        """Return some of the rows."""
+        return People(self.table.iloc[rows], self.weights[rows], self.population[rows])
+
+
 class Labelled(NamedTuple):
     """Rows, their encoded target, and their weights."""
 
@@ -32,6 +45,8 @@ class Labelled(NamedTuple):
     weights: Array
     population: Array
     n_skipped: int
+    #: These rows, and those that have no outcome or no weight in the loss.
+    everyone: People
 
     @property
     def outcome(self) -> Array:
@@ -84,20 +99,27 @@ def labelled_rows(
         wrong = (codes == UNSEEN) & (labels.labels is not None) | np.isnan(codes).all()
         for row in np.flatnonzero(wrong):
             raise RowError(f"{labels.complaint(data[column].iloc[row])} Give labelled rows.", row)
-    usable = ~np.isnan(codes) & ~has_missing(data, needed)
+    is_scored = ~has_missing(data, needed)
+    usable = is_scored & ~np.isnan(codes)
     if not usable.any():
         raise FairPoolError(
             "Every row has a missing cell or an unknown label. Fill them in, or pass "
             "missing='integrate'."
         )
-    if skipped := int((~usable).sum()):
+    if n_incomplete := int((~is_scored).sum()):
         warn(
-            f"{skipped:,} of {len(data):,} rows have a missing cell or an unknown label, and are "
-            "skipped."
+            f"{n_incomplete:,} of {len(data):,} rows have a missing cell or an unknown label, and "
+            "are skipped."
         )
-    return Labelled(data, codes, labels, with_mean_one(weights), population, skipped).take(
-        usable & (weights > 0)
-    )
+    if n_unknown := int((is_scored & ~usable).sum()):
+        warn(
+            f"{n_unknown:,} of {len(data):,} rows have no {target!r}. They count in gaps, but are "
+            "skipped in fitting and in accuracy. Check that the others stand for everyone."
+        )
+    weights = with_mean_one(weights)
+    everyone = People(data, weights, population).take(is_scored & (population > 0))
+    rows = Labelled(data, codes, labels, weights, population, n_incomplete + n_unknown, everyone)
+    return rows.take(usable & (weights > 0))
 
 
 def warn_that_weights_break(figure: str, reached: float) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,9 +45,10 @@ class Mixer:
         # By world, the gap if the loss's weights were those of the population.
         self._weighted_gaps: dict[str, GapFunction] = {}
         names = worlds.names if measure_gaps else []
-        #: The positions of the rows whose gaps count.
-        self._with_twins = spread_sample(len(rows.table), most_with_twins)
-        work = len(rows.table) + len(self._with_twins) * len(names)
+        everyone = rows.everyone
+        #: The people whose gaps count.
+        self._with_twins = everyone.take(spread_sample(len(everyone.table), most_with_twins))
+        work = len(rows.table) + len(self._with_twins.table) * len(names)
         with (
             caching_means(),
             warning_once(),
@@ -55,7 +57,11 @@ class Mixer:
             self._factual = self.opinions(rows.table)
             advance(len(rows.table))
             self._gaps = {name: self._gap_function(worlds, name, advance) for name in names}
-            warn_of_misfit(worlds, names, rows.table, rows.population)
+            warn_of_misfit(worlds, names, everyone.table, everyone.population)
+
+    @cached_property
+    def _factual_with_twins(self) -> Array:
+        return self.opinions(self._with_twins.table)
 
     def opinions(self, table: pd.DataFrame) -> Array:
         """Return the opinions of some rows, with shape ``(rows, labels or 1, opinions)``."""
@@ -107,7 +113,7 @@ class Mixer:
     def _gap_function(
         self, worlds: Worlds, name: str, advance: Callable[[float], Any]
     ) -> GapFunction:
-        some, factual = self._rows.take(self._with_twins), self._factual[self._with_twins]
+        some, factual = self._with_twins, self._factual_with_twins
         table, changes, places, weights, rows = some.table, [], [], [], []
         n_twins = n_rows = 0
         sample = real_sample(worlds, name, table, some.population, skip="unknown")
@@ -137,6 +143,6 @@ class Mixer:
             people = np.concatenate(weights) * by_row[np.concatenate(rows)]
             return GapFunction(with_zeros, np.concatenate(places), people / people.sum())
 
-        if np.ptp(self._rows.weights) and not np.ptp(self._rows.population):
+        if np.ptp(some.weights) and not np.ptp(some.population):
             self._weighted_gaps[name] = gap_function(some.weights)
         return gap_function(some.population)

@@ -114,13 +114,16 @@ def check_experts(
 
 def warn_of_misfit(
     worlds: Worlds, names: Iterable[str], table: pd.DataFrame, weights: Array
-) -> None:
-    """Warn, once for all these worlds, of the findings that bear on what a predictor reads."""
+) -> str:
+    """Warn, once for all these worlds, of the findings that bear on what a predictor reads.
+
+    Return the same as a short note, or nothing.
+    """
     if len(table) < 2 * LEAST_IN_GROUP:
-        return
+        return ""
     by_world = {name: found for name in names if (found := _misfits(worlds, name, table, weights))}
     if not by_world:
-        return
+        return ""
     places = "; of ".join(
         f"{name!r} in {listing(dict.fromkeys(finding.variable for finding in found))}"
         for name, found in by_world.items()
@@ -131,6 +134,8 @@ def warn_of_misfit(
         f"The data contradicts the twins of {places}, so gaps there may be wrong. "
         f"{whose}{largest.message} check_experts lists all findings."
     )
+    checks = dict.fromkeys(finding.check for found in by_world.values() for finding in found)
+    return f"the data contradicts the twins of {places} ({listing(checks)}), so gaps may be larger"
 
 
 def _misfits(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> list[Finding]:
@@ -188,15 +193,26 @@ def _check_graph(rows: CheckedRows, panel: Panel, relevant: Collection[str]) -> 
                 "in it.",
             )
             continue
-        for node in (name for name in observed if name in relevant):
-            yield from unequally_missing(rows, node, protected, least=0)
-            if node in unaffected:
-                yield from missing_edge(rows, graph, node, protected, unaffected)
-    # A parent may decide a blank, as having no job does for a wage.
-    changed = affected.intersection(observed) - set(panel.resolving)
+        for node in (name for name in unaffected if name in relevant):
+            yield from missing_edge(rows, graph, node, protected, unaffected)
+    yield from missing_cell_findings(rows, panel, relevant)
+
+
+def missing_cell_findings(
+    rows: CheckedRows, panel: Panel, relevant: Collection[str]
+) -> Iterator[Finding]:
+    """Yield a finding, of any size, on whether missing cells follow what twins change."""
+    expert = rows.expert
+    observed = [name for name in rows.codes if name not in (panel.target, *panel.protected)]
+    affected = search(panel.children_with_latents[expert.name], panel.protected, panel.resolving)
+    with_groups = [name for name in panel.protected if _has_two_groups(rows, name)]
     for node in (name for name in observed if name in relevant):
-        for parent in (name for name in expert.parents[node] if name in changed):
-            yield from unequally_missing(rows, node, parent, least=_DECIDED_BY_A_PARENT)
+        for protected in with_groups:
+            yield from unequally_missing(rows, node, protected, least=0)
+        # A parent may decide a blank, as having no job does for a wage.
+        for parent in expert.parents[node]:
+            if parent in observed and parent in affected:
+                yield from unequally_missing(rows, node, parent, least=_DECIDED_BY_A_PARENT)
 
 
 def _has_two_groups(rows: CheckedRows, protected: str) -> bool:

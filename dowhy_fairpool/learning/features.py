@@ -5,7 +5,7 @@ A missing cell can be read in two columns: a stand-in value, and a *flag* that s
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 from ..audit.labelled import Labelled
-from ..errors import FairPoolError, listing, prefixed
+from ..errors import FairPoolError, listing, no_warnings, prefixed
 from ..mechanisms.fitting.cleaning import complete_rows, without_strays
 from ..runtime.arrays import Array
 from ..tables.columns import hint_for_column, match_columns, naming_rows
@@ -25,6 +25,8 @@ _FLAG = Domain((0, 1))
 #: With this many missing cells, being missing gets an effect of its own.
 LEAST_MISSING = 20
 _LEAST_ROWS = 10
+#: Fewer complete rows than this share cannot stand for all.
+LEAST_COMPLETE_SHARE = 1 / 3
 # Past this skewness or excess kurtosis, a few rows decide a squared error.
 _MOST_SKEW, _MOST_KURTOSIS = 1.5, 6
 
@@ -78,18 +80,42 @@ class Features:
             cells[name] = np.where(cells[fill.flag], fill.value, cells[name])
         return [cells[name] for name in self.columns]
 
-    def with_fills(self, table: pd.DataFrame, *, own_effects: bool, least: int) -> Features:
-        """Return the features with a fill for each that has at least so many missing cells."""
-        fills, taken = {}, set(self.domains)
+    def complete_in(self, table: pd.DataFrame) -> Array:
+        """Return which rows have a value or a fill in every column."""
+        return _has_no_nan(self.read(table), len(table))
+
+    def missing_in(self, table: pd.DataFrame, least: int) -> set[str]:
+        """Return the variables that have at least so many missing cells."""
+        return {name for name, codes in self.cells(table).items() if np.isnan(codes).sum() >= least}
+
+    def with_fills(
+        self, table: pd.DataFrame, filled: Collection[str], with_effects: Collection[str]
+    ) -> Features:
+        """Return the features with a fill for some, of which some have an effect of their own."""
+        fills = {}
         for name, codes in self.cells(table).items():
             known = codes[~np.isnan(codes)]
-            if (n_missing := len(codes) - len(known)) < least or not len(known):
+            if name not in filled or not len(known):
                 continue
-            is_label = self.domains[name].labels is not None
-            typical = pd.Series(known).mode()[0] if is_label else np.sort(known)[len(known) // 2]
-            flag = _new_name(f"{name} is missing", taken)
-            fills[name] = Fill(flag, float(typical), own_effects and n_missing >= LEAST_MISSING)
+            order = self.domains[name].order if self.domains[name].size else None
+            if order is None:
+                typical = np.sort(known)[len(known) // 2]
+            else:
+                typical = order[
+                    np.bincount(known.astype(np.intp), None, len(order))[order].argmax()
+                ]
+            flag = _new_name(f"{name} is missing", self.domains)
+            fills[name] = Fill(flag, float(typical), name in with_effects)
         return replace(self, fills=fills)
+
+    def behind(self, places: Collection[int]) -> Features:
+        """Return the features that have a column, or a flag, at one of some places."""
+        columns = {name for place, name in enumerate(self.columns) if place in places}
+        columns |= {name for name, fill in self.fills.items() if fill.flag in columns}
+        return Features(
+            {name: domain for name, domain in self.domains.items() if name in columns},
+            {name: fill for name, fill in self.fills.items() if name in columns},
+        )
 
 
 class Examples(NamedTuple):
@@ -100,8 +126,13 @@ class Examples(NamedTuple):
     values: Array
     labels: Domain
     weights: Array
-    #: Each one's position among the labelled rows.
-    rows: Array
+
+    def with_columns(self, places: Sequence[int]) -> Examples:
+        """Return the same rows with only some columns."""
+        return self._replace(
+            columns=[self.columns[place] for place in places],
+            domains=[self.domains[place] for place in places],
+        )
 
     def for_ranking(self) -> Examples:
         """Return them with a long-tailed target as normal scores, which rank people as it does."""
@@ -117,17 +148,40 @@ class Examples(NamedTuple):
 
 
 def examples_from(rows: Labelled, features: Features) -> Examples:
-    """Return labelled rows as columns, cleaned as the default fit cleans them."""
-    cells, names = features.cells(rows.table), list(features.columns)
+    """Return labelled rows as columns to fit on, cleaned as the default fit cleans them."""
+    flagged = [name for name, fill in features.fills.items() if fill.has_own_effect]
+    columns = _cleaned_columns(rows.table, features, flagged)
+    kept, columns = complete_rows(rows.codes, rows.labels, columns, [*features.columns.values()])
+    return _examples(rows, features, columns, kept)
+
+
+def examples_as_scored(rows: Labelled, features: Features) -> Examples:
+    """Return labelled rows as a score reads them, but for those with a stray or a drawn cell."""
+    with no_warnings():
+        columns = _cleaned_columns(rows.table, features, features.fills)
+    complete = _has_no_nan(columns, len(rows.codes))
+    # Where few rows are complete, those that were filled in to fit on must serve.
+    if complete.mean() < LEAST_COMPLETE_SHARE:
+        return examples_from(rows, features)
+    return _examples(rows, features, columns, complete)
+
+
+def _cleaned_columns(
+    table: pd.DataFrame, features: Features, flagged: Collection[str]
+) -> list[Array]:
+    """Return columns with NaN for a stray value and for a missing cell that is not flagged."""
+    cells = features.cells(table)
     for name, domain in features.domains.items():
         missing = np.isnan(cells[name])
         if domain.labels is None:
-            cells[name] = without_strays(cells[name], name, rows.table.index)
+            cells[name] = without_strays(cells[name], name, table.index)
         if fill := features.fills.get(name):
-            cells[fill.flag] = (missing & fill.has_own_effect) * 1.0
+            cells[fill.flag] = (missing & (name in flagged)) * 1.0
             cells[name] = np.where(cells[fill.flag], fill.value, cells[name])
-    domains = list(features.columns.values())
-    kept, columns = complete_rows(rows.codes, rows.labels, [cells[n] for n in names], domains)
+    return [cells[name] for name in features.columns]
+
+
+def _examples(rows: Labelled, features: Features, columns: list[Array], kept: Array) -> Examples:
     if kept.sum() < _LEAST_ROWS:
         raise FairPoolError(
             f"Only {kept.sum()} rows are complete enough to learn from. Give at least "
@@ -135,12 +189,15 @@ def examples_from(rows: Labelled, features: Features) -> Examples:
         )
     return Examples(
         columns=[column[kept] for column in columns],
-        domains=domains,
+        domains=list(features.columns.values()),
         values=rows.codes[kept],
         labels=rows.labels,
         weights=rows.weights[kept],
-        rows=np.flatnonzero(kept),
     )
+
+
+def _has_no_nan(columns: Sequence[Array], n_rows: int) -> Array:
+    return np.asarray(~np.isnan([np.zeros(n_rows), *columns]).any(axis=0))
 
 
 def _new_name(name: str, taken: Collection[str]) -> str:

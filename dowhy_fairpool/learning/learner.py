@@ -2,27 +2,27 @@
 
 1. `readable` says which variables may be read, `features` reads them, and `terms` shapes the score.
 2. `training_worlds` makes twins: some to fit against, and others to measure on.
-3. `problem` searches for the least loss whose measured gaps are within the budget.
-4. If that is no better than the exactly fair score, the exactly fair score is the result.
-5. `evidence` looks for signs that the gaps are larger than they were measured to be.
-6. `assembly` makes the result a model that a pool can score with.
+3. `problem` finds scores whose measured gaps are within the budget. `calibration` finishes them.
+4. `assembly` makes each a model that a pool can score with, and `self_check` questions that pool.
+5. The most accurate that passes is the result, if it beats the exactly fair score. Else that is.
+6. `evidence` looks for signs that the gaps are larger than they were measured to be.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..audit.labelled import Labelled, labelled_rows
+from ..audit.labelled import Labelled, labelled_rows, spread_sample
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, no_warnings, warn, warning_once
+from ..errors import FairPoolError, listing, no_warnings, warn, warning_once
 from ..experts.expert import Expert, shared_domain
-from ..mechanisms.fitted import fit_default
 from ..runtime.arrays import Array
 from ..runtime.blas import one_blas_thread
 from ..runtime.progress import progress
@@ -30,24 +30,38 @@ from ..runtime.randomness import derive_seed
 from ..structure.removal import Descendants
 from ..structure.rules import VotingRule
 from ..tables.domains import Domain
-from .assembly import frequencies_of, learned_expert
+from .accuracy import is_worth_the_guarantee, share_of_gain
+from .assembly import Fitted, exactly_fair_scores, fitted_score
 from .budget import Budget
 from .directions import flattened_by_the_rules, turned_by_the_budget
-from .evidence import Evidence
-from .features import LEAST_MISSING, Examples, Features, examples_from
-from .outcomes import function_in, predictions_of
-from .problem import Problem, Reached, errors_of, most_accurate_model
-from .readable import readable_protected, readable_variables
+from .evidence import Witness, warn_if_weights_break
+from .features import (
+    LEAST_COMPLETE_SHARE,
+    LEAST_MISSING,
+    Examples,
+    Features,
+    examples_as_scored,
+    examples_from,
+)
+from .problem import Problem, Reached
+from .readable import disputed_causes, readable_protected, readable_variables
 from .result import GUARANTEED_GAPS, Learning
 from .rules import NO_RULES, Rules
+from .self_check import faults_of
 from .terms import choose_terms
-from .training_worlds import Confidence, People, TrainingWorlds
+from .training_worlds import Confidence, TrainingWorlds
 
 _N_SIMULATED = 40_000
-# The guarantee is given up for this share of the exactly fair score's error, or a clear gain.
-_WORTH_THE_GUARANTEE = 0.02
-# Scores that keep less of their spread than this are no longer calibrated.
+# Scores that keep less of their spread than this are far from calibrated.
 _LEAST_SPREAD = 0.9
+# So many finished scores are checked at most, each on at most so many rows.
+_MOST_CHECKED = 10
+_MOST_CHECKED_ROWS = 20_000
+# A budget costs nearly all the accuracy if it keeps under this share of the gain over a constant.
+_LEAST_GAIN_KEPT = 0.15
+
+#: Gives what the pool of a learned model predicts for a table: means, or each label's probability.
+Predict = Callable[[Expert, pd.DataFrame], Array]
 
 
 class LearningOptions(NamedTuple):
@@ -62,18 +76,6 @@ class LearningOptions(NamedTuple):
     only_loss_is_weighted: bool = False
 
 
-class _Fitted(NamedTuple):
-    features: Features
-    examples: Examples
-    mechanism: Any
-
-    def predictions(self, rows: Array) -> Array:
-        """Return the predictions for some of the labelled rows, which must be examples."""
-        places = np.searchsorted(self.examples.rows, rows)
-        columns = [column[places] for column in self.examples.columns]
-        return predictions_of(self.mechanism, columns, len(rows))
-
-
 class Learner:
     """Learns within any budget. What budgets share is worked out once."""
 
@@ -84,49 +86,49 @@ class Learner:
         labels: Domain,
         rows: Labelled | None,
         options: LearningOptions,
+        predict: Predict,
     ) -> None:
         panel = worlds.panel
-        self._worlds, self._options, self._simulated = worlds, options, rows is None
-        readable = readable_variables(panel, voting_rule)
-        self._moving = Descendants(panel).removed
-        self._fair_names = [name for name in readable if name not in self._moving]
-        self._names = [*readable, *(readable_protected(panel) if options.read_protected else ())]
-        self._rows = _simulated_rows(worlds, voting_rule.weights, labels) if rows is None else rows
-        self._fair: dict[bool, _Fitted] = {}
         if rows is not None and not np.ptp(rows.outcome, axis=0).any():
             raise FairPoolError(
                 f"Every row has the same {panel.target!r}, so there is nothing to learn. Give "
                 f"rows with different outcomes."
             )
+        self._worlds = worlds
+        self._options = options
+        self._predict = predict
+        self._simulated = rows is None
+        self._rows = _simulated_rows(worlds, voting_rule.weights, labels) if rows is None else rows
+        self._witness = Witness(worlds, None if rows is None else rows.everyone)
+
+        readable = readable_variables(panel, voting_rule)
+        self._moving = Descendants(panel).removed
+        self._fair_names = [name for name in readable if name not in self._moving]
+        self._names = [*readable, *(readable_protected(panel) if options.read_protected else ())]
+        self._disputed = disputed_causes(panel, voting_rule)
+        self._fair: dict[bool, tuple[Fitted, list[str]]] = {}
 
     @one_blas_thread()
     def learn(self, budget: Budget) -> tuple[Expert, Learning]:
         """Return the learned model, and what it reached."""
         if budget.is_zero or self._names == self._fair_names:
-            return self._guaranteed(budget)
+            return self._guaranteed(budget, [])
         self._worlds.check_measurable(self._names)
         # The parts are about in proportion to the time that they take.
         with progress("Learning", 10) as advance:
             with advance.part(4 if self._options.confidence is None else 8):
-                problem = self.problem
+                _ = self.problem
             with advance.part(5 if self._options.confidence is None else 1.8):
-                reached = problem.best_model_within_budget(budget)
-            if reached.mechanism is None and not self._fair_names:
-                raise self._nothing_within_budget(reached.gaps)
-            if reached.mechanism is None:
-                return self._guaranteed(budget, "no other score was found within the budget")
-            fitted = _Fitted(self._features, self._examples, reached.mechanism)
-            if self._fair_names and not self._beats_fair(fitted, budget):
-                return self._guaranteed(budget, "no score within the budget was more accurate")
-            return self._result(fitted, self._reviewed(reached, budget), budget)
+                return self._best_within(budget)
 
     @cached_property
     def problem(self) -> Problem:
         """The regression on all features, and the twins that limit it."""
-        features, options = self._features, self._options
+        features = self._features
+        options = self._options
         protected = [features.place(n) for n in self._names if n in self._worlds.panel.protected]
         moving = [features.place(name) for name in self._names if name in self._moving]
-        people = None if self._simulated else People(self._rows.table, self._rows.population)
+        people = None if self._simulated else self._rows.everyone
         worlds = TrainingWorlds(self._worlds, features, people, options.confidence)
         terms = choose_terms(
             self._examples.for_ranking(),
@@ -135,136 +137,220 @@ class Learner:
             moving=moving,
             protected=protected,
         )
-        return Problem(self._examples, terms, worlds, moving)
+        as_scored = examples_as_scored(self._rows, features)
+        return Problem(self._examples, as_scored, terms, worlds, moving)
+
+    def _best_within(self, budget: Budget) -> tuple[Expert, Learning]:
+        """Return the most accurate score that passes its check, down to the exactly fair one."""
+        rows = self._rows_to_check(self._features)
+        fair_predictions = self._predictions(self._exactly_fair(budget)[0], rows)
+        notes: list[str] = []
+        reason = "no other score was found within the budget"
+        for reached in islice(self.problem.models_within(budget), _MOST_CHECKED):
+            fitted = fitted_score(reached.model, self._features, self.problem.terms.n_weights)
+            predictions = self._predictions(fitted, rows)
+            faults = _faults(predictions, rows, fair_predictions, is_shrunk=reached.shrunk_to < 1)
+            if self._fair_names and not is_worth_the_guarantee(
+                predictions, fair_predictions, rows, budget
+            ):
+                reason = "no score within the budget was more accurate"
+            elif not faults:
+                notes += self._cost_of_the_budget(predictions, rows, budget)
+                return self._measured(fitted, reached, budget, notes)
+            elif not notes:
+                notes.append(f"set aside a score that {faults[0]}")
+            if not faults:
+                break
+        if not self._fair_names:
+            raise self._nothing_within_budget(self.problem.least_gaps(budget), notes)
+        notes += self._cost_of_the_budget(fair_predictions, rows, budget)
+        return self._guaranteed(
+            budget, [f"fell back to the exactly fair score, as {reason}", *notes]
+        )
 
     @cached_property
     def _features(self) -> Features:
-        return self._features_named(self._names, own_effects=True, least_missing=1)
+        return self._features_named(self._names, under_a_budget=True, fill_all=True)
 
     @cached_property
     def _examples(self) -> Examples:
         return self._read_examples(self._features)
 
-    @cached_property
-    def _evidence(self) -> Evidence:
-        worlds = replace(self._worlds, reads=self._names)
-        return Evidence(worlds, self._features, self._rows, self.problem.worlds)
-
     def _features_named(
-        self, names: Iterable[str], *, own_effects: bool, least_missing: int
+        self, names: Iterable[str], *, under_a_budget: bool, fill_all: bool = False
     ) -> Features:
+        """Return some features. A missing cell that gets no fill is drawn when it is scored."""
         features = Features({n: shared_domain(self._worlds.experts, n) for n in sorted(names)})
         if not self._options.scores_missing:
             return features
+        table = self._rows.everyone.table
+        with_effects: set[str] = set()
+        if under_a_budget:
+            with_effects = features.missing_in(self._rows.table, least=LEAST_MISSING)
+            with_effects -= self._witness.unequally_missing(with_effects)
+        filled = features.missing_in(table, least=1) if fill_all else with_effects
         # A scorecard has a line for a missing cell, whether or not one was seen.
-        least = 0 if self._options.rules.additive else least_missing
-        return features.with_fills(self._rows.table, own_effects=own_effects, least=least)
+        if self._options.rules.additive:
+            filled = set(features.domains)
+        return features.with_fills(table, filled, with_effects)
 
     def _read_examples(self, features: Features) -> Examples:
         with no_warnings() if self._simulated else warning_once():
             return examples_from(self._rows, features)
 
-    def _fair_model(self, budget: Budget) -> _Fitted:
-        """Return the exactly fair model. Only under a budget may being missing count."""
-        own_effects, rules = not budget.is_zero, self._options.rules
-        if own_effects not in self._fair:
-            least = LEAST_MISSING if own_effects else len(self._rows.codes) + 1
-            features = self._features_named(
-                self._fair_names, own_effects=own_effects, least_missing=least
-            )
-            found = self._read_examples(features)
-            mechanism: Any
-            if not found.columns:
-                mechanism = frequencies_of(found.values, found.labels, found.weights)
-            elif rules.apply:
-                terms = choose_terms(found.for_ranking(), features, rules)
-                mechanism = most_accurate_model(found, terms)
-            else:
-                mechanism = fit_default(
-                    found.columns, found.domains, found.values, found.labels, found.weights
-                )
-            self._fair[own_effects] = _Fitted(features, found, mechanism)
-        return self._fair[own_effects]
+    def _exactly_fair(self, budget: Budget) -> tuple[Fitted, list[str]]:
+        """Return the first exactly fair score that passes its check, or the last and its faults."""
+        under_a_budget = not budget.is_zero
+        if under_a_budget not in self._fair:
+            features = self._features_named(self._fair_names, under_a_budget=under_a_budget)
+            rows = self._rows_to_check(features)
+            examples = self._read_examples(features)
+            for fitted in exactly_fair_scores(self._rows, features, examples, self._options.rules):
+                faults = _faults(self._predictions(fitted, rows), rows)
+                self._fair[under_a_budget] = fitted, faults
+                if not faults:
+                    break
+        return self._fair[under_a_budget]
 
-    def _beats_fair(self, fitted: _Fitted, budget: Budget) -> bool:
-        """Return whether a model is worth giving up the guarantee for."""
-        fair, examples = self._fair_model(budget), fitted.examples
-        shared = np.isin(examples.rows, fair.examples.rows)
-        same = examples._replace(values=examples.values[shared], weights=examples.weights[shared])
-        fair_errors, errors = (
-            errors_of(each.predictions(examples.rows[shared]), same, budget)
-            for each in (fair, fitted)
-        )
-        gains = fair_errors - errors
-        beyond_chance = 2 * gains.std() / np.sqrt(len(gains))
-        return bool(gains.mean() > min(_WORTH_THE_GUARANTEE * fair_errors.mean(), beyond_chance))
+    def _rows_to_check(self, features: Features) -> Labelled:
+        """Return the labelled rows that have no cell to draw, or all where those are too few."""
+        rows = self._rows
+        complete = features.complete_in(rows.table)
+        if complete.mean() >= LEAST_COMPLETE_SHARE or not self._options.scores_missing:
+            rows = rows.take(complete)
+        return rows.take(spread_sample(len(rows.codes), _MOST_CHECKED_ROWS))
 
-    def _reviewed(self, reached: Reached, budget: Budget) -> pd.DataFrame:
-        """Warn of what a user should know about a model, and return its gaps for every expert."""
-        if reached.shrunk_to < _LEAST_SPREAD:
-            warn(
-                f"To meet max_gap, the scores are pulled {1 - reached.shrunk_to:.0%} of the way to "
-                "their mean, which changes no one's rank and leaves them uncalibrated. To limit "
-                "decisions, use max_rank_gap."
-            )
-        if (function := function_in(reached.mechanism)) is not None:
-            accurate = self.problem.terms.function(self.problem.start)
-            read, protected = (self._features, self._examples), self._worlds.panel.protected
-            for message in (
-                *turned_by_the_budget(function, accurate, *read, protected),
-                *flattened_by_the_rules(accurate, *read, self._options.rules),
-            ):
-                warn(message)
-        if self._options.only_loss_is_weighted:
-            self._evidence.warn_if_weights_break(budget, reached.mechanism)
-        gaps = self._evidence.with_floors(reached.gaps, reached.mechanism)
-        gaps = gaps.reindex(list(self._worlds.experts))
-        return gaps.fillna({"n_rows": 0, "basis": "not measured"})
+    def _predictions(self, fitted: Fitted, rows: Labelled) -> Array:
+        # What is odd about these rows was said when they were read.
+        with no_warnings():
+            return self._predict(fitted.expert(self._worlds.panel.target), rows.table)
 
-    def _nothing_within_budget(self, least: pd.DataFrame) -> FairPoolError:
+    def _cost_of_the_budget(self, predictions: Array, rows: Labelled, budget: Budget) -> list[str]:
+        """Return a note if a budget leaves next to nothing of the accuracy that there is."""
+        columns = self._features.read(rows.table)
+        unconstrained = self.problem.quick_model(self.problem.unconstrained)
+        best = unconstrained.predictions(columns, len(rows.codes))
+        kept = share_of_gain(predictions, best, rows, budget, self.problem.terms.n_weights)
+        if kept >= _LEAST_GAIN_KEPT:
+            return []
+        remedies = ["a larger budget"]
+        if self._options.confidence is not None:
+            remedies += ["more rows", "a lower confidence"]
+        if self._options.rules.apply:
+            remedies.append("fewer rules")
+        if not self._options.read_protected:
+            remedies.append("read_protected=True")
+        return [
+            f"the budget costs nearly all the accuracy: the score keeps {max(kept, 0):.0%} of what "
+            f"the same columns gain over a constant without it. Try {listing(remedies)}, or "
+            "resolving= for an effect that is legitimate"
+        ]
+
+    def _nothing_within_budget(self, least: pd.DataFrame, notes: list[str]) -> FairPoolError:
         reads_protected = set(self._worlds.panel.protected) & set(self._names)
         figures = least[["rank_gap", "rank_gap_upper", "rank_bias", "mean_gap"]].max().dropna()
         reached = ", ".join(f"{name} {figure:.3g}" for name, figure in figures.items())
         return FairPoolError(
-            "No predictor that tells people apart was found within the budget. The least gaps "
-            f"reached by the search are: {reached}. Raise the budget"
+            "No predictor that tells people apart was found within the budget. "
+            + "".join(f"Learning {note}. " for note in notes)
+            + f"The least gaps reached by the search are: {reached}. Raise the budget"
             + ("." if reads_protected else ", or pass read_protected=True.")
         )
 
-    def _guaranteed(self, budget: Budget, reason: str = "") -> tuple[Expert, Learning]:
-        gaps = pd.DataFrame(GUARANTEED_GAPS, index=list(self._worlds.experts))
-        note = reason and f"fell back to the exactly fair score, as {reason}"
-        fair = self._fair_model(budget)
-        if (function := function_in(fair.mechanism)) is not None:
-            rules = self._options.rules
-            for message in flattened_by_the_rules(function, fair.features, fair.examples, rules):
-                warn(message)
-        return self._result(fair, gaps, budget, note)
+    def _measured(
+        self, fitted: Fitted, reached: Reached, budget: Budget, notes: list[str]
+    ) -> tuple[Expert, Learning]:
+        """Return a score that is within a budget, and warn of what a user should know of it."""
+        problem = self.problem
+        reads = list(fitted.features.domains)
+        if reached.shrunk_to < 1:
+            pulled = f"the scores are pulled {1 - reached.shrunk_to:.0%} of the way to their mean"
+            notes = [*notes, f"to meet max_gap, {pulled}, so they are not calibrated"]
+            if reached.shrunk_to < _LEAST_SPREAD:
+                warn(
+                    f"To meet max_gap, {pulled}, which changes no one's rank and leaves them "
+                    "uncalibrated. To limit decisions, use max_rank_gap."
+                )
+        read = (self._features, self._examples)
+        protected = self._worlds.panel.protected
+        for message in (
+            *turned_by_the_budget(reached.model.function, problem.unconstrained, *read, protected),
+            *flattened_by_the_rules(problem.unconstrained, *read, self._options.rules),
+        ):
+            warn(message)
+        if self._moving.isdisjoint(reads):
+            return self._result(fitted, None, budget, [*notes, *self._witness.doubt_graphs(reads)])
+        notes = [*notes, *self._witness.doubt_twins(reads, problem.worlds)]
+        if self._options.only_loss_is_weighted:
+            warn_if_weights_break(problem.worlds, reached.model, budget)
+        gaps = self._witness.with_floors(reached.gaps, reached.model, reads, problem.worlds)
+        gaps = gaps.reindex(list(self._worlds.experts))
+        gaps = gaps.fillna({"n_rows": 0, "basis": "not measured"})
+        return self._result(fitted, gaps, budget, notes)
+
+    def _guaranteed(self, budget: Budget, notes: list[str]) -> tuple[Expert, Learning]:
+        """Return the exactly fair score, and warn of what a user should know of it."""
+        fitted, faults = self._exactly_fair(budget)
+        for message in fitted.doubts:
+            warn(message)
+        if self._fair_names and not (fitted.features.domains or fitted.doubts):
+            warn(
+                f"In the rows, {listing(self._fair_names)} is constant or goes against monotone=, "
+                "so everyone gets the same score. Check those columns and their directions."
+            )
+        if faults and fitted.features.domains:
+            notes = [*notes, f"on the labelled rows, the score {listing(faults)}"]
+            warn(
+                f"On the labelled rows, the exactly fair score {listing(faults)}. Check the "
+                "features for wrong or unequally missing cells, and any direction in monotone=."
+            )
+        doubts = self._witness.doubt_graphs(list(fitted.features.domains))
+        return self._result(fitted, None, budget, [*notes, *doubts])
 
     def _result(
-        self, fitted: _Fitted, gaps: pd.DataFrame, budget: Budget, note: str = ""
+        self, fitted: Fitted, gaps: pd.DataFrame | None, budget: Budget, notes: list[str]
     ) -> tuple[Expert, Learning]:
-        features, examples, mechanism = fitted
-        rules, confidence = self._options.rules, self._options.confidence
+        """Return the model and what it reached. An exactly fair one has no `gaps`."""
+        rules = self._options.rules
+        confidence = self._options.confidence
+        guaranteed = gaps is None
+        if gaps is None:
+            gaps = pd.DataFrame(GUARANTEED_GAPS, index=list(self._worlds.experts))
+        unread = [f"{name} is not read, as it {why}" for name, why in self._disputed.items()]
         learning = Learning(
-            features=list(features.domains),
-            guaranteed=not self._moving & set(features.domains),
+            features=list(fitted.features.domains),
+            guaranteed=guaranteed,
             gaps=gaps[list(GUARANTEED_GAPS)].astype({"n_rows": int}).rename_axis("expert"),
             max_rank_gap=budget.rank_gap,
             max_gap=budget.mean_gap,
-            n_rows=len(examples.values),
+            n_rows=len(fitted.examples.values),
             simulated=self._simulated,
             max_rank_bias=budget.rank_bias,
             confidence=None if confidence is None else confidence.level,
             monotone=dict(rules.monotone),
             additive=rules.additive,
             label=rules.label,
-            note=note,
+            note="; ".join([*notes, *unread]),
         )
-        return learned_expert(self._worlds.panel.target, features, examples, mechanism), learning
+        return fitted.expert(self._worlds.panel.target), learning
+
+
+def _faults(
+    predictions: Array, rows: Labelled, fair: Array | None = None, is_shrunk: bool = False
+) -> list[str]:
+    found = faults_of(
+        predictions,
+        rows.outcome,
+        rows.weights,
+        labels=rows.labels.labels,
+        fair_predictions=fair,
+        is_shrunk=is_shrunk,
+    )
+    return list(found)
 
 
 def _simulated_rows(worlds: Worlds, weights: Mapping[str, float], labels: Domain) -> Labelled:
-    target, seed = worlds.panel.target, derive_seed(worlds.seed, "examples")
+    target = worlds.panel.target
+    seed = derive_seed(worlds.seed, "examples")
     people = replace(worlds, seed=seed).mixed_people(weights, _N_SIMULATED, latents=[target])
     return labelled_rows(people, target, labels)

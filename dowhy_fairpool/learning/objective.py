@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from ..audit.labelled import spread_sample
 from ..mechanisms.fitting.blocks import penalties
@@ -22,6 +21,12 @@ from .terms import Terms
 _ROWS_IN_CURVATURE, _TWINS_IN_CURVATURE = 30_000, 8_000
 # A weight is held at its bound by a spring of this many times its own curvature.
 _BOUND_STIFFNESS = 10.0
+# A rank gap could be cut by making a label's probability wrong. That costs this many times what the
+# likelihood says. Probabilities that vary by less than the second have no trend to speak of.
+_CALIBRATION_WEIGHT = 8.0
+_LEAST_DEVIATION = 0.01
+# The exponential of anything less would round to 0.
+_LEAST_EXPONENT = -700.0
 
 
 class EncodedWorld(NamedTuple):
@@ -87,17 +92,27 @@ class Objective:
         """Return the examples' scores, by row and logit."""
         return np.asarray(self.design @ weights)
 
-    def loss(self, weights: Array) -> tuple[float, Array]:
-        """Return the penalised negative log-likelihood, and its slope."""
-        counts, scores = self._examples.weights, self.scores(weights).T
+    def loss(self, weights: Array, *, keep_calibrated: bool = False) -> tuple[float, Array]:
+        """Return the penalised negative log-likelihood, and its gradient.
+
+        One score can be calibrated afterwards, and several logits cannot. With `keep_calibrated`,
+        they pay for being wrong.
+        """
+        counts = self._examples.weights
+        scores = self.scores(weights).T  # (n_logits, n_rows)
         if self._examples.labels.size:
-            value, chances = label_loss(scores, self._tally)
-            slopes = chances * counts - self._tally[-self.n_logits :]
+            value, probabilities = label_loss(scores, self._tally)
+            by_score = probabilities * counts - self._tally[-self.n_logits :]
         else:
             errors = scores - self._standardised
-            value, slopes = float(counts @ errors[0] ** 2) / 2, errors * counts
+            value = float(counts @ errors[0] ** 2) / 2
+            by_score = errors * counts
+        if keep_calibrated and self.n_logits > 1:
+            miscalibration, by_logit = _miscalibration(probabilities, self._tally, counts)
+            value += _CALIBRATION_WEIGHT * miscalibration
+            by_score += _CALIBRATION_WEIGHT * by_logit
         penalty = float((self._ridge * weights**2).sum()) / 2
-        return value + penalty, self.design.T @ slopes.T + self._ridge * weights
+        return value + penalty, self.design.T @ by_score.T + self._ridge * weights
 
     def within_bounds(self, weights: Array) -> Array:
         """Return the nearest weights that obey the monotone features' directions."""
@@ -143,7 +158,7 @@ class Objective:
                     by_place = ranks[world][logit].slope(float(of_gaps[world, logit]), own)
                     by_odds[:, logit] += np.bincount(self._places[world], by_place, len(odds))
             if rivals is not None:
-                by_odds -= np.einsum("rk,krj->rj", by_odds, rivals)
+                by_odds -= (by_odds.T[:, None] * rivals).sum(axis=0).T
             return np.asarray(self._twin_design.T @ by_odds)
 
         return SmoothFigures(ranks, slope)
@@ -177,9 +192,43 @@ class Objective:
         return [gram(design, counts * each) + np.diag(self._ridge[:, 0]) for each in variances]
 
 
+def _miscalibration(probabilities: Array, tally: Array, counts: Array) -> tuple[float, Array]:
+    """Return how far several labels are from calibrated, and its gradient in their logits.
+
+    A label is calibrated if its residuals sum to 0, and do not follow its probability. Each of
+    these two sums counts with half its square over its variance, as in Spiegelhalter's (1986) test.
+    The arrays have the shape ``(n_labels, n_rows)``, and `counts` has each row's weight.
+    """
+    shares = tally.sum(axis=1, keepdims=True) / counts.sum()
+    residuals = probabilities * counts - tally
+    deviations = probabilities - shares
+    variances = (shares * (1 - shares) + 1 / len(counts)) * counts**2
+
+    level = residuals.sum(axis=1, keepdims=True)
+    level_variance = variances.sum(axis=1, keepdims=True)
+    trend = (residuals * deviations).sum(axis=1, keepdims=True)
+    trend_variance = (variances * (deviations**2 + _LEAST_DEVIATION**2)).sum(axis=1, keepdims=True)
+    value = (level**2 / level_variance + trend**2 / trend_variance).sum() / 2
+
+    pull = trend / trend_variance
+    by_probability = level / level_variance * counts + pull * (counts * deviations + residuals)
+    by_probability -= pull**2 * variances * deviations
+    # Through the softmax.
+    by_logit = probabilities * (by_probability - (probabilities * by_probability).sum(axis=0))
+    return float(value), by_logit
+
+
 def _against_the_rest(logits: Array) -> tuple[Array, Array | None]:
-    """Return each label's log odds, which rank as its probability does, and its rivals' shares."""
-    if logits.shape[1] == 1:
+    """Return each label's log odds, which rank as its probability does, and its rivals' shares.
+
+    The logits and the odds have the shape ``(n_rows, n_logits)``. The shares have the shape
+    ``(n_logits, n_rivals, n_rows)``, with 0 for a label itself.
+    """
+    n_logits = logits.shape[1]
+    if n_logits == 1:
         return logits, None
-    others = logits + np.where(np.eye(logits.shape[1]), -np.inf, 0)[:, None]
-    return logits - logsumexp(others, axis=2).T, softmax(others, axis=2)
+    by_label = np.ascontiguousarray(logits.T)
+    shifted = np.maximum(by_label - by_label.max(axis=0), _LEAST_EXPONENT)
+    rivals = (1 - np.eye(n_logits))[:, :, None] * np.exp(shifted)
+    totals = rivals.sum(axis=1)
+    return (shifted - np.log(totals)).T, rivals / totals[:, None]

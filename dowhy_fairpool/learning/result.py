@@ -34,7 +34,7 @@ class Learning:
     Attributes
     ----------
     features : list of str
-        The columns that it reads.
+        The columns that can move the score.
     guaranteed : bool
         Whether it reads only what descends from a protected variable for nobody. Twins then get
         the same score under every expert's model. Otherwise the gaps are measured, and estimates.
@@ -48,7 +48,8 @@ class Learning:
     monotone, additive, label
         The rules that it obeys, and the label whose probability they speak of.
     note : str
-        Why it is the exactly fair score in spite of a budget, if it is.
+        What to know of the result: that it fell back to the exactly fair score, set a score aside,
+        was shrunk or lost nearly all accuracy, or that the rows contradict the twins.
     n_rows : int
         How many rows or simulated people it learned from.
     simulated : bool
@@ -78,8 +79,8 @@ class Learning:
 
     def __repr__(self) -> str:
         reads = f"reads {listing(self.features, 20) or 'nothing'}"
+        note = self.note and f"; {self.note}"
         if self.guaranteed:
-            note = self.note and f"; {self.note}"
             return f"<Learning: {reads}; no gap, guaranteed under every expert's model{note}>"
         budgets = (
             ("rank_gap" if self.confidence is None else "rank_gap_upper", self.max_rank_gap),
@@ -98,7 +99,7 @@ class Learning:
         if contradicted := self.contradicted:
             least = self.gaps["rank_gap_floor"][contradicted].max()
             places += f"; but the rows alone show a rank gap of at least {least:.2g}"
-        return f"<Learning: {reads}; {listing(reached)}, measured on {places}>"
+        return f"<Learning: {reads}; {listing(reached)}, measured on {places}{note}>"
 
     @property
     def contradicted(self) -> list[str]:

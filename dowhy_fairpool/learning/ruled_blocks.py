@@ -55,6 +55,30 @@ class Steps(RuledBlock):
         return Lookup(np.cumsum(self._by_label * weights, axis=1)[:, -1])
 
 
+class Cut(Block):
+    """One column, which is 1 for some of a feature's few values. Those then tie exactly."""
+
+    size = 1
+
+    def __init__(self, parent: int, numbers: Array | None, is_upper: Array) -> None:
+        """`is_upper` has an entry for each of the `numbers` or, with None, for each label."""
+        self.parents = (parent,)
+        self._numbers = numbers
+        self._is_upper = is_upper.astype(float)
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return sparse.csr_matrix(self.effect(np.ones(1))(parents[self.parents[0]])[:, None])
+
+    def effect(self, weights: Array) -> Lookup | Curve:
+        if self._numbers is None:
+            return Lookup(weights * self._is_upper)
+        # By stretch: straight from one number to the next, and flat beyond the ends.
+        heights = np.r_[self._is_upper[0], self._is_upper]
+        slopes = np.r_[0, np.diff(self._is_upper) / np.diff(self._numbers), 0]
+        starts = np.r_[self._numbers[0], self._numbers]
+        return Curve(self._numbers, starts, np.array([weights * heights, weights * slopes]))
+
+
 def ramps_for(parent: int, values: Array, direction: int, heaps: Array) -> list[Block]:
     """Return a number's blocks: a line, pieces that bend it, and pieces around its heaps."""
     blocks: list[Block] = []

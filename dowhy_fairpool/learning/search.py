@@ -34,16 +34,16 @@ class Trial(NamedTuple):
 
 def search_within(
     objective: Objective,
-    start: Trial,
+    start: Array,
     saved: float,
     budget: Budget,
     measure: Callable[[Array], Measured],
-) -> list[Trial]:
-    """Return each round's trial. The unconstrained `start` saves a loss of `saved`."""
-    trials, limits = [start], _Limits(objective, budget, saved, start.measured)
+) -> None:
+    """Give `measure` each round's weights. The unconstrained `start` saves a loss of `saved`."""
+    last = Trial(start, measure(start))
+    limits = _Limits(objective, budget, saved, last.measured)
     with progress("Searching", _USUAL_ROUNDS) as advance:
         for number in range(_MOST_ROUNDS):
-            last = trials[-1]
             # With no rank gap left, the twins no longer give a direction.
             if _is_done(budget, last, number) or not last.measured.gaps["rank_gap"].max() > 0:
                 break
@@ -55,9 +55,8 @@ def search_within(
             # One score for everyone has no gap, and is no predictor.
             if not np.ptp(objective.scores(weights), axis=0).max() > 1e-9:
                 break
-            trials.append(Trial(weights, measure(weights)))
+            last = Trial(weights, measure(weights))
             advance(1)
-    return trials
 
 
 def _is_done(budget: Budget, last: Trial, n_rounds: int) -> bool:
@@ -104,7 +103,7 @@ class _Limits:
             by_pair = self._bias_excess(smooth.mean_changes)
             penalty += sum(float((each**2).sum()) for each in by_pair)
             of_changes = [(x.sum(axis=2) - x.sum(axis=1)) / self._bias_unit for x in by_pair]
-        value, slope = self._objective.loss(weights)
+        value, slope = self._objective.loss(weights, keep_calibrated=True)
         slope += self._strength * smooth.slope(excess / smooth.gaps, of_changes)
         return value + self._strength * penalty / 2, slope
 

@@ -8,18 +8,24 @@ tried with a little, or more, of each other term added.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from itertools import islice
 
 import numpy as np
 
+from ..mechanisms.effects import SumOfEffects
 from ..mechanisms.fitting.solver import gram
 from ..runtime.arrays import Array, distinct_rows
 from .features import Examples
 from .objective import Objective
+from .ruled_blocks import Cut
+from .score_functions import added, rescaled, without_idle_effects
 from .terms import Terms
 
 # The least share only breaks the fair score's ties.
 _SHARES = (0.002, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
-_MOST_DISTINCT_ROWS, _MOST_CUT_VALUES, _MOST_ADDITIONS = 1_000, 12, 40
+_MOST_DISTINCT_ROWS = 1_000
+_MOST_CUT_VALUES = 12
+_MOST_ADDITIONS = 40
 
 
 def has_few_values(examples: Examples) -> bool:
@@ -30,48 +36,63 @@ def has_few_values(examples: Examples) -> bool:
 
 def simple_scores(
     objective: Objective, terms: Terms, examples: Examples, best: Array, moving: Collection[int]
-) -> list[Array]:
-    """Return the weights of such scores, given the unconstrained `best`. No two rank alike."""
-    scores = objective.scores(best)
+) -> list[SumOfEffects]:
+    """Return such scores, given the unconstrained weights `best`. No two rank alike."""
     is_fair = ~terms.of_blocks([not set(b.parents).isdisjoint(moving) for b in terms.blocks])
-    fair = objective.within_bounds(_nearest(objective, examples, scores, is_fair))
-    additions = [best - fair, *_single_terms(objective, terms, examples, scores, fair, moving)]
-    distinct = objective.design[distinct_rows(examples.columns, len(scores))[0]]
+    fair_weights = _nearest(objective, examples, objective.scores(best), is_fair)
+    fair = without_idle_effects(terms.function(fair_weights))
+    index = distinct_rows(examples.columns, len(examples.values))[0]
+    columns = [column[index] for column in examples.columns]
+    fair_scores = fair.of_columns(columns, len(index))
+
     found = {}
-    for addition in additions[:_MOST_ADDITIONS]:
+    additions = _additions(objective, terms, examples, best - fair_weights, moving)
+    for addition in map(without_idle_effects, islice(additions, _MOST_ADDITIONS)):
+        more = addition.of_columns(columns, len(index))
         for share in _SHARES:
-            weights = objective.within_bounds(fair + share * addition)
-            ranks = np.unique((distinct @ weights).round(9), return_inverse=True)[1]
-            if np.ptp(ranks, axis=0).any():
-                found[ranks.tobytes()] = weights
+            ranks = np.unique((fair_scores + share * more).round(9), return_inverse=True)[1]
+            ranks = ranks.reshape(more.shape)
+            if np.ptp(ranks, axis=-1).any():
+                found[ranks.tobytes()] = added(fair, rescaled(addition, share))
     return list(found.values())
 
 
-def _single_terms(
-    objective: Objective,
-    terms: Terms,
-    examples: Examples,
-    scores: Array,
-    fair: Array,
-    moving: Collection[int],
-) -> Iterator[Array]:
-    """Yield the weights of each moving feature alone, and of each cut-off on one of few values."""
-    left, cuts = scores - objective.scores(fair), []
+def _additions(
+    objective: Objective, terms: Terms, examples: Examples, rest: Array, moving: Collection[int]
+) -> Iterator[SumOfEffects]:
+    """Yield the weights that the fair score lacks, each moving feature alone, and its cut-offs."""
+    yield terms.function(rest)
+    alone = {}
     for place in moving:
         own = terms.of_blocks([block.parents == (place,) for block in terms.blocks])
         own[0] = True
-        yield (weights := _nearest(objective, examples, left, own))
-        effects = objective.scores(weights).round(9)
-        if len(levels := np.unique(effects[:, 0])) <= _MOST_CUT_VALUES:
-            steps = ((effects[:, :1] >= level) * np.ptp(effects, axis=0) for level in levels[1:])
-            cuts += [_nearest(objective, examples, step, own) for step in steps]
-    yield from cuts
+        alone[place] = terms.function(_nearest(objective, examples, objective.scores(rest), own))
+    yield from alone.values()
+    for place, function in alone.items():
+        for cut, heights in _cuts(function, place, examples):
+            yield terms.with_blocks([cut]).function(np.array([0 * heights, heights]))
+
+
+def _cuts(function: SumOfEffects, place: int, examples: Examples) -> Iterator[tuple[Cut, Array]]:
+    """Yield each cut-off on the effect of a feature of few values, with its height by logit."""
+    n_labels = examples.domains[place].size
+    values = np.arange(n_labels, dtype=float) if n_labels else np.unique(examples.columns[place])
+    if len(values) > _MOST_CUT_VALUES:
+        return
+    columns = [np.zeros(len(values))] * len(examples.columns)
+    columns[place] = values
+    effects = np.atleast_2d(function.of_columns(columns, len(values))).T  # (n_values, n_logits)
+    # Several logits move together, mostly: some rise with the feature while others fall.
+    direction = np.linalg.svd(effects - effects.mean(axis=0))[2][0]
+    along = (effects @ direction).round(9)
+    for level in np.unique(along)[1:]:
+        yield Cut(place, None if n_labels else values, along >= level), np.ptp(along) * direction
 
 
 def _nearest(objective: Objective, examples: Examples, scores: Array, used: Array) -> Array:
-    """Return the weights on some columns whose scores come nearest to these."""
+    """Return the weights on some columns, within their bounds, that come nearest to some scores."""
     design = objective.design[:, np.flatnonzero(used)]
-    slopes = design.T @ (scores * examples.weights[:, None])
+    products = design.T @ (scores * examples.weights[:, None])
     weights = np.zeros((len(used), scores.shape[1]))
-    weights[used] = np.linalg.lstsq(gram(design, examples.weights), slopes, rcond=1e-10)[0]
-    return weights
+    weights[used] = np.linalg.lstsq(gram(design, examples.weights), products, rcond=1e-10)[0]
+    return objective.within_bounds(weights)

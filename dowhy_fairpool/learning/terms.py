@@ -19,6 +19,7 @@ from ..mechanisms.fitting.blocks import (
     Labels,
     design_matrix,
     is_constant,
+    special_codes_in,
     sum_of_effects,
 )
 from ..mechanisms.fitting.least_squares import fit_location
@@ -40,6 +41,8 @@ class Terms:
 
     def __init__(self, blocks: list[Block], features: Features, examples: Examples) -> None:
         self.blocks = blocks
+        self._features = features
+        self._examples = examples
         #: By such a flag's place, what it adds to a row of the design matrix.
         self._shifts = {
             features.place(fill.flag): _to_average(
@@ -48,6 +51,15 @@ class Terms:
             for name, fill in features.fills.items()
             if not fill.has_own_effect
         }
+
+    def with_blocks(self, blocks: list[Block]) -> Terms:
+        """Return other terms of the same features."""
+        return Terms(blocks, self._features, self._examples)
+
+    @property
+    def n_weights(self) -> int:
+        """The number of columns of the design matrix."""
+        return 1 + sum(block.size for block in self.blocks)
 
     def of_blocks(self, chosen: Sequence[bool]) -> Array:
         """Return which columns of the design matrix belong to the chosen blocks."""
@@ -133,7 +145,8 @@ def _ruled_blocks(
         if is_constant(values):
             continue
         if domain.labels is None:
-            blocks += ramps_for(place, values, direction, heaps.get(place, np.empty(0)))
+            own_lines = np.union1d(heaps.get(place, ()), special_codes_in(values))
+            blocks += ramps_for(place, values, direction, own_lines)
         elif direction and (ranks := ranks_of_labels(domain)) is not None:
             blocks.append(Steps(place, ranks, direction))
         else:

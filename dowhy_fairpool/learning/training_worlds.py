@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..audit.gaps import measure_gaps
+from ..audit.labelled import People
 from ..audit.samples import WorldSample, can_explain_rows, real_sample, simulated_sample
 from ..audit.upper_bound import N_REFITS, upper_bound
 from ..counterfactuals.refits import Refitter, fitted_descendants
@@ -19,7 +21,8 @@ from ..errors import FairPoolError, listing
 from ..runtime.arrays import Array
 from ..runtime.memo import once_per_table
 from ..runtime.progress import progress
-from ..runtime.randomness import derive_seed, portable_permutation
+from ..runtime.randomness import derive_seed, shuffled_by_content
+from ..tables.columns import match_columns
 from .features import Features
 from .objective import EncodedWorld
 from .smooth_ranks import TwinLinks
@@ -37,13 +40,6 @@ _REFITS_TO_FIT = 6
 
 #: Gives a table's scores, by row and label, from its columns and their length.
 Scorer = Callable[[Sequence[Array], int], Array]
-
-
-class People(NamedTuple):
-    """Real rows, and how many people each stands for."""
-
-    table: pd.DataFrame
-    weights: Array
 
 
 class Confidence(NamedTuple):
@@ -89,8 +85,8 @@ class TrainingWorlds:
         #: The positions of the rows that the score would be given for, shuffled.
         self.scored = np.empty(0, dtype=np.intp)
         if people is not None:
-            rows = np.flatnonzero(~np.isnan(features.read(people.table)).any(axis=0))
-            self.scored = rows[portable_permutation(len(rows), worlds.seed)]
+            order = _shuffled(worlds, people)
+            self.scored = order[features.complete_in(people.table)[order]]
         self.fitted: list[EncodedWorld] = []
         self._held_out: list[_HeldOut] = []
         with progress("Making twins", len(worlds.names)) as advance:
@@ -103,21 +99,27 @@ class TrainingWorlds:
         """The worlds that are measured on real rows."""
         return [each.sample.name for each in self._held_out if each.rows is not None]
 
+    def scores_of_people(self, score: Scorer) -> tuple[People, Array]:
+        """Return the real rows that a score would be given for, and their scores."""
+        assert self._people is not None
+        people = self._people.take(np.sort(self.scored))
+        return people, score(self._features.read(people.table), len(people.table))
+
     @property
     def fitted_on(self) -> pd.DataFrame | None:
         """The experts' training rows, if they are known."""
         return None if self._confidence is None else self._confidence.fitted_on
 
-    def measure(self, score: Scorer, weights: Array | None = None) -> Measured:
-        """Return a score's gaps on the held-out twins. The rows may be given other `weights`."""
+    def measure(self, score: Scorer, *, as_in_the_loss: bool = False) -> Measured:
+        """Return a score's gaps on the held-out twins. Rows may be weighed `as_in_the_loss`."""
 
         def predict(table: pd.DataFrame) -> pd.DataFrame:
             return pd.DataFrame(score(self._read(table), len(table)))
 
         lines, mean_changes = {}, []
         for sample, refits, rows in self._held_out:
-            if weights is not None and rows is not None:
-                sample, refits = replace(sample, weights=weights[rows]), []
+            if as_in_the_loss and self._people is not None and rows is not None:
+                sample, refits = replace(sample, weights=self._people.weights[rows]), []
             meter = measure_gaps(sample, predict)
             rank_gap, upper = meter.rank_gap, np.nan
             if self._confidence is not None:
@@ -167,7 +169,9 @@ class TrainingWorlds:
     def _sample(self, worlds: Worlds, name: str, rows: Array | None) -> WorldSample:
         if self._people is None or rows is None:
             return simulated_sample(worlds, name)
-        return real_sample(worlds, name, self._people.table.iloc[rows], self._people.weights[rows])
+        return real_sample(
+            worlds, name, self._people.table.iloc[rows], self._people.population[rows]
+        )
 
     def _refitter(self, name: str) -> Refitter | None:
         if self._confidence is None or not (nodes := fitted_descendants(self._fitting, name)):
@@ -178,6 +182,22 @@ class TrainingWorlds:
                 "needs rows. Give data, or the experts' training rows as fitted_on=."
             )
         return Refitter(self._fitting, name, self._confidence.fitted_on)
+
+
+def _shuffled(worlds: Worlds, people: People) -> Array:
+    """Return the rows in a random order that their own order, units and spelling do not change."""
+    expert = worlds.experts[min(worlds.experts, key=str)]
+    ranks = [np.full(len(people.table), worlds.seed % 2**24)]
+    for name, column in match_columns(people.table.columns, expert.order, expert.kernels).items():
+        # A column that no score or twin reads may hold anything.
+        with suppress(FairPoolError):
+            domain = expert.domain(name)
+            codes = domain.encode(people.table[column])
+            known = ~domain.lacking(codes)
+            if domain.size:
+                codes = np.argsort(domain.order)[np.where(known, codes, 0).astype(np.intp)]
+            ranks.append(np.unique(np.where(known, codes, np.inf), return_inverse=True)[1])
+    return shuffled_by_content(ranks, len(people.table))
 
 
 def _part_of(rows: Array | None, number: int) -> Array | None:

@@ -12,10 +12,12 @@ from ..audit.samples import draws_for_a_mean
 from ..calibration.mixer import Mixer
 from ..counterfactuals.worlds import Values
 from ..errors import FairPoolError, listing, no_warnings, warn
+from ..experts.expert import Expert
 from ..learning.learner import Learner, LearningOptions
 from ..learning.rules import check_rules
 from ..learning.training_worlds import Confidence
 from ..mechanisms.repaired import Repaired
+from ..runtime.arrays import Array
 from ..structure.graphs import by_name
 from ..tables.columns import check_table, match_columns
 from ..tables.row_weights import check_population_weight, warn_of_tallies
@@ -109,7 +111,11 @@ def learner_for(
         scores_missing=state.sampling.missing == "integrate",
         only_loss_is_weighted=given == ["sample_weight"],
     )
-    return Learner(state.worlds(values), state.voting_rule, state.labels, rows, options)
+
+    def predict(learned: Expert, table: pd.DataFrame) -> Array:
+        return state.with_learned(learned, None).scores(table)
+
+    return Learner(state.worlds(values), state.voting_rule, state.labels, rows, options, predict)
 
 
 def _warn_of_lost_repairs(state: PoolState) -> None:

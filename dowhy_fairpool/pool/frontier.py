@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..audit.gaps import measure_gaps
-from ..audit.labelled import Labelled, accuracy_of, labelled_rows, spread_sample
+from ..audit.labelled import People, accuracy_of, labelled_rows, spread_sample
 from ..audit.samples import (
     WorldSample,
     can_explain_rows,
@@ -164,16 +164,17 @@ def frontier_table(
                     if np.isnan(line.accuracy):
                         line.notes.append("accuracy not measured: the test rows have one outcome")
             if rows.n_skipped:
-                line.notes.append(f"{rows.n_skipped:,} test rows skipped")
+                line.notes.append(f"{rows.n_skipped:,} test rows skipped in the accuracy")
         # One table for all worlds, so that each opinion of it is worked out once.
-        some = rows.take(spread_sample(len(rows.table), n_rows)) if n_rows < len(test) else rows
+        everyone = rows.everyone
+        some = everyone.take(spread_sample(len(everyone.table), n_rows))
         on_real_rows = []
         for name in state.experts:
             with advance.part(1 / len(state.experts)):
-                sample = _measure(lines, worlds, name, rows, some)
+                sample = _measure(lines, worlds, name, len(test), some)
             if sample is not None and not sample.simulated:
                 on_real_rows.append(name)
-        warn_of_misfit(worlds, on_real_rows, rows.table, rows.population)
+        warn_of_misfit(worlds, on_real_rows, everyone.table, everyone.population)
     return pd.DataFrame(
         {
             "method": [line.method for line in lines],
@@ -249,7 +250,7 @@ def _twins_a_row(worlds: Worlds) -> int:
 
 
 def _measure(
-    lines: list[_Line], worlds: Worlds, name: str, rows: Labelled, some: Labelled
+    lines: list[_Line], worlds: Worlds, name: str, n_test_rows: int, some: People
 ) -> WorldSample | None:
     """Add one world's gaps, on `some` of the rows, to every line. Return whom they cover."""
     lines = [line for line in lines if line.predict is not None]
@@ -264,8 +265,8 @@ def _measure(
     notes = []
     if can_explain_rows(worlds, name, some.table):
         sample = real_sample(worlds, name, some.table, some.population).kept_in_memory()
-        if (n_rows := sum(len(twins.rows) for twins in sample.twins())) < len(rows.table):
-            notes.append(f"gaps measured on {n_rows:,} of {len(rows.table):,} rows")
+        if (n_rows := sum(len(twins.rows) for twins in sample.twins())) < n_test_rows:
+            notes.append(f"gaps measured on {n_rows:,} of {n_test_rows:,} rows")
     else:
         sample = simulated_sample(worlds, name).kept_in_memory()
         notes.append(f"measured on simulated people for {name}")

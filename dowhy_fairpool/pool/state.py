@@ -13,6 +13,7 @@ from ..calibration.result import Calibration
 from ..counterfactuals.worlds import Values, Worlds
 from ..experts.expert import Expert
 from ..learning.assembly import LEARNED
+from ..learning.readable import effects_of_target, readable_variables
 from ..learning.result import Learning
 from ..mechanisms.formulas import weighted_sum
 from ..opinion.distribution import PooledDistribution
@@ -74,7 +75,11 @@ class PoolState:
                 else "learned from"
                 for n in self.features
             }
-            return self.voted.as_read_by(self.panel, reads, set(reads) - moving)
+            readable = readable_variables(self.panel, self.voting_rule)
+            unread = dict.fromkeys(set(readable) - moving, "the learned score gives it no effect")
+            for name, why in effects_of_target(self.panel).items():
+                unread[name] = f"a learned score never reads it, as it {why}"
+            return self.voted.as_read_by(self.panel, reads, set(reads) - moving, unread)
         reads = {}
         for holding in (sampler.holding for sampler in self.samplers_in_use):
             for name in holding.variables:
@@ -165,7 +170,7 @@ class PoolState:
             calibration=calibration,
         )
 
-    def with_learned(self, learned: Expert, learning: Learning) -> PoolState:
+    def with_learned(self, learned: Expert, learning: Learning | None) -> PoolState:
         """Return the state in which a learned model gives the one opinion."""
         weights = uncalibrated({LEARNED: 1.0}, LEARNED)
         return replace(

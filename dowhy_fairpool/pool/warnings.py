@@ -9,9 +9,12 @@ import numpy as np
 from ..checks.differences import LEAST_IN_GROUP, split_rows
 from ..errors import listing
 from ..experts.expert import Expert
+from ..learning.readable import disputed_causes, readable_variables
+from ..learning.result import Learning
 from ..runtime.arrays import Array
 from ..structure.graphs import EXCLUSIVE, by_name, search
 from ..structure.pooled import weaknesses_of
+from ..structure.removal import Descendants
 from .state import PoolState
 
 _N_SIMULATED = 2_000
@@ -23,13 +26,24 @@ def warnings_for(state: PoolState) -> list[str]:
     """Return the warnings that hold whatever table is scored."""
     found = [*_tidied_labels(state), *_dummies(state), *_confounded(state)]
     if state.learning is not None and not state.features:
-        found.append(
-            "No fair feature is left, so everyone gets the same score. Give a budget, such as "
-            "max_rank_gap=0.03, or consider resolving=."
-        )
+        found += _nothing_to_read(state, state.learning)
     elif state.learning is None and not state.adjusts:
         found += weaknesses_of(state.voted)
     return [*found, *strong_proxies(state, set(state.structure.proxies) - state.panel.latent)]
+
+
+def _nothing_to_read(state: PoolState, learning: Learning) -> Iterator[str]:
+    """Say why the graphs leave a learned score no feature. If they leave one, learning says why."""
+    if set(readable_variables(state.panel, state.voting_rule)) - Descendants(state.panel).removed:
+        return
+    if disputed := disputed_causes(state.panel, state.voting_rule):
+        name, why = next(iter(disputed.items()))
+        remedy = f"{name} is not read, as it {why}. Settle that edge, or pool without that expert."
+    elif learning.max_rank_gap or learning.max_gap:
+        remedy = "The `variables` table says why. Consider another rule, or read_protected=True."
+    else:
+        remedy = "Give a budget, such as max_rank_gap=0.03, or consider resolving=."
+    yield f"No fair feature is left, so everyone gets the same score. {remedy}"
 
 
 def strong_proxies(state: PoolState, proxies: Collection[str]) -> list[str]:

@@ -66,15 +66,20 @@ class PooledGraph:
         self._variables["read"] = self._variables.index.isin(read)
 
     def as_read_by(
-        self, panel: Panel, reads: Mapping[str, str], unadjusted: Collection[str]
+        self,
+        panel: Panel,
+        reads: Mapping[str, str],
+        unadjusted: Collection[str],
+        unread: Mapping[str, str] | None = None,
     ) -> PooledGraph:
         """Return a copy that describes a score which reads more, or less, than the fair features.
 
-        `reads` says how each variable is read. Those that count `unadjusted` may be proxies.
+        `reads` says how each variable is read, and `unread` why some others are not. Those that
+        count `unadjusted` may be proxies.
         """
         result = copy.copy(self)
         result._proxies = find_proxies(panel, by_name(unadjusted))
-        result._variables = with_reads(self._variables, reads, result._proxies)
+        result._variables = with_reads(self._variables, reads, unread or {}, result._proxies)
         return result
 
     @property

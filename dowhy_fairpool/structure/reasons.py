@@ -59,7 +59,10 @@ def variable_table(decision: Decision, proxies: Mapping[str, str]) -> pd.DataFra
 
 
 def with_reads(
-    variables: pd.DataFrame, reads: Mapping[str, str], proxies: Mapping[str, str]
+    variables: pd.DataFrame,
+    reads: Mapping[str, str],
+    unread: Mapping[str, str],
+    proxies: Mapping[str, str],
 ) -> pd.DataFrame:
     """Return the `variables` table of a score that reads these variables, each in the given way."""
     lines = []
@@ -69,6 +72,8 @@ def with_reads(
         if name in reads and status != "kept":
             reason += f"; {reads[name]}"
             status = {"protected": "protected", "removed": "adjusted"}.get(status, "read")
+        if name in unread and name not in reads:
+            reason += f"; {unread[name]}"
         if name in proxies and not flagged:
             reason += f"; a possible proxy, as it {proxies[name]}"
         lines.append((status, reason, latent, name in proxies, name in reads))

@@ -23,6 +23,9 @@ _MOST_PLACES, _LEAST_ROWS = 8, 20
 # From this many labels on, an effect may also vary over all of them, shrunk towards the common one.
 _MANY_LABELS = 5
 _MOST_HEAPS = 12
+# A special code has this many rows at least, and the column this many other values.
+_LEAST_ROWS_A_CODE = 3
+_LEAST_BESIDE_A_CODE = 5
 #: Columns are many, so they are made for only so many rows at a time.
 ROWS_AT_ONCE = 25_000
 # An interaction with a few labels may later get this many knots, with so many rows a knot.
@@ -241,12 +244,34 @@ def heaps_in(values: Array) -> Array:
     if len(distinct) < 4 or counts.max() < _LEAST_ROWS:
         return distinct[:0]
     stands_out = counts > 3 * median_filter(counts, size=11, mode="mirror")
-    steps = np.diff(distinct)
-    stretch = np.r_[0, np.cumsum(steps > max(5 * np.median(steps), 0.1 * steps.sum()))]
-    apart = stretch != np.bincount(stretch, counts).argmax()
+    apart = _lie_apart(distinct, counts)
     found = np.flatnonzero((counts >= _LEAST_ROWS) & (stands_out | apart))
     ranked = found[np.lexsort((-counts[found], ~apart[found]))]
     return np.asarray(distinct[np.sort(ranked[:_MOST_HEAPS])])
+
+
+def special_codes_in(values: Array) -> Array:
+    """Return the values that stand for no amount, such as -9 for "no record" among scores of 680.
+
+    Several rows share such a value, and a gap wider than all the other values parts it from them.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < _LEAST_BESIDE_A_CODE:
+        return distinct[:0]
+    apart = _lie_apart(distinct, counts)
+    ordinary = distinct[~apart]
+    distances = np.maximum(ordinary[0] - distinct, distinct - ordinary[-1])
+    is_code = (counts >= _LEAST_ROWS_A_CODE) & (distances > np.ptp(ordinary) / 2)
+    is_amount = len(ordinary) >= _LEAST_BESIDE_A_CODE and is_code.sum() <= _MOST_HEAPS
+    return np.asarray(distinct[is_code & is_amount])
+
+
+def _lie_apart(distinct: Array, counts: Array) -> Array:
+    """Return which of some sorted values a wide gap parts from the stretch that has most rows."""
+    steps = np.diff(distinct)
+    is_wide = steps > max(5 * np.median(steps), 0.1 * steps.sum())
+    stretches = np.r_[0, np.cumsum(is_wide)]
+    return np.asarray(stretches != np.bincount(stretches, counts).argmax())
 
 
 class Choices:

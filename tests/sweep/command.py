@@ -1,0 +1,74 @@
+"""Run any number of the sweep's seeds, as in ``python -m tests.sweep --first 0 --count 200``.
+
+It fails if a seed has a fault, or if too many large tables are unfair in silence.
+"""
+
+import argparse
+import os
+from multiprocessing import get_context
+
+import numpy as np
+
+# From this many rows on, at most this share of scores may be far less fair than stated, unwarned.
+LARGE_TABLE = 1_000
+MOST_SILENT = 0.03
+
+
+def run_quietly(seed):
+    """Run a seed in a worker, which imports the package only once its threads are limited."""
+    import matplotlib
+    from dowhy import gcm
+
+    from .trial import run_seed
+
+    matplotlib.use("Agg")
+    gcm.config.disable_progress_bars()
+    return run_seed(seed)
+
+
+def summary(results):
+    """Return the lines to print, and whether the sweep passed."""
+    faulty = [each.seed for each in results if each.faults]
+    refused = sum(each.was_refused for each in results)
+    lines = [
+        f"{len(results)} seeds, {len(faulty)} with a fault {faulty or ''}",
+        f"{refused} had a budget that no simple score meets refused, and then a larger one met",
+    ]
+    large = [each for each in results if each.n_rows >= LARGE_TABLE]
+    small = [each for each in results if each.n_rows < LARGE_TABLE]
+    for name, some in ((f"under {LARGE_TABLE:,}", small), (f"{LARGE_TABLE:,} or more", large)):
+        far = sum(each.is_far_over for each in some)
+        silent = sum(each.is_silently_unfair for each in some)
+        lines.append(
+            f"{len(some)} have {name} rows: the true gap is far over the stated one in {far}, "
+            f"and in silence in {silent} ({silent / max(len(some), 1):.1%})"
+        )
+    changed = [x.changed_in_disguise for x in results if not np.isnan(x.changed_in_disguise)]
+    if changed:
+        median, ninth_decile = np.quantile(changed, [0.5, 0.9])
+        lines.append(
+            f"{len(changed)} were learned within their budget again in disguise, which changed "
+            f"{median:.1%} of the decisions in the median, and {ninth_decile:.1%} at the ninth decile"
+        )
+    n_silent = sum(each.is_silently_unfair for each in large)
+    return lines, not faulty and n_silent <= MOST_SILENT * len(large)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.sweep", description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=200, help="how many seeds")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.count)
+
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    results = []
+    with get_context("spawn").Pool(min(arguments.jobs, len(seeds))) as workers:
+        for result in workers.imap_unordered(run_quietly, seeds):
+            results.append(result)
+            if result.faults or (result.is_silently_unfair and result.n_rows >= LARGE_TABLE):
+                print(result, flush=True)
+    lines, passed = summary(results)
+    print(*lines, sep="\n")
+    return 0 if passed else 1

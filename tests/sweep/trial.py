@@ -1,0 +1,152 @@
+"""Run one seed: take its problem along the public path, and check all that must hold."""
+
+import re
+import tempfile
+import traceback
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+import dowhy_fairpool as fp
+
+from . import accuracy, disguises, fairness, promises
+from .problems import problem_of
+from .public_path import fitted_pool, learned_pool, recorded_warnings, scores_of
+
+_N_AUDITED = 400
+# Learning again in disguise doubles the time, so under a budget only one seed in so many does.
+_SEEDS_A_DISGUISE = 7
+
+
+@dataclass
+class Result:
+    seed: int
+    problem: str
+    n_rows: int
+    faults: list = field(default_factory=list)
+    warnings: list = field(default_factory=list)
+    #: Whether the first budget was refused, as no simple score meets it, and then raised.
+    was_refused: bool = False
+    note: str = ""
+    stated_gap: float = np.nan
+    true_gap: float = np.nan
+    #: Whether the true gap is far over the stated one, and whether there was no warning of that.
+    is_far_over: bool = False
+    is_silently_unfair: bool = False
+    #: Under a budget, the share of decisions that a disguise changed.
+    changed_in_disguise: float = np.nan
+
+    def __str__(self):
+        faults = list(self.faults)
+        if self.is_silently_unfair:
+            faults.append(f"a true gap of {self.true_gap:.3f} is stated as {self.stated_gap:.3f}")
+        command = f"python -m tests.sweep --first {self.seed} --count 1"
+        lines = [f"Seed {self.seed}: {self.problem}", *faults, f"Repeat it with: {command}"]
+        return "\n  ".join(lines)
+
+
+def run_seed(seed):
+    problem = problem_of(seed)
+    result = Result(seed, str(problem), len(problem.train))
+    with recorded_warnings() as result.warnings, tempfile.TemporaryDirectory() as folder:
+        try:
+            for fault in _faults(problem, result, Path(folder)):
+                result.faults.append(fault)
+        except fp.FairPoolError as error:
+            result.faults.append(f"refused: {error}")
+        except Exception:
+            result.faults.append(f"crashed: {traceback.format_exc(limit=-4)}")
+    return result
+
+
+def _faults(problem, result, folder):
+    pool = fitted_pool(problem)
+    if not np.isfinite(scores_of(pool, problem.new.table[:5], problem.labels)).all():
+        yield "the pool's own scores are not finite"
+    try:
+        learned = learned_pool(problem, pool)
+    except fp.FairPoolError as error:
+        if "within the budget" not in str(error) or fairness.has_score_well_within_budget(problem):
+            raise
+        result.was_refused = True
+        problem = _with_larger_budget(problem, str(error))
+        learned = learned_pool(problem, pool)
+    result.note = learned.learning.note
+    _compare_gaps(problem, learned, result)
+
+    people = problem.with_twins.table[:_N_AUDITED]
+    audit = learned.audit(
+        people,
+        n_draws=4,
+        unrecoverable="skip",
+        values=problem.learn_options.get("values"),
+        population_weight=problem.with_twins.population[:_N_AUDITED],
+    )
+    yield from promises.reads_what_it_lists(problem, learned)
+    yield from promises.keeps_its_budget(problem, learned)
+    yield from promises.obeys_its_rules(problem, learned)
+    yield from promises.explains_its_scores(problem, learned)
+    yield from promises.loads_as_it_was(problem, learned, folder)
+    yield from promises.reports_its_audit(problem, learned, people, audit, folder)
+
+    fair = learned_pool(problem, pool, exactly_fair=True) if problem.has_budget else learned
+    fair_scores = scores_of(fair, problem.new.table, problem.labels)
+    scores = scores_of(learned, problem.new.table, problem.labels)
+    yield from _accuracy_faults(problem, learned, scores, fair_scores, result.warnings)
+
+    disguise = disguises.disguise_of(problem)
+    others = disguises.scores_in_disguise(problem, disguise, exactly_fair=True)
+    if changed := disguises.changed_decisions(fair_scores, others):
+        yield f"with {disguise}, the exactly fair score changes {changed:.1%} of the decisions"
+    if problem.has_budget and not result.was_refused and problem.seed % _SEEDS_A_DISGUISE == 0:
+        # docs/learning.md says why a budget may end in another score. That must be as sound.
+        others = disguises.scores_in_disguise(problem, disguise, exactly_fair=False)
+        result.changed_in_disguise = disguises.changed_decisions(scores, others)
+        for fault in _accuracy_faults(problem, learned, others, fair_scores, result.warnings):
+            yield f"with {disguise}, {fault}"
+
+
+def _with_larger_budget(problem, refusal):
+    """Do as a refusal says: raise each limit well past the least gap that it gives."""
+    least = {name: float(x) for name, x in re.findall(r"(\w+) (\d[\d.e+-]*\d|\d)", refusal)}
+    needed = {
+        "max_rank_gap": least.get("rank_gap_upper", least["rank_gap"]),
+        "max_rank_bias": least["rank_bias"],
+    }
+    options = dict(problem.learn_options)
+    for option in needed.keys() & options.keys():
+        options[option] = min(max(options[option], 1.5 * needed[option]), 1)
+    return replace(problem, learn_options=options)
+
+
+def _compare_gaps(problem, learned, result):
+    """The stated gap is that of `learning`, in the least favourable world; or its upper bound."""
+    people = problem.with_twins
+    scores = scores_of(learned, people.table, problem.labels)
+    twin_scores = [scores_of(learned, table, problem.labels) for table in people.twins]
+    result.true_gap = fairness.true_rank_gap(scores, twin_scores, people.population)
+    result.stated_gap = float(learned.learning.gaps[["rank_gap", "rank_gap_upper"]].max(axis=None))
+    result.is_far_over = fairness.is_far_over(result.true_gap, result.stated_gap)
+    result.is_silently_unfair = result.is_far_over and not fairness.was_told(result.warnings)
+
+
+def _accuracy_faults(problem, learned, scores, fair_scores, warnings):
+    outcomes = accuracy.outcomes_of(problem.new.table, problem.labels)
+    weights = problem.new.weights
+    usable = problem.train["Y"].notna()
+    if problem.pool_options["missing"] == "raise":
+        usable = problem.train.notna().all(axis=1)
+    n_train = accuracy.effective_size(problem.weights[usable])
+    # A label has a parameter for each value, and a number a slope and a bend.
+    n_parameters = sum(len(problem.world.variables[x].labels or "..") for x in learned.features)
+
+    constant = np.average(outcomes, axis=0, weights=weights)
+    for name, rival in (("a constant", constant), ("the exactly fair score", fair_scores)):
+        yield from accuracy.no_worse_than(
+            name, scores, rival, outcomes, weights, n_train, n_parameters
+        )
+    yield from accuracy.runs_forwards(scores, outcomes, weights, n_train)
+    yield from accuracy.ties_are_exact(scores)
+    if not any("to meet max_gap" in said.lower() for said in (learned.learning.note, *warnings)):
+        yield from accuracy.is_calibrated(scores, outcomes, weights, n_train)
