@@ -81,7 +81,7 @@ class NumberResponse:
     def __init__(
         self, values: Array, locations: Array, means: Array, centre: float, unit: float
     ) -> None:
-        """The mechanism's location is ``centre + unit * location``."""
+        # The mechanism's own location is centre + unit * location.
         self._centre = centre
         self._unit = unit
         spread = values.std() or 1.0

@@ -47,7 +47,7 @@ from .problem import Problem, Reached
 from .readable import disputed_causes, readable_protected, readable_variables
 from .result import GUARANTEED_GAPS, Learning
 from .rules import NO_RULES, Rules
-from .self_check import faults_of
+from .self_check import faults_of, is_less_accurate
 from .terms import choose_terms
 from .training_worlds import Confidence, TrainingWorlds
 
@@ -149,20 +149,20 @@ class Learner:
         for reached in islice(self.problem.models_within(budget), _MOST_CHECKED):
             fitted = fitted_score(reached.model, self._features, self.problem.terms.n_weights)
             predictions = self._predictions(fitted, rows)
-            faults = _faults(predictions, rows, fair_predictions, is_shrunk=reached.shrunk_to < 1)
-            if self._fair_names and not is_worth_the_guarantee(
-                predictions, fair_predictions, rows, budget
+            is_shrunk = reached.shrunk_to < 1
+            if faults := _faults(predictions, rows, is_shrunk=is_shrunk):
+                notes = notes or [f"set aside a score that {faults[0]}"]
+            elif self._fair_names and (
+                is_less_accurate(predictions, fair_predictions, rows.outcome, rows.weights)
+                or not is_worth_the_guarantee(predictions, fair_predictions, rows, budget)
             ):
                 reason = "no score within the budget was more accurate"
-            elif not faults:
+                break
+            else:
                 notes += self._cost_of_the_budget(predictions, rows, budget)
                 return self._measured(fitted, reached, budget, notes)
-            elif not notes:
-                notes.append(f"set aside a score that {faults[0]}")
-            if not faults:
-                break
         if not self._fair_names:
-            raise self._nothing_within_budget(self.problem.least_gaps(budget), notes)
+            raise self._nothing_within_budget(budget, notes)
         notes += self._cost_of_the_budget(fair_predictions, rows, budget)
         return self._guaranteed(
             budget, [f"fell back to the exactly fair score, as {reason}", *notes]
@@ -246,14 +246,15 @@ class Learner:
             "resolving= for an effect that is legitimate"
         ]
 
-    def _nothing_within_budget(self, least: pd.DataFrame, notes: list[str]) -> FairPoolError:
+    def _nothing_within_budget(self, budget: Budget, notes: list[str]) -> FairPoolError:
         reads_protected = set(self._worlds.panel.protected) & set(self._names)
-        figures = least[["rank_gap", "rank_gap_upper", "rank_bias", "mean_gap"]].max().dropna()
+        limited = [name for name, most in budget._asdict().items() if most is not None]
+        figures = self.problem.least_gaps(budget)[[*limited, "rank_gap_upper"]].max().dropna()
         reached = ", ".join(f"{name} {figure:.3g}" for name, figure in figures.items())
         return FairPoolError(
             "No predictor that tells people apart was found within the budget. "
             + "".join(f"Learning {note}. " for note in notes)
-            + f"The least gaps reached by the search are: {reached}. Raise the budget"
+            + f"The least gaps reached by a simple score are: {reached}. Raise the budget"
             + ("." if reads_protected else ", or pass read_protected=True.")
         )
 
@@ -335,18 +336,9 @@ class Learner:
         return fitted.expert(self._worlds.panel.target), learning
 
 
-def _faults(
-    predictions: Array, rows: Labelled, fair: Array | None = None, is_shrunk: bool = False
-) -> list[str]:
-    found = faults_of(
-        predictions,
-        rows.outcome,
-        rows.weights,
-        labels=rows.labels.labels,
-        fair_predictions=fair,
-        is_shrunk=is_shrunk,
-    )
-    return list(found)
+def _faults(predictions: Array, rows: Labelled, is_shrunk: bool = False) -> list[str]:
+    labels = rows.labels.labels
+    return [*faults_of(predictions, rows.outcome, rows.weights, labels=labels, is_shrunk=is_shrunk)]
 
 
 def _simulated_rows(worlds: Worlds, weights: Mapping[str, float], labels: Domain) -> Labelled:

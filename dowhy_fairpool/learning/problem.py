@@ -60,7 +60,6 @@ class Problem:
         self.unconstrained = terms.function(self.start)
         self._quick_models: dict[SumOfEffects, ScoreModel] = {}
         self._measured: dict[tuple[SumOfEffects, bool], Measured] = {}
-        self._searched: dict[Budget, list[SumOfEffects]] = {}
 
     def models_within(self, budget: Budget) -> Iterator[Reached]:
         """Yield the finished models that are within a budget, the most accurate first."""
@@ -74,8 +73,8 @@ class Problem:
                         yield reached
 
     def least_gaps(self, budget: Budget) -> pd.DataFrame:
-        """Return the gaps of the score that came nearest to a budget."""
-        scores = [*self._search(budget), *self._simple_scores]
+        """Return the gaps of the score nearest to a budget, of those that every budget tries."""
+        scores = [self.unconstrained, *self._simple_scores]
         tables = (self._measure(score, budget).gaps for score in scores)
         return min(tables, key=lambda gaps: budget.used(gaps).max())
 
@@ -105,17 +104,15 @@ class Problem:
 
     def _search(self, budget: Budget) -> list[SumOfEffects]:
         """Return the unconstrained score, and that of each round of the search."""
-        if budget not in self._searched:
-            scores = []
+        scores = []
 
-            def measure(weights: Array) -> Measured:
-                is_start = weights is self.start
-                scores.append(self.unconstrained if is_start else self.terms.function(weights))
-                return self._measure(scores[-1], budget)
+        def measure(weights: Array) -> Measured:
+            is_start = weights is self.start
+            scores.append(self.unconstrained if is_start else self.terms.function(weights))
+            return self._measure(scores[-1], budget)
 
-            search_within(self.objective, self.start, self._saved, budget, measure)
-            self._searched[budget] = scores
-        return self._searched[budget]
+        search_within(self.objective, self.start, self._saved, budget, measure)
+        return scores
 
     @cached_property
     def _simple_scores(self) -> list[SumOfEffects]:

@@ -24,7 +24,6 @@ def faults_of(
     weights: Array,
     *,
     labels: Sequence[Any] | None,
-    fair_predictions: Array | None = None,
     is_shrunk: bool = False,
 ) -> Iterator[str]:
     """Yield what is wrong with some predictions, each as the end of "The score ...".
@@ -37,13 +36,8 @@ def faults_of(
         return
     constant = np.average(outcomes, axis=0, weights=weights)
     spreads = np.sqrt(np.average((outcomes - constant) ** 2, axis=0, weights=weights))
-    errors = ((predictions - outcomes) ** 2).sum(axis=1)
-    rivals = {"one score for everyone": constant, "the exactly fair score": fair_predictions}
-    for name, rival in rivals.items():
-        if rival is not None:
-            excess = errors - ((rival - outcomes) ** 2).sum(axis=1)
-            if _is_clearly_over(excess, weights, _LEAST_SIZE**2 * (spreads @ spreads)):
-                yield f"is less accurate than {name}"
+    if is_less_accurate(predictions, constant, outcomes, weights):
+        yield "is less accurate than one score for everyone"
 
     # Of two probabilities, one says all.
     names = [None] if labels is None else labels
@@ -62,6 +56,12 @@ def faults_of(
         )
         if not is_shrunk and any(is_off):
             yield f"is not calibrated{of_label}"
+
+
+def is_less_accurate(predictions: Array, rival: Array, outcomes: Array, weights: Array) -> bool:
+    """Return whether some predictions have a clearly larger squared error than a rival's."""
+    excess = ((predictions - outcomes) ** 2 - (rival - outcomes) ** 2).sum(axis=1)
+    return _is_clearly_over(excess, weights, _LEAST_SIZE**2 * outcomes.var(axis=0).sum())
 
 
 def _halves(score: Array, weights: Array) -> list[Array]:

@@ -2,7 +2,8 @@
 
 Where features have few values, most people tie, and a small change of weights moves whole groups
 past each other. The smooth rank gap cannot see those jumps. So the exactly fair score is also
-tried with a little, or more, of each other term added.
+tried with a little, or more, of each other term added. One such term is a cut-off on one feature,
+which moves few people, and so meets a budget that no smooth score can.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ _SHARES = (0.002, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
 _MOST_DISTINCT_ROWS = 1_000
 _MOST_CUT_VALUES = 12
 _MOST_ADDITIONS = 40
+# Where no feature is exactly fair, a number of many values is cut at these quantiles.
+_CUT_LEVELS = (0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98)
 
 
 def has_few_values(examples: Examples) -> bool:
@@ -46,7 +49,8 @@ def simple_scores(
     fair_scores = fair.of_columns(columns, len(index))
 
     found = {}
-    additions = _additions(objective, terms, examples, best - fair_weights, moving)
+    rest = best - fair_weights
+    additions = _additions(objective, terms, examples, rest, moving, cut_all=not fair.effects)
     for addition in map(without_idle_effects, islice(additions, _MOST_ADDITIONS)):
         more = addition.of_columns(columns, len(index))
         for share in _SHARES:
@@ -58,7 +62,12 @@ def simple_scores(
 
 
 def _additions(
-    objective: Objective, terms: Terms, examples: Examples, rest: Array, moving: Collection[int]
+    objective: Objective,
+    terms: Terms,
+    examples: Examples,
+    rest: Array,
+    moving: Collection[int],
+    cut_all: bool,
 ) -> Iterator[SumOfEffects]:
     """Yield the weights that the fair score lacks, each moving feature alone, and its cut-offs."""
     yield terms.function(rest)
@@ -68,17 +77,29 @@ def _additions(
         own[0] = True
         alone[place] = terms.function(_nearest(objective, examples, objective.scores(rest), own))
     yield from alone.values()
-    for place, function in alone.items():
-        for cut, heights in _cuts(function, place, examples):
+    # The features that matter most come first, since only so many additions are tried.
+    n_rows = len(examples.values)
+    spreads = {
+        p: f.of_columns(examples.columns, n_rows).std(axis=-1).max() for p, f in alone.items()
+    }
+    for place in sorted(alone, key=lambda place: -spreads[place]):
+        n_labels = examples.domains[place].size
+        values = (
+            np.arange(n_labels, dtype=float) if n_labels else np.unique(examples.columns[place])
+        )
+        if len(values) > _MOST_CUT_VALUES and not cut_all:
+            continue
+        if len(values) > _MOST_CUT_VALUES and not n_labels:
+            values = np.unique(np.quantile(examples.columns[place], _CUT_LEVELS, method="nearest"))
+        for cut, heights in _cuts(alone[place], place, values, examples):
             yield terms.with_blocks([cut]).function(np.array([0 * heights, heights]))
 
 
-def _cuts(function: SumOfEffects, place: int, examples: Examples) -> Iterator[tuple[Cut, Array]]:
-    """Yield each cut-off on the effect of a feature of few values, with its height by logit."""
-    n_labels = examples.domains[place].size
-    values = np.arange(n_labels, dtype=float) if n_labels else np.unique(examples.columns[place])
-    if len(values) > _MOST_CUT_VALUES:
-        return
+def _cuts(
+    function: SumOfEffects, place: int, values: Array, examples: Examples
+) -> Iterator[tuple[Cut, Array]]:
+    """Yield each cut-off on a feature's effect at some of its values, with its height by logit."""
+    numbers = None if examples.domains[place].size else values
     columns = [np.zeros(len(values))] * len(examples.columns)
     columns[place] = values
     effects = np.atleast_2d(function.of_columns(columns, len(values))).T  # (n_values, n_logits)
@@ -86,7 +107,7 @@ def _cuts(function: SumOfEffects, place: int, examples: Examples) -> Iterator[tu
     direction = np.linalg.svd(effects - effects.mean(axis=0))[2][0]
     along = (effects @ direction).round(9)
     for level in np.unique(along)[1:]:
-        yield Cut(place, None if n_labels else values, along >= level), np.ptp(along) * direction
+        yield Cut(place, numbers, along >= level), np.ptp(along) * direction
 
 
 def _nearest(objective: Objective, examples: Examples, scores: Array, used: Array) -> Array:

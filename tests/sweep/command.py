@@ -48,7 +48,7 @@ def summary(results):
         median, ninth_decile = np.quantile(changed, [0.5, 0.9])
         lines.append(
             f"{len(changed)} were learned within their budget again in disguise, which changed "
-            f"{median:.1%} of the decisions in the median, and {ninth_decile:.1%} at the ninth decile"
+            f"{median:.1%} of decisions in the median, and {ninth_decile:.1%} at the ninth decile"
         )
     n_silent = sum(each.is_silently_unfair for each in large)
     return lines, not faulty and n_silent <= MOST_SILENT * len(large)

@@ -110,13 +110,10 @@ def _faults(problem, result, folder):
 def _with_larger_budget(problem, refusal):
     """Do as a refusal says: raise each limit well past the least gap that it gives."""
     least = {name: float(x) for name, x in re.findall(r"(\w+) (\d[\d.e+-]*\d|\d)", refusal)}
-    needed = {
-        "max_rank_gap": least.get("rank_gap_upper", least["rank_gap"]),
-        "max_rank_bias": least["rank_bias"],
-    }
     options = dict(problem.learn_options)
-    for option in needed.keys() & options.keys():
-        options[option] = min(max(options[option], 1.5 * needed[option]), 1)
+    for name, gap in least.items():
+        if (option := f"max_{name.removesuffix('_upper')}") in options:
+            options[option] = min(max(options[option], 1.5 * gap), 1)
     return replace(problem, learn_options=options)
 
 
