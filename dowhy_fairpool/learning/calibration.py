@@ -28,7 +28,7 @@ from .score_functions import rescaled
 _MOST_PIECES = 7
 # The line's slope, for a score of spread 1, has this normal prior. It keeps a perfect fit finite.
 _SLOPE_PRIOR = 10.0
-# A departure from that line has a normal prior of this many times its slope.
+# A piece's rise has a normal prior around that line's, of this many times the slope or 1.
 _DEPARTURE_PRIOR = 0.5
 # A score keeps its order: the line has this slope at least, and a piece this share of the line's.
 _LEAST_SLOPE = 1e-4
@@ -125,7 +125,8 @@ def _broken_line(rows: _Rows, slope: float) -> tuple[Array, Array]:
     # (n_pieces, 1, n_distinct): each rises from 0 to 1 between two knots.
     ramps = np.clip((rows.scores - knots[:-1, None]) / widths[:, None], 0, 1)[:, None]
     rises = slope * widths
-    intercepts, rises = rows.fit(ramps, rises, _DEPARTURE_PRIOR * slope, _LEAST_SHARE * rises)
+    prior_spread = _DEPARTURE_PRIOR * max(slope, 1)
+    intercepts, rises = rows.fit(ramps, rises, prior_spread, _LEAST_SHARE * rises)
     heights = np.cumsum(np.r_[intercepts, rises])
     # Past the ends the common slope holds, since an outer piece may be short and steep.
     return (

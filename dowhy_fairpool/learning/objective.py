@@ -195,27 +195,31 @@ class Objective:
 def _miscalibration(probabilities: Array, tally: Array, counts: Array) -> tuple[float, Array]:
     """Return how far several labels are from calibrated, and its gradient in their logits.
 
-    A label is calibrated if its residuals sum to 0, and do not follow its probability. Each of
-    these two sums counts with half its square over its variance, as in Spiegelhalter's (1986) test.
-    The arrays have the shape ``(n_labels, n_rows)``, and `counts` has each row's weight.
+    A label is calibrated if its residuals follow no power of its probability: not 0, 1 or 2. For
+    each, the sum of their products counts with half its square over its variance, as in the test
+    of Spiegelhalter 1986. The arrays have the shape ``(n_labels, n_rows)``, and `counts` has each
+    row's weight.
     """
     shares = tally.sum(axis=1, keepdims=True) / counts.sum()
     residuals = probabilities * counts - tally
     deviations = probabilities - shares
     variances = (shares * (1 - shares) + 1 / len(counts)) * counts**2
-
-    level = residuals.sum(axis=1, keepdims=True)
-    level_variance = variances.sum(axis=1, keepdims=True)
-    trend = (residuals * deviations).sum(axis=1, keepdims=True)
-    trend_variance = (variances * (deviations**2 + _LEAST_DEVIATION**2)).sum(axis=1, keepdims=True)
-    value = (level**2 / level_variance + trend**2 / trend_variance).sum() / 2
-
-    pull = trend / trend_variance
-    by_probability = level / level_variance * counts + pull * (counts * deviations + residuals)
-    by_probability -= pull**2 * variances * deviations
+    value = 0.0
+    by_probability = np.zeros(probabilities.shape)
+    # Each power, with its derivative.
+    powers = [(1.0, 0.0), (deviations, 1.0), (deviations**2, 2 * deviations)]
+    for degree, (power, derivative) in enumerate(powers):
+        least = _LEAST_DEVIATION ** (2 * degree) if degree else 0.0
+        total = (residuals * power).sum(axis=1, keepdims=True)
+        variance = (variances * (power**2 + least)).sum(axis=1, keepdims=True)
+        pull = total / variance
+        value += float((pull * total).sum()) / 2
+        by_probability += pull * (
+            counts * power + (residuals - pull * variances * power) * derivative
+        )
     # Through the softmax.
     by_logit = probabilities * (by_probability - (probabilities * by_probability).sum(axis=0))
-    return float(value), by_logit
+    return value, by_logit
 
 
 def _against_the_rest(logits: Array) -> tuple[Array, Array | None]:

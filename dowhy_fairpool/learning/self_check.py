@@ -45,14 +45,16 @@ def faults_of(
         score = predictions[:, column]
         outcome = outcomes[:, column]
         of_label = "" if labels is None else f" for {label!r}"
-        halves = _halves(score, weights)
-        if len(halves) == 2 and _runs_backwards(outcome, weights, is_upper=halves[1]):
+        is_upper = _above(score, weights, 0.5)
+        if _runs_backwards(outcome, weights, is_upper):
             yield f"runs backwards{of_label}"
+        parts = (is_upper, ~is_upper, _above(score, weights, 0.8), ~_above(score, weights, 0.2))
         least = _LEAST_SIZE * spreads[column]
         is_off = (
-            _is_clearly_over(sign * (score - outcome)[half], weights[half], least, spreads[column])
-            for half in halves
+            _is_clearly_over(sign * (score - outcome)[part], weights[part], least, spreads[column])
+            for part in parts
             for sign in (1, -1)
+            if part.any()
         )
         if not is_shrunk and any(is_off):
             yield f"is not calibrated{of_label}"
@@ -64,12 +66,11 @@ def is_less_accurate(predictions: Array, rival: Array, outcomes: Array, weights:
     return _is_clearly_over(excess, weights, _LEAST_SIZE**2 * outcomes.var(axis=0).sum())
 
 
-def _halves(score: Array, weights: Array) -> list[Array]:
-    """Return the lower and the upper rows, as evenly as ties allow; or all, if all tie."""
-    median = np.quantile(score, 0.5, method="lower")
-    uppers = (score > median, score >= median)
-    upper = min(uppers, key=lambda rows: abs(np.average(rows, weights=weights) - 0.5))
-    return [rows for rows in (~upper, upper) if rows.any()]
+def _above(score: Array, weights: Array, level: float) -> Array:
+    """Return the rows above a quantile of the score, as nearly as ties allow."""
+    cut_off = np.quantile(score, level, method="lower")
+    choices = (score > cut_off, score >= cut_off)
+    return min(choices, key=lambda rows: abs(np.average(~rows, weights=weights) - level))
 
 
 def _runs_backwards(outcome: Array, weights: Array, is_upper: Array) -> bool:

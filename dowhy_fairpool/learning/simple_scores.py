@@ -50,7 +50,8 @@ def simple_scores(
 
     found = {}
     rest = best - fair_weights
-    additions = _additions(objective, terms, examples, rest, moving, cut_all=not fair.effects)
+    has_fair_feature = len(moving) < len(terms.features.domains)
+    additions = _additions(objective, terms, examples, rest, moving, cut_all=not has_fair_feature)
     for addition in map(without_idle_effects, islice(additions, _MOST_ADDITIONS)):
         more = addition.of_columns(columns, len(index))
         for share in _SHARES:

@@ -41,7 +41,7 @@ class Terms:
 
     def __init__(self, blocks: list[Block], features: Features, examples: Examples) -> None:
         self.blocks = blocks
-        self._features = features
+        self.features = features
         self._examples = examples
         #: By such a flag's place, what it adds to a row of the design matrix.
         self._shifts = {
@@ -54,7 +54,7 @@ class Terms:
 
     def with_blocks(self, blocks: list[Block]) -> Terms:
         """Return other terms of the same features."""
-        return Terms(blocks, self._features, self._examples)
+        return Terms(blocks, self.features, self._examples)
 
     @property
     def n_weights(self) -> int:
