@@ -109,7 +109,7 @@ def _likelihood(
     kernel, parents = expert.kernels[node], np.broadcast_arrays(*parents)
     shape = parents[0].shape
     if kernel.outcomes is not None:
-        chances = np.broadcast_to(kernel.chances(parents), (len(kernel.outcomes), *shape))
+        chances = np.broadcast_to(kernel.probabilities(parents), (len(kernel.outcomes), *shape))
         nearest = np.abs(np.nan_to_num(known) - kernel.outcomes).argmin(axis=1)
         return np.asarray(chances[nearest, np.arange(len(known))] + _LEAST_LIKELIHOOD)
     noise = [draws.T for draws in expert.simulated_noise(node, seed, _N_KERNEL_DRAWS)]

@@ -59,7 +59,7 @@ class NoiseGroup:
 
     def chances(self, inputs: Sequence[Value]) -> Value:
         """Return the probability of each of the variable's labels, where no hidden one is noisy."""
-        return self.kernel.chances(self.parents(inputs))
+        return self.kernel.probabilities(self.parents(inputs))
 
     def formula(self) -> Value:
         """Return the variable as a formula of its inputs and of all its noise."""

@@ -8,14 +8,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple, SupportsIndex
+from typing import SupportsIndex
 
 import numpy as np
 
+from ..adapters.kinds.kernel import Branches, NoiseEvidence, branches_of, pinned
 from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
-from ..experts.kernels import ClassifierKernel, EquationKernel, FunctionalKernel, QuantileKernel
+from ..experts.kernels import ClassifierKernel, EquationKernel, QuantileKernel
 from ..experts.repaired_kernel import RepairedKernel, giving_kernel
 from ..mechanisms.categorical import noise_interval
 from ..mechanisms.effects import count_reached
@@ -28,33 +29,13 @@ from ..runtime.arrays import Array, count_up, distinct_rows, take_runs
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup
 
+Evidence = NoiseEvidence
+
 _MOST_OUTCOMES = 256
 # The trip through the noise leaves branches about this unlikely where there should be none.
 _ROUNDING = 1e-12
 # A heap of a continuous number is integrated at this many points for each unit of probability.
 _HEAP_POINTS = 256
-
-
-class Evidence(NamedTuple):
-    """What rows say about a variable's noise. Every array has shape ``(rows, 1)``."""
-
-    values: Sequence[Array]
-    possible: Array
-    loose: Array
-
-
-class Branches(NamedTuple):
-    """The values that rows can take, in the order of the rows. Every array is flat."""
-
-    rows: Array
-    values: Array
-    chances: Array
-
-
-def branches_of(chances: Array, outcomes: Array, least: float = 0.0) -> Branches:
-    """Return the branches of probabilities of shape ``(outcomes, rows)``."""
-    rows, picks = np.nonzero(~(least >= chances.T))
-    return Branches(rows, outcomes[picks], chances[picks, rows])
 
 
 class Recovery(ABC):
@@ -69,7 +50,7 @@ class Recovery(ABC):
         self.group = group
 
     @abstractmethod
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         """Return what the factual inputs and value say about the noise."""
 
     @abstractmethod
@@ -95,34 +76,39 @@ class Recovery(ABC):
         )
 
 
-def _pinned(values: Array, shape: tuple[int, ...]) -> Evidence:
-    values = np.broadcast_to(values, shape)
-    return Evidence([values], np.isfinite(values), np.zeros(shape, dtype=bool))
+class _Own(Recovery):
+    """All the noise is the variable's own, and its kind knows how to recover it."""
+
+    def __init__(self, group: NoiseGroup) -> None:
+        super().__init__(group)
+        self.n_branches = group.kernel.n_branches
+        self.n_uniforms = group.kernel.n_uniforms
+
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
+        return self.group.kernel.recover(self.group.parents(inputs), value)
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        return self.group.kernel.replay(self.group.parents(inputs), evidence, uniform)
+
+    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
+        return self.group.kernel.branch(self.group.parents(inputs), evidence)
+
+    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
+        return self.group.kernel.recovered_noise(evidence, uniform)
 
 
 class _Residual(Recovery):
     """The noise adds up to one residual, whatever it is made of."""
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
-        return _pinned(value - self.group.values(inputs, {})[self.group.node], value.shape)
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
+        return pinned(value - self.group.values(inputs, {})[self.group.node], value.shape)
 
     def replay(
         self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
     ) -> Value:
         return apply(total, self.group.values(inputs, {})[self.group.node], evidence[0])
-
-
-class _Inverse(Recovery):
-    """The mechanism undoes itself."""
-
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
-        assert isinstance(self.group.kernel, FunctionalKernel)
-        return _pinned(self.group.kernel.recover(self.group.parents(inputs), value), value.shape)
-
-    def replay(
-        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
-    ) -> Value:
-        return self.group.kernel.value(self.group.parents(inputs), evidence)
 
 
 class _Ranked(Recovery):
@@ -133,9 +119,9 @@ class _Ranked(Recovery):
         self._order = group.kernel.domain.order
         self.n_branches = min(len(self._order), 3)
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         low, high = noise_interval(self.group.chances(inputs), value, self._order)
-        return Evidence([low, high], low < high, np.ones(value.shape, dtype=bool))
+        return NoiseEvidence([low, high], low < high, np.ones(value.shape, dtype=bool))
 
     def replay(
         self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
@@ -159,10 +145,10 @@ class _Gumbel(Recovery):
         self._ranks = np.argsort(group.kernel.domain.order)
         self.n_branches = self.n_uniforms = len(self._ranks)
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         chances = np.broadcast_to(self.group.chances(inputs), (self.n_uniforms, *value.shape))
         possible = np.take_along_axis(chances, value.astype(np.intp)[None], 0)[0] > 0
-        return Evidence([value, *chances], possible, np.ones(value.shape, dtype=bool))
+        return NoiseEvidence([value, *chances], possible, np.ones(value.shape, dtype=bool))
 
     def replay(
         self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
@@ -188,9 +174,9 @@ class _Quantile(Recovery):
         self._quantiles = quantiles
         self.n_branches = 3
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         bounds = self._quantiles.noise_bounds(self.group.parents(inputs), value)
-        return Evidence(bounds, np.isfinite(bounds.low), bounds.low < bounds.high)
+        return NoiseEvidence(bounds, np.isfinite(bounds.low), bounds.low < bounds.high)
 
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
         return normal_between(evidence[0], evidence[1], uniform)
@@ -272,10 +258,12 @@ class _Solved(Recovery):
             and is_solvable(self._formula, self._unknown)
         )
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         known = dict(zip(self.group.inputs, inputs, strict=True))
         bounds = solve(self._formula, self._unknown, value, known)
-        return Evidence(bounds, bounds.possible, (bounds.low < bounds.high) & bool(self._slots))
+        return NoiseEvidence(
+            bounds, bounds.possible, (bounds.low < bounds.high) & bool(self._slots)
+        )
 
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
         return normal_between(evidence[0], evidence[1], uniform)
@@ -294,9 +282,9 @@ class _Enumerated(Recovery):
         super().__init__(group)
         kernel = group.expert.kernels[group.noisy[0]]
         self._outcomes = np.asarray(kernel.outcomes)
-        self._prior = kernel.chances([]).reshape(-1)
+        self._prior = kernel.probabilities([]).reshape(-1)
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         observed = Bounds(value, value)
         weights = [
             prior * observed.holds(self._given(inputs, np.full((1, 1), outcome)))
@@ -304,7 +292,7 @@ class _Enumerated(Recovery):
         ]
         mass = total(*weights)
         posterior = [weight / np.where(mass > 0, mass, 1) for weight in weights]
-        return Evidence(posterior, mass > 0, np.count_nonzero(weights, axis=0) > 1)
+        return NoiseEvidence(posterior, mass > 0, np.count_nonzero(weights, axis=0) > 1)
 
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
         return self._draw(uniform, *evidence)
@@ -341,8 +329,8 @@ def recovery_for(
             return _Gumbel(group) if kernel.is_unordered else _Ranked(group)
         if not latents and isinstance(kernel, QuantileKernel):
             return _Quantile(group, kernel.quantiles)
-        if not latents and isinstance(kernel, FunctionalKernel) and kernel.invertible:
-            return _Inverse(group)
+        if not latents and kernel.recovers:
+            return _Own(group)
         if not shared and latents and group.noisy == latents[:1] and _is_finite(expert, latents[0]):
             return _Enumerated(group)
         if not shared and (solved := _Solved(group)).works():

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..adapters.kinds.kernel import Kernel, NoiseEvidence
 from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
 from ..experts.expert import Expert
-from ..experts.kernels import ClassifierKernel, Kernel
+from ..experts.kernels import ClassifierKernel
 from ..experts.repaired_kernel import RepairedKernel
 from ..mechanisms.categorical import pick_in_order
 from ..mechanisms.gumbel import gumbel_pick, posterior_noise
@@ -22,7 +23,7 @@ from ..tables.columns import hint_for_column, match_columns
 from ..tables.domains import UNSEEN
 from .completion import complete
 from .noise_groups import NoiseGroup, protected_and_descendants
-from .recovery import Evidence, Recovery, recovery_for
+from .recovery import Recovery, recovery_for
 from .twins import EncodedTwins, merge_draws
 
 # Where rows have few distinct values, their sampling errors do not average out, so each gets more
@@ -40,12 +41,12 @@ class Recovered(NamedTuple):
     #: By variable that has missing cells, where its value was filled in.
     filled: dict[str, Array]
     recoveries: dict[str, Recovery]
-    evidence: dict[str, Evidence]
+    evidence: dict[str, NoiseEvidence]
 
     def take(self, places: Array) -> Recovered:
         """Return some of the rows."""
         evidence = {
-            node: Evidence(
+            node: NoiseEvidence(
                 [x[places] for x in found.values], found.possible[places], found.loose[places]
             )
             for node, found in self.evidence.items()
@@ -324,7 +325,7 @@ def _keeping_noise(
         return lambda parents, rows: kernel.value(parents, [x[rows] for x in noise])
     # The label was drawn more cheaply, so its Gumbel noise is drawn now, given that label.
     uniform = np.array([stream.uniform(rank + 1).T for rank in np.argsort(kernel.domain.order)])
-    chances = kernel.chances(own_parents)
+    chances = kernel.probabilities(own_parents)
     labels = pick_in_order(chances, noise[0], kernel.domain.order)
     exponentials = posterior_noise(chances, labels, uniform)
-    return lambda parents, rows: gumbel_pick(kernel.chances(parents), exponentials[:, rows])
+    return lambda parents, rows: gumbel_pick(kernel.probabilities(parents), exponentials[:, rows])

@@ -12,6 +12,7 @@ import networkx as nx
 import numpy as np
 from dowhy import gcm
 
+from ..adapters.kinds.kernel import Kernel
 from ..errors import FairPoolError, no_warnings, prefixed, warn
 from ..mechanisms.foreign import encode_result, mechanism_errors, parent_matrix
 from ..mechanisms.gcm_bridge import assemble, parents_of, private_copy, take_apart
@@ -21,7 +22,6 @@ from ..structure.graphs import Graph, by_name, latent_nodes, search
 from ..structure.weights import Experts, name_experts
 from ..tables.domains import NUMERIC, Domain, unite
 from ..tables.spelling import ColumnWriter
-from .kernels import Kernel
 from .repaired_kernel import kernel_with_repairs
 
 # Enough draws to meet the labels of a mechanism that does not list them.

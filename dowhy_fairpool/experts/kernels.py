@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import scipy.stats
 from dowhy import gcm
-from dowhy.gcm.causal_mechanisms import FunctionalCausalModel, InvertibleFunctionalCausalModel
 from dowhy.gcm.ml.regression import (
     InvertibleIdentityFunction,
     LinearRegressionWithFixedParameter,
@@ -22,6 +21,9 @@ from dowhy.gcm.ml.regression import (
 from scipy.special import ndtri
 from sklearn import linear_model
 
+from ..adapters.kinds.functional import FunctionalKernel
+from ..adapters.kinds.kernel import Kernel, Site
+from ..adapters.kinds.sampled import SampledKernel
 from ..equations.equation import Equation, EquationMechanism, EquationRoot
 from ..mechanisms.base import Fixed, FormulaModel
 from ..mechanisms.categorical import CategoricalMechanism, pick_in_order
@@ -50,40 +52,6 @@ _LINEAR = (
     linear_model.Lasso,
     linear_model.LassoCV,
 )
-
-
-class Kernel:
-    """A mechanism about which nothing is known: it can only be sampled, through stock gcm."""
-
-    #: Whether `noise` and `value` work.
-    functional = False
-    #: Whether `value` runs code from outside this package.
-    foreign = True
-    #: Whether there is any noise.
-    random = True
-    #: The encoded values that `chances` gives the probabilities of; None if it does not work.
-    outcomes: Array | None = None
-    #: Whether `mean` works, and whether it is cheap enough to work out for every draw.
-    has_mean = has_cheap_mean = False
-
-    def __init__(self, gcm_type: GcmType) -> None:
-        self.gcm_type, self.domain = gcm_type, gcm_type.domain
-
-    def noise(self, stream: Stream) -> Sequence[Array]:
-        """Return ``(1, draws)`` arrays for `value`."""
-        raise NotImplementedError
-
-    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        """Return the encoded value."""
-        raise NotImplementedError
-
-    def chances(self, parents: Sequence[Value]) -> Value:
-        """Return the probability of each of the `outcomes`."""
-        raise NotImplementedError
-
-    def mean(self, parents: Sequence[Value]) -> Value:
-        """Return the mean over the noise."""
-        raise NotImplementedError
 
 
 class _ScipyQuantiles(Fixed, Marginal):
@@ -144,7 +112,7 @@ class RootKernel(Kernel):
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         return noise[0]
 
-    def chances(self, parents: Sequence[Value]) -> Value:
+    def probabilities(self, parents: Sequence[Value]) -> Value:
         return self._marginal.chances[:, None, None]
 
 
@@ -165,7 +133,7 @@ class EquationKernel(Kernel):
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         return self.equation.value(parents, noise)
 
-    def chances(self, parents: Sequence[Value]) -> Value:
+    def probabilities(self, parents: Sequence[Value]) -> Value:
         return self.equation.chances(parents)
 
 
@@ -193,10 +161,10 @@ class ClassifierKernel(Kernel):
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         return apply(
-            partial(pick_in_order, order=self.domain.order), self.chances(parents), noise[0]
+            partial(pick_in_order, order=self.domain.order), self.probabilities(parents), noise[0]
         )
 
-    def chances(self, parents: Sequence[Value]) -> Value:
+    def probabilities(self, parents: Sequence[Value]) -> Value:
         return self._formula(parents) if self._formula else apply(self._call, *parents)
 
 
@@ -243,47 +211,11 @@ class QuantileKernel(Kernel):
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         return self.quantiles.value(parents, noise[0])
 
-    def chances(self, parents: Sequence[Value]) -> Value:
+    def probabilities(self, parents: Sequence[Value]) -> Value:
         return self.quantiles.chances(parents)
 
     def mean(self, parents: Sequence[Value]) -> Value:
         return self.quantiles.mean(parents)
-
-
-class FunctionalKernel(Kernel):
-    """Any other function of the parents and one number of noise."""
-
-    functional = True
-
-    def __init__(
-        self, node: str, mechanism: Any, parents: Sequence[GcmType], gcm_type: GcmType
-    ) -> None:
-        super().__init__(gcm_type)
-        self._node, self._mechanism, self._parents = node, mechanism, parents
-        self._like = np.asarray(mechanism.draw_noise_samples(2))
-        self.functional = self._like.size == 2 and self._like.dtype.kind in "biuf"
-        self.invertible = self.functional and isinstance(mechanism, InvertibleFunctionalCausalModel)
-
-    def noise(self, stream: Stream) -> Sequence[Array]:
-        with mechanism_errors(self._node):
-            return [stream.sample(self._mechanism.draw_noise_samples).astype(float).reshape(1, -1)]
-
-    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        evaluate = self._mechanism.evaluate
-        call = ForeignCall(self._node, evaluate, self._parents, self.domain, self._as_noise)
-        return apply(call, *parents, noise[0])
-
-    def recover(self, parents: Sequence[Array], value: Array) -> Array:
-        """Return the noise that gave a value, if the mechanism is `invertible`."""
-        call = ForeignCall(self._node, self._estimate, self._parents, NUMERIC, self.gcm_type.decode)
-        return call(*parents, value)
-
-    def _estimate(self, parents: Array, value: Array) -> Array:
-        return np.asarray(self._mechanism.estimate_noise(value, parents))
-
-    def _as_noise(self, noise: Array) -> Array:
-        shaped = noise.reshape(-1, *self._like.shape[1:])
-        return GcmType(NUMERIC, self._like.dtype.kind != "f").decode(shaped)
 
 
 def kernel_for(
@@ -294,6 +226,7 @@ def kernel_for(
     sample: Callable[[], Array],
 ) -> Kernel:
     """Return the most informed kernel. `sample` draws the node, to find an unknown domain."""
+    site = Site(node, parents, probe, sample)
     if isinstance(mechanism, EquationRoot | EquationMechanism) and (
         mechanism.equation.parent_domains == tuple(gcm_type.domain for gcm_type in parents)
     ):
@@ -310,14 +243,7 @@ def kernel_for(
         mechanism.invertible_function, InvertibleIdentityFunction
     ):
         return AdditiveKernel(node, mechanism, parents, probe)
-    samples = sample()
-    gcm_type = GcmType(domain_of(samples), samples.dtype.kind in "iu")
-    if isinstance(mechanism, FunctionalCausalModel) and (
-        type(mechanism).draw_samples is FunctionalCausalModel.draw_samples
-    ):
-        with mechanism_errors(node):
-            return FunctionalKernel(node, mechanism, parents, gcm_type)
-    return Kernel(gcm_type)
+    return FunctionalKernel.of(mechanism, site) or SampledKernel.of(mechanism, site)
 
 
 def _formula_of(

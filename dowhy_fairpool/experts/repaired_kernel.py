@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..adapters.kinds.kernel import Kernel
 from ..errors import FairPoolError
 from ..mechanisms.foreign import GcmType
 from ..mechanisms.formulas import Value
@@ -14,7 +15,7 @@ from ..mechanisms.repair import Repair
 from ..mechanisms.repaired import Repaired
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream
-from .kernels import Kernel, kernel_for
+from .kernels import kernel_for
 
 
 class RepairedKernel(Kernel):
@@ -37,8 +38,8 @@ class RepairedKernel(Kernel):
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         return self.repair.changed(self.natural.value(self.repair.shown(parents), noise), parents)
 
-    def chances(self, parents: Sequence[Value]) -> Value:
-        natural = self.natural.chances(self.repair.shown(parents))
+    def probabilities(self, parents: Sequence[Value]) -> Value:
+        natural = self.natural.probabilities(self.repair.shown(parents))
         return self.repair.changed_chances(natural, parents)
 
     def mean(self, parents: Sequence[Value]) -> Value:

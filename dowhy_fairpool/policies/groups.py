@@ -139,7 +139,7 @@ class Members:
         expert, kernel = self._expert, self._expert.kernels[node]
         if kernel.outcomes is None:
             return is_at(expert.follow(node, people, seed, size), self.codes[node]).astype(float)
-        chances = kernel.chances([people[name][:, None] for name in expert.parents[node]])
+        chances = kernel.probabilities([people[name][:, None] for name in expert.parents[node]])
         return np.asarray(chances[is_at(kernel.outcomes, self.codes[node])].sum(axis=0)[:, 0])
 
     def _shares_a_cause(self, name: str, reads: Collection[str]) -> bool:

@@ -101,7 +101,7 @@ class TargetMeasure(Measure):
         parents = [values[:, None] for values in seen.values()]
         if self._label is None:
             return np.asarray(kernel.mean(parents))
-        return self._of_label(kernel.chances(parents), kernel.domain)
+        return self._of_label(kernel.probabilities(parents), kernel.domain)
 
     def _of_values(self, values: Array, own: Domain) -> Array:
         if self._label is None:

@@ -187,7 +187,7 @@ class ArrayEngine(Engine):
     def _has_rare_value(self, step: Step) -> bool:
         if step.inputs or not (isinstance(step, Drawn) and step.random and step.n_branches):
             return False
-        chances = step.chances({})
+        chances = step.probabilities({})
         return bool(((chances > 0) & (chances < min(_RARE_DRAWS / self.n_samples, 0.01))).any())
 
     def _values_given(self, listed: Sequence[Step]) -> dict[Any, Value]:
@@ -227,7 +227,7 @@ class ArrayEngine(Engine):
                 return kernel.mean(parents)
             return target.value(values)
         if target.outcomes is not None and self.outcome.own.labels is not None:
-            return target.chances(values)
+            return target.probabilities(values)
         return apply(self.outcome.indicators, target.value(values))
 
     def _checked(self, result: Array, inputs: Mapping[Any, Array]) -> Array:

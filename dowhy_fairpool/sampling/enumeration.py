@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..counterfactuals.recovery import Branches
+from ..adapters.kinds.kernel import Branches
 from ..errors import rows_at
 from ..mechanisms.formulas import Input, Term, total
 from ..runtime.arrays import Array, distinct_rows, take_rows, take_runs
@@ -165,7 +165,7 @@ class Enumeration:
             split = _split(tree, step)
             if self._most_cases is None:
                 parents, places = take_runs(split.counts, split.picks)
-                weights = tree.weights[parents] * split.branches.chances[places]
+                weights = tree.weights[parents] * split.branches.probabilities[places]
             else:
                 least = min((len(bounds) - 1) / self._most_cases, 1.0)
                 seed = derive_seed(self._seed, step.node, run)
@@ -236,7 +236,7 @@ def _thinned(tree: _Tree, split: _Split, least: float, seed: int) -> tuple[Array
         tree.weights,
         starts[split.picks],
         split.counts[split.picks],
-        np.ascontiguousarray(split.branches.chances, dtype=float),
+        np.ascontiguousarray(split.branches.probabilities, dtype=float),
         least,
         seed % 2**UNIT_BITS,
     )

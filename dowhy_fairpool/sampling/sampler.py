@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..adapters.kinds.kernel import NoiseEvidence
 from ..counterfactuals.noise_groups import NoiseGroup
-from ..counterfactuals.recovery import Evidence, Recovery, recovery_for
+from ..counterfactuals.recovery import Recovery, recovery_for
 from ..errors import RowError, check_choice, check_count, rows_at
 from ..experts.expert import Expert
 from ..runtime.arrays import Array, distinct_rows, groups_of, take_rows
@@ -264,7 +265,9 @@ class Sampler:
                 engine = self._engine(known, replays)
             yield _Batch(rows, engine, {key: inputs[key][rows] for key in engine.reads})
 
-    def _engine_inputs(self, known: Rows, evidence: Mapping[str, Evidence]) -> dict[Any, Array]:
+    def _engine_inputs(
+        self, known: Rows, evidence: Mapping[str, NoiseEvidence]
+    ) -> dict[Any, Array]:
         """Return the held values by variable, and the evidence by variable and number."""
         inputs: dict[Any, Array] = {n: x for n, x in known.items() if n not in self.holding.moving}
         for node, found in evidence.items():
@@ -326,8 +329,8 @@ class Sampler:
         return GcmEngine(steps, self.outcome, settings.n_samples, expert, settings.seed)
 
 
-def _recover(recovery: Recovery, known: Rows) -> Evidence:
-    def task(rows: slice) -> Evidence:
+def _recover(recovery: Recovery, known: Rows) -> NoiseEvidence:
+    def task(rows: slice) -> NoiseEvidence:
         inputs = [known[name][rows] for name in recovery.group.inputs]
         evidence = recovery.recover(inputs, known[recovery.group.node][rows])
         for row in np.flatnonzero(~evidence.possible):
@@ -337,4 +340,4 @@ def _recover(recovery: Recovery, known: Rows) -> Evidence:
     parts = [part for _, part in over_slices(task, len(known[recovery.group.node]), _RECOVERY_ROWS)]
     values, possible, loose = zip(*parts, strict=True)
     columns = [np.concatenate(column) for column in zip(*values, strict=True)]
-    return Evidence(columns, np.concatenate(possible), np.concatenate(loose))
+    return NoiseEvidence(columns, np.concatenate(possible), np.concatenate(loose))

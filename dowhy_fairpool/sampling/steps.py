@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..counterfactuals.recovery import Branches, Recovery, branches_of
+from ..adapters.kinds.kernel import Branches, branches_of
+from ..counterfactuals.recovery import Recovery
 from ..experts.expert import Expert
 from ..experts.kernels import EquationKernel
 from ..mechanisms.formulas import Value
@@ -38,14 +39,14 @@ class Drawn:
         """Return its value for each row and draw."""
         return self.kernel.value([values[name] for name in self.inputs], self.noise())
 
-    def chances(self, values: StepValues) -> Value:
+    def probabilities(self, values: StepValues) -> Value:
         """Return the probability of each of its outcomes."""
-        return self.kernel.chances([values[name] for name in self.inputs])
+        return self.kernel.probabilities([values[name] for name in self.inputs])
 
     def branch(self, values: StepValues, n_rows: int) -> Branches:
         """Return each value that it can take in each row, with its probability."""
         outcomes = np.asarray(self.outcomes)
-        chances = np.broadcast_to(self.chances(values), (len(outcomes), n_rows, 1))
+        chances = np.broadcast_to(self.probabilities(values), (len(outcomes), n_rows, 1))
         return branches_of(chances[:, :, 0], outcomes)
 
 
@@ -87,7 +88,7 @@ class Condensed(Drawn):
 
     def __init__(self, root: Drawn, n_points: int) -> None:
         vars(self).update(vars(root))
-        values, chances = np.asarray(root.outcomes), root.chances({}).reshape(-1)
+        values, chances = np.asarray(root.outcomes), root.probabilities({}).reshape(-1)
         scaled = 2 * (values - values.min()) / np.ptp(values) - 1
         basis = np.linalg.qr(
             np.polynomial.chebyshev.chebvander(scaled, n_points - 1) * np.sqrt(chances)[:, None]
@@ -95,7 +96,7 @@ class Condensed(Drawn):
         self.outcomes, vectors = np.linalg.eigh((basis.T * values) @ basis)
         self._weights, self.n_branches = vectors[0] ** 2, n_points
 
-    def chances(self, values: StepValues) -> Value:
+    def probabilities(self, values: StepValues) -> Value:
         return self._weights[:, None, None]
 
 
