@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.stats
 from dowhy import gcm
 from dowhy.gcm.ml.regression import (
     InvertibleIdentityFunction,
@@ -23,28 +22,22 @@ from sklearn import linear_model
 
 from ..adapters.kinds.functional import FunctionalKernel
 from ..adapters.kinds.kernel import Kernel, Site
+from ..adapters.kinds.root import RootKernel
 from ..adapters.kinds.sampled import SampledKernel
 from ..equations.equation import Equation, EquationMechanism, EquationRoot
-from ..mechanisms.base import Fixed, FormulaModel
+from ..mechanisms.base import FormulaModel
 from ..mechanisms.categorical import CategoricalMechanism, pick_in_order
 from ..mechanisms.fitted import QuantileMechanism
-from ..mechanisms.foreign import ForeignCall, GcmType, domain_of, encode_result, mechanism_errors
+from ..mechanisms.foreign import ForeignCall, GcmType, mechanism_errors
 from ..mechanisms.formulas import Value, apply, total
 from ..mechanisms.gcm_bridge import behaves_as
 from ..mechanisms.linear import LinearModel
 from ..mechanisms.links import DiscreteLink
-from ..mechanisms.marginals import Frequencies, Marginal
 from ..mechanisms.wrapped import Relabelled
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream
 from ..tables.domains import NUMERIC, Domain, plain
 
-# scipy families whose quantile function is quick, and matches their sampler. Others' need not.
-_STRATIFIED = (
-    *("norm", "uniform", "expon", "lognorm", "logistic", "laplace", "cauchy", "gumbel_r", "t"),
-    *("gamma", "chi2", "beta", "weibull_min", "pareto", "halfnorm", "truncnorm", "triang"),
-    *("bernoulli", "binom", "poisson", "geom", "randint", "nbinom"),
-)
 _LINEAR = (
     linear_model.LinearRegression,
     linear_model.Ridge,
@@ -52,68 +45,6 @@ _LINEAR = (
     linear_model.Lasso,
     linear_model.LassoCV,
 )
-
-
-class _ScipyQuantiles(Fixed, Marginal):
-    """A stock scipy distribution by its quantile function, so that its draws are stratified."""
-
-    def __init__(self, model: Any) -> None:
-        self._model = model
-
-    def quantile(self, uniform: Array) -> Array:
-        return np.asarray(self._model.scipy_distribution.ppf(uniform, **self._model.parameters))
-
-
-def _stratified(model: Any) -> Any:
-    """Return a scipy distribution in a form whose draws can be stratified, or else as it is."""
-    family = model.scipy_distribution
-    if type(family) not in [type(getattr(scipy.stats, name)) for name in _STRATIFIED]:
-        return model
-    with np.errstate(all="ignore"):
-        median = np.asarray(family.ppf(0.5, **model.parameters))
-    if median.ndim or not np.isfinite(median):
-        return model
-    if family.name != "bernoulli":
-        return _ScipyQuantiles(model)
-    values = np.add(family.support(**model.parameters), 0.0)
-    coin = Frequencies(NUMERIC, family.pmf(values, **model.parameters))
-    coin.outcomes = values
-    return coin
-
-
-class RootKernel(Kernel):
-    """A distribution, whose noise is its value."""
-
-    functional, foreign = True, False
-
-    def __init__(self, node: str, model: Any, probe: Stream) -> None:
-        self._node, self._model, self._marginal = node, model, model
-        if isinstance(model, Marginal):
-            super().__init__(GcmType(model.domain))
-        else:
-            empirical = type(model) is gcm.EmpiricalDistribution and model.data is not None
-            with mechanism_errors(node):
-                samples = model.data if empirical else probe.sample(model.draw_samples)
-                super().__init__(GcmType(domain_of(samples), samples.dtype.kind in "iu"))
-                if empirical:
-                    self._marginal = Frequencies(self.domain, keep_all=True)
-                    self._marginal.fit(samples)
-                elif type(model) is gcm.ScipyDistribution:
-                    self._marginal = _stratified(model)
-        if isinstance(self._marginal, Frequencies):
-            self.outcomes = self._marginal.outcomes
-
-    def noise(self, stream: Stream) -> Sequence[Array]:
-        if isinstance(self._marginal, Marginal):
-            return [self._marginal.quantile(stream.uniform())]
-        with mechanism_errors(self._node):
-            return [encode_result(stream.sample(self._model.draw_samples), self.domain)[None, :]]
-
-    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        return noise[0]
-
-    def probabilities(self, parents: Sequence[Value]) -> Value:
-        return self._marginal.chances[:, None, None]
 
 
 class EquationKernel(Kernel):
@@ -180,7 +111,9 @@ class AdditiveKernel(Kernel):
         super().__init__(
             GcmType(model.domain if isinstance(model, FormulaModel | Relabelled) else NUMERIC)
         )
-        self._noise = RootKernel(node, mechanism.noise_model, probe)
+        self._noise = RootKernel(
+            mechanism.noise_model, Site(node, parents, probe, lambda: np.empty(0))
+        )
         self._formula = _formula_of(mechanism.prediction_model, parents)
         self._call = ForeignCall(node, mechanism.prediction_model.predict, parents)
         self.foreign = self._formula is None
@@ -232,7 +165,7 @@ def kernel_for(
     ):
         return EquationKernel(mechanism.equation)
     if not parents:
-        return RootKernel(node, mechanism, probe)
+        return RootKernel(mechanism, site)
     if type(mechanism) is QuantileMechanism and mechanism.parent_domains == tuple(
         each.domain for each in parents
     ):
