@@ -12,39 +12,24 @@ from typing import Any
 
 import numpy as np
 from dowhy import gcm
-from dowhy.gcm.ml.regression import (
-    InvertibleIdentityFunction,
-    LinearRegressionWithFixedParameter,
-    SklearnRegressionModel,
-)
 from scipy.special import ndtri
-from sklearn import linear_model
 
+from ..adapters.kinds.additive import AdditiveKernel as AdditiveKernel
 from ..adapters.kinds.functional import FunctionalKernel
 from ..adapters.kinds.kernel import Kernel, Site
 from ..adapters.kinds.root import RootKernel
 from ..adapters.kinds.sampled import SampledKernel
 from ..equations.equation import Equation, EquationMechanism, EquationRoot
-from ..mechanisms.base import FormulaModel
 from ..mechanisms.categorical import CategoricalMechanism, pick_in_order
 from ..mechanisms.fitted import QuantileMechanism
 from ..mechanisms.foreign import ForeignCall, GcmType, mechanism_errors
-from ..mechanisms.formulas import Value, apply, total
+from ..mechanisms.formulas import Value, apply
 from ..mechanisms.gcm_bridge import behaves_as
-from ..mechanisms.linear import LinearModel
+from ..mechanisms.linear import formula_of
 from ..mechanisms.links import DiscreteLink
-from ..mechanisms.wrapped import Relabelled
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream
-from ..tables.domains import NUMERIC, Domain, plain
-
-_LINEAR = (
-    linear_model.LinearRegression,
-    linear_model.Ridge,
-    linear_model.RidgeCV,
-    linear_model.Lasso,
-    linear_model.LassoCV,
-)
+from ..tables.domains import Domain, plain
 
 
 class EquationKernel(Kernel):
@@ -83,7 +68,7 @@ class ClassifierKernel(Kernel):
         #: Whether twins follow Gumbel-max. A fresh draw has the same distribution either way.
         self.is_unordered = own and mechanism.is_unordered
         self.outcomes = np.arange(self.domain.size, dtype=float)
-        self._formula = _formula_of(model, parents)
+        self._formula = formula_of(model, tuple(each.domain for each in parents))
         self._call = ForeignCall(node, mechanism.estimate_probabilities, parents, None)
         self.foreign = self._formula is None
 
@@ -97,33 +82,6 @@ class ClassifierKernel(Kernel):
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
         return self._formula(parents) if self._formula else apply(self._call, *parents)
-
-
-class AdditiveKernel(Kernel):
-    """A prediction plus noise."""
-
-    functional = True
-
-    def __init__(
-        self, node: str, mechanism: Any, parents: Sequence[GcmType], probe: Stream
-    ) -> None:
-        model = mechanism.prediction_model
-        super().__init__(
-            GcmType(model.domain if isinstance(model, FormulaModel | Relabelled) else NUMERIC)
-        )
-        self._noise = RootKernel(
-            mechanism.noise_model, Site(node, parents, probe, lambda: np.empty(0))
-        )
-        self._formula = _formula_of(mechanism.prediction_model, parents)
-        self._call = ForeignCall(node, mechanism.prediction_model.predict, parents)
-        self.foreign = self._formula is None
-
-    def noise(self, stream: Stream) -> Sequence[Array]:
-        return self._noise.noise(stream)
-
-    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        prediction = self._formula(parents) if self._formula else apply(self._call, *parents)
-        return apply(total, prediction, noise[0])
 
 
 class QuantileKernel(Kernel):
@@ -172,24 +130,6 @@ def kernel_for(
         return QuantileKernel(mechanism)
     if behaves_as(mechanism, gcm.ClassifierFCM) or behaves_as(mechanism, CategoricalMechanism):
         return ClassifierKernel(node, mechanism, parents)
-    if behaves_as(mechanism, gcm.AdditiveNoiseModel) and isinstance(
-        mechanism.invertible_function, InvertibleIdentityFunction
-    ):
-        return AdditiveKernel(node, mechanism, parents, probe)
+    if additive := AdditiveKernel.of(mechanism, site):
+        return additive
     return FunctionalKernel.of(mechanism, site) or SampledKernel.of(mechanism, site)
-
-
-def _formula_of(
-    model: Any, parents: Sequence[GcmType]
-) -> Callable[[Sequence[Value]], Value] | None:
-    """Return a prediction model's formula, if it has one for these parents."""
-    if type(model) is LinearRegressionWithFixedParameter:
-        model = LinearModel(list(np.ravel(model.coefficients)), np.ravel(model.intercept)[0])
-    elif type(model) is SklearnRegressionModel:
-        fit = model.sklearn_model
-        if type(fit) in _LINEAR and hasattr(fit, "coef_"):
-            model = LinearModel(list(np.ravel(fit.coef_)), np.ravel(fit.intercept_)[0])
-    domains = tuple(gcm_type.domain for gcm_type in parents)
-    if isinstance(model, FormulaModel) and model.parent_domains == domains:
-        return model.formula
-    return None
