@@ -12,16 +12,14 @@ from typing import SupportsIndex
 
 import numpy as np
 
-from ..adapters.kinds.kernel import Branches, NoiseEvidence, branches_of, pinned
+from ..adapters.kinds.kernel import Branches, NoiseEvidence, pinned
 from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
-from ..experts.kernels import ClassifierKernel, EquationKernel, QuantileKernel
+from ..experts.kernels import EquationKernel, QuantileKernel
 from ..experts.repaired_kernel import RepairedKernel, giving_kernel
-from ..mechanisms.categorical import noise_interval
 from ..mechanisms.effects import count_reached
-from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, stack, total
-from ..mechanisms.gumbel import gumbel_pick, posterior_noise
+from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
 from ..mechanisms.links import DiscreteLink
 from ..mechanisms.normal import normal_between, normal_mass
 from ..mechanisms.quantiles import ConditionalQuantiles, Position
@@ -111,61 +109,6 @@ class _Residual(Recovery):
         return apply(total, self.group.values(inputs, {})[self.group.node], evidence[0])
 
 
-class _Ranked(Recovery):
-    """A label confines uniform noise to that label's stretch of cumulative probability."""
-
-    def __init__(self, group: NoiseGroup) -> None:
-        super().__init__(group)
-        self._order = group.kernel.domain.order
-        self.n_branches = min(len(self._order), 3)
-
-    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
-        low, high = noise_interval(self.group.chances(inputs), value, self._order)
-        return NoiseEvidence([low, high], low < high, np.ones(value.shape, dtype=bool))
-
-    def replay(
-        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
-    ) -> Value:
-        noise = apply(_between, *evidence, uniform[0])
-        return self.group.kernel.value(self.group.parents(inputs), [noise])
-
-    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        low, high = evidence
-        reached = np.cumsum(self.group.chances(inputs)[self._order], axis=0)
-        reached[-1] = np.inf
-        share = (np.clip(reached, low, high) - low) / (high - low)
-        return branches_of(np.diff(share, axis=0, prepend=0)[..., 0], self._order.astype(float))
-
-
-class _Gumbel(Recovery):
-    """The evidence is the label and all labels' probabilities, which give the noise's posterior."""
-
-    def __init__(self, group: NoiseGroup) -> None:
-        super().__init__(group)
-        self._ranks = np.argsort(group.kernel.domain.order)
-        self.n_branches = self.n_uniforms = len(self._ranks)
-
-    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
-        chances = np.broadcast_to(self.group.chances(inputs), (self.n_uniforms, *value.shape))
-        possible = np.take_along_axis(chances, value.astype(np.intp)[None], 0)[0] > 0
-        return NoiseEvidence([value, *chances], possible, np.ones(value.shape, dtype=bool))
-
-    def replay(
-        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
-    ) -> Value:
-        draws = np.array([uniform[rank] for rank in self._ranks])
-        noise = apply(posterior_noise, apply(stack, *evidence[1:]), evidence[0], draws)
-        return apply(gumbel_pick, self.group.chances(inputs), noise)
-
-    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        from ..mechanisms.gumbel_twins import twin_chances  # Importing numba takes a while.
-
-        before = np.array(evidence[1:])[..., 0]
-        after = np.array(np.broadcast_to(self.group.chances(inputs)[..., 0], before.shape))
-        chances = twin_chances(before, after, evidence[0][:, 0].astype(np.intp))
-        return branches_of(chances, np.arange(len(chances), dtype=float), _ROUNDING)
-
-
 class _Quantile(Recovery):
     """A number confines its rank to an interval. What lies beyond the data is carried along."""
 
@@ -235,10 +178,6 @@ class _Quantile(Recovery):
         rows, places = count_up(counts)
         noise = normal_between(low[rows], high[rows], (places + 0.5) / counts[rows])
         return counts, self._quantiles.shape(lines[rows], noise)
-
-
-def _between(low: Array, high: Array, uniform: Array) -> Array:
-    return np.asarray(high - (1 - uniform) * (high - low))
 
 
 class _Solved(Recovery):
@@ -325,8 +264,6 @@ def recovery_for(
         if first_visible(expert.graph.succ, latent, hidden) & set(observed) - {group.node}
     ]
     if all(expert.kernels[member].functional for member in group.members):
-        if not latents and isinstance(kernel, ClassifierKernel):
-            return _Gumbel(group) if kernel.is_unordered else _Ranked(group)
         if not latents and isinstance(kernel, QuantileKernel):
             return _Quantile(group, kernel.quantiles)
         if not latents and kernel.recovers:

@@ -13,10 +13,7 @@ import pandas as pd
 from ..adapters.kinds.kernel import Kernel, NoiseEvidence
 from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
 from ..experts.expert import Expert
-from ..experts.kernels import ClassifierKernel
 from ..experts.repaired_kernel import RepairedKernel
-from ..mechanisms.categorical import pick_in_order
-from ..mechanisms.gumbel import gumbel_pick, posterior_noise
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
 from ..tables.columns import hint_for_column, match_columns
@@ -321,11 +318,4 @@ def _keeping_noise(
         repair = kernel.repair
         natural = _keeping_noise(kernel.natural, repair.shown(own_parents), noise, stream)
         return lambda parents, rows: repair.changed(natural(repair.shown(parents), rows), parents)
-    if not (isinstance(kernel, ClassifierKernel) and kernel.is_unordered):
-        return lambda parents, rows: kernel.value(parents, [x[rows] for x in noise])
-    # The label was drawn more cheaply, so its Gumbel noise is drawn now, given that label.
-    uniform = np.array([stream.uniform(rank + 1).T for rank in np.argsort(kernel.domain.order)])
-    chances = kernel.probabilities(own_parents)
-    labels = pick_in_order(chances, noise[0], kernel.domain.order)
-    exponentials = posterior_noise(chances, labels, uniform)
-    return lambda parents, rows: gumbel_pick(kernel.probabilities(parents), exponentials[:, rows])
+    return kernel.remaker(own_parents, noise, stream)

@@ -7,29 +7,25 @@ may rely on: additive noise, class probabilities, or a formula.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
-from dowhy import gcm
 from scipy.special import ndtri
 
 from ..adapters.kinds.additive import AdditiveKernel as AdditiveKernel
+from ..adapters.kinds.classifier import ClassifierKernel as ClassifierKernel
 from ..adapters.kinds.functional import FunctionalKernel
 from ..adapters.kinds.kernel import Kernel, Site
 from ..adapters.kinds.root import RootKernel
 from ..adapters.kinds.sampled import SampledKernel
+from ..adapters.kinds.unordered import UnorderedKernel
 from ..equations.equation import Equation, EquationMechanism, EquationRoot
-from ..mechanisms.categorical import CategoricalMechanism, pick_in_order
 from ..mechanisms.fitted import QuantileMechanism
-from ..mechanisms.foreign import ForeignCall, GcmType, mechanism_errors
-from ..mechanisms.formulas import Value, apply
-from ..mechanisms.gcm_bridge import behaves_as
-from ..mechanisms.linear import formula_of
+from ..mechanisms.foreign import GcmType
+from ..mechanisms.formulas import Value
 from ..mechanisms.links import DiscreteLink
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream
-from ..tables.domains import Domain, plain
 
 
 class EquationKernel(Kernel):
@@ -51,37 +47,6 @@ class EquationKernel(Kernel):
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
         return self.equation.chances(parents)
-
-
-class ClassifierKernel(Kernel):
-    """A label picked from class probabilities by uniform noise."""
-
-    functional = True
-
-    def __init__(self, node: str, mechanism: Any, parents: Sequence[GcmType]) -> None:
-        model = self.model = mechanism.classifier_model
-        with mechanism_errors(node):
-            own = isinstance(mechanism, CategoricalMechanism)
-            super().__init__(
-                GcmType(mechanism.domain if own else Domain(tuple(map(plain, model.classes))))
-            )
-        #: Whether twins follow Gumbel-max. A fresh draw has the same distribution either way.
-        self.is_unordered = own and mechanism.is_unordered
-        self.outcomes = np.arange(self.domain.size, dtype=float)
-        self._formula = formula_of(model, tuple(each.domain for each in parents))
-        self._call = ForeignCall(node, mechanism.estimate_probabilities, parents, None)
-        self.foreign = self._formula is None
-
-    def noise(self, stream: Stream) -> Sequence[Array]:
-        return [stream.uniform()]
-
-    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        return apply(
-            partial(pick_in_order, order=self.domain.order), self.probabilities(parents), noise[0]
-        )
-
-    def probabilities(self, parents: Sequence[Value]) -> Value:
-        return self._formula(parents) if self._formula else apply(self._call, *parents)
 
 
 class QuantileKernel(Kernel):
@@ -128,8 +93,8 @@ def kernel_for(
         each.domain for each in parents
     ):
         return QuantileKernel(mechanism)
-    if behaves_as(mechanism, gcm.ClassifierFCM) or behaves_as(mechanism, CategoricalMechanism):
-        return ClassifierKernel(node, mechanism, parents)
+    if label := UnorderedKernel.of(mechanism, site) or ClassifierKernel.of(mechanism, site):
+        return label
     if additive := AdditiveKernel.of(mechanism, site):
         return additive
     return FunctionalKernel.of(mechanism, site) or SampledKernel.of(mechanism, site)

@@ -14,9 +14,8 @@ from typing import Any, cast
 import numpy as np
 
 from ..errors import rows_at
-from ..experts.kernels import ClassifierKernel, QuantileKernel
+from ..experts.kernels import QuantileKernel
 from ..mechanisms.effects import SumOfEffects, count_reached
-from ..mechanisms.fitted import LogisticModel
 from ..mechanisms.formulas import total
 from ..mechanisms.links import DiscreteLink
 from ..mechanisms.quantiles import NoiseShape
@@ -41,7 +40,7 @@ def can_tabulate(steps: Sequence[Step]) -> bool:
             and math.prod(sizes.get(name, 1) for name in step.inputs) > _MOST_KEYS
         ):
             return False
-    return isinstance(cast(Drawn, steps[-1]).kernel, ClassifierKernel)
+    return cast(Drawn, steps[-1]).kernel.logits is not None
 
 
 def _functions(step: Drawn) -> list[SumOfEffects]:
@@ -52,12 +51,8 @@ def _functions(step: Drawn) -> list[SumOfEffects]:
             kernel.quantiles.location,
             kernel.quantiles.log_spread or SumOfEffects(np.zeros(())),
         ]
-    elif (
-        isinstance(kernel, ClassifierKernel)
-        and not kernel.foreign
-        and isinstance(kernel.model, LogisticModel)
-    ):
-        found = [cast(SumOfEffects, kernel.model.function)]
+    elif kernel.logits is not None:
+        found = [kernel.logits]
     else:
         return []
     return found if all(function.link is None for function in found) else []
