@@ -16,24 +16,17 @@ from ..adapters.kinds.kernel import Branches, NoiseEvidence, pinned
 from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
-from ..experts.kernels import EquationKernel, QuantileKernel
+from ..experts.kernels import EquationKernel
 from ..experts.repaired_kernel import RepairedKernel, giving_kernel
-from ..mechanisms.effects import count_reached
 from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
-from ..mechanisms.links import DiscreteLink
-from ..mechanisms.normal import normal_between, normal_mass
-from ..mechanisms.quantiles import ConditionalQuantiles, Position
-from ..runtime.arrays import Array, count_up, distinct_rows, take_runs
+from ..mechanisms.normal import normal_between
+from ..runtime.arrays import Array
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup
 
 Evidence = NoiseEvidence
 
 _MOST_OUTCOMES = 256
-# The trip through the noise leaves branches about this unlikely where there should be none.
-_ROUNDING = 1e-12
-# A heap of a continuous number is integrated at this many points for each unit of probability.
-_HEAP_POINTS = 256
 
 
 class Recovery(ABC):
@@ -107,77 +100,6 @@ class _Residual(Recovery):
         self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
     ) -> Value:
         return apply(total, self.group.values(inputs, {})[self.group.node], evidence[0])
-
-
-class _Quantile(Recovery):
-    """A number confines its rank to an interval. What lies beyond the data is carried along."""
-
-    def __init__(self, group: NoiseGroup, quantiles: ConditionalQuantiles) -> None:
-        super().__init__(group)
-        self._quantiles = quantiles
-        self.n_branches = 3
-
-    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
-        bounds = self._quantiles.noise_bounds(self.group.parents(inputs), value)
-        return NoiseEvidence(bounds, np.isfinite(bounds.low), bounds.low < bounds.high)
-
-    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
-        return normal_between(evidence[0], evidence[1], uniform)
-
-    def replay(
-        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
-    ) -> Value:
-        noise = apply(normal_between, evidence[0], evidence[1], uniform[0])
-        return apply(total, self._quantiles.value(self.group.parents(inputs), noise), evidence[2])
-
-    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        model, link = self._quantiles, self._quantiles.link
-        low, high, excess, *position = (
-            x[:, 0]
-            for x in np.broadcast_arrays(*evidence, *model.position(self.group.parents(inputs)))
-        )
-        at = Position(*position)
-        if not isinstance(link, DiscreteLink):
-            return self._at_even_ranks(at, low, high, excess)
-        first, last = (
-            count_reached(link.cuts, at.location + at.spread * model.shape(at.lines, end))
-            for end in (low, high)
-        )
-        counts = last - first + 1
-        rows, places = count_up(counts)
-        places += first[rows]
-        at = Position(*(x[rows] for x in at))
-        start, end = (
-            np.clip(model.noise_at(at, link.bounds[places + i]), low[rows], high[rows])
-            for i in (0, 1)
-        )
-        chances = np.where(
-            counts[rows] == 1,
-            1,
-            normal_mass(start, end) / np.maximum(normal_mass(low, high), 1e-300)[rows],
-        )
-        kept = chances > _ROUNDING
-        return Branches(rows[kept], (link.outcomes[places] + excess[rows])[kept], chances[kept])
-
-    def _at_even_ranks(self, at: Position, low: Array, high: Array, excess: Array) -> Branches:
-        # A person's many cases share one interval, whose points are worked out once.
-        first, back = distinct_rows([low, high, at.lines], len(low))
-        counts, points = self._even_points(low[first], high[first], at.lines[first])
-        rows, places = take_runs(counts, back)
-        latent = at.location[rows] + at.spread[rows] * points[places]
-        values = self._quantiles.link(latent) + excess[rows]
-        is_new = np.ones(len(rows), dtype=bool)
-        is_new[1:] = (rows[1:] != rows[:-1]) | (values[1:] != values[:-1])
-        starts = np.flatnonzero(is_new)
-        chances = np.diff(starts, append=len(rows)) / counts[back[rows[starts]]]
-        return Branches(rows[starts], values[starts], chances)
-
-    def _even_points(self, low: Array, high: Array, lines: Array) -> tuple[Array, Array]:
-        """Return how many points each interval gets, and the noise's value at all of them."""
-        counts = np.maximum(np.ceil(normal_mass(low, high) * _HEAP_POINTS), 4).astype(np.intp)
-        rows, places = count_up(counts)
-        noise = normal_between(low[rows], high[rows], (places + 0.5) / counts[rows])
-        return counts, self._quantiles.shape(lines[rows], noise)
 
 
 class _Solved(Recovery):
@@ -264,8 +186,6 @@ def recovery_for(
         if first_visible(expert.graph.succ, latent, hidden) & set(observed) - {group.node}
     ]
     if all(expert.kernels[member].functional for member in group.members):
-        if not latents and isinstance(kernel, QuantileKernel):
-            return _Quantile(group, kernel.quantiles)
         if not latents and kernel.recovers:
             return _Own(group)
         if not shared and latents and group.noisy == latents[:1] and _is_finite(expert, latents[0]):

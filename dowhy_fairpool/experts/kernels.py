@@ -16,14 +16,13 @@ from ..adapters.kinds.additive import AdditiveKernel as AdditiveKernel
 from ..adapters.kinds.classifier import ClassifierKernel as ClassifierKernel
 from ..adapters.kinds.functional import FunctionalKernel
 from ..adapters.kinds.kernel import Kernel, Site
+from ..adapters.kinds.quantile import QuantileKernel
 from ..adapters.kinds.root import RootKernel
 from ..adapters.kinds.sampled import SampledKernel
 from ..adapters.kinds.unordered import UnorderedKernel
 from ..equations.equation import Equation, EquationMechanism, EquationRoot
-from ..mechanisms.fitted import QuantileMechanism
 from ..mechanisms.foreign import GcmType
 from ..mechanisms.formulas import Value
-from ..mechanisms.links import DiscreteLink
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream
 
@@ -49,31 +48,6 @@ class EquationKernel(Kernel):
         return self.equation.chances(parents)
 
 
-class QuantileKernel(Kernel):
-    """A number at the rank that standard normal noise gives."""
-
-    functional, foreign, has_mean = True, False, True
-
-    def __init__(self, mechanism: QuantileMechanism) -> None:
-        super().__init__(GcmType(mechanism.domain))
-        self.quantiles = mechanism.quantiles
-        self.has_cheap_mean = self.quantiles.is_linear
-        if isinstance(self.quantiles.link, DiscreteLink):
-            self.outcomes = self.quantiles.link.outcomes
-
-    def noise(self, stream: Stream) -> Sequence[Array]:
-        return [ndtri(stream.uniform())]
-
-    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        return self.quantiles.value(parents, noise[0])
-
-    def probabilities(self, parents: Sequence[Value]) -> Value:
-        return self.quantiles.chances(parents)
-
-    def mean(self, parents: Sequence[Value]) -> Value:
-        return self.quantiles.mean(parents)
-
-
 def kernel_for(
     node: str,
     mechanism: Any,
@@ -89,10 +63,8 @@ def kernel_for(
         return EquationKernel(mechanism.equation)
     if not parents:
         return RootKernel(mechanism, site)
-    if type(mechanism) is QuantileMechanism and mechanism.parent_domains == tuple(
-        each.domain for each in parents
-    ):
-        return QuantileKernel(mechanism)
+    if number := QuantileKernel.of(mechanism, site):
+        return number
     if label := UnorderedKernel.of(mechanism, site) or ClassifierKernel.of(mechanism, site):
         return label
     if additive := AdditiveKernel.of(mechanism, site):

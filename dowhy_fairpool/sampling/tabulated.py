@@ -14,11 +14,10 @@ from typing import Any, cast
 import numpy as np
 
 from ..errors import rows_at
-from ..experts.kernels import QuantileKernel
 from ..mechanisms.effects import SumOfEffects, count_reached
 from ..mechanisms.formulas import total
 from ..mechanisms.links import DiscreteLink
-from ..mechanisms.quantiles import NoiseShape
+from ..mechanisms.quantiles import ConditionalQuantiles, NoiseShape
 from ..runtime.arrays import Array, take_rows
 from .expectation import Expectation, run_means
 from .steps import Drawn, Step
@@ -46,7 +45,7 @@ def can_tabulate(steps: Sequence[Step]) -> bool:
 def _functions(step: Drawn) -> list[SumOfEffects]:
     """Return the sums that decide a variable: its logits, or its location and log spread."""
     kernel = step.kernel
-    if isinstance(kernel, QuantileKernel):
+    if kernel.quantiles is not None:
         found = [
             kernel.quantiles.location,
             kernel.quantiles.log_spread or SumOfEffects(np.zeros(())),
@@ -130,8 +129,8 @@ class _Tables:
 
     def _as_columns(self, sums: Array) -> Array:
         kernel = self._step.kernel
-        if isinstance(kernel, QuantileKernel):
-            return np.array([sums[0] / _location_unit(kernel), sums[1]])
+        if kernel.quantiles is not None:
+            return np.array([sums[0] / _location_unit(kernel.quantiles), sums[1]])
         return (
             np.concatenate([np.zeros_like(sums), sums])[kernel.domain.order]
             if len(sums) == 1
@@ -139,9 +138,9 @@ class _Tables:
         )
 
 
-def _location_unit(kernel: QuantileKernel) -> float:
+def _location_unit(model: ConditionalQuantiles) -> float:
     """Return a size of the latent number, in which its exponential cannot overflow."""
-    return float(np.abs(cast(DiscreteLink, kernel.quantiles.link).cuts).max()) or 1.0
+    return float(np.abs(cast(DiscreteLink, model.link).cuts).max()) or 1.0
 
 
 class Tabulated:
@@ -185,7 +184,7 @@ class Tabulated:
         if not step.inputs:
             return (np.searchsorted(np.asarray(step.outcomes), step.value({})[0]).astype(np.uint8),)
         noise = step.noise()[0]
-        if not isinstance(step.kernel, QuantileKernel):
+        if step.kernel.quantiles is None:
             return noise[0], step.domain.order.astype(np.uint8)
         shape, cuts = (
             step.kernel.quantiles.shape,
@@ -218,9 +217,9 @@ class Tabulated:
             compiled.multiply_terms(
                 work.codes, work.firsts[:count], tables.terms, own[node], tables.shared, products
             )
-            if isinstance(step.kernel, QuantileKernel):
+            if step.kernel.quantiles is not None:
                 model, (noise, cuts, guide) = step.kernel.quantiles, self._noise[node]
-                locations = np.log(products[0, :count]) * _location_unit(step.kernel)
+                locations = np.log(products[0, :count]) * _location_unit(model)
                 spreads = np.clip(products[1, :count], *np.exp(model.spread_bounds))
                 compiled.pick_numbers(
                     locations,
