@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..experts.expert import Expert
-from ..experts.kernels import EquationKernel
 from ..experts.repaired_kernel import giving_kernel, natural_kernel, shown_parents
 from ..mechanisms.formulas import Input, Value
 from ..structure.graphs import by_name, first_visible, search
@@ -33,7 +32,7 @@ class NoiseGroup:
     def slots(self, member: str) -> list[tuple[str, str, int]]:
         """Return the keys of a member's noise."""
         kernel = natural_kernel(self.expert.kernels[member])
-        count = kernel.equation.n_slots if isinstance(kernel, EquationKernel) else 1
+        count = kernel.n_slots
         return [("noise", member, slot) for slot in range(count)]
 
     def values(

@@ -16,7 +16,6 @@ from ..adapters.kinds.kernel import Branches, NoiseEvidence, pinned
 from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
-from ..experts.kernels import EquationKernel
 from ..experts.repaired_kernel import RepairedKernel, giving_kernel
 from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
 from ..mechanisms.normal import normal_between
@@ -115,7 +114,7 @@ class _Solved(Recovery):
         kernels = [giving_kernel(self.group.expert.kernels[name]) for name in self.group.noisy]
         return (
             len(self._slots) <= 1
-            and all(isinstance(kernel, EquationKernel) for kernel in kernels)
+            and all(kernel.has_solvable_formula for kernel in kernels)
             and is_solvable(self._formula, self._unknown)
         )
 

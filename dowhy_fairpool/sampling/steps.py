@@ -12,7 +12,6 @@ import numpy as np
 from ..adapters.kinds.kernel import Branches, branches_of
 from ..counterfactuals.recovery import Recovery
 from ..experts.expert import Expert
-from ..experts.kernels import EquationKernel
 from ..mechanisms.formulas import Value
 from ..runtime.arrays import Array
 
@@ -105,7 +104,7 @@ def with_condensed_roots(steps: Sequence[Step], target: Drawn, most_cases: int) 
     kernels = [
         s.kernel if isinstance(s, Drawn) else s.recovery.group.kernel for s in (*steps, target)
     ]
-    if any(kernel.foreign or isinstance(kernel, EquationKernel) for kernel in kernels):
+    if any(kernel.foreign or not kernel.smooth for kernel in kernels):
         return list(steps)
     roots = [step for step in steps if isinstance(step, Drawn) and not step.inputs]
     numeric = [step for step in roots if not step.domain.size and step.n_branches > _LEAST_POINTS]
