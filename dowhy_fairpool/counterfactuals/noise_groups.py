@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..experts.expert import Expert
-from ..experts.repaired_kernel import giving_kernel, natural_kernel, shown_parents
 from ..mechanisms.formulas import Input, Value
 from ..structure.graphs import by_name, first_visible, search
 
@@ -23,7 +22,7 @@ class NoiseGroup:
     """A variable together with the hidden latents above it."""
 
     def __init__(self, expert: Expert, node: str, hidden: Collection[str]) -> None:
-        self.expert, self.node, self.kernel = expert, node, giving_kernel(expert.kernels[node])
+        self.expert, self.node, self.kernel = expert, node, expert.kernels[node].giving
         self.inputs = by_name(first_visible(expert.parents, node, hidden))
         self.members = expert.upstream([node], self.inputs)
         self.noisy = [member for member in self.members if expert.kernels[member].random]
@@ -31,9 +30,7 @@ class NoiseGroup:
 
     def slots(self, member: str) -> list[tuple[str, str, int]]:
         """Return the keys of a member's noise."""
-        kernel = natural_kernel(self.expert.kernels[member])
-        count = kernel.n_slots
-        return [("noise", member, slot) for slot in range(count)]
+        return [("noise", member, slot) for slot in range(self.expert.kernels[member].n_slots)]
 
     def values(
         self,
@@ -54,7 +51,7 @@ class NoiseGroup:
         """Return the parents that `kernel` gets, where no hidden one is noisy."""
         values = self.values(inputs, {}, {self.node: None})
         parents = [values[parent] for parent in self.expert.parents[self.node]]
-        return shown_parents(self.expert.kernels[self.node], parents)
+        return self.expert.kernels[self.node].shown_parents(parents)
 
     def chances(self, inputs: Sequence[Value]) -> Value:
         """Return the probability of each of the variable's labels, where no hidden one is noisy."""

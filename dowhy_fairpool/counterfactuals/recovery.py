@@ -16,7 +16,6 @@ from ..adapters.kinds.kernel import Branches, NoiseEvidence, pinned
 from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
-from ..experts.repaired_kernel import RepairedKernel, giving_kernel
 from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
 from ..mechanisms.normal import normal_between
 from ..runtime.arrays import Array
@@ -111,7 +110,7 @@ class _Solved(Recovery):
         self._unknown = self._slots[0] if self._slots else ("noise", group.node, 0)
 
     def works(self) -> bool:
-        kernels = [giving_kernel(self.group.expert.kernels[name]) for name in self.group.noisy]
+        kernels = [self.group.expert.kernels[name].giving for name in self.group.noisy]
         return (
             len(self._slots) <= 1
             and all(kernel.has_solvable_formula for kernel in kernels)
@@ -193,8 +192,8 @@ def recovery_for(
             return solved
         if kernel.domain.labels is None and _is_additive(group, moving):
             return _Residual(group)
-    if isinstance(kernel, RepairedKernel):
-        remedy = "A policy changes its value, so leave out the table and use simulated people"
+    if kernel.remedy is not None:
+        remedy = kernel.remedy
     elif latents:
         remedy = f"Give the latent {(shared or latents)[0]!r} a column, or let it enter by addition"
     else:

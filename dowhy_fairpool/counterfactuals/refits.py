@@ -19,7 +19,7 @@ from ..mechanisms.fitted import fit_default, is_default_fit
 from ..mechanisms.fitting.cleaning import complete_rows, without_strays
 from ..mechanisms.foreign import mechanism_errors, parent_matrix
 from ..mechanisms.gcm_bridge import assemble, is_given
-from ..mechanisms.repaired import Repaired
+from ..mechanisms.repaired import repaired_in
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed, hashed_uniform, seeded
 from ..tables.columns import check_table, hint_for_column, match_columns, naming_rows
@@ -67,7 +67,7 @@ class Refitter:
 
     def _check_unrepaired(self) -> None:
         """Refuse what a refit would undo, and what a bound would flatter by leaving it out."""
-        if repaired := [n for n in self.nodes if isinstance(self._expert.mechanisms[n], Repaired)]:
+        if repaired := [n for n in self.nodes if repaired_in(self._expert.mechanisms[n])]:
             raise FairPoolError(
                 f"A policy has repaired {listing(map(repr, repaired))}, and no rows come from that "
                 "world, so the error of fitting cannot be counted. Leave out fitted_on= and "

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..adapters.kinds.kernel import Kernel, NoiseEvidence
+from ..adapters.kinds.kernel import NoiseEvidence
 from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
 from ..experts.expert import Expert
-from ..experts.repaired_kernel import RepairedKernel
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
 from ..tables.columns import hint_for_column, match_columns
@@ -196,7 +195,7 @@ class TwinMaker:
             )
         parents = [facts[parent] for parent in expert.parents[node]]
         noise = expert.simulated_noise(node, seed, size)
-        return _keeping_noise(kernel, parents, noise, PortableStream(seed, node, size))
+        return kernel.remaker(parents, noise, PortableStream(seed, node, size))
 
     def read(
         self, table: pd.DataFrame, needed: list[str], *, skip: bool
@@ -308,14 +307,3 @@ def _unless_rounding(twin: Array, fact: Array, n_draws: int) -> Array:
     """Undo the rounding that the trip through the noise leaves, which a threshold must not see."""
     values = np.where(np.abs(twin - fact) <= 1e-11 * np.abs(fact), fact, twin)
     return np.broadcast_to(values, (len(fact), n_draws))
-
-
-def _keeping_noise(
-    kernel: Kernel, own_parents: list[Array], noise: list[Array], stream: PortableStream
-) -> Callable[[list[Array], Array], Array]:
-    """Return the function that gives some rows' values under other parents than their own."""
-    if isinstance(kernel, RepairedKernel):
-        repair = kernel.repair
-        natural = _keeping_noise(kernel.natural, repair.shown(own_parents), noise, stream)
-        return lambda parents, rows: repair.changed(natural(repair.shown(parents), rows), parents)
-    return kernel.remaker(own_parents, noise, stream)

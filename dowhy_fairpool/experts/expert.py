@@ -12,7 +12,8 @@ import networkx as nx
 import numpy as np
 from dowhy import gcm
 
-from ..adapters.kinds.kernel import Kernel
+from ..adapters.kinds.kernel import Kernel, Site
+from ..adapters.kinds.registry import kernel_for
 from ..errors import FairPoolError, no_warnings, prefixed, warn
 from ..mechanisms.foreign import encode_result, mechanism_errors, parent_matrix
 from ..mechanisms.gcm_bridge import assemble, parents_of, private_copy, take_apart
@@ -22,7 +23,6 @@ from ..structure.graphs import Graph, by_name, latent_nodes, search
 from ..structure.weights import Experts, name_experts
 from ..tables.domains import NUMERIC, Domain, unite
 from ..tables.spelling import ColumnWriter
-from .repaired_kernel import kernel_with_repairs
 
 # Enough draws to meet the labels of a mechanism that does not list them.
 _PROBE_SIZE = 20_000
@@ -48,10 +48,8 @@ class Expert:
             for node in self.order:
                 types = [self.kernels[parent].gcm_type for parent in self.parents[node]]
                 stream = Stream(0, node, _PROBE_SIZE, self.generators)
-                sample = partial(self._probe, node, probes)
-                self.kernels[node] = kernel_with_repairs(
-                    node, self.mechanisms[node], types, stream, sample
-                )
+                site = Site(node, types, stream, sample=partial(self._probe, node, probes))
+                self.kernels[node] = kernel_for(self.mechanisms[node], site)
 
     def __getstate__(self) -> tuple[str, Graph, dict[str, Any]]:
         return self.name, self.graph, self.mechanisms

@@ -38,6 +38,12 @@ class Fixed:
         return copy.copy(self)
 
 
+class Wrapper:
+    """For a mechanism that is built around another one, which is called the *natural* one."""
+
+    natural: Any
+
+
 class FormulaModel(gcm.PredictionModel):
     """A prediction model that can say its prediction as a formula of encoded parents."""
 
@@ -47,6 +53,10 @@ class FormulaModel(gcm.PredictionModel):
     @abstractmethod
     def formula(self, parents: Sequence[Value]) -> Value:
         """Return the prediction, or for a classifier the probability of each class."""
+
+    def describe(self, parents: Sequence[str]) -> str:
+        """Return the model's terms, for `describe_model`."""
+        return type(self).__name__
 
     def predict(self, X: Array) -> Array:
         return np.asarray(self.formula(encode_matrix(X, self.parent_domains)))

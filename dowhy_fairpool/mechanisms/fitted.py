@@ -106,6 +106,11 @@ class _EffectsModel(FormulaModel):
         assert self.function is not None, "The model is not fitted."
         return self.function(parents)
 
+    def describe(self, parents: Sequence[str]) -> str:
+        if self.function is None:
+            return super().describe(parents)
+        return self.function.describe(parents)
+
     def clone(self) -> Any:
         return type(self)(self.parent_domains, self.domain)
 

@@ -21,8 +21,8 @@ from dowhy.gcm.ml.regression import LinearRegressionWithFixedParameter
 from ..errors import FairPoolError
 from ..runtime.randomness import Generators
 from ..structure.graphs import Graph, bare_copy
-from .base import Fixed
-from .repaired import Repaired
+from .base import Fixed, Wrapper
+from .repaired import repaired_in
 
 
 def parents_of(graph: Graph, node: str) -> list[str]:
@@ -85,7 +85,7 @@ def _is_fitted(attributes: Mapping[str, Any]) -> bool:
 
 def is_given(mechanism: object) -> bool:
     """Return whether a mechanism's parameters were stated, so that fitting changes nothing."""
-    if isinstance(mechanism, Repaired):
+    if isinstance(mechanism, Wrapper):
         return is_given(mechanism.natural)
     parts = [getattr(mechanism, name, None) for name in ("prediction_model", "classifier_model")]
     return any(
@@ -98,7 +98,7 @@ def repaired_variables(source: object) -> list[str]:
     graph = source.graph if isinstance(source, gcm.ProbabilisticCausalModel) else source
     if not isinstance(graph, nx.Graph):
         return []
-    return [n for n in graph if isinstance(graph.nodes[n].get(CAUSAL_MECHANISM), Repaired)]
+    return [n for n in graph if repaired_in(graph.nodes[n].get(CAUSAL_MECHANISM))]
 
 
 def _parts(mechanism: object) -> list[object]:

@@ -19,12 +19,12 @@ from dowhy.gcm.causal_mechanisms import (
 from ..errors import FairPoolError, warn
 from ..runtime.arrays import Array
 from ..tables.domains import encode_matrix
-from .base import Fixed
+from .base import Fixed, Wrapper
 from .foreign import encode_result, parent_matrix
 from .repair import Repair
 
 
-class Repaired:
+class Repaired(Wrapper):
     """What all repaired mechanisms share. No data comes from a repaired world, so none refits."""
 
     def __init__(self, natural: Any, repair: Repair) -> None:
@@ -34,9 +34,8 @@ class Repaired:
     @property
     def has_function(self) -> bool:
         """Whether this policy, or one applied before it, holds code of the user's."""
-        return self.repair.has_function or (
-            isinstance(self.natural, Repaired) and self.natural.has_function
-        )
+        earlier = repaired_in(self.natural)
+        return self.repair.has_function or (earlier is not None and earlier.has_function)
 
     def fit(self, X: Array, Y: Array | None = None) -> None:
         """Change nothing, and say so."""
@@ -158,7 +157,16 @@ class RepairedText(RepairedLabels, gcm.ClassifierFCM):
         gcm.ClassifierFCM.__init__(self, _RepairedClassifier(self))
 
 
-REPAIRED_KINDS = (RepairedRoot, RepairedSampler, RepairedMechanism, RepairedLabels, RepairedText)
+REPAIRED_CLASSES = (RepairedRoot, RepairedSampler, RepairedMechanism, RepairedLabels, RepairedText)
+
+
+def repaired_in(mechanism: object) -> Repaired | None:
+    """Return the latest repair of a mechanism, whatever is wrapped around it, or None."""
+    while isinstance(mechanism, Wrapper):
+        if isinstance(mechanism, Repaired):
+            return mechanism
+        mechanism = mechanism.natural
+    return None
 
 
 def repaired_mechanism(natural: Any, repair: Repair) -> Repaired:

@@ -8,9 +8,7 @@ import numpy as np
 
 from ..errors import FairPoolError, warn
 from ..experts.expert import Expert
-from ..learning.outcomes import function_in
 from ..mechanisms.effects import Curve, is_of_heaps
-from ..mechanisms.fitted import is_default_fit
 from ..mechanisms.fitting.cleaning import far_limits
 from ..mechanisms.gcm_bridge import is_given
 from ..mechanisms.repair import Function, Repair, call_on_each, meets_condition
@@ -91,8 +89,8 @@ def _warn_of_idle_change(repair: Repair, today: Mapping[str, Array]) -> None:
 def _warn_of_lost_heaps(expert: Expert, name: str, before: Array, after: Array) -> None:
     """Warn if people leave a value whose own effect may be a step, or a mark of who is there."""
     for child in expert.graph.succ[name]:
-        mechanism, place = expert.mechanisms[child], expert.parents[child].index(name)
-        function = function_in(mechanism) if is_default_fit(mechanism) else None
+        place = expert.parents[child].index(name)
+        function = expert.kernels[child].effects
         effects = function.effects if function else ()
         own = [e for places, e in effects if places == (place,) and isinstance(e, Curve)]
         shifts = [np.abs(np.mean(e(after) - e(before), axis=-1)).sum() for e in own]

@@ -31,6 +31,7 @@ class Drawn:
         self.evidence: list[Hashable] = []
         self.random, self.foreign, self.outcomes = kernel.random, kernel.foreign, kernel.outcomes
         self.functional, self.domain = kernel.functional, kernel.domain
+        self.smooth = kernel.smooth
         #: About how many values `branch` gives a row; 0 if it does not work.
         self.n_branches = 0 if self.outcomes is None else len(self.outcomes)
 
@@ -62,6 +63,7 @@ class Replayed:
         self.node, self.inputs = recovery.group.node, recovery.group.inputs
         self.evidence: list[Hashable] = [(self.node, place) for place in range(n_evidence)]
         self.random, self.foreign = uniform is not None, recovery.group.foreign
+        self.smooth = recovery.group.expert.kernels[self.node].smooth
         self.n_branches, self.domain = recovery.n_branches, recovery.group.kernel.domain
 
     def value(self, values: StepValues) -> Value:
@@ -101,10 +103,7 @@ class Condensed(Drawn):
 
 def with_condensed_roots(steps: Sequence[Step], target: Drawn, most_cases: int) -> list[Step]:
     """Condense the numeric roots, where all that reads them is smooth, to about so many cases."""
-    kernels = [
-        s.kernel if isinstance(s, Drawn) else s.recovery.group.kernel for s in (*steps, target)
-    ]
-    if any(kernel.foreign or not kernel.smooth for kernel in kernels):
+    if not all(step.smooth for step in (*steps, target)):
         return list(steps)
     roots = [step for step in steps if isinstance(step, Drawn) and not step.inputs]
     numeric = [step for step in roots if not step.domain.size and step.n_branches > _LEAST_POINTS]

@@ -14,7 +14,7 @@ from ..errors import no_warnings
 from ..experts.expert import Expert
 from ..learning.result import Learning
 from ..mechanisms.gcm_bridge import assemble
-from ..mechanisms.repaired import Repaired
+from ..mechanisms.repaired import Repaired, repaired_in
 from ..opinion.operators import Operator
 from ..opinion.source import OpinionWeights
 from ..pool.state import PoolState
@@ -71,16 +71,18 @@ def scoring_part(state: PoolState) -> dict[str, Any]:
 def format_of(state: PoolState) -> int:
     """Return the oldest format that holds a pool, so that older releases read all that they can."""
     has_fills = state.learned is not None and FILLS in state.learned.graph.graph
-    return 2 if state.panel.excluded or has_fills or repaired_mechanisms(state) else 1
+    kernels = [kernel for expert in state.experts.values() for kernel in expert.kernels.values()]
+    of_settings = 2 if state.panel.excluded or has_fills else 1
+    return max(of_settings, *(kernel.first_format for kernel in kernels))
 
 
 def repaired_mechanisms(state: PoolState) -> list[tuple[str, Repaired]]:
     """Return each mechanism that a policy has repaired, with its expert's name."""
     return [
-        (name, mechanism)
+        (name, repaired)
         for name, expert in state.experts.items()
         for mechanism in expert.mechanisms.values()
-        if isinstance(mechanism, Repaired)
+        if (repaired := repaired_in(mechanism))
     ]
 
 
