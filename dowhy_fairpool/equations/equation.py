@@ -25,6 +25,7 @@ from ..mechanisms.formulas import (
     Term,
     Value,
     apply,
+    first_row,
     inputs_of,
     recode,
     substitute,
@@ -35,7 +36,7 @@ from ..runtime.randomness import EDGE, Stream, hashed_uniform
 from ..tables.domains import Domain, encode_matrix
 from .compiler import Compiler
 from .distributions import Choice, Quantile, checked_chances
-from .inversion import is_solvable, solve
+from .inversion import Bounds, is_solvable, solve
 from .syntax import Statement
 
 _DRAWS_FOR_CHANCES = 400
@@ -84,6 +85,10 @@ class Equation:
         """Return the probability of each label, if `has_chances`."""
         return substitute(self._chances, self._inputs(parents, ()))
 
+    def noise_bounds(self, parents: Sequence[Array], value: Array) -> Bounds:
+        """Return the interval of noise that gives the value, if the equation is `invertible`."""
+        return solve(self.formula, ("noise", 0), value, self._inputs(parents, ()))
+
     def draw_noise(self, parents: Sequence[Array], value: Array) -> Array:
         """Return noise that gives the value: the only one, or one drawn from the posterior."""
         if not self.invertible:
@@ -91,8 +96,9 @@ class Equation:
                 f"The noise of {self.name!r} cannot be recovered. Give it one distribution, which "
                 "enters through steps that can be undone."
             )
-        bounds = solve(self.formula, ("noise", 0), value, self._inputs(parents, ()))
-        for row in np.flatnonzero(~bounds.possible):
+        bounds = self.noise_bounds(parents, value)
+        if not bounds.possible.all():
+            row = first_row(~bounds.possible)
             raise RowError(f"Row {row}: no noise gives this value of {self.name!r}. Check it.", row)
         return normal_between(*bounds, np.clip(np.random.random(value.shape), EDGE, 1))
 

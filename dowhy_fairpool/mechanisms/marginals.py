@@ -6,7 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 from dowhy.gcm.causal_mechanisms import StochasticModel
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ..runtime.arrays import Array
 from ..runtime.randomness import EDGE
@@ -29,6 +29,10 @@ class Marginal(StochasticModel):
     def quantile(self, uniform: Array) -> Array:
         """Return encoded values."""
 
+    @abstractmethod
+    def uniform_bounds(self, values: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest uniform number whose `quantile` is each value."""
+
     def draw_samples(self, num_samples: int) -> Array:
         uniform = np.clip(np.random.random((num_samples, 1)), EDGE, 1)
         return self.domain.decode(self.quantile(uniform))
@@ -42,6 +46,12 @@ class Normal(Fixed, Marginal):
 
     def quantile(self, uniform: Array) -> Array:
         return np.asarray(self.mean + self.sd * ndtri(uniform))
+
+    def uniform_bounds(self, values: Array) -> tuple[Array, Array]:
+        if not self.sd:
+            return np.zeros(values.shape), np.ones(values.shape)
+        level = ndtr((values - self.mean) / self.sd)
+        return level, level
 
 
 class Frequencies(Marginal):
@@ -72,9 +82,20 @@ class Frequencies(Marginal):
         self.chances, self.fitted = counts / counts.sum(), True
 
     def quantile(self, uniform: Array) -> Array:
-        order = self.domain.order if self.domain.size else np.arange(len(self.outcomes))
+        order = self._order
         places = np.searchsorted(np.cumsum(self.chances[order])[:-1], uniform)
         return np.asarray(self.outcomes[order][places])
+
+    def uniform_bounds(self, values: Array) -> tuple[Array, Array]:
+        # A number that is not among the outcomes counts as the nearest one.
+        nearest = np.searchsorted((self.outcomes[:-1] + self.outcomes[1:]) / 2, values)
+        ranks = np.argsort(self._order)[nearest]
+        cumulative = np.r_[0.0, np.cumsum(self.chances[self._order])[:-1].clip(max=1), 1.0]
+        return cumulative[ranks], cumulative[ranks + 1]
+
+    @property
+    def _order(self) -> Array:
+        return self.domain.order if self.domain.size else np.arange(len(self.outcomes))
 
     def clone(self) -> Frequencies:
         return Frequencies(self.domain)
@@ -118,6 +139,13 @@ class Residuals(Marginal):
 
     def quantile(self, uniform: Array) -> Array:
         return np.asarray(np.interp(uniform, self.levels, self.points))
+
+    def uniform_bounds(self, values: Array) -> tuple[Array, Array]:
+        inside = np.clip(values, self.points[0], self.points[-1])
+        # Among equal points `interp` takes the last, and so the first when all is mirrored.
+        high = np.interp(inside, self.points, self.levels)
+        low = np.interp(-inside, -self.points[::-1], self.levels[::-1])
+        return np.minimum(low, high), high
 
     def clone(self) -> Residuals:
         return Residuals()

@@ -59,6 +59,7 @@ class AdditiveKernel(Kernel):
         self.foreign = self._formula is None
         self.smooth = not self.foreign
         self.recovers = self.domain.labels is None
+        self.has_normal_noise = self._noise.has_normal_noise
         self.effects = model.function if isinstance(model, MeanModel) else None
 
     def noise(self, stream: Stream) -> Sequence[Array]:
@@ -77,6 +78,12 @@ class AdditiveKernel(Kernel):
         self, parents: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
     ) -> Value:
         return apply(total, self._without_noise(parents), evidence[0])
+
+    def from_normal(self, normal: Value) -> Sequence[Value]:
+        return self._noise.from_normal(normal)
+
+    def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
+        return self._noise.normal_bounds([], value - self.prediction(parents))
 
     def _without_noise(self, parents: Sequence[Value]) -> Value:
         return self.value(parents, [np.zeros((1, 1))])

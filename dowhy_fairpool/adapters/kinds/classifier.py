@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from dowhy import gcm
+from scipy.special import ndtr, ndtri
 
 from ...mechanisms.categorical import (
     CategoricalMechanism,
@@ -44,6 +45,7 @@ class ClassifierKernel(Kernel):
     functional = True
     recovers = True
     picks_label = True
+    has_normal_noise = True
 
     @classmethod
     def of(cls, mechanism: Any, site: Site) -> Kernel | None:
@@ -100,6 +102,14 @@ class ClassifierKernel(Kernel):
         # P(label <= k | low < noise <= high) = (clip(F(k), low, high) - low) / (high - low)
         posterior = (np.clip(cumulative, low, high) - low) / (high - low)
         return branches_of(np.diff(posterior, axis=0, prepend=0)[..., 0], order.astype(float))
+
+    def from_normal(self, normal: Value) -> Sequence[Value]:
+        return [apply(ndtr, normal)]
+
+    def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
+        low, high = noise_interval(self.probabilities(parents), value, self.domain.order)
+        # Rounding can take a sum of probabilities past 1.
+        return ndtri(np.minimum(low, 1)), ndtri(np.minimum(high, 1))
 
 
 def _uniform_between(low: Array, high: Array, uniform: Array) -> Array:

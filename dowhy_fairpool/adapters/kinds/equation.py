@@ -70,6 +70,7 @@ class EquationKernel(Kernel):
         self._equation = equation
         self.n_slots = equation.n_slots
         self.random = equation.n_slots > 0
+        self.has_normal_noise = equation.n_slots == 1 and equation.invertible
         if equation.has_chances:
             self.outcomes = np.arange(self.domain.size, dtype=float)
 
@@ -81,6 +82,12 @@ class EquationKernel(Kernel):
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
         return self._equation.chances(parents)
+
+    def from_normal(self, normal: Value) -> Sequence[Value]:
+        return [normal]
+
+    def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
+        return self._equation.noise_bounds(parents, value)
 
 
 def _is_equation(mechanism: Any) -> bool:

@@ -218,7 +218,22 @@ class Kernel:
     #: The fitted model, if `value` is its value at standard normal noise.
     quantiles: ConditionalQuantiles | None = None
 
-    # Wrapping.
+    # What a wrapping kind may rely on.
+
+    #: Whether all the noise follows from one standard normal number, the *normal noise*, which a
+    #: value confines to one interval. If so, `from_normal` and `normal_bounds` work.
+    has_normal_noise = False
+
+    def from_normal(self, normal: Value) -> Sequence[Value]:
+        """Return the noise for `value` that stands at the same rank as some normal noise."""
+        raise NotImplementedError
+
+    def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest normal noise that give a value.
+
+        They are equal for a continuous number, and either may be infinite.
+        """
+        raise NotImplementedError
 
     @property
     def giving(self) -> Kernel:

@@ -48,6 +48,7 @@ class QuantileKernel(Kernel):
     n_branches = 3
     foreign = False
     smooth = True
+    has_normal_noise = True
     quantiles: ConditionalQuantiles
 
     @classmethod
@@ -111,6 +112,13 @@ class QuantileKernel(Kernel):
         if isinstance(link, DiscreteLink):
             return self._outcomes_reached(link, at, low, high, excess)
         return self._at_even_ranks(at, low, high, excess)
+
+    def from_normal(self, normal: Value) -> Sequence[Value]:
+        return [normal]
+
+    def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
+        low, high, _ = self.quantiles.noise_bounds(parents, value)
+        return low, high
 
     def _outcomes_reached(
         self, link: DiscreteLink, at: Position, low: Array, high: Array, excess: Array

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.stats
 from dowhy import gcm
+from scipy.special import ndtr, ndtri
 
 from ...mechanisms.base import Fixed
 from ...mechanisms.foreign import GcmType, encode_result, mechanism_errors
-from ...mechanisms.formulas import Value
+from ...mechanisms.formulas import Value, apply
 from ...mechanisms.marginals import Frequencies, GivenFrequencies, Marginal, Normal, Residuals
 from ...runtime.arrays import Array
-from ...runtime.randomness import Stream
+from ...runtime.randomness import EDGE, Stream
 from ...tables.domains import NUMERIC, Domain
 from .kernel import Kernel, Part, Site, same_names, type_of_samples
 
@@ -75,6 +76,7 @@ class RootKernel(Kernel):
         with mechanism_errors(site.node):
             gcm_type, self._distribution = _stratified(model, site.probe)
         super().__init__(gcm_type)
+        self.has_normal_noise = isinstance(self._distribution, Marginal)
         if isinstance(self._distribution, Frequencies):
             self.outcomes = self._distribution.outcomes
 
@@ -96,6 +98,14 @@ class RootKernel(Kernel):
             return self.probabilities(parents)
         return self._distribution.chances @ self.outcomes
 
+    def from_normal(self, normal: Value) -> Sequence[Value]:
+        uniform = apply(np.clip, apply(ndtr, normal), EDGE, 1 - EDGE)
+        return [apply(self._distribution.quantile, uniform)]
+
+    def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
+        low, high = self._distribution.uniform_bounds(value)
+        return ndtri(low), ndtri(high)
+
 
 class _ScipyQuantiles(Fixed, Marginal):
     """A stock scipy distribution by its quantile function."""
@@ -105,6 +115,13 @@ class _ScipyQuantiles(Fixed, Marginal):
 
     def quantile(self, uniform: Array) -> Array:
         return np.asarray(self._model.scipy_distribution.ppf(uniform, **self._model.parameters))
+
+    def uniform_bounds(self, values: Array) -> tuple[Array, Array]:
+        distribution = self._model.scipy_distribution(**self._model.parameters)
+        is_discrete = isinstance(self._model.scipy_distribution, scipy.stats.rv_discrete)
+        # Rounding can leave a residual just short of its whole number, so half a step is added.
+        reach = 0.5 if is_discrete else 0.0
+        return distribution.cdf(values - reach), distribution.cdf(values + reach)
 
 
 def _stratified(model: Any, probe: Stream) -> tuple[GcmType, Any]:

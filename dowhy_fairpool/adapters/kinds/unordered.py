@@ -23,6 +23,8 @@ class UnorderedKernel(ClassifierKernel):
     an ordered label does. The evidence is the label, and then every label's probability.
     """
 
+    has_normal_noise = False
+
     @classmethod
     def of(cls, mechanism: Any, site: Site) -> Kernel | None:
         return super().of(mechanism, site) if _is_unordered(mechanism) else None
