@@ -8,12 +8,14 @@ drawn from the mechanisms, and weighted by how well they explain the cells that 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import rows_at
 from ..experts.expert import Expert
+from ..experts.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows
 from ..runtime.randomness import derive_seed, hash_rows, hashed_uniform
 
@@ -60,17 +62,23 @@ def _complete(expert: Expert, facts: Mapping[str, Array], size: int, seed: int) 
     n_rows = len(next(iter(facts.values())))
     digests = hash_rows([column[:, 0] for column in facts.values()], n_rows)
     lacking = [name for name, column in facts.items() if np.isnan(column).any()]
-    values: dict[str, Array] = {}
+    nodes = expert.upstream(facts)
+
+    def candidates(node: str, known: Known) -> Array:
+        parents = [known[parent] for parent in expert.parents[node]]
+        drawn = _draw(expert, node, parents, digests, size, seed)  # (n_rows, size)
+        return np.where(np.isnan(facts[node]), drawn, facts[node]) if node in facts else drawn
+
+    whole = {name: column for name, column in facts.items() if name not in lacking}
+    values = walk([Rule(node, partial(candidates, node)) for node in nodes], held=whole)
+
+    # Likelihood weighting: weight = product of P(cell | candidate's parents) over the known cells.
     weights = np.ones((n_rows, size))
-    for node in expert.upstream(facts):
+    for node in nodes:
         parents = [values[parent] for parent in expert.parents[node]]
-        known = facts.get(node, np.full((n_rows, 1), np.nan))
-        values[node] = known
-        if np.isnan(known).any():
-            drawn = _draw(expert, node, parents, digests, size, seed)
-            values[node] = np.where(np.isnan(known), drawn, known)
         if node in facts and expert.kernels[node].functional and _vary(parents):
-            weights *= np.where(np.isnan(known), 1, _likelihood(expert, node, parents, known, seed))
+            likelihood = _likelihood(expert, node, parents, facts[node], seed)
+            weights *= np.where(np.isnan(facts[node]), 1, likelihood)
             weights /= weights.sum(axis=1, keepdims=True)
     flat = {name: np.broadcast_to(values[name], weights.shape).ravel() for name in facts}
     origins = np.repeat(np.arange(n_rows), size)

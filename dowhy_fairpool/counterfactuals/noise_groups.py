@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..experts.expert import Expert
+from ..experts.walk import Drawn, walk
 from ..mechanisms.formulas import Input, Value
 from ..structure.graphs import by_name, first_visible, search
 
@@ -39,13 +40,13 @@ class NoiseGroup:
         given: Mapping[str, Value] | None = None,
     ) -> dict[str, Value]:
         """Return the inputs and the members. Noise that is not given is 0."""
-        values = {**dict(zip(self.inputs, inputs, strict=True)), **(given or {})}
-        for member in self.members:
-            if member not in values:
-                parents = [values[parent] for parent in self.expert.parents[member]]
-                draws = [noise.get(slot, np.zeros((1, 1))) for slot in self.slots(member)]
-                values[member] = self.expert.kernels[member].value(parents, draws)
-        return values
+
+        def noise_of(member: str) -> list[Value]:
+            return [noise.get(slot, np.zeros((1, 1))) for slot in self.slots(member)]
+
+        held = dict(zip(self.inputs, inputs, strict=True)) | dict(given or {})
+        steps = (Drawn(self.expert, name, noise_of) for name in self.members if name not in held)
+        return walk(steps, held)
 
     def parents(self, inputs: Sequence[Value]) -> list[Value]:
         """Return the parents that `kernel` gets, where no hidden one is noisy."""

@@ -7,8 +7,8 @@ that noise down. Where it does not, the noise is *loose*, and is drawn from its 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
-from typing import SupportsIndex
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import SupportsIndex, TypeAlias
 
 import numpy as np
 
@@ -16,13 +16,15 @@ from ..adapters.kinds.kernel import Branches, NoiseEvidence, pinned
 from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
+from ..experts.walk import Drawn, Known
 from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
 from ..mechanisms.normal import normal_between
 from ..runtime.arrays import Array
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup
 
-Evidence = NoiseEvidence
+#: The name by which `checks.twins` imports it.
+Evidence: TypeAlias = NoiseEvidence
 
 _MOST_OUTCOMES = 256
 
@@ -63,6 +65,57 @@ class Recovery(ABC):
             "noise cannot be recovered. Correct the row, or give the model room for it.",
             row,
         )
+
+
+class Replayed:
+    """The step of a variable that keeps the person's own noise.
+
+    `uniform` picks from the noise's posterior. Without it, the row pins the noise down.
+    """
+
+    functional = True
+
+    def __init__(
+        self, recovery: Recovery, n_evidence: int, uniform: Sequence[Array] | None
+    ) -> None:
+        group = recovery.group
+        self.node = group.node
+        self.recovery = recovery
+        self.inputs = group.inputs
+        #: The keys under which `evidence_by_key` gives this variable's evidence.
+        self.evidence: list[Hashable] = [(self.node, number) for number in range(n_evidence)]
+        self._uniform = uniform or [np.full((1, 1), 0.5)] * recovery.n_uniforms
+        # What the engines plan by. `Kernel` says what each means.
+        self.domain = group.kernel.domain
+        self.random = uniform is not None
+        self.foreign = group.foreign
+        self.smooth = group.expert.kernels[self.node].smooth
+        self.n_branches = recovery.n_branches
+
+    def value(self, known: Known) -> Value:
+        """Return its value for each row and draw."""
+        inputs = [known[name] for name in self.inputs]
+        evidence = [known[key] for key in self.evidence]
+        return self.recovery.replay(inputs, evidence, self._uniform)
+
+    def branch(self, known: Known, n_rows: int) -> Branches:
+        """Return each value that it can take in each row, with its probability."""
+        inputs = [known[name] for name in self.inputs]
+        evidence = [known[key] for key in self.evidence]
+        return self.recovery.branch(inputs, evidence)
+
+
+#: The two ways in which an engine gets a variable that is not held.
+EngineStep: TypeAlias = Drawn | Replayed
+
+
+def evidence_by_key(evidence: Mapping[str, NoiseEvidence]) -> dict[Hashable, Array]:
+    """Return some variables' evidence as a walk holds it, by ``(variable, number)``."""
+    return {
+        (node, number): column
+        for node, found in evidence.items()
+        for number, column in enumerate(found.values)
+    }
 
 
 class _Own(Recovery):

@@ -5,21 +5,23 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..adapters.kinds.kernel import NoiseEvidence
+from ..adapters.kinds.kernel import NoiseEvidence, Remaker
 from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
 from ..experts.expert import Expert
+from ..experts.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
 from ..tables.columns import hint_for_column, match_columns
 from ..tables.domains import UNSEEN
 from .completion import complete
 from .noise_groups import NoiseGroup, protected_and_descendants
-from .recovery import Recovery, recovery_for
+from .recovery import Recovery, Replayed, evidence_by_key, recovery_for
 from .twins import EncodedTwins, merge_draws
 
 # Where rows have few distinct values, their sampling errors do not average out, so each gets more
@@ -174,20 +176,22 @@ class TwinMaker:
         """Return the twins of people whom `Expert.simulate` made, and whose noise is known."""
         facts = {node: column[:, None] for node, column in people.items()}
         remakers = {node: self._remaker(node, facts, seed) for node in self.descendants}
+        unmoved = {node: column for node, column in facts.items() if node not in remakers}
+
+        def remake(node: str, rows: Array, known: Known) -> Array:
+            return remakers[node]([known[parent] for parent in self.expert.parents[node]], rows)
 
         def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
-            world = _with_setting(take_rows(facts, rows), setting)
-            for node, remake in remakers.items():
-                world[node] = remake([world[parent] for parent in self.expert.parents[node]], rows)
-            return world
+            steps = [Rule(node, partial(remake, node, rows)) for node in remakers]
+            return walk(steps, held=_with_setting(take_rows(unmoved, rows), setting))
 
-        return self._merged(facts, world_of, [n for n in self.descendants if n in shown], 1)
+        changed = [node for node in self.descendants if node in shown]
+        return self._merged(facts, world_of, changed, n_draws=1)
 
-    def _remaker(
-        self, node: str, facts: Mapping[str, Array], seed: int
-    ) -> Callable[[list[Array], Array], Array]:
-        """Return the function that gives some simulated rows' values under other parents."""
-        expert, kernel, size = self.expert, self.expert.kernels[node], len(facts[node])
+    def _remaker(self, node: str, facts: Mapping[str, Array], seed: int) -> Remaker:
+        expert = self.expert
+        kernel = expert.kernels[node]
+        size = len(facts[node])
         if not kernel.functional:
             raise FairPoolError(
                 f"The mechanism of {node!r} can only be sampled, so a person's noise cannot "
@@ -249,19 +253,22 @@ class TwinMaker:
             self.expert.domain(name).without_spelling(noise.facts[name][:, 0]) for name in known
         ]
         digests = hash_rows(plain, len(first))
+        unmoved = {name: x for name, x in noise.facts.items() if name not in noise.recoveries}
+        held = unmoved | evidence_by_key(noise.evidence)
+
+        def step_of(node: str, rows: Array) -> Replayed:
+            recovery = noise.recoveries[node]
+            found = noise.evidence[node]
+            size = n_draws if found.loose.any() else 1
+            uniform = [  # each (n_rows, size)
+                uniform_by_row(digests[rows], size, derive_seed(seed, node, slot))
+                for slot in range(recovery.n_uniforms)
+            ]
+            return Replayed(recovery, len(found.values), uniform)
 
         def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
-            world = _with_setting(take_rows(noise.facts, rows), setting)
-            for node, recovery in noise.recoveries.items():
-                found = noise.evidence[node]
-                size = n_draws if found.loose.any() else 1
-                uniform = [
-                    uniform_by_row(digests[rows], size, derive_seed(seed, node, slot))
-                    for slot in range(recovery.n_uniforms)
-                ]
-                inputs = [world[name] for name in recovery.group.inputs]
-                world[node] = recovery.replay(inputs, [x[rows] for x in found.values], uniform)
-            return world
+            steps = (step_of(node, rows) for node in noise.recoveries)
+            return walk(steps, _with_setting(take_rows(held, rows), setting))
 
         changed = [node for node in self.descendants if node in noise.facts]
         with rows_at(noise.rows.__getitem__):

@@ -23,6 +23,7 @@ from ..structure.graphs import Graph, by_name, latent_nodes, search
 from ..structure.weights import Experts, name_experts
 from ..tables.domains import NUMERIC, Domain, unite
 from ..tables.spelling import ColumnWriter
+from .walk import Rule, walk
 
 # Enough draws to meet the labels of a mechanism that does not list them.
 _PROBE_SIZE = 20_000
@@ -100,17 +101,20 @@ class Expert:
 
     def simulate(self, seed: int, size: int, nodes: Iterable[str] = ()) -> dict[str, Array]:
         """Return simulated people's encoded values: all, or those that `nodes` need."""
-        values: dict[str, Array] = {}
-        self._simulate(self.upstream(nodes) or self.order, values, seed, size)
-        return values
+        return walk(self.simulated_steps(self.upstream(nodes) or self.order, seed, size), held={})
+
+    def simulated_steps(self, nodes: Iterable[str], seed: int, size: int) -> list[Rule]:
+        """Return the steps that give simulated people's values, each of shape ``(size,)``."""
+        return [Rule(node, partial(self.follow, node, seed=seed, size=size)) for node in nodes]
 
     @cached_property
     def digest(self) -> str:
         """Tells models of any kind apart, by their edges, their kinds and some of their people."""
         people: dict[str, Array] = {}
-        # What cannot be simulated is refused where it is needed.
+        # What cannot be simulated is refused where it is needed. All before it still counts.
         with suppress(FairPoolError), no_warnings():
-            self._simulate(self.order, people, 0, _N_TELLING_PEOPLE)
+            for step in self.simulated_steps(self.order, 0, _N_TELLING_PEOPLE):
+                people = walk([step], held=people)
         parts = [(n, self.parents[n], type(self.mechanisms[n]).__name__) for n in self.order]
         values = b"".join(each.astype(np.float32).tobytes() for each in people.values())
         return hashlib.sha256(repr(parts).encode() + values).hexdigest()
@@ -141,13 +145,9 @@ class Expert:
         noise = self.simulated_noise(node, seed, size) if noise is None else noise
         return np.broadcast_to(kernel.value(parents, noise), (size, 1))[:, 0]
 
-    def _simulate(self, nodes: list[str], values: dict[str, Array], seed: int, size: int) -> None:
-        for node in nodes:
-            values[node] = self.follow(node, values, seed, size)
-
     def _probe(self, node: str, probes: dict[str, Array]) -> Array:
         needed = self.upstream([p for p in self.parents[node] if p not in probes], probes)
-        self._simulate(needed, probes, 0, _PROBE_SIZE)
+        probes |= walk(self.simulated_steps(needed, 0, _PROBE_SIZE), held=probes)
         return self._draw(node, probes, 0, _PROBE_SIZE)
 
     def _draw(self, node: str, values: Mapping[str, Array], seed: int, size: int) -> Array:

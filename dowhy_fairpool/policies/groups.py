@@ -11,6 +11,7 @@ from pandas.api.types import is_list_like
 
 from ..errors import FairPoolError, did_you_mean, listing
 from ..experts.expert import Expert
+from ..experts.walk import walk
 from ..mechanisms.repair import encode_cells, is_at
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed
@@ -123,15 +124,14 @@ class Members:
 
     def _candidates(self, seed: int) -> tuple[dict[str, Array], Array]:
         """Return people with the group's values, and how likely their causes make those values."""
-        people: dict[str, Array] = {}
+        nodes = self._expert.upstream(self._telling)
+        held = {n: np.full(_ROUND_PEOPLE, self.codes[n]) for n in nodes if n in self.codes}
+        people = walk(self._expert.simulated_steps(nodes, seed, _ROUND_PEOPLE), held)
+        # Likelihood weighting: weight = product of P(the group's value | the person's parents).
         weights = np.ones(_ROUND_PEOPLE)
-        for node in self._expert.upstream(self._telling):
+        for node in nodes:
             if node in self._telling:
                 weights = weights * self._chance(node, people, seed, _ROUND_PEOPLE)
-            if node in self.codes:
-                people[node] = np.full(_ROUND_PEOPLE, self.codes[node])
-            else:
-                people[node] = self._expert.follow(node, people, seed, _ROUND_PEOPLE)
         return people, weights
 
     def _chance(self, node: str, people: Mapping[str, Array], seed: int, size: int) -> Array:

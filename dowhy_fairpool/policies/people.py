@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from ..experts.expert import Expert
+from ..experts.walk import Known, Rule, walk
 from ..runtime.arrays import Array
 from ..structure.graphs import search
 
@@ -47,29 +49,35 @@ class People:
 
     def seen_by(self, child: str, names: Iterable[str], switched: Switched) -> dict[str, Array]:
         """Return some variables as a child sees them, with its own copy of the protected ones."""
+        shown = self._shown_to(child, switched)
         return {
-            name: np.full(self.size, self.switched_to[name])
-            if child in switched and name in self.switched_to
-            else self.value(name, switched)
-            for name in names
+            name: shown[name] if name in shown else self.value(name, switched) for name in names
         }
 
     def value(self, node: str, switched: Switched) -> Array:
-        """Return a variable's encoded values."""
+        """Return a variable's encoded values, with shape ``(size,)``."""
         if node in self.settled:
             return self.settled[node]
-        if self._key(node, switched) not in self._values:
-            for name in self._drawn_above(node):
-                if (key := self._key(name, switched)) not in self._values:
-                    self._values[key] = self._follow(name, switched)
-        return self._values[self._key(node, switched)]
+        if (key := self._key(node, switched)) not in self._values:
+            keys = {name: self._key(name, switched) for name in self._drawn_above(node)}
+            kept = {name: self._values[own] for name, own in keys.items() if own in self._values}
+            steps = [Rule(n, partial(self._follow, n, switched)) for n in keys if n not in kept]
+            known = walk(steps, held={**self.settled, **kept})
+            self._values.update({keys[step.node]: known[step.node] for step in steps})
+        return self._values[key]
 
-    def _follow(self, node: str, switched: Switched) -> Array:
+    def _follow(self, node: str, switched: Switched, known: Known) -> Array:
         expert = self.expert
         if node not in self._noise and expert.kernels[node].functional:
             self._noise[node] = expert.simulated_noise(node, self.seed, self.size)
-        parents = self.seen_by(node, expert.parents[node], switched)
-        return expert.follow(node, parents, self.seed, self.size, self._noise.get(node))
+        seen = {**known, **self._shown_to(node, switched)}
+        return expert.follow(node, seen, self.seed, self.size, self._noise.get(node))
+
+    def _shown_to(self, child: str, switched: Switched) -> dict[str, Array]:
+        """Return the protected values that a child gets in place of the settled ones."""
+        if child not in switched:
+            return {}
+        return {name: np.full(self.size, code) for name, code in self.switched_to.items()}
 
     def _key(self, node: str, switched: Switched) -> tuple[str, Switched]:
         return node, switched.intersection(self._drawn_above(node))

@@ -14,14 +14,16 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..counterfactuals.recovery import EngineStep, Replayed
 from ..errors import RowError, rows_at
+from ..experts.walk import Drawn, walk
 from ..mechanisms.formulas import Input, OneHot, Term, Value, apply, first_row, is_noisy
 from ..runtime.arrays import Array, take_rows
 from ..tables.domains import Domain
+from .condensing import with_condensed_roots
 from .enumeration import Enumeration, count_leaves, is_small
 from .expectation import Expectation
 from .program import Program, value_of
-from .steps import Drawn, Replayed, Step, with_condensed_roots
 from .tabulated import Tabulated, can_tabulate
 
 # About how many numbers one task computes: small enough for a prompt Ctrl-C.
@@ -76,7 +78,7 @@ class Engine(ABC):
     #: Whether the means have no sampling error.
     exact = False
 
-    def __init__(self, steps: Sequence[Step], outcome: Outcome, n_samples: int) -> None:
+    def __init__(self, steps: Sequence[EngineStep], outcome: Outcome, n_samples: int) -> None:
         self.steps, self.outcome, self.n_samples = steps, outcome, n_samples
         made = {step.node for step in steps}
         needed = (key for step in steps for key in (*step.inputs, *step.evidence))
@@ -103,7 +105,9 @@ class Engine(ABC):
 class ArrayEngine(Engine):
     """Drives the mechanisms on broadcast arrays."""
 
-    def __init__(self, steps: Sequence[Step], outcome: Outcome, n_samples: int, seed: int) -> None:
+    def __init__(
+        self, steps: Sequence[EngineStep], outcome: Outcome, n_samples: int, seed: int
+    ) -> None:
         super().__init__(steps, outcome, n_samples)
         self._seed = seed
         self._mean, leaves = self._choose_path()
@@ -120,7 +124,7 @@ class ArrayEngine(Engine):
             self.task_rows = min(self.task_rows, _MOST_ROWS_THINNED)
 
     @property
-    def sampled(self) -> list[Step]:
+    def sampled(self) -> list[EngineStep]:
         """The steps whose noise the means take from draws."""
         listed = self._mean.listed if isinstance(self._mean, Enumeration) else set()
         return [] if self.exact else [s for s in self.steps if s.random and s.node not in listed]
@@ -184,21 +188,16 @@ class ArrayEngine(Engine):
             return Enumeration(rare, given), count_leaves(rare)
         return self._expectation, 1
 
-    def _has_rare_value(self, step: Step) -> bool:
+    def _has_rare_value(self, step: EngineStep) -> bool:
         if step.inputs or not (isinstance(step, Drawn) and step.random and step.n_branches):
             return False
         chances = step.probabilities({})
         return bool(((chances > 0) & (chances < min(_RARE_DRAWS / self.n_samples, 0.01))).any())
 
-    def _values_given(self, listed: Sequence[Step]) -> dict[Any, Value]:
+    def _values_given(self, listed: Sequence[EngineStep]) -> dict[Any, Value]:
         """Return the background as formulas of what is read and of the `listed` variables."""
-        values: dict[Any, Value] = {
-            key: Input(key) for key in (*self.reads, *(step.node for step in listed))
-        }
-        for step in self.steps[:-1]:
-            if step.node not in values:
-                values[step.node] = step.value(values)
-        return values
+        given = [*self.reads, *(step.node for step in listed)]
+        return walk(self.steps[:-1], held={key: Input(key) for key in given})
 
     @cached_property
     def _background(self) -> dict[Any, Value]:

@@ -17,19 +17,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..adapters.kinds.kernel import Branches
+from ..counterfactuals.recovery import EngineStep
 from ..errors import rows_at
 from ..mechanisms.formulas import Input, Term, total
 from ..runtime.arrays import Array, distinct_rows, take_rows, take_runs
 from ..runtime.parallel import over_slices
 from ..runtime.randomness import derive_seed
 from .expectation import Expectation
-from .steps import Step
 
 _MOST_LEAVES = 2_000
 _MOST_AT_ONCE = 2_000_000
 
 
-def count_leaves(steps: Sequence[Step]) -> int:
+def count_leaves(steps: Sequence[EngineStep]) -> int:
     """Return about how many cases a row splits into, or 0 if they cannot be listed."""
     return math.prod(step.n_branches for step in steps if step.random)
 
@@ -115,7 +115,7 @@ class Enumeration:
 
     def __init__(
         self,
-        steps: Sequence[Step],
+        steps: Sequence[EngineStep],
         target: Expectation,
         most_cases: int | None = None,
         seed: int = 0,
@@ -184,7 +184,7 @@ class Enumeration:
         )
 
 
-def _arguments(tree: _Tree, step: Step) -> tuple[int, dict[Any, Array]]:
+def _arguments(tree: _Tree, step: EngineStep) -> tuple[int, dict[Any, Array]]:
     """Return the deepest level that a step reads, and all that it reads at that level."""
     found = {key: tree.values[key] for key in (*step.inputs, *step.evidence)}
     level = max((own for own, _ in found.values()), default=0)
@@ -200,7 +200,7 @@ class _Split(NamedTuple):
     picks: Array
 
 
-def _split(tree: _Tree, step: Step) -> _Split:
+def _split(tree: _Tree, step: EngineStep) -> _Split:
     found = {key: tree.values[key] for key in (*step.inputs, *step.evidence)}
     level = max((own for own, _ in found.values()), default=0)
     # Cases that differ only in what the step does not read share its probabilities.

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ..experts.walk import Drawn
 from ..mechanisms.formulas import Input, Term, Value, apply, stack, substitute, terms_in, total
 from ..runtime.arrays import Array
 from .engine import ArrayEngine
 from .expectation import Expectation
-from .steps import Drawn
 
 # A root with fewer values is better summed exactly, by a plan of its own.
 _LEAST_VALUES = 64

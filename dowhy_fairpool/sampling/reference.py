@@ -10,6 +10,7 @@ import numpy as np
 from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import ConditionalStochasticModel, StochasticModel
 
+from ..counterfactuals.recovery import EngineStep, Replayed
 from ..errors import FairPoolError, rows_at
 from ..experts.expert import Expert
 from ..mechanisms.base import Fixed
@@ -21,7 +22,6 @@ from ..structure.graphs import bare_graph
 from ..tables.domains import encode_matrix
 from .engine import Engine, Outcome
 from .expectation import run_means
-from .steps import Replayed, Step
 
 
 class _Root(Fixed, StochasticModel):
@@ -44,7 +44,12 @@ class GcmEngine(Engine):
     """Samples the expert's own mechanisms, from the same seeds for every row."""
 
     def __init__(
-        self, steps: Sequence[Step], outcome: Outcome, n_samples: int, expert: Expert, seed: int
+        self,
+        steps: Sequence[EngineStep],
+        outcome: Outcome,
+        n_samples: int,
+        expert: Expert,
+        seed: int,
     ) -> None:
         super().__init__(steps, outcome, n_samples)
         self._expert, self._seed = expert, seed
@@ -87,7 +92,7 @@ class GcmEngine(Engine):
         )
         return self.outcome.own.encode_all(samples[self.outcome.node])
 
-    def _draw(self, step: Step, values: Mapping[Any, Array], parents: Any) -> Array:
+    def _draw(self, step: EngineStep, values: Mapping[Any, Array], parents: Any) -> Array:
         expert, node = self._expert, step.node
         # A seed for each variable keeps its noise the same however much the others draw.
         with seeded(derive_seed(self._seed, node), expert.generators), mechanism_errors(node):

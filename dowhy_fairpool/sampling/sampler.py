@@ -13,9 +13,10 @@ import numpy as np
 
 from ..adapters.kinds.kernel import NoiseEvidence
 from ..counterfactuals.noise_groups import NoiseGroup
-from ..counterfactuals.recovery import Recovery, recovery_for
+from ..counterfactuals.recovery import EngineStep, Recovery, Replayed, evidence_by_key, recovery_for
 from ..errors import RowError, check_choice, check_count, rows_at
 from ..experts.expert import Expert
+from ..experts.walk import Drawn, walk
 from ..runtime.arrays import Array, distinct_rows, groups_of, take_rows
 from ..runtime.memo import cached_means
 from ..runtime.parallel import check_jobs, over_slices
@@ -27,7 +28,6 @@ from .engine import ArrayEngine, Engine, Outcome
 from .holding import MISSING, Holding
 from .missing_roots import MissingRootsEngine
 from .reference import GcmEngine
-from .steps import Drawn, Replayed, Step
 from .tails import variable_with_rare_tail
 
 Rows: TypeAlias = Mapping[str, Array]
@@ -171,9 +171,8 @@ class Sampler:
         for positions, engine, inputs in self._batches(rows, len(ranks)):
             if isinstance(engine, ArrayEngine):
                 noise = partial(self._noise_at, ranks[positions])
-                for step in engine.steps:
-                    inputs[step.node] = Drawn(self.expert, step.node, noise).value(inputs)
-                drawn[positions] = inputs[self.outcome.node][:, 0]
+                steps = [Drawn(self.expert, step.node, noise) for step in engine.steps]
+                drawn[positions] = walk(steps, inputs)[self.outcome.node][:, 0]
                 continue
             for same in groups_of([column[:, 0] for column in inputs.values()], len(positions)):
                 draws = engine.draws(take_rows(inputs, same[:1]), 1)[0]
@@ -255,7 +254,8 @@ class Sampler:
     def _batches_by_noise(self, known: Rows, n_rows: int) -> Iterator[_Batch]:
         recoveries = self._recoveries(known)
         evidence = {node: _recover(recovery, known) for node, recovery in recoveries.items()}
-        inputs = self._engine_inputs(known, evidence)
+        held = {name: x for name, x in known.items() if name not in self.holding.moving}
+        inputs = held | evidence_by_key(evidence)
         for rows in groups_of([found.loose[:, 0] for found in evidence.values()], n_rows):
             replays = {
                 node: (recoveries[node], len(found.values), bool(found.loose[rows[0], 0]))
@@ -264,15 +264,6 @@ class Sampler:
             with rows_at(rows.__getitem__):
                 engine = self._engine(known, replays)
             yield _Batch(rows, engine, {key: inputs[key][rows] for key in engine.reads})
-
-    def _engine_inputs(
-        self, known: Rows, evidence: Mapping[str, NoiseEvidence]
-    ) -> dict[Any, Array]:
-        """Return the held values by variable, and the evidence by variable and number."""
-        inputs: dict[Any, Array] = {n: x for n, x in known.items() if n not in self.holding.moving}
-        for node, found in evidence.items():
-            inputs |= {(node, place): x for place, x in enumerate(found.values)}
-        return inputs
 
     def _recoveries(self, known: Collection[str]) -> dict[str, Recovery]:
         """Return a recovery for each descendant that is known together with its inputs."""
@@ -308,7 +299,9 @@ class Sampler:
 
     def _plan(self, held: set[str], replays: Mapping[str, tuple[Recovery, int, bool]]) -> Engine:
         expert, settings = self.expert, self.settings
-        by_node: dict[str, Step] = {node: Drawn(expert, node, self._noise) for node in expert.order}
+        by_node: dict[str, EngineStep] = {
+            node: Drawn(expert, node, self._noise) for node in expert.order
+        }
         for node, (recovery, n_evidence, loose) in replays.items():
             stream = Stream(settings.seed, node, settings.n_samples, (), settings.stored_noise)
             # Labels without an order need a draw each, too many to store: theirs are portable.

@@ -13,20 +13,21 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..counterfactuals.recovery import EngineStep
 from ..errors import rows_at
+from ..experts.walk import Drawn
 from ..mechanisms.effects import SumOfEffects, count_reached
 from ..mechanisms.formulas import total
 from ..mechanisms.links import DiscreteLink
 from ..mechanisms.quantiles import ConditionalQuantiles, NoiseShape
 from ..runtime.arrays import Array, take_rows
 from .expectation import Expectation, run_means
-from .steps import Drawn, Step
 
 _MOST_VALUES, _MOST_KEYS, _GUIDE_SIZE = 255, 100_000, 2_048
 _ROWS_AT_ONCE = 64
 
 
-def can_tabulate(steps: Sequence[Step]) -> bool:
+def can_tabulate(steps: Sequence[EngineStep]) -> bool:
     """Return whether a default fit of labels follows from discrete default fits alone."""
     sizes = {step.node: step.n_branches for step in steps}
     for step in steps:

@@ -7,19 +7,20 @@ little about the error.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..counterfactuals.recovery import EngineStep, Replayed
 from ..errors import FairPoolError
 from ..experts.expert import Expert
+from ..experts.walk import Drawn, walk
 from ..runtime.arrays import Array, take_rows
 from ..runtime.randomness import Stream, seeded
 from .engine import ArrayEngine
-from .steps import Replayed
 
 _MOST_ROWS = 50
 
@@ -53,20 +54,22 @@ def variable_with_rare_tail(
         0.3 / engine.n_samples / 10.0 ** np.arange(4),
     )
     chances = np.tile(np.r_[ordinary, rare], 2)
-    levels, sampled = np.r_[chances[:8], 1 - chances[8:]], engine.sampled
+    levels, sampled = np.r_[chances[:8], 1 - chances[8:]], {step.node for step in engine.sampled}
 
     def target_with(size: int, asked: list[str]) -> Array:
-        values = take_rows(inputs, slice(_MOST_ROWS))
-        for step in engine.steps:
-            if isinstance(step, Replayed):
-                values[step.node] = Replayed(step.recovery, len(step.evidence), None).value(values)
-            else:
-                own = levels if step in sampled else levels[:0]
-                noise = step.kernel.noise(
-                    _Probe(0, step.node, size, expert.generators, {}, own, asked)
-                )
-                values[step.node] = step.kernel.value([values[name] for name in step.inputs], noise)
-        return np.atleast_2d(values[engine.outcome.node])
+        def noise(node: str) -> Sequence[Array]:
+            own = levels if node in sampled else levels[:0]
+            probe = _Probe(0, node, size, expert.generators, levels=own, asked=asked)
+            return expert.kernels[node].noise(probe)
+
+        steps: list[EngineStep] = [
+            Replayed(step.recovery, len(step.evidence), uniform=None)
+            if isinstance(step, Replayed)
+            else Drawn(expert, step.node, noise)
+            for step in engine.steps
+        ]
+        known = walk(steps, held=take_rows(inputs, slice(_MOST_ROWS)))
+        return np.atleast_2d(known[engine.outcome.node])
 
     asked: list[str] = []
     with suppress(FairPoolError), np.errstate(all="ignore"):
