@@ -111,7 +111,8 @@ def _table(cpd: Any, parents: list[str], domains: Mapping[str, Domain]) -> Any:
 
 
 def _linear(cpd: Any, parents: list[str]) -> Any:
-    beta, sd = np.asarray(cpd.beta, dtype=float).reshape(-1), float(cpd.std)
+    beta = np.asarray(cpd.beta, dtype=float).reshape(-1)
+    sd = float(cpd.std)
     if len(beta) != len(parents) + 1 or not np.isfinite([*beta, sd]).all() or sd < 0:
         raise FairPoolError(
             "It needs a finite intercept, a finite coefficient for each parent, and a standard "

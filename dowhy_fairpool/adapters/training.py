@@ -43,7 +43,8 @@ class TrainingTable:
     def __init__(
         self, graph: Graph, data: pd.DataFrame, kinds: Mapping[str, Any], weights: Array
     ) -> None:
-        self._graph, self._weights = graph, weights
+        self._graph = graph
+        self._weights = weights
         columns = match_columns(data.columns, graph, graph)
         if absent := [node for node in graph if node not in columns]:
             raise FairPoolError(
@@ -59,7 +60,8 @@ class TrainingTable:
 
     def dummies(self) -> tuple[tuple[str, str], ...]:
         """Return the 0/1 variables that exclude each other, with no path between them to say so."""
-        graph, pairs = self._graph, exclusive_pairs(as_plain_numbers(self.codes, self._domains))
+        graph = self._graph
+        pairs = exclusive_pairs(as_plain_numbers(self.codes, self._domains))
         return tuple(
             (a, b) for a, b in pairs if not (nx.has_path(graph, a, b) or nx.has_path(graph, b, a))
         )
@@ -79,7 +81,8 @@ class TrainingTable:
 
     def fit(self, node: str, choice: Any) -> Any:
         """Return a variable's fitted mechanism: the user's choice, or with None the default."""
-        parents, domain = parents_of(self._graph, node), self._domains[node]
+        parents = parents_of(self._graph, node)
+        domain = self._domains[node]
         domains = [self._domains[name] for name in parents]
         values, columns, weights = self._rows_for(node, parents)
         if choice is None and parents:
@@ -107,7 +110,8 @@ class TrainingTable:
         wanted = self._weights > 0
         usable = wanted & ~np.isnan(self.codes[node])
         values, *columns = (self.codes[name][usable] for name in (node, *parents))
-        domains, weights = [self._domains[name] for name in parents], self._weights[usable]
+        domains = [self._domains[name] for name in parents]
+        weights = self._weights[usable]
         complete, columns = complete_rows(values, self._domains[node], columns, domains)
         if complete.sum() < (2 if parents else 1):
             raise FairPoolError(

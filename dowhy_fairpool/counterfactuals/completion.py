@@ -19,9 +19,12 @@ from ..experts.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows
 from ..runtime.randomness import derive_seed, hash_rows, hashed_uniform
 
-_N_CANDIDATES, _N_KERNEL_DRAWS, _ROWS_AT_ONCE = 48, 12, 500
+_N_CANDIDATES = 48
+_N_KERNEL_DRAWS = 12
+_ROWS_AT_ONCE = 500
 # A row keeps all its distinct candidates if they are this few, and else a weighted sample of them.
-_MOST_KEPT, _N_SAMPLED = 8, 4
+_MOST_KEPT = 8
+_N_SAMPLED = 4
 # No known cell rules a candidate out altogether: recovering the noise decides that.
 _LEAST_LIKELIHOOD = 1e-12
 
@@ -114,7 +117,8 @@ def _likelihood(
     expert: Expert, node: str, parents: Sequence[Array], known: Array, seed: int
 ) -> Array:
     """Return how likely each candidate makes a known cell, up to a factor for each row."""
-    kernel, parents = expert.kernels[node], np.broadcast_arrays(*parents)
+    kernel = expert.kernels[node]
+    parents = np.broadcast_arrays(*parents)
     shape = parents[0].shape
     if kernel.outcomes is not None:
         chances = np.broadcast_to(kernel.probabilities(parents), (len(kernel.outcomes), *shape))

@@ -23,7 +23,9 @@ class NoiseGroup:
     """A variable together with the hidden latents above it."""
 
     def __init__(self, expert: Expert, node: str, hidden: Collection[str]) -> None:
-        self.expert, self.node, self.kernel = expert, node, expert.kernels[node].giving
+        self.expert = expert
+        self.node = node
+        self.kernel = expert.kernels[node].giving
         self.inputs = by_name(first_visible(expert.parents, node, hidden))
         self.members = expert.upstream([node], self.inputs)
         self.noisy = [member for member in self.members if expert.kernels[member].random]

@@ -229,7 +229,8 @@ def recovery_for(
     A hidden latent that also feeds another of the `observed` is *shared*: the group alone does not
     give its posterior.
     """
-    expert, kernel = group.expert, group.kernel
+    expert = group.expert
+    kernel = group.kernel
     latents = [member for member in group.noisy if member != group.node]
     shared = [
         latent
@@ -268,7 +269,8 @@ def _is_additive(group: NoiseGroup, moving: Collection[str]) -> bool:
 
 
 def _addends(formula: Value) -> Iterator[Term]:
-    stack, seen = [formula], set()
+    stack = [formula]
+    seen = set()
     while stack:
         term = stack.pop()
         if not isinstance(term, Term) or term in seen:

@@ -30,7 +30,8 @@ _LEAST_ROWS = 10
 
 def fitted_descendants(worlds: Worlds, name: str) -> list[str]:
     """Return the variables whose fitted mechanisms a predictor's twins rest on."""
-    expert, target = worlds.experts[name], worlds.panel.target
+    expert = worlds.experts[name]
+    target = worlds.panel.target
     nodes = worlds.twin_maker(name).descendants
     if worlds.reads is None and not set(expert.graph.succ[target]) & set(nodes):
         nodes = [node for node in nodes if node != target]
@@ -41,7 +42,8 @@ class Refitter:
     """One expert's training rows, from which any number of refits can be made."""
 
     def __init__(self, worlds: Worlds, name: str, fitted_on: pd.DataFrame) -> None:
-        self._expert, self._seed = worlds.experts[name], worlds.seed
+        self._expert = worlds.experts[name]
+        self._seed = worlds.seed
         self._n_rows = len(check_table(fitted_on))
         self.nodes = fitted_descendants(worlds, name)
         with prefixed("In fitted_on"), self._expert.named_in_errors():
@@ -54,7 +56,8 @@ class Refitter:
 
         A key's `mirrored` refit errs the other way, so the pair is centred on the expert.
         """
-        seed, expert = derive_seed(self._seed, "refit", key), self._expert
+        seed = derive_seed(self._seed, "refit", key)
+        expert = self._expert
         uniform = hashed_uniform(np.arange(self._n_rows, dtype=np.uint64), seed)
         weights = -np.log(1 - uniform if mirrored else uniform)
         mechanisms = dict(expert.mechanisms)
@@ -95,7 +98,8 @@ class Refitter:
 
     def _rows_for(self, node: str, codes: Mapping[str, Array]) -> tuple[Array, Array, list[Array]]:
         """Return the positions of the rows to fit a variable on, its values, and its parents'."""
-        expert, rows = self._expert, np.flatnonzero(~np.isnan(codes[node]))
+        expert = self._expert
+        rows = np.flatnonzero(~np.isnan(codes[node]))
         parents = [codes[name][rows] for name in expert.parents[node]]
         domains = [expert.domain(name) for name in expert.parents[node]]
         kept, parents = complete_rows(codes[node][rows], expert.domain(node), parents, domains)

@@ -26,7 +26,8 @@ from .twins import EncodedTwins, merge_draws
 
 # Where rows have few distinct values, their sampling errors do not average out, so each gets more
 # draws: as many as this many distinct rows would have in all, up to a limit.
-_ENOUGH_DISTINCT, _MOST_DRAWS = 1_024, 2_000
+_ENOUGH_DISTINCT = 1_024
+_MOST_DRAWS = 2_000
 
 
 class Recovered(NamedTuple):
@@ -77,7 +78,9 @@ class TwinMaker:
         unknown_is_missing: bool = False,
     ) -> None:
         self._unknown_is_missing = unknown_is_missing
-        self.expert, self._target, self.choices = expert, target, choices
+        self.expert = expert
+        self._target = target
+        self.choices = choices
         self.settings = [
             dict(zip(choices, values, strict=True))
             for values in itertools.product(*choices.values())
@@ -101,7 +104,8 @@ class TwinMaker:
         self, table: pd.DataFrame, n_draws: int, seed: int, skip: str
     ) -> Iterator[tuple[Array, EncodedTwins]]:
         """Yield the positions of some real rows, and their twins. See `recover` for `skip`."""
-        noise, target = self.recover(table, skip, seed), self._target
+        noise = self.recover(table, skip, seed)
+        target = self._target
         if (
             target in self.descendants
             and target in self.columns_of(table)
@@ -141,7 +145,8 @@ class TwinMaker:
             matters |= ~missing[group.node] & np.any([missing[n] for n in group.inputs], axis=0)
         with rows_at(rows.__getitem__):
             origins, shares, facts = complete(self.expert, facts, matters, seed)
-        evidence, possible = {}, np.ones(len(origins), dtype=bool)
+        evidence = {}
+        possible = np.ones(len(origins), dtype=bool)
         with rows_at(rows[origins].__getitem__):
             for node, recovery in recoveries.items():
                 inputs = [facts[name] for name in recovery.group.inputs]
@@ -211,9 +216,11 @@ class TwinMaker:
                 f"Twins need a column for {listing(map(repr, absent))}."
                 f"{hint_for_column(absent[0], table)} Add it to the data."
             )
-        facts, usable = {}, np.ones(len(table), dtype=bool)
+        facts = {}
+        usable = np.ones(len(table), dtype=bool)
         for name in needed:
-            domain, cells = self.expert.domain(name), table[columns[name]]
+            domain = self.expert.domain(name)
+            cells = table[columns[name]]
             with prefixed(f"variable {name!r}"):
                 codes = domain.encode(cells)
                 facts[name] = np.where(domain.lacking(codes), np.nan, codes)

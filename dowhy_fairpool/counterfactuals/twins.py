@@ -76,7 +76,8 @@ def merge_draws(differs: Array, drawn: Sequence[Mapping[str, Array]], n_draws: i
     `differs` says, by row and setting, where a setting is not the row's own. For each setting,
     `drawn` has the values of those rows, with shape ``(rows, n_draws)``.
     """
-    n_rows, names = len(differs), list(drawn[0])
+    n_rows = len(differs)
+    names = list(drawn[0])
     settings, rows = np.nonzero(differs.T)
     by_row = np.argsort(rows, kind="stable")
     values = {
@@ -88,7 +89,8 @@ def merge_draws(differs: Array, drawn: Sequence[Mapping[str, Array]], n_draws: i
     )
     places: Array = np.full((n_rows, n_draws, differs.shape[1]), -1)
     places[rows[by_row], :, settings[by_row]] = back.reshape(-1, n_draws)
-    places, owners = places.reshape(n_rows * n_draws, -1), np.repeat(np.arange(n_rows), n_draws)
+    places = places.reshape(n_rows * n_draws, -1)
+    owners = np.repeat(np.arange(n_rows), n_draws)
     case, same = distinct_rows([owners, *places.T], len(owners))
     cases = Cases(owners[case], np.bincount(same) / n_draws, places[case])
     return EncodedTwins(rows[by_row][pairs[first]], take_rows(values, first), cases)
@@ -98,17 +100,21 @@ class TwinWriter:
     """Writes twins as rows of one table, spelt and typed as that whole table is."""
 
     def __init__(self, expert: Expert, table: pd.DataFrame, columns: Mapping[str, Any]) -> None:
-        self._expert, self._table, self._columns = expert, table, columns
+        self._expert = expert
+        self._table = table
+        self._columns = columns
         self._writers: dict[str, ColumnWriter] = {}
 
     def write(self, rows: Array, twins: EncodedTwins) -> Twins:
         """Return the twins of the rows at these positions."""
         table = self._table.iloc[rows[twins.owners]].reset_index(drop=True)
         for node, codes in twins.values.items():
-            column, domain = self._columns[node], self._expert.domain(node)
+            column = self._columns[node]
+            domain = self._expert.domain(node)
             if node not in self._writers:
                 self._writers[node] = ColumnWriter(domain, self._table[column])
-            cells, own = self._writers[node].write(codes), table[column]
+            cells = self._writers[node].write(codes)
+            own = table[column]
             if self._writers[node].has_variants and cells.dtype == own.dtype:
                 # A cell that does not change keeps its own spelling, however odd.
                 with suppress(RowError):

@@ -46,7 +46,8 @@ class Worlds:
     _made: dict[str, TwinMaker] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        protected, values = self.panel.protected, self.values
+        protected = self.panel.protected
+        values = self.values
         if values is None:
             return
         if not isinstance(values, Mapping) and len(protected) == 1:
@@ -74,7 +75,8 @@ class Worlds:
 
         That is a protected variable with effects, or a descendant that is among the columns.
         """
-        panel, children = self.panel, self.panel.children_with_latents[name]
+        panel = self.panel
+        children = self.panel.children_with_latents[name]
         lost = set(search(children, panel.protected, panel.resolving)) - set(
             self.experts[name].kernels
         )
@@ -99,7 +101,8 @@ class Worlds:
     def twin_maker(self, name: str) -> TwinMaker:
         """Return what makes twins in an expert's world."""
         if name not in self._made:
-            expert, choices = self.experts[name], {}
+            expert = self.experts[name]
+            choices = {}
             for node in (node for node in self.panel.protected if node in expert.kernels):
                 with expert.named_in_errors(), prefixed(f"variable {node!r}"):
                     choices[node] = self._choices(expert, node)
@@ -120,7 +123,8 @@ class Worlds:
 
     def compared_values(self, name: str) -> dict[str, list[Any]]:
         """Return the values that each protected variable is set to."""
-        expert, choices = self.experts[name], self.twin_maker(name).choices
+        expert = self.experts[name]
+        choices = self.twin_maker(name).choices
         return {
             node: expert.domain(node).decode(np.array(codes)).tolist()
             for node, codes in choices.items()
@@ -139,7 +143,8 @@ class Worlds:
 
     def twins(self, name: str, table: pd.DataFrame, skip: str) -> Iterator[Twins]:
         """Yield the twins of real rows, a block at a time. `TwinMaker.recover` explains `skip`."""
-        expert, maker = self.experts[name], self.twin_maker(name)
+        expert = self.experts[name]
+        maker = self.twin_maker(name)
         writer = TwinWriter(expert, table, maker.columns_of(table))
         step = max(1, _BLOCK_TWINS // (maker.n_settings * self.n_draws))
         for start in range(0, len(table), step):
@@ -179,7 +184,8 @@ class Worlds:
 
     def simulated_twins(self, name: str, people: pd.DataFrame) -> Iterator[Twins]:
         """Yield the twins of the table that `people` gave."""
-        expert, maker = self.experts[name], self.twin_maker(name)
+        expert = self.experts[name]
+        maker = self.twin_maker(name)
         seed = derive_seed(self.seed, name)
         with expert.named_in_errors():
             twins = maker.simulated_twins(expert.simulate(seed, len(people)), people.columns, seed)
@@ -201,7 +207,8 @@ class Worlds:
         if domain.labels is not None:
             return list(map(float, range(domain.size)))
         # The model decides, not the rows: they may stop short of where a predictor turns unfair.
-        drawn, kernel = expert.simulate(0, _RANGE_DRAWS, [node])[node], expert.kernels[node]
+        drawn = expert.simulate(0, _RANGE_DRAWS, [node])[node]
+        kernel = expert.kernels[node]
         possible = np.unique(drawn) if kernel.outcomes is None else kernel.outcomes
         if len(possible) <= _FEW_VALUES + 1:
             return list(possible)

@@ -44,7 +44,9 @@ class Compiler:
     """Compiles the equation of one variable."""
 
     def __init__(self, name: str, domains: Mapping[str, Domain], declared: Collection[str]):
-        self._variable, self._domains, self._declared = name, domains, declared
+        self._variable = name
+        self._domains = domains
+        self._declared = declared
         self._vocabulary: dict[str, float] = {}
         self.n_slots = 0
 
@@ -117,7 +119,8 @@ class Compiler:
         condition = self._numeric(node.parts[0])
         before = self.n_slots
         first = self.compile(node.parts[1])
-        after_first, self.n_slots = self.n_slots, before
+        after_first = self.n_slots
+        self.n_slots = before
         second = self.compile(node.parts[2])
         self.n_slots = max(self.n_slots, after_first)
         if first.is_text != second.is_text:
@@ -172,7 +175,8 @@ class Compiler:
         items = parts[0].parts
         labels: tuple[Any, ...] = tuple(range(len(items)))
         if parts[0].kind == "dict":
-            labels, items = tuple(map(self._label, items[::2])), items[1::2]
+            labels = tuple(map(self._label, items[::2]))
+            items = items[1::2]
         if len(set(labels)) < len(labels) or len({isinstance(x, str) for x in labels}) > 1:
             raise FairPoolError("Its labels must differ, and be all text or all numbers. Fix them.")
         needs = "categorical needs probabilities of 0 or more that sum to 1"
@@ -199,7 +203,8 @@ class Compiler:
             width = call(total, bound["high"], negated(bound["low"]))
             standard = call(ndtr, self._noise())
             return scaled(standard, bound["low"], width, "uniform needs low ≤ high")
-        quantile, shapes = Quantile(name), shapes_of(name)
+        quantile = Quantile(name)
+        shapes = shapes_of(name)
         bound = _bind(name, shapes, ["loc", "scale"][: 2 - quantile.discrete], keywords, given)
         if name == "bernoulli":
             needs = "bernoulli needs a probability from 0 to 1"

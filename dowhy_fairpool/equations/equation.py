@@ -50,9 +50,13 @@ class Equation:
     ) -> None:
         compiler = Compiler(statement.name, parents, declared)
         typed = compiler.compile(statement.expression)
-        self.name, self.parents = statement.name, list(parents)
-        self.parent_domains, self.domain = tuple(parents.values()), Domain(typed.labels)
-        self.n_slots, self.line, self.text = compiler.n_slots, statement.line, statement.text
+        self.name = statement.name
+        self.parents = list(parents)
+        self.parent_domains = tuple(parents.values())
+        self.domain = Domain(typed.labels)
+        self.n_slots = compiler.n_slots
+        self.line = statement.line
+        self.text = statement.text
         self._numbers = [compiler.number_of(label) for label in typed.labels or ()]
         cause = "; ".join(sorted(typed.needs)) or "it overflows"
         self.check = Finite(
@@ -156,7 +160,8 @@ class _Spread:
     """Move some labels' probabilities to their places among all the labels."""
 
     def __init__(self, places: list[int], n_classes: int) -> None:
-        self._places, self._n_classes = places, n_classes
+        self._places = places
+        self._n_classes = n_classes
 
     def __call__(self, chances: Array) -> Array:
         spread = np.zeros((self._n_classes, *chances.shape[1:]))
@@ -228,7 +233,8 @@ class LabelEquationMechanism(EquationMechanism, ProbabilityEstimatorModel):
     """An equation whose values are labels. gcm measures influence on their probabilities."""
 
     def estimate_probabilities(self, parent_samples: Array) -> Array:
-        equation, parents = self.equation, self._parents(parent_samples)
+        equation = self.equation
+        parents = self._parents(parent_samples)
         if equation.has_chances:
             chances = equation.chances(parents)
         else:

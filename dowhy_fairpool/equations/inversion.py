@@ -140,7 +140,8 @@ class _Solver:
             return _ANYTHING.only_where(bounds.holds(substitute(term, self._known)))
         if isinstance(term, Input):
             return bounds
-        function, args = term.function, term.args
+        function = term.function
+        args = term.args
         if isinstance(function, Finite) or function is functions.unless_nan:
             return self.solve(args[0], bounds, points)
         if function is np.where:
@@ -204,7 +205,8 @@ def _undo(
     if function is np.logical_not:
         return _truths(bounds.holds(0.0), bounds.holds(1.0)), True
     if function in (np.greater, np.less):
-        over, under = bounds.holds(1.0), bounds.holds(0.0)
+        over = bounds.holds(1.0)
+        under = bounds.holds(0.0)
         if (function is np.greater) != (place == 0):
             over, under = under, over
         below = Bounds(np.where(under, -_INF, others[0]), np.where(over, _INF, others[0]))
@@ -243,5 +245,6 @@ def _run_inside(values: tuple[float, ...], bounds: Bounds, points: bool) -> tupl
         raise Unsolvable
     inside = np.array([bounds.holds(value) for value in values])
     found = inside.any(axis=0)
-    first, last = inside.argmax(axis=0), len(values) - 1 - inside[::-1].argmax(axis=0)
+    first = inside.argmax(axis=0)
+    last = len(values) - 1 - inside[::-1].argmax(axis=0)
     return np.where(found, first, len(values) - 1), np.where(found, last, -1)

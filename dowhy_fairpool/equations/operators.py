@@ -107,7 +107,8 @@ def _check_text_comparison(operator: str, left: Typed, right: Typed) -> None:
             "Text can only be compared with text, by == or !=. Put a label between quotes, and a "
             "variable's name between backticks."
         )
-    ours, theirs = left.labels or (), right.labels or ()
+    ours = left.labels or ()
+    theirs = right.labels or ()
     if not set(ours) & set(theirs):
         raise FairPoolError(
             f"{listing(map(repr, theirs))} is never a value of what it is compared with."

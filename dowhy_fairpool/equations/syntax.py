@@ -37,7 +37,9 @@ class Node:
     """A piece of an expression: its kind, what it holds, and its parts."""
 
     def __init__(self, kind: str, content: Any = None, *parts: Node) -> None:
-        self.kind, self.content, self.parts = kind, content, parts
+        self.kind = kind
+        self.content = content
+        self.parts = parts
         self.depth: int = 1 + max((part.depth for part in parts), default=0)
         if self.depth > MAX_NESTING:
             raise _too_deep()
@@ -102,10 +104,12 @@ def _logical_lines(text: str) -> Iterator[tuple[int, list[_Token]]]:
     line = first = 1
     depth = 0
     for match in _TOKEN.finditer(text + "\n"):
-        kind, word = match.lastgroup or "", match[0]
+        kind = match.lastgroup or ""
+        word = match[0]
         if kind == "newline" and depth <= 0 and tokens:
             yield first, tokens
-            tokens, depth = [], 0
+            tokens = []
+            depth = 0
         elif kind not in ("space", "newline"):
             if kind == "word" and "—" in word:
                 raise FairPoolError(
@@ -205,7 +209,8 @@ class _Parser:
             self._tokens.pop()
             return Node("product", ["^"], left, self._expression(_SIGN))
         # Operators of one level make one flat node, so a long sum is not a deep one.
-        operators, parts = [], [left]
+        operators = []
+        parts = [left]
         while _BINDING.get(self._next.text) == binding:
             operators.append(self._tokens.pop().text)
             parts.append(self._expression(binding + 1))

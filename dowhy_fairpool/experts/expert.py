@@ -39,7 +39,8 @@ class Expert:
             self._build(*take_apart(model))
 
     def _build(self, graph: Graph, mechanisms: dict[str, Any]) -> None:
-        self.graph, self.latent = graph, latent_nodes(graph)
+        self.graph = graph
+        self.latent = latent_nodes(graph)
         self.mechanisms, self.generators = private_copy(mechanisms)
         self.order = list(nx.lexicographical_topological_sort(graph, key=str))
         self.parents = {node: parents_of(graph, node) for node in self.order}
@@ -90,7 +91,8 @@ class Expert:
 
     def obeys_seed(self, node: str) -> bool:
         """Return whether a variable's noise is the same each time; warn if it is not."""
-        first, second = self.noise(node, 0, 64), self.noise(node, 0, 64)
+        first = self.noise(node, 0, 64)
+        second = self.noise(node, 0, 64)
         same = all(map(np.array_equal, first, second))
         if not same:
             warn(

@@ -48,7 +48,8 @@ class FormulaModel(gcm.PredictionModel):
     """A prediction model that can say its prediction as a formula of encoded parents."""
 
     def __init__(self, parent_domains: Sequence[Domain], domain: Domain = NUMERIC) -> None:
-        self.parent_domains, self.domain = tuple(parent_domains), domain
+        self.parent_domains = tuple(parent_domains)
+        self.domain = domain
 
     @abstractmethod
     def formula(self, parents: Sequence[Value]) -> Value:

@@ -38,7 +38,8 @@ class CategoricalMechanism(InvertibleFunctionalCausalModel, ProbabilityEstimator
     """
 
     def __init__(self, classifier: gcm.ClassificationModel, domain: Domain) -> None:
-        self._classifier, self.domain = classifier, domain
+        self._classifier = classifier
+        self.domain = domain
 
     @property
     def classifier_model(self) -> gcm.ClassificationModel:
@@ -89,7 +90,9 @@ class CategoricalMechanism(InvertibleFunctionalCausalModel, ProbabilityEstimator
         return gumbel_pick(chances, -np.log(uniform))
 
     def _keys_that_give(self, codes: Array, chances: Array) -> Array:
-        keys, waiting, tried = np.empty(codes.shape), np.arange(len(codes)), 0
+        keys = np.empty(codes.shape)
+        waiting = np.arange(len(codes))
+        tried = 0
         while len(waiting):
             if tried > _MOST_TRIES:
                 message = (
@@ -101,7 +104,8 @@ class CategoricalMechanism(InvertibleFunctionalCausalModel, ProbabilityEstimator
             )
             hits = self._pick(chances[:, waiting], tries) == codes[waiting]
             keys[waiting, 0] = tries[np.arange(len(waiting)), hits.argmax(axis=1)]
-            waiting, tried = waiting[~hits.any(axis=1)], tried + tries.shape[1]
+            waiting = waiting[~hits.any(axis=1)]
+            tried = tried + tries.shape[1]
         return keys
 
 
@@ -119,7 +123,8 @@ def noise_interval(chances: Array, codes: Array, order: Array | None = None) -> 
     """Return the bounds of the uniform noise for which `pick` gives these codes."""
     places = codes.astype(np.intp)[None]
     if order is not None:
-        chances, places = chances[order], np.argsort(order)[places]
+        chances = chances[order]
+        places = np.argsort(order)[places]
     chances = np.broadcast_to(chances, (len(chances), *codes.shape))
     bounds = np.concatenate([np.zeros((1, *codes.shape)), np.cumsum(chances, axis=0)])
     return np.take_along_axis(bounds, places, 0)[0], np.take_along_axis(bounds, places + 1, 0)[0]

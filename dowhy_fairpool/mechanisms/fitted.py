@@ -119,10 +119,8 @@ class MeanModel(_EffectsModel):
     """A mean, by ridge regression on lines, splines, labels and interactions."""
 
     def fit(self, X: Array, Y: Array) -> None:
-        parents, values = (
-            _flat_columns(X, self.parent_domains),
-            self.domain.encode_all(Y.reshape(-1)),
-        )
+        parents = _flat_columns(X, self.parent_domains)
+        values = self.domain.encode_all(Y.reshape(-1))
         rows = TrainingRows(parents, np.ones(len(values)))
         self.function = fit_location(values, rows, Choices(parents, self.parent_domains)).function()
 
@@ -131,10 +129,8 @@ class LogisticModel(_EffectsModel, FormulaClassifier):
     """Probabilities, by logistic regression on the same."""
 
     def fit(self, X: Array, Y: Array) -> None:
-        parents, codes = (
-            _flat_columns(X, self.parent_domains),
-            self.domain.encode_all(Y.reshape(-1)),
-        )
+        parents = _flat_columns(X, self.parent_domains)
+        codes = self.domain.encode_all(Y.reshape(-1))
         self.function = fit_logits(
             parents, self.parent_domains, codes, self.domain.size, np.ones(len(codes))
         )
@@ -170,7 +166,9 @@ class QuantileMechanism(InvertibleFunctionalCausalModel):
         domain: Domain,
         quantiles: ConditionalQuantiles | None = None,
     ) -> None:
-        self.parent_domains, self.domain, self._quantiles = tuple(parent_domains), domain, quantiles
+        self.parent_domains = tuple(parent_domains)
+        self.domain = domain
+        self._quantiles = quantiles
 
     @property
     def fitted(self) -> bool:
@@ -184,10 +182,8 @@ class QuantileMechanism(InvertibleFunctionalCausalModel):
         return self._quantiles
 
     def fit(self, X: Array, Y: Array) -> None:
-        parents, values = (
-            _flat_columns(X, self.parent_domains),
-            self.domain.encode_all(Y.reshape(-1)),
-        )
+        parents = _flat_columns(X, self.parent_domains)
+        values = self.domain.encode_all(Y.reshape(-1))
         self._quantiles = fit_number(parents, self.parent_domains, values, np.ones(len(values)))
 
     def draw_noise_samples(self, num_samples: int) -> Array:

@@ -79,7 +79,8 @@ class ForeignCall:
 
     def __call__(self, *args: Array) -> Array:
         spread = np.broadcast_arrays(*map(np.atleast_2d, args))
-        shape, columns = spread[0].shape, [array.reshape(-1) for array in spread]
+        shape = spread[0].shape
+        columns = [array.reshape(-1) for array in spread]
         if not spread[0].size:
             return np.empty(shape)
         first = back = np.arange(spread[0].size)

@@ -29,7 +29,8 @@ class Term:
     __slots__ = ("args", "dense", "function")
 
     def __init__(self, function: Callable[..., Any], args: tuple[Value, ...] = ()) -> None:
-        self.function, self.args = function, args
+        self.function = function
+        self.args = args
         #: Whether it varies with the noise as well as with the row.
         self.dense: bool = any(map(is_noisy, args))
 

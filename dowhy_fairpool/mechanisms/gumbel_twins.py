@@ -20,13 +20,15 @@ def twin_chances(before: Array, after: Array, codes: Array) -> Array:
     """
     n_labels, n_rows = before.shape
     chances = np.zeros((n_rows, n_labels))
-    ratios, rivals = np.empty(n_labels), np.empty(n_labels, np.intp)
+    ratios = np.empty(n_labels)
+    rivals = np.empty(n_labels, np.intp)
     above = np.empty(n_labels + 1)
     for row in range(n_rows):
         own = int(codes[row])
         ratio = after[own, row] / max(before[own, row], _TINY)
         # The rivals are the labels with a higher ratio, in rising order of it.
-        n_rivals, below = 0, 0.0
+        n_rivals = 0
+        below = 0.0
         for label in range(n_labels):
             old = max(before[label, row], _TINY)
             its_ratio = after[label, row] / old
@@ -35,14 +37,17 @@ def twin_chances(before: Array, after: Array, codes: Array) -> Array:
                 continue
             place = n_rivals
             while place and ratios[place - 1] > its_ratio:
-                ratios[place], rivals[place] = ratios[place - 1], rivals[place - 1]
+                ratios[place] = ratios[place - 1]
+                rivals[place] = rivals[place - 1]
                 place -= 1
-            ratios[place], rivals[place] = its_ratio, label
+            ratios[place] = its_ratio
+            rivals[place] = label
             n_rivals += 1
         above[n_rivals] = 0.0
         for place in range(n_rivals - 1, -1, -1):
             above[place] = above[place + 1] + after[rivals[place], row]
-        height, integral = ratio * below + above[0], 0.0
+        height = ratio * below + above[0]
+        integral = 0.0
         chances[row, own] = ratio / height
         for place in range(n_rivals):
             label = rivals[place]
@@ -51,5 +56,6 @@ def twin_chances(before: Array, after: Array, codes: Array) -> Array:
             # D is straight between two ratios, which gives each piece in closed form.
             integral += (ratios[place] - ratio) / height / next_height
             chances[row, label] = integral * after[label, row]
-            ratio, height = ratios[place], next_height
+            ratio = ratios[place]
+            height = next_height
     return chances.T

@@ -27,7 +27,8 @@ class LinearModel(Fixed, FormulaModel):
 
     def __init__(self, slopes: Sequence[float], intercept: float) -> None:
         super().__init__([NUMERIC] * len(slopes))
-        self.slopes, self.intercept = list(map(float, slopes)), float(intercept)
+        self.slopes = list(map(float, slopes))
+        self.intercept = float(intercept)
 
     def formula(self, parents: Sequence[Value]) -> Value:
         pairs = zip(self.slopes, parents, strict=True)

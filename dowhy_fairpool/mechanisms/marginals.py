@@ -42,7 +42,8 @@ class Normal(Fixed, Marginal):
     """A normal distribution."""
 
     def __init__(self, mean: float, sd: float) -> None:
-        self.mean, self.sd = mean, sd
+        self.mean = mean
+        self.sd = sd
 
     def quantile(self, uniform: Array) -> Array:
         return np.asarray(self.mean + self.sd * ndtri(uniform))
@@ -64,7 +65,8 @@ class Frequencies(Marginal):
     def __init__(
         self, domain: Domain, chances: Array | None = None, keep_all: bool = False
     ) -> None:
-        self.domain, self._keep_all = domain, keep_all
+        self.domain = domain
+        self._keep_all = keep_all
         self.outcomes: Array = np.arange(domain.size, dtype=float)
         self.chances: Array = np.empty(0) if chances is None else chances
         self.fitted = chances is not None
@@ -79,7 +81,8 @@ class Frequencies(Marginal):
             means = _slice_means(values, weights).clip(values.min(), values.max())
             means = np.rint(means) if (values == np.rint(values)).all() else means
             self.outcomes, counts = np.unique(means, return_counts=True)
-        self.chances, self.fitted = counts / counts.sum(), True
+        self.chances = counts / counts.sum()
+        self.fitted = True
 
     def quantile(self, uniform: Array) -> Array:
         order = self._order
@@ -159,7 +162,8 @@ def _shows_row_weights(places: Array, counts: Array) -> bool:
 
 def _slice_means(values: Array, weights: Array | None, most: int = _MOST_POINTS) -> Array:
     """Return the means of equally likely slices of the sorted values."""
-    slices, order = min(len(values), most, _MOST_POINTS), np.argsort(values)
+    slices = min(len(values), most, _MOST_POINTS)
+    order = np.argsort(values)
     shares = (
         np.full(len(values), 1 / len(values)) if weights is None else weights[order] / weights.sum()
     )

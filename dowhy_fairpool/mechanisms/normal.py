@@ -14,7 +14,8 @@ _FARTHEST = 30.0
 def normal_between(low: Array, high: Array, uniform: Array) -> Array:
     """Return standard normal noise that is confined to an interval."""
     side = np.where(low > 0, -1.0, 1.0)  # The lower tail is the one held exactly.
-    start, end = special.ndtr(side * low), special.ndtr(side * high)
+    start = special.ndtr(side * low)
+    end = special.ndtr(side * high)
     return np.asarray(np.clip(side * special.ndtri(start + uniform * (end - start)), low, high))
 
 
@@ -24,7 +25,8 @@ def within_reach(low: Array, high: Array) -> tuple[Array, Array]:
     far = (np.abs(near) > _FARTHEST) & ((low > 0) | (high < 0))
     with np.errstate(invalid="ignore"):
         point = near + np.sign(near) * np.minimum((high - low) / 2, np.abs(near) * 1e-6)
-    top, bottom = np.maximum(low, 0) + 7, np.minimum(high, 0) - 7
+    top = np.maximum(low, 0) + 7
+    bottom = np.minimum(high, 0) - 7
     return np.where(far, point, np.maximum(low, bottom)), np.where(
         far, point, np.minimum(high, top)
     )

@@ -119,7 +119,8 @@ class ConditionalQuantiles:
 
     def noise_bounds(self, parents: Sequence[Array], values: Array) -> Latents:
         """Return the noise that gives each value, and what no noise explains of a new value."""
-        at, (low, high, excess) = self.position(parents), self.link.latents(values)
+        at = self.position(parents)
+        (low, high, excess) = self.link.latents(values)
         return Latents(*within_reach(self.noise_at(at, low), self.noise_at(at, high)), excess)
 
     def chances(self, parents: Sequence[Value]) -> Value:
@@ -137,7 +138,8 @@ class ConditionalQuantiles:
 
     def _mean(self, *at: Array) -> Array:
         spread = np.broadcast_arrays(*map(np.atleast_2d, at))
-        columns, means = [array.reshape(-1, 1) for array in spread], np.empty(spread[0].size)
+        columns = [array.reshape(-1, 1) for array in spread]
+        means = np.empty(spread[0].size)
         for start in range(0, len(means), _ROWS_AT_ONCE):
             part = Position(*(column[start : start + _ROWS_AT_ONCE] for column in columns))
             if isinstance(self.link, DiscreteLink):

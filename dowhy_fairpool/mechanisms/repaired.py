@@ -28,7 +28,8 @@ class Repaired(Wrapper):
     """What all repaired mechanisms share. No data comes from a repaired world, so none refits."""
 
     def __init__(self, natural: Any, repair: Repair) -> None:
-        self.natural, self.repair = natural, repair
+        self.natural = natural
+        self.repair = repair
         self._own = repair.type_of(repair.node)
 
     @property
@@ -121,7 +122,8 @@ class RepairedLabels(RepairedMechanism, ProbabilityEstimatorModel):
     """The same for labels with probabilities, which come in the natural mechanism's order."""
 
     def estimate_probabilities(self, parent_samples: Array) -> Array:
-        parents, domain = self._encoded(parent_samples), self._own.domain
+        parents = self._encoded(parent_samples)
+        domain = self._own.domain
         natural = self.natural.estimate_probabilities(self._shown(parents, len(parent_samples)))
         places = np.arange(domain.size)
         if isinstance(self.natural, gcm.ClassifierFCM):

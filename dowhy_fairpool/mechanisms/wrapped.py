@@ -24,7 +24,8 @@ class Relabelled(gcm.ClassificationModel):
 
     def __init__(self, inner: Any, parent_domains: Sequence[Domain], domain: Domain) -> None:
         self.inner = inner
-        self.parent_domains, self.domain = tuple(parent_domains), domain
+        self.parent_domains = tuple(parent_domains)
+        self.domain = domain
 
     @property
     def classes(self) -> list[Any]:
@@ -71,7 +72,8 @@ class EstimatorModel(Relabelled):
     """Give a scikit-learn estimator one-hot parents, and its labels as their owner has them."""
 
     def fit(self, X: Array, Y: Array) -> None:
-        features, codes = self.features(X), self.domain.encode_all(Y.reshape(-1))
+        features = self.features(X)
+        codes = self.domain.encode_all(Y.reshape(-1))
         if self.domain.labels is None:
             self.inner.fit(features, codes)
             return
@@ -113,7 +115,8 @@ def from_auto_search(
 ) -> Any:
     """Return an unfitted mechanism around the model that DoWhy's own search picks."""
     model = Relabelled(None, domains, domain)
-    features, outcome = model.features(parents), model.outcome(values).reshape(-1)
+    features = model.features(parents)
+    outcome = model.outcome(values).reshape(-1)
     model.inner = gcm.auto.select_model(features, outcome, gcm.auto.AssignmentQuality.GOOD)[0]
     return with_noise(model, domain)
 

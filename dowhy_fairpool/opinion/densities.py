@@ -57,7 +57,8 @@ def common_grid(samples: Sequence[Array]) -> Grid:
         low = high = points = _tally(np.sort(np.concatenate(values)), 1e-11 * scale)[0]
     else:
         edges = np.unique(np.concatenate([curve.edges() for curve in curves.values()]))
-        low, high = edges[:-1], edges[1:]
+        low = edges[:-1]
+        high = edges[1:]
         points = low / 2 + high / 2
     rows = [
         curves[place].log_density(points) if place in curves else _log_share(points, *tally)
@@ -110,7 +111,8 @@ class _Curve:
         tail = tail[tail < 0.7 / bins]
         levels = np.concatenate([tail, np.arange(1, bins) / bins, 1 - tail[::-1]])
         knots = np.interp(levels, (np.cumsum(counts) - counts / 2) / size, values)
-        mean, sd = draws.mean(), draws.std()
+        mean = draws.mean()
+        sd = draws.std()
         errors = np.abs(ndtr((knots - mean) / sd) - levels) / np.sqrt(levels * (1 - levels) / size)
         self._values, distinct = np.unique(knots, return_index=True)
         self._scores = ndtri(levels)[distinct]

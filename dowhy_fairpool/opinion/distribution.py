@@ -47,7 +47,8 @@ class PooledDistribution:
         operator: Operator,
         store: bool = True,
     ) -> None:
-        self._source, self._opinion_weights = source, opinion_weights
+        self._source = source
+        self._opinion_weights = opinion_weights
         self._keys, self._weights, self._owners = opinion_weights.in_use()
         # One opinion is its own pool, with no need to estimate a density.
         alone = len(self._keys) == 1 and not callable(operator.pooling)
@@ -218,7 +219,8 @@ class PooledDistribution:
     def _ask(self, question: Callable[[Shape], Array], width: int = 1) -> Array:
         if self.labels is not None:
             values = self._label_values()
-            answers, order = np.empty((len(self), width)), np.argsort(values)
+            answers = np.empty((len(self), width))
+            order = np.argsort(values)
             for row, chances in enumerate(self._means()):
                 answers[row] = question(
                     RowByRow([Cells(values[order], values[order], chances[order])])
@@ -271,7 +273,8 @@ class PooledDistribution:
 
 class _ByExpert(Mapping[str, PooledDistribution]):
     def __init__(self, source: Source, opinion_weights: OpinionWeights) -> None:
-        self._source, self._opinion_weights = source, opinion_weights
+        self._source = source
+        self._opinion_weights = opinion_weights
 
     def __getitem__(self, expert: str) -> PooledDistribution:
         return PooledDistribution(

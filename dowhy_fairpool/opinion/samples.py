@@ -52,7 +52,8 @@ def pool_opinions(
     """
     named = name_experts(opinions)
     shares = check_weights(weights, list(named))
-    source, operator = _Given(named), Operator(pooling)
+    source = _Given(named)
+    operator = Operator(pooling)
     operator.check(shares.values(), source.labels.labels is not None)
     return PooledDistribution(source, one_opinion_each(shares), operator)
 
@@ -63,7 +64,8 @@ class _Given:
     def __init__(self, opinions: Mapping[str, Any]) -> None:
         self.index: pd.Index[Any] = pd.RangeIndex(1)
         self.name: Hashable = "opinion"
-        given, domains = {}, {}
+        given = {}
+        domains = {}
         for expert, opinion in opinions.items():
             with prefixed(f"Expert {expert!r}"):
                 given[expert], domains[expert] = _checked(opinion)
@@ -99,7 +101,8 @@ class _Given:
         variance = np.zeros(self.labels.size or 1)
         for key, weight in zip(keys, weights, strict=True):
             if key in self._draws:
-                draws, mean = self._draws[key], self._mean(key)
+                draws = self._draws[key]
+                mean = self._mean(key)
                 spread = mean * (1 - mean) if self.labels.size else draws.var()
                 variance += weight**2 * spread / max(len(draws) - 1, 1)
         return np.asarray(np.sqrt(variance.max(keepdims=True)))

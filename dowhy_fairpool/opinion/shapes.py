@@ -55,12 +55,14 @@ class Mixture:
             part.at(np.ceil((levels[None] - _ROUNDING) * part.size).astype(np.intp) - 1)
             for part in self.parts
         ]
-        low, high = np.min(own, axis=0), np.max(own, axis=0)
+        low = np.min(own, axis=0)
+        high = np.max(own, axis=0)
         while (unsettled := low < high).any():
             middle = np.minimum(low / 2 + high / 2, np.nextafter(high, -np.inf))
             counts = [part.count_up_to(middle) for part in self.parts]
             reached = self._share(counts) >= np.maximum(levels - _ROUNDING, 1e-300)
-            below, above = np.full(low.shape, -np.inf), np.full(low.shape, np.inf)
+            below = np.full(low.shape, -np.inf)
+            above = np.full(low.shape, np.inf)
             for part, count in zip(self.parts, counts, strict=True):
                 np.maximum(below, part.at(count - 1), out=below, where=count > 0)
                 np.minimum(above, part.at(count), out=above, where=count < part.size)
@@ -90,7 +92,8 @@ class Cells(NamedTuple):
     def cdf(self, limits: Array) -> Array:
         limits = nudged(limits)
         cell = np.minimum(np.searchsorted(self.high, limits, side="right"), len(self.mass) - 1)
-        low, high = self.low[cell], self.high[cell]
+        low = self.low[cell]
+        high = self.high[cell]
         inside = np.where(high > low, (limits - low) / np.where(high > low, high - low, 1), 0)
         share = np.where(limits >= high, 1, np.clip(inside, 0, 1))
         return np.asarray(np.clip(np.cumsum(self.mass)[cell] - (1 - share) * self.mass[cell], 0, 1))

@@ -60,7 +60,8 @@ class OpinionWeights:
 
     def with_shares(self, shares: Mapping[Any, float]) -> OpinionWeights:
         """Return weights given by ``(expert, kind)``. One with no weight keeps their own mix."""
-        weights, mixes = {}, dict(self.mixes)
+        weights = {}
+        mixes = dict(self.mixes)
         for expert in self.weights:
             own = {key: share for key, share in shares.items() if key[0] == expert and share}
             weights[expert] = sum(own.values(), 0.0)

@@ -60,7 +60,8 @@ class Comparison:
     def __init__(
         self, study: Study, policies: Mapping[str, Policy], *, higher_is_better: bool
     ) -> None:
-        self._study, self._policies = study, policies
+        self._study = study
+        self._policies = policies
         self._worse = -1 if higher_is_better else 1
         self._means = {}
         for name, expert in study.able.items():
@@ -83,7 +84,9 @@ class Comparison:
         return by_name(needed - set(expert.kernels))
 
     def _lines(self, policy_name: str) -> list[_Line]:
-        policy, lines, effects = self._policies.get(policy_name), [], {}
+        policy = self._policies.get(policy_name)
+        lines = []
+        effects = {}
         for name, expert in self._study.experts.items():
             if lacking := self._lacking(expert, policy):
                 lines.append(_Line(note=f"not measured: the model has no {listing(lacking)}"))
@@ -110,7 +113,8 @@ class Comparison:
 
     def _caveats(self, expert: Expert, policy: Policy | None) -> list[str]:
         """Say what puts an expert's figures in doubt, and with them the pooled ones."""
-        study, changed = self._study, _changed(expert, policy) if policy else set()
+        study = self._study
+        changed = _changed(expert, policy) if policy else set()
         regroups = changed & set(expert.upstream(study.groups.variables))
         return [
             "the policy changes who is in the groups" if regroups else "",
@@ -149,7 +153,8 @@ class Comparison:
         if policy is not None and effect.sign(effect.disparity_today):
             closed = -effect.shift.mean() / effect.disparity_today.mean() + 0.0
         elif policy is not None:
-            closed, note = np.nan, joined(note, "there is no clear disparity today to close")
+            closed = np.nan
+            note = joined(note, "there is no clear disparity today to close")
         return _Line(
             group=group,
             reference=reference,
@@ -161,7 +166,8 @@ class Comparison:
 
     def _verdict(self, effect: _Effect) -> str:
         """Say whether a policy overshoots or backfires, and whom it harms."""
-        groups, today = self._study.groups, effect.sign(effect.disparity_today)
+        groups = self._study.groups
+        today = effect.sign(effect.disparity_today)
         gains = (effect.means - effect.today).T
         harmed = " and ".join(
             group_name(values)

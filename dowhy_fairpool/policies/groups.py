@@ -23,7 +23,8 @@ _PROBE_SIZES = (1_000, 100_000)
 # A number with more distinct values than this is taken to have all those in between.
 _MOST_SEPARATE_VALUES = 500
 # Members are looked for among this many people at a time, for at most so many rounds.
-_ROUND_PEOPLE, _MOST_ROUNDS = 20_000, 10
+_ROUND_PEOPLE = 20_000
+_MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class Members:
     def __init__(
         self, expert: Expert, values: Mapping[str, Any], reads: Collection[str], option: str
     ) -> None:
-        self._expert, self._name = expert, group_name(values)
+        self._expert = expert
+        self._name = group_name(values)
         #: The encoded protected values.
         self.codes = {name: self._code(name, values[name], option) for name in by_name(values)}
         self._telling = [name for name in self.codes if self._shares_a_cause(name, reads)]
@@ -136,7 +138,8 @@ class Members:
 
     def _chance(self, node: str, people: Mapping[str, Array], seed: int, size: int) -> Array:
         """Return each person's chance of the group's value, or else whether they drew it."""
-        expert, kernel = self._expert, self._expert.kernels[node]
+        expert = self._expert
+        kernel = self._expert.kernels[node]
         if kernel.outcomes is None:
             return is_at(expert.follow(node, people, seed, size), self.codes[node]).astype(float)
         chances = kernel.probabilities([people[name][:, None] for name in expert.parents[node]])
@@ -148,7 +151,8 @@ class Members:
         return bool(causes & set(self._expert.upstream({*reads, *self.codes} - {name}, [name])))
 
     def _occurs(self, name: str) -> bool:
-        expert, code = self._expert, self.codes[name]
+        expert = self._expert
+        code = self.codes[name]
         for size in _PROBE_SIZES:
             people = expert.simulate(0, size, [name])
             if self._chance(name, people, 0, size).any():

@@ -20,7 +20,8 @@ def means_by_policy(
 ) -> dict[str, Array]:
     """Return, by policy, a line for each run: the group's mean and the reference's."""
     reads = study.measure.reads(expert)
-    repaired, members = {}, {TODAY: study.groups.members(expert, reads)}
+    repaired = {}
+    members = {TODAY: study.groups.members(expert, reads)}
     for name, policy in policies.items():
         with prefixed(f"Policy {name!r}"):
             repaired[name] = repair_expert(expert, policy)

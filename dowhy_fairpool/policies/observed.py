@@ -20,7 +20,8 @@ from .study import Study, standard_error
 
 _LEAST_ROWS = 5
 # A model misses the rows' disparity by this many standard errors, and by this share of it.
-_CLEAR_ERRORS, _LEAST_SHARE = 3, 0.1
+_CLEAR_ERRORS = 3
+_LEAST_SHARE = 0.1
 
 
 def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any) -> Estimate:
@@ -29,7 +30,8 @@ def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any)
     columns = match_columns(check_table(data).columns, names)
     if absent := [name for name in names if name not in columns]:
         raise FairPoolError(f"The data has no column for {listing(map(repr, absent))}. Add it.")
-    weights, values = check_population_weight(population_weight, data), study.measure.of_rows(data)
+    weights = check_population_weight(population_weight, data)
+    values = study.measure.of_rows(data)
     means = []
     for group in (study.groups.group, study.groups.reference):
         members = ~np.isnan(values) & (weights > 0)

@@ -61,7 +61,8 @@ class TargetMeasure(Measure):
 
     def __init__(self, target: str, labels: Domain, label: Any) -> None:
         super().__init__(target)
-        self._labels, self._label = labels, choose_label(labels.labels, label)
+        self._labels = labels
+        self._label = choose_label(labels.labels, label)
 
     def reads(self, expert: Expert) -> list[str]:
         return [self.target]
@@ -90,7 +91,8 @@ class TargetMeasure(Measure):
 
     def _of_each(self, people: People, switched: Switched) -> Array:
         """Return each person's expected value where it is known, since that varies less."""
-        expert, target = people.expert, self.target
+        expert = people.expert
+        target = self.target
         kernel = expert.kernels[target]
         has_chances = kernel.outcomes is not None and kernel.domain.size > 0
         if target in people.settled or not (
@@ -120,9 +122,12 @@ class ScoreMeasure(Measure):
 
     def __init__(self, predictor: Any, worlds: Worlds, labels: Domain, label: Any) -> None:
         super().__init__(worlds.panel.target)
-        self._predictor, self._worlds = Predictor(predictor), worlds
-        self._labels, self._label = labels, label
-        panel, named = worlds.panel, self._predictor.reads
+        self._predictor = Predictor(predictor)
+        self._worlds = worlds
+        self._labels = labels
+        self._label = label
+        panel = worlds.panel
+        named = self._predictor.reads
         observed = [n for n in panel.variables if n not in panel.latent or n in panel.protected]
         if self._predictor.pool is not None and named is not None:
             self._columns = [name for name in observed if name in named]
@@ -173,7 +178,8 @@ class ScoreMeasure(Measure):
     def _block_means(
         self, people: People, switches: Sequence[Switched], borrowed: pd.DataFrame
     ) -> Array:
-        expert, names = people.expert, self.reads(people.expert)
+        expert = people.expert
+        names = self.reads(people.expert)
         seen = [people.seen_by(self.target, names, switched) for switched in switches]
         codes = {name: np.concatenate([each[name] for each in seen]) for name in names}
         owners = np.tile(np.arange(people.size), len(switches))

@@ -91,7 +91,8 @@ def repair_expert(expert: Expert, policy: Policy) -> Expert:
     """Return the expert under a policy, all of whose variables they have."""
     _check_where(expert, policy)
     where = tuple((name, _condition(expert, name, policy)) for name in by_name(policy.where))
-    graph, mechanisms = bare_copy(expert.graph), dict(expert.mechanisms)
+    graph = bare_copy(expert.graph)
+    mechanisms = dict(expert.mechanisms)
     repairs = []
     for node in policy.touched:
         if mechanism := _repair_variable(expert, policy, node, where, graph):
@@ -110,7 +111,8 @@ def _repair_variable(
     graph: Graph,
 ) -> Repaired | None:
     """Edit the edges into a variable, and return its new mechanism if the policy gives one."""
-    natural, natural_parents = expert.mechanisms[node], expert.parents[node]
+    natural = expert.mechanisms[node]
+    natural_parents = expert.parents[node]
     named = policy.treat_as.get(node, {})
     codes = {name: _code(expert, name, value, "treat_as") for name, value in named.items()}
     treat_as = tuple((name, codes[name]) for name in natural_parents if name in codes)
@@ -123,7 +125,10 @@ def _repair_variable(
         graph.add_edges_from((name, node) for name, _ in where)
     elif isinstance(change, float):
         graph.remove_edges_from((name, node) for name in natural_parents)
-        natural, natural_parents, treat_as, change = _constant(expert, node, change), [], (), None
+        natural = _constant(expert, node, change)
+        natural_parents = []
+        treat_as = ()
+        change = None
     else:
         graph.remove_edges_from((name, node) for name, _ in treat_as)
     parents = parents_of(graph, node)

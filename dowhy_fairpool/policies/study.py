@@ -17,7 +17,10 @@ from ..structure.graphs import PROJECTED, SMALL_GROUPS, Graph, by_name, first_vi
 from .groups import Groups, group_name
 from .outcomes import Measure
 
-POOLED, TODAY, SHARED_CAUSES, TOTAL = "pooled", "today", "shared causes", "total"
+POOLED = "pooled"
+TODAY = "today"
+SHARED_CAUSES = "shared causes"
+TOTAL = "total"
 #: Simulated people for each expert. On Adult they give a Monte Carlo error under 0.002.
 DEFAULT_PEOPLE = 20_000
 #: Five people a run; fewer would not tell an error from a figure.
@@ -77,11 +80,14 @@ class Study:
     def confounding_note(self, expert: Expert, touched: Collection[str] = ()) -> str:
         """Say where an expert drew a latent common cause that fitting had to leave out."""
         lost: Graph = nx.DiGraph(expert.graph.graph.get(PROJECTED, ()))
-        latents, reads = set(lost) - set(expert.kernels), set(self.measure.reads(expert))
+        latents = set(lost) - set(expert.kernels)
+        reads = set(self.measure.reads(expert))
         effects = [first_visible(lost.succ, latent, latents) for latent in latents]
-        confounded, upstream = [], set(expert.upstream(reads))
+        confounded = []
+        upstream = set(expert.upstream(reads))
         for name in by_name({*self.groups.variables, *touched}):
-            causes, later = set(expert.upstream([name])), set(search(expert.graph.succ, [name]))
+            causes = set(expert.upstream([name]))
+            later = set(search(expert.graph.succ, [name]))
             reaching = set(expert.upstream(reads - {name}, [name]))
             for each in (each for each in effects if len(each) > 1):
                 # Who is in a group tells of its causes. A policy's effect passes only downstream.
@@ -102,7 +108,8 @@ class Study:
 
     def small_group_note(self, expert: Expert) -> str:
         """Say where a group had so few training rows that the fit pulls it towards the others."""
-        record, few = expert.graph.graph.get(SMALL_GROUPS, {}), {}
+        record = expert.graph.graph.get(SMALL_GROUPS, {})
+        few = {}
         for values in (self.groups.group, self.groups.reference):
             for name, value in values.items():
                 code = expert.domain(name).encode(np.array([value], dtype=object))[0]

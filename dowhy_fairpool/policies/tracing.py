@@ -39,7 +39,8 @@ from .study import (
 )
 
 # All orders of ten children take 1,024 passes. Beyond, each run takes a few, and their reverses.
-_MOST_EXACT_CHILDREN, _ORDERS_A_RUN = 10, 4
+_MOST_EXACT_CHILDREN = 10
+_ORDERS_A_RUN = 4
 
 
 class _Step(NamedTuple):
@@ -61,7 +62,8 @@ def trace(study: Study, observed: Estimate | None) -> pd.DataFrame:
     pooled = study.pooled(by_run)
     assert pooled is not None
     index = pd.Index([*children, SHARED_CAUSES, TOTAL], name="through", tupleize_cols=False)
-    figures, columns = {**by_run, POOLED: pooled}, [*study.experts, POOLED]
+    figures = {**by_run, POOLED: pooled}
+    columns = [*study.experts, POOLED]
     parts = pd.DataFrame({n: runs.mean(axis=0) for n, runs in figures.items()}, index, columns)
     errors = pd.DataFrame({n: standard_error(runs) for n, runs in figures.items()}, index, columns)
     parts = parts.astype(float)
@@ -84,7 +86,8 @@ def _children(study: Study, expert: Expert) -> set[str]:
 
 def _movers(study: Study, expert: Expert) -> list[str]:
     """Return the children whose switch can reach the outcome. The others' parts are exactly 0."""
-    protected, reads = set(study.groups.variables), set(study.measure.reads(expert))
+    protected = set(study.groups.variables)
+    reads = set(study.measure.reads(expert))
     reaching = set(expert.upstream(reads - protected, protected))
     if protected & reads:
         reaching.add(study.measure.target)
@@ -180,7 +183,8 @@ def _notes(
 def _expert_note(study: Study, expert: Expert, children: Sequence[str]) -> str:
     if lacking := study.groups.lacked_by(expert):
         return f"not measured: the model has no {listing(lacking)}"
-    own, protected = _children(study, expert), " or ".join(map(str, study.groups.variables))
+    own = _children(study, expert)
+    protected = " or ".join(map(str, study.groups.variables))
     absent = [child for child in children if child not in own]
     if isinstance(study.measure, ScoreMeasure):
         absent = [child for child in absent if child != study.measure.target]

@@ -38,7 +38,8 @@ def try_policy(expert: Expert, repaired: Expert, repairs: Sequence[Repair]) -> N
         for name, code in repair.treat_as:
             _warn_if_far(expert, name, today[name], np.array([code]))
         if repair.change is not None or not repair.natural_parents:
-            before, now = today[repair.node], after[repair.node]
+            before = today[repair.node]
+            now = after[repair.node]
             _warn_if_far(expert, repair.node, before, now[now != before])
         if callable(repair.change):
             _warn_of_idle_change(repair, today)
@@ -54,7 +55,8 @@ def _covered(repair: Repair, name: str, today: Mapping[str, Array]) -> Array:
 
 
 def _check_repeatable(expert: Expert, name: str, function: Function, codes: Array) -> None:
-    own, some = expert.kernels[name].gcm_type, codes[:_REPEATED_CALLS]
+    own = expert.kernels[name].gcm_type
+    some = codes[:_REPEATED_CALLS]
     with seeded(0):
         first, second = (list(map(repr, call_on_each(function, name, own, some))) for _ in range(2))
     if first != second:
@@ -78,7 +80,8 @@ def _check_someone_is_covered(expert: Expert, repair: Repair, today: Mapping[str
 
 
 def _warn_of_idle_change(repair: Repair, today: Mapping[str, Array]) -> None:
-    natural, parents = today[repair.node][:, None], [today[n][:, None] for n in repair.parents]
+    natural = today[repair.node][:, None]
+    parents = [today[n][:, None] for n in repair.parents]
     if np.array_equal(repair.changed(natural, parents), natural):
         warn(
             f"The policy's function of {repair.node!r} changes it for none of {_TRIAL_PEOPLE:,} "

@@ -23,7 +23,8 @@ def find_cases(
     """Count one row's distinct parent values. Note each draw's case, and each case's first draw."""
     cases[:] = 0
     for place in range(len(parents)):
-        column, size = codes[parents[place]], sizes[place]
+        column = codes[parents[place]]
+        size = sizes[place]
         for draw in range(len(cases)):
             cases[draw] = cases[draw] * size + column[draw]
     count = 0
@@ -31,7 +32,8 @@ def find_cases(
     for draw in range(len(cases)):
         key = cases[draw]
         if slots[key] < 0:
-            slots[key], firsts[count] = count, draw
+            slots[key] = count
+            firsts[count] = draw
             count += 1
         cases[draw] = slots[key]
     return count
@@ -46,12 +48,10 @@ def multiply_terms(
         product = out[column, : len(draws)]
         product[:] = own[column, 0]
         for term in range(len(terms)):
-            first, second, width, offset = (
-                codes[terms[term, 0]],
-                codes[terms[term, 1]],
-                terms[term, 2],
-                terms[term, 3],
-            )
+            first = codes[terms[term, 0]]
+            second = codes[terms[term, 1]]
+            width = terms[term, 2]
+            offset = terms[term, 3]
             if width:
                 table = shared[column, offset:]
                 for case in range(len(draws)):
@@ -75,7 +75,8 @@ def pick_labels(
     whole = odds[-1]
     for draw in range(len(cases)):
         own = np.uint32(cases[draw])
-        level, place = uniform[draw] * whole[own], 0
+        level = uniform[draw] * whole[own]
+        place = 0
         for label in range(len(odds) - 1):
             place += odds[label, own] < level
         out[draw] = order[np.uint32(place)]
@@ -119,8 +120,12 @@ def thin_branches(
     A case has a row, a weight, and a run of branches among the `chances`. Return the kept
     branches' cases, places and weights.
     """
-    parents, places = np.empty(counts.sum(), np.intp), np.empty(counts.sum(), np.intp)
-    kept, n_kept, reached, whole = np.empty(len(parents)), 0, 0, 1 << UNIT_BITS
+    parents = np.empty(counts.sum(), np.intp)
+    places = np.empty(counts.sum(), np.intp)
+    kept = np.empty(len(parents))
+    n_kept = 0
+    reached = 0
+    whole = 1 << UNIT_BITS
     for case in range(len(rows)):
         if case == 0 or rows[case] != rows[case - 1]:
             reached = offset
@@ -129,7 +134,8 @@ def thin_branches(
             reached += int(weight / least * whole) if weight / least < 1 else whole
             if reached >= whole:
                 reached -= whole
-                parents[n_kept], places[n_kept] = case, place
+                parents[n_kept] = case
+                places[n_kept] = place
                 kept[n_kept] = least if weight < least else weight
                 n_kept += 1
     return parents[:n_kept], places[:n_kept], kept[:n_kept]

@@ -31,9 +31,12 @@ _TASK_SIZE = 4_000_000
 # The trees of so many rows stay near the processor's cache.
 _MOST_ROWS_THINNED = 400
 # A value that is expected in fewer draws than this is rare, and few such values are listed.
-_RARE_DRAWS, _MOST_RARE_CASES = 5, 16
+_RARE_DRAWS = 5
+_MOST_RARE_CASES = 16
 # A thinned tree keeps one case for this many draws, which still has less error than they have.
-_DRAWS_A_CASE, _LEAST_CASES, _LEAVES_A_ROOT_CASE = 16, 600, 25
+_DRAWS_A_CASE = 16
+_LEAST_CASES = 600
+_LEAVES_A_ROOT_CASE = 25
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,9 @@ class Engine(ABC):
     exact = False
 
     def __init__(self, steps: Sequence[EngineStep], outcome: Outcome, n_samples: int) -> None:
-        self.steps, self.outcome, self.n_samples = steps, outcome, n_samples
+        self.steps = steps
+        self.outcome = outcome
+        self.n_samples = n_samples
         made = {step.node for step in steps}
         needed = (key for step in steps for key in (*step.inputs, *step.evidence))
         self.reads = list(dict.fromkeys(key for key in needed if key not in made))
@@ -111,12 +116,14 @@ class ArrayEngine(Engine):
         super().__init__(steps, outcome, n_samples)
         self._seed = seed
         self._mean, leaves = self._choose_path()
-        program, listing_cases = self._mean.program, isinstance(self._mean, Enumeration)
+        program = self._mean.program
+        listing_cases = isinstance(self._mean, Enumeration)
         work = leaves * len(program.dense_terms) * n_samples // 4
         work += max(len(program.row_terms), 100, 4 * leaves * listing_cases)
         work *= 1 + max(step.domain.size for step in steps) // 16
         foreign = any(step.foreign for step in steps)
-        self.threadsafe, self.exact = not foreign, self._mean.exact
+        self.threadsafe = not foreign
+        self.exact = self._mean.exact
         self.merges_rows = foreign or work > n_samples // 4 or listing_cases
         work = n_samples * len(steps) if isinstance(self._mean, Tabulated) else work
         self.task_rows = max(1, _TASK_SIZE // (work * (10 if foreign else 1)))
@@ -155,11 +162,10 @@ class ArrayEngine(Engine):
 
     def _choose_path(self) -> tuple[Expectation | Enumeration | Tabulated, int]:
         """Return how to take the mean, and about how many cases a row then has."""
-        background, target = self.steps[:-1], cast(Drawn, self.steps[-1])
-        leaves, rare = (
-            count_leaves(background),
-            [step for step in background if self._has_rare_value(step)],
-        )
+        background = self.steps[:-1]
+        target = cast(Drawn, self.steps[-1])
+        leaves = count_leaves(background)
+        rare = [step for step in background if self._has_rare_value(step)]
         # A closed form's error is tiny already, unless the draws can miss a value.
         closed = self.outcome.labels.labels is None and not rare and self._expectation.closed
         thinned = not is_small(leaves) and any(isinstance(step, Replayed) for step in background)
@@ -221,7 +227,8 @@ class ArrayEngine(Engine):
         """Return what to average: probabilities, where there are any, vary less than labels."""
         target = cast(Drawn, self.steps[-1])
         if self.outcome.labels.labels is None:
-            kernel, parents = target.kernel, [values[name] for name in target.inputs]
+            kernel = target.kernel
+            parents = [values[name] for name in target.inputs]
             if kernel.has_cheap_mean or (kernel.has_mean and not any(map(is_noisy, parents))):
                 return kernel.mean(parents)
             return target.value(values)

@@ -49,7 +49,8 @@ class _Tree:
     def __init__(self, inputs: Mapping[Any, Array], n_rows: int) -> None:
         #: By variable, its level and its values there.
         self.values = {key: (0, column) for key, column in inputs.items()}
-        self.sizes, self.weights = [n_rows], np.ones(n_rows)
+        self.sizes = [n_rows]
+        self.weights = np.ones(n_rows)
         self._ancestors: dict[tuple[int, int], Array] = {}
 
     @property
@@ -75,7 +76,8 @@ class _Tree:
         """Add a level."""
         self._ancestors[self.depth + 1, self.depth] = parents
         self.sizes.append(len(parents))
-        self.values[node], self.weights = (self.depth, values[:, None]), weights
+        self.values[node] = (self.depth, values[:, None])
+        self.weights = weights
 
     def evaluate(self, terms: Sequence[Term]) -> dict[Term, tuple[int, Array]]:
         """Return each term's level, and its values there."""
@@ -120,7 +122,10 @@ class Enumeration:
         most_cases: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._steps, self._target, self._most_cases, self._seed = steps, target, most_cases, seed
+        self._steps = steps
+        self._target = target
+        self._most_cases = most_cases
+        self._seed = seed
         self.exact = most_cases is None and target.exact
         self.program = target.program
         #: The variables whose every value is listed.
@@ -213,10 +218,8 @@ def _split(tree: _Tree, step: EngineStep) -> _Split:
     }
     with tree.naming_rows(level), rows_at(first.__getitem__):
         branches = step.branch(values, len(first))
-    counts, picks = (
-        np.bincount(branches.rows, minlength=len(first)),
-        back[tree.ancestors(tree.depth, level)],
-    )
+    counts = np.bincount(branches.rows, minlength=len(first))
+    picks = back[tree.ancestors(tree.depth, level)]
     _check_size(tree, counts[picks].sum())
     return _Split(branches, counts, picks)
 

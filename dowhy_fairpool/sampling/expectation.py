@@ -120,7 +120,8 @@ def _distribute(term: Term, args: list[list[_Product]]) -> Iterable[_Product]:
         ]
     if function is np.multiply or function is np.divide:
         for place in (1, 0) if function is np.multiply else (1,):
-            scale, form = term.args[place], args[1 - place]
+            scale = term.args[place]
+            form = args[1 - place]
             if not is_noisy(scale):
                 return [_Product(apply(function, factor, scale), part) for factor, part in form]
             if not any(isinstance(value, Term) for value in (scale, *(p.part for p in form))):
@@ -136,9 +137,11 @@ def _merge(products: list[_Product]) -> list[_Product]:
     groups: dict[int, list[_Product]] = {}
     for product in products:
         groups.setdefault(id(product.part), []).append(product)
-    merged, noise = [], []
+    merged = []
+    noise = []
     for group in groups.values():
-        factor, part = apply(total, *(product.factor for product in group)), group[0].part
+        factor = apply(total, *(product.factor for product in group))
+        part = group[0].part
         if isinstance(part, np.ndarray) and not isinstance(factor, Term):
             noise.append(np.where(factor == 0, 0.0, apply(np.multiply, factor, part)))
         else:

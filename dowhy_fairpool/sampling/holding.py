@@ -59,7 +59,9 @@ def held_for_learned(learned: Expert, target: str) -> Holding:
 
 def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
     """Hold the non-descendants and the descendants' noise, by the expert's own graph."""
-    target, protected, resolving = panel.target, panel.protected, panel.resolving
+    target = panel.target
+    protected = panel.protected
+    resolving = panel.resolving
     whole: Graph = nx.DiGraph([*expert.graph.edges(), *expert.graph.graph.get(PROJECTED, ())])
     for node in protected:
         if (
@@ -130,7 +132,8 @@ def read_rows(
     for name in holding.variables:
         if name not in columns:
             continue
-        domain, cells = expert.domain(name), table[columns[name]]
+        domain = expert.domain(name)
+        cells = table[columns[name]]
         with prefixed(f"variable {name!r}"):
             codes = rows[name] = domain.encode(cells)
             lacking = domain.lacking(codes)

@@ -73,7 +73,9 @@ def _with_missing(
 ) -> Value:
     done: dict[Term, Value] = {}
     for term in (term for term in terms_in([formula]) if term not in sole):
-        args, missing, drawn = [], [], []
+        args = []
+        missing = []
+        drawn = []
         for arg in term.args:
             if isinstance(arg, Term) and (key := sole.get(arg)) in draws:
                 missing.append(apply(np.isnan, Input(key)))

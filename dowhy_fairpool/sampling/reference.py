@@ -52,7 +52,8 @@ class GcmEngine(Engine):
         seed: int,
     ) -> None:
         super().__init__(steps, outcome, n_samples)
-        self._expert, self._seed = expert, seed
+        self._expert = expert
+        self._seed = seed
         self._held = [key for key in self.reads if key in expert.kernels]
         edges = [(name, step.node) for step in steps for name in step.inputs]
         self._graph = bare_graph([*self._held, *(step.node for step in steps)], edges, ())
@@ -93,7 +94,8 @@ class GcmEngine(Engine):
         return self.outcome.own.encode_all(samples[self.outcome.node])
 
     def _draw(self, step: EngineStep, values: Mapping[Any, Array], parents: Any) -> Array:
-        expert, node = self._expert, step.node
+        expert = self._expert
+        node = step.node
         # A seed for each variable keeps its noise the same however much the others draw.
         with seeded(derive_seed(self._seed, node), expert.generators), mechanism_errors(node):
             if isinstance(step, Replayed):

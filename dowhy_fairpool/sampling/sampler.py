@@ -35,7 +35,8 @@ Rows: TypeAlias = Mapping[str, Array]
 DEFAULT_SAMPLES = 10_000
 #: The slot of the draws that pick from a person's own posterior.
 OWN_NOISE = "own"
-_MOST_ENGINES, _MOST_DRAWS_KEPT = 16, 4_000_000
+_MOST_ENGINES = 16
+_MOST_DRAWS_KEPT = 4_000_000
 # An engine that fits this few rows in a task is worth a look-up for each row.
 _COSTLY_BELOW = 500
 _RECOVERY_ROWS = 50_000
@@ -75,7 +76,9 @@ class Sampler:
     def __init__(
         self, expert: Expert, target: str, labels: Domain, holding: Holding, settings: Settings
     ) -> None:
-        self.expert, self.holding, self.settings = expert, holding, settings
+        self.expert = expert
+        self.holding = holding
+        self.settings = settings
         self.outcome = Outcome(target, expert.domain(target), labels)
         self._places = [int(labels.position(label)) for label in self.outcome.own.labels or ()]
         self._engines: dict[object, Engine] = {}
@@ -221,7 +224,8 @@ class Sampler:
     def _missing_roots_engine(self, columns: frozenset[str]) -> MissingRootsEngine | None:
         with _PLANNING:
             if columns not in self._missing_roots_engines:
-                whole, expert = self._engine(columns, {}), self.expert
+                whole = self._engine(columns, {})
+                expert = self.expert
                 roots = {
                     name: Drawn(expert, name, self._noise)
                     for name in columns
@@ -267,7 +271,9 @@ class Sampler:
 
     def _recoveries(self, known: Collection[str]) -> dict[str, Recovery]:
         """Return a recovery for each descendant that is known together with its inputs."""
-        expert, holding, target = self.expert, self.holding, self.outcome.node
+        expert = self.expert
+        holding = self.holding
+        target = self.outcome.node
         hidden = expert.latent - {*known, *holding.required, *holding.protected, target}
         recoveries = {}
         for node in expert.order:
@@ -298,7 +304,8 @@ class Sampler:
             return self._engines[key]
 
     def _plan(self, held: set[str], replays: Mapping[str, tuple[Recovery, int, bool]]) -> Engine:
-        expert, settings = self.expert, self.settings
+        expert = self.expert
+        settings = self.settings
         by_node: dict[str, EngineStep] = {
             node: Drawn(expert, node, self._noise) for node in expert.order
         }

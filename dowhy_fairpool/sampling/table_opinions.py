@@ -62,7 +62,8 @@ class TableOpinions:
         keep: bool = False,
         multiplies: bool = False,
     ):
-        self._samplers, self._multiplies = samplers, multiplies
+        self._samplers = samplers
+        self._multiplies = multiplies
         self._table = check_table(table)
         wanted = dict.fromkeys(name for s in samplers.values() for name in s.holding.variables)
         variables = set().union(*(sampler.expert.order for sampler in samplers.values()))
@@ -81,7 +82,9 @@ class TableOpinions:
             # lacking, the names of the others serve the "did you mean".
             complete = required <= set(self._columns)
             self._table = table[list(self._columns.values())] if complete else table.copy()
-        self.index, self.labels, self._settings = table.index, first.outcome.labels, first.settings
+        self.index = table.index
+        self.labels = first.outcome.labels
+        self._settings = first.settings
         self.name: Hashable = first.outcome.node
 
     def at(self, position: int) -> TableOpinions:
@@ -95,7 +98,8 @@ class TableOpinions:
         self, keys: Sequence[Any], combine: Callable[[Array], Array], replicates: bool = False
     ) -> Array:
         """Return `combine` of the means, which have shape ``(keys, rows, labels or 1, runs)``."""
-        n_samples, samplers = self._settings.n_samples, [self._samplers[key] for key in keys]
+        n_samples = self._settings.n_samples
+        samplers = [self._samplers[key] for key in keys]
         bounds = replicate_bounds(n_samples) if replicates else np.array([0, n_samples])
         width = (self.labels.size or 1) * (len(bounds) - 1)
 

@@ -23,7 +23,9 @@ from ..mechanisms.quantiles import ConditionalQuantiles, NoiseShape
 from ..runtime.arrays import Array, take_rows
 from .expectation import Expectation, run_means
 
-_MOST_VALUES, _MOST_KEYS, _GUIDE_SIZE = 255, 100_000, 2_048
+_MOST_VALUES = 255
+_MOST_KEYS = 100_000
+_GUIDE_SIZE = 2_048
 _ROWS_AT_ONCE = 64
 
 
@@ -62,7 +64,8 @@ class _Tables:
     """One variable's effects, as `compiled.multiply_terms` takes them."""
 
     def __init__(self, step: Drawn, drawn: Mapping[str, Drawn]) -> None:
-        self._step, self._functions = step, _functions(step)
+        self._step = step
+        self._functions = _functions(step)
         self._values = {
             name: np.asarray(drawn[name].outcomes) for name in step.inputs if name in drawn
         }
@@ -72,10 +75,8 @@ class _Tables:
         groups = dict.fromkeys(
             self._drawn_in(places) for function in self._functions for places, _ in function.effects
         )
-        self._singles, pairs = (
-            [g for g in groups if len(g) == 1],
-            [g for g in groups if len(g) == 2],
-        )
+        self._singles = [g for g in groups if len(g) == 1]
+        pairs = [g for g in groups if len(g) == 2]
         self.terms = np.array(
             [*self._terms(self._singles, list(drawn), 1), *self._terms(pairs, list(drawn), 0)],
             dtype=np.intp,
@@ -150,7 +151,9 @@ class Tabulated:
     exact = False
 
     def __init__(self, steps: Sequence[Drawn], plain: Expectation, n_samples: int) -> None:
-        self._plain, self._n_samples, self.program = plain, n_samples, plain.program
+        self._plain = plain
+        self._n_samples = n_samples
+        self.program = plain.program
         self._drawn = {step.node: step for step in steps[:-1]}
         self._target = steps[-1]
         self._tables = {step.node: _Tables(step, self._drawn) for step in steps if step.inputs}
@@ -166,10 +169,8 @@ class Tabulated:
         )
         with np.errstate(all="ignore"):
             for start in range(0, n_rows, _ROWS_AT_ONCE):
-                part, size = (
-                    take_rows(inputs, slice(start, start + _ROWS_AT_ONCE)),
-                    min(_ROWS_AT_ONCE, n_rows - start),
-                )
+                part = take_rows(inputs, slice(start, start + _ROWS_AT_ONCE))
+                size = min(_ROWS_AT_ONCE, n_rows - start)
                 own = {node: tables.for_rows(part, size) for node, tables in self._tables.items()}
                 for row in range(size):
                     means[:, start + row] = self._mean(
@@ -187,10 +188,8 @@ class Tabulated:
         noise = step.noise()[0]
         if step.kernel.quantiles is None:
             return noise[0], step.domain.order.astype(np.uint8)
-        shape, cuts = (
-            step.kernel.quantiles.shape,
-            cast(DiscreteLink, step.kernel.quantiles.link).cuts,
-        )
+        shape = step.kernel.quantiles.shape
+        cuts = cast(DiscreteLink, step.kernel.quantiles.link).cuts
         # One step short, so that rounding cannot start the search past its end.
         steps = np.linspace(cuts[0], cuts[-1], _GUIDE_SIZE)
         guide = np.array(np.searchsorted(cuts, np.r_[-np.inf, steps[:-1]]), dtype=np.uint8)
@@ -219,7 +218,8 @@ class Tabulated:
                 work.codes, work.firsts[:count], tables.terms, own[node], tables.shared, products
             )
             if step.kernel.quantiles is not None:
-                model, (noise, cuts, guide) = step.kernel.quantiles, self._noise[node]
+                model = step.kernel.quantiles
+                (noise, cuts, guide) = self._noise[node]
                 locations = np.log(products[0, :count]) * _location_unit(model)
                 spreads = np.clip(products[1, :count], *np.exp(model.spread_bounds))
                 compiled.pick_numbers(
@@ -240,7 +240,8 @@ class Tabulated:
                 )
             if not finite:
                 return np.nan
-        tables, odds = self._tables[self._target.node], work.products[: self._target.domain.size]
+        tables = self._tables[self._target.node]
+        odds = work.products[: self._target.domain.size]
         compiled.multiply_terms(
             work.codes, work.everyone, tables.terms, own[self._target.node], tables.shared, odds
         )
@@ -265,12 +266,8 @@ class _Work:
     def __init__(self, n_drawn: int, n_labels: int, n_samples: int) -> None:
         self.codes = np.empty((n_drawn, n_samples), dtype=np.uint8)
         self.products = np.empty((max(n_labels, 2), n_samples))
-        self.slots, self.cases = (
-            np.empty(_MOST_KEYS, dtype=np.int32),
-            np.empty(n_samples, dtype=np.uint32),
-        )
-        self.firsts, self.everyone = (
-            np.empty(n_samples, dtype=np.uint32),
-            np.arange(n_samples, dtype=np.uint32),
-        )
+        self.slots = np.empty(_MOST_KEYS, dtype=np.int32)
+        self.cases = np.empty(n_samples, dtype=np.uint32)
+        self.firsts = np.empty(n_samples, dtype=np.uint32)
+        self.everyone = np.arange(n_samples, dtype=np.uint32)
         self.zeros = np.zeros(n_samples, dtype=np.uint8)

@@ -49,12 +49,11 @@ def variable_with_rare_tail(
     expert: Expert, engine: ArrayEngine, inputs: Mapping[Any, Array]
 ) -> str | None:
     """Return a variable whose undrawn tail would sway the mean of one of the first rows, if any."""
-    ordinary, rare = (
-        [0.25, 0.05, 0.01, min(20 / engine.n_samples, 0.25)],
-        0.3 / engine.n_samples / 10.0 ** np.arange(4),
-    )
+    ordinary = [0.25, 0.05, 0.01, min(20 / engine.n_samples, 0.25)]
+    rare = 0.3 / engine.n_samples / 10.0 ** np.arange(4)
     chances = np.tile(np.r_[ordinary, rare], 2)
-    levels, sampled = np.r_[chances[:8], 1 - chances[8:]], {step.node for step in engine.sampled}
+    levels = np.r_[chances[:8], 1 - chances[8:]]
+    sampled = {step.node for step in engine.sampled}
 
     def target_with(size: int, asked: list[str]) -> Array:
         def noise(node: str) -> Sequence[Array]:
@@ -78,7 +77,8 @@ def variable_with_rare_tail(
         if target.shape[1] > 1:
             changes = (target[:, 1:] - target[:, :1]).reshape(len(target), len(asked), 2, 8)
             variances = changes**2 * chances[:8]
-            far, near = variances[..., 4:].max(axis=(2, 3)), variances[..., :4].max(axis=(1, 2, 3))
+            far = variances[..., 4:].max(axis=(2, 3))
+            near = variances[..., :4].max(axis=(1, 2, 3))
             for _, place in np.argwhere(far > near[:, None] + 1e-24 * target[:, :1] ** 2):
                 return asked[int(place)]
     return None

@@ -18,8 +18,11 @@ import numpy as np
 from ..errors import FairPoolError
 from ..runtime.arrays import Array
 
-FORMAT, VERSION = "dowhy-fairpool", 2
-MOST_BYTES, _MOST_JSON_BYTES, _MOST_MEMBERS = 500_000_000, 50_000_000, 100_000
+FORMAT = "dowhy-fairpool"
+VERSION = 2
+MOST_BYTES = 500_000_000
+_MOST_JSON_BYTES = 50_000_000
+_MOST_MEMBERS = 100_000
 _DOCUMENT = "pool.json"
 _NPY_HEADER = re.compile(
     rb"\x93NUMPY\x01\x00..\{'descr': '(<[fi]8)', 'fortran_order': False, "

@@ -33,7 +33,9 @@ _SIGNATURE_PEOPLE = 2_000
 
 def scoring_part(state: PoolState) -> dict[str, Any]:
     """Return all that a score depends on."""
-    panel, sampling, weights = state.panel, state.sampling, state.opinion_weights
+    panel = state.panel
+    sampling = state.sampling
+    weights = state.opinion_weights
     return {
         "experts": [_expert(expert, state) for expert in state.experts.values()],
         "learned": None if state.learned is None else _expert(state.learned, state),
@@ -88,7 +90,8 @@ def repaired_mechanisms(state: PoolState) -> list[tuple[str, Repaired]]:
 
 def record_part(state: PoolState) -> dict[str, Any]:
     """Return what a pool says about itself, which changes no score."""
-    calibration, learning = state.calibration, state.learning
+    calibration = state.calibration
+    learning = state.learning
     return {
         "n_jobs": state.sampling.n_jobs,
         "calibration": calibration
@@ -275,7 +278,8 @@ class _Recorder(Stream):
 
 def _noise(state: PoolState) -> dict[tuple[str, str], Array]:
     """Return the draws that scoring uses. NumPy does not promise them from a seed."""
-    sampling, asked = state.sampling, cast(dict[tuple[str, str], Array], {})
+    sampling = state.sampling
+    asked = cast(dict[tuple[str, str], Array], {})
     replayed = {
         node
         for sampler in state.samplers.values()
