@@ -32,11 +32,11 @@ _LEAST_LIKELIHOOD = 1e-12
 class Completions(NamedTuple):
     """Whole rows, in the order of those that they complete."""
 
-    #: The row that each completes, and its share of that row.
-    origins: Array
-    shares: Array
-    #: By variable, a column of shape ``(completions, 1)``.
-    facts: dict[str, Array]
+    #: The row that each completes.
+    origins: Array  # (n_whole,)
+    #: Each one's share of that row.
+    shares: Array  # (n_whole,)
+    facts: dict[str, Array]  # each (n_whole, 1)
 
 
 def complete(expert: Expert, facts: Mapping[str, Array], matters: Array, seed: int) -> Completions:
@@ -62,6 +62,7 @@ def complete(expert: Expert, facts: Mapping[str, Array], matters: Array, seed: i
 
 
 def _complete(expert: Expert, facts: Mapping[str, Array], size: int, seed: int) -> Completions:
+    """Complete rows of shape ``(n_rows, 1)`` from `size` candidates each."""
     n_rows = len(next(iter(facts.values())))
     digests = hash_rows([column[:, 0] for column in facts.values()], n_rows)
     lacking = [name for name, column in facts.items() if np.isnan(column).any()]
@@ -83,18 +84,30 @@ def _complete(expert: Expert, facts: Mapping[str, Array], size: int, seed: int) 
             likelihood = _likelihood(expert, node, parents, facts[node], seed)
             weights *= np.where(np.isnan(facts[node]), 1, likelihood)
             weights /= weights.sum(axis=1, keepdims=True)
-    flat = {name: np.broadcast_to(values[name], weights.shape).ravel() for name in facts}
-    origins = np.repeat(np.arange(n_rows), size)
-    first, back = distinct_rows([origins, *(flat[name] for name in lacking)], weights.size)
     weights /= weights.sum(axis=1, keepdims=True)
-    reached = np.cumsum(weights, axis=1) * _N_SAMPLED + hashed_uniform(digests, seed)[:, None]
-    sampled = np.diff(np.floor(reached), axis=1, prepend=0) / _N_SAMPLED
-    has_many = np.bincount(origins[first]) > _MOST_KEPT
-    shares = np.bincount(back, np.where(has_many[:, None], sampled, weights).ravel())
-    kept = first[shares > 0]
-    return Completions(
-        origins[kept], shares[shares > 0], {name: x[kept, None] for name, x in flat.items()}
-    )
+
+    # Equal candidates of one row are one completion.
+    flat = {name: np.broadcast_to(values[name], weights.shape).ravel() for name in facts}
+    origins = np.repeat(np.arange(n_rows), size)  # (n_rows * size,)
+    index, inverse = distinct_rows([origins, *(flat[name] for name in lacking)], weights.size)
+    has_many = np.bincount(origins[index]) > _MOST_KEPT  # (n_rows,)
+    resampled = _resampled(weights, offsets=hashed_uniform(digests, seed))
+    shares = np.bincount(inverse, np.where(has_many[:, None], resampled, weights).ravel())
+
+    has_share = shares > 0  # (n_distinct,)
+    kept = index[has_share]
+    columns = {name: column[kept, None] for name, column in flat.items()}
+    return Completions(origins[kept], shares[has_share], columns)
+
+
+def _resampled(weights: Array, offsets: Array) -> Array:
+    """Return weights of shape ``(n_rows, size)`` as `_N_SAMPLED` equal parts a row.
+
+    This is systematic resampling: a candidate gets a part for each whole number that
+    ``offset + _N_SAMPLED * cumulative weight`` passes at it.
+    """
+    reached = np.cumsum(weights, axis=1) * _N_SAMPLED + offsets[:, None]
+    return np.asarray(np.diff(np.floor(reached), axis=1, prepend=0) / _N_SAMPLED)
 
 
 def _vary(columns: Sequence[Array]) -> bool:
@@ -106,30 +119,41 @@ def _draw(
 ) -> Array:
     """Draw candidates. All rows share stratified noise, and each starts at its own place in it."""
     starts = (hashed_uniform(digests, derive_seed(seed, node)) * _N_CANDIDATES).astype(np.intp)
-    places = (starts[:, None] + np.arange(size)) % _N_CANDIDATES
+    draw_index = (starts[:, None] + np.arange(size)) % _N_CANDIDATES  # (n_rows, size)
     if not expert.kernels[node].functional:
-        return np.asarray(expert.simulate(seed, _N_CANDIDATES, [node])[node][places])
-    noise = [draws[places, 0] for draws in expert.simulated_noise(node, seed, _N_CANDIDATES)]
-    return np.broadcast_to(expert.kernels[node].value(parents, noise), places.shape)
+        return np.asarray(expert.simulate(seed, _N_CANDIDATES, [node])[node][draw_index])
+    noise = [draws[draw_index, 0] for draws in expert.simulated_noise(node, seed, _N_CANDIDATES)]
+    return np.broadcast_to(expert.kernels[node].value(parents, noise), draw_index.shape)
 
 
 def _likelihood(
     expert: Expert, node: str, parents: Sequence[Array], known: Array, seed: int
 ) -> Array:
-    """Return how likely each candidate makes a known cell, up to a factor for each row."""
+    """Return how likely each candidate makes a known cell, up to a factor for each row.
+
+    `known` has shape ``(n_rows, 1)``. The parents broadcast to the result's, ``(n_rows, size)``.
+    """
     kernel = expert.kernels[node]
     parents = np.broadcast_arrays(*parents)
     shape = parents[0].shape
     if kernel.outcomes is not None:
-        chances = np.broadcast_to(kernel.probabilities(parents), (len(kernel.outcomes), *shape))
-        nearest = np.abs(np.nan_to_num(known) - kernel.outcomes).argmin(axis=1)
-        return np.asarray(chances[nearest, np.arange(len(known))] + _LEAST_LIKELIHOOD)
+        n_outcomes = len(kernel.outcomes)
+        probabilities = np.broadcast_to(kernel.probabilities(parents), (n_outcomes, *shape))
+        nearest = np.abs(np.nan_to_num(known) - kernel.outcomes).argmin(axis=1)  # (n_rows,)
+        return np.asarray(probabilities[nearest, np.arange(len(known))] + _LEAST_LIKELIHOOD)
+
     noise = [draws.T for draws in expert.simulated_noise(node, seed, _N_KERNEL_DRAWS)]
     drawn = kernel.value([column.reshape(-1, 1) for column in parents], noise)
-    drawn = np.broadcast_to(drawn, (parents[0].size, _N_KERNEL_DRAWS)).reshape(*shape, -1)
+    drawn = np.broadcast_to(drawn, (parents[0].size, _N_KERNEL_DRAWS))
+    drawn = drawn.reshape(*shape, -1)  # (n_rows, size, n_draws)
     if kernel.domain.labels is not None:
         return np.asarray((drawn == known[..., None]).mean(axis=2) + _LEAST_LIKELIHOOD)
-    # A kernel density estimate, which also has a width where the mechanism has no noise.
-    width = np.maximum(0.4 * drawn.std(axis=2).mean(axis=1), 0.05 * drawn.std(axis=(1, 2)))
-    distances = (drawn - known[..., None]) / (width[:, None, None] + 1e-12)
-    return np.asarray(np.exp(-np.minimum(distances**2, 1e3) / 2).mean(axis=2) + _LEAST_LIKELIHOOD)
+
+    # A Gaussian kernel density estimate: the mean of exp(-((draw - known) / bandwidth)² / 2).
+    # The spread over all candidates gives a bandwidth even where the mechanism has no noise.
+    within_candidates = drawn.std(axis=2).mean(axis=1)  # (n_rows,)
+    over_candidates = drawn.std(axis=(1, 2))  # (n_rows,)
+    bandwidth = np.maximum(0.4 * within_candidates, 0.05 * over_candidates)
+    distances = (drawn - known[..., None]) / (bandwidth[:, None, None] + 1e-12)
+    density = np.exp(-np.minimum(distances**2, 1e3) / 2).mean(axis=2)
+    return np.asarray(density + _LEAST_LIKELIHOOD)

@@ -20,7 +20,11 @@ def protected_and_descendants(
 
 
 class NoiseGroup:
-    """A variable together with the hidden latents above it."""
+    """A variable together with the hidden latents above it.
+
+    In ``A -> X <- U <- Z``, where U has no column, the group of X has the `members` U and X, and
+    the `inputs` A and Z.
+    """
 
     def __init__(self, expert: Expert, node: str, hidden: Collection[str]) -> None:
         self.expert = expert

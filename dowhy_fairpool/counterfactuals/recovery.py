@@ -2,6 +2,9 @@
 
 A variable's noise is its own, and that of the latents above it that have no column. A row may pin
 that noise down. Where it does not, the noise is *loose*, and is drawn from its posterior.
+
+Each kind of mechanism recovers its own noise. This module adds the ways that span a variable and
+its latents, and chooses among them. Inputs, values and evidence have shape ``(n_rows, 1)``.
 """
 
 from __future__ import annotations
@@ -173,9 +176,8 @@ class _Solved(Recovery):
     def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         known = dict(zip(self.group.inputs, inputs, strict=True))
         bounds = solve(self._formula, self._unknown, value, known)
-        return NoiseEvidence(
-            bounds, bounds.possible, (bounds.low < bounds.high) & bool(self._slots)
-        )
+        loose = (bounds.low < bounds.high) & bool(self._slots)
+        return NoiseEvidence(bounds, bounds.possible, loose)
 
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
         return normal_between(evidence[0], evidence[1], uniform)
@@ -188,7 +190,7 @@ class _Solved(Recovery):
 
 
 class _Enumerated(Recovery):
-    """Each value of a finite latent is tried."""
+    """Each value of a finite latent is tried. The evidence is their posterior probabilities."""
 
     def __init__(self, group: NoiseGroup) -> None:
         super().__init__(group)
@@ -197,6 +199,7 @@ class _Enumerated(Recovery):
         self._prior = kernel.probabilities([]).reshape(-1)
 
     def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
+        # Bayes: P(latent | value) ∝ P(latent) where that latent gives the value, and 0 elsewhere.
         observed = Bounds(value, value)
         weights = [
             prior * observed.holds(self._given(inputs, np.full((1, 1), outcome)))
@@ -204,7 +207,8 @@ class _Enumerated(Recovery):
         ]
         mass = total(*weights)
         posterior = [weight / np.where(mass > 0, mass, 1) for weight in weights]
-        return NoiseEvidence(posterior, mass > 0, np.count_nonzero(weights, axis=0) > 1)
+        loose = np.count_nonzero(weights, axis=0) > 1
+        return NoiseEvidence(posterior, possible=mass > 0, loose=loose)
 
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
         return self._draw(uniform, *evidence)
@@ -232,15 +236,13 @@ def recovery_for(
     expert = group.expert
     kernel = group.kernel
     latents = [member for member in group.noisy if member != group.node]
-    shared = [
-        latent
-        for latent in latents
-        if first_visible(expert.graph.succ, latent, hidden) & set(observed) - {group.node}
-    ]
+    others = set(observed) - {group.node}
+    shared = [name for name in latents if first_visible(expert.graph.succ, name, hidden) & others]
+    is_one_latent_alone = len(latents) == 1 and group.noisy == latents
     if all(expert.kernels[member].functional for member in group.members):
         if not latents and kernel.recovers:
             return _Own(group)
-        if not shared and latents and group.noisy == latents[:1] and _is_finite(expert, latents[0]):
+        if not shared and is_one_latent_alone and _is_finite(expert, latents[0]):
             return _Enumerated(group)
         if not shared and (solved := _Solved(group)).works():
             return solved
@@ -269,6 +271,7 @@ def _is_additive(group: NoiseGroup, moving: Collection[str]) -> bool:
 
 
 def _addends(formula: Value) -> Iterator[Term]:
+    """Yield the terms of which a formula is a weighted sum."""
     stack = [formula]
     seen = set()
     while stack:
@@ -276,11 +279,11 @@ def _addends(formula: Value) -> Iterator[Term]:
         if not isinstance(term, Term) or term in seen:
             continue
         seen.add(term)
-        known = [not isinstance(arg, Term) for arg in term.args]
-        scaled = (term.function is np.multiply and any(known)) or (
-            term.function is np.divide and known[1]
-        )
-        if term.function is total or isinstance(term.function, Finite) or scaled:
+        is_constant = [not isinstance(arg, Term) for arg in term.args]
+        is_times_constant = term.function is np.multiply and any(is_constant)
+        is_over_constant = term.function is np.divide and is_constant[1]
+        is_sum = term.function is total or isinstance(term.function, Finite)
+        if is_sum or is_times_constant or is_over_constant:
             stack += term.args
         else:
             yield term

@@ -59,6 +59,7 @@ class Refitter:
         seed = derive_seed(self._seed, "refit", key)
         expert = self._expert
         uniform = hashed_uniform(np.arange(self._n_rows, dtype=np.uint64), seed)
+        # Exponential weights, once scaled to a mean of 1, are Dirichlet(1, ..., 1) times n.
         weights = -np.log(1 - uniform if mirrored else uniform)
         mechanisms = dict(expert.mechanisms)
         for node, (rows, values, parents) in self._rows.items():
@@ -120,8 +121,8 @@ class Refitter:
         domains = [expert.domain(node), *(each.domain for each in types)]
         for column, domain in zip([values, *parents], domains, strict=True):
             if domain.size:  # No label may be lost.
-                first = np.unique(column, return_index=True)[1]
-                repeats[first] = np.maximum(repeats[first], 1)
+                _, index = np.unique(column, return_index=True)
+                repeats[index] = np.maximum(repeats[index], 1)
         with mechanism_errors(node):
             mechanism = expert.mechanisms[node].clone()
             mechanism.fit(

@@ -34,27 +34,28 @@ class Recovered(NamedTuple):
     """Whole rows whose noise was recovered, their encoded values, and that noise by variable."""
 
     #: Each one's position in the table. A row with missing cells may come once for each completion.
-    rows: Array
-    shares: Array
-    facts: dict[str, Array]
+    rows: Array  # (n_whole,)
+    #: Each one's share of its row.
+    shares: Array  # (n_whole,)
+    facts: dict[str, Array]  # each (n_whole, 1)
     #: By variable that has missing cells, where its value was filled in.
-    filled: dict[str, Array]
+    filled: dict[str, Array]  # each (n_whole,)
     recoveries: dict[str, Recovery]
     evidence: dict[str, NoiseEvidence]
 
-    def take(self, places: Array) -> Recovered:
+    def take(self, index: Array) -> Recovered:
         """Return some of the rows."""
         evidence = {
             node: NoiseEvidence(
-                [x[places] for x in found.values], found.possible[places], found.loose[places]
+                [x[index] for x in found.values], found.possible[index], found.loose[index]
             )
             for node, found in self.evidence.items()
         }
         return Recovered(
-            rows=self.rows[places],
-            shares=self.shares[places],
-            facts=take_rows(self.facts, places),
-            filled=take_rows(self.filled, places),
+            rows=self.rows[index],
+            shares=self.shares[index],
+            facts=take_rows(self.facts, index),
+            filled=take_rows(self.filled, index),
             recoveries=self.recoveries,
             evidence=evidence,
         )
@@ -89,7 +90,7 @@ class TwinMaker:
         self._never_hidden = {*choices, *resolving}
         wanted = expert.order if reads is None else expert.upstream(reads, resolving)
         self.descendants = [node for node in wanted if node in self.moving and node not in choices]
-        self._variety: dict[tuple[str, ...], int] = {}
+        self._n_distinct: dict[tuple[str, ...], int] = {}
 
     @property
     def n_settings(self) -> int:
@@ -139,14 +140,19 @@ class TwinMaker:
         ]
         rows, facts = self.read(table, list(dict.fromkeys(needed)), skip=skip != "none")
         recoveries = {group.node: self.recovery(group, columns) for group in groups}
+
+        # How a cell is filled in matters if it is protected, or an input of a known descendant.
         missing = {name: np.isnan(column[:, 0]) for name, column in facts.items()}
-        matters = np.any([missing[name] for name in self.choices], axis=0)
+        matters = np.any([missing[name] for name in self.choices], axis=0)  # (n_rows,)
         for group in groups:
-            matters |= ~missing[group.node] & np.any([missing[n] for n in group.inputs], axis=0)
+            lacks_input = np.any([missing[name] for name in group.inputs], axis=0)
+            matters |= ~missing[group.node] & lacks_input
         with rows_at(rows.__getitem__):
             origins, shares, facts = complete(self.expert, facts, matters, seed)
+
+        # A row has twins as long as one of its completions is possible.
         evidence = {}
-        possible = np.ones(len(origins), dtype=bool)
+        possible = np.ones(len(origins), dtype=bool)  # (n_whole,)
         with rows_at(rows[origins].__getitem__):
             for node, recovery in recoveries.items():
                 inputs = [facts[name] for name in recovery.group.inputs]
@@ -155,14 +161,15 @@ class TwinMaker:
                 has_twins = np.bincount(origins, possible)[origins] > 0
                 if skip != "all" and not has_twins.all():
                     raise recovery.impossible(int(has_twins.argmin()))
-        return Recovered(
+        recovered = Recovered(
             rows=rows[origins],
             shares=shares,
             facts=facts,
             filled={name: cells[origins] for name, cells in missing.items() if cells.any()},
             recoveries=recoveries,
             evidence=evidence,
-        ).take(possible)
+        )
+        return recovered.take(possible)
 
     def noise_group(self, node: str, columns: Collection[str]) -> NoiseGroup:
         """Return a variable with the latents above it, for a table with these columns."""
@@ -239,27 +246,29 @@ class TwinMaker:
         twins = self._replay(noise, n_draws, seed)
         if not noise.filled:
             return noise.rows, twins
-        rows, places = np.unique(noise.rows, return_inverse=True)
-        shares = noise.shares / np.bincount(places, noise.shares)[places]
+        rows, inverse = np.unique(noise.rows, return_inverse=True)
+        # Impossible completions are gone, so each row's shares are scaled to sum to 1 again.
+        shares = noise.shares / np.bincount(inverse, noise.shares)[inverse]
         values = dict(twins.values)
         for name in set(values) & set(noise.filled):
             values[name] = np.where(noise.filled[name][twins.owners], np.nan, values[name])
         cases = twins.cases._replace(
-            rows=places[twins.cases.rows], weights=twins.cases.weights * shares[twins.cases.rows]
+            rows=inverse[twins.cases.rows], weights=twins.cases.weights * shares[twins.cases.rows]
         )
-        return rows, EncodedTwins(places[twins.owners], values, cases)
+        return rows, EncodedTwins(inverse[twins.owners], values, cases)
 
     def _replay(self, noise: Recovered, n_draws: int, seed: int) -> EncodedTwins:
         """Replay each distinct row once, with draws that depend on its own values alone."""
-        first, back = distinct_rows([x[:, 0] for x in noise.facts.values()], len(noise.rows))
-        noise = noise.take(first)
+        index, inverse = distinct_rows([x[:, 0] for x in noise.facts.values()], len(noise.rows))
+        noise = noise.take(index)
         known = [name for name in noise.facts if name != self._target or name in noise.recoveries]
         loose = any(found.loose.any() for found in noise.evidence.values())
         n_draws = self._enough_draws(tuple(known), n_draws) if loose else 1
+        # The draws go by these digests, which renaming a label must not change.
         plain = [
             self.expert.domain(name).without_spelling(noise.facts[name][:, 0]) for name in known
         ]
-        digests = hash_rows(plain, len(first))
+        digests = hash_rows(plain, len(index))
         unmoved = {name: x for name, x in noise.facts.items() if name not in noise.recoveries}
         held = unmoved | evidence_by_key(noise.evidence)
 
@@ -279,16 +288,18 @@ class TwinMaker:
 
         changed = [node for node in self.descendants if node in noise.facts]
         with rows_at(noise.rows.__getitem__):
-            return self._merged(noise.facts, world_of, changed, n_draws).for_rows(back, len(first))
+            twins = self._merged(noise.facts, world_of, changed, n_draws)
+        return twins.for_rows(inverse, len(index))
 
     def _enough_draws(self, variables: tuple[str, ...], n_draws: int) -> int:
-        if variables not in self._variety:
-            people = self.expert.simulate(0, 2 * _ENOUGH_DISTINCT, variables)
-            first = distinct_rows([people[name] for name in variables], 2 * _ENOUGH_DISTINCT)[0]
-            self._variety[variables] = len(first)
-        return max(
-            n_draws, min(_MOST_DRAWS, n_draws * (_ENOUGH_DISTINCT // self._variety[variables]))
-        )
+        """Return the draws a row: the fewer distinct rows the model gives, the more."""
+        if variables not in self._n_distinct:
+            n_people = 2 * _ENOUGH_DISTINCT
+            people = self.expert.simulate(0, n_people, variables)
+            index, _ = distinct_rows([people[name] for name in variables], n_people)
+            self._n_distinct[variables] = len(index)
+        wanted = n_draws * (_ENOUGH_DISTINCT // self._n_distinct[variables])
+        return max(n_draws, min(_MOST_DRAWS, wanted))
 
     def _merged(
         self,
@@ -297,20 +308,23 @@ class TwinMaker:
         changed: Sequence[str],
         n_draws: int,
     ) -> EncodedTwins:
+        """Return the rows' twins. `world_of` gives some rows' values under one setting."""
         differs = np.hstack(
-            [np.any([facts[n] != value for n, value in s.items()], axis=0) for s in self.settings]
-        )
+            [_differs(facts, each) for each in self.settings]
+        )  # (n_rows, n_settings)
+        names = [*self.choices, *changed]
         drawn = []
-        for setting, rows in zip(self.settings, map(np.flatnonzero, differs.T), strict=True):
+        for setting, is_other in zip(self.settings, differs.T, strict=True):
+            rows = np.flatnonzero(is_other)
             with rows_at(rows.__getitem__):
                 world = world_of(setting, rows) if len(rows) else take_rows(facts, rows)
-            drawn.append(
-                {
-                    n: _unless_rounding(world[n], facts[n][rows], n_draws)
-                    for n in (*self.choices, *changed)
-                }
-            )
+            drawn.append({n: _unless_rounding(world[n], facts[n][rows], n_draws) for n in names})
         return merge_draws(differs, drawn, n_draws)
+
+
+def _differs(facts: Mapping[str, Array], setting: Mapping[str, float]) -> Array:
+    """Return where a setting is not the row's own, with shape ``(n_rows, 1)``."""
+    return np.asarray(np.any([facts[node] != value for node, value in setting.items()], axis=0))
 
 
 def _with_setting(facts: Mapping[str, Array], setting: Mapping[str, float]) -> dict[str, Array]:

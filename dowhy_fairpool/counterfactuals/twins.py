@@ -18,15 +18,18 @@ from ..tables.spelling import ColumnWriter
 class Cases(NamedTuple):
     """What rows' noise may be. A case is one or more posterior draws that give the same twins."""
 
-    #: Each case's row, in order, and its share of that row's draws.
+    #: Each case's row, in order. Shape ``(n_cases,)``.
     rows: Array
+    #: Each case's share of its row's draws. Shape ``(n_cases,)``.
     weights: Array
-    #: By case and protected setting, a twin's place; -1 where the setting is the row's own.
+    #: A twin's position, or -1 where the setting is the row's own. Shape ``(n_cases, n_settings)``.
     twins: Array
 
     def largest(self, by_twin: Array) -> Array:
         """Return each case's largest value over its twins. The row itself counts as 0."""
-        return np.asarray(np.append(by_twin, 0)[self.twins].max(axis=1))
+        # The position -1 picks the 0 at the end.
+        with_own_row = np.append(by_twin, 0)  # (n_twins + 1,)
+        return np.asarray(with_own_row[self.twins].max(axis=1))
 
     def mean_largest(self, by_twin: Array, n_rows: int) -> Array:
         """Return each row's largest value over protected settings, averaged over its cases."""
@@ -34,8 +37,10 @@ class Cases(NamedTuple):
 
     def twin_weights(self, n_twins: int) -> Array:
         """Return each twin's posterior probability."""
-        shares = np.broadcast_to(self.weights[:, None], self.twins.shape)
-        return np.bincount(self.twins.ravel() + 1, shares.ravel(), n_twins + 1)[1:]
+        has_twin = self.twins >= 0  # (n_cases, n_settings)
+        weights = np.broadcast_to(self.weights[:, None], has_twin.shape)
+        # With no twin at all, NumPy would count in integers.
+        return np.bincount(self.twins[has_twin], weights[has_twin], n_twins).astype(float)
 
 
 class Twins(NamedTuple):
@@ -45,6 +50,7 @@ class Twins(NamedTuple):
     rows: Array
     #: The distinct twins, with the table's columns and their rows' labels.
     table: pd.DataFrame
+    #: Each twin's row. Shape ``(n_twins,)``.
     owners: Array
     cases: Cases
 
@@ -52,48 +58,63 @@ class Twins(NamedTuple):
 class EncodedTwins(NamedTuple):
     """The same before they are written: each twin's row, and its values by variable."""
 
-    owners: Array
-    values: dict[str, Array]
+    owners: Array  # (n_twins,)
+    values: dict[str, Array]  # each (n_twins,)
     cases: Cases
 
     def for_rows(self, picks: Array, n_rows: int) -> EncodedTwins:
         """Return the twins of rows that each equal one of these `n_rows` rows."""
-        counts = np.bincount(self.owners, minlength=n_rows)
-        owners, places = take_runs(counts, picks)
-        rows, cases = take_runs(np.bincount(self.cases.rows, minlength=n_rows), picks)
-        shifts = np.cumsum(counts[picks]) - np.cumsum(counts)[picks]
-        twins = np.where(
-            self.cases.twins[cases] < 0, -1, self.cases.twins[cases] + shifts[rows, None]
-        )
-        return EncodedTwins(
-            owners, take_rows(self.values, places), Cases(rows, self.cases.weights[cases], twins)
-        )
+        n_twins = np.bincount(self.owners, minlength=n_rows)  # (n_rows,)
+        n_cases = np.bincount(self.cases.rows, minlength=n_rows)  # (n_rows,)
+        owners, twin_index = take_runs(n_twins, picks)
+        case_rows, case_index = take_runs(n_cases, picks)
+
+        # A row's twins lie in one run, which moves from its old end to its new end.
+        shifts = np.cumsum(n_twins[picks]) - np.cumsum(n_twins)[picks]  # (n_picks,)
+        old_twins = self.cases.twins[case_index]  # (n_new_cases, n_settings)
+        has_twin = old_twins >= 0
+        new_twins = np.where(has_twin, old_twins + shifts[case_rows, None], -1)
+
+        cases = Cases(case_rows, self.cases.weights[case_index], new_twins)
+        return EncodedTwins(owners, take_rows(self.values, twin_index), cases)
 
 
 def merge_draws(differs: Array, drawn: Sequence[Mapping[str, Array]], n_draws: int) -> EncodedTwins:
     """Merge equal twins, and equal cases.
 
-    `differs` says, by row and setting, where a setting is not the row's own. For each setting,
-    `drawn` has the values of those rows, with shape ``(rows, n_draws)``.
+    `differs` has shape ``(n_rows, n_settings)``, and says where a setting is not the row's own. For
+    each setting, `drawn` has the values of the rows that differ, with a column for each draw.
     """
-    n_rows = len(differs)
-    names = list(drawn[0])
-    settings, rows = np.nonzero(differs.T)
-    by_row = np.argsort(rows, kind="stable")
-    values = {
-        name: np.concatenate([each[name] for each in drawn])[by_row].ravel() for name in names
+    n_rows, n_settings = differs.shape
+
+    # A *pair* is a row with a setting that is not its own. They come by setting, and go by row.
+    pair_settings, pair_rows = np.nonzero(differs.T)  # each (n_pairs,)
+    by_row = np.argsort(pair_rows, kind="stable")
+    pair_settings = pair_settings[by_row]
+    pair_rows = pair_rows[by_row]
+    values = {  # each (n_pairs * n_draws,)
+        name: np.concatenate([each[name] for each in drawn])[by_row].ravel() for name in drawn[0]
     }
-    pairs = np.repeat(np.arange(len(rows)), n_draws)
-    first, back = (
-        distinct_rows([pairs, *values.values()], len(pairs)) if n_draws > 1 else (pairs, pairs)
+
+    # A pair's equal draws are one twin.
+    pair_of_draw = np.repeat(np.arange(len(pair_rows)), n_draws)
+    index = inverse = pair_of_draw
+    if n_draws > 1:
+        index, inverse = distinct_rows([pair_of_draw, *values.values()], len(pair_of_draw))
+    owners = pair_rows[pair_of_draw[index]]  # (n_twins,)
+    twin_index: Array = np.full((n_rows, n_draws, n_settings), -1)
+    twin_index[pair_rows, :, pair_settings] = inverse.reshape(-1, n_draws)
+
+    # A row's draws that give the same twin in every setting are one case.
+    twin_index = twin_index.reshape(n_rows * n_draws, -1)  # (n_rows * n_draws, n_settings)
+    row_of_draw = np.repeat(np.arange(n_rows), n_draws)
+    case_index, case_of_draw = distinct_rows([row_of_draw, *twin_index.T], len(row_of_draw))
+    cases = Cases(
+        rows=row_of_draw[case_index],
+        weights=np.bincount(case_of_draw) / n_draws,
+        twins=twin_index[case_index],
     )
-    places: Array = np.full((n_rows, n_draws, differs.shape[1]), -1)
-    places[rows[by_row], :, settings[by_row]] = back.reshape(-1, n_draws)
-    places = places.reshape(n_rows * n_draws, -1)
-    owners = np.repeat(np.arange(n_rows), n_draws)
-    case, same = distinct_rows([owners, *places.T], len(owners))
-    cases = Cases(owners[case], np.bincount(same) / n_draws, places[case])
-    return EncodedTwins(rows[by_row][pairs[first]], take_rows(values, first), cases)
+    return EncodedTwins(owners, take_rows(values, index), cases)
 
 
 class TwinWriter:

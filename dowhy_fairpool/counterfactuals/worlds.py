@@ -77,12 +77,10 @@ class Worlds:
         """
         panel = self.panel
         children = self.panel.children_with_latents[name]
-        lost = set(search(children, panel.protected, panel.resolving)) - set(
-            self.experts[name].kernels
-        )
-        descendants = match_columns(
-            list(columns), by_name(lost - set(panel.protected)), panel.variables
-        )
+        moving = set(search(children, panel.protected, panel.resolving))
+        lost = moving - set(self.experts[name].kernels)
+        lost_descendants = by_name(lost - set(panel.protected))
+        descendants = match_columns(list(columns), lost_descendants, panel.variables)
         return [
             *(node for node in panel.protected if node in lost and children[node]),
             *descendants,
@@ -149,9 +147,8 @@ class Worlds:
         step = max(1, _BLOCK_TWINS // (maker.n_settings * self.n_draws))
         for start in range(0, len(table), step):
             with naming_rows(table.index), rows_at(start.__add__), expert.named_in_errors():
-                found = list(
-                    maker.twins_of(table.iloc[start : start + step], self.n_draws, self.seed, skip)
-                )
+                block = table.iloc[start : start + step]
+                found = list(maker.twins_of(block, self.n_draws, self.seed, skip))
             for rows, twins in found:
                 yield writer.write(rows + start, twins)
 
@@ -189,11 +186,11 @@ class Worlds:
         seed = derive_seed(self.seed, name)
         with expert.named_in_errors():
             twins = maker.simulated_twins(expert.simulate(seed, len(people)), people.columns, seed)
-        yield TwinWriter(expert, people, maker.columns_of(people)).write(
-            np.arange(len(people)), twins
-        )
+        writer = TwinWriter(expert, people, maker.columns_of(people))
+        yield writer.write(np.arange(len(people)), twins)
 
     def _choices(self, expert: Expert, node: str) -> Sequence[float]:
+        """Return the encoded values that a protected variable is set to."""
         domain = expert.domain(node)
         if isinstance(self.values, Mapping) and node in self.values:
             given = np.array(self.values[node], dtype=object)

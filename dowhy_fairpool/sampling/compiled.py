@@ -1,8 +1,11 @@
 """The inner loops of `tabulated` and `enumeration`, compiled by numba when they are first used.
 
-`codes` holds each drawn variable's outcome by row and draw. A line of `terms` is (first variable,
-second variable, width, offset), and picks the line ``offset + first * width + second`` of a table:
-of the row's own if the width is 0, else of the one that all rows share.
+`codes` has shape ``(n_drawn, n_samples)``, and holds the position of each drawn variable's outcome.
+A line of `terms` is (first variable, second variable, width, offset). It picks the line
+``offset + first * width + second`` of a table of shape ``(n_columns, n_lines)``: of the row's `own`
+if the width is 0, and else of the `shared` one.
+
+An unsigned index spares numba its check for a negative one.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ import numpy as np
 from ..runtime.arrays import Array
 from ..runtime.compiling import compiled
 
-#: Thinning counts weight in whole units, so that no rounding depends on a row's neighbours.
+#: Thinning counts weight in integers, so that no rounding depends on a row's neighbours.
 UNIT_BITS = 30
 
 
@@ -21,22 +24,23 @@ def find_cases(
     codes: Array, parents: Array, sizes: Array, slots: Array, cases: Array, firsts: Array
 ) -> int:
     """Count one row's distinct parent values. Note each draw's case, and each case's first draw."""
+    # A draw's key has its parents' positions as digits, each in the base of its own size.
     cases[:] = 0
     for place in range(len(parents)):
         column = codes[parents[place]]
         size = sizes[place]
         for draw in range(len(cases)):
             cases[draw] = cases[draw] * size + column[draw]
-    count = 0
+    n_cases = 0
     slots[:] = -1
     for draw in range(len(cases)):
         key = cases[draw]
         if slots[key] < 0:
-            slots[key] = count
-            firsts[count] = draw
-            count += 1
+            slots[key] = n_cases
+            firsts[n_cases] = draw
+            n_cases += 1
         cases[draw] = slots[key]
-    return count
+    return n_cases
 
 
 @compiled
@@ -55,9 +59,8 @@ def multiply_terms(
             if width:
                 table = shared[column, offset:]
                 for case in range(len(draws)):
-                    product[case] *= table[
-                        np.uint32(first[draws[case]] * width + second[draws[case]])
-                    ]
+                    line = np.uint32(first[draws[case]] * width + second[draws[case]])
+                    product[case] *= table[line]
             else:
                 table = own[column, offset:]
                 for case in range(len(draws)):
@@ -66,21 +69,22 @@ def multiply_terms(
 
 @compiled
 def pick_labels(
-    odds: Array, count: int, cases: Array, uniform: Array, order: Array, out: Array
+    odds: Array, n_cases: int, cases: Array, uniform: Array, order: Array, out: Array
 ) -> bool:
     """Draw labels from each case's odds, which are in `order`. Return whether all were finite."""
+    # The odds, of shape (n_labels, n_samples), become cumulative in place.
     for label in range(1, len(odds)):
-        for case in range(count):
+        for case in range(n_cases):
             odds[label, case] += odds[label - 1, case]
-    whole = odds[-1]
+    total_odds = odds[-1]
     for draw in range(len(cases)):
-        own = np.uint32(cases[draw])
-        level = uniform[draw] * whole[own]
+        own_case = np.uint32(cases[draw])
+        level = uniform[draw] * total_odds[own_case]
         place = 0
         for label in range(len(odds) - 1):
-            place += odds[label, own] < level
+            place += odds[label, own_case] < level
         out[draw] = order[np.uint32(place)]
-    return bool(((whole[:count] > 1e-250) & (whole[:count] < 1e250)).all())
+    return bool(((total_odds[:n_cases] > 1e-250) & (total_odds[:n_cases] < 1e250)).all())
 
 
 @compiled
@@ -98,6 +102,7 @@ def pick_numbers(
     scale = (len(guide) - 1) / max(cuts[-2] - cuts[0], 1e-9)
     for draw in range(len(cases)):
         case = np.uint32(cases[draw])
+        # The outcome is the number of cuts that location + spread * noise reaches.
         latent = locations[case] + spreads[case] * noise[lines[draw], draw]
         place = guide[np.uint32(min(max(0.0, (latent - cuts[0]) * scale), len(guide) - 1))]
         while cuts[place] <= latent:
@@ -111,31 +116,34 @@ def thin_branches(
     weights: Array,
     starts: Array,
     counts: Array,
-    chances: Array,
+    probabilities: Array,
     least: float,
     offset: int,
 ) -> tuple[Array, Array, Array]:
-    """Split cases, and keep those that weigh `least` and each lighter one that completes as much.
+    """Split cases into their branches, and thin the light ones by systematic resampling.
 
-    A case has a row, a weight, and a run of branches among the `chances`. Return the kept
-    branches' cases, places and weights.
+    A branch that weighs at least `least` is kept as it is. Lighter ones add to a running sum, which
+    starts at `offset` in each row. The one that takes the sum to `least` is kept, at that weight.
+
+    The first four arrays have shape ``(n_cases,)``. A case's branches are `counts` of the
+    `probabilities`, from `starts` on. Return each kept branch's case, index and weight.
     """
     parents = np.empty(counts.sum(), np.intp)
-    places = np.empty(counts.sum(), np.intp)
-    kept = np.empty(len(parents))
+    branch_index = np.empty(counts.sum(), np.intp)
+    kept_weights = np.empty(len(parents))
     n_kept = 0
     reached = 0
-    whole = 1 << UNIT_BITS
+    one_unit = 1 << UNIT_BITS
     for case in range(len(rows)):
         if case == 0 or rows[case] != rows[case - 1]:
             reached = offset
-        for place in range(starts[case], starts[case] + counts[case]):
-            weight = weights[case] * chances[place]
-            reached += int(weight / least * whole) if weight / least < 1 else whole
-            if reached >= whole:
-                reached -= whole
+        for branch in range(starts[case], starts[case] + counts[case]):
+            weight = weights[case] * probabilities[branch]
+            reached += int(weight / least * one_unit) if weight / least < 1 else one_unit
+            if reached >= one_unit:
+                reached -= one_unit
                 parents[n_kept] = case
-                places[n_kept] = place
-                kept[n_kept] = least if weight < least else weight
+                branch_index[n_kept] = branch
+                kept_weights[n_kept] = least if weight < least else weight
                 n_kept += 1
-    return parents[:n_kept], places[:n_kept], kept[:n_kept]
+    return parents[:n_kept], branch_index[:n_kept], kept_weights[:n_kept]

@@ -14,8 +14,8 @@ from ..runtime.arrays import Array
 class Draws:
     """Row ``i`` has the draws ``shifts[i] + values[i]``. One row of values may serve all rows."""
 
-    shifts: Array
-    values: Array
+    shifts: Array  # (n_rows, 1)
+    values: Array  # (n_rows or 1, n_draws)
 
     @property
     def size(self) -> int:
@@ -29,7 +29,8 @@ class Draws:
 
     def row(self, row: int) -> Array:
         """Return one row's draws, sorted."""
-        return np.asarray(self.shifts[row] + self.ordered[row % len(self.values)])
+        is_shared = len(self.values) == 1
+        return np.asarray(self.shifts[row] + self.ordered[0 if is_shared else row])
 
     def mean(self) -> Array:
         """Return a column of means."""
@@ -37,6 +38,7 @@ class Draws:
 
     def variance(self) -> Array:
         """Return a column of variances."""
+        # Less the first draw, equal draws give exactly 0.
         spread = (self.values - self.values[:, :1]).var(axis=1, keepdims=True)
         return np.broadcast_to(spread, self.shifts.shape)
 

@@ -1,7 +1,12 @@
 """The default engine: one expert's target for many rows at once.
 
 Which path it takes follows from the model's structure and from which variables are held, never
-from the other rows.
+from the other rows. A mean takes the first of these that applies:
+
+1. `Enumeration` sums over a discrete background, unless the mean has a closed form anyway.
+2. `Tabulated` samples a large, fitted, discrete background through tables.
+3. `Enumeration` lists only the roots that have a rare value, and samples the rest.
+4. `Expectation` averages the draws, and pairs rows with draws only where it must.
 """
 
 from __future__ import annotations
@@ -28,6 +33,8 @@ from .tabulated import Tabulated, can_tabulate
 
 # About how many numbers one task computes: small enough for a prompt Ctrl-C.
 _TASK_SIZE = 4_000_000
+# Another library's mechanism counts as this many times slower.
+_FOREIGN_COST = 10
 # The trees of so many rows stay near the processor's cache.
 _MOST_ROWS_THINNED = 400
 # A value that is expected in fewer draws than this is rare, and few such values are listed.
@@ -36,6 +43,7 @@ _MOST_RARE_CASES = 16
 # A thinned tree keeps one case for this many draws, which still has less error than they have.
 _DRAWS_A_CASE = 16
 _LEAST_CASES = 600
+# Each combination of the roots' values leaves room for about this many leaves below it.
 _LEAVES_A_ROOT_CASE = 25
 
 
@@ -48,15 +56,17 @@ class Outcome:
     labels: Domain
 
     def indicators(self, values: Array) -> Array:
-        """Return, for each label, where the encoded values are that label."""
+        """Return where the encoded values are each label, with the labels on a new first axis."""
         if self.own.labels is not None:
             return OneHot(self.own.size)(values)
-        hits = values == self.labels.as_numbers(np.arange(self.labels.size))[:, None, None]
-        if not hits.any(axis=0).all():
+        numbers = self.labels.as_numbers(np.arange(self.labels.size))
+        hits = values == numbers[:, None, None]  # (n_labels, n_rows, n_draws)
+        is_a_label = hits.any(axis=0)
+        if not is_a_label.all():
             raise RowError(
                 f"the target {self.node!r} is numeric here and categorical for another expert. "
                 "Give it one kind in all models; from_graph takes categorical=.",
-                first_row(~hits.any(axis=0)),
+                first_row(~is_a_label),
             )
         return np.asarray(hits, dtype=float)
 
@@ -70,7 +80,7 @@ class Outcome:
 
 
 class Engine(ABC):
-    """Computes the target from inputs of shape ``(rows, 1)``, by steps that end at the target."""
+    """Computes the target from inputs of shape ``(n_rows, 1)``, by steps that end at it."""
 
     #: Whether tasks may run side by side.
     threadsafe = False
@@ -96,14 +106,14 @@ class Engine(ABC):
 
     @abstractmethod
     def means(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
-        """Return the mean over each run of draws, with shape ``(classes or 1, rows, runs)``."""
+        """Return each run's mean, with shape ``(n_labels or 1, n_rows, n_runs)``."""
 
     @abstractmethod
     def draws(self, inputs: Mapping[Any, Array], n_rows: int) -> Array:
-        """Return the encoded target, with shape ``(rows, n_samples)``."""
+        """Return the encoded target, with shape ``(n_rows, n_samples)``."""
 
     def shifts(self, inputs: Mapping[Any, Array], n_rows: int) -> Array:
-        """Return what each row adds to the `shared_noise`."""
+        """Return what each row adds to the `shared_noise`, with shape ``(n_rows, 1)``."""
         raise NotImplementedError
 
 
@@ -115,19 +125,25 @@ class ArrayEngine(Engine):
     ) -> None:
         super().__init__(steps, outcome, n_samples)
         self._seed = seed
-        self._mean, leaves = self._choose_path()
-        program = self._mean.program
-        listing_cases = isinstance(self._mean, Enumeration)
-        work = leaves * len(program.dense_terms) * n_samples // 4
-        work += max(len(program.row_terms), 100, 4 * leaves * listing_cases)
-        work *= 1 + max(step.domain.size for step in steps) // 16
+        self._mean, n_leaves = self._choose_path()
+        lists_cases = isinstance(self._mean, Enumeration)
         foreign = any(step.foreign for step in steps)
         self.threadsafe = not foreign
         self.exact = self._mean.exact
-        self.merges_rows = foreign or work > n_samples // 4 or listing_cases
-        work = n_samples * len(steps) if isinstance(self._mean, Tabulated) else work
-        self.task_rows = max(1, _TASK_SIZE // (work * (10 if foreign else 1)))
-        if listing_cases and not self.exact:
+
+        # About how many numbers a row takes: with the draws, without them, and for many labels.
+        program = self._mean.program
+        cost = n_leaves * len(program.dense_terms) * n_samples // 4
+        cost += max(len(program.row_terms), 100, 4 * n_leaves if lists_cases else 0)
+        cost *= 1 + max(step.domain.size for step in steps) // 16
+        self.merges_rows = foreign or lists_cases or cost > n_samples // 4
+
+        if isinstance(self._mean, Tabulated):
+            cost = n_samples * len(steps)
+        if foreign:
+            cost *= _FOREIGN_COST
+        self.task_rows = max(1, _TASK_SIZE // cost)
+        if lists_cases and not self.exact:
             self.task_rows = min(self.task_rows, _MOST_ROWS_THINNED)
 
     @property
@@ -163,42 +179,47 @@ class ArrayEngine(Engine):
     def _choose_path(self) -> tuple[Expectation | Enumeration | Tabulated, int]:
         """Return how to take the mean, and about how many cases a row then has."""
         background = self.steps[:-1]
-        target = cast(Drawn, self.steps[-1])
-        leaves = count_leaves(background)
+        n_leaves = count_leaves(background)
         rare = [step for step in background if self._has_rare_value(step)]
+        is_numeric = self.outcome.labels.labels is None
         # A closed form's error is tiny already, unless the draws can miss a value.
-        closed = self.outcome.labels.labels is None and not rare and self._expectation.closed
-        thinned = not is_small(leaves) and any(isinstance(step, Replayed) for step in background)
-        if leaves > 1 and not closed and (thinned or is_small(leaves)):
-            on_cases = Expectation(
-                self._averaged({p: Input(p) for p in target.inputs}), self.n_samples
-            )
-            most = max(self.n_samples // _DRAWS_A_CASE, min(self.n_samples, _LEAST_CASES))
-            if thinned:
-                background = with_condensed_roots(background, target, most // _LEAVES_A_ROOT_CASE)
-            if on_cases.closed:
-                return Enumeration(
-                    background, on_cases, most if thinned else None, self._seed
-                ), min(leaves, most)
-        if (
-            leaves > 1
-            and not is_small(leaves)
-            and self.outcome.labels.size
-            and can_tabulate(self.steps)
-        ):
-            return Tabulated(
-                cast(Sequence[Drawn], self.steps), self._expectation, self.n_samples
-            ), 1
+        has_closed_form = is_numeric and not rare and self._expectation.closed
+
+        if n_leaves > 1 and not has_closed_form and (listed := self._listing(n_leaves)):
+            return listed
+        is_large = n_leaves > 1 and not is_small(n_leaves)
+        if is_large and not is_numeric and can_tabulate(self.steps):
+            steps = cast(Sequence[Drawn], self.steps)
+            return Tabulated(steps, self._expectation, self.n_samples), 1
         if rare and count_leaves(rare) <= _MOST_RARE_CASES:
-            given = Expectation(self._averaged(self._values_given(rare)), self.n_samples)
-            return Enumeration(rare, given), count_leaves(rare)
+            given_rare = Expectation(self._averaged(self._values_given(rare)), self.n_samples)
+            return Enumeration(rare, given_rare), count_leaves(rare)
         return self._expectation, 1
 
+    def _listing(self, n_leaves: int) -> tuple[Enumeration, int] | None:
+        """Return the path that lists the whole background, and its cases a row, if it pays."""
+        background = self.steps[:-1]
+        target = cast(Drawn, self.steps[-1])
+        is_thinned = not is_small(n_leaves)
+        if is_thinned and not any(isinstance(step, Replayed) for step in background):
+            return None
+        parents = {name: Input(name) for name in target.inputs}
+        given_case = Expectation(self._averaged(parents), self.n_samples)
+        if not given_case.closed:
+            return None
+        most_cases = max(self.n_samples // _DRAWS_A_CASE, min(self.n_samples, _LEAST_CASES))
+        if is_thinned:
+            background = with_condensed_roots(background, target, most_cases // _LEAVES_A_ROOT_CASE)
+        path = Enumeration(background, given_case, most_cases if is_thinned else None, self._seed)
+        return path, min(n_leaves, most_cases)
+
     def _has_rare_value(self, step: EngineStep) -> bool:
+        """Return whether a step is a root with a value that the draws may well miss."""
         if step.inputs or not (isinstance(step, Drawn) and step.random and step.n_branches):
             return False
-        chances = step.probabilities({})
-        return bool(((chances > 0) & (chances < min(_RARE_DRAWS / self.n_samples, 0.01))).any())
+        probabilities = step.probabilities({})
+        rare_below = min(_RARE_DRAWS / self.n_samples, 0.01)
+        return bool(((probabilities > 0) & (probabilities < rare_below)).any())
 
     def _values_given(self, listed: Sequence[EngineStep]) -> dict[Any, Value]:
         """Return the background as formulas of what is read and of the `listed` variables."""

@@ -43,13 +43,21 @@ class _TooManyCases(Exception):
     """The rows must be taken in smaller parts."""
 
 
+class _AtLevel(NamedTuple):
+    """Values that are known for each case of one level of a tree."""
+
+    level: int
+    values: Array  # (..., n_cases, 1)
+
+
 class _Tree:
     """Rows at level 0, and at each further level the cases that the one above splits into."""
 
     def __init__(self, inputs: Mapping[Any, Array], n_rows: int) -> None:
-        #: By variable, its level and its values there.
-        self.values = {key: (0, column) for key, column in inputs.items()}
+        self.known = {key: _AtLevel(0, column) for key, column in inputs.items()}
+        #: By level, its number of cases.
         self.sizes = [n_rows]
+        #: Each leaf's probability within its row.
         self.weights = np.ones(n_rows)
         self._ancestors: dict[tuple[int, int], Array] = {}
 
@@ -62,50 +70,63 @@ class _Tree:
         if level == above:
             return np.arange(self.sizes[level])
         if (level, above) not in self._ancestors:
-            self._ancestors[level, above] = self.ancestors(level - 1, above)[
-                self._ancestors[level, level - 1]
-            ]
+            parents = self._ancestors[level, level - 1]
+            self._ancestors[level, above] = self.ancestors(level - 1, above)[parents]
         return self._ancestors[level, above]
 
-    def spread(self, found: tuple[int, Array], level: int) -> Array:
+    def spread(self, found: _AtLevel, level: int) -> Array:
         """Return values of a level above for each case of this one."""
-        own, values = found
-        return values if own == level else np.take(values, self.ancestors(level, own), axis=-2)
+        if found.level == level:
+            return found.values
+        return np.take(found.values, self.ancestors(level, found.level), axis=-2)
 
     def grow(self, node: str, parents: Array, values: Array, weights: Array) -> None:
-        """Add a level."""
+        """Add a level. Each array has shape ``(n_new_cases,)``."""
         self._ancestors[self.depth + 1, self.depth] = parents
         self.sizes.append(len(parents))
-        self.values[node] = (self.depth, values[:, None])
+        self.known[node] = _AtLevel(self.depth, values[:, None])
         self.weights = weights
 
-    def evaluate(self, terms: Sequence[Term]) -> dict[Term, tuple[int, Array]]:
-        """Return each term's level, and its values there."""
-        known: dict[Term, tuple[int, Array]] = {}
+    def read_by(self, step: EngineStep) -> tuple[int, dict[Any, _AtLevel]]:
+        """Return the deepest level that a step reads, and all that it reads."""
+        found = {key: self.known[key] for key in (*step.inputs, *step.evidence)}
+        return max((each.level for each in found.values()), default=0), found
+
+    def compute(self, step: EngineStep) -> None:
+        """Add a variable that has no branches, at the deepest level that it reads."""
+        level, found = self.read_by(step)
+        inputs = {key: self.spread(each, level) for key, each in found.items()}
+        with self.naming_rows(level):
+            values = np.broadcast_to(step.value(inputs), (self.sizes[level], 1))
+        self.known[step.node] = _AtLevel(level, values)
+
+    def evaluate(self, terms: Sequence[Term]) -> dict[Term, _AtLevel]:
+        """Return each term at the deepest level that it reads."""
+        done: dict[Term, _AtLevel] = {}
         for term in terms:
             if isinstance(term, Input):
-                known[term] = self.values[term.key]
+                done[term] = self.known[term.key]
                 continue
-            parts = sorted(
-                (known[arg] for arg in term.args if isinstance(arg, Term)), key=lambda x: x[0]
-            )
-            level = parts[-1][0]
+            varying = [done[arg] for arg in term.args if isinstance(arg, Term)]
             if term.function is total:
-                running = (
-                    parts[0][0],
-                    total(parts[0][1], *(a for a in term.args if not isinstance(a, Term))),
-                )
-                for own, values in parts[1:]:
-                    running = own, self.spread(running, own) + values
-                known[term] = running
+                constants = [arg for arg in term.args if not isinstance(arg, Term)]
+                done[term] = self._sum(varying, constants)
                 continue
+            level = max(each.level for each in varying)
             args = [
-                self.spread(known[arg], level) if isinstance(arg, Term) else arg
-                for arg in term.args
+                self.spread(done[arg], level) if isinstance(arg, Term) else arg for arg in term.args
             ]
             with self.naming_rows(level):
-                known[term] = level, term.function(*args)
-        return known
+                done[term] = _AtLevel(level, term.function(*args))
+        return done
+
+    def _sum(self, addends: Sequence[_AtLevel], constants: Sequence[Array]) -> _AtLevel:
+        """Add from the top level down, so that each addition is over as few cases as can be."""
+        top, *deeper = sorted(addends, key=lambda addend: addend.level)
+        running = _AtLevel(top.level, total(top.values, *constants))
+        for addend in deeper:
+            running = _AtLevel(addend.level, self.spread(running, addend.level) + addend.values)
+        return running
 
     def naming_rows(self, level: int) -> AbstractContextManager[None]:
         """Turn a failing case's position into its row's."""
@@ -135,91 +156,87 @@ class Enumeration:
 
     def __call__(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
         """Return means as an `Expectation` does."""
-        runs = len(bounds) - 1
-        if self._most_cases is None or runs == 1:
+        n_runs = len(bounds) - 1
+        if self._most_cases is None or n_runs == 1:
             return self._in_parts(inputs, n_rows, bounds, 0)
-        return np.stack(
-            [self._in_parts(inputs, n_rows, bounds, run)[..., run] for run in range(runs)], axis=-1
-        )
+        # Each run thins a tree of its own, so that their spread shows the error of thinning.
+        means = [self._in_parts(inputs, n_rows, bounds, run)[..., run] for run in range(n_runs)]
+        return np.stack(means, axis=-1)
 
     def _in_parts(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array, run: int) -> Array:
+        """Return the means, and halve the rows until their tree fits in memory."""
         most_rows = self._most_rows
         if most_rows is None or n_rows <= most_rows:
             with suppress(_TooManyCases), np.errstate(all="ignore"):
                 return self._mean(_Tree(inputs, n_rows), bounds, run)
             most_rows = self._most_rows = (n_rows + 1) // 2
-        parts = over_slices(
-            lambda rows: self._in_parts(
-                take_rows(inputs, rows), rows.stop - rows.start, bounds, run
-            ),
-            n_rows,
-            most_rows,
-        )
-        return np.concatenate([means for _, means in parts], axis=1)
+
+        def of_part(rows: slice) -> Array:
+            return self._in_parts(take_rows(inputs, rows), rows.stop - rows.start, bounds, run)
+
+        parts = [means for _, means in over_slices(of_part, n_rows, most_rows)]
+        return np.concatenate(parts, axis=1)
 
     def _mean(self, tree: _Tree, bounds: Array, run: int) -> Array:
         for step in self._steps:
-            if not step.random:
-                level, values = _arguments(tree, step)
-                with tree.naming_rows(level):
-                    tree.values[step.node] = (
-                        level,
-                        np.broadcast_to(step.value(values), (tree.sizes[level], 1)),
-                    )
-                continue
-            split = _split(tree, step)
-            if self._most_cases is None:
-                parents, places = take_runs(split.counts, split.picks)
-                weights = tree.weights[parents] * split.branches.probabilities[places]
+            if step.random:
+                self._grow(tree, step, len(bounds) - 1, run)
             else:
-                least = min((len(bounds) - 1) / self._most_cases, 1.0)
-                seed = derive_seed(self._seed, step.node, run)
-                parents, places, weights = _thinned(tree, split, least, seed)
-            tree.grow(step.node, parents, split.branches.values[places], weights)
+                tree.compute(step)
+
         found = tree.evaluate(self.program.row_terms)
-        known = {term: tree.spread(found[term], tree.depth) for term in self.program.needed}
+        at_leaves = {term: tree.spread(found[term], tree.depth) for term in self.program.needed}
         with tree.naming_rows(tree.depth):
-            means = self._target.from_row_terms(known, len(tree.weights), bounds)
-        starts = np.searchsorted(tree.ancestors(tree.depth, 0), np.arange(tree.sizes[0]))
-        sums = np.add.reduceat(means * tree.weights[:, None], starts, axis=1)
-        return np.asarray(
-            sums
-            if self._most_cases is None
-            else sums / np.add.reduceat(tree.weights, starts)[:, None]
-        )
+            # (n_labels or 1, n_leaves, n_runs)
+            means = self._target.from_row_terms(at_leaves, len(tree.weights), bounds)
 
+        # E[target | row] = sum over the row's leaves of P(leaf) * E[target | leaf]
+        first_leaves = np.searchsorted(tree.ancestors(tree.depth, 0), np.arange(tree.sizes[0]))
+        sums: Array = np.add.reduceat(means * tree.weights[:, None], first_leaves, axis=1)
+        if self._most_cases is None:
+            return sums
+        # After thinning, a row's weights sum to 1 only on average.
+        return np.asarray(sums / np.add.reduceat(tree.weights, first_leaves)[:, None])
 
-def _arguments(tree: _Tree, step: EngineStep) -> tuple[int, dict[Any, Array]]:
-    """Return the deepest level that a step reads, and all that it reads at that level."""
-    found = {key: tree.values[key] for key in (*step.inputs, *step.evidence)}
-    level = max((own for own, _ in found.values()), default=0)
-    return level, {key: tree.spread(each, level) for key, each in found.items()}
+    def _grow(self, tree: _Tree, step: EngineStep, n_runs: int, run: int) -> None:
+        """Split every leaf by a step's values."""
+        split = _split(tree, step)
+        if self._most_cases is None:
+            parents, branch_index = take_runs(split.counts, split.picks)
+            weights = tree.weights[parents] * split.branches.probabilities[branch_index]
+        else:
+            least_weight = min(n_runs / self._most_cases, 1.0)
+            seed = derive_seed(self._seed, step.node, run)
+            parents, branch_index, weights = _thinned(tree, split, least_weight, seed)
+        tree.grow(step.node, parents, split.branches.values[branch_index], weights)
 
 
 class _Split(NamedTuple):
-    """A step's branches: a run of them for each distinct set of its inputs."""
+    """A step's branches, for each distinct set of its inputs in turn."""
 
     branches: Branches
-    counts: Array
-    #: For each case of the tree's last level, its run.
-    picks: Array
+    #: How many branches each set has.
+    counts: Array  # (n_distinct,)
+    #: Each leaf's set.
+    picks: Array  # (n_leaves,)
 
 
 def _split(tree: _Tree, step: EngineStep) -> _Split:
-    found = {key: tree.values[key] for key in (*step.inputs, *step.evidence)}
-    level = max((own for own, _ in found.values()), default=0)
+    level, found = tree.read_by(step)
     # Cases that differ only in what the step does not read share its probabilities.
-    drawn = [tree.spread(each, level)[:, 0] for each in found.values() if each[0]]
-    by_row = [tree.ancestors(level, 0)] if len(drawn) < len(found) else []
-    first, back = distinct_rows([*by_row, *drawn], tree.sizes[level])
-    _check_size(tree, len(first) * step.n_branches)
-    values = {
-        key: column[tree.ancestors(level, own)[first]] for key, (own, column) in found.items()
+    drawn = [tree.spread(each, level)[:, 0] for each in found.values() if each.level > 0]
+    reads_the_row = len(drawn) < len(found)
+    by_row = [tree.ancestors(level, 0)] if reads_the_row else []
+    index, inverse = distinct_rows([*by_row, *drawn], tree.sizes[level])
+    _check_size(tree, len(index) * step.n_branches)
+
+    inputs = {  # each (n_distinct, 1)
+        key: each.values[tree.ancestors(level, each.level)[index]] for key, each in found.items()
     }
-    with tree.naming_rows(level), rows_at(first.__getitem__):
-        branches = step.branch(values, len(first))
-    counts = np.bincount(branches.rows, minlength=len(first))
-    picks = back[tree.ancestors(tree.depth, level)]
+    with tree.naming_rows(level), rows_at(index.__getitem__):
+        branches = step.branch(inputs, len(index))
+    counts = np.bincount(branches.rows, minlength=len(index))
+    picks = inverse[tree.ancestors(tree.depth, level)]
     _check_size(tree, counts[picks].sum())
     return _Split(branches, counts, picks)
 
@@ -230,7 +247,7 @@ def _check_size(tree: _Tree, size: int) -> None:
 
 
 def _thinned(tree: _Tree, split: _Split, least: float, seed: int) -> tuple[Array, Array, Array]:
-    """Return the branches that stay: their cases, their places, and their weights."""
+    """Return the branches that stay: their leaves, their index in the split, and their weights."""
     from .compiled import UNIT_BITS, thin_branches  # Importing numba takes a while.
 
     starts = np.cumsum(split.counts) - split.counts

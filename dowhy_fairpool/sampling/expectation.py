@@ -3,6 +3,8 @@
 A formula is rewritten as a sum of products ``factor * part``, where the factor depends on the row
 alone. The mean passes through such a sum. A part made of noise alone is averaged once, for all
 rows. Only a part that truly mixes row and noise is computed for every pair.
+
+    E[sum of factor(row) * part(row, noise)] = sum of factor(row) * E[part(row, noise)]
 """
 
 from __future__ import annotations
@@ -20,8 +22,9 @@ _MOST_PRODUCTS = 64
 
 
 class _Product(NamedTuple):
+    #: Does not vary with the noise.
     factor: Value
-    #: None stands for 1.
+    #: Varies with the noise. None stands for 1.
     part: Value
 
 
@@ -49,7 +52,7 @@ class Expectation:
 
     @property
     def shared_noise(self) -> Array | None:
-        """The noise, if all rows' draws are these plus a number of the row's own."""
+        """The draws, of shape ``(1, n_samples)``, if a row only adds a number to them."""
         noisy = [product for product in self._products if product.part is not None]
         if not noisy:
             return np.zeros((1, self._n_samples))
@@ -64,11 +67,12 @@ class Expectation:
         return total(np.zeros((n_rows, 1)), *own)
 
     def __call__(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
-        """Return the mean over each run of draws, with shape ``(classes or 1, rows, runs)``."""
+        """Return each run's mean, with shape ``(n_labels or 1, n_rows, n_runs)``."""
         return self.from_row_terms(self.program.for_rows(inputs), n_rows, bounds)
 
     def from_row_terms(self, known: Mapping[Term, Array], n_rows: int, bounds: Array) -> Array:
         """Return the same, given the program's `needed` terms."""
+        # By part that mixes row and noise, its means for each chunk of rows.
         pieces: dict[Term, list[Array]] = {}
         with np.errstate(all="ignore"):
             for _, dense in self.program.chunks(known, n_rows, self._n_samples):
@@ -90,29 +94,33 @@ class Expectation:
 
 
 def run_means(draws: Array, bounds: Array) -> Array:
-    """Average the draws between each pair of bounds."""
+    """Average the draws between each pair of bounds: ``(..., n_samples)`` to ``(..., n_runs)``."""
     if len(bounds) == 2:
         return np.asarray(draws.mean(axis=-1, keepdims=True))
     return np.asarray(np.add.reduceat(draws, bounds[:-1], axis=-1, dtype=float) / np.diff(bounds))
 
 
 def _form(value: Value, forms: Mapping[Term, list[_Product]]) -> list[_Product]:
+    """Return a value as a sum of products, given those of the terms before it."""
     if not is_noisy(value):
         return [_Product(value, None)]
     return forms[value] if isinstance(value, Term) else [_Product(1.0, value)]
 
 
 def _expand(term: Term, args: list[list[_Product]]) -> list[_Product]:
+    """Return a term as a sum of products. One that cannot be split is a part of its own."""
     products = list(_distribute(term, args))
     merged = _merge(products)
     return merged if 0 < len(merged) <= _MOST_PRODUCTS else [_Product(1.0, term)]
 
 
 def _distribute(term: Term, args: list[list[_Product]]) -> Iterable[_Product]:
+    """Apply a term's function to its arguments' products, or return none if it is not linear."""
     function = term.function
     # What is not finite stays so in the mean, where it is caught and traced back.
     if function is total or isinstance(function, Finite):
         return [product for arg in args for product in arg]
+    # where(c, f * p, g * q) = where(c, f, 0) * p + where(c, 0, g) * q
     if function is np.where and not is_noisy(condition := term.args[0]):
         return [
             *(_Product(apply(np.where, condition, factor, 0.0), part) for factor, part in args[1]),
@@ -123,8 +131,10 @@ def _distribute(term: Term, args: list[list[_Product]]) -> Iterable[_Product]:
             scale = term.args[place]
             form = args[1 - place]
             if not is_noisy(scale):
+                # (f * p) * s = (f * s) * p
                 return [_Product(apply(function, factor, scale), part) for factor, part in form]
             if not any(isinstance(value, Term) for value in (scale, *(p.part for p in form))):
+                # (f * p) * s = f * (p * s), where p and s are both noise alone
                 return [
                     _Product(factor, apply(function, 1.0 if part is None else part, scale))
                     for factor, part in form

@@ -80,7 +80,7 @@ def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
     read -= _noise_of_protected(expert, target, protected)
     if excluded := read & set(panel.excluded):
         read -= excluded | _unusable_without(expert, excluded, moving, set(protected), read)
-    latent = read & expert.latent - {*protected, *resolving}
+    latent = (read & expert.latent) - {*protected, *resolving}
     return Holding(
         tuple(by_name(read - latent)),
         tuple(by_name(latent)),
@@ -105,7 +105,7 @@ def _unusable_without(
     """
     hidden = expert.latent - moving
     usable: set[str] = set()
-    for node in moving & read - protected - excluded:
+    for node in (moving & read) - protected - excluded:
         inputs = set(first_visible(expert.parents, node, hidden))
         if not inputs & excluded:
             usable |= {node, *inputs}
@@ -120,7 +120,7 @@ def _noise_of_protected(expert: Expert, target: str, protected: Collection[str])
 def read_rows(
     expert: Expert, holding: Holding, table: pd.DataFrame, columns: Mapping[str, Any], missing: str
 ) -> dict[str, Array]:
-    """Return the encoded columns, with NaN for what is to be drawn instead."""
+    """Return encoded columns of shape ``(n_rows,)``, with NaN for what is to be drawn instead."""
     remedy = "or pass missing='integrate' to draw it from its mechanism."
     absent = [name for name in holding.required if name not in columns]
     if absent and missing == "raise":

@@ -1,7 +1,9 @@
 """One plan for all patterns of missing cells in numeric roots whose effects add up.
 
 Wide tables have nearly as many patterns as rows, and a plan for each is slow. Where a root enters
-only through addends of its own, a missing cell swaps the row's addend for the drawn one.
+only through addends of its own, a missing cell swaps the row's addend for the drawn one:
+
+    f(X) + rest  becomes  where(X is missing, 0, f(X)) + rest + (X is missing) * f(draws of X)
 """
 
 from __future__ import annotations
@@ -41,7 +43,7 @@ class MissingRootsEngine(ArrayEngine):
         sole = _sole_inputs(formula)
         if not any(map(self._has_rare_value, self.steps[:-1])):
             usable = {name for name, root in self._roots.items() if not self._has_rare_value(root)}
-            self.fills = usable & set(self.reads) - _used_outside_sums(formula, sole)
+            self.fills = (usable & set(self.reads)) - _used_outside_sums(formula, sole)
         draws = {name: self._roots[name].value({}) for name in self.fills}
         return Expectation(_with_missing(formula, sole, draws), self.n_samples), 1
 
@@ -61,6 +63,7 @@ def _sole_inputs(formula: Value) -> dict[Term, Hashable]:
 
 
 def _used_outside_sums(formula: Value, sole: Mapping[Term, Hashable]) -> set[Hashable]:
+    """Return the inputs that meet the rest of the formula other than by addition."""
     uses = [formula] if isinstance(formula, Term) else []
     for term in terms_in([formula]):
         if term not in sole and term.function is not total:
@@ -71,6 +74,7 @@ def _used_outside_sums(formula: Value, sole: Mapping[Term, Hashable]) -> set[Has
 def _with_missing(
     formula: Value, sole: Mapping[Term, Hashable], draws: Mapping[Any, Array]
 ) -> Value:
+    """Return the formula in which an input that has `draws` may be NaN."""
     done: dict[Term, Value] = {}
     for term in (term for term in terms_in([formula]) if term not in sole):
         args = []
@@ -78,25 +82,27 @@ def _with_missing(
         drawn = []
         for arg in term.args:
             if isinstance(arg, Term) and (key := sole.get(arg)) in draws:
-                missing.append(apply(np.isnan, Input(key)))
+                is_missing = apply(np.isnan, Input(key))
+                missing.append(is_missing)
                 drawn.append(substitute(arg, {key: draws[key]}))
                 # Any possible value will do in a missing cell: its addend is thrown away.
-                own = substitute(
-                    arg, {key: apply(np.where, missing[-1], draws[key][0, 0], Input(key))}
-                )
-                args.append(apply(np.where, missing[-1], 0.0, own))
+                filled = apply(np.where, is_missing, draws[key][0, 0], Input(key))
+                args.append(apply(np.where, is_missing, 0.0, substitute(arg, {key: filled})))
             else:
                 args.append(done.get(arg, arg) if isinstance(arg, Term) else arg)
         if missing:
-            args.append(
-                apply(_drawn_addends, apply(stack, *missing), np.array(np.broadcast_arrays(*drawn)))
-            )
+            addends = np.array(np.broadcast_arrays(*drawn))
+            args.append(apply(_drawn_addends, apply(stack, *missing), addends))
         done[term] = apply(term.function, *args)
     return done.get(formula, formula) if isinstance(formula, Term) else formula
 
 
 def _drawn_addends(missing: Array, drawn: Array) -> Array:
-    """Return, for each row, the sum of the drawn addends of its missing cells."""
+    """Return, for each row, the sum of the drawn addends of its missing cells.
+
+    `missing` has shape ``(n_addends, n_rows, 1)``, and `drawn` ``(n_addends, ..., 1, n_samples)``.
+    The result has shape ``(..., n_rows, n_samples)``.
+    """
     sums = np.zeros((*drawn.shape[1:-2], missing.shape[1], drawn.shape[-1]))
     for addend, row in np.argwhere(missing[..., 0]):
         sums[..., row, :] += drawn[addend, ..., 0, :]

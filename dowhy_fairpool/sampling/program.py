@@ -1,4 +1,8 @@
-"""Run formulas on rows: what depends on the row alone once, the rest in cache-sized chunks."""
+"""Run formulas on rows: what depends on the row alone once, the rest in cache-sized chunks.
+
+A *row term* has shape ``(..., n_rows, 1)``. A *dense* term varies with the noise too, and has shape
+``(..., n_rows, n_samples)``.
+"""
 
 from __future__ import annotations
 
@@ -29,22 +33,38 @@ class Program:
         used = [*outputs, *(arg for term in self.dense_terms for arg in term.args)]
         #: The row terms that are outputs, or that meet the noise.
         self.needed = {value for value in used if isinstance(value, Term) and not value.dense}
-        last_use = {
-            a: t for t in self.dense_terms for a in t.args if isinstance(a, Term) and a.dense
+        self._spent = self._last_uses()
+        self._scratch = self._reusable_arrays()
+
+    def _last_uses(self) -> dict[Term, list[Term]]:
+        """Return, by dense term, the dense arguments that nothing needs after it."""
+        last_user = {
+            arg: term
+            for term in self.dense_terms
+            for arg in term.args
+            if isinstance(arg, Term) and arg.dense
         }
-        self._spent: dict[Term, list[Term]] = {term: [] for term in self.dense_terms}
-        for arg, term in last_use.items():
+        spent: dict[Term, list[Term]] = {term: [] for term in self.dense_terms}
+        for arg, term in last_user.items():
             if arg not in self._outputs:
-                self._spent[term].append(arg)
+                spent[term].append(arg)
+        return spent
+
+    def _reusable_arrays(self) -> dict[Term, tuple[Term, Any]]:
+        """Return, by dense term, a spent argument to overwrite, and the function that can."""
         # An array may be overwritten only if no step could have passed it on uncopied.
-        shared = {
-            a for t in self.dense_terms if not _writer(t) for a in t.args if isinstance(a, Term)
+        may_be_shared = {
+            arg
+            for term in self.dense_terms
+            if not _writer(term)
+            for arg in term.args
+            if isinstance(arg, Term)
         }
-        self._scratch = {
+        return {
             term: (arg, _writer(term))
             for term, spent in self._spent.items()
             for arg in spent
-            if _writer(arg) and arg not in shared
+            if _writer(arg) and arg not in may_be_shared
         }
 
     def for_rows(self, inputs: Mapping[Any, Array]) -> dict[Term, Array]:
@@ -74,7 +94,7 @@ class Program:
 
     def _dense(self, known: Mapping[Term, Array], rows: slice) -> dict[Term, Array]:
         dense: dict[Term, Array] = {}
-        held = peak = 1
+        n_bytes = most_bytes = 1
         for term in self.dense_terms:
             args = [
                 (dense[arg] if arg.dense else known[arg][..., rows, :])
@@ -87,11 +107,11 @@ class Program:
                 dense[term] = write(*args, out=dense[scratch])
             else:
                 dense[term] = term.function(*args)
-            held += dense[term].nbytes
-            peak = max(peak, held)
+            n_bytes += dense[term].nbytes
+            most_bytes = max(most_bytes, n_bytes)
             for spent in self._spent[term]:
-                held -= dense.pop(spent).nbytes
-        self._bytes_a_row = self._bytes_a_row or peak
+                n_bytes -= dense.pop(spent).nbytes
+        self._bytes_a_row = self._bytes_a_row or most_bytes
         return dense
 
 

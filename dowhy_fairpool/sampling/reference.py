@@ -57,7 +57,7 @@ class GcmEngine(Engine):
         self._held = [key for key in self.reads if key in expert.kernels]
         edges = [(name, step.node) for step in steps for name in step.inputs]
         self._graph = bare_graph([*self._held, *(step.node for step in steps)], edges, ())
-        self._repeats = False
+        self._is_repeatable = False
 
     def means(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
         draws = self.draws(inputs, n_rows)
@@ -70,15 +70,16 @@ class GcmEngine(Engine):
             values = take_rows(inputs, slice(row, row + 1))
             with rows_at(partial(_same, row)):
                 draws[row] = self._sample(values)
-                if not self._repeats and not np.array_equal(draws[row], self._sample(values)):
+                if not self._is_repeatable and not np.array_equal(draws[row], self._sample(values)):
                     raise FairPoolError(
                         "A mechanism ignores the seed, so equal people would get unequal scores. "
                         "Draw its noise from np.random, or from a generator that it keeps."
                     )
-                self._repeats = True
+                self._is_repeatable = True
         return draws
 
     def _sample(self, values: Mapping[Any, Array]) -> Array:
+        """Return one row's draws of the target, with shape ``(n_samples,)``."""
         held = {n: self._expert.kernels[n].gcm_type.decode(values[n])[0, 0] for n in self._held}
         mechanisms: dict[str, Any] = {
             node: _Root(partial(np.full, fill_value=value)) for node, value in held.items()
@@ -101,14 +102,12 @@ class GcmEngine(Engine):
             if isinstance(step, Replayed):
                 inputs = encode_matrix(parents, [expert.domain(name) for name in step.inputs])
                 evidence = [values[key] for key in step.evidence]
-                uniform = np.clip(
-                    np.random.random((step.recovery.n_uniforms, len(parents), 1)), EDGE, 1
-                )
-                return expert.kernels[node].gcm_type.decode(
-                    step.recovery.replay(inputs, evidence, list(uniform))
-                )
+                shape = (step.recovery.n_uniforms, len(parents), 1)
+                uniform = np.clip(np.random.random(shape), EDGE, 1)
+                replayed = step.recovery.replay(inputs, evidence, list(uniform))
+                return expert.kernels[node].gcm_type.decode(replayed)
             draws = np.asarray(expert.mechanisms[node].draw_samples(parents))
-            encode_result(draws, expert.domain(node))
+            encode_result(draws, expert.domain(node))  # Refuses NaN and unknown labels.
             # Some distributions return their draws grouped, which would tie roots together.
             return draws if step.inputs else np.random.permutation(draws)
 

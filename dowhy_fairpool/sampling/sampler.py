@@ -30,6 +30,7 @@ from .missing_roots import MissingRootsEngine
 from .reference import GcmEngine
 from .tails import variable_with_rare_tail
 
+#: Encoded columns by variable, each of shape ``(n_rows,)``, with NaN in a missing cell.
 Rows: TypeAlias = Mapping[str, Array]
 
 DEFAULT_SAMPLES = 10_000
@@ -65,9 +66,17 @@ class Settings:
 class _Batch(NamedTuple):
     """Rows that one engine serves."""
 
-    positions: Array
+    positions: Array  # (n_served,)
     engine: Engine
-    inputs: dict[Any, Array]
+    inputs: dict[Any, Array]  # each (n_served, 1)
+
+
+class _Replay(NamedTuple):
+    """How a batch's rows keep one variable's noise."""
+
+    recovery: Recovery
+    n_evidence: int
+    loose: bool
 
 
 class Sampler:
@@ -80,6 +89,7 @@ class Sampler:
         self.holding = holding
         self.settings = settings
         self.outcome = Outcome(target, expert.domain(target), labels)
+        #: Where each of the expert's own labels stands among all experts' labels.
         self._places = [int(labels.position(label)) for label in self.outcome.own.labels or ()]
         self._engines: dict[object, Engine] = {}
         self._missing_roots_engines: dict[frozenset[str], MissingRootsEngine | None] = {}
@@ -100,21 +110,22 @@ class Sampler:
     def means(
         self, rows: Rows, n_rows: int, bounds: Array, advance: Callable[[float], Any]
     ) -> tuple[Array, Array]:
-        """Return means over runs of draws, with shape ``(rows, labels or 1, runs)``.
+        """Return means over runs of draws, with shape ``(n_rows, n_labels or 1, n_runs)``.
 
         Also return, by row and label, where a probability is 0 only because no draw gave the label.
         """
         means = np.zeros((n_rows, self.outcome.labels.size or 1, len(bounds) - 1))
         unsampled = np.zeros((n_rows, self.outcome.labels.size), dtype=bool)
         for positions, engine, inputs in self._batches_for_means(rows, n_rows):
-            first = back = np.arange(len(positions))
+            index = inverse = np.arange(len(positions))
             if engine.merges_rows:
-                first, back = distinct_rows([x[:, 0] for x in inputs.values()], len(positions))
-            share = len(positions) / len(first)
+                index, inverse = distinct_rows([x[:, 0] for x in inputs.values()], len(positions))
+            share = len(positions) / len(index)  # the rows that a distinct one stands for
             compute = partial(self._compute, engine, inputs, bounds, advance, share)
             costly = list(inputs.values()) if engine.task_rows <= _COSTLY_BELOW else []
             with rows_at(positions.__getitem__):
-                means[positions] = cached_means((engine, len(bounds)), costly, first, compute)[back]
+                of_distinct = cached_means((engine, len(bounds)), costly, index, compute)
+            means[positions] = of_distinct[inverse]
             if self.outcome.labels.size and not engine.exact:
                 own = np.ix_(positions, np.array(self._places or range(self.outcome.labels.size)))
                 unsampled[own] = ~means[own].any(axis=-1)
@@ -141,6 +152,8 @@ class Sampler:
         share: float,
         rows: Array,
     ) -> Array:
+        """Return the means of the `rows` of a batch, a task at a time."""
+
         def task(part: slice) -> Array:
             return engine.means(take_rows(inputs, rows[part]), part.stop - part.start, bounds)
 
@@ -199,11 +212,9 @@ class Sampler:
         missing = {
             name: empty for name, column in rows.items() if (empty := np.isnan(column)).any()
         }
-        engine = (
-            self._missing_roots_engine(frozenset(rows))
-            if missing and not self.holding.moving
-            else None
-        )
+        engine = None
+        if missing and not self.holding.moving:
+            engine = self._missing_roots_engine(frozenset(rows))
         if engine is None or not engine.fills & set(missing):
             yield from self._batches(rows, n_rows)
             return
@@ -211,11 +222,8 @@ class Sampler:
         for name in set(missing) - engine.fills:
             served &= ~missing[name]
         if served.any():
-            yield _Batch(
-                np.flatnonzero(served),
-                engine,
-                {name: rows[name][served, None] for name in rows if name in engine.reads},
-            )
+            inputs = {name: rows[name][served, None] for name in rows if name in engine.reads}
+            yield _Batch(np.flatnonzero(served), engine, inputs)
         others = np.flatnonzero(~served)
         with rows_at(others.__getitem__):
             for batch in self._batches(take_rows(rows, others), len(others)):
@@ -234,11 +242,8 @@ class Sampler:
                 engine = None
                 # A drawn value may be one that the model refuses; then only rows that lack it are.
                 with suppress(RowError):
-                    engine = (
-                        MissingRootsEngine(whole, roots, self.settings.seed)
-                        if isinstance(whole, ArrayEngine)
-                        else None
-                    )
+                    if isinstance(whole, ArrayEngine):
+                        engine = MissingRootsEngine(whole, roots, self.settings.seed)
                 self._missing_roots_engines = {columns: engine}
             return self._missing_roots_engines[columns]
 
@@ -262,7 +267,7 @@ class Sampler:
         inputs = held | evidence_by_key(evidence)
         for rows in groups_of([found.loose[:, 0] for found in evidence.values()], n_rows):
             replays = {
-                node: (recoveries[node], len(found.values), bool(found.loose[rows[0], 0]))
+                node: _Replay(recoveries[node], len(found.values), bool(found.loose[rows[0], 0]))
                 for node, found in evidence.items()
             }
             with rows_at(rows.__getitem__):
@@ -292,10 +297,8 @@ class Sampler:
             recoveries[node] = recovery_for(group, hidden, holding.moving, known)
         return recoveries
 
-    def _engine(
-        self, known: Collection[str], replays: Mapping[str, tuple[Recovery, int, bool]]
-    ) -> Engine:
-        key = frozenset(known), tuple(loose for _, _, loose in replays.values())
+    def _engine(self, known: Collection[str], replays: Mapping[str, _Replay]) -> Engine:
+        key = frozenset(known), tuple(replay.loose for replay in replays.values())
         with _PLANNING:
             if key not in self._engines:
                 if len(self._engines) >= _MOST_ENGINES:
@@ -303,24 +306,15 @@ class Sampler:
                 self._engines[key] = self._plan(set(known) - self.holding.moving, replays)
             return self._engines[key]
 
-    def _plan(self, held: set[str], replays: Mapping[str, tuple[Recovery, int, bool]]) -> Engine:
+    def _plan(self, held: set[str], replays: Mapping[str, _Replay]) -> Engine:
         expert = self.expert
         settings = self.settings
         by_node: dict[str, EngineStep] = {
             node: Drawn(expert, node, self._noise) for node in expert.order
         }
-        for node, (recovery, n_evidence, loose) in replays.items():
-            stream = Stream(settings.seed, node, settings.n_samples, (), settings.stored_noise)
-            # Labels without an order need a draw each, too many to store: theirs are portable.
-            stream = (
-                stream
-                if recovery.n_uniforms == 1
-                else PortableStream(settings.seed, node, settings.n_samples)
-            )
-            slots = [OWN_NOISE, *range(1, recovery.n_uniforms)]
-            by_node[node] = Replayed(
-                recovery, n_evidence, list(map(stream.uniform, slots)) if loose else None
-            )
+        for node, replay in replays.items():
+            uniform = self._posterior_draws(node, replay.recovery) if replay.loose else None
+            by_node[node] = Replayed(replay.recovery, replay.n_evidence, uniform)
         inputs = {node: step.inputs for node, step in by_node.items()}
         needed = search(inputs, [self.outcome.node], held)
         steps = [step for node, step in by_node.items() if node in needed]
@@ -328,13 +322,25 @@ class Sampler:
             return ArrayEngine(steps, self.outcome, settings.n_samples, settings.seed)
         return GcmEngine(steps, self.outcome, settings.n_samples, expert, settings.seed)
 
+    def _posterior_draws(self, node: str, recovery: Recovery) -> list[Array]:
+        """Return the uniform draws that pick from a posterior, each of shape ``(1, n_samples)``."""
+        settings = self.settings
+        if recovery.n_uniforms == 1:
+            stream = Stream(settings.seed, node, settings.n_samples, (), settings.stored_noise)
+        else:
+            # Labels without an order need a draw each, too many to store: theirs are portable.
+            stream = PortableStream(settings.seed, node, settings.n_samples)
+        return [stream.uniform(slot) for slot in (OWN_NOISE, *range(1, recovery.n_uniforms))]
+
 
 def _recover(recovery: Recovery, known: Rows) -> NoiseEvidence:
+    """Return what the rows say about a variable's noise, and refuse an impossible row."""
+
     def task(rows: slice) -> NoiseEvidence:
         inputs = [known[name][rows] for name in recovery.group.inputs]
         evidence = recovery.recover(inputs, known[recovery.group.node][rows])
-        for row in np.flatnonzero(~evidence.possible):
-            raise recovery.impossible(row)
+        if not evidence.possible.all():
+            raise recovery.impossible(evidence.possible.argmin())
         return evidence
 
     parts = [part for _, part in over_slices(task, len(known[recovery.group.node]), _RECOVERY_ROWS)]

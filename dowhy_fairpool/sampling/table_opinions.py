@@ -19,7 +19,6 @@ from ..runtime.randomness import replicate_bounds
 from ..tables.columns import check_table, match_columns, naming_rows
 from ..tables.domains import NUMERIC, Domain, plain, unite
 from .draws import Draws
-from .equal_rows import equalise
 from .holding import read_rows
 from .sampler import Rows, Sampler
 
@@ -97,7 +96,7 @@ class TableOpinions:
     def means(
         self, keys: Sequence[Any], combine: Callable[[Array], Array], replicates: bool = False
     ) -> Array:
-        """Return `combine` of the means, which have shape ``(keys, rows, labels or 1, runs)``."""
+        """Return `combine` of means of shape ``(n_keys, n_rows, n_labels or 1, n_runs)``."""
         n_samples = self._settings.n_samples
         samplers = [self._samplers[key] for key in keys]
         bounds = replicate_bounds(n_samples) if replicates else np.array([0, n_samples])
@@ -112,8 +111,9 @@ class TableOpinions:
                     means[place], unsampled[place] = sampler.means(
                         rows, len(table), bounds, advance
                     )
-            decided = unsampled & means.any(axis=(0, 3)) if self._multiplies else unsampled[:0]
-            for place, _, label in np.argwhere(decided)[:1]:
+            # A 0 overrules where another opinion, in any run, gives the label some probability.
+            if self._multiplies and (overrules := unsampled & means.any(axis=(0, 3))).any():
+                place, _, label = np.argwhere(overrules)[0]
                 warn(
                     f"No draw of expert {samplers[place].expert.name!r} gave the label "
                     f"{plain(self.labels.decode(label))!r} for some rows, and in a product that 0 "
@@ -129,7 +129,8 @@ class TableOpinions:
         """Return the standard error of a weighted mean, from the spread of its replicates."""
 
         def error(means: Array) -> Array:
-            pooled = weighted_sum(weights, means)
+            pooled = weighted_sum(weights, means)  # (n_rows, n_labels or 1, n_runs)
+            # error = sd(runs) / sqrt(n_runs). Less the first run, equal runs give exactly 0.
             spread = np.std(pooled - pooled[..., :1], axis=-1, ddof=1)
             return np.asarray(spread.max(axis=1) / np.sqrt(means.shape[-1]))
 
@@ -164,17 +165,17 @@ class TableOpinions:
         def block(table: pd.DataFrame, advance: Callable[[float], Any]) -> Array:
             opinions = [self._read(sampler, table) for sampler in samplers]
             columns = [column for known in opinions for column in known.values()]
-            first, back = distinct_rows(columns, len(table))
-            result = np.empty((len(first), width))
-            for group in groups_of([np.isnan(column[first]) for column in columns], len(first)):
-                rows = first[group]
+            index, inverse = distinct_rows(columns, len(table))
+            result = np.empty((len(index), width))
+            for group in groups_of([np.isnan(column[index]) for column in columns], len(index)):
+                rows = index[group]
                 with rows_at(rows.__getitem__):
                     size = self._chunk_rows(samplers, opinions, rows, width, slow)
                     task = partial(chunk, opinions, rows)
                     for part, summary in over_slices(task, len(rows), size, jobs):
                         result[group[part]] = summary
-                        advance(len(summary) / len(first) * len(table) * len(samplers))
-            return np.asarray(result[back])
+                        advance(len(summary) / len(index) * len(table) * len(samplers))
+            return np.asarray(result[inverse])
 
         reads = sum(len(sampler.holding.variables) for sampler in samplers)
         return self._by_blocks(block, samplers, 2 * width + 2 * reads)
@@ -182,6 +183,7 @@ class TableOpinions:
     def _chunk_rows(
         self, samplers: list[Sampler], opinions: list[Rows], rows: Array, width: int, slow: bool
     ) -> int:
+        """Return how many rows' draws fit in a chunk. Rows that share noise take little room."""
         size = 20 * width
         for sampler, known in zip(samplers, opinions, strict=True):
             with sampler.expert.named_in_errors():
@@ -211,7 +213,9 @@ class TableOpinions:
                 else pd.to_numeric(cells.astype(str), errors="coerce")
             )
             far = (numbers < training.limits[0]) | (numbers > training.limits[1])
-            for row in np.flatnonzero(far.fillna(False))[:1]:
+            far_rows = np.flatnonzero(far.fillna(False))
+            if len(far_rows):
+                row = far_rows[0]
                 warn(
                     f"In {name!r}, the value {numbers.iloc[row]:g} (row "
                     f"{plain(cells.index[row])!r}) is far outside the data that the model was "
@@ -252,7 +256,7 @@ class TableOpinions:
                     result = np.empty((n_rows, *part.shape[1:]), dtype=part.dtype)
                 result[rows] = part
             if any(sampler.foreign for sampler in samplers):
-                equalise(result, partial(self._encoded, samplers), step)
+                _equalise(result, partial(self._encoded, samplers), step)
             return result
 
     def _encoded(self, samplers: Sequence[Sampler], rows: Array) -> list[Array]:
@@ -267,3 +271,32 @@ class TableOpinions:
 def means_of_one(key: tuple[str, str], sampler: Sampler, table: pd.DataFrame) -> Array:
     """Return one opinion of a table's rows: a column of means, or each label's probability."""
     return TableOpinions({key: sampler}, table).means([key], lambda means: means[0, ..., 0])
+
+
+def _equalise(result: Array, read: Callable[[Array], list[Array]], step: int) -> None:
+    """Copy each row's result from the first equal row, looking at about `step` rows at a time.
+
+    Equal rows in one block are computed once. Across blocks this package's own mechanisms give the
+    same bits anyway, but another library's matrix products round by a row's position.
+
+    `read` gives the encoded columns at some positions.
+    """
+    n_rows = len(result)
+    # Equal rows have equal digests, so they meet in one bucket.
+    n_buckets = n_rows // step + 1
+    buckets = np.empty(n_rows, dtype=np.min_scalar_type(n_buckets))
+    for start in range(0, n_rows, step):
+        rows = np.arange(start, min(start + step, n_rows))
+        digest = np.zeros(len(rows), dtype=np.uint64)
+        for column in read(rows):
+            # Every NaN, and both zeros, must hash alike.
+            digest = digest * np.uint64(31) + pd.util.hash_array(np.nan_to_num(column) + 0.0)
+        buckets[rows] = digest % np.uint64(n_buckets)
+    for bucket in range(n_buckets):
+        members = np.flatnonzero(buckets == bucket)
+        firsts = members[:0]
+        for start in range(0, len(members), step):
+            rows = np.concatenate([firsts, members[start : start + step]])
+            index, inverse = distinct_rows(read(rows), len(rows))
+            firsts = rows[index]
+            result[rows] = result[firsts[inverse]]

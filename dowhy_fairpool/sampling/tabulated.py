@@ -2,7 +2,12 @@
 
 The draws are those of the plain path, and so is the result, up to rounding. But each effect is
 worked out once for each value of a parent, and probabilities once for each distinct set of parent
-values among a row's draws. Tables hold the exponentials of the effects, so sums become products.
+values among a row's draws. Tables hold the exponentials of the effects, so sums become products:
+
+    exp(intercept + f(held) + g(M) + h(M, N)) = exp(intercept + f(held)) * exp(g(M)) * exp(h(M, N))
+
+A table has a *column* for each label's odds, or for a number's location and its spread. It has a
+*line* for each value of a drawn parent, or for each pair of values of two.
 """
 
 from __future__ import annotations
@@ -23,8 +28,11 @@ from ..mechanisms.quantiles import ConditionalQuantiles, NoiseShape
 from ..runtime.arrays import Array, take_rows
 from .expectation import Expectation, run_means
 
+# An outcome's position is held in one byte.
 _MOST_VALUES = 255
+# The most combinations of one variable's drawn parents.
 _MOST_KEYS = 100_000
+# The search among a number's cuts starts from one of this many evenly spaced points.
 _GUIDE_SIZE = 2_048
 _ROWS_AT_ONCE = 64
 
@@ -37,10 +45,8 @@ def can_tabulate(steps: Sequence[EngineStep]) -> bool:
             return False
         if step.inputs and not _functions(step):
             return False
-        if (
-            step is not steps[-1]
-            and math.prod(sizes.get(name, 1) for name in step.inputs) > _MOST_KEYS
-        ):
+        n_keys = math.prod(sizes.get(name, 1) for name in step.inputs)
+        if step is not steps[-1] and n_keys > _MOST_KEYS:
             return False
     return cast(Drawn, steps[-1]).kernel.logits is not None
 
@@ -49,10 +55,8 @@ def _functions(step: Drawn) -> list[SumOfEffects]:
     """Return the sums that decide a variable: its logits, or its location and log spread."""
     kernel = step.kernel
     if kernel.quantiles is not None:
-        found = [
-            kernel.quantiles.location,
-            kernel.quantiles.log_spread or SumOfEffects(np.zeros(())),
-        ]
+        log_spread = kernel.quantiles.log_spread or SumOfEffects(np.zeros(()))
+        found = [kernel.quantiles.location, log_spread]
     elif kernel.logits is not None:
         found = [kernel.logits]
     else:
@@ -69,18 +73,22 @@ class _Tables:
         self._values = {
             name: np.asarray(drawn[name].outcomes) for name in step.inputs if name in drawn
         }
-        self.parents = np.array([list(drawn).index(name) for name in self._values], dtype=np.intp)
+        order = list(drawn)
+        #: The drawn parents' positions among the drawn variables, and their numbers of outcomes.
+        self.parents = np.array([order.index(name) for name in self._values], dtype=np.intp)
         self.sizes = np.array([len(values) for values in self._values.values()], dtype=np.int32)
-        self.slots = int(np.prod(self.sizes, dtype=np.int64))
+        self.n_keys = int(np.prod(self.sizes, dtype=np.int64))
+
+        # An effect belongs to the group of drawn parents that it reads: none, one or two.
         groups = dict.fromkeys(
             self._drawn_in(places) for function in self._functions for places, _ in function.effects
         )
-        self._singles = [g for g in groups if len(g) == 1]
-        pairs = [g for g in groups if len(g) == 2]
-        self.terms = np.array(
-            [*self._terms(self._singles, list(drawn), 1), *self._terms(pairs, list(drawn), 0)],
-            dtype=np.intp,
-        ).reshape(-1, 4)
+        self._singles = [group for group in groups if len(group) == 1]
+        pairs = [group for group in groups if len(group) == 2]
+        # Line 0 of a row's own table is what no drawn parent changes.
+        terms = [*self._terms(self._singles, order, offset=1), *self._terms(pairs, order, offset=0)]
+        self.terms = np.array(terms, dtype=np.intp).reshape(-1, 4)
+        #: The table of the pairs, which read nothing of a row. Shape ``(n_columns, n_lines)``.
         self.shared = self._table(pairs, {}, 1)[0] if pairs else np.empty((0, 0))
 
     def for_rows(self, inputs: Mapping[Any, Array], n_rows: int) -> Array:
@@ -88,56 +96,53 @@ class _Tables:
         return self._table([(), *self._singles], inputs, n_rows)
 
     def _drawn_in(self, places: Sequence[int]) -> tuple[str, ...]:
-        return tuple(
-            name for name in (self._step.inputs[place] for place in places) if name in self._values
-        )
+        names = (self._step.inputs[place] for place in places)
+        return tuple(name for name in names if name in self._values)
 
     def _terms(
-        self, groups: Sequence[tuple[str, ...]], drawn: list[str], offset: int
+        self, groups: Sequence[tuple[str, ...]], order: list[str], offset: int
     ) -> Iterator[tuple[int, ...]]:
+        """Yield each group's line of `terms`, as `compiled` describes it."""
         for group in groups:
             sizes = [len(self._values[name]) for name in group]
-            yield (
-                drawn.index(group[0]),
-                drawn.index(group[-1]),
-                sizes[-1] * (len(group) - 1),
-                offset,
-            )
+            width = sizes[1] if len(group) == 2 else 0
+            yield order.index(group[0]), order.index(group[-1]), width, offset
             offset += math.prod(sizes)
 
     def _table(
         self, groups: Sequence[tuple[str, ...]], inputs: Mapping[Any, Array], n_rows: int
     ) -> Array:
-        """Return exponentials by row, column and line."""
-        parts = []
-        for group in groups:
-            grids = np.meshgrid(*(self._values[name] for name in group), indexing="ij")
-            given = {
-                **inputs,
-                **{name: grid.reshape(1, -1) for name, grid in zip(group, grids, strict=True)},
-            }
-            sums = []
-            for function in self._functions:
-                summed = np.zeros((function.intercept.size, n_rows, grids[0].size if group else 1))
-                summed += 0 if group else function.intercept[..., None, None]
-                for places, effect in function.effects:
-                    if self._drawn_in(places) == group:
-                        summed += effect(*(given[self._step.inputs[place]] for place in places))
-                sums.append(summed)
-            parts.append(np.concatenate(sums))
-        return np.ascontiguousarray(
-            np.exp(self._as_columns(np.concatenate(parts, axis=-1))).swapaxes(0, 1)
-        )
+        """Return the groups' exponentials, with shape ``(n_rows, n_columns, n_lines)``."""
+        sums = np.concatenate([self._sums(group, inputs, n_rows) for group in groups], axis=-1)
+        table = np.exp(self._as_columns(sums))  # (n_columns, n_rows, n_lines)
+        return np.ascontiguousarray(table.swapaxes(0, 1))
+
+    def _sums(self, group: tuple[str, ...], inputs: Mapping[Any, Array], n_rows: int) -> Array:
+        """Return the sums of one group's effects, with shape ``(n_sums, n_rows, n_lines)``."""
+        grids = np.meshgrid(*(self._values[name] for name in group), indexing="ij")
+        by_line = {name: grid.reshape(1, -1) for name, grid in zip(group, grids, strict=True)}
+        given = {**inputs, **by_line}
+        n_lines = grids[0].size if group else 1
+        sums = []
+        for function in self._functions:
+            summed = np.zeros((function.intercept.size, n_rows, n_lines))
+            if not group:
+                summed += function.intercept[..., None, None]
+            for places, effect in function.effects:
+                if self._drawn_in(places) == group:
+                    summed += effect(*(given[self._step.inputs[place]] for place in places))
+            sums.append(summed)
+        return np.concatenate(sums)
 
     def _as_columns(self, sums: Array) -> Array:
         kernel = self._step.kernel
         if kernel.quantiles is not None:
-            return np.array([sums[0] / _location_unit(kernel.quantiles), sums[1]])
-        return (
-            np.concatenate([np.zeros_like(sums), sums])[kernel.domain.order]
-            if len(sums) == 1
-            else sums[kernel.domain.order]
-        )
+            location, log_spread = sums
+            return np.array([location / _location_unit(kernel.quantiles), log_spread])
+        if len(sums) == 1:
+            # Two labels have one logit: the second's against the first's.
+            sums = np.concatenate([np.zeros_like(sums), sums])
+        return np.asarray(sums[kernel.domain.order])
 
 
 def _location_unit(model: ConditionalQuantiles) -> float:
@@ -162,21 +167,18 @@ class Tabulated:
     def __call__(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
         """Return means as an `Expectation` does."""
         means = np.empty((self._target.domain.size, n_rows, len(bounds) - 1))
-        work = _Work(
-            len(self._drawn),
-            max(step.domain.size for step in (self._target, *self._drawn.values())),
-            self._n_samples,
-        )
+        most_labels = max(step.domain.size for step in (self._target, *self._drawn.values()))
+        work = _Work(len(self._drawn), most_labels, self._n_samples)
         with np.errstate(all="ignore"):
             for start in range(0, n_rows, _ROWS_AT_ONCE):
                 part = take_rows(inputs, slice(start, start + _ROWS_AT_ONCE))
                 size = min(_ROWS_AT_ONCE, n_rows - start)
-                own = {node: tables.for_rows(part, size) for node, tables in self._tables.items()}
+                own = {node: each.for_rows(part, size) for node, each in self._tables.items()}
                 for row in range(size):
-                    means[:, start + row] = self._mean(
-                        work, take_rows(own, row), take_rows(part, row), bounds
-                    )
-        if (failed := np.flatnonzero(~np.isfinite(means).all(axis=(0, 2)))).size:
+                    tables = take_rows(own, row)
+                    means[:, start + row] = self._mean(work, tables, take_rows(part, row), bounds)
+        failed = np.flatnonzero(~np.isfinite(means).all(axis=(0, 2)))
+        if len(failed):
             with rows_at(failed.__getitem__):
                 means[:, failed] = self._plain(take_rows(inputs, failed), len(failed), bounds)
         return means
@@ -184,69 +186,64 @@ class Tabulated:
     def _noise_of(self, step: Drawn) -> tuple[Array, ...]:
         """Return a root's codes, a label's uniform draws, or all that a number's draws need."""
         if not step.inputs:
-            return (np.searchsorted(np.asarray(step.outcomes), step.value({})[0]).astype(np.uint8),)
+            positions = np.searchsorted(np.asarray(step.outcomes), step.value({})[0])
+            return (positions.astype(np.uint8),)
         noise = step.noise()[0]
         if step.kernel.quantiles is None:
             return noise[0], step.domain.order.astype(np.uint8)
         shape = step.kernel.quantiles.shape
         cuts = cast(DiscreteLink, step.kernel.quantiles.link).cuts
-        # One step short, so that rounding cannot start the search past its end.
-        steps = np.linspace(cuts[0], cuts[-1], _GUIDE_SIZE)
-        guide = np.array(np.searchsorted(cuts, np.r_[-np.inf, steps[:-1]]), dtype=np.uint8)
-        return shape(np.arange(len(shape.table))[:, None], noise), np.r_[cuts, np.nan], guide
+        shaped = shape(np.arange(len(shape.table))[:, None], noise)  # (n_shape_lines, n_samples)
+        # One point short, so that rounding cannot start the search past its end.
+        points = np.linspace(cuts[0], cuts[-1], _GUIDE_SIZE)
+        guide = np.array(np.searchsorted(cuts, np.r_[-np.inf, points[:-1]]), dtype=np.uint8)
+        # No number reaches NaN, so the search stops there.
+        return shaped, np.r_[cuts, np.nan], guide
 
     def _mean(
         self, work: _Work, own: Mapping[str, Array], held: Mapping[Any, Array], bounds: Array
     ) -> Any:
+        """Return one row's means, with shape ``(n_labels, n_runs)``, or NaN on overflow."""
         from . import compiled  # Importing numba takes a while.
 
-        for place, (node, step) in enumerate(self._drawn.items()):
+        for position, (node, step) in enumerate(self._drawn.items()):
+            out = work.codes[position]
             if not step.inputs:
-                work.codes[place] = self._noise[node][0]
+                out[:] = self._noise[node][0]
                 continue
             tables = self._tables[node]
-            count = compiled.find_cases(
-                work.codes,
-                tables.parents,
-                tables.sizes,
-                work.slots[: tables.slots],
-                work.cases,
-                work.firsts,
+            slots = work.slots[: tables.n_keys]
+            n_cases = compiled.find_cases(
+                work.codes, tables.parents, tables.sizes, slots, work.cases, work.firsts
             )
-            products = work.products[: len(own[node])]
+            products = work.products[: len(own[node])]  # (n_columns, n_samples), filled to n_cases
             compiled.multiply_terms(
-                work.codes, work.firsts[:count], tables.terms, own[node], tables.shared, products
+                work.codes, work.firsts[:n_cases], tables.terms, own[node], tables.shared, products
             )
-            if step.kernel.quantiles is not None:
-                model = step.kernel.quantiles
-                (noise, cuts, guide) = self._noise[node]
-                locations = np.log(products[0, :count]) * _location_unit(model)
-                spreads = np.clip(products[1, :count], *np.exp(model.spread_bounds))
-                compiled.pick_numbers(
-                    locations,
-                    spreads,
-                    work.cases,
-                    noise,
-                    self._lines(step, model.shape, work, held),
-                    cuts,
-                    guide,
-                    work.codes[place],
-                )
-                finite = math.isfinite(locations.sum() + spreads.sum())
-            else:
+            if (model := step.kernel.quantiles) is None:
                 uniform, order = self._noise[node]
-                finite = compiled.pick_labels(
-                    products, count, work.cases, uniform, order, work.codes[place]
+                is_finite = compiled.pick_labels(products, n_cases, work.cases, uniform, order, out)
+            else:
+                noise, cuts, guide = self._noise[node]
+                locations = np.log(products[0, :n_cases]) * _location_unit(model)
+                spreads = np.clip(products[1, :n_cases], *np.exp(model.spread_bounds))
+                lines = self._lines(step, model.shape, work, held)
+                compiled.pick_numbers(
+                    locations, spreads, work.cases, noise, lines, cuts, guide, out
                 )
-            if not finite:
+                is_finite = math.isfinite(locations.sum() + spreads.sum())
+            if not is_finite:
                 return np.nan
-        tables = self._tables[self._target.node]
-        odds = work.products[: self._target.domain.size]
+
+        # P(label | draw) = odds / sum of the odds, with the labels in their drawing order.
+        target = self._target
+        tables = self._tables[target.node]
+        odds = work.products[: target.domain.size]  # (n_labels, n_samples)
         compiled.multiply_terms(
-            work.codes, work.everyone, tables.terms, own[self._target.node], tables.shared, odds
+            work.codes, work.everyone, tables.terms, own[target.node], tables.shared, odds
         )
         odds /= total(*odds)
-        return run_means(odds, bounds)[np.argsort(self._target.domain.order)]
+        return run_means(odds, bounds)[np.argsort(target.domain.order)]
 
     def _lines(
         self, step: Drawn, shape: NoiseShape, work: _Work, held: Mapping[Any, Array]
@@ -264,10 +261,14 @@ class _Work:
     """The arrays that one thread reuses from row to row."""
 
     def __init__(self, n_drawn: int, n_labels: int, n_samples: int) -> None:
+        #: The position of each drawn variable's outcome in each draw.
         self.codes = np.empty((n_drawn, n_samples), dtype=np.uint8)
         self.products = np.empty((max(n_labels, 2), n_samples))
+        #: By combination of parents, its case.
         self.slots = np.empty(_MOST_KEYS, dtype=np.int32)
+        #: By draw, its case.
         self.cases = np.empty(n_samples, dtype=np.uint32)
+        #: By case, its first draw.
         self.firsts = np.empty(n_samples, dtype=np.uint32)
         self.everyone = np.arange(n_samples, dtype=np.uint32)
         self.zeros = np.zeros(n_samples, dtype=np.uint8)

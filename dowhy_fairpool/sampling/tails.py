@@ -51,11 +51,13 @@ def variable_with_rare_tail(
     """Return a variable whose undrawn tail would sway the mean of one of the first rows, if any."""
     ordinary = [0.25, 0.05, 0.01, min(20 / engine.n_samples, 0.25)]
     rare = 0.3 / engine.n_samples / 10.0 ** np.arange(4)
-    chances = np.tile(np.r_[ordinary, rare], 2)
-    levels = np.r_[chances[:8], 1 - chances[8:]]
+    tail_probabilities = np.r_[ordinary, rare]  # (n_levels,)
+    levels = np.r_[tail_probabilities, 1 - tail_probabilities]  # the lower tail, then the upper
     sampled = {step.node for step in engine.sampled}
 
     def target_with(size: int, asked: list[str]) -> Array:
+        """Return the target at the probes' draws: ``(n_rows, size)``, or less if it is constant."""
+
         def noise(node: str) -> Sequence[Array]:
             own = levels if node in sampled else levels[:0]
             probe = _Probe(0, node, size, expert.generators, levels=own, asked=asked)
@@ -70,15 +72,22 @@ def variable_with_rare_tail(
         known = walk(steps, held=take_rows(inputs, slice(_MOST_ROWS)))
         return np.atleast_2d(known[engine.outcome.node])
 
+    # A first pass with one draw finds which noises there are.
     asked: list[str] = []
     with suppress(FairPoolError), np.errstate(all="ignore"):
         target_with(1, asked)
         target = target_with(1 + len(asked) * len(levels), [])
-        if target.shape[1] > 1:
-            changes = (target[:, 1:] - target[:, :1]).reshape(len(target), len(asked), 2, 8)
-            variances = changes**2 * chances[:8]
-            far = variances[..., 4:].max(axis=(2, 3))
-            near = variances[..., :4].max(axis=(1, 2, 3))
-            for _, place in np.argwhere(far > near[:, None] + 1e-24 * target[:, :1] ** 2):
-                return asked[int(place)]
+        if target.shape[1] == 1:
+            return None
+        at_median = target[:, :1]  # (n_rows, 1)
+        # (n_rows, n_noises, 2 tails, n_levels)
+        changes = (target[:, 1:] - at_median).reshape(len(target), len(asked), 2, -1)
+        # A level adds about P(tail) * change² to the variance.
+        variances = changes**2 * tail_probabilities
+        of_rare = variances[..., len(ordinary) :].max(axis=(2, 3))  # (n_rows, n_noises)
+        of_ordinary = variances[..., : len(ordinary)].max(axis=(1, 2, 3))  # (n_rows,)
+        rounding = 1e-24 * at_median**2
+        _, swaying = np.nonzero(of_rare > of_ordinary[:, None] + rounding)
+        if len(swaying):
+            return asked[int(swaying[0])]
     return None
