@@ -129,7 +129,8 @@ def _read(column: pd.Series[Any], declared: Any) -> tuple[Domain, Array]:
     domain = decide_domain(column, declared)
     codes = domain.encode(column)
     if domain.labels is not None:
-        for row in np.flatnonzero(codes == UNSEEN):
+        if (is_unseen := codes == UNSEEN).any():
+            row = int(is_unseen.argmax())
             raise RowError(domain.complaint(column.iloc[row]), row)
         return domain, codes
     codes = without_strays(codes, column.name, column.index)

@@ -18,7 +18,14 @@ from scipy.special import ndtr
 from ..errors import FairPoolError, did_you_mean, listing
 from ..mechanisms.formulas import Input, recode, total
 from ..tables.domains import Domain
-from .distributions import SCIPY, Choice, Quantile, checked_chances, coin_chances, shapes_of
+from .distributions import (
+    SCIPY,
+    Choice,
+    Quantile,
+    checked_probabilities,
+    coin_probabilities,
+    shapes_of,
+)
 from .functions import FUNCTIONS, OPERATORS
 from .operators import (
     Typed,
@@ -180,7 +187,9 @@ class Compiler:
         if len(set(labels)) < len(labels) or len({isinstance(x, str) for x in labels}) > 1:
             raise FairPoolError("Its labels must differ, and be all text or all numbers. Fix them.")
         needs = "categorical needs probabilities of 0 or more that sum to 1"
-        return self._choice(labels, call(checked_chances, *map(self._numeric, items), needs=needs))
+        return self._choice(
+            labels, call(checked_probabilities, *map(self._numeric, items), needs=needs)
+        )
 
     def _label(self, node: Node) -> Any:
         key = self.compile(node)
@@ -188,9 +197,9 @@ class Compiler:
             raise FairPoolError("A label must be quoted text or a number. Put it between quotes.")
         return node.content if key.is_text else _tidy(key.value)
 
-    def _choice(self, labels: tuple[Any, ...], chances: Typed) -> Typed:
+    def _choice(self, labels: tuple[Any, ...], probabilities: Typed) -> Typed:
         choice = Choice(tuple(map(self.number_of, labels)))
-        drawn = call(choice, call(ndtr, self._noise()), chances)
+        drawn = call(choice, call(ndtr, self._noise()), probabilities)
         return Typed(drawn.value, labels, drawn.needs)
 
     def _distribution(self, name: str, keywords: list[str | None], given: list[Typed]) -> Typed:
@@ -208,7 +217,7 @@ class Compiler:
         bound = _bind(name, shapes, ["loc", "scale"][: 2 - quantile.discrete], keywords, given)
         if name == "bernoulli":
             needs = "bernoulli needs a probability from 0 to 1"
-            standard = self._choice((0, 1), call(coin_chances, bound["p"], needs=needs))
+            standard = self._choice((0, 1), call(coin_probabilities, bound["p"], needs=needs))
         elif name == "norm":
             standard = self._noise()
         else:

@@ -58,18 +58,20 @@ class Quantile:
         return np.asarray(np.where(below < 0.5, ndtri(below), -ndtri(above)))
 
 
-def checked_chances(*chances: Array) -> Array:
+def checked_probabilities(*probabilities: Array) -> Array:
     """Stack probabilities, with NaN where they are negative or do not sum to 1."""
-    stacked = stack(*chances)
+    stacked = stack(*probabilities)
     sums = total(*stacked)
     possible = (np.abs(sums - 1) <= _SUM_TOLERANCE) & (stacked.min(axis=0) >= -1e-12)
     return np.asarray(np.maximum(stacked, 0) / np.where(possible, sums, np.nan))
 
 
-def coin_chances(chance: Array) -> Array:
+def coin_probabilities(probability: Array) -> Array:
     """Stack the probabilities of 0 and 1, with NaN where they are impossible."""
-    chance = np.where(np.abs(chance - 0.5) <= 0.5 + 1e-12, np.clip(chance, 0, 1), np.nan)
-    return stack(1 - chance, chance)
+    probability = np.where(
+        np.abs(probability - 0.5) <= 0.5 + 1e-12, np.clip(probability, 0, 1), np.nan
+    )
+    return stack(1 - probability, probability)
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,6 @@ class Choice:
 
     values: tuple[float, ...]
 
-    def __call__(self, uniform: Array, chances: Array) -> Array:
-        picked = np.take(self.values, pick(chances, uniform).astype(np.intp))
-        return np.where(np.isnan(chances[0]), np.nan, picked)
+    def __call__(self, uniform: Array, probabilities: Array) -> Array:
+        picked = np.take(self.values, pick(probabilities, uniform).astype(np.intp))
+        return np.where(np.isnan(probabilities[0]), np.nan, picked)

@@ -35,11 +35,11 @@ from ..runtime.arrays import Array
 from ..runtime.randomness import EDGE, Stream, hashed_uniform
 from ..tables.domains import Domain, encode_matrix
 from .compiler import Compiler
-from .distributions import Choice, Quantile, checked_chances
+from .distributions import Choice, Quantile, checked_probabilities
 from .inversion import Bounds, is_solvable, solve
 from .syntax import Statement
 
-_DRAWS_FOR_CHANCES = 400
+_DRAWS_FOR_PROBABILITIES = 400
 
 
 class Equation:
@@ -64,17 +64,21 @@ class Equation:
             "the equation, or the values that reach it."
         )
         self.formula = self._encoded(self._checked(typed.value, bool(typed.needs)))
-        chances = self._chances_of(typed.value) if typed.labels else None
-        self.draws_a_label = chances is not None and self.n_slots > 0
-        if chances is None and typed.labels and self.invertible:
+        probabilities = self._probabilities_of(typed.value) if typed.labels else None
+        self.draws_a_label = probabilities is not None and self.n_slots > 0
+        if probabilities is None and typed.labels and self.invertible:
             inputs = [Input(("parent", name)) for name in self.parents]
-            chances = apply(_SolvedChances(self.formula, self.parents, self.domain.size), *inputs)
-        self._chances = None if chances is None else self._checked(chances, bool(typed.needs))
+            probabilities = apply(
+                _SolvedProbabilities(self.formula, self.parents, self.domain.size), *inputs
+            )
+        self._probabilities = (
+            None if probabilities is None else self._checked(probabilities, bool(typed.needs))
+        )
 
     @property
-    def has_chances(self) -> bool:
+    def has_probabilities(self) -> bool:
         """Whether the probability of each label is known in closed form."""
-        return self._chances is not None
+        return self._probabilities is not None
 
     @cached_property
     def invertible(self) -> bool:
@@ -85,9 +89,9 @@ class Equation:
         """Return the encoded value."""
         return _as_matrix(substitute(self.formula, self._inputs(parents, noise)))
 
-    def chances(self, parents: Sequence[Value]) -> Value:
-        """Return the probability of each label, if `has_chances`."""
-        return substitute(self._chances, self._inputs(parents, ()))
+    def probabilities(self, parents: Sequence[Value]) -> Value:
+        """Return the probability of each label, if `has_probabilities`."""
+        return substitute(self._probabilities, self._inputs(parents, ()))
 
     def noise_bounds(self, parents: Sequence[Array], value: Array) -> Bounds:
         """Return the interval of noise that gives the value, if the equation is `invertible`."""
@@ -118,7 +122,7 @@ class Equation:
     def _encoded(self, value: Value) -> Value:
         return recode(value, self._numbers, range(len(self._numbers)))
 
-    def _chances_of(self, value: Value) -> Value | None:
+    def _probabilities_of(self, value: Value) -> Value | None:
         if not _is_random(value):
             return apply(_Certain(self.domain.size), self._encoded(value))
         first, *others = value.args or (value,)
@@ -127,7 +131,7 @@ class Equation:
             same = places == list(range(self.domain.size))
             return others[0] if same else apply(_Spread(places, self.domain.size), others[0])
         if value.function is np.where and not _is_random(first):
-            branches = [self._chances_of(branch) for branch in others]
+            branches = [self._probabilities_of(branch) for branch in others]
             if all(branch is not None for branch in branches):
                 return apply(np.where, first, *branches)
         return None
@@ -139,7 +143,7 @@ class _Certain(OneHot):
 
 
 @dataclass(frozen=True, eq=False)
-class _SolvedChances:
+class _SolvedProbabilities:
     """Each label's probability, as that of the noise that gives it, however rare."""
 
     formula: Value
@@ -153,7 +157,9 @@ class _SolvedChances:
             solve(self.formula, ("noise", 0), np.full(shape, float(code)), known)
             for code in range(self.n_classes)
         )
-        return checked_chances(*(np.where(each.possible, normal_mass(*each), 0) for each in bounds))
+        return checked_probabilities(
+            *(np.where(each.possible, normal_mass(*each), 0) for each in bounds)
+        )
 
 
 class _Spread:
@@ -163,9 +169,9 @@ class _Spread:
         self._places = places
         self._n_classes = n_classes
 
-    def __call__(self, chances: Array) -> Array:
-        spread = np.zeros((self._n_classes, *chances.shape[1:]))
-        spread[self._places] = chances
+    def __call__(self, probabilities: Array) -> Array:
+        spread = np.zeros((self._n_classes, *probabilities.shape[1:]))
+        spread[self._places] = probabilities
         return spread
 
 
@@ -235,15 +241,15 @@ class LabelEquationMechanism(EquationMechanism, ProbabilityEstimatorModel):
     def estimate_probabilities(self, parent_samples: Array) -> Array:
         equation = self.equation
         parents = self._parents(parent_samples)
-        if equation.has_chances:
-            chances = equation.chances(parents)
+        if equation.has_probabilities:
+            probabilities = equation.probabilities(parents)
         else:
-            stream = Stream(0, equation.name, _DRAWS_FOR_CHANCES)
+            stream = Stream(0, equation.name, _DRAWS_FOR_PROBABILITIES)
             noise = [ndtri(stream.uniform(slot)) for slot in range(equation.n_slots)]
             drawn = OneHot(equation.domain.size)(equation.value(parents, noise))
-            chances = drawn.mean(axis=-1, keepdims=True)
+            probabilities = drawn.mean(axis=-1, keepdims=True)
         shape = equation.domain.size, len(parent_samples), 1
-        return np.broadcast_to(chances, shape)[:, :, 0].T.copy()
+        return np.broadcast_to(probabilities, shape)[:, :, 0].T.copy()
 
 
 class _EquationClassifier(Fixed, gcm.ClassificationModel):

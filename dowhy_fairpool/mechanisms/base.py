@@ -71,8 +71,8 @@ class FormulaClassifier(FormulaModel, gcm.ClassificationModel):
         return list(self.domain.labels or ())
 
     def predict_probabilities(self, X: Any) -> Array:
-        chances = self.formula(encode_matrix(X, self.parent_domains))
-        return np.broadcast_to(chances, (self.domain.size, len(X), 1))[:, :, 0].T.copy()
+        probabilities = self.formula(encode_matrix(X, self.parent_domains))
+        return np.broadcast_to(probabilities, (self.domain.size, len(X), 1))[:, :, 0].T.copy()
 
     def predict(self, X: Array) -> Array:
         return self.domain.decode(self.predict_probabilities(X).argmax(axis=1))[:, None]

@@ -64,32 +64,33 @@ class CategoricalMechanism(InvertibleFunctionalCausalModel, ProbabilityEstimator
         return np.random.random((num_samples, 1))
 
     def evaluate(self, parent_samples: Array, noise_samples: Array) -> Array:
-        chances = self.estimate_probabilities(parent_samples).T
-        return self.domain.decode(self._pick(chances, noise_samples.reshape(-1).astype(float)))[
-            :, None
-        ]
+        probabilities = self.estimate_probabilities(parent_samples).T  # (n_labels, n_rows)
+        codes = self._pick(probabilities, noise_samples.reshape(-1).astype(float))
+        return self.domain.decode(codes)[:, None]
 
     def estimate_noise(self, target_samples: Array, parent_samples: Array) -> Array:
         codes = self.domain.encode_all(target_samples.reshape(-1))[:, None]
-        chances = self.estimate_probabilities(parent_samples).T[..., None]
-        low, high = noise_interval(chances, codes, self.domain.order)
-        for row in np.flatnonzero(high <= low):
+        probabilities = self.estimate_probabilities(parent_samples).T[..., None]
+        low, high = noise_interval(probabilities, codes, self.domain.order)
+        if (is_impossible := high <= low).any():
+            row = is_impossible.argmax()
             raise RowError(f"Row {row} has a label of probability 0. Check it.", row)
         if self.is_unordered:
-            return self._keys_that_give(codes, chances)
+            return self._keys_that_give(codes, probabilities)
         return np.asarray(high - np.random.random(low.shape) * (high - low))
 
     def clone(self) -> CategoricalMechanism:
         return type(self)(self._classifier.clone(), self.domain)
 
-    def _pick(self, chances: Array, noise: Array) -> Array:
+    def _pick(self, probabilities: Array, noise: Array) -> Array:
         if not self.is_unordered:
-            return pick_in_order(chances, noise, self.domain.order)
+            return pick_in_order(probabilities, noise, self.domain.order)
         ranks = np.argsort(self.domain.order)
         uniform = [hashed_uniform(noise.view(np.uint64), int(rank) + 1) for rank in ranks]
-        return gumbel_pick(chances, -np.log(uniform))
+        return gumbel_pick(probabilities, -np.log(uniform))
 
-    def _keys_that_give(self, codes: Array, chances: Array) -> Array:
+    def _keys_that_give(self, codes: Array, probabilities: Array) -> Array:
+        """Return noise that gives each row its label, by rejection sampling."""
         keys = np.empty(codes.shape)
         waiting = np.arange(len(codes))
         tried = 0
@@ -99,10 +100,10 @@ class CategoricalMechanism(InvertibleFunctionalCausalModel, ProbabilityEstimator
                     f"Row {waiting[0]} has a label too unlikely for gcm's one number of noise."
                 )
                 raise RowError(f"{message} Leave the row out, or use audit_fairness.", waiting[0])
-            tries = np.random.random(
-                (len(waiting), max(1, min(tried, _TRIES_AT_ONCE // len(waiting))))
-            )
-            hits = self._pick(chances[:, waiting], tries) == codes[waiting]
+            # The tries double from round to round, for as long as they fit in memory.
+            n_tries = max(1, min(tried, _TRIES_AT_ONCE // len(waiting)))
+            tries = np.random.random((len(waiting), n_tries))
+            hits = self._pick(probabilities[:, waiting], tries) == codes[waiting]
             keys[waiting, 0] = tries[np.arange(len(waiting)), hits.argmax(axis=1)]
             waiting = waiting[~hits.any(axis=1)]
             tried = tried + tries.shape[1]
@@ -113,20 +114,25 @@ class TextMechanism(CategoricalMechanism, gcm.ClassifierFCM):
     """The same for text. gcm recodes a ClassifierFCM's labels in place, which spoils numbers."""
 
 
-def pick_in_order(chances: Array, uniform: Array, order: Array) -> Array:
+def pick_in_order(probabilities: Array, uniform: Array, order: Array) -> Array:
     """Return what `pick` gives when the labels are taken in another order."""
-    places = pick([chances[place] for place in order], uniform)
+    places = pick([probabilities[place] for place in order], uniform)
     return np.asarray(order.astype(float)[places.astype(np.intp)])
 
 
-def noise_interval(chances: Array, codes: Array, order: Array | None = None) -> tuple[Array, Array]:
-    """Return the bounds of the uniform noise for which `pick` gives these codes."""
+def noise_interval(
+    probabilities: Array, codes: Array, order: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the bounds of the uniform noise for which `pick` gives these codes.
+
+    The probabilities have the labels on their first axis. The bounds have the shape of the codes.
+    """
     places = codes.astype(np.intp)[None]
     if order is not None:
-        chances = chances[order]
+        probabilities = probabilities[order]
         places = np.argsort(order)[places]
-    chances = np.broadcast_to(chances, (len(chances), *codes.shape))
-    bounds = np.concatenate([np.zeros((1, *codes.shape)), np.cumsum(chances, axis=0)])
+    probabilities = np.broadcast_to(probabilities, (len(probabilities), *codes.shape))
+    bounds = np.concatenate([np.zeros((1, *codes.shape)), np.cumsum(probabilities, axis=0)])
     return np.take_along_axis(bounds, places, 0)[0], np.take_along_axis(bounds, places + 1, 0)[0]
 
 

@@ -142,11 +142,13 @@ class LogisticModel(_EffectsModel, FormulaClassifier):
 def chances_of_logits(logits: Array) -> Array:
     """Return probabilities from each label's logit, or from one logit between two labels."""
     if logits.ndim == 2:
-        chances = np.empty((2, *logits.shape))
-        odds = np.exp(np.minimum(logits, 700), out=chances[1])
-        np.reciprocal(odds + 1, out=chances[0])
-        odds *= chances[0]
-        return chances
+        # (1 / (1 + odds), odds / (1 + odds)), with odds = exp(logit)
+        probabilities = np.empty((2, *logits.shape))
+        odds = np.exp(np.minimum(logits, 700), out=probabilities[1])
+        np.reciprocal(odds + 1, out=probabilities[0])
+        odds *= probabilities[0]
+        return probabilities
+    # The softmax. Taking the largest logit off keeps the exponentials finite.
     odds = logits - logits.max(axis=0)
     np.exp(odds, out=odds)
     # Class by class: NumPy's own sum takes another order when there is a single row.

@@ -83,30 +83,31 @@ class ForeignCall:
         columns = [array.reshape(-1) for array in spread]
         if not spread[0].size:
             return np.empty(shape)
-        first = back = np.arange(spread[0].size)
+        index = inverse = np.arange(spread[0].size)
         if self.extra is None and any(gcm_type.domain.labels for gcm_type in self.types):
-            first, back = distinct_rows(columns, spread[0].size)
-            columns = [column[first] for column in columns]
-        with rows_at(lambda place: first[place] // shape[1]), mechanism_errors(self.node):
+            index, inverse = distinct_rows(columns, spread[0].size)
+            columns = [column[index] for column in columns]
+        with rows_at(lambda place: index[place] // shape[1]), mechanism_errors(self.node):
             further = [] if self.extra is None else [self.extra(columns.pop())]
             result = np.asarray(self.method(parent_matrix(self.types, columns), *further))
             if self.domain is None:
-                return _rescaled(result)[back].T.reshape(-1, *shape)
-            return encode_result(result, self.domain)[back].reshape(shape)
+                return _rescaled(result)[inverse].T.reshape(-1, *shape)
+            return encode_result(result, self.domain)[inverse].reshape(shape)
 
 
 def encode_result(result: Array, domain: Domain) -> Array:
     """Encode what a mechanism returned, and refuse what is not finite or not a known label."""
     result = result.reshape(-1)
-    for row in np.flatnonzero(pd.isna(result)):
+    if (is_missing := pd.isna(result)).any():
+        row = is_missing.argmax()
         raise RowError("the value is not finite. Check its mechanism and its parents.", row)
     return domain.encode_all(result)
 
 
-def _rescaled(chances: Array) -> Array:
-    sums = chances.sum(axis=1, keepdims=True, dtype=float)
-    wrong = ~(np.abs(sums - 1) <= 1e-3) | (chances < 0).any(axis=1, keepdims=True)
+def _rescaled(probabilities: Array) -> Array:
+    sums = probabilities.sum(axis=1, keepdims=True, dtype=float)
+    wrong = ~(np.abs(sums - 1) <= 1e-3) | (probabilities < 0).any(axis=1, keepdims=True)
     if wrong.any():
         message = "its probabilities are negative or do not sum to 1. Correct its classifier."
         raise RowError(message, first_row(wrong))
-    return np.asarray(chances / sums)
+    return np.asarray(probabilities / sums)

@@ -170,19 +170,19 @@ def recode(value: Value, old: Iterable[float], new: Iterable[float]) -> Value:
     return value if change.old == change.new else apply(change, value)
 
 
-def pick(chances: Array | Sequence[Array], uniform: Array) -> Array:
+def pick(probabilities: Array | Sequence[Array], uniform: Array) -> Array:
     """Return the first class at which the cumulative probability reaches the uniform draw."""
-    reached = chances[0]
+    reached = probabilities[0]
     picked = np.zeros(np.broadcast_shapes(np.shape(reached), np.shape(uniform)))
-    for chance in chances[1:]:
+    for probability in probabilities[1:]:
         picked += reached < uniform
-        reached = reached + chance
+        reached = reached + probability
     return picked
 
 
-def stack(*chances: Array) -> Array:
+def stack(*probabilities: Array) -> Array:
     """Put each class's probability behind one axis of classes."""
-    return np.stack(np.broadcast_arrays(*map(np.atleast_2d, chances)))
+    return np.stack(np.broadcast_arrays(*map(np.atleast_2d, probabilities)))
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,16 @@ from ..runtime.randomness import EDGE
 from .formulas import OneHot, total
 
 
-def gumbel_pick(chances: Array, exponentials: Array) -> Array:
+def gumbel_pick(probabilities: Array, exponentials: Array) -> Array:
     """Return the position of the label that the noise picks."""
-    return np.asarray((chances / exponentials).argmax(axis=0), dtype=float)
+    return np.asarray((probabilities / exponentials).argmax(axis=0), dtype=float)
 
 
-def posterior_noise(chances: Array, codes: Array, uniform: Array) -> Array:
-    """Return noise under which `chances` give the labels `codes`, from one uniform a label."""
+def posterior_noise(probabilities: Array, codes: Array, uniform: Array) -> Array:
+    """Return noise under which `probabilities` give the `codes`, from one uniform a label."""
+    # The winning ratio is exponential whichever label wins. By the lack of memory, each loser's
+    # noise is what it takes to lose, plus a fresh exponential.
     exponentials = -np.log(np.minimum(uniform, 1 - EDGE))
-    is_own = OneHot(len(chances))(codes)
+    is_own = OneHot(len(probabilities))(codes)
     least = total(*(exponentials * is_own))
-    return np.asarray(chances * least + exponentials * (1 - is_own))
+    return np.asarray(probabilities * least + exponentials * (1 - is_own))

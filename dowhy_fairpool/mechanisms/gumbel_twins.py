@@ -19,7 +19,7 @@ def twin_chances(before: Array, after: Array, codes: Array) -> Array:
     label j with a higher ratio gets after_j times the integral of 1 / D² from r_i to r_j.
     """
     n_labels, n_rows = before.shape
-    chances = np.zeros((n_rows, n_labels))
+    probabilities = np.zeros((n_rows, n_labels))
     ratios = np.empty(n_labels)
     rivals = np.empty(n_labels, np.intp)
     above = np.empty(n_labels + 1)
@@ -48,14 +48,14 @@ def twin_chances(before: Array, after: Array, codes: Array) -> Array:
             above[place] = above[place + 1] + after[rivals[place], row]
         height = ratio * below + above[0]
         integral = 0.0
-        chances[row, own] = ratio / height
+        probabilities[row, own] = ratio / height
         for place in range(n_rivals):
             label = rivals[place]
             below += max(before[label, row], _TINY)
             next_height = ratios[place] * below + above[place + 1]
             # D is straight between two ratios, which gives each piece in closed form.
             integral += (ratios[place] - ratio) / height / next_height
-            chances[row, label] = integral * after[label, row]
+            probabilities[row, label] = integral * after[label, row]
             ratio = ratios[place]
             height = next_height
-    return chances.T
+    return probabilities.T

@@ -13,6 +13,7 @@ _FARTHEST = 30.0
 
 def normal_between(low: Array, high: Array, uniform: Array) -> Array:
     """Return standard normal noise that is confined to an interval."""
+    # noise = Φ⁻¹(Φ(low) + uniform * (Φ(high) - Φ(low))), mirrored for an interval above 0.
     side = np.where(low > 0, -1.0, 1.0)  # The lower tail is the one held exactly.
     start = special.ndtr(side * low)
     end = special.ndtr(side * high)
@@ -27,9 +28,9 @@ def within_reach(low: Array, high: Array) -> tuple[Array, Array]:
         point = near + np.sign(near) * np.minimum((high - low) / 2, np.abs(near) * 1e-6)
     top = np.maximum(low, 0) + 7
     bottom = np.minimum(high, 0) - 7
-    return np.where(far, point, np.maximum(low, bottom)), np.where(
-        far, point, np.minimum(high, top)
-    )
+    new_low = np.where(far, point, np.maximum(low, bottom))
+    new_high = np.where(far, point, np.minimum(high, top))
+    return new_low, new_high
 
 
 def normal_mass(low: Array, high: Array) -> Array:

@@ -120,17 +120,17 @@ class ConditionalQuantiles:
     def noise_bounds(self, parents: Sequence[Array], values: Array) -> Latents:
         """Return the noise that gives each value, and what no noise explains of a new value."""
         at = self.position(parents)
-        (low, high, excess) = self.link.latents(values)
+        low, high, excess = self.link.latents(values)
         return Latents(*within_reach(self.noise_at(at, low), self.noise_at(at, high)), excess)
 
     def chances(self, parents: Sequence[Value]) -> Value:
         """Return the probability of each outcome of a discrete link."""
-        return apply(self._chances, *self.position(parents))
+        return apply(self._probabilities, *self.position(parents))
 
     def _spread(self, logarithm: Array) -> Array:
         return np.asarray(np.exp(np.clip(logarithm, *self.spread_bounds)))
 
-    def _chances(self, *at: Array) -> Array:
+    def _probabilities(self, *at: Array) -> Array:
         assert isinstance(self.link, DiscreteLink)
         position = Position(*np.broadcast_arrays(*map(np.atleast_2d, at)))
         below = ndtr(self.noise_at(position, self.link.cuts[:, None, None]))
@@ -143,7 +143,7 @@ class ConditionalQuantiles:
         for start in range(0, len(means), _ROWS_AT_ONCE):
             part = Position(*(column[start : start + _ROWS_AT_ONCE] for column in columns))
             if isinstance(self.link, DiscreteLink):
-                mean = weighted_sum(self.link.outcomes, self._chances(*part))[:, 0]
+                mean = weighted_sum(self.link.outcomes, self._probabilities(*part))[:, 0]
             else:
                 values = self.link.unrounded(
                     part.location + part.spread * self.shape(part.lines, _NODES)

@@ -75,11 +75,11 @@ class Repair:
             return natural
         return apply(self._change_covered, natural, self.covers(parents))
 
-    def changed_chances(self, natural: Value, parents: Sequence[Value]) -> Value:
+    def changed_probabilities(self, natural: Value, parents: Sequence[Value]) -> Value:
         """Return the probability of each label, from the natural probabilities."""
         if self.change is None:
             return natural
-        return apply(self._move_chances, natural, self.covers(parents))
+        return apply(self._move_probabilities, natural, self.covers(parents))
 
     @cached_property
     def new_labels(self) -> Array:
@@ -92,7 +92,7 @@ class Repair:
         values[covered] = self._change_all(natural[covered])
         return values
 
-    def _move_chances(self, natural: Array, covered: Array) -> Array:
+    def _move_probabilities(self, natural: Array, covered: Array) -> Array:
         moves = self.new_labels == np.arange(len(natural))[:, None]
         return np.where(covered, np.stack([weighted_sum(row, natural) for row in moves]), natural)
 
@@ -100,9 +100,9 @@ class Repair:
         if not callable(self.change):
             return np.full(codes.shape, self.change, dtype=float)
         own = self.type_of(self.node)
-        distinct, places = np.unique(codes, return_inverse=True)
+        distinct, inverse = np.unique(codes, return_inverse=True)
         results = call_on_each(self.change, self.node, own, distinct)
-        return encode_cells(results, own, f"The change of {self.node!r} is impossible")[places]
+        return encode_cells(results, own, f"The change of {self.node!r} is impossible")[inverse]
 
 
 def call_on_each(function: Function, name: str, own: GcmType, codes: Array) -> list[Any]:
@@ -141,7 +141,8 @@ def encode_cells(cells: Sequence[Any], own: GcmType, refusal: str) -> Array:
         raise FairPoolError(
             f"{refusal}: it gives a value that is not one {_kind_of(own)}. Give only such values."
         ) from error
-    for place in np.flatnonzero(own.domain.lacking(codes)):
+    if (is_lacking := own.domain.lacking(codes)).any():
+        place = is_lacking.argmax()
         if np.isnan(codes[place]):
             raise FairPoolError(f"{refusal}: it gives NaN or None. Give a {_kind_of(own)}.")
         raise FairPoolError(f"{refusal}: {own.domain.complaint(column[place])}")
@@ -152,11 +153,11 @@ def meets_condition(name: str, own: GcmType, condition: Condition, codes: Array)
     """Return 1 where encoded values meet a condition of `where`, and 0 elsewhere."""
     if not callable(condition):
         return np.asarray(sum(is_at(codes, code) for code in condition), dtype=bool).astype(float)
-    distinct, places = np.unique(codes, return_inverse=True)
+    distinct, inverse = np.unique(codes, return_inverse=True)
     answers = call_on_each(condition, name, own, distinct)
     if not all(isinstance(_unboxed(answer), bool) for answer in answers):
         raise FairPoolError(f"In where=, the function of {name!r} must return True or False.")
-    return np.array(answers, dtype=float)[places].reshape(np.shape(codes))
+    return np.array(answers, dtype=float)[inverse].reshape(np.shape(codes))
 
 
 def is_at(codes: Array, code: float) -> Array:

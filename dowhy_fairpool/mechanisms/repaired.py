@@ -129,8 +129,10 @@ class RepairedLabels(RepairedMechanism, ProbabilityEstimatorModel):
         if isinstance(self.natural, gcm.ClassifierFCM):
             names = np.array(self.natural.get_class_names(places), dtype=object)
             places = domain.encode_all(names).astype(np.intp)
-        chances = self.repair.changed_chances(natural.T[np.argsort(places), :, None], parents)
-        return np.asarray(chances[places, :, 0].T)
+        probabilities = self.repair.changed_probabilities(
+            natural.T[np.argsort(places), :, None], parents
+        )
+        return np.asarray(probabilities[places, :, 0].T)
 
 
 class _RepairedClassifier(Fixed, gcm.ClassificationModel):

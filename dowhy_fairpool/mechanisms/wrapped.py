@@ -40,11 +40,11 @@ class Relabelled(gcm.ClassificationModel):
         return self.domain.decode(self.predict_probabilities(X).argmax(axis=1))[:, None]
 
     def predict_probabilities(self, X: Any) -> Array:
-        chances = np.zeros((len(X), self.domain.size))
+        probabilities = np.zeros((len(X), self.domain.size))
         names = list(map(str, self.classes))
         places = [names.index(name) for name in self.inner.classes]
-        chances[:, places] = self.inner.predict_probabilities(self.features(X))
-        return chances
+        probabilities[:, places] = self.inner.predict_probabilities(self.features(X))
+        return probabilities
 
     def clone(self) -> Relabelled:
         return Relabelled(self.inner.clone(), self.parent_domains, self.domain)
@@ -88,9 +88,9 @@ class EstimatorModel(Relabelled):
             self.inner.fit(features, numbered)
 
     def predict_probabilities(self, X: Any) -> Array:
-        chances = np.zeros((len(X), self.domain.size))
-        chances[:, self._places] = self.inner.predict_proba(self.features(X))
-        return chances
+        probabilities = np.zeros((len(X), self.domain.size))
+        probabilities[:, self._places] = self.inner.predict_proba(self.features(X))
+        return probabilities
 
     def clone(self) -> EstimatorModel:
         return EstimatorModel(sklearn.base.clone(self.inner), self.parent_domains, self.domain)

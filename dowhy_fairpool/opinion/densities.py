@@ -31,9 +31,9 @@ _GRID_SCORES = np.linspace(-4, 4, 321)
 class Grid(NamedTuple):
     """Cells, and each expert's log density in them; for points, log probability."""
 
-    low: Array
-    high: Array
-    log_densities: Array
+    low: Array  # (n_cells,)
+    high: Array  # (n_cells,)
+    log_densities: Array  # (n_experts, n_cells)
 
     @property
     def widths(self) -> Array:
@@ -68,6 +68,7 @@ def common_grid(samples: Sequence[Array]) -> Grid:
 
 
 def _tally(draws: Array, slack: float) -> tuple[Array, Array]:
+    """Return the distinct values of sorted draws, and their counts."""
     starts = np.flatnonzero(np.diff(draws, prepend=-np.inf) > slack)
     return draws[starts], np.diff(starts, append=len(draws))
 
@@ -113,25 +114,28 @@ class _Curve:
         knots = np.interp(levels, (np.cumsum(counts) - counts / 2) / size, values)
         mean = draws.mean()
         sd = draws.std()
-        errors = np.abs(ndtr((knots - mean) / sd) - levels) / np.sqrt(levels * (1 - levels) / size)
+        # How far the knots are from a normal's, in binomial standard errors of their levels.
+        standard_errors = np.sqrt(levels * (1 - levels) / size)
+        errors = np.abs(ndtr((knots - mean) / sd) - levels) / standard_errors
         self._values, distinct = np.unique(knots, return_index=True)
         self._scores = ndtri(levels)[distinct]
         if errors.max() < _NORMAL_WITHIN or len(distinct) < 2:
             self._scores = np.array([-1.0, 1.0])
             self._values = mean + sd * self._scores
-        self._slopes = np.diff(self._values) / np.diff(self._scores)
+        self._gradient = np.diff(self._values) / np.diff(self._scores)
 
     def edges(self) -> Array:
         """Return cell edges that follow the knots and reach far into both tails."""
         ends = self._scores[0] - _TAIL_SCORES - 3, self._scores[-1] + _TAIL_SCORES + 3
         scores = np.concatenate([*ends, _GRID_SCORES, self._scores])
-        piece = np.clip(np.searchsorted(self._scores, scores) - 1, 0, len(self._slopes) - 1)
+        piece = np.clip(np.searchsorted(self._scores, scores) - 1, 0, len(self._gradient) - 1)
         return np.asarray(
-            self._values[piece] + (scores - self._scores[piece]) * self._slopes[piece]
+            self._values[piece] + (scores - self._scores[piece]) * self._gradient[piece]
         )
 
     def log_density(self, points: Array) -> Array:
-        piece = np.clip(np.searchsorted(self._values, points) - 1, 0, len(self._slopes) - 1)
-        slopes = self._slopes[piece]
-        scores = self._scores[piece] + (points - self._values[piece]) / slopes
-        return np.asarray(-(scores**2) / 2 - np.log(slopes * np.sqrt(2 * np.pi)))
+        piece = np.clip(np.searchsorted(self._values, points) - 1, 0, len(self._gradient) - 1)
+        gradient = self._gradient[piece]
+        scores = self._scores[piece] + (points - self._values[piece]) / gradient
+        # density(x) = φ(score) / (dx / dscore)
+        return np.asarray(-(scores**2) / 2 - np.log(gradient * np.sqrt(2 * np.pi)))

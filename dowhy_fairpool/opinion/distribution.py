@@ -122,7 +122,7 @@ class PooledDistribution:
             return self._series(self._source.replicate_error(self._keys, self._weights))
         if self.labels is None:
             return self._series(self._from_draws(self._jackknife_of_draws)[:, 0])
-        return self._series(self._source.means(self._keys, self._jackknife_of_chances, True))
+        return self._series(self._source.means(self._keys, self._jackknife_of_probabilities, True))
 
     def cdf(self, x: float | Sequence[float] | Array) -> Any:
         """Return the probability of a value of at most `x`."""
@@ -183,8 +183,8 @@ class PooledDistribution:
             return self._series(values[:, 0])
         return pd.DataFrame(values, index=self.index, columns=points, copy=False)
 
-    def _pooled(self, chances: Array) -> Array:
-        return self._operator.of_chances(chances, self._weights)
+    def _pooled(self, probabilities: Array) -> Array:
+        return self._operator.of_probabilities(probabilities, self._weights)
 
     def _compute_means(self) -> Array:
         if self.labels is None and not self._operator.averages_means:
@@ -221,10 +221,10 @@ class PooledDistribution:
             values = self._label_values()
             answers = np.empty((len(self), width))
             order = np.argsort(values)
-            for row, chances in enumerate(self._means()):
-                answers[row] = question(
-                    RowByRow([Cells(values[order], values[order], chances[order])])
-                )[0]
+            values = values[order]
+            for row, probabilities in enumerate(self._means()):
+                points = Cells(low=values, high=values, mass=probabilities[order])
+                answers[row] = question(RowByRow([points]))[0]
             return answers
         return self._from_draws(
             lambda draws: question(self._operator.of_draws(draws, self._weights)),
@@ -244,9 +244,9 @@ class PooledDistribution:
         ]
         return _jackknife(means)
 
-    def _jackknife_of_chances(self, chances: Array) -> Array:
-        runs = range(chances.shape[-1])
-        pools = [self._pooled(np.delete(chances, run, axis=-1).mean(axis=-1)) for run in runs]
+    def _jackknife_of_probabilities(self, probabilities: Array) -> Array:
+        runs = range(probabilities.shape[-1])
+        pools = [self._pooled(np.delete(probabilities, run, axis=-1).mean(axis=-1)) for run in runs]
         return np.asarray(_jackknife(pools).max(axis=1))
 
     def _by_expert(self, values: Sequence[Array] | Array) -> tuple[Array, list[Array]]:
@@ -258,14 +258,16 @@ class PooledDistribution:
         return np.sum(own, axis=1), [weighted_sum(each / each.sum(), values) for each in own]
 
     def _variances(self, draws: list[Draws]) -> Array:
+        """Return by row the variance of the experts' means, and that of their mixture."""
         mixture = Mixture(draws, self._weights)
         weights, means = self._by_expert([part.mean() - draws[0].mean() for part in draws])
         centre = weighted_sum(weights, means)
         between = weighted_sum(weights, [(mean - centre) ** 2 for mean in means])
         return np.hstack([between, mixture.variance()])
 
-    def _entropies(self, chances: Array) -> Array:
-        weights, own = self._by_expert(chances[..., 0])
+    def _entropies(self, probabilities: Array) -> Array:
+        """Return by row the entropy between experts, H(mixture) - mean H(expert), and the whole."""
+        weights, own = self._by_expert(probabilities[..., 0])
         whole = entr(weighted_sum(weights, own)).sum(axis=1).round(14)
         within = weighted_sum(weights, [entr(each).sum(axis=1) for each in own])
         return np.column_stack([whole - within, whole])
@@ -291,8 +293,10 @@ class _ByExpert(Mapping[str, PooledDistribution]):
         return f"<distributions of {listing(self)}>"
 
 
-def _likeliest(chances: Array) -> Array:
-    return np.asarray(chances.round(12).argmax(axis=1), np.min_scalar_type(-chances.shape[1]))
+def _likeliest(probabilities: Array) -> Array:
+    return np.asarray(
+        probabilities.round(12).argmax(axis=1), np.min_scalar_type(-probabilities.shape[1])
+    )
 
 
 def _jackknife(estimates: Sequence[Array]) -> Array:

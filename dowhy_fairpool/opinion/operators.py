@@ -49,16 +49,19 @@ class Operator:
         """Whether the pooled mean is the weighted mean of the experts' means."""
         return self.pooling in ("linear", "quantile")
 
-    def of_chances(self, chances: Array, weights: Array) -> Array:
-        """Pool probabilities of shape ``(experts, rows, labels)``."""
+    def of_probabilities(self, probabilities: Array, weights: Array) -> Array:
+        """Pool probabilities of shape ``(n_experts, n_rows, n_labels)`` over the first axis."""
         if self.averages_means:
-            return weighted_sum(weights, chances)
+            return weighted_sum(weights, probabilities)
         if callable(self.pooling):
-            rows = [self._own(chances[:, row], weights, row) for row in range(chances.shape[1])]
-            pooled = np.reshape(rows, chances.shape[1:])
+            rows = [
+                self._own(probabilities[:, row], weights, row)
+                for row in range(probabilities.shape[1])
+            ]
+            pooled = np.reshape(rows, probabilities.shape[1:])
         else:
             with np.errstate(divide="ignore"):
-                pooled = self._product(np.log(chances), weights)
+                pooled = self._product(np.log(probabilities), weights)
         return np.asarray(pooled / pooled.sum(axis=1, keepdims=True))
 
     def of_draws(self, draws: Sequence[Draws], weights: Array) -> Shape:
@@ -66,6 +69,7 @@ class Operator:
         if self.pooling == "linear":
             return Mixture(draws, weights)
         if self.pooling == "quantile":
+            # Q(level) = sum(weight * Q_expert(level)), and sorted draws are a quantile function.
             size = max(part.size for part in draws)
             values = weighted_sum(weights, [_stretched(part.ordered, size) for part in draws])
             shifts = weighted_sum(weights, [part.shifts for part in draws])
@@ -89,11 +93,15 @@ class Operator:
         return cells
 
     def _product(self, logs: Array, weights: Array) -> Array:
+        """Return prod(p ** power) from logarithms of shape ``(n_experts, n_rows, n_columns)``.
+
+        Each row is scaled to a largest value of 1, which keeps it from underflow.
+        """
         powers = weights if self.pooling == "logarithmic" else np.ones(len(weights))
         pooled = weighted_sum(powers, logs)
         peak = pooled.max(axis=1, keepdims=True)
-        for row in np.flatnonzero(np.isinf(peak)):
-            raise RowError(_NO_OVERLAP, row)
+        if np.isinf(peak).any():
+            raise RowError(_NO_OVERLAP, np.isinf(peak).argmax())
         return np.asarray(np.exp(pooled - peak))
 
     def _own(self, opinions: Array, weights: Array, row: int) -> Array:

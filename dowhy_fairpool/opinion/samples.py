@@ -73,7 +73,7 @@ class _Given:
             raise FairPoolError("Some opinions are numbers and some are labels. Give one kind.")
         self.labels = unite(domains.values()) if any(d.size for d in domains.values()) else NUMERIC
         self._draws: dict[str, Array] = {}
-        self._chances: dict[str, Array] = {}
+        self._probabilities: dict[str, Array] = {}
         for expert, opinion in given.items():
             with prefixed(f"Expert {expert!r}"):
                 self._add(expert, opinion)
@@ -81,7 +81,9 @@ class _Given:
     def _add(self, expert: str, opinion: Mapping[Any, float] | Array) -> None:
         if isinstance(opinion, Mapping):
             places = [int(self.labels.position(plain(label))) for label in opinion]
-            self._chances[expert] = np.bincount(places, list(opinion.values()), self.labels.size)
+            self._probabilities[expert] = np.bincount(
+                places, list(opinion.values()), self.labels.size
+            )
         else:
             # Shuffled, so that runs of sorted samples are replicates too.
             codes = np.sort(self.labels.encode_all(opinion))
@@ -113,8 +115,8 @@ class _Given:
         return summarise([Draws(np.zeros((1, 1)), self._draws[key][None]) for key in keys])
 
     def _mean(self, key: str, run: int = 0, runs: int = 1) -> Array:
-        if key in self._chances:
-            return self._chances[key]
+        if key in self._probabilities:
+            return self._probabilities[key]
         draws = self._draws[key][run % len(self._draws[key]) :: runs]
         if self.labels.labels is None:
             return np.asarray(draws.mean(keepdims=True))
@@ -123,10 +125,10 @@ class _Given:
 
 def _checked(opinion: Any) -> tuple[Mapping[Any, float] | Array, Domain]:
     if isinstance(opinion, Mapping):
-        chances = NUMERIC.encode_all(np.array(list(opinion.values()), dtype=object))
-        if (chances < 0).any() or abs(chances.sum() - 1) > 1e-6:
+        probabilities = NUMERIC.encode_all(np.array(list(opinion.values()), dtype=object))
+        if (probabilities < 0).any() or abs(probabilities.sum() - 1) > 1e-6:
             raise FairPoolError("The probabilities must be 0 or more and sum to 1. Correct them.")
-        shares = dict(zip(opinion, chances / chances.sum(), strict=True))
+        shares = dict(zip(opinion, probabilities / probabilities.sum(), strict=True))
         return shares, Domain(tuple(map(plain, opinion)))
     samples = np.array(opinion, dtype=None if isinstance(opinion, np.ndarray) else object)
     if samples.ndim == 0 or not samples.size or max(samples.shape) != samples.size:

@@ -40,6 +40,7 @@ class Mixture:
         return weighted_sum(self.weights, [part.mean() for part in self.parts])
 
     def variance(self) -> Array:
+        # The law of total variance: sum(weight * (own variance + (own mean - mean)²))
         mean = self.mean()
         spreads = [part.variance() + (part.mean() - mean) ** 2 for part in self.parts]
         return weighted_sum(self.weights, spreads)
@@ -55,7 +56,7 @@ class Mixture:
             part.at(np.ceil((levels[None] - _ROUNDING) * part.size).astype(np.intp) - 1)
             for part in self.parts
         ]
-        low = np.min(own, axis=0)
+        low = np.min(own, axis=0)  # (n_rows, n_levels)
         high = np.max(own, axis=0)
         while (unsettled := low < high).any():
             middle = np.minimum(low / 2 + high / 2, np.nextafter(high, -np.inf))
@@ -78,14 +79,15 @@ class Mixture:
 class Cells(NamedTuple):
     """One row's probability, spread evenly inside each of some cells. A cell may be a point."""
 
-    low: Array
-    high: Array
-    mass: Array
+    low: Array  # (n_cells,)
+    high: Array  # (n_cells,)
+    mass: Array  # (n_cells,)
 
     def mean(self) -> float:
         return float((self.mass * (self.low + self.high)).sum() / 2)
 
     def variance(self) -> float:
+        # An even spread over a cell has the variance width² / 12.
         offset = (self.low + self.high) / 2 - self.mean()
         return float((self.mass * (offset**2 + (self.high - self.low) ** 2 / 12)).sum())
 

@@ -35,8 +35,8 @@ class _Line(NamedTuple):
 class _Effect:
     """The group's and the reference's means, a line for each run: today, and under a policy."""
 
-    today: Array
-    means: Array
+    today: Array  # (n_runs, 2)
+    means: Array  # (n_runs, 2)
 
     @property
     def disparity(self) -> Array:

@@ -115,9 +115,9 @@ class Members:
         rounds: list[dict[str, Array]] = []
         weights = np.empty(0)
         while len(rounds) < _MOST_ROUNDS and _effective_size(weights) < size:
-            people, chances = self._candidates(derive_seed(seed, "members", len(rounds)))
+            people, probabilities = self._candidates(derive_seed(seed, "members", len(rounds)))
             rounds.append(people)
-            weights = np.concatenate([weights, chances])
+            weights = np.concatenate([weights, probabilities])
         if not weights.any():
             raise self._nobody()
         rows = np.repeat(np.arange(len(weights)), repeats_for(weights * size / weights.sum()))
@@ -133,17 +133,19 @@ class Members:
         weights = np.ones(_ROUND_PEOPLE)
         for node in nodes:
             if node in self._telling:
-                weights = weights * self._chance(node, people, seed, _ROUND_PEOPLE)
+                weights = weights * self._probability(node, people, seed, _ROUND_PEOPLE)
         return people, weights
 
-    def _chance(self, node: str, people: Mapping[str, Array], seed: int, size: int) -> Array:
-        """Return each person's chance of the group's value, or else whether they drew it."""
+    def _probability(self, node: str, people: Mapping[str, Array], seed: int, size: int) -> Array:
+        """Return each person's probability of the group's value, or else whether they drew it."""
         expert = self._expert
         kernel = self._expert.kernels[node]
         if kernel.outcomes is None:
             return is_at(expert.follow(node, people, seed, size), self.codes[node]).astype(float)
-        chances = kernel.probabilities([people[name][:, None] for name in expert.parents[node]])
-        return np.asarray(chances[is_at(kernel.outcomes, self.codes[node])].sum(axis=0)[:, 0])
+        probabilities = kernel.probabilities(
+            [people[name][:, None] for name in expert.parents[node]]
+        )
+        return np.asarray(probabilities[is_at(kernel.outcomes, self.codes[node])].sum(axis=0)[:, 0])
 
     def _shares_a_cause(self, name: str, reads: Collection[str]) -> bool:
         """Return whether a cause of a variable matters by a path that avoids it."""
@@ -155,7 +157,7 @@ class Members:
         code = self.codes[name]
         for size in _PROBE_SIZES:
             people = expert.simulate(0, size, [name])
-            if self._chance(name, people, 0, size).any():
+            if self._probability(name, people, 0, size).any():
                 return True
         drawn = np.unique(people[name])
         is_continuous = not expert.domain(name).size and len(drawn) > _MOST_SEPARATE_VALUES
@@ -173,4 +175,5 @@ class Members:
 
 
 def _effective_size(weights: Array) -> float:
+    """Return Kish's effective sample size, sum(w)² / sum(w²)."""
     return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0

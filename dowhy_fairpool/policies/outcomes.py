@@ -94,9 +94,9 @@ class TargetMeasure(Measure):
         expert = people.expert
         target = self.target
         kernel = expert.kernels[target]
-        has_chances = kernel.outcomes is not None and kernel.domain.size > 0
+        has_probabilities = kernel.outcomes is not None and kernel.domain.size > 0
         if target in people.settled or not (
-            kernel.has_cheap_mean if self._label is None else has_chances
+            kernel.has_cheap_mean if self._label is None else has_probabilities
         ):
             return self._of_values(people.value(target, switched), kernel.domain)
         seen = people.seen_by(target, expert.parents[target], switched)
@@ -139,7 +139,8 @@ class ScoreMeasure(Measure):
         self.scored_by = "" if pool is None else pool.fingerprint
         if pool is None:
             people = worlds.people(next(iter(worlds.experts)), _N_TRIED, self._columns)
-            for doubt in self._predictor.doubts(people[self._columns], labels):
+            doubts = self._predictor.doubts(people[self._columns], labels)
+            if (doubt := next(iter(doubts), None)) is not None:
                 raise FairPoolError(doubt)
 
     def of_rows(self, table: pd.DataFrame) -> Array:
@@ -183,11 +184,11 @@ class ScoreMeasure(Measure):
         seen = [people.seen_by(self.target, names, switched) for switched in switches]
         codes = {name: np.concatenate([each[name] for each in seen]) for name in names}
         owners = np.tile(np.arange(people.size), len(switches))
-        first, places = distinct_rows([owners, *codes.values()], len(owners))
-        table = borrowed.iloc[owners[first]].reset_index(drop=True)
+        index, inverse = distinct_rows([owners, *codes.values()], len(owners))
+        table = borrowed.iloc[owners[index]].reset_index(drop=True)
         for name, column in codes.items():
-            table[name] = expert.write(name, column[first])
-        scores = self._scores(table[self._columns])[places]
+            table[name] = expert.write(name, column[index])
+        scores = self._scores(table[self._columns])[inverse]
         return np.asarray(scores.reshape(len(switches), people.size).mean(axis=1))
 
     def _scores(self, table: pd.DataFrame) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -66,7 +67,7 @@ class Study:
     @property
     def runs(self) -> list[Run]:
         """The runs, which every expert and every policy shares."""
-        size = -(-self.n_people // REPLICATES)
+        size = math.ceil(self.n_people / REPLICATES)
         return [Run(derive_seed(self.seed, "disparity", run), size) for run in range(REPLICATES)]
 
     def pooled(self, figures: Mapping[str, Array]) -> Array | None:
@@ -81,24 +82,18 @@ class Study:
         """Say where an expert drew a latent common cause that fitting had to leave out."""
         lost: Graph = nx.DiGraph(expert.graph.graph.get(PROJECTED, ()))
         latents = set(lost) - set(expert.kernels)
+        by_latent = (first_visible(lost.succ, latent, latents) for latent in latents)
+        sharing_a_cause = [children for children in by_latent if len(children) > 1]
         reads = set(self.measure.reads(expert))
-        effects = [first_visible(lost.succ, latent, latents) for latent in latents]
-        confounded = []
-        upstream = set(expert.upstream(reads))
-        for name in by_name({*self.groups.variables, *touched}):
-            causes = set(expert.upstream([name]))
-            later = set(search(expert.graph.succ, [name]))
-            reaching = set(expert.upstream(reads - {name}, [name]))
-            for each in (each for each in effects if len(each) > 1):
-                # Who is in a group tells of its causes. A policy's effect passes only downstream.
-                matters = name in self.groups.variables or each & later
-                is_back_door = matters and each & causes and each & reaching
-                is_of_mediator = len(each & upstream) > 1 and each & later & upstream - reads - {
-                    name
-                }
-                if is_back_door or is_of_mediator:
-                    confounded.append(name)
-                    break
+        confounded = [
+            name
+            for name in by_name({*self.groups.variables, *touched})
+            if any(
+                opens_back_door(expert, children, name, reads, name in self.groups.variables)
+                or confounds_mediator(expert, children, name, reads)
+                for children in sharing_a_cause
+            )
+        ]
         if not confounded:
             return ""
         return (
@@ -134,8 +129,35 @@ class Study:
         }
 
 
+def opens_back_door(
+    expert: Expert, children: set[str], name: str, reads: set[str], defines_groups: bool
+) -> bool:
+    """Return whether a latent with these children joins a variable to the outcome from behind.
+
+    In ``A <- U -> Z -> Y``, the latent U does so for A. The outcome `reads` some variables.
+    """
+    causes = set(expert.upstream([name]))
+    effects = set(search(expert.graph.succ, [name]))
+    reach_outcome_otherwise = set(expert.upstream(reads - {name}, [name]))
+    # Who is in a group tells of its causes. A policy's effect passes only downstream.
+    matters = defines_groups or children & effects
+    return bool(matters and children & causes and children & reach_outcome_otherwise)
+
+
+def confounds_mediator(expert: Expert, children: set[str], name: str, reads: set[str]) -> bool:
+    """Return whether a latent joins a variable's mediator to another way into the outcome.
+
+    In ``A -> M -> Y`` with ``M <- U -> Y``, the latent U does so for A.
+    """
+    reach_outcome = set(expert.upstream(reads))
+    effects = set(search(expert.graph.succ, [name]))
+    mediators = (effects & reach_outcome) - reads - {name}
+    return len(children & reach_outcome) > 1 and bool(children & mediators)
+
+
 def standard_error(by_run: Array) -> Array:
     """Return the Monte Carlo error of the mean over runs, which are on the first axis."""
+    # sd(runs) / sqrt(n_runs). Less the first run, equal runs give exactly 0.
     return np.asarray((by_run - by_run[0]).std(axis=0, ddof=1) / np.sqrt(len(by_run)))
 
 

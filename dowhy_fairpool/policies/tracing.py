@@ -135,6 +135,7 @@ def _all_steps(movers: Sequence[str]) -> Iterator[_Step]:
     for child in movers:
         others = [name for name in movers if name != child]
         for n_before in range(len(movers)):
+            # Shapley's weight: |S|! (n - |S| - 1)! / n! = 1 / (n * C(n - 1, |S|))
             weight = 1 / (len(movers) * math.comb(len(others), n_before))
             for before in combinations(others, n_before):
                 yield _Step(child, frozenset(before), weight)

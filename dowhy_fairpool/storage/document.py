@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,11 +42,7 @@ def scoring_part(state: PoolState) -> dict[str, Any]:
         "target": panel.target,
         "protected": panel.protected,
         "resolving": panel.resolving,
-        "rule": None
-        if callable(rule := state.voting_rule.rule)
-        else rule
-        if isinstance(rule, str)
-        else float(rule),
+        "rule": _stored_rule(state.voting_rule.rule),
         "votes": list(state.voting_rule.weights.items()),
         "order": state.order,
         "indirect": bool(state.indirect),
@@ -68,6 +64,13 @@ def scoring_part(state: PoolState) -> dict[str, Any]:
         # Only a pool that uses a later key has it, so that others keep their fingerprints.
         **({"excluded": panel.excluded} if panel.excluded else {}),
     }
+
+
+def _stored_rule(rule: Any) -> str | float | None:
+    """Return a voting rule's name or its share. A user's function is not stored."""
+    if callable(rule):
+        return None
+    return rule if isinstance(rule, str) else float(rule)
 
 
 def format_of(state: PoolState) -> int:
@@ -279,7 +282,7 @@ class _Recorder(Stream):
 def _noise(state: PoolState) -> dict[tuple[str, str], Array]:
     """Return the draws that scoring uses. NumPy does not promise them from a seed."""
     sampling = state.sampling
-    asked = cast(dict[tuple[str, str], Array], {})
+    asked: dict[tuple[str, str], Array] = {}
     replayed = {
         node
         for sampler in state.samplers.values()

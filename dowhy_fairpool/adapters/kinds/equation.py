@@ -71,7 +71,7 @@ class EquationKernel(Kernel):
         self.n_slots = equation.n_slots
         self.random = equation.n_slots > 0
         self.has_normal_noise = equation.n_slots == 1 and equation.invertible
-        if equation.has_chances:
+        if equation.has_probabilities:
             self.outcomes = np.arange(self.domain.size, dtype=float)
 
     def noise(self, stream: Stream) -> Sequence[Array]:
@@ -81,7 +81,7 @@ class EquationKernel(Kernel):
         return self._equation.value(parents, noise)
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
-        return self._equation.chances(parents)
+        return self._equation.probabilities(parents)
 
     def from_normal(self, normal: Value) -> Sequence[Value]:
         return [normal]

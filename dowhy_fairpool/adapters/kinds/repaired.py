@@ -76,7 +76,7 @@ class RepairedKernel(WrappingKernel):
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
         natural = self.natural.probabilities(self._repair.shown(parents))
-        return self._repair.changed_chances(natural, parents)
+        return self._repair.changed_probabilities(natural, parents)
 
     def mean(self, parents: Sequence[Value]) -> Value:
         return self.natural.mean(self._repair.shown(parents))
