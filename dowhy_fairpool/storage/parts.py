@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from operator import attrgetter
 from typing import Any
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.kinds.kernel import Part, same_names
-from ..adapters.kinds.registry import stored_parts
+from ..adapters.kinds.registry import Parts, stored_parts
 from ..mechanisms.effects import Axis, Curve, Lookup, SumOfEffects, Surface
 from ..runtime.arrays import Array
 from ..tables.domains import Domain, TrainingColumn, plain
@@ -29,17 +29,21 @@ class NotStorable(Exception):
 
 
 # What no one kind of mechanism owns.
-_SHARED_PARTS = (
-    Part("domain", Domain, same_names("labels draw_order training")),
-    Part(
-        "training column", TrainingColumn, same_names("dtype spellings categories ordered limits")
-    ),
-    Part("interval", pd.Interval, same_names("left right closed")),
-    Part("lookup", Lookup, same_names("effects")),
-    Part("curve", Curve, same_names("knots starts coefficients")),
-    Part("axis", Axis, same_names("places knots")),
-    Part("surface", Surface, same_names("first second table")),
-    Part("sum", SumOfEffects, same_names("intercept effects link")),
+_SHARED_PARTS = Parts.of(
+    [
+        Part("domain", Domain, same_names("labels draw_order training")),
+        Part(
+            "training column",
+            TrainingColumn,
+            same_names("dtype spellings categories ordered limits"),
+        ),
+        Part("interval", pd.Interval, same_names("left right closed")),
+        Part("lookup", Lookup, same_names("effects")),
+        Part("curve", Curve, same_names("knots starts coefficients")),
+        Part("axis", Axis, same_names("places knots")),
+        Part("surface", Surface, same_names("first second table")),
+        Part("sum", SumOfEffects, same_names("intercept effects link")),
+    ]
 )
 # Labels of these types are written as text.
 _AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -48,12 +52,6 @@ _AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
     "timestamp": (pd.Timestamp, pd.Timestamp),
     "date": (datetime.date, datetime.date.fromisoformat),
 }
-
-
-def all_parts() -> Iterator[Part]:
-    """Yield every part of the format."""
-    yield from _SHARED_PARTS
-    yield from stored_parts()
 
 
 def encode(value: Any, arrays: dict[str, Array], strict: bool = True) -> Any:
@@ -78,7 +76,7 @@ def encode(value: Any, arrays: dict[str, Array], strict: bool = True) -> Any:
     for name, (made_of, _) in _AS_TEXT.items():
         if type(value) is made_of:
             return {"kind": name, "text": str(value)}
-    part = next((part for part in all_parts() if part.made_of is type(value)), None)
+    part = _SHARED_PARTS.by_type.get(type(value)) or stored_parts().by_type.get(type(value))
     if part is None:
         if strict:
             raise NotStorable(type(value).__name__)
@@ -101,6 +99,6 @@ def decode(value: Any, arrays: Mapping[str, Array]) -> Any:
         return arrays[value["name"]]
     if value["kind"] in _AS_TEXT:
         return _AS_TEXT[value["kind"]][1](value["text"])
-    part = {part.name: part for part in all_parts()}[value["kind"]]
+    part = _SHARED_PARTS.by_name.get(value["kind"]) or stored_parts().by_name[value["kind"]]
     build = part.build or part.made_of
     return build(*(decode(value[key], arrays) for key in part.fields))

@@ -123,5 +123,5 @@ def test_another_librarys_expert_is_passed_again_and_proved_the_same(tmp_path):
 
 def test_the_docs_list_every_kind_of_part():
     page = (Path(__file__).parents[2] / "docs" / "saved-format.md").read_text("utf-8")
-    for name, _, fields, _ in parts.all_parts():
-        assert re.search(rf"\| `{name}` \| `{'`, `'.join(fields)}` \|", page), name
+    for name, kind in (*parts._SHARED_PARTS.by_name.items(), *parts.stored_parts().by_name.items()):
+        assert re.search(rf"\| `{name}` \| `{'`, `'.join(kind.fields)}` \|", page), name

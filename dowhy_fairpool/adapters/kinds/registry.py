@@ -1,9 +1,10 @@
-"""The list of kinds, and the three things that are looked up in it."""
+"""The list of kinds. A mechanism's kernel, description and stored parts are looked up in it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
 
 from ...mechanisms.base import FormulaModel
 from ...mechanisms.foreign import GcmType
@@ -15,10 +16,22 @@ from .kernel import Kernel, Part, Site
 _KINDS: list[type[Kernel]] = []
 
 
+class Parts(NamedTuple):
+    """Parts of the saved format, to look up when writing and when reading."""
+
+    by_type: Mapping[type, Part]
+    by_name: Mapping[str, Part]
+
+    @classmethod
+    def of(cls, parts: Sequence[Part]) -> Parts:
+        """Return the look-ups of some parts."""
+        return cls({part.made_of: part for part in parts}, {part.name: part for part in parts})
+
+
 def register(kind: type[Kernel]) -> None:
     """Add a kind. It is tried before those that were added earlier."""
     names = {part.name for part in _own_parts(kind)}
-    if taken := names & {part.name for part in stored_parts()}:
+    if taken := names & set(stored_parts().by_name):
         raise ValueError(f"Another kind is stored under the name {taken.pop()!r}.")
     _KINDS.insert(0, kind)
 
@@ -46,10 +59,15 @@ def describe(mechanism: Any, parents: Sequence[str]) -> dict[str, str]:
     return {"kind": type(mechanism).__name__, "terms": _terms(mechanism, parents)} | own
 
 
-def stored_parts() -> Iterator[Part]:
-    """Yield the parts of every kind."""
-    for kind in _KINDS:
-        yield from _own_parts(kind)
+def stored_parts() -> Parts:
+    """Return the parts of every kind."""
+    kinds: tuple[Any, ...] = tuple(_KINDS)
+    return _parts_of(kinds)
+
+
+@cache
+def _parts_of(kinds: tuple[type[Kernel], ...]) -> Parts:
+    return Parts.of([part for kind in kinds for part in _own_parts(kind)])
 
 
 def _own_parts(kind: type[Kernel]) -> Sequence[Part]:
