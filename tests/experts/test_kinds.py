@@ -165,7 +165,7 @@ def test_a_kernel_gives_a_default_fits_effects_and_predictions(fitted):
     people = expert.simulate(0, 20_000)
     terms = fp.describe_model(fitted)["terms"]
     for node, names in expert.parents.items():
-        kernel = registry.kernel_of_fit(expert.mechanisms[node], list(map(expert.domain, names)))
+        kernel = registry.kernel_of_fit(expert.mechanisms[node])
         assert (kernel.effects.describe(names) if kernel.effects else "") == terms[node]
         prediction = kernel.prediction([people[name][:, None] for name in names])
         if kernel.domain.size:

@@ -42,8 +42,10 @@ def kernel_for(mechanism: Any, site: Site) -> Kernel:
     return next(kernel for kernel in kernels if kernel is not None)
 
 
-def kernel_of_fit(mechanism: Any, parent_domains: Sequence[Domain]) -> Kernel:
-    """Return the kernel of a default fit that is not in a model."""
+def kernel_of_fit(mechanism: Any, parent_domains: Sequence[Domain] | None = None) -> Kernel:
+    """Return the kernel of a fit that is not in a model. A default fit knows its own parents."""
+    if parent_domains is None:
+        parent_domains = getattr(_inner_model(mechanism) or mechanism, "parent_domains", ())
 
     def cannot_sample() -> Any:
         raise TypeError(f"A {type(mechanism).__name__} is not a default fit to these parents.")
@@ -75,8 +77,12 @@ def _own_parts(kind: type[Kernel]) -> Sequence[Part]:
     return kind.parts if "parts" in vars(kind) else ()
 
 
+def _inner_model(mechanism: Any) -> Any:
+    return getattr(mechanism, "prediction_model", getattr(mechanism, "classifier_model", None))
+
+
 def _terms(mechanism: Any, parents: Sequence[str]) -> str:
-    model = getattr(mechanism, "prediction_model", getattr(mechanism, "classifier_model", None))
+    model = _inner_model(mechanism)
     if isinstance(model, FormulaModel):
         return model.describe(parents)
     return "" if model is None else type(getattr(model, "inner", model)).__name__
