@@ -7,8 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..experts.expert import Expert
-from ..experts.kernels import EquationKernel
-from ..experts.repaired_kernel import giving_kernel, natural_kernel, shown_parents
+from ..experts.walk import Drawn, walk
 from ..mechanisms.formulas import Input, Value
 from ..structure.graphs import by_name, first_visible, search
 
@@ -21,10 +20,16 @@ def protected_and_descendants(
 
 
 class NoiseGroup:
-    """A variable together with the hidden latents above it."""
+    """A variable together with the hidden latents above it.
+
+    In ``A -> X <- U <- Z``, where U has no column, the group of X has the `members` U and X, and
+    the `inputs` A and Z.
+    """
 
     def __init__(self, expert: Expert, node: str, hidden: Collection[str]) -> None:
-        self.expert, self.node, self.kernel = expert, node, giving_kernel(expert.kernels[node])
+        self.expert = expert
+        self.node = node
+        self.kernel = expert.kernels[node].giving
         self.inputs = by_name(first_visible(expert.parents, node, hidden))
         self.members = expert.upstream([node], self.inputs)
         self.noisy = [member for member in self.members if expert.kernels[member].random]
@@ -32,9 +37,7 @@ class NoiseGroup:
 
     def slots(self, member: str) -> list[tuple[str, str, int]]:
         """Return the keys of a member's noise."""
-        kernel = natural_kernel(self.expert.kernels[member])
-        count = kernel.equation.n_slots if isinstance(kernel, EquationKernel) else 1
-        return [("noise", member, slot) for slot in range(count)]
+        return [("noise", member, slot) for slot in range(self.expert.kernels[member].n_slots)]
 
     def values(
         self,
@@ -43,23 +46,23 @@ class NoiseGroup:
         given: Mapping[str, Value] | None = None,
     ) -> dict[str, Value]:
         """Return the inputs and the members. Noise that is not given is 0."""
-        values = {**dict(zip(self.inputs, inputs, strict=True)), **(given or {})}
-        for member in self.members:
-            if member not in values:
-                parents = [values[parent] for parent in self.expert.parents[member]]
-                draws = [noise.get(slot, np.zeros((1, 1))) for slot in self.slots(member)]
-                values[member] = self.expert.kernels[member].value(parents, draws)
-        return values
+
+        def noise_of(member: str) -> list[Value]:
+            return [noise.get(slot, np.zeros((1, 1))) for slot in self.slots(member)]
+
+        held = dict(zip(self.inputs, inputs, strict=True)) | dict(given or {})
+        steps = (Drawn(self.expert, name, noise_of) for name in self.members if name not in held)
+        return walk(steps, held)
 
     def parents(self, inputs: Sequence[Value]) -> list[Value]:
         """Return the parents that `kernel` gets, where no hidden one is noisy."""
         values = self.values(inputs, {}, {self.node: None})
         parents = [values[parent] for parent in self.expert.parents[self.node]]
-        return shown_parents(self.expert.kernels[self.node], parents)
+        return self.expert.kernels[self.node].shown_parents(parents)
 
     def chances(self, inputs: Sequence[Value]) -> Value:
         """Return the probability of each of the variable's labels, where no hidden one is noisy."""
-        return self.kernel.chances(self.parents(inputs))
+        return self.kernel.probabilities(self.parents(inputs))
 
     def formula(self) -> Value:
         """Return the variable as a formula of its inputs and of all its noise."""

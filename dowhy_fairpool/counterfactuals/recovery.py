@@ -2,59 +2,34 @@
 
 A variable's noise is its own, and that of the latents above it that have no column. A row may pin
 that noise down. Where it does not, the noise is *loose*, and is drawn from its posterior.
+
+Each kind of mechanism recovers its own noise. This module adds the ways that span a variable and
+its latents, and chooses among them. Inputs, values and evidence have shape ``(n_rows, 1)``.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple, SupportsIndex
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import SupportsIndex, TypeAlias
 
 import numpy as np
 
+from ..adapters.kinds.kernel import Branches, NoiseEvidence, pinned
 from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
 from ..experts.expert import Expert
-from ..experts.kernels import ClassifierKernel, EquationKernel, FunctionalKernel, QuantileKernel
-from ..experts.repaired_kernel import RepairedKernel, giving_kernel
-from ..mechanisms.categorical import noise_interval
-from ..mechanisms.effects import count_reached
-from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, stack, total
-from ..mechanisms.gumbel import gumbel_pick, posterior_noise
-from ..mechanisms.links import DiscreteLink
-from ..mechanisms.normal import normal_between, normal_mass
-from ..mechanisms.quantiles import ConditionalQuantiles, Position
-from ..runtime.arrays import Array, count_up, distinct_rows, take_runs
+from ..experts.walk import Drawn, Known
+from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
+from ..mechanisms.normal import normal_between
+from ..runtime.arrays import Array
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup
 
+#: The name by which `checks.twins` imports it.
+Evidence: TypeAlias = NoiseEvidence
+
 _MOST_OUTCOMES = 256
-# The trip through the noise leaves branches about this unlikely where there should be none.
-_ROUNDING = 1e-12
-# A heap of a continuous number is integrated at this many points for each unit of probability.
-_HEAP_POINTS = 256
-
-
-class Evidence(NamedTuple):
-    """What rows say about a variable's noise. Every array has shape ``(rows, 1)``."""
-
-    values: Sequence[Array]
-    possible: Array
-    loose: Array
-
-
-class Branches(NamedTuple):
-    """The values that rows can take, in the order of the rows. Every array is flat."""
-
-    rows: Array
-    values: Array
-    chances: Array
-
-
-def branches_of(chances: Array, outcomes: Array, least: float = 0.0) -> Branches:
-    """Return the branches of probabilities of shape ``(outcomes, rows)``."""
-    rows, picks = np.nonzero(~(least >= chances.T))
-    return Branches(rows, outcomes[picks], chances[picks, rows])
 
 
 class Recovery(ABC):
@@ -69,7 +44,7 @@ class Recovery(ABC):
         self.group = group
 
     @abstractmethod
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         """Return what the factual inputs and value say about the noise."""
 
     @abstractmethod
@@ -95,164 +70,90 @@ class Recovery(ABC):
         )
 
 
-def _pinned(values: Array, shape: tuple[int, ...]) -> Evidence:
-    values = np.broadcast_to(values, shape)
-    return Evidence([values], np.isfinite(values), np.zeros(shape, dtype=bool))
+class Replayed:
+    """The step of a variable that keeps the person's own noise.
+
+    `uniform` picks from the noise's posterior. Without it, the row pins the noise down.
+    """
+
+    functional = True
+
+    def __init__(
+        self, recovery: Recovery, n_evidence: int, uniform: Sequence[Array] | None
+    ) -> None:
+        group = recovery.group
+        self.node = group.node
+        self.recovery = recovery
+        self.inputs = group.inputs
+        #: The keys under which `evidence_by_key` gives this variable's evidence.
+        self.evidence: list[Hashable] = [(self.node, number) for number in range(n_evidence)]
+        self._uniform = uniform or [np.full((1, 1), 0.5)] * recovery.n_uniforms
+        # What the engines plan by. `Kernel` says what each means.
+        self.domain = group.kernel.domain
+        self.random = uniform is not None
+        self.foreign = group.foreign
+        self.smooth = group.expert.kernels[self.node].smooth
+        self.n_branches = recovery.n_branches
+
+    def value(self, known: Known) -> Value:
+        """Return its value for each row and draw."""
+        inputs = [known[name] for name in self.inputs]
+        evidence = [known[key] for key in self.evidence]
+        return self.recovery.replay(inputs, evidence, self._uniform)
+
+    def branch(self, known: Known, n_rows: int) -> Branches:
+        """Return each value that it can take in each row, with its probability."""
+        inputs = [known[name] for name in self.inputs]
+        evidence = [known[key] for key in self.evidence]
+        return self.recovery.branch(inputs, evidence)
+
+
+#: The two ways in which an engine gets a variable that is not held.
+EngineStep: TypeAlias = Drawn | Replayed
+
+
+def evidence_by_key(evidence: Mapping[str, NoiseEvidence]) -> dict[Hashable, Array]:
+    """Return some variables' evidence as a walk holds it, by ``(variable, number)``."""
+    return {
+        (node, number): column
+        for node, found in evidence.items()
+        for number, column in enumerate(found.values)
+    }
+
+
+class _Own(Recovery):
+    """All the noise is the variable's own, and its kind knows how to recover it."""
+
+    def __init__(self, group: NoiseGroup) -> None:
+        super().__init__(group)
+        self.n_branches = group.kernel.n_branches
+        self.n_uniforms = group.kernel.n_uniforms
+
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
+        return self.group.kernel.recover(self.group.parents(inputs), value)
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        return self.group.kernel.replay(self.group.parents(inputs), evidence, uniform)
+
+    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
+        return self.group.kernel.branch(self.group.parents(inputs), evidence)
+
+    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
+        return self.group.kernel.recovered_noise(evidence, uniform)
 
 
 class _Residual(Recovery):
     """The noise adds up to one residual, whatever it is made of."""
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
-        return _pinned(value - self.group.values(inputs, {})[self.group.node], value.shape)
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
+        return pinned(value - self.group.values(inputs, {})[self.group.node], value.shape)
 
     def replay(
         self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
     ) -> Value:
         return apply(total, self.group.values(inputs, {})[self.group.node], evidence[0])
-
-
-class _Inverse(Recovery):
-    """The mechanism undoes itself."""
-
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
-        assert isinstance(self.group.kernel, FunctionalKernel)
-        return _pinned(self.group.kernel.recover(self.group.parents(inputs), value), value.shape)
-
-    def replay(
-        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
-    ) -> Value:
-        return self.group.kernel.value(self.group.parents(inputs), evidence)
-
-
-class _Ranked(Recovery):
-    """A label confines uniform noise to that label's stretch of cumulative probability."""
-
-    def __init__(self, group: NoiseGroup) -> None:
-        super().__init__(group)
-        self._order = group.kernel.domain.order
-        self.n_branches = min(len(self._order), 3)
-
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
-        low, high = noise_interval(self.group.chances(inputs), value, self._order)
-        return Evidence([low, high], low < high, np.ones(value.shape, dtype=bool))
-
-    def replay(
-        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
-    ) -> Value:
-        noise = apply(_between, *evidence, uniform[0])
-        return self.group.kernel.value(self.group.parents(inputs), [noise])
-
-    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        low, high = evidence
-        reached = np.cumsum(self.group.chances(inputs)[self._order], axis=0)
-        reached[-1] = np.inf
-        share = (np.clip(reached, low, high) - low) / (high - low)
-        return branches_of(np.diff(share, axis=0, prepend=0)[..., 0], self._order.astype(float))
-
-
-class _Gumbel(Recovery):
-    """The evidence is the label and all labels' probabilities, which give the noise's posterior."""
-
-    def __init__(self, group: NoiseGroup) -> None:
-        super().__init__(group)
-        self._ranks = np.argsort(group.kernel.domain.order)
-        self.n_branches = self.n_uniforms = len(self._ranks)
-
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
-        chances = np.broadcast_to(self.group.chances(inputs), (self.n_uniforms, *value.shape))
-        possible = np.take_along_axis(chances, value.astype(np.intp)[None], 0)[0] > 0
-        return Evidence([value, *chances], possible, np.ones(value.shape, dtype=bool))
-
-    def replay(
-        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
-    ) -> Value:
-        draws = np.array([uniform[rank] for rank in self._ranks])
-        noise = apply(posterior_noise, apply(stack, *evidence[1:]), evidence[0], draws)
-        return apply(gumbel_pick, self.group.chances(inputs), noise)
-
-    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        from ..mechanisms.gumbel_twins import twin_chances  # Importing numba takes a while.
-
-        before = np.array(evidence[1:])[..., 0]
-        after = np.array(np.broadcast_to(self.group.chances(inputs)[..., 0], before.shape))
-        chances = twin_chances(before, after, evidence[0][:, 0].astype(np.intp))
-        return branches_of(chances, np.arange(len(chances), dtype=float), _ROUNDING)
-
-
-class _Quantile(Recovery):
-    """A number confines its rank to an interval. What lies beyond the data is carried along."""
-
-    def __init__(self, group: NoiseGroup, quantiles: ConditionalQuantiles) -> None:
-        super().__init__(group)
-        self._quantiles = quantiles
-        self.n_branches = 3
-
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
-        bounds = self._quantiles.noise_bounds(self.group.parents(inputs), value)
-        return Evidence(bounds, np.isfinite(bounds.low), bounds.low < bounds.high)
-
-    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
-        return normal_between(evidence[0], evidence[1], uniform)
-
-    def replay(
-        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
-    ) -> Value:
-        noise = apply(normal_between, evidence[0], evidence[1], uniform[0])
-        return apply(total, self._quantiles.value(self.group.parents(inputs), noise), evidence[2])
-
-    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        model, link = self._quantiles, self._quantiles.link
-        low, high, excess, *position = (
-            x[:, 0]
-            for x in np.broadcast_arrays(*evidence, *model.position(self.group.parents(inputs)))
-        )
-        at = Position(*position)
-        if not isinstance(link, DiscreteLink):
-            return self._at_even_ranks(at, low, high, excess)
-        first, last = (
-            count_reached(link.cuts, at.location + at.spread * model.shape(at.lines, end))
-            for end in (low, high)
-        )
-        counts = last - first + 1
-        rows, places = count_up(counts)
-        places += first[rows]
-        at = Position(*(x[rows] for x in at))
-        start, end = (
-            np.clip(model.noise_at(at, link.bounds[places + i]), low[rows], high[rows])
-            for i in (0, 1)
-        )
-        chances = np.where(
-            counts[rows] == 1,
-            1,
-            normal_mass(start, end) / np.maximum(normal_mass(low, high), 1e-300)[rows],
-        )
-        kept = chances > _ROUNDING
-        return Branches(rows[kept], (link.outcomes[places] + excess[rows])[kept], chances[kept])
-
-    def _at_even_ranks(self, at: Position, low: Array, high: Array, excess: Array) -> Branches:
-        # A person's many cases share one interval, whose points are worked out once.
-        first, back = distinct_rows([low, high, at.lines], len(low))
-        counts, points = self._even_points(low[first], high[first], at.lines[first])
-        rows, places = take_runs(counts, back)
-        latent = at.location[rows] + at.spread[rows] * points[places]
-        values = self._quantiles.link(latent) + excess[rows]
-        is_new = np.ones(len(rows), dtype=bool)
-        is_new[1:] = (rows[1:] != rows[:-1]) | (values[1:] != values[:-1])
-        starts = np.flatnonzero(is_new)
-        chances = np.diff(starts, append=len(rows)) / counts[back[rows[starts]]]
-        return Branches(rows[starts], values[starts], chances)
-
-    def _even_points(self, low: Array, high: Array, lines: Array) -> tuple[Array, Array]:
-        """Return how many points each interval gets, and the noise's value at all of them."""
-        counts = np.maximum(np.ceil(normal_mass(low, high) * _HEAP_POINTS), 4).astype(np.intp)
-        rows, places = count_up(counts)
-        noise = normal_between(low[rows], high[rows], (places + 0.5) / counts[rows])
-        return counts, self._quantiles.shape(lines[rows], noise)
-
-
-def _between(low: Array, high: Array, uniform: Array) -> Array:
-    return np.asarray(high - (1 - uniform) * (high - low))
 
 
 class _Solved(Recovery):
@@ -265,17 +166,18 @@ class _Solved(Recovery):
         self._unknown = self._slots[0] if self._slots else ("noise", group.node, 0)
 
     def works(self) -> bool:
-        kernels = [giving_kernel(self.group.expert.kernels[name]) for name in self.group.noisy]
+        kernels = [self.group.expert.kernels[name].giving for name in self.group.noisy]
         return (
             len(self._slots) <= 1
-            and all(isinstance(kernel, EquationKernel) for kernel in kernels)
+            and all(kernel.has_solvable_formula for kernel in kernels)
             and is_solvable(self._formula, self._unknown)
         )
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         known = dict(zip(self.group.inputs, inputs, strict=True))
         bounds = solve(self._formula, self._unknown, value, known)
-        return Evidence(bounds, bounds.possible, (bounds.low < bounds.high) & bool(self._slots))
+        loose = (bounds.low < bounds.high) & bool(self._slots)
+        return NoiseEvidence(bounds, bounds.possible, loose)
 
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
         return normal_between(evidence[0], evidence[1], uniform)
@@ -288,15 +190,16 @@ class _Solved(Recovery):
 
 
 class _Enumerated(Recovery):
-    """Each value of a finite latent is tried."""
+    """Each value of a finite latent is tried. The evidence is their posterior probabilities."""
 
     def __init__(self, group: NoiseGroup) -> None:
         super().__init__(group)
         kernel = group.expert.kernels[group.noisy[0]]
         self._outcomes = np.asarray(kernel.outcomes)
-        self._prior = kernel.chances([]).reshape(-1)
+        self._prior = kernel.probabilities([]).reshape(-1)
 
-    def recover(self, inputs: Sequence[Array], value: Array) -> Evidence:
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
+        # Bayes: P(latent | value) ∝ P(latent) where that latent gives the value, and 0 elsewhere.
         observed = Bounds(value, value)
         weights = [
             prior * observed.holds(self._given(inputs, np.full((1, 1), outcome)))
@@ -304,7 +207,8 @@ class _Enumerated(Recovery):
         ]
         mass = total(*weights)
         posterior = [weight / np.where(mass > 0, mass, 1) for weight in weights]
-        return Evidence(posterior, mass > 0, np.count_nonzero(weights, axis=0) > 1)
+        loose = np.count_nonzero(weights, axis=0) > 1
+        return NoiseEvidence(posterior, possible=mass > 0, loose=loose)
 
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
         return self._draw(uniform, *evidence)
@@ -329,28 +233,23 @@ def recovery_for(
     A hidden latent that also feeds another of the `observed` is *shared*: the group alone does not
     give its posterior.
     """
-    expert, kernel = group.expert, group.kernel
+    expert = group.expert
+    kernel = group.kernel
     latents = [member for member in group.noisy if member != group.node]
-    shared = [
-        latent
-        for latent in latents
-        if first_visible(expert.graph.succ, latent, hidden) & set(observed) - {group.node}
-    ]
+    others = set(observed) - {group.node}
+    shared = [name for name in latents if first_visible(expert.graph.succ, name, hidden) & others]
+    is_one_latent_alone = len(latents) == 1 and group.noisy == latents
     if all(expert.kernels[member].functional for member in group.members):
-        if not latents and isinstance(kernel, ClassifierKernel):
-            return _Gumbel(group) if kernel.is_unordered else _Ranked(group)
-        if not latents and isinstance(kernel, QuantileKernel):
-            return _Quantile(group, kernel.quantiles)
-        if not latents and isinstance(kernel, FunctionalKernel) and kernel.invertible:
-            return _Inverse(group)
-        if not shared and latents and group.noisy == latents[:1] and _is_finite(expert, latents[0]):
+        if not latents and kernel.recovers:
+            return _Own(group)
+        if not shared and is_one_latent_alone and _is_finite(expert, latents[0]):
             return _Enumerated(group)
         if not shared and (solved := _Solved(group)).works():
             return solved
         if kernel.domain.labels is None and _is_additive(group, moving):
             return _Residual(group)
-    if isinstance(kernel, RepairedKernel):
-        remedy = "A policy changes its value, so leave out the table and use simulated people"
+    if kernel.remedy is not None:
+        remedy = kernel.remedy
     elif latents:
         remedy = f"Give the latent {(shared or latents)[0]!r} a column, or let it enter by addition"
     else:
@@ -372,17 +271,19 @@ def _is_additive(group: NoiseGroup, moving: Collection[str]) -> bool:
 
 
 def _addends(formula: Value) -> Iterator[Term]:
-    stack, seen = [formula], set()
+    """Yield the terms of which a formula is a weighted sum."""
+    stack = [formula]
+    seen = set()
     while stack:
         term = stack.pop()
         if not isinstance(term, Term) or term in seen:
             continue
         seen.add(term)
-        known = [not isinstance(arg, Term) for arg in term.args]
-        scaled = (term.function is np.multiply and any(known)) or (
-            term.function is np.divide and known[1]
-        )
-        if term.function is total or isinstance(term.function, Finite) or scaled:
+        is_constant = [not isinstance(arg, Term) for arg in term.args]
+        is_times_constant = term.function is np.multiply and any(is_constant)
+        is_over_constant = term.function is np.divide and is_constant[1]
+        is_sum = term.function is total or isinstance(term.function, Finite)
+        if is_sum or is_times_constant or is_over_constant:
             stack += term.args
         else:
             yield term

@@ -19,7 +19,7 @@ from ..mechanisms.fitted import fit_default, is_default_fit
 from ..mechanisms.fitting.cleaning import complete_rows, without_strays
 from ..mechanisms.foreign import mechanism_errors, parent_matrix
 from ..mechanisms.gcm_bridge import assemble, is_given
-from ..mechanisms.repaired import Repaired
+from ..mechanisms.repaired import repaired_in
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed, hashed_uniform, seeded
 from ..tables.columns import check_table, hint_for_column, match_columns, naming_rows
@@ -30,7 +30,8 @@ _LEAST_ROWS = 10
 
 def fitted_descendants(worlds: Worlds, name: str) -> list[str]:
     """Return the variables whose fitted mechanisms a predictor's twins rest on."""
-    expert, target = worlds.experts[name], worlds.panel.target
+    expert = worlds.experts[name]
+    target = worlds.panel.target
     nodes = worlds.twin_maker(name).descendants
     if worlds.reads is None and not set(expert.graph.succ[target]) & set(nodes):
         nodes = [node for node in nodes if node != target]
@@ -41,7 +42,8 @@ class Refitter:
     """One expert's training rows, from which any number of refits can be made."""
 
     def __init__(self, worlds: Worlds, name: str, fitted_on: pd.DataFrame) -> None:
-        self._expert, self._seed = worlds.experts[name], worlds.seed
+        self._expert = worlds.experts[name]
+        self._seed = worlds.seed
         self._n_rows = len(check_table(fitted_on))
         self.nodes = fitted_descendants(worlds, name)
         with prefixed("In fitted_on"), self._expert.named_in_errors():
@@ -54,8 +56,10 @@ class Refitter:
 
         A key's `mirrored` refit errs the other way, so the pair is centred on the expert.
         """
-        seed, expert = derive_seed(self._seed, "refit", key), self._expert
+        seed = derive_seed(self._seed, "refit", key)
+        expert = self._expert
         uniform = hashed_uniform(np.arange(self._n_rows, dtype=np.uint64), seed)
+        # Exponential weights, once scaled to a mean of 1, are Dirichlet(1, ..., 1) times n.
         weights = -np.log(1 - uniform if mirrored else uniform)
         mechanisms = dict(expert.mechanisms)
         for node, (rows, values, parents) in self._rows.items():
@@ -67,7 +71,7 @@ class Refitter:
 
     def _check_unrepaired(self) -> None:
         """Refuse what a refit would undo, and what a bound would flatter by leaving it out."""
-        if repaired := [n for n in self.nodes if isinstance(self._expert.mechanisms[n], Repaired)]:
+        if repaired := [n for n in self.nodes if repaired_in(self._expert.mechanisms[n])]:
             raise FairPoolError(
                 f"A policy has repaired {listing(map(repr, repaired))}, and no rows come from that "
                 "world, so the error of fitting cannot be counted. Leave out fitted_on= and "
@@ -95,7 +99,8 @@ class Refitter:
 
     def _rows_for(self, node: str, codes: Mapping[str, Array]) -> tuple[Array, Array, list[Array]]:
         """Return the positions of the rows to fit a variable on, its values, and its parents'."""
-        expert, rows = self._expert, np.flatnonzero(~np.isnan(codes[node]))
+        expert = self._expert
+        rows = np.flatnonzero(~np.isnan(codes[node]))
         parents = [codes[name][rows] for name in expert.parents[node]]
         domains = [expert.domain(name) for name in expert.parents[node]]
         kept, parents = complete_rows(codes[node][rows], expert.domain(node), parents, domains)
@@ -116,8 +121,8 @@ class Refitter:
         domains = [expert.domain(node), *(each.domain for each in types)]
         for column, domain in zip([values, *parents], domains, strict=True):
             if domain.size:  # No label may be lost.
-                first = np.unique(column, return_index=True)[1]
-                repeats[first] = np.maximum(repeats[first], 1)
+                _, index = np.unique(column, return_index=True)
+                repeats[index] = np.maximum(repeats[index], 1)
         with mechanism_errors(node):
             mechanism = expert.mechanisms[node].clone()
             mechanism.fit(

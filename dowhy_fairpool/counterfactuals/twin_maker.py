@@ -5,56 +5,57 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..adapters.kinds.kernel import NoiseEvidence, Remaker
 from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
 from ..experts.expert import Expert
-from ..experts.kernels import ClassifierKernel, Kernel
-from ..experts.repaired_kernel import RepairedKernel
-from ..mechanisms.categorical import pick_in_order
-from ..mechanisms.gumbel import gumbel_pick, posterior_noise
+from ..experts.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
 from ..tables.columns import hint_for_column, match_columns
 from ..tables.domains import UNSEEN
 from .completion import complete
 from .noise_groups import NoiseGroup, protected_and_descendants
-from .recovery import Evidence, Recovery, recovery_for
+from .recovery import Recovery, Replayed, evidence_by_key, recovery_for
 from .twins import EncodedTwins, merge_draws
 
 # Where rows have few distinct values, their sampling errors do not average out, so each gets more
 # draws: as many as this many distinct rows would have in all, up to a limit.
-_ENOUGH_DISTINCT, _MOST_DRAWS = 1_024, 2_000
+_ENOUGH_DISTINCT = 1_024
+_MOST_DRAWS = 2_000
 
 
 class Recovered(NamedTuple):
     """Whole rows whose noise was recovered, their encoded values, and that noise by variable."""
 
     #: Each one's position in the table. A row with missing cells may come once for each completion.
-    rows: Array
-    shares: Array
-    facts: dict[str, Array]
+    rows: Array  # (n_whole,)
+    #: Each one's share of its row.
+    shares: Array  # (n_whole,)
+    facts: dict[str, Array]  # each (n_whole, 1)
     #: By variable that has missing cells, where its value was filled in.
-    filled: dict[str, Array]
+    filled: dict[str, Array]  # each (n_whole,)
     recoveries: dict[str, Recovery]
-    evidence: dict[str, Evidence]
+    evidence: dict[str, NoiseEvidence]
 
-    def take(self, places: Array) -> Recovered:
+    def take(self, index: Array) -> Recovered:
         """Return some of the rows."""
         evidence = {
-            node: Evidence(
-                [x[places] for x in found.values], found.possible[places], found.loose[places]
+            node: NoiseEvidence(
+                [x[index] for x in found.values], found.possible[index], found.loose[index]
             )
             for node, found in self.evidence.items()
         }
         return Recovered(
-            rows=self.rows[places],
-            shares=self.shares[places],
-            facts=take_rows(self.facts, places),
-            filled=take_rows(self.filled, places),
+            rows=self.rows[index],
+            shares=self.shares[index],
+            facts=take_rows(self.facts, index),
+            filled=take_rows(self.filled, index),
             recoveries=self.recoveries,
             evidence=evidence,
         )
@@ -78,7 +79,9 @@ class TwinMaker:
         unknown_is_missing: bool = False,
     ) -> None:
         self._unknown_is_missing = unknown_is_missing
-        self.expert, self._target, self.choices = expert, target, choices
+        self.expert = expert
+        self._target = target
+        self.choices = choices
         self.settings = [
             dict(zip(choices, values, strict=True))
             for values in itertools.product(*choices.values())
@@ -87,7 +90,7 @@ class TwinMaker:
         self._never_hidden = {*choices, *resolving}
         wanted = expert.order if reads is None else expert.upstream(reads, resolving)
         self.descendants = [node for node in wanted if node in self.moving and node not in choices]
-        self._variety: dict[tuple[str, ...], int] = {}
+        self._n_distinct: dict[tuple[str, ...], int] = {}
 
     @property
     def n_settings(self) -> int:
@@ -102,7 +105,8 @@ class TwinMaker:
         self, table: pd.DataFrame, n_draws: int, seed: int, skip: str
     ) -> Iterator[tuple[Array, EncodedTwins]]:
         """Yield the positions of some real rows, and their twins. See `recover` for `skip`."""
-        noise, target = self.recover(table, skip, seed), self._target
+        noise = self.recover(table, skip, seed)
+        target = self._target
         if (
             target in self.descendants
             and target in self.columns_of(table)
@@ -136,13 +140,19 @@ class TwinMaker:
         ]
         rows, facts = self.read(table, list(dict.fromkeys(needed)), skip=skip != "none")
         recoveries = {group.node: self.recovery(group, columns) for group in groups}
+
+        # How a cell is filled in matters if it is protected, or an input of a known descendant.
         missing = {name: np.isnan(column[:, 0]) for name, column in facts.items()}
-        matters = np.any([missing[name] for name in self.choices], axis=0)
+        matters = np.any([missing[name] for name in self.choices], axis=0)  # (n_rows,)
         for group in groups:
-            matters |= ~missing[group.node] & np.any([missing[n] for n in group.inputs], axis=0)
+            lacks_input = np.any([missing[name] for name in group.inputs], axis=0)
+            matters |= ~missing[group.node] & lacks_input
         with rows_at(rows.__getitem__):
             origins, shares, facts = complete(self.expert, facts, matters, seed)
-        evidence, possible = {}, np.ones(len(origins), dtype=bool)
+
+        # A row has twins as long as one of its completions is possible.
+        evidence = {}
+        possible = np.ones(len(origins), dtype=bool)  # (n_whole,)
         with rows_at(rows[origins].__getitem__):
             for node, recovery in recoveries.items():
                 inputs = [facts[name] for name in recovery.group.inputs]
@@ -151,14 +161,15 @@ class TwinMaker:
                 has_twins = np.bincount(origins, possible)[origins] > 0
                 if skip != "all" and not has_twins.all():
                     raise recovery.impossible(int(has_twins.argmin()))
-        return Recovered(
+        recovered = Recovered(
             rows=rows[origins],
             shares=shares,
             facts=facts,
             filled={name: cells[origins] for name, cells in missing.items() if cells.any()},
             recoveries=recoveries,
             evidence=evidence,
-        ).take(possible)
+        )
+        return recovered.take(possible)
 
     def noise_group(self, node: str, columns: Collection[str]) -> NoiseGroup:
         """Return a variable with the latents above it, for a table with these columns."""
@@ -177,20 +188,22 @@ class TwinMaker:
         """Return the twins of people whom `Expert.simulate` made, and whose noise is known."""
         facts = {node: column[:, None] for node, column in people.items()}
         remakers = {node: self._remaker(node, facts, seed) for node in self.descendants}
+        unmoved = {node: column for node, column in facts.items() if node not in remakers}
+
+        def remake(node: str, rows: Array, known: Known) -> Array:
+            return remakers[node]([known[parent] for parent in self.expert.parents[node]], rows)
 
         def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
-            world = _with_setting(take_rows(facts, rows), setting)
-            for node, remake in remakers.items():
-                world[node] = remake([world[parent] for parent in self.expert.parents[node]], rows)
-            return world
+            steps = [Rule(node, partial(remake, node, rows)) for node in remakers]
+            return walk(steps, held=_with_setting(take_rows(unmoved, rows), setting))
 
-        return self._merged(facts, world_of, [n for n in self.descendants if n in shown], 1)
+        changed = [node for node in self.descendants if node in shown]
+        return self._merged(facts, world_of, changed, n_draws=1)
 
-    def _remaker(
-        self, node: str, facts: Mapping[str, Array], seed: int
-    ) -> Callable[[list[Array], Array], Array]:
-        """Return the function that gives some simulated rows' values under other parents."""
-        expert, kernel, size = self.expert, self.expert.kernels[node], len(facts[node])
+    def _remaker(self, node: str, facts: Mapping[str, Array], seed: int) -> Remaker:
+        expert = self.expert
+        kernel = expert.kernels[node]
+        size = len(facts[node])
         if not kernel.functional:
             raise FairPoolError(
                 f"The mechanism of {node!r} can only be sampled, so a person's noise cannot "
@@ -198,7 +211,7 @@ class TwinMaker:
             )
         parents = [facts[parent] for parent in expert.parents[node]]
         noise = expert.simulated_noise(node, seed, size)
-        return _keeping_noise(kernel, parents, noise, PortableStream(seed, node, size))
+        return kernel.remaker(parents, noise, PortableStream(seed, node, size))
 
     def read(
         self, table: pd.DataFrame, needed: list[str], *, skip: bool
@@ -210,9 +223,11 @@ class TwinMaker:
                 f"Twins need a column for {listing(map(repr, absent))}."
                 f"{hint_for_column(absent[0], table)} Add it to the data."
             )
-        facts, usable = {}, np.ones(len(table), dtype=bool)
+        facts = {}
+        usable = np.ones(len(table), dtype=bool)
         for name in needed:
-            domain, cells = self.expert.domain(name), table[columns[name]]
+            domain = self.expert.domain(name)
+            cells = table[columns[name]]
             with prefixed(f"variable {name!r}"):
                 codes = domain.encode(cells)
                 facts[name] = np.where(domain.lacking(codes), np.nan, codes)
@@ -231,53 +246,60 @@ class TwinMaker:
         twins = self._replay(noise, n_draws, seed)
         if not noise.filled:
             return noise.rows, twins
-        rows, places = np.unique(noise.rows, return_inverse=True)
-        shares = noise.shares / np.bincount(places, noise.shares)[places]
+        rows, inverse = np.unique(noise.rows, return_inverse=True)
+        # Impossible completions are gone, so each row's shares are scaled to sum to 1 again.
+        shares = noise.shares / np.bincount(inverse, noise.shares)[inverse]
         values = dict(twins.values)
         for name in set(values) & set(noise.filled):
             values[name] = np.where(noise.filled[name][twins.owners], np.nan, values[name])
         cases = twins.cases._replace(
-            rows=places[twins.cases.rows], weights=twins.cases.weights * shares[twins.cases.rows]
+            rows=inverse[twins.cases.rows], weights=twins.cases.weights * shares[twins.cases.rows]
         )
-        return rows, EncodedTwins(places[twins.owners], values, cases)
+        return rows, EncodedTwins(inverse[twins.owners], values, cases)
 
     def _replay(self, noise: Recovered, n_draws: int, seed: int) -> EncodedTwins:
         """Replay each distinct row once, with draws that depend on its own values alone."""
-        first, back = distinct_rows([x[:, 0] for x in noise.facts.values()], len(noise.rows))
-        noise = noise.take(first)
+        index, inverse = distinct_rows([x[:, 0] for x in noise.facts.values()], len(noise.rows))
+        noise = noise.take(index)
         known = [name for name in noise.facts if name != self._target or name in noise.recoveries]
         loose = any(found.loose.any() for found in noise.evidence.values())
         n_draws = self._enough_draws(tuple(known), n_draws) if loose else 1
+        # The draws go by these digests, which renaming a label must not change.
         plain = [
             self.expert.domain(name).without_spelling(noise.facts[name][:, 0]) for name in known
         ]
-        digests = hash_rows(plain, len(first))
+        digests = hash_rows(plain, len(index))
+        unmoved = {name: x for name, x in noise.facts.items() if name not in noise.recoveries}
+        held = unmoved | evidence_by_key(noise.evidence)
+
+        def step_of(node: str, rows: Array) -> Replayed:
+            recovery = noise.recoveries[node]
+            found = noise.evidence[node]
+            size = n_draws if found.loose.any() else 1
+            uniform = [  # each (n_rows, size)
+                uniform_by_row(digests[rows], size, derive_seed(seed, node, slot))
+                for slot in range(recovery.n_uniforms)
+            ]
+            return Replayed(recovery, len(found.values), uniform)
 
         def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
-            world = _with_setting(take_rows(noise.facts, rows), setting)
-            for node, recovery in noise.recoveries.items():
-                found = noise.evidence[node]
-                size = n_draws if found.loose.any() else 1
-                uniform = [
-                    uniform_by_row(digests[rows], size, derive_seed(seed, node, slot))
-                    for slot in range(recovery.n_uniforms)
-                ]
-                inputs = [world[name] for name in recovery.group.inputs]
-                world[node] = recovery.replay(inputs, [x[rows] for x in found.values], uniform)
-            return world
+            steps = (step_of(node, rows) for node in noise.recoveries)
+            return walk(steps, _with_setting(take_rows(held, rows), setting))
 
         changed = [node for node in self.descendants if node in noise.facts]
         with rows_at(noise.rows.__getitem__):
-            return self._merged(noise.facts, world_of, changed, n_draws).for_rows(back, len(first))
+            twins = self._merged(noise.facts, world_of, changed, n_draws)
+        return twins.for_rows(inverse, len(index))
 
     def _enough_draws(self, variables: tuple[str, ...], n_draws: int) -> int:
-        if variables not in self._variety:
-            people = self.expert.simulate(0, 2 * _ENOUGH_DISTINCT, variables)
-            first = distinct_rows([people[name] for name in variables], 2 * _ENOUGH_DISTINCT)[0]
-            self._variety[variables] = len(first)
-        return max(
-            n_draws, min(_MOST_DRAWS, n_draws * (_ENOUGH_DISTINCT // self._variety[variables]))
-        )
+        """Return the draws a row: the fewer distinct rows the model gives, the more."""
+        if variables not in self._n_distinct:
+            n_people = 2 * _ENOUGH_DISTINCT
+            people = self.expert.simulate(0, n_people, variables)
+            index, _ = distinct_rows([people[name] for name in variables], n_people)
+            self._n_distinct[variables] = len(index)
+        wanted = n_draws * (_ENOUGH_DISTINCT // self._n_distinct[variables])
+        return max(n_draws, min(_MOST_DRAWS, wanted))
 
     def _merged(
         self,
@@ -286,20 +308,23 @@ class TwinMaker:
         changed: Sequence[str],
         n_draws: int,
     ) -> EncodedTwins:
+        """Return the rows' twins. `world_of` gives some rows' values under one setting."""
         differs = np.hstack(
-            [np.any([facts[n] != value for n, value in s.items()], axis=0) for s in self.settings]
-        )
+            [_differs(facts, each) for each in self.settings]
+        )  # (n_rows, n_settings)
+        names = [*self.choices, *changed]
         drawn = []
-        for setting, rows in zip(self.settings, map(np.flatnonzero, differs.T), strict=True):
+        for setting, is_other in zip(self.settings, differs.T, strict=True):
+            rows = np.flatnonzero(is_other)
             with rows_at(rows.__getitem__):
                 world = world_of(setting, rows) if len(rows) else take_rows(facts, rows)
-            drawn.append(
-                {
-                    n: _unless_rounding(world[n], facts[n][rows], n_draws)
-                    for n in (*self.choices, *changed)
-                }
-            )
+            drawn.append({n: _unless_rounding(world[n], facts[n][rows], n_draws) for n in names})
         return merge_draws(differs, drawn, n_draws)
+
+
+def _differs(facts: Mapping[str, Array], setting: Mapping[str, float]) -> Array:
+    """Return where a setting is not the row's own, with shape ``(n_rows, 1)``."""
+    return np.asarray(np.any([facts[node] != value for node, value in setting.items()], axis=0))
 
 
 def _with_setting(facts: Mapping[str, Array], setting: Mapping[str, float]) -> dict[str, Array]:
@@ -310,21 +335,3 @@ def _unless_rounding(twin: Array, fact: Array, n_draws: int) -> Array:
     """Undo the rounding that the trip through the noise leaves, which a threshold must not see."""
     values = np.where(np.abs(twin - fact) <= 1e-11 * np.abs(fact), fact, twin)
     return np.broadcast_to(values, (len(fact), n_draws))
-
-
-def _keeping_noise(
-    kernel: Kernel, own_parents: list[Array], noise: list[Array], stream: PortableStream
-) -> Callable[[list[Array], Array], Array]:
-    """Return the function that gives some rows' values under other parents than their own."""
-    if isinstance(kernel, RepairedKernel):
-        repair = kernel.repair
-        natural = _keeping_noise(kernel.natural, repair.shown(own_parents), noise, stream)
-        return lambda parents, rows: repair.changed(natural(repair.shown(parents), rows), parents)
-    if not (isinstance(kernel, ClassifierKernel) and kernel.is_unordered):
-        return lambda parents, rows: kernel.value(parents, [x[rows] for x in noise])
-    # The label was drawn more cheaply, so its Gumbel noise is drawn now, given that label.
-    uniform = np.array([stream.uniform(rank + 1).T for rank in np.argsort(kernel.domain.order)])
-    chances = kernel.chances(own_parents)
-    labels = pick_in_order(chances, noise[0], kernel.domain.order)
-    exponentials = posterior_noise(chances, labels, uniform)
-    return lambda parents, rows: gumbel_pick(kernel.chances(parents), exponentials[:, rows])

@@ -46,7 +46,8 @@ class Worlds:
     _made: dict[str, TwinMaker] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        protected, values = self.panel.protected, self.values
+        protected = self.panel.protected
+        values = self.values
         if values is None:
             return
         if not isinstance(values, Mapping) and len(protected) == 1:
@@ -74,13 +75,12 @@ class Worlds:
 
         That is a protected variable with effects, or a descendant that is among the columns.
         """
-        panel, children = self.panel, self.panel.children_with_latents[name]
-        lost = set(search(children, panel.protected, panel.resolving)) - set(
-            self.experts[name].kernels
-        )
-        descendants = match_columns(
-            list(columns), by_name(lost - set(panel.protected)), panel.variables
-        )
+        panel = self.panel
+        children = self.panel.children_with_latents[name]
+        moving = set(search(children, panel.protected, panel.resolving))
+        lost = moving - set(self.experts[name].kernels)
+        lost_descendants = by_name(lost - set(panel.protected))
+        descendants = match_columns(list(columns), lost_descendants, panel.variables)
         return [
             *(node for node in panel.protected if node in lost and children[node]),
             *descendants,
@@ -99,7 +99,8 @@ class Worlds:
     def twin_maker(self, name: str) -> TwinMaker:
         """Return what makes twins in an expert's world."""
         if name not in self._made:
-            expert, choices = self.experts[name], {}
+            expert = self.experts[name]
+            choices = {}
             for node in (node for node in self.panel.protected if node in expert.kernels):
                 with expert.named_in_errors(), prefixed(f"variable {node!r}"):
                     choices[node] = self._choices(expert, node)
@@ -120,7 +121,8 @@ class Worlds:
 
     def compared_values(self, name: str) -> dict[str, list[Any]]:
         """Return the values that each protected variable is set to."""
-        expert, choices = self.experts[name], self.twin_maker(name).choices
+        expert = self.experts[name]
+        choices = self.twin_maker(name).choices
         return {
             node: expert.domain(node).decode(np.array(codes)).tolist()
             for node, codes in choices.items()
@@ -139,14 +141,14 @@ class Worlds:
 
     def twins(self, name: str, table: pd.DataFrame, skip: str) -> Iterator[Twins]:
         """Yield the twins of real rows, a block at a time. `TwinMaker.recover` explains `skip`."""
-        expert, maker = self.experts[name], self.twin_maker(name)
+        expert = self.experts[name]
+        maker = self.twin_maker(name)
         writer = TwinWriter(expert, table, maker.columns_of(table))
         step = max(1, _BLOCK_TWINS // (maker.n_settings * self.n_draws))
         for start in range(0, len(table), step):
             with naming_rows(table.index), rows_at(start.__add__), expert.named_in_errors():
-                found = list(
-                    maker.twins_of(table.iloc[start : start + step], self.n_draws, self.seed, skip)
-                )
+                block = table.iloc[start : start + step]
+                found = list(maker.twins_of(block, self.n_draws, self.seed, skip))
             for rows, twins in found:
                 yield writer.write(rows + start, twins)
 
@@ -179,15 +181,16 @@ class Worlds:
 
     def simulated_twins(self, name: str, people: pd.DataFrame) -> Iterator[Twins]:
         """Yield the twins of the table that `people` gave."""
-        expert, maker = self.experts[name], self.twin_maker(name)
+        expert = self.experts[name]
+        maker = self.twin_maker(name)
         seed = derive_seed(self.seed, name)
         with expert.named_in_errors():
             twins = maker.simulated_twins(expert.simulate(seed, len(people)), people.columns, seed)
-        yield TwinWriter(expert, people, maker.columns_of(people)).write(
-            np.arange(len(people)), twins
-        )
+        writer = TwinWriter(expert, people, maker.columns_of(people))
+        yield writer.write(np.arange(len(people)), twins)
 
     def _choices(self, expert: Expert, node: str) -> Sequence[float]:
+        """Return the encoded values that a protected variable is set to."""
         domain = expert.domain(node)
         if isinstance(self.values, Mapping) and node in self.values:
             given = np.array(self.values[node], dtype=object)
@@ -201,7 +204,8 @@ class Worlds:
         if domain.labels is not None:
             return list(map(float, range(domain.size)))
         # The model decides, not the rows: they may stop short of where a predictor turns unfair.
-        drawn, kernel = expert.simulate(0, _RANGE_DRAWS, [node])[node], expert.kernels[node]
+        drawn = expert.simulate(0, _RANGE_DRAWS, [node])[node]
+        kernel = expert.kernels[node]
         possible = np.unique(drawn) if kernel.outcomes is None else kernel.outcomes
         if len(possible) <= _FEW_VALUES + 1:
             return list(possible)

@@ -25,6 +25,7 @@ from ..mechanisms.formulas import (
     Term,
     Value,
     apply,
+    first_row,
     inputs_of,
     recode,
     substitute,
@@ -34,11 +35,11 @@ from ..runtime.arrays import Array
 from ..runtime.randomness import EDGE, Stream, hashed_uniform
 from ..tables.domains import Domain, encode_matrix
 from .compiler import Compiler
-from .distributions import Choice, Quantile, checked_chances
-from .inversion import is_solvable, solve
+from .distributions import Choice, Quantile, checked_probabilities
+from .inversion import Bounds, is_solvable, solve
 from .syntax import Statement
 
-_DRAWS_FOR_CHANCES = 400
+_DRAWS_FOR_PROBABILITIES = 400
 
 
 class Equation:
@@ -49,9 +50,13 @@ class Equation:
     ) -> None:
         compiler = Compiler(statement.name, parents, declared)
         typed = compiler.compile(statement.expression)
-        self.name, self.parents = statement.name, list(parents)
-        self.parent_domains, self.domain = tuple(parents.values()), Domain(typed.labels)
-        self.n_slots, self.line, self.text = compiler.n_slots, statement.line, statement.text
+        self.name = statement.name
+        self.parents = list(parents)
+        self.parent_domains = tuple(parents.values())
+        self.domain = Domain(typed.labels)
+        self.n_slots = compiler.n_slots
+        self.line = statement.line
+        self.text = statement.text
         self._numbers = [compiler.number_of(label) for label in typed.labels or ()]
         cause = "; ".join(sorted(typed.needs)) or "it overflows"
         self.check = Finite(
@@ -59,17 +64,21 @@ class Equation:
             "the equation, or the values that reach it."
         )
         self.formula = self._encoded(self._checked(typed.value, bool(typed.needs)))
-        chances = self._chances_of(typed.value) if typed.labels else None
-        self.draws_a_label = chances is not None and self.n_slots > 0
-        if chances is None and typed.labels and self.invertible:
+        probabilities = self._probabilities_of(typed.value) if typed.labels else None
+        self.draws_a_label = probabilities is not None and self.n_slots > 0
+        if probabilities is None and typed.labels and self.invertible:
             inputs = [Input(("parent", name)) for name in self.parents]
-            chances = apply(_SolvedChances(self.formula, self.parents, self.domain.size), *inputs)
-        self._chances = None if chances is None else self._checked(chances, bool(typed.needs))
+            probabilities = apply(
+                _SolvedProbabilities(self.formula, self.parents, self.domain.size), *inputs
+            )
+        self._probabilities = (
+            None if probabilities is None else self._checked(probabilities, bool(typed.needs))
+        )
 
     @property
-    def has_chances(self) -> bool:
+    def has_probabilities(self) -> bool:
         """Whether the probability of each label is known in closed form."""
-        return self._chances is not None
+        return self._probabilities is not None
 
     @cached_property
     def invertible(self) -> bool:
@@ -80,9 +89,13 @@ class Equation:
         """Return the encoded value."""
         return _as_matrix(substitute(self.formula, self._inputs(parents, noise)))
 
-    def chances(self, parents: Sequence[Value]) -> Value:
-        """Return the probability of each label, if `has_chances`."""
-        return substitute(self._chances, self._inputs(parents, ()))
+    def probabilities(self, parents: Sequence[Value]) -> Value:
+        """Return the probability of each label, if `has_probabilities`."""
+        return substitute(self._probabilities, self._inputs(parents, ()))
+
+    def noise_bounds(self, parents: Sequence[Array], value: Array) -> Bounds:
+        """Return the interval of noise that gives the value, if the equation is `invertible`."""
+        return solve(self.formula, ("noise", 0), value, self._inputs(parents, ()))
 
     def draw_noise(self, parents: Sequence[Array], value: Array) -> Array:
         """Return noise that gives the value: the only one, or one drawn from the posterior."""
@@ -91,8 +104,9 @@ class Equation:
                 f"The noise of {self.name!r} cannot be recovered. Give it one distribution, which "
                 "enters through steps that can be undone."
             )
-        bounds = solve(self.formula, ("noise", 0), value, self._inputs(parents, ()))
-        for row in np.flatnonzero(~bounds.possible):
+        bounds = self.noise_bounds(parents, value)
+        if not bounds.possible.all():
+            row = first_row(~bounds.possible)
             raise RowError(f"Row {row}: no noise gives this value of {self.name!r}. Check it.", row)
         return normal_between(*bounds, np.clip(np.random.random(value.shape), EDGE, 1))
 
@@ -108,7 +122,7 @@ class Equation:
     def _encoded(self, value: Value) -> Value:
         return recode(value, self._numbers, range(len(self._numbers)))
 
-    def _chances_of(self, value: Value) -> Value | None:
+    def _probabilities_of(self, value: Value) -> Value | None:
         if not _is_random(value):
             return apply(_Certain(self.domain.size), self._encoded(value))
         first, *others = value.args or (value,)
@@ -117,7 +131,7 @@ class Equation:
             same = places == list(range(self.domain.size))
             return others[0] if same else apply(_Spread(places, self.domain.size), others[0])
         if value.function is np.where and not _is_random(first):
-            branches = [self._chances_of(branch) for branch in others]
+            branches = [self._probabilities_of(branch) for branch in others]
             if all(branch is not None for branch in branches):
                 return apply(np.where, first, *branches)
         return None
@@ -129,7 +143,7 @@ class _Certain(OneHot):
 
 
 @dataclass(frozen=True, eq=False)
-class _SolvedChances:
+class _SolvedProbabilities:
     """Each label's probability, as that of the noise that gives it, however rare."""
 
     formula: Value
@@ -143,18 +157,21 @@ class _SolvedChances:
             solve(self.formula, ("noise", 0), np.full(shape, float(code)), known)
             for code in range(self.n_classes)
         )
-        return checked_chances(*(np.where(each.possible, normal_mass(*each), 0) for each in bounds))
+        return checked_probabilities(
+            *(np.where(each.possible, normal_mass(*each), 0) for each in bounds)
+        )
 
 
 class _Spread:
     """Move some labels' probabilities to their places among all the labels."""
 
     def __init__(self, places: list[int], n_classes: int) -> None:
-        self._places, self._n_classes = places, n_classes
+        self._places = places
+        self._n_classes = n_classes
 
-    def __call__(self, chances: Array) -> Array:
-        spread = np.zeros((self._n_classes, *chances.shape[1:]))
-        spread[self._places] = chances
+    def __call__(self, probabilities: Array) -> Array:
+        spread = np.zeros((self._n_classes, *probabilities.shape[1:]))
+        spread[self._places] = probabilities
         return spread
 
 
@@ -222,16 +239,17 @@ class LabelEquationMechanism(EquationMechanism, ProbabilityEstimatorModel):
     """An equation whose values are labels. gcm measures influence on their probabilities."""
 
     def estimate_probabilities(self, parent_samples: Array) -> Array:
-        equation, parents = self.equation, self._parents(parent_samples)
-        if equation.has_chances:
-            chances = equation.chances(parents)
+        equation = self.equation
+        parents = self._parents(parent_samples)
+        if equation.has_probabilities:
+            probabilities = equation.probabilities(parents)
         else:
-            stream = Stream(0, equation.name, _DRAWS_FOR_CHANCES)
+            stream = Stream(0, equation.name, _DRAWS_FOR_PROBABILITIES)
             noise = [ndtri(stream.uniform(slot)) for slot in range(equation.n_slots)]
             drawn = OneHot(equation.domain.size)(equation.value(parents, noise))
-            chances = drawn.mean(axis=-1, keepdims=True)
+            probabilities = drawn.mean(axis=-1, keepdims=True)
         shape = equation.domain.size, len(parent_samples), 1
-        return np.broadcast_to(chances, shape)[:, :, 0].T.copy()
+        return np.broadcast_to(probabilities, shape)[:, :, 0].T.copy()
 
 
 class _EquationClassifier(Fixed, gcm.ClassificationModel):

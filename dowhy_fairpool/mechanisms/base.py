@@ -38,15 +38,26 @@ class Fixed:
         return copy.copy(self)
 
 
+class Wrapper:
+    """For a mechanism that is built around another one, which is called the *natural* one."""
+
+    natural: Any
+
+
 class FormulaModel(gcm.PredictionModel):
     """A prediction model that can say its prediction as a formula of encoded parents."""
 
     def __init__(self, parent_domains: Sequence[Domain], domain: Domain = NUMERIC) -> None:
-        self.parent_domains, self.domain = tuple(parent_domains), domain
+        self.parent_domains = tuple(parent_domains)
+        self.domain = domain
 
     @abstractmethod
     def formula(self, parents: Sequence[Value]) -> Value:
         """Return the prediction, or for a classifier the probability of each class."""
+
+    def describe(self, parents: Sequence[str]) -> str:
+        """Return the model's terms, for `describe_model`."""
+        return type(self).__name__
 
     def predict(self, X: Array) -> Array:
         return np.asarray(self.formula(encode_matrix(X, self.parent_domains)))
@@ -60,8 +71,8 @@ class FormulaClassifier(FormulaModel, gcm.ClassificationModel):
         return list(self.domain.labels or ())
 
     def predict_probabilities(self, X: Any) -> Array:
-        chances = self.formula(encode_matrix(X, self.parent_domains))
-        return np.broadcast_to(chances, (self.domain.size, len(X), 1))[:, :, 0].T.copy()
+        probabilities = self.formula(encode_matrix(X, self.parent_domains))
+        return np.broadcast_to(probabilities, (self.domain.size, len(X), 1))[:, :, 0].T.copy()
 
     def predict(self, X: Array) -> Array:
         return self.domain.decode(self.predict_probabilities(X).argmax(axis=1))[:, None]

@@ -106,6 +106,11 @@ class _EffectsModel(FormulaModel):
         assert self.function is not None, "The model is not fitted."
         return self.function(parents)
 
+    def describe(self, parents: Sequence[str]) -> str:
+        if self.function is None:
+            return super().describe(parents)
+        return self.function.describe(parents)
+
     def clone(self) -> Any:
         return type(self)(self.parent_domains, self.domain)
 
@@ -114,10 +119,8 @@ class MeanModel(_EffectsModel):
     """A mean, by ridge regression on lines, splines, labels and interactions."""
 
     def fit(self, X: Array, Y: Array) -> None:
-        parents, values = (
-            _flat_columns(X, self.parent_domains),
-            self.domain.encode_all(Y.reshape(-1)),
-        )
+        parents = _flat_columns(X, self.parent_domains)
+        values = self.domain.encode_all(Y.reshape(-1))
         rows = TrainingRows(parents, np.ones(len(values)))
         self.function = fit_location(values, rows, Choices(parents, self.parent_domains)).function()
 
@@ -126,10 +129,8 @@ class LogisticModel(_EffectsModel, FormulaClassifier):
     """Probabilities, by logistic regression on the same."""
 
     def fit(self, X: Array, Y: Array) -> None:
-        parents, codes = (
-            _flat_columns(X, self.parent_domains),
-            self.domain.encode_all(Y.reshape(-1)),
-        )
+        parents = _flat_columns(X, self.parent_domains)
+        codes = self.domain.encode_all(Y.reshape(-1))
         self.function = fit_logits(
             parents, self.parent_domains, codes, self.domain.size, np.ones(len(codes))
         )
@@ -141,11 +142,13 @@ class LogisticModel(_EffectsModel, FormulaClassifier):
 def chances_of_logits(logits: Array) -> Array:
     """Return probabilities from each label's logit, or from one logit between two labels."""
     if logits.ndim == 2:
-        chances = np.empty((2, *logits.shape))
-        odds = np.exp(np.minimum(logits, 700), out=chances[1])
-        np.reciprocal(odds + 1, out=chances[0])
-        odds *= chances[0]
-        return chances
+        # (1 / (1 + odds), odds / (1 + odds)), with odds = exp(logit)
+        probabilities = np.empty((2, *logits.shape))
+        odds = np.exp(np.minimum(logits, 700), out=probabilities[1])
+        np.reciprocal(odds + 1, out=probabilities[0])
+        odds *= probabilities[0]
+        return probabilities
+    # The softmax. Taking the largest logit off keeps the exponentials finite.
     odds = logits - logits.max(axis=0)
     np.exp(odds, out=odds)
     # Class by class: NumPy's own sum takes another order when there is a single row.
@@ -165,7 +168,9 @@ class QuantileMechanism(InvertibleFunctionalCausalModel):
         domain: Domain,
         quantiles: ConditionalQuantiles | None = None,
     ) -> None:
-        self.parent_domains, self.domain, self._quantiles = tuple(parent_domains), domain, quantiles
+        self.parent_domains = tuple(parent_domains)
+        self.domain = domain
+        self._quantiles = quantiles
 
     @property
     def fitted(self) -> bool:
@@ -179,10 +184,8 @@ class QuantileMechanism(InvertibleFunctionalCausalModel):
         return self._quantiles
 
     def fit(self, X: Array, Y: Array) -> None:
-        parents, values = (
-            _flat_columns(X, self.parent_domains),
-            self.domain.encode_all(Y.reshape(-1)),
-        )
+        parents = _flat_columns(X, self.parent_domains)
+        values = self.domain.encode_all(Y.reshape(-1))
         self._quantiles = fit_number(parents, self.parent_domains, values, np.ones(len(values)))
 
     def draw_noise_samples(self, num_samples: int) -> Array:

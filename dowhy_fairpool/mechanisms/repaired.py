@@ -19,24 +19,24 @@ from dowhy.gcm.causal_mechanisms import (
 from ..errors import FairPoolError, warn
 from ..runtime.arrays import Array
 from ..tables.domains import encode_matrix
-from .base import Fixed
+from .base import Fixed, Wrapper
 from .foreign import encode_result, parent_matrix
 from .repair import Repair
 
 
-class Repaired:
+class Repaired(Wrapper):
     """What all repaired mechanisms share. No data comes from a repaired world, so none refits."""
 
     def __init__(self, natural: Any, repair: Repair) -> None:
-        self.natural, self.repair = natural, repair
+        self.natural = natural
+        self.repair = repair
         self._own = repair.type_of(repair.node)
 
     @property
     def has_function(self) -> bool:
         """Whether this policy, or one applied before it, holds code of the user's."""
-        return self.repair.has_function or (
-            isinstance(self.natural, Repaired) and self.natural.has_function
-        )
+        earlier = repaired_in(self.natural)
+        return self.repair.has_function or (earlier is not None and earlier.has_function)
 
     def fit(self, X: Array, Y: Array | None = None) -> None:
         """Change nothing, and say so."""
@@ -122,14 +122,17 @@ class RepairedLabels(RepairedMechanism, ProbabilityEstimatorModel):
     """The same for labels with probabilities, which come in the natural mechanism's order."""
 
     def estimate_probabilities(self, parent_samples: Array) -> Array:
-        parents, domain = self._encoded(parent_samples), self._own.domain
+        parents = self._encoded(parent_samples)
+        domain = self._own.domain
         natural = self.natural.estimate_probabilities(self._shown(parents, len(parent_samples)))
         places = np.arange(domain.size)
         if isinstance(self.natural, gcm.ClassifierFCM):
             names = np.array(self.natural.get_class_names(places), dtype=object)
             places = domain.encode_all(names).astype(np.intp)
-        chances = self.repair.changed_chances(natural.T[np.argsort(places), :, None], parents)
-        return np.asarray(chances[places, :, 0].T)
+        probabilities = self.repair.changed_probabilities(
+            natural.T[np.argsort(places), :, None], parents
+        )
+        return np.asarray(probabilities[places, :, 0].T)
 
 
 class _RepairedClassifier(Fixed, gcm.ClassificationModel):
@@ -158,7 +161,16 @@ class RepairedText(RepairedLabels, gcm.ClassifierFCM):
         gcm.ClassifierFCM.__init__(self, _RepairedClassifier(self))
 
 
-REPAIRED_KINDS = (RepairedRoot, RepairedSampler, RepairedMechanism, RepairedLabels, RepairedText)
+REPAIRED_CLASSES = (RepairedRoot, RepairedSampler, RepairedMechanism, RepairedLabels, RepairedText)
+
+
+def repaired_in(mechanism: object) -> Repaired | None:
+    """Return the latest repair of a mechanism, whatever is wrapped around it, or None."""
+    while isinstance(mechanism, Wrapper):
+        if isinstance(mechanism, Repaired):
+            return mechanism
+        mechanism = mechanism.natural
+    return None
 
 
 def repaired_mechanism(natural: Any, repair: Repair) -> Repaired:

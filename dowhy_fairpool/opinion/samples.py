@@ -52,7 +52,8 @@ def pool_opinions(
     """
     named = name_experts(opinions)
     shares = check_weights(weights, list(named))
-    source, operator = _Given(named), Operator(pooling)
+    source = _Given(named)
+    operator = Operator(pooling)
     operator.check(shares.values(), source.labels.labels is not None)
     return PooledDistribution(source, one_opinion_each(shares), operator)
 
@@ -63,7 +64,8 @@ class _Given:
     def __init__(self, opinions: Mapping[str, Any]) -> None:
         self.index: pd.Index[Any] = pd.RangeIndex(1)
         self.name: Hashable = "opinion"
-        given, domains = {}, {}
+        given = {}
+        domains = {}
         for expert, opinion in opinions.items():
             with prefixed(f"Expert {expert!r}"):
                 given[expert], domains[expert] = _checked(opinion)
@@ -71,7 +73,7 @@ class _Given:
             raise FairPoolError("Some opinions are numbers and some are labels. Give one kind.")
         self.labels = unite(domains.values()) if any(d.size for d in domains.values()) else NUMERIC
         self._draws: dict[str, Array] = {}
-        self._chances: dict[str, Array] = {}
+        self._probabilities: dict[str, Array] = {}
         for expert, opinion in given.items():
             with prefixed(f"Expert {expert!r}"):
                 self._add(expert, opinion)
@@ -79,7 +81,9 @@ class _Given:
     def _add(self, expert: str, opinion: Mapping[Any, float] | Array) -> None:
         if isinstance(opinion, Mapping):
             places = [int(self.labels.position(plain(label))) for label in opinion]
-            self._chances[expert] = np.bincount(places, list(opinion.values()), self.labels.size)
+            self._probabilities[expert] = np.bincount(
+                places, list(opinion.values()), self.labels.size
+            )
         else:
             # Shuffled, so that runs of sorted samples are replicates too.
             codes = np.sort(self.labels.encode_all(opinion))
@@ -99,7 +103,8 @@ class _Given:
         variance = np.zeros(self.labels.size or 1)
         for key, weight in zip(keys, weights, strict=True):
             if key in self._draws:
-                draws, mean = self._draws[key], self._mean(key)
+                draws = self._draws[key]
+                mean = self._mean(key)
                 spread = mean * (1 - mean) if self.labels.size else draws.var()
                 variance += weight**2 * spread / max(len(draws) - 1, 1)
         return np.asarray(np.sqrt(variance.max(keepdims=True)))
@@ -110,8 +115,8 @@ class _Given:
         return summarise([Draws(np.zeros((1, 1)), self._draws[key][None]) for key in keys])
 
     def _mean(self, key: str, run: int = 0, runs: int = 1) -> Array:
-        if key in self._chances:
-            return self._chances[key]
+        if key in self._probabilities:
+            return self._probabilities[key]
         draws = self._draws[key][run % len(self._draws[key]) :: runs]
         if self.labels.labels is None:
             return np.asarray(draws.mean(keepdims=True))
@@ -120,10 +125,10 @@ class _Given:
 
 def _checked(opinion: Any) -> tuple[Mapping[Any, float] | Array, Domain]:
     if isinstance(opinion, Mapping):
-        chances = NUMERIC.encode_all(np.array(list(opinion.values()), dtype=object))
-        if (chances < 0).any() or abs(chances.sum() - 1) > 1e-6:
+        probabilities = NUMERIC.encode_all(np.array(list(opinion.values()), dtype=object))
+        if (probabilities < 0).any() or abs(probabilities.sum() - 1) > 1e-6:
             raise FairPoolError("The probabilities must be 0 or more and sum to 1. Correct them.")
-        shares = dict(zip(opinion, chances / chances.sum(), strict=True))
+        shares = dict(zip(opinion, probabilities / probabilities.sum(), strict=True))
         return shares, Domain(tuple(map(plain, opinion)))
     samples = np.array(opinion, dtype=None if isinstance(opinion, np.ndarray) else object)
     if samples.ndim == 0 or not samples.size or max(samples.shape) != samples.size:

@@ -11,6 +11,7 @@ from pandas.api.types import is_list_like
 
 from ..errors import FairPoolError, did_you_mean, listing
 from ..experts.expert import Expert
+from ..experts.walk import walk
 from ..mechanisms.repair import encode_cells, is_at
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed
@@ -22,7 +23,8 @@ _PROBE_SIZES = (1_000, 100_000)
 # A number with more distinct values than this is taken to have all those in between.
 _MOST_SEPARATE_VALUES = 500
 # Members are looked for among this many people at a time, for at most so many rounds.
-_ROUND_PEOPLE, _MOST_ROUNDS = 20_000, 10
+_ROUND_PEOPLE = 20_000
+_MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ class Members:
     def __init__(
         self, expert: Expert, values: Mapping[str, Any], reads: Collection[str], option: str
     ) -> None:
-        self._expert, self._name = expert, group_name(values)
+        self._expert = expert
+        self._name = group_name(values)
         #: The encoded protected values.
         self.codes = {name: self._code(name, values[name], option) for name in by_name(values)}
         self._telling = [name for name in self.codes if self._shares_a_cause(name, reads)]
@@ -112,9 +115,9 @@ class Members:
         rounds: list[dict[str, Array]] = []
         weights = np.empty(0)
         while len(rounds) < _MOST_ROUNDS and _effective_size(weights) < size:
-            people, chances = self._candidates(derive_seed(seed, "members", len(rounds)))
+            people, probabilities = self._candidates(derive_seed(seed, "members", len(rounds)))
             rounds.append(people)
-            weights = np.concatenate([weights, chances])
+            weights = np.concatenate([weights, probabilities])
         if not weights.any():
             raise self._nobody()
         rows = np.repeat(np.arange(len(weights)), repeats_for(weights * size / weights.sum()))
@@ -123,24 +126,26 @@ class Members:
 
     def _candidates(self, seed: int) -> tuple[dict[str, Array], Array]:
         """Return people with the group's values, and how likely their causes make those values."""
-        people: dict[str, Array] = {}
+        nodes = self._expert.upstream(self._telling)
+        held = {n: np.full(_ROUND_PEOPLE, self.codes[n]) for n in nodes if n in self.codes}
+        people = walk(self._expert.simulated_steps(nodes, seed, _ROUND_PEOPLE), held)
+        # Likelihood weighting: weight = product of P(the group's value | the person's parents).
         weights = np.ones(_ROUND_PEOPLE)
-        for node in self._expert.upstream(self._telling):
+        for node in nodes:
             if node in self._telling:
-                weights = weights * self._chance(node, people, seed, _ROUND_PEOPLE)
-            if node in self.codes:
-                people[node] = np.full(_ROUND_PEOPLE, self.codes[node])
-            else:
-                people[node] = self._expert.follow(node, people, seed, _ROUND_PEOPLE)
+                weights = weights * self._probability(node, people, seed, _ROUND_PEOPLE)
         return people, weights
 
-    def _chance(self, node: str, people: Mapping[str, Array], seed: int, size: int) -> Array:
-        """Return each person's chance of the group's value, or else whether they drew it."""
-        expert, kernel = self._expert, self._expert.kernels[node]
+    def _probability(self, node: str, people: Mapping[str, Array], seed: int, size: int) -> Array:
+        """Return each person's probability of the group's value, or else whether they drew it."""
+        expert = self._expert
+        kernel = self._expert.kernels[node]
         if kernel.outcomes is None:
             return is_at(expert.follow(node, people, seed, size), self.codes[node]).astype(float)
-        chances = kernel.chances([people[name][:, None] for name in expert.parents[node]])
-        return np.asarray(chances[is_at(kernel.outcomes, self.codes[node])].sum(axis=0)[:, 0])
+        probabilities = kernel.probabilities(
+            [people[name][:, None] for name in expert.parents[node]]
+        )
+        return np.asarray(probabilities[is_at(kernel.outcomes, self.codes[node])].sum(axis=0)[:, 0])
 
     def _shares_a_cause(self, name: str, reads: Collection[str]) -> bool:
         """Return whether a cause of a variable matters by a path that avoids it."""
@@ -148,10 +153,11 @@ class Members:
         return bool(causes & set(self._expert.upstream({*reads, *self.codes} - {name}, [name])))
 
     def _occurs(self, name: str) -> bool:
-        expert, code = self._expert, self.codes[name]
+        expert = self._expert
+        code = self.codes[name]
         for size in _PROBE_SIZES:
             people = expert.simulate(0, size, [name])
-            if self._chance(name, people, 0, size).any():
+            if self._probability(name, people, 0, size).any():
                 return True
         drawn = np.unique(people[name])
         is_continuous = not expert.domain(name).size and len(drawn) > _MOST_SEPARATE_VALUES
@@ -169,4 +175,5 @@ class Members:
 
 
 def _effective_size(weights: Array) -> float:
+    """Return Kish's effective sample size, sum(w)² / sum(w²)."""
     return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0

@@ -61,7 +61,8 @@ class TargetMeasure(Measure):
 
     def __init__(self, target: str, labels: Domain, label: Any) -> None:
         super().__init__(target)
-        self._labels, self._label = labels, choose_label(labels.labels, label)
+        self._labels = labels
+        self._label = choose_label(labels.labels, label)
 
     def reads(self, expert: Expert) -> list[str]:
         return [self.target]
@@ -90,18 +91,19 @@ class TargetMeasure(Measure):
 
     def _of_each(self, people: People, switched: Switched) -> Array:
         """Return each person's expected value where it is known, since that varies less."""
-        expert, target = people.expert, self.target
+        expert = people.expert
+        target = self.target
         kernel = expert.kernels[target]
-        has_chances = kernel.outcomes is not None and kernel.domain.size > 0
+        has_probabilities = kernel.outcomes is not None and kernel.domain.size > 0
         if target in people.settled or not (
-            kernel.has_cheap_mean if self._label is None else has_chances
+            kernel.has_cheap_mean if self._label is None else has_probabilities
         ):
             return self._of_values(people.value(target, switched), kernel.domain)
         seen = people.seen_by(target, expert.parents[target], switched)
         parents = [values[:, None] for values in seen.values()]
         if self._label is None:
             return np.asarray(kernel.mean(parents))
-        return self._of_label(kernel.chances(parents), kernel.domain)
+        return self._of_label(kernel.probabilities(parents), kernel.domain)
 
     def _of_values(self, values: Array, own: Domain) -> Array:
         if self._label is None:
@@ -120,9 +122,12 @@ class ScoreMeasure(Measure):
 
     def __init__(self, predictor: Any, worlds: Worlds, labels: Domain, label: Any) -> None:
         super().__init__(worlds.panel.target)
-        self._predictor, self._worlds = Predictor(predictor), worlds
-        self._labels, self._label = labels, label
-        panel, named = worlds.panel, self._predictor.reads
+        self._predictor = Predictor(predictor)
+        self._worlds = worlds
+        self._labels = labels
+        self._label = label
+        panel = worlds.panel
+        named = self._predictor.reads
         observed = [n for n in panel.variables if n not in panel.latent or n in panel.protected]
         if self._predictor.pool is not None and named is not None:
             self._columns = [name for name in observed if name in named]
@@ -134,7 +139,8 @@ class ScoreMeasure(Measure):
         self.scored_by = "" if pool is None else pool.fingerprint
         if pool is None:
             people = worlds.people(next(iter(worlds.experts)), _N_TRIED, self._columns)
-            for doubt in self._predictor.doubts(people[self._columns], labels):
+            doubts = self._predictor.doubts(people[self._columns], labels)
+            if (doubt := next(iter(doubts), None)) is not None:
                 raise FairPoolError(doubt)
 
     def of_rows(self, table: pd.DataFrame) -> Array:
@@ -173,15 +179,16 @@ class ScoreMeasure(Measure):
     def _block_means(
         self, people: People, switches: Sequence[Switched], borrowed: pd.DataFrame
     ) -> Array:
-        expert, names = people.expert, self.reads(people.expert)
+        expert = people.expert
+        names = self.reads(people.expert)
         seen = [people.seen_by(self.target, names, switched) for switched in switches]
         codes = {name: np.concatenate([each[name] for each in seen]) for name in names}
         owners = np.tile(np.arange(people.size), len(switches))
-        first, places = distinct_rows([owners, *codes.values()], len(owners))
-        table = borrowed.iloc[owners[first]].reset_index(drop=True)
+        index, inverse = distinct_rows([owners, *codes.values()], len(owners))
+        table = borrowed.iloc[owners[index]].reset_index(drop=True)
         for name, column in codes.items():
-            table[name] = expert.write(name, column[first])
-        scores = self._scores(table[self._columns])[places]
+            table[name] = expert.write(name, column[index])
+        scores = self._scores(table[self._columns])[inverse]
         return np.asarray(scores.reshape(len(switches), people.size).mean(axis=1))
 
     def _scores(self, table: pd.DataFrame) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,7 +18,10 @@ from ..structure.graphs import PROJECTED, SMALL_GROUPS, Graph, by_name, first_vi
 from .groups import Groups, group_name
 from .outcomes import Measure
 
-POOLED, TODAY, SHARED_CAUSES, TOTAL = "pooled", "today", "shared causes", "total"
+POOLED = "pooled"
+TODAY = "today"
+SHARED_CAUSES = "shared causes"
+TOTAL = "total"
 #: Simulated people for each expert. On Adult they give a Monte Carlo error under 0.002.
 DEFAULT_PEOPLE = 20_000
 #: Five people a run; fewer would not tell an error from a figure.
@@ -63,7 +67,7 @@ class Study:
     @property
     def runs(self) -> list[Run]:
         """The runs, which every expert and every policy shares."""
-        size = -(-self.n_people // REPLICATES)
+        size = math.ceil(self.n_people / REPLICATES)
         return [Run(derive_seed(self.seed, "disparity", run), size) for run in range(REPLICATES)]
 
     def pooled(self, figures: Mapping[str, Array]) -> Array | None:
@@ -77,22 +81,19 @@ class Study:
     def confounding_note(self, expert: Expert, touched: Collection[str] = ()) -> str:
         """Say where an expert drew a latent common cause that fitting had to leave out."""
         lost: Graph = nx.DiGraph(expert.graph.graph.get(PROJECTED, ()))
-        latents, reads = set(lost) - set(expert.kernels), set(self.measure.reads(expert))
-        effects = [first_visible(lost.succ, latent, latents) for latent in latents]
-        confounded, upstream = [], set(expert.upstream(reads))
-        for name in by_name({*self.groups.variables, *touched}):
-            causes, later = set(expert.upstream([name])), set(search(expert.graph.succ, [name]))
-            reaching = set(expert.upstream(reads - {name}, [name]))
-            for each in (each for each in effects if len(each) > 1):
-                # Who is in a group tells of its causes. A policy's effect passes only downstream.
-                matters = name in self.groups.variables or each & later
-                is_back_door = matters and each & causes and each & reaching
-                is_of_mediator = len(each & upstream) > 1 and each & later & upstream - reads - {
-                    name
-                }
-                if is_back_door or is_of_mediator:
-                    confounded.append(name)
-                    break
+        latents = set(lost) - set(expert.kernels)
+        by_latent = (first_visible(lost.succ, latent, latents) for latent in latents)
+        sharing_a_cause = [children for children in by_latent if len(children) > 1]
+        reads = set(self.measure.reads(expert))
+        confounded = [
+            name
+            for name in by_name({*self.groups.variables, *touched})
+            if any(
+                opens_back_door(expert, children, name, reads, name in self.groups.variables)
+                or confounds_mediator(expert, children, name, reads)
+                for children in sharing_a_cause
+            )
+        ]
         if not confounded:
             return ""
         return (
@@ -102,7 +103,8 @@ class Study:
 
     def small_group_note(self, expert: Expert) -> str:
         """Say where a group had so few training rows that the fit pulls it towards the others."""
-        record, few = expert.graph.graph.get(SMALL_GROUPS, {}), {}
+        record = expert.graph.graph.get(SMALL_GROUPS, {})
+        few = {}
         for values in (self.groups.group, self.groups.reference):
             for name, value in values.items():
                 code = expert.domain(name).encode(np.array([value], dtype=object))[0]
@@ -127,8 +129,35 @@ class Study:
         }
 
 
+def opens_back_door(
+    expert: Expert, children: set[str], name: str, reads: set[str], defines_groups: bool
+) -> bool:
+    """Return whether a latent with these children joins a variable to the outcome from behind.
+
+    In ``A <- U -> Z -> Y``, the latent U does so for A. The outcome `reads` some variables.
+    """
+    causes = set(expert.upstream([name]))
+    effects = set(search(expert.graph.succ, [name]))
+    reach_outcome_otherwise = set(expert.upstream(reads - {name}, [name]))
+    # Who is in a group tells of its causes. A policy's effect passes only downstream.
+    matters = defines_groups or children & effects
+    return bool(matters and children & causes and children & reach_outcome_otherwise)
+
+
+def confounds_mediator(expert: Expert, children: set[str], name: str, reads: set[str]) -> bool:
+    """Return whether a latent joins a variable's mediator to another way into the outcome.
+
+    In ``A -> M -> Y`` with ``M <- U -> Y``, the latent U does so for A.
+    """
+    reach_outcome = set(expert.upstream(reads))
+    effects = set(search(expert.graph.succ, [name]))
+    mediators = (effects & reach_outcome) - reads - {name}
+    return len(children & reach_outcome) > 1 and bool(children & mediators)
+
+
 def standard_error(by_run: Array) -> Array:
     """Return the Monte Carlo error of the mean over runs, which are on the first axis."""
+    # sd(runs) / sqrt(n_runs). Less the first run, equal runs give exactly 0.
     return np.asarray((by_run - by_run[0]).std(axis=0, ddof=1) / np.sqrt(len(by_run)))
 
 

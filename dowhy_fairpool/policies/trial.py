@@ -8,9 +8,7 @@ import numpy as np
 
 from ..errors import FairPoolError, warn
 from ..experts.expert import Expert
-from ..learning.outcomes import function_in
 from ..mechanisms.effects import Curve, is_of_heaps
-from ..mechanisms.fitted import is_default_fit
 from ..mechanisms.fitting.cleaning import far_limits
 from ..mechanisms.gcm_bridge import is_given
 from ..mechanisms.repair import Function, Repair, call_on_each, meets_condition
@@ -40,7 +38,8 @@ def try_policy(expert: Expert, repaired: Expert, repairs: Sequence[Repair]) -> N
         for name, code in repair.treat_as:
             _warn_if_far(expert, name, today[name], np.array([code]))
         if repair.change is not None or not repair.natural_parents:
-            before, now = today[repair.node], after[repair.node]
+            before = today[repair.node]
+            now = after[repair.node]
             _warn_if_far(expert, repair.node, before, now[now != before])
         if callable(repair.change):
             _warn_of_idle_change(repair, today)
@@ -56,7 +55,8 @@ def _covered(repair: Repair, name: str, today: Mapping[str, Array]) -> Array:
 
 
 def _check_repeatable(expert: Expert, name: str, function: Function, codes: Array) -> None:
-    own, some = expert.kernels[name].gcm_type, codes[:_REPEATED_CALLS]
+    own = expert.kernels[name].gcm_type
+    some = codes[:_REPEATED_CALLS]
     with seeded(0):
         first, second = (list(map(repr, call_on_each(function, name, own, some))) for _ in range(2))
     if first != second:
@@ -80,7 +80,8 @@ def _check_someone_is_covered(expert: Expert, repair: Repair, today: Mapping[str
 
 
 def _warn_of_idle_change(repair: Repair, today: Mapping[str, Array]) -> None:
-    natural, parents = today[repair.node][:, None], [today[n][:, None] for n in repair.parents]
+    natural = today[repair.node][:, None]
+    parents = [today[n][:, None] for n in repair.parents]
     if np.array_equal(repair.changed(natural, parents), natural):
         warn(
             f"The policy's function of {repair.node!r} changes it for none of {_TRIAL_PEOPLE:,} "
@@ -91,8 +92,8 @@ def _warn_of_idle_change(repair: Repair, today: Mapping[str, Array]) -> None:
 def _warn_of_lost_heaps(expert: Expert, name: str, before: Array, after: Array) -> None:
     """Warn if people leave a value whose own effect may be a step, or a mark of who is there."""
     for child in expert.graph.succ[name]:
-        mechanism, place = expert.mechanisms[child], expert.parents[child].index(name)
-        function = function_in(mechanism) if is_default_fit(mechanism) else None
+        place = expert.parents[child].index(name)
+        function = expert.kernels[child].effects
         effects = function.effects if function else ()
         own = [e for places, e in effects if places == (place,) and isinstance(e, Curve)]
         shifts = [np.abs(np.mean(e(after) - e(before), axis=-1)).sum() for e in own]

@@ -59,7 +59,9 @@ def held_for_learned(learned: Expert, target: str) -> Holding:
 
 def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
     """Hold the non-descendants and the descendants' noise, by the expert's own graph."""
-    target, protected, resolving = panel.target, panel.protected, panel.resolving
+    target = panel.target
+    protected = panel.protected
+    resolving = panel.resolving
     whole: Graph = nx.DiGraph([*expert.graph.edges(), *expert.graph.graph.get(PROJECTED, ())])
     for node in protected:
         if (
@@ -78,7 +80,7 @@ def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
     read -= _noise_of_protected(expert, target, protected)
     if excluded := read & set(panel.excluded):
         read -= excluded | _unusable_without(expert, excluded, moving, set(protected), read)
-    latent = read & expert.latent - {*protected, *resolving}
+    latent = (read & expert.latent) - {*protected, *resolving}
     return Holding(
         tuple(by_name(read - latent)),
         tuple(by_name(latent)),
@@ -103,7 +105,7 @@ def _unusable_without(
     """
     hidden = expert.latent - moving
     usable: set[str] = set()
-    for node in moving & read - protected - excluded:
+    for node in (moving & read) - protected - excluded:
         inputs = set(first_visible(expert.parents, node, hidden))
         if not inputs & excluded:
             usable |= {node, *inputs}
@@ -118,7 +120,7 @@ def _noise_of_protected(expert: Expert, target: str, protected: Collection[str])
 def read_rows(
     expert: Expert, holding: Holding, table: pd.DataFrame, columns: Mapping[str, Any], missing: str
 ) -> dict[str, Array]:
-    """Return the encoded columns, with NaN for what is to be drawn instead."""
+    """Return encoded columns of shape ``(n_rows,)``, with NaN for what is to be drawn instead."""
     remedy = "or pass missing='integrate' to draw it from its mechanism."
     absent = [name for name in holding.required if name not in columns]
     if absent and missing == "raise":
@@ -130,7 +132,8 @@ def read_rows(
     for name in holding.variables:
         if name not in columns:
             continue
-        domain, cells = expert.domain(name), table[columns[name]]
+        domain = expert.domain(name)
+        cells = table[columns[name]]
         with prefixed(f"variable {name!r}"):
             codes = rows[name] = domain.encode(cells)
             lacking = domain.lacking(codes)

@@ -10,6 +10,7 @@ import numpy as np
 from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import ConditionalStochasticModel, StochasticModel
 
+from ..counterfactuals.recovery import EngineStep, Replayed
 from ..errors import FairPoolError, rows_at
 from ..experts.expert import Expert
 from ..mechanisms.base import Fixed
@@ -21,7 +22,6 @@ from ..structure.graphs import bare_graph
 from ..tables.domains import encode_matrix
 from .engine import Engine, Outcome
 from .expectation import run_means
-from .steps import Replayed, Step
 
 
 class _Root(Fixed, StochasticModel):
@@ -44,14 +44,20 @@ class GcmEngine(Engine):
     """Samples the expert's own mechanisms, from the same seeds for every row."""
 
     def __init__(
-        self, steps: Sequence[Step], outcome: Outcome, n_samples: int, expert: Expert, seed: int
+        self,
+        steps: Sequence[EngineStep],
+        outcome: Outcome,
+        n_samples: int,
+        expert: Expert,
+        seed: int,
     ) -> None:
         super().__init__(steps, outcome, n_samples)
-        self._expert, self._seed = expert, seed
+        self._expert = expert
+        self._seed = seed
         self._held = [key for key in self.reads if key in expert.kernels]
         edges = [(name, step.node) for step in steps for name in step.inputs]
         self._graph = bare_graph([*self._held, *(step.node for step in steps)], edges, ())
-        self._repeats = False
+        self._is_repeatable = False
 
     def means(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
         draws = self.draws(inputs, n_rows)
@@ -64,15 +70,16 @@ class GcmEngine(Engine):
             values = take_rows(inputs, slice(row, row + 1))
             with rows_at(partial(_same, row)):
                 draws[row] = self._sample(values)
-                if not self._repeats and not np.array_equal(draws[row], self._sample(values)):
+                if not self._is_repeatable and not np.array_equal(draws[row], self._sample(values)):
                     raise FairPoolError(
                         "A mechanism ignores the seed, so equal people would get unequal scores. "
                         "Draw its noise from np.random, or from a generator that it keeps."
                     )
-                self._repeats = True
+                self._is_repeatable = True
         return draws
 
     def _sample(self, values: Mapping[Any, Array]) -> Array:
+        """Return one row's draws of the target, with shape ``(n_samples,)``."""
         held = {n: self._expert.kernels[n].gcm_type.decode(values[n])[0, 0] for n in self._held}
         mechanisms: dict[str, Any] = {
             node: _Root(partial(np.full, fill_value=value)) for node, value in held.items()
@@ -87,21 +94,20 @@ class GcmEngine(Engine):
         )
         return self.outcome.own.encode_all(samples[self.outcome.node])
 
-    def _draw(self, step: Step, values: Mapping[Any, Array], parents: Any) -> Array:
-        expert, node = self._expert, step.node
+    def _draw(self, step: EngineStep, values: Mapping[Any, Array], parents: Any) -> Array:
+        expert = self._expert
+        node = step.node
         # A seed for each variable keeps its noise the same however much the others draw.
         with seeded(derive_seed(self._seed, node), expert.generators), mechanism_errors(node):
             if isinstance(step, Replayed):
                 inputs = encode_matrix(parents, [expert.domain(name) for name in step.inputs])
                 evidence = [values[key] for key in step.evidence]
-                uniform = np.clip(
-                    np.random.random((step.recovery.n_uniforms, len(parents), 1)), EDGE, 1
-                )
-                return expert.kernels[node].gcm_type.decode(
-                    step.recovery.replay(inputs, evidence, list(uniform))
-                )
+                shape = (step.recovery.n_uniforms, len(parents), 1)
+                uniform = np.clip(np.random.random(shape), EDGE, 1)
+                replayed = step.recovery.replay(inputs, evidence, list(uniform))
+                return expert.kernels[node].gcm_type.decode(replayed)
             draws = np.asarray(expert.mechanisms[node].draw_samples(parents))
-            encode_result(draws, expert.domain(node))
+            encode_result(draws, expert.domain(node))  # Refuses NaN and unknown labels.
             # Some distributions return their draws grouped, which would tie roots together.
             return draws if step.inputs else np.random.permutation(draws)
 

@@ -7,19 +7,20 @@ little about the error.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..counterfactuals.recovery import EngineStep, Replayed
 from ..errors import FairPoolError
 from ..experts.expert import Expert
+from ..experts.walk import Drawn, walk
 from ..runtime.arrays import Array, take_rows
 from ..runtime.randomness import Stream, seeded
 from .engine import ArrayEngine
-from .steps import Replayed
 
 _MOST_ROWS = 50
 
@@ -48,34 +49,45 @@ def variable_with_rare_tail(
     expert: Expert, engine: ArrayEngine, inputs: Mapping[Any, Array]
 ) -> str | None:
     """Return a variable whose undrawn tail would sway the mean of one of the first rows, if any."""
-    ordinary, rare = (
-        [0.25, 0.05, 0.01, min(20 / engine.n_samples, 0.25)],
-        0.3 / engine.n_samples / 10.0 ** np.arange(4),
-    )
-    chances = np.tile(np.r_[ordinary, rare], 2)
-    levels, sampled = np.r_[chances[:8], 1 - chances[8:]], engine.sampled
+    ordinary = [0.25, 0.05, 0.01, min(20 / engine.n_samples, 0.25)]
+    rare = 0.3 / engine.n_samples / 10.0 ** np.arange(4)
+    tail_probabilities = np.r_[ordinary, rare]  # (n_levels,)
+    levels = np.r_[tail_probabilities, 1 - tail_probabilities]  # the lower tail, then the upper
+    sampled = {step.node for step in engine.sampled}
 
     def target_with(size: int, asked: list[str]) -> Array:
-        values = take_rows(inputs, slice(_MOST_ROWS))
-        for step in engine.steps:
-            if isinstance(step, Replayed):
-                values[step.node] = Replayed(step.recovery, len(step.evidence), None).value(values)
-            else:
-                own = levels if step in sampled else levels[:0]
-                noise = step.kernel.noise(
-                    _Probe(0, step.node, size, expert.generators, {}, own, asked)
-                )
-                values[step.node] = step.kernel.value([values[name] for name in step.inputs], noise)
-        return np.atleast_2d(values[engine.outcome.node])
+        """Return the target at the probes' draws: ``(n_rows, size)``, or less if it is constant."""
 
+        def noise(node: str) -> Sequence[Array]:
+            own = levels if node in sampled else levels[:0]
+            probe = _Probe(0, node, size, expert.generators, levels=own, asked=asked)
+            return expert.kernels[node].noise(probe)
+
+        steps: list[EngineStep] = [
+            Replayed(step.recovery, len(step.evidence), uniform=None)
+            if isinstance(step, Replayed)
+            else Drawn(expert, step.node, noise)
+            for step in engine.steps
+        ]
+        known = walk(steps, held=take_rows(inputs, slice(_MOST_ROWS)))
+        return np.atleast_2d(known[engine.outcome.node])
+
+    # A first pass with one draw finds which noises there are.
     asked: list[str] = []
     with suppress(FairPoolError), np.errstate(all="ignore"):
         target_with(1, asked)
         target = target_with(1 + len(asked) * len(levels), [])
-        if target.shape[1] > 1:
-            changes = (target[:, 1:] - target[:, :1]).reshape(len(target), len(asked), 2, 8)
-            variances = changes**2 * chances[:8]
-            far, near = variances[..., 4:].max(axis=(2, 3)), variances[..., :4].max(axis=(1, 2, 3))
-            for _, place in np.argwhere(far > near[:, None] + 1e-24 * target[:, :1] ** 2):
-                return asked[int(place)]
+        if target.shape[1] == 1:
+            return None
+        at_median = target[:, :1]  # (n_rows, 1)
+        # (n_rows, n_noises, 2 tails, n_levels)
+        changes = (target[:, 1:] - at_median).reshape(len(target), len(asked), 2, -1)
+        # A level adds about P(tail) * change² to the variance.
+        variances = changes**2 * tail_probabilities
+        of_rare = variances[..., len(ordinary) :].max(axis=(2, 3))  # (n_rows, n_noises)
+        of_ordinary = variances[..., : len(ordinary)].max(axis=(1, 2, 3))  # (n_rows,)
+        rounding = 1e-24 * at_median**2
+        _, swaying = np.nonzero(of_rare > of_ordinary[:, None] + rounding)
+        if len(swaying):
+            return asked[int(swaying[0])]
     return None

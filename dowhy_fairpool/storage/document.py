@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ..errors import no_warnings
 from ..experts.expert import Expert
 from ..learning.result import Learning
 from ..mechanisms.gcm_bridge import assemble
-from ..mechanisms.repaired import Repaired
+from ..mechanisms.repaired import Repaired, repaired_in
 from ..opinion.operators import Operator
 from ..opinion.source import OpinionWeights
 from ..pool.state import PoolState
@@ -33,18 +33,16 @@ _SIGNATURE_PEOPLE = 2_000
 
 def scoring_part(state: PoolState) -> dict[str, Any]:
     """Return all that a score depends on."""
-    panel, sampling, weights = state.panel, state.sampling, state.opinion_weights
+    panel = state.panel
+    sampling = state.sampling
+    weights = state.opinion_weights
     return {
         "experts": [_expert(expert, state) for expert in state.experts.values()],
         "learned": None if state.learned is None else _expert(state.learned, state),
         "target": panel.target,
         "protected": panel.protected,
         "resolving": panel.resolving,
-        "rule": None
-        if callable(rule := state.voting_rule.rule)
-        else rule
-        if isinstance(rule, str)
-        else float(rule),
+        "rule": _stored_rule(state.voting_rule.rule),
         "votes": list(state.voting_rule.weights.items()),
         "order": state.order,
         "indirect": bool(state.indirect),
@@ -68,25 +66,35 @@ def scoring_part(state: PoolState) -> dict[str, Any]:
     }
 
 
+def _stored_rule(rule: Any) -> str | float | None:
+    """Return a voting rule's name or its share. A user's function is not stored."""
+    if callable(rule):
+        return None
+    return rule if isinstance(rule, str) else float(rule)
+
+
 def format_of(state: PoolState) -> int:
     """Return the oldest format that holds a pool, so that older releases read all that they can."""
     has_fills = state.learned is not None and FILLS in state.learned.graph.graph
-    return 2 if state.panel.excluded or has_fills or repaired_mechanisms(state) else 1
+    kernels = [kernel for expert in state.experts.values() for kernel in expert.kernels.values()]
+    of_settings = 2 if state.panel.excluded or has_fills else 1
+    return max(of_settings, *(kernel.first_format for kernel in kernels))
 
 
 def repaired_mechanisms(state: PoolState) -> list[tuple[str, Repaired]]:
     """Return each mechanism that a policy has repaired, with its expert's name."""
     return [
-        (name, mechanism)
+        (name, repaired)
         for name, expert in state.experts.items()
         for mechanism in expert.mechanisms.values()
-        if isinstance(mechanism, Repaired)
+        if (repaired := repaired_in(mechanism))
     ]
 
 
 def record_part(state: PoolState) -> dict[str, Any]:
     """Return what a pool says about itself, which changes no score."""
-    calibration, learning = state.calibration, state.learning
+    calibration = state.calibration
+    learning = state.learning
     return {
         "n_jobs": state.sampling.n_jobs,
         "calibration": calibration
@@ -273,7 +281,8 @@ class _Recorder(Stream):
 
 def _noise(state: PoolState) -> dict[tuple[str, str], Array]:
     """Return the draws that scoring uses. NumPy does not promise them from a seed."""
-    sampling, asked = state.sampling, cast(dict[tuple[str, str], Array], {})
+    sampling = state.sampling
+    asked: dict[tuple[str, str], Array] = {}
     replayed = {
         node
         for sampler in state.samplers.values()
