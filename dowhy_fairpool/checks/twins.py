@@ -12,12 +12,12 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pandas as pd
 
-from ..counterfactuals.recovery import Evidence, Recovery
+from ..adapters.kinds.kernel import NoiseEvidence
+from ..counterfactuals.recovery import Recovery
 from ..counterfactuals.twin_maker import TwinMaker
 from ..counterfactuals.twins import EncodedTwins
 from ..errors import FairPoolError, listing, rows_at
 from ..experts.expert import Expert
-from ..experts.kernels import AdditiveKernel, ClassifierKernel
 from ..mechanisms.fitted import is_default_fit
 from ..mechanisms.fitting.support import find_support
 from ..mechanisms.formulas import OneHot
@@ -136,7 +136,7 @@ def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) ->
         yield Finding(expert.name, node, "unequal noise", found.size, found.p_value, message)
 
 
-def _evidence(recovery: Recovery, rows: CheckedRows) -> Evidence:
+def _evidence(recovery: Recovery, rows: CheckedRows) -> NoiseEvidence:
     inputs = [rows.codes[name][:, None] for name in recovery.group.inputs]
     return recovery.recover(inputs, rows.codes[recovery.group.node][:, None])
 
@@ -144,12 +144,12 @@ def _evidence(recovery: Recovery, rows: CheckedRows) -> Evidence:
 def _noise_of(recovery: Recovery, rows: CheckedRows) -> Array | None:
     """Return each row's noise, for labels as residuals; None where there is next to none."""
     group, value = recovery.group, rows.codes[recovery.group.node][:, None]
-    if isinstance(group.kernel, ClassifierKernel):
-        chances = group.chances([rows.codes[name][:, None] for name in group.inputs])
+    if group.kernel.picks_label:
+        chances = group.probabilities([rows.codes[name][:, None] for name in group.inputs])
         return np.asarray((OneHot(len(chances))(value) - chances)[..., 0].T)
     uniform = PortableStream(0, group.node, len(value)).uniform().T
     drawn = recovery.noise(_evidence(recovery, rows).values, uniform)[:, 0]
-    negligible = isinstance(group.kernel, AdditiveKernel) and drawn.std() <= 1e-4 * value.std()
+    negligible = group.kernel.adds_noise and drawn.std() <= 1e-4 * value.std()
     return None if negligible or not group.noisy else drawn
 
 

@@ -60,7 +60,7 @@ class NoiseGroup:
         parents = [values[parent] for parent in self.expert.parents[self.node]]
         return self.expert.kernels[self.node].shown_parents(parents)
 
-    def chances(self, inputs: Sequence[Value]) -> Value:
+    def probabilities(self, inputs: Sequence[Value]) -> Value:
         """Return the probability of each of the variable's labels, where no hidden one is noisy."""
         return self.kernel.probabilities(self.parents(inputs))
 

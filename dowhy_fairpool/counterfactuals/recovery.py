@@ -26,9 +26,6 @@ from ..runtime.arrays import Array
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup
 
-#: The name by which `checks.twins` imports it.
-Evidence: TypeAlias = NoiseEvidence
-
 _MOST_OUTCOMES = 256
 
 

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..experts.expert import Expert
-from ..learning.outcomes import function_in
 from ..mechanisms.effects import Curve, Lookup, SumOfEffects
-from ..mechanisms.fitted import QuantileMechanism, chances_of_logits
+from ..mechanisms.fitted import chances_of_logits
 from ..runtime.arrays import Array
 from ..structure.graphs import FILLS
 
@@ -36,9 +35,9 @@ class TermSums:
         background: Mapping[str, Array],
         sets: Array,
     ) -> None:
-        self._mechanism, self._parents = learned.mechanisms[target], learned.parents[target]
+        self._kernel, self._parents = learned.kernels[target], learned.parents[target]
         self._is_label = bool(learned.domain(target).size)
-        function = function_in(self._mechanism)
+        function = self._kernel.effects
         assert function is not None
         self._function, self._others = function, [background[name] for name in self._parents]
         # A flag comes and goes with its feature.
@@ -105,11 +104,11 @@ class TermSums:
                 odds = np.exp(-linked if label else linked)
             odds += 1
             return np.asarray(np.reciprocal(odds, out=odds))
-        if not isinstance(self._mechanism, QuantileMechanism):
+        if self._kernel.quantiles is None:
             return np.asarray(linked)
         by_place = SumOfEffects(np.zeros(()), (((0,), Lookup(linked.ravel())),))
         places = np.arange(linked.size).reshape(linked.shape)
-        return np.asarray(replace(self._mechanism.quantiles, location=by_place).mean([places]))
+        return np.asarray(replace(self._kernel.quantiles, location=by_place).mean([places]))
 
 
 def _as_matrix(lines: Sequence[Array], n_sets: int) -> Array:

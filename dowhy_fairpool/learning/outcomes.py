@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ..audit.labelled import outcome_columns
-from ..mechanisms.categorical import CategoricalMechanism, label_mechanism
+from ..mechanisms.categorical import label_mechanism
 from ..mechanisms.effects import SumOfEffects, straight_pieces
 from ..mechanisms.fitted import (
     LogisticModel,
@@ -18,7 +18,6 @@ from ..mechanisms.fitted import (
     chances_of_logits,
 )
 from ..mechanisms.fitting.numbers import fit_number, widened
-from ..mechanisms.marginals import Frequencies
 from ..mechanisms.quantiles import ConditionalQuantiles
 from ..runtime.arrays import Array
 from ..tables.domains import NUMERIC
@@ -106,14 +105,3 @@ def _number_response(
 
 def _means_at(locations: Array, quantiles: ConditionalQuantiles) -> Array:
     return np.asarray(replace(quantiles, location=_IDENTITY).mean([locations]))
-
-
-def function_in(mechanism: Any) -> SumOfEffects | None:
-    """Return the sum of effects that a learned mechanism ranks by, unless it has no features."""
-    if isinstance(mechanism, Frequencies):
-        return None
-    if isinstance(mechanism, QuantileMechanism):
-        return mechanism.quantiles.location
-    is_label = isinstance(mechanism, CategoricalMechanism)
-    model = mechanism.classifier_model if is_label else mechanism.prediction_model
-    return cast(SumOfEffects, model.function)

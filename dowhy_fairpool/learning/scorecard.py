@@ -11,7 +11,6 @@ from ..experts.expert import Expert
 from ..mechanisms.effects import Curve
 from ..runtime.arrays import Array
 from ..structure.graphs import FILLS
-from .outcomes import function_in
 
 _TOTAL_POINTS = 100
 
@@ -21,7 +20,7 @@ def scorecard_of(learned: Expert, target: str, sign: int) -> pd.DataFrame:
 
     Each feature's worst line has 0 points, and the best lines together have 100.
     """
-    function, parents = function_in(learned.mechanisms[target]), learned.parents[target]
+    function, parents = learned.kernels[target].effects, learned.parents[target]
     fills = {name: (flag, value) for name, flag, value in learned.graph.graph.get(FILLS, ())}
 
     def effects_of(name: str) -> list[Any]:

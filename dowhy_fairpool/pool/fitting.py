@@ -16,7 +16,7 @@ from ..experts.expert import Expert
 from ..learning.learner import Learner, LearningOptions
 from ..learning.rules import check_rules
 from ..learning.training_worlds import Confidence
-from ..mechanisms.repaired import Repaired
+from ..mechanisms.repaired import repaired_in
 from ..runtime.arrays import Array
 from ..structure.graphs import by_name
 from ..tables.columns import check_table, match_columns
@@ -123,7 +123,7 @@ def _warn_of_lost_repairs(state: PoolState) -> None:
         node
         for expert in state.experts.values()
         for node in expert.upstream([state.panel.target])
-        if isinstance(expert.mechanisms[node], Repaired)
+        if repaired_in(expert.mechanisms[node])
     }
     if repaired:
         warn(
