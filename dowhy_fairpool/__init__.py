@@ -7,32 +7,32 @@ distribution a person. `audit_fairness` measures the result in each expert's wor
 
 from importlib.metadata import PackageNotFoundError, version
 
-from .adapters.description import describe_model
-from .adapters.equations import from_equations
-from .adapters.graphs import from_graph, read_graph
-from .adapters.networks import from_pgmpy
-from .audit.audit import audit_fairness
-from .audit.result import Audit
-from .calibration.result import Calibration
-from .checks.experts import check_experts
 from .disparity import compare_policies, trace_disparity
 from .errors import FairnessWarning, FairPoolError
+from .evidence.audit import audit_fairness
+from .evidence.checks.experts import check_experts
+from .evidence.result import Audit
 from .fair_pool import FairPool, load_pool
 from .integrations.accessor import FairPoolAccessor
 from .integrations.dask_frames import score_dask
 from .integrations.estimators import FairPoolClassifier, FairPoolRegressor
-from .learning.result import Learning
+from .models.adapters.description import describe_model
+from .models.adapters.equations import from_equations
+from .models.adapters.graphs import from_graph, read_graph
+from .models.adapters.networks import from_pgmpy
 from .opinion.distribution import PooledDistribution
 from .opinion.samples import pool_opinions
 from .policies.policy import Policy
 from .policies.repairing import apply_policy
-from .pool.baseline import predict_unconstrained
 from .reporting.disparity_plots import plot_disparity, plot_policies
 from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
 from .reporting.plots import plot_audit, plot_distribution
 from .reporting.report import write_report
 from .reporting.scorecard_plot import plot_scorecard
+from .scores.baseline import predict_unconstrained
+from .scores.learning.result import Learning
+from .scores.mixing.result import Calibration
 from .structure.pooled import PooledGraph, aggregate_graphs, pool_graphs, remove_unfair
 
 try:

@@ -13,10 +13,6 @@ from typing import Any
 import pandas as pd
 from dowhy import gcm
 
-from .audit.audit import audit_fairness
-from .audit.decisions import choose_label
-from .audit.result import Audit
-from .calibration.result import Calibration
 from .counterfactuals.worlds import Values
 from .errors import (
     FairPoolError,
@@ -27,30 +23,34 @@ from .errors import (
     warn,
     warning_once,
 )
-from .experts.expert import copy_experts
-from .explanation.influence import leave_each_out
-from .learning.budget import check_budget
-from .learning.result import Learning
-from .learning.scorecard import scorecard_of
+from .evidence.audit import audit_fairness
+from .evidence.decisions import choose_label
+from .evidence.result import Audit
+from .models.expert import copy_experts
 from .opinion.distribution import PooledDistribution
 from .opinion.operators import Operator, Pooling
+from .opinion.sampling.sampler import DEFAULT_SAMPLES, Settings
+from .opinion.sampling.table_opinions import TableOpinions, shared_labels
 from .opinion.source import expert_table
-from .pool.checking import findings_for
-from .pool.explanation import explanation_table
-from .pool.fitting import learner_for, mixer_for
-from .pool.frontier import (
+from .runtime.randomness import MOST_DRAWS, fix_seed
+from .scores.checking import findings_for
+from .scores.explanation.contributions import explanation_table
+from .scores.explanation.influence import leave_each_out
+from .scores.fitting import learner_for, mixer_for
+from .scores.frontier import (
     DEFAULT_BUDGETS,
     FrontierOptions,
     check_methods,
     frontier_table,
     weights_by_table,
 )
-from .pool.pooled_model import build_pooled_model
-from .pool.state import PoolState, uncalibrated
-from .pool.warnings import strong_proxies, warnings_for
-from .runtime.randomness import MOST_DRAWS, fix_seed
-from .sampling.sampler import DEFAULT_SAMPLES, Settings
-from .sampling.table_opinions import TableOpinions, shared_labels
+from .scores.learning.budget import check_budget
+from .scores.learning.result import Learning
+from .scores.learning.scorecard import scorecard_of
+from .scores.mixing.result import Calibration
+from .scores.pooled_model import build_pooled_model
+from .scores.state import PoolState, uncalibrated
+from .scores.warnings import strong_proxies, warnings_for
 from .storage import files as storage
 from .structure.graphs import by_name
 from .structure.panel import Names, build_panel

@@ -6,7 +6,7 @@ import pytest
 import dowhy_fairpool as fp
 from phd_admissions import ALICE, APPLICANTS
 
-from .models import simulate, table
+from .illustrative import simulate, table
 
 OBSERVED = table(Gnd=[1, 0], Dpt=0, Mrk=0.8, Cvr=0.4)
 

@@ -14,16 +14,15 @@ import adult_income
 import dowhy_fairpool as fp
 from tutorial_notebooks import notebook_of
 
-from .models import lenient
+from .illustrative import lenient
 
 PROJECT = Path(__file__).parents[1]
 PACKAGE = PROJECT / "dowhy_fairpool"
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 LAYERS = [
-    *("errors", "runtime", "structure", "tables", "mechanisms", "equations", "adapters"),
-    *("experts", "counterfactuals", "sampling", "opinion", "checks", "audit", "calibration"),
-    *("learning", "explanation", "policies", "pool", "storage", "fair_pool", "disparity"),
-    *("reporting", "integrations", "__init__"),
+    *("errors", "runtime", "structure", "tables", "models", "counterfactuals", "opinion"),
+    *("evidence", "scores", "policies", "storage", "fair_pool", "disparity", "reporting"),
+    *("integrations", "__init__"),
 ]
 
 
@@ -119,4 +118,5 @@ def test_imports_follow_the_layers():
             if parts[0] == "dowhy":
                 assert layer != "structure", path
                 assert not any(part.startswith("_") for part in parts), (path, parts)
-            assert layer != "opinion" or not {"networkx", "graphs"} & set(parts), path
+            if path.parent == PACKAGE / "opinion":
+                assert not {"networkx", "graphs"} & set(parts), path

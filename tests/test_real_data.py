@@ -11,7 +11,7 @@ import phd_admissions
 from adult_income import OPTIONS, auc
 
 from . import real_data
-from .models import table
+from .illustrative import table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Holand-Netherlands|1 of 6,033 rows)")
 

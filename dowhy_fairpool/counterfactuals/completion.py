@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import rows_at
-from ..experts.expert import Expert
-from ..experts.walk import Known, Rule, walk
+from ..models.expert import Expert
+from ..models.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows
 from ..runtime.randomness import derive_seed, hash_rows, hashed_uniform
 

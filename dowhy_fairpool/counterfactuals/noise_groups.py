@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from ..experts.expert import Expert
-from ..experts.walk import Drawn, walk
-from ..mechanisms.formulas import Input, Value
+from ..models.expert import Expert
+from ..models.mechanisms.formulas import Input, Value
+from ..models.walk import Drawn, walk
 from ..structure.graphs import by_name, first_visible, search
 
 

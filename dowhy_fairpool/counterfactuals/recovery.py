@@ -15,13 +15,13 @@ from typing import SupportsIndex, TypeAlias
 
 import numpy as np
 
-from ..adapters.kinds.kernel import Branches, NoiseEvidence, pinned
-from ..equations.inversion import Bounds, is_solvable, solve
 from ..errors import RowError
-from ..experts.expert import Expert
-from ..experts.walk import Drawn, Known
-from ..mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
-from ..mechanisms.normal import normal_between
+from ..models.equations.inversion import Bounds, is_solvable, solve
+from ..models.expert import Expert
+from ..models.kinds.kernel import Branches, NoiseEvidence, pinned
+from ..models.mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
+from ..models.mechanisms.normal import normal_between
+from ..models.walk import Drawn, Known
 from ..runtime.arrays import Array
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup

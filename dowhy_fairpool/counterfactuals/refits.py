@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, listing, no_warnings, prefixed
-from ..experts.expert import Expert
-from ..mechanisms.fitted import fit_default, is_default_fit
-from ..mechanisms.fitting.cleaning import complete_rows, without_strays
-from ..mechanisms.foreign import mechanism_errors, parent_matrix
-from ..mechanisms.gcm_bridge import assemble, is_given
-from ..mechanisms.repaired import repaired_in
+from ..models.expert import Expert
+from ..models.fitting.cleaning import complete_rows, without_strays
+from ..models.mechanisms.fitted import fit_default, is_default_fit
+from ..models.mechanisms.foreign import mechanism_errors, parent_matrix
+from ..models.mechanisms.gcm_bridge import assemble, is_given
+from ..models.mechanisms.repaired import repaired_in
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed, hashed_uniform, seeded
 from ..tables.columns import check_table, hint_for_column, match_columns, naming_rows

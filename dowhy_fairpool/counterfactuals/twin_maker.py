@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..adapters.kinds.kernel import NoiseEvidence, Remaker
 from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
-from ..experts.expert import Expert
-from ..experts.walk import Known, Rule, walk
+from ..models.expert import Expert
+from ..models.kinds.kernel import NoiseEvidence, Remaker
+from ..models.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
 from ..tables.columns import hint_for_column, match_columns

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import RowError
-from ..experts.expert import Expert
+from ..models.expert import Expert
 from ..runtime.arrays import Array, distinct_rows, take_rows, take_runs
 from ..tables.spelling import ColumnWriter
 

@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from ..errors import FairPoolError, listing, prefixed, rows_at
-from ..experts.expert import Expert
+from ..models.expert import Expert
 from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name, search
 from ..structure.panel import Panel

@@ -13,7 +13,6 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 
-from ..adapters.graphs import Categorical, Mechanisms, declared_kinds, from_graph
 from ..errors import (
     FairPoolError,
     did_you_mean,
@@ -24,12 +23,13 @@ from ..errors import (
     warning_once,
 )
 from ..fair_pool import FairPool
-from ..learning.budget import check_budget
-from ..mechanisms.gcm_bridge import graph_inside
+from ..models.adapters.graphs import Categorical, Mechanisms, declared_kinds, from_graph
+from ..models.mechanisms.gcm_bridge import graph_inside
 from ..opinion.operators import Pooling
-from ..pool.warnings import warnings_for
+from ..opinion.sampling.sampler import DEFAULT_SAMPLES
 from ..runtime.arrays import Array
-from ..sampling.sampler import DEFAULT_SAMPLES
+from ..scores.learning.budget import check_budget
+from ..scores.warnings import warnings_for
 from ..structure.graphs import Graph, by_name, latent_nodes
 from ..structure.panel import Names
 from ..structure.reading import parse_graph

@@ -1,5 +1,5 @@
-"""Pooling operators and the pooled distribution.
+"""What each expert predicts, and what they predict together.
 
-Each expert's probabilities or draws come in. One distribution a row goes out. Nothing here
-knows of graphs.
+`sampling` gives each expert's probabilities or draws for some rows. The files here pool them into
+one distribution a row, and know nothing of graphs.
 """

@@ -13,11 +13,11 @@ import pandas as pd
 from scipy.special import entr
 
 from ..errors import FairPoolError, check_count, listing
-from ..mechanisms.formulas import pick, weighted_sum
+from ..models.mechanisms.formulas import pick, weighted_sum
 from ..runtime.arrays import Array
 from ..runtime.randomness import EDGE, MOST_DRAWS, fix_seed, replicate_bounds
-from ..sampling.draws import Draws
 from .operators import Operator
+from .sampling.draws import Draws
 from .shapes import Cells, Mixture, RowByRow, Shape
 from .source import OpinionWeights, Source
 

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import FairPoolError, RowError, check_choice, rows_at
-from ..mechanisms.formulas import weighted_sum
+from ..models.mechanisms.formulas import weighted_sum
 from ..runtime.arrays import Array
-from ..sampling.draws import Draws
 from .densities import common_grid
+from .sampling.draws import Draws
 from .shapes import Cells, Mixture, RowByRow, Shape
 
 Pooling: TypeAlias = str | Callable[[Array, Array], Any]

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, prefixed
-from ..mechanisms.foreign import domain_of
+from ..models.mechanisms.foreign import domain_of
 from ..runtime.arrays import Array
 from ..runtime.randomness import REPLICATES
-from ..sampling.draws import Draws
 from ..structure.weights import Experts, Weights, check_weights, name_experts
 from ..tables.domains import NUMERIC, Domain, plain, unite
 from .distribution import PooledDistribution
 from .operators import Operator, Pooling
+from .sampling.draws import Draws
 from .source import one_opinion_each
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..mechanisms.formulas import weighted_sum
+from ..models.mechanisms.formulas import weighted_sum
 from ..runtime.arrays import Array
-from ..sampling.draws import Draws
+from .sampling.draws import Draws
 
 _ROUNDING = 1e-12
 

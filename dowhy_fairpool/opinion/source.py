@@ -9,11 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from ..mechanisms.formulas import total
+from ..models.mechanisms.formulas import total
 from ..runtime.arrays import Array
-from ..sampling.draws import Draws
 from ..structure.weights import check_weights
 from ..tables.domains import Domain
+from .sampling.draws import Draws
 
 
 class Source(Protocol):

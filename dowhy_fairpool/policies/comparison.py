@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, listing, prefixed
-from ..experts.expert import Expert
+from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..structure.graphs import by_name, path_text
 from .groups import group_name

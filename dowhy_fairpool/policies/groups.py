@@ -10,9 +10,9 @@ import numpy as np
 from pandas.api.types import is_list_like
 
 from ..errors import FairPoolError, did_you_mean, listing
-from ..experts.expert import Expert
-from ..experts.walk import walk
-from ..mechanisms.repair import encode_cells, is_at
+from ..models.expert import Expert
+from ..models.mechanisms.repair import encode_cells, is_at
+from ..models.walk import walk
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name

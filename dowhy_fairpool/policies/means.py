@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import prefixed
-from ..experts.expert import Expert
+from ..models.expert import Expert
 from ..runtime.arrays import Array
 from .people import NOBODY, People
 from .policy import Policy

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..audit.estimates import Estimate, weighted_mean
 from ..errors import FairPoolError, listing, prefixed
-from ..experts.expert import shared_domain
-from ..mechanisms.repair import is_at
+from ..evidence.estimates import Estimate, weighted_mean
+from ..models.expert import shared_domain
+from ..models.mechanisms.repair import is_at
 from ..runtime.arrays import Array
 from ..tables.columns import check_table, match_columns, naming_rows
 from ..tables.row_weights import check_population_weight

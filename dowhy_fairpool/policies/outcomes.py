@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..audit.decisions import choose_label
-from ..audit.predictors import Predictor
 from ..counterfactuals.worlds import Worlds
 from ..errors import FairPoolError, listing, no_warnings, prefixed
-from ..experts.expert import Expert
+from ..evidence.decisions import choose_label
+from ..evidence.predictors import Predictor
+from ..models.expert import Expert
+from ..opinion.sampling.engine import Outcome
 from ..runtime.arrays import Array, distinct_rows
-from ..sampling.engine import Outcome
 from ..tables.columns import match_columns, naming_rows
 from ..tables.domains import Domain, plain
 from .people import People, Switched

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..experts.expert import Expert
-from ..experts.walk import Known, Rule, walk
+from ..models.expert import Expert
+from ..models.walk import Known, Rule, walk
 from ..runtime.arrays import Array
 from ..structure.graphs import search
 

@@ -9,11 +9,11 @@ import numpy as np
 from dowhy import gcm
 
 from ..errors import FairPoolError, did_you_mean, listing, warn
-from ..experts.expert import Expert
-from ..mechanisms.gcm_bridge import assemble, parents_of
-from ..mechanisms.marginals import GivenFrequencies
-from ..mechanisms.repair import Condition, Repair, encode_cells
-from ..mechanisms.repaired import Repaired, repaired_mechanism
+from ..models.expert import Expert
+from ..models.mechanisms.gcm_bridge import assemble, parents_of
+from ..models.mechanisms.marginals import GivenFrequencies
+from ..models.mechanisms.repair import Condition, Repair, encode_cells
+from ..models.mechanisms.repaired import Repaired, repaired_mechanism
 from ..structure.graphs import Edge, Graph, bare_copy, by_name, path_text, path_to, search
 from .policy import Policy
 from .trial import try_policy

@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 
 from ..errors import FairPoolError, listing
-from ..experts.expert import Expert
+from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.randomness import REPLICATES, derive_seed
 from ..structure.graphs import PROJECTED, SMALL_GROUPS, Graph, by_name, first_visible, search

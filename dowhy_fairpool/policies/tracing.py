@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..audit.estimates import Estimate
 from ..errors import FairPoolError, listing, warn
-from ..experts.expert import Expert
+from ..evidence.estimates import Estimate
+from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.randomness import derive_seed, portable_permutation
 from ..structure.graphs import by_name

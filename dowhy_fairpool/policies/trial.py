@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..errors import FairPoolError, warn
-from ..experts.expert import Expert
-from ..mechanisms.effects import Curve, is_of_heaps
-from ..mechanisms.fitting.cleaning import far_limits
-from ..mechanisms.gcm_bridge import is_given
-from ..mechanisms.repair import Function, Repair, call_on_each, meets_condition
+from ..models.expert import Expert
+from ..models.fitting.cleaning import far_limits
+from ..models.mechanisms.effects import Curve, is_of_heaps
+from ..models.mechanisms.gcm_bridge import is_given
+from ..models.mechanisms.repair import Function, Repair, call_on_each, meets_condition
 from ..runtime.arrays import Array
 from ..runtime.randomness import seeded
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..audit.estimates import weighted_mean
-from ..audit.labelled import accuracy_of, labelled_rows
-from ..audit.ranks import Percentiles
 from ..errors import FairPoolError, no_warnings
+from ..evidence.estimates import weighted_mean
+from ..evidence.labelled import accuracy_of, labelled_rows
+from ..evidence.ranks import Percentiles
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array
 from ..tables.columns import match_columns

@@ -8,13 +8,13 @@ from typing import Any, cast
 
 import pandas as pd
 
-from ..audit.decisions import NEARLY_ALL, CutOff
-from ..audit.result import Audit
-from ..audit.subject import subject_of
 from ..errors import FairPoolError, warn
+from ..evidence.decisions import NEARLY_ALL, CutOff
+from ..evidence.result import Audit
+from ..evidence.subject import subject_of
 from ..fair_pool import FairPool
-from ..pool.checking import findings_for
 from ..runtime.arrays import Array
+from ..scores.checking import findings_for
 from .wording import per_hundred, rounded, shown
 
 # A smaller group's figures would show its members' decisions.

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..audit.result import Audit
 from ..errors import FairPoolError
+from ..evidence.result import Audit
 from ..opinion.distribution import PooledDistribution
 from .style import AS_TYPED, BLUE, DASHES, GREEN, HATCHES, SERIES, VERMILION, canvas, legend
 

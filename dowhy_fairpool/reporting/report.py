@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..audit.decisions import CutOff, check_cut_off, choose_label
-from ..audit.result import Audit
 from ..errors import FairPoolError, warn, warning_once
+from ..evidence.decisions import CutOff, check_cut_off, choose_label
+from ..evidence.result import Audit
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array
 from ..runtime.files import check_destination, replace_file

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..calibration.result import Calibration
 from ..errors import no_warnings
-from ..experts.expert import Expert
-from ..learning.result import Learning
-from ..mechanisms.gcm_bridge import assemble
-from ..mechanisms.repaired import Repaired, repaired_in
+from ..models.expert import Expert
+from ..models.mechanisms.gcm_bridge import assemble
+from ..models.mechanisms.repaired import Repaired, repaired_in
 from ..opinion.operators import Operator
+from ..opinion.sampling.holding import held_for_learned
+from ..opinion.sampling.sampler import OWN_NOISE, Settings
+from ..opinion.sampling.table_opinions import shared_labels
 from ..opinion.source import OpinionWeights
-from ..pool.state import PoolState
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream, hashed_uniform
-from ..sampling.holding import held_for_learned
-from ..sampling.sampler import OWN_NOISE, Settings
-from ..sampling.table_opinions import shared_labels
+from ..scores.learning.result import Learning
+from ..scores.mixing.result import Calibration
+from ..scores.state import PoolState
 from ..structure.graphs import EXCLUSIVE, FILLS, PROJECTED, SMALL_GROUPS, bare_graph, by_name
 from ..structure.panel import build_panel
 from ..structure.rules import VotingRule

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import FairPoolError, listing, prefixed, warn
-from ..experts.expert import Expert
-from ..pool.state import PoolState
+from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.files import as_path, check_destination, replace_file
+from ..scores.state import PoolState
 from ..structure.graphs import by_name
 from ..structure.weights import Experts, name_experts
 from .archive import altered, canonical, pack, unpack

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..adapters.kinds.kernel import Part, same_names
-from ..adapters.kinds.registry import Parts, stored_parts
-from ..mechanisms.effects import Axis, Curve, Lookup, SumOfEffects, Surface
+from ..models.kinds.kernel import Part, same_names
+from ..models.kinds.registry import Parts, stored_parts
+from ..models.mechanisms.effects import Axis, Curve, Lookup, SumOfEffects, Surface
 from ..runtime.arrays import Array
 from ..tables.domains import Domain, TrainingColumn, plain
 from .archive import plain_array

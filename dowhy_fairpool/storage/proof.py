@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, no_warnings
-from ..pool.state import PoolState
+from ..opinion.sampling.table_opinions import means_of_one
 from ..runtime.arrays import Array
 from ..runtime.randomness import hashed_uniform
-from ..sampling.table_opinions import means_of_one
+from ..scores.state import PoolState
 from ..structure.graphs import by_name
 from .document import unstorable_variables
 

@@ -6,7 +6,7 @@ from dowhy import gcm
 
 import dowhy_fairpool as fp
 
-from ..models import LINEAR, audit, equations, mean_gap, pool_of, simulate, table, x_itself
+from ..illustrative import LINEAR, audit, equations, mean_gap, pool_of, simulate, table, x_itself
 
 
 @pytest.mark.parametrize("fitted", [False, True])

@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 import dowhy_fairpool as fp
 
-from ..models import hiring, hiring_graphs, hiring_pool
+from ..illustrative import hiring, hiring_graphs, hiring_pool
 
 DATA = hiring(600)
 X = DATA.drop(columns=["pay", "hired"])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
-from ..models import pool_of, table
+from ..illustrative import pool_of, table
 
 
 def closed_form(pooling, means, sds, weights):

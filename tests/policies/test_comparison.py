@@ -4,7 +4,7 @@ import pytest
 
 import dowhy_fairpool as fp
 
-from ..models import hiring_pool, lenient, pool_of, simulate
+from ..illustrative import hiring_pool, lenient, pool_of, simulate
 from .worlds import ONE_AND_ZERO, TABLES, WOMEN_HIRED, hired, network, network_pool
 
 pytestmark = lenient

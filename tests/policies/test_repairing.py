@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
-from ..adapters.test_stock_functions import FUNCTIONS, TARGETS, build, outcome
-from ..models import (
+from ..illustrative import (
     LINEAR,
     SampledSum,
     by_hand,
@@ -27,6 +26,7 @@ from ..models import (
     simulate,
     table,
 )
+from ..models.test_stock_functions import FUNCTIONS, TARGETS, build, outcome
 from .worlds import ONE_AND_ZERO, network
 
 BLIND = fp.Policy(treat_as={"hours": {"sex": "M"}})

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import dowhy_fairpool as fp
 
-from ..models import lenient, pool_of, simulate
+from ..illustrative import lenient, pool_of, simulate
 from .worlds import ONE_AND_ZERO
 
 pytestmark = lenient

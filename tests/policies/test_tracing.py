@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import dowhy_fairpool as fp
 
-from ..models import (
+from ..illustrative import (
     LINEAR,
     SampledSum,
     by_hand,

@@ -12,7 +12,7 @@ import pytest
 
 import dowhy_fairpool as fp
 
-from ..models import pool_of, simulate, table
+from ..illustrative import pool_of, simulate, table
 from ..storage.samples import foreign_experts, results_of
 
 HERE = Path(__file__).parent

@@ -16,7 +16,7 @@ import adult_income
 import dowhy_fairpool as fp
 from dowhy_fairpool.reporting.wording import rounded
 
-from ..models import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
+from ..illustrative import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
 from ..populations import POPULATIONS
 
 NAMES = ["<script>document.title='run'</script>", "$x_$"]

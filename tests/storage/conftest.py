@@ -2,7 +2,7 @@
 
 import pytest
 
-from ..models import pool_of
+from ..illustrative import pool_of
 from .archives import TEXT
 from .samples import sample_pools
 

@@ -18,7 +18,7 @@ from pgmpy.models import LinearGaussianBayesianNetwork
 import dowhy_fairpool as fp
 import four_kinds
 
-from ..models import by_hand, table
+from ..illustrative import by_hand, table
 
 ROWS = table(
     A=["f", "m", "m"],

@@ -14,11 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
-from dowhy_fairpool.pool.state import PoolState
-from dowhy_fairpool.sampling import compiled
+from dowhy_fairpool.opinion.sampling import compiled
+from dowhy_fairpool.scores.state import PoolState
 from dowhy_fairpool.storage import archive
 
-from ..models import equations, lenient, table
+from ..illustrative import equations, lenient, table
 from .archives import TEXT, members, zipped
 from .samples import foreign_experts
 

@@ -2,7 +2,7 @@
 
 import dowhy_fairpool as fp
 
-from ..models import equations, hiring, lenient, pool_of, simulate
+from ..illustrative import equations, hiring, lenient, pool_of, simulate
 from .archives import TEXT
 
 

@@ -15,7 +15,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 
 import dowhy_fairpool as fp
 
-from ..models import hiring, lenient, simulate, table
+from ..illustrative import hiring, lenient, simulate, table
 from .archives import members
 
 

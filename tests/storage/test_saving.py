@@ -14,7 +14,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 import dowhy_fairpool as fp
 from dowhy_fairpool.storage import parts
 
-from ..models import hiring, lenient, random_equations, simulate
+from ..illustrative import hiring, lenient, random_equations, simulate
 from .archives import members
 from .samples import results_of
 

@@ -9,7 +9,7 @@ import pytest
 
 import dowhy_fairpool as fp
 
-from ..models import pool_of
+from ..illustrative import pool_of
 from .archives import TEXT
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows has no modes or groups")

@@ -15,7 +15,7 @@ from pgmpy.base import ADMG
 
 import dowhy_fairpool as fp
 
-from ..models import lenient, table
+from ..illustrative import lenient, table
 from .test_reading import PIECES, edges, latents
 
 ADJACENCY = ",a,b,c\na,,1,\nb,,,1\nc,,,\n"

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
-from ..models import lenient, simulate, table
+from ..illustrative import lenient, simulate, table
 from ..networks import SHIPPED
 
 

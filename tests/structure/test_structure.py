@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
-from ..models import hiring, lenient
+from ..illustrative import hiring, lenient
 
 
 def graphs(*texts):

@@ -7,7 +7,7 @@ import pytest
 
 import dowhy_fairpool as fp
 
-from ..models import table
+from ..illustrative import table
 
 CHAIN = "Job>Y Sex>Job"
 PAGE = "| from | to |\n|---|---|\n| Sex | Job |\n| Job | Y |\n"

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dowhy_fairpool.learning import learner, outcomes
-from dowhy_fairpool.learning.score_functions import rescaled
+from dowhy_fairpool.scores.learning import learner, outcomes
+from dowhy_fairpool.scores.learning.score_functions import rescaled
 
 from . import accuracy, fairness
 from .command import summary

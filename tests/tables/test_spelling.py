@@ -14,7 +14,7 @@ from sklearn.naive_bayes import GaussianNB
 
 import dowhy_fairpool as fp
 
-from ..models import equations, hiring, lenient, simulate, table
+from ..illustrative import equations, hiring, lenient, simulate, table
 
 ROLES = {"target": "pay", "protected": "sex"}
 GRAPH = "sex -> hours, city; hours, age, city -> pay"

@@ -1,5 +1,0 @@
-"""The ways in: equations, a graph with data, or a pgmpy network.
-
-An expert's own description comes in. A fitted gcm model goes out. `kinds` then adapts each of a
-gcm model's mechanisms to the engines.
-"""

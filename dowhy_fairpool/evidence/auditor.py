@@ -1,0 +1,255 @@
+"""Run an audit: in each world, the gaps on twins, then the floor and the upper bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from ..counterfactuals.refits import Refitter
+from ..counterfactuals.twins import Twins
+from ..counterfactuals.worlds import Worlds
+from ..errors import listing, warn
+from ..models.expert import shared_domain
+from ..runtime.arrays import Array
+from ..runtime.progress import progress
+from ..tables.columns import match_columns
+from .checks.experts import warn_of_misfit
+from .checks.findings import CheckedRows
+from .checks.small_groups import warn_of_small_groups
+from .decisions import Direction, WorldDecisions, protected_groups
+from .estimates import NOT_MEASURED, weighted_mean
+from .floor import Floor, FloorMeter
+from .gaps import GapMeter, measure_gaps
+from .outside_columns import warn_of_unequal_columns
+from .predictors import Predictor
+from .result import Audit
+from .samples import WorldSample, real_sample, simulated_sample
+from .subject import subject_of
+from .twin_table import TwinTable
+from .upper_bound import N_REFITS, upper_bound
+
+# A refit gives one mean over all rows, so it needs few posterior draws.
+_DRAWS_IN_REFITS = 4
+_NO_DIRECTION = Direction(rank_bias=np.nan, favours=None, label=None)
+
+
+class AuditOptions(NamedTuple):
+    """The checked options of `audit_fairness`. Simulated people have weights too."""
+
+    data: pd.DataFrame | None
+    weights: Array
+    skip: str
+    tolerance: float
+    fitted_on: pd.DataFrame | None
+    confidence: float
+    label: Any
+
+
+class _Measured(NamedTuple):
+    """What was found in one world."""
+
+    meter: GapMeter
+    decisions: WorldDecisions | None = None
+    floor: Floor = Floor(NOT_MEASURED)
+    upper: float = np.nan
+
+
+class Auditor:
+    """One audit."""
+
+    def __init__(self, predict: Predictor, worlds: Worlds, options: AuditOptions) -> None:
+        self._predict, self._worlds, self._options = predict, worlds, options
+        data, variables = options.data, worlds.panel.variables
+        self._index = pd.RangeIndex(len(options.weights)) if data is None else data.index
+        # The same worlds, in which twins change only what the predictor is known to read.
+        reads = predict.reads and list(match_columns(predict.reads, variables, variables))
+        self._reading = replace(worlds, reads=reads, n_draws=min(worlds.n_draws, _DRAWS_IN_REFITS))
+        if reads is not None and predict.pool is None and len(reads) < len(predict.reads or ()):
+            # A library may have respelt a name, so any variable may be read.
+            self._reading = replace(self._reading, reads=None)
+        self._twin_table = TwinTable(worlds, predict)
+        self._floors = None if data is None else FloorMeter(self._reading, data, options.weights)
+        #: The people who were last scored, and their scores.
+        self._people: pd.DataFrame | None = None
+        self._factual: pd.DataFrame | None = None
+
+    def run(self) -> Audit:
+        """Audit every world that has twins."""
+        names, fitted_on = self._worlds.names, self._options.fitted_on
+        refitters = {}
+        if fitted_on is not None:
+            refitters = {name: Refitter(self._reading, name, fitted_on) for name in names}
+        n_passes = len(names) + N_REFITS * sum(bool(each.nodes) for each in refitters.values())
+        with progress("Auditing", n_passes * len(self._index)) as advance:
+            measured = {name: self._audit(name, refitters.get(name), advance) for name in names}
+        if (data := self._options.data) is not None:
+            warn_of_misfit(self._reading, names, data, self._options.weights)
+            self._warn_of_unmodelled(data)
+        if self._people is not None:
+            labels = shared_domain(self._worlds.experts, self._worlds.panel.target)
+            for doubt in self._predict.doubts(self._people, labels):
+                warn(doubt)
+        return self._result(measured)
+
+    @cached_property
+    def _unmodelled(self) -> list[Any]:
+        """The table's columns that the predictor reads, and no expert has."""
+        data, panel = self._options.data, self._worlds.panel
+        if data is None:
+            return []
+        # A latent that an expert drew has a warning of its own.
+        variables = set(panel.variables).union(*panel.children_with_latents.values())
+        modelled = set(match_columns(data.columns, variables, variables).values())
+        return self._predict.columns_read(data, [c for c in data.columns if c not in modelled])
+
+    def _warn_of_unmodelled(self, data: pd.DataFrame) -> None:
+        worlds = self._worlds
+        for name in worlds.names if self._unmodelled else ():
+            expert, weights = worlds.experts[name], self._options.weights
+            rows = CheckedRows.of(expert, data, weights, worlds.panel.target)
+            protected = list(worlds.twin_maker(name).choices)
+            warn_of_unequal_columns(rows, protected, data[self._unmodelled])
+
+    def _audit(
+        self, name: str, refitter: Refitter | None, advance: Callable[[float], Any]
+    ) -> _Measured:
+        options = self._options
+        if options.data is None:
+            sample = simulated_sample(self._worlds, name, len(self._index))
+        else:
+            sample = real_sample(self._worlds, name, options.data, options.weights, options.skip)
+        # Real people are the same in every world.
+        if self._factual is None or sample.simulated:
+            self._people, self._factual = sample.people, sample.output_for_people(self._predict)
+        self._twin_table.start(sample, self._factual)
+
+        def record(twins: Twins, output: pd.DataFrame) -> None:
+            self._twin_table.add(name, output)
+            advance(len(twins.rows))
+
+        meter = measure_gaps(
+            sample, self._predict, factual=self._factual, keep_moves=True, after_block=record
+        )
+        warn_of_small_groups(self._reading, name, options.fitted_on)
+        if not meter.has_ranks:
+            return _Measured(meter)
+        floor = self._floor(sample, meter)
+        upper = np.nan
+        if refitter is not None:
+            refitted = self._refitted_gaps(sample, refitter, advance)
+            upper = upper_bound(meter.rank_gap, refitted, options.confidence)
+            upper = max(upper, floor.estimate.value)
+        return _Measured(meter, self._decisions(sample, meter), floor, upper)
+
+    def _floor(self, sample: WorldSample, meter: GapMeter) -> Floor:
+        if self._floors is None:
+            return Floor(NOT_MEASURED, "the people are simulated")
+        outside = self._floors.outside_columns(sample.name)
+        read = self._predict.columns_read(sample.people, outside)
+        floor = self._floors.floor(sample.name, meter.worst_ranking.percentiles, read)
+        if floor.contradicts(meter.rank_gap):
+            warn(floor.complaint(sample.name, meter.rank_gap))
+        return floor
+
+    def _refitted_gaps(
+        self, sample: WorldSample, refitter: Refitter, advance: Callable[[float], Any]
+    ) -> list[float]:
+        gaps = []
+        for number in range(N_REFITS if refitter.nodes else 0):
+            again = sample.in_other(refitter.refit(self._reading, number))
+            factual = None if sample.simulated else self._factual
+            gaps.append(measure_gaps(again, self._predict, factual=factual).rank_gap.value)
+            advance(len(self._index))
+        return gaps
+
+    def _decisions(self, sample: WorldSample, meter: GapMeter) -> WorldDecisions:
+        maker = self._worlds.twin_maker(sample.name)
+        columns = maker.columns_of(sample.people)
+        return WorldDecisions(
+            labels=meter.labels,
+            moves=meter.moves,
+            audited=meter.audited,
+            weights=sample.weights,
+            groups={
+                node: protected_groups(maker.expert.domain(node), sample.people[columns[node]])
+                for node in maker.choices
+            },
+            settings=self._worlds.settings(sample.name),
+            mean_changes=meter.mean_changes(),
+        )
+
+    def _result(self, measured: dict[str, _Measured]) -> Audit:
+        worlds, options, pool = self._worlds, self._options, self._predict.pool
+        unmeasured = GapMeter(pd.DataFrame(np.zeros(len(self._index))), options.weights)
+        found = {name: measured.get(name, _Measured(unmeasured)) for name in worlds.experts}
+        lines = [self._line(name, each) for name, each in found.items()]
+        summary = pd.DataFrame(lines, pd.Index(list(found), name="expert"))
+        # As objects, labels keep their type beside None.
+        for column in ("favours", "label"):
+            summary[column] = pd.Series([line[column] for line in lines], summary.index, object)
+        return Audit(
+            summary=summary,
+            twins=cast(Any, self._twin_table),
+            gaps=pd.DataFrame({n: x.meter.gaps for n, x in found.items()}, self._index),
+            tolerance=options.tolerance,
+            simulated=options.data is None,
+            rank_gaps=pd.DataFrame({n: x.meter.rank_gaps for n, x in found.items()}, self._index),
+            values={name: worlds.compared_values(name) for name in worlds.names},
+            confidence=None if options.fitted_on is None else options.confidence,
+            _decisions={name: each.decisions for name, each in found.items()},
+            _subject=subject_of(pool and pool.fingerprint, worlds, options.data, options.weights),
+            _contradicted={
+                name: each.floor.complaint(name, each.meter.rank_gap)
+                for name, each in found.items()
+                if each.floor.contradicts(each.meter.rank_gap)
+            },
+        )
+
+    def _line(self, name: str, found: _Measured) -> dict[str, Any]:
+        meter, options = found.meter, self._options
+        above = np.where(meter.audited, meter.gaps > options.tolerance + 1e-12, np.nan)
+        direction = found.decisions.direction(options.label) if found.decisions else _NO_DIRECTION
+        return {
+            "mean_gap": meter.mean_gap.value,
+            "max_gap": pd.Series(meter.gaps[options.weights > 0]).max(),
+            "share_above_tolerance": weighted_mean(above, options.weights).value,
+            "n_rows": int(meter.audited.sum()),
+            "note": self._note(name, int(meter.audited.sum())),
+            "rank_gap": meter.rank_gap.value,
+            "mean_gap_error": meter.mean_gap.error,
+            "rank_gap_error": meter.rank_gap.error,
+            "rank_gap_floor": found.floor.estimate.value,
+            "rank_gap_floor_error": found.floor.estimate.error,
+            "rank_gap_upper": found.upper,
+            **direction._asdict(),
+            "floor_note": found.floor.reason,
+        }
+
+    def _note(self, name: str, n_audited: int) -> str:
+        """Say, and warn of, whom or what a world's figures leave out."""
+        worlds, data, reads, notes = self._worlds, self._options.data, self._predict.reads, []
+        if lacking := worlds.unmodelled(name):
+            notes.append(f"does not model {listing(lacking)}")
+        columns = worlds.panel.variables if data is None else data.columns
+        if lost := worlds.unmovable(name, columns if reads is None else reads):
+            notes.append(f"twins cannot change {listing(lost)}")
+        if self._unmodelled:
+            notes.append(f"twins keep {listing(self._unmodelled)}, which no expert models")
+        if lost and name in worlds.names:
+            warn(
+                f"For {name!r}, the latent {listing(lost)} descends from a protected variable or "
+                "is one, but twins keep it as it is, so gaps may be too small. Fit that expert "
+                "without the latent mark."
+            )
+        if name in worlds.names and (skipped := len(self._index) - n_audited):
+            notes.append(f"{skipped:,} rows skipped")
+            warn(
+                f"{skipped:,} of {len(self._index):,} rows have no twins under {name!r}, and are "
+                "skipped."
+            )
+        return "; ".join(notes)

@@ -1,0 +1,220 @@
+"""Check one expert's twins against data.
+
+An audit and an adjusted score use the same fit, so neither can see that fit's errors. Data can:
+under a right model, recovered noise has one distribution in every protected group, and twins look
+like rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+
+from ...counterfactuals.recovery import Recovery
+from ...counterfactuals.twin_maker import TwinMaker
+from ...counterfactuals.twins import EncodedTwins
+from ...errors import FairPoolError, listing, rows_at
+from ...models.expert import Expert
+from ...models.fitting.support import find_support
+from ...models.kinds.kernel import NoiseEvidence
+from ...models.mechanisms.fitted import is_default_fit
+from ...models.mechanisms.formulas import OneHot
+from ...models.mechanisms.gcm_bridge import is_given
+from ...models.mechanisms.links import DiscreteLink
+from ...runtime.arrays import Array
+from ...runtime.randomness import PortableStream
+from ...structure.panel import Panel
+from ...tables.dummies import as_plain_numbers, exclusive_pairs
+from .differences import LEAST_IN_GROUP, cells_of, large_strata, largest_difference
+from .findings import CheckedRows, Finding
+
+_LEAST_ROWS = 2 * LEAST_IN_GROUP
+# This many twins show whether one in fifty is impossible.
+_N_TWINS = 6_000
+
+
+def check_twins(
+    rows: CheckedRows, panel: Panel, table: pd.DataFrame, relevant: Collection[str]
+) -> Iterator[Finding]:
+    """Yield a finding, of any size, for each comparison that could be made."""
+    expert = rows.expert
+    choices = {name: _common_values(rows, name) for name in panel.protected if name in rows.codes}
+    if len(rows) < _LEAST_ROWS or not choices or not all(choices.values()):
+        return
+    observed = [name for name in rows.codes if name != panel.target]
+    maker = TwinMaker(expert, panel.target, choices, panel.resolving, observed)
+    if not maker.moving & set(relevant):
+        return
+    recoveries, failures = {}, {}
+    for node in (node for node in maker.descendants if node in rows.codes):
+        try:
+            recoveries[node] = _recovery(maker, node, rows)
+            if node in relevant and node != panel.target:
+                yield from _check_noise(rows, recoveries[node], list(choices))
+        except FairPoolError as error:
+            failures[node] = error
+    sound = [name for name in observed if not set(failures) & set(expert.upstream([name]))]
+    maker = TwinMaker(expert, panel.target, choices, panel.resolving, sound)
+    try:
+        findings = list(_impossible_twins(maker, rows, table))
+        yield from (finding for finding in findings if finding.variable in relevant)
+    except FairPoolError as error:
+        failures[""] = error
+    for failure in list(failures.values())[:1]:
+        message = f"Twins could not be made: {failure}"
+        yield Finding(expert.name, "", "not checked", np.nan, np.nan, message)
+
+
+def remedy_for(expert: Expert, node: str) -> str:
+    """Say what a user can do about a mechanism that does not follow the data."""
+    mechanism = expert.mechanisms[node]
+    if is_given(mechanism):
+        return f"Correct the model of {node}, or fit the graph to the data with from_graph."
+    if not is_default_fit(mechanism):
+        return "Let from_graph choose its mechanism, or add the cause that it lacks."
+    kind = "Classifier" if expert.domain(node).size else "Regressor"
+    return (
+        f"Add the cause that {node} lacks, exclude it from the score, or give from_graph a more "
+        f"flexible model: mechanisms={{{node!r}: HistGradientBoosting{kind}()}}."
+    )
+
+
+def _common_values(rows: CheckedRows, protected: str) -> list[float]:
+    """Return one value from each protected group that has enough rows to compare twins with."""
+    known = rows.complete_in([protected])
+    return [
+        float(np.quantile(known.codes[protected][members], 0.5, method="lower"))
+        for members in known.groups(protected).values()
+        if members.sum() >= LEAST_IN_GROUP
+    ]
+
+
+def _recovery(maker: TwinMaker, node: str, rows: CheckedRows) -> Recovery:
+    group = maker.noise_group(node, rows.codes)
+    if absent := [name for name in group.inputs if name not in rows.codes]:
+        raise FairPoolError(f"Twins need a column for {listing(map(repr, absent))}.")
+    return maker.recovery(group, rows.codes)
+
+
+def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) -> Iterator[Finding]:
+    """Test that one variable's noise can be recovered, and is alike in all groups."""
+    expert, group, node = rows.expert, recovery.group, recovery.group.node
+    rows = rows.complete_in([node, *group.inputs, *protected])
+    if len(rows) < _LEAST_ROWS:
+        return
+    possible = _evidence(recovery, rows).possible[:, 0]
+    if not possible.all():
+        share = float(np.average(~possible, weights=rows.weights))
+        message = (
+            f"No noise gives the {node} of {share:.0%} of the rows, "
+            f"so they have no twins. Give its equation room for them."
+        )
+        yield Finding(expert.name, node, "impossible rows", share, 0.0, message)
+        rows = rows.take(possible)
+    noise = _noise_of(recovery, rows) if len(rows) >= _LEAST_ROWS else None
+    latents = set(group.noisy) - {node}
+    for name in protected:
+        if noise is None or {node, *latents} & set(expert.upstream([name])):
+            continue
+        # An interaction that the model lacks shows only among people with like parents.
+        sorting = rows.columns([] if latents else [n for n in group.inputs if n != name])
+        found = largest_difference(
+            noise,
+            rows.groups(name),
+            rows.weights,
+            large_strata(*sorting),
+            cells_of(*sorting),
+            rows.inflation,
+        )
+        message = (
+            f"People whose {found.group} have other noise in {node} than the rest"
+            f"{found.among and f', {found.among}'}, so twins keep a trace of {name}. "
+            f"{remedy_for(expert, node)}"
+        )
+        yield Finding(expert.name, node, "unequal noise", found.size, found.p_value, message)
+
+
+def _evidence(recovery: Recovery, rows: CheckedRows) -> NoiseEvidence:
+    inputs = [rows.codes[name][:, None] for name in recovery.group.inputs]
+    return recovery.recover(inputs, rows.codes[recovery.group.node][:, None])
+
+
+def _noise_of(recovery: Recovery, rows: CheckedRows) -> Array | None:
+    """Return each row's noise, for labels as residuals; None where there is next to none."""
+    group, value = recovery.group, rows.codes[recovery.group.node][:, None]
+    if group.kernel.picks_label:
+        chances = group.probabilities([rows.codes[name][:, None] for name in group.inputs])
+        return np.asarray((OneHot(len(chances))(value) - chances)[..., 0].T)
+    uniform = PortableStream(0, group.node, len(value)).uniform().T
+    drawn = recovery.noise(_evidence(recovery, rows).values, uniform)[:, 0]
+    negligible = group.kernel.adds_noise and drawn.std() <= 1e-4 * value.std()
+    return None if negligible or not group.noisy else drawn
+
+
+def _impossible_twins(
+    maker: TwinMaker, rows: CheckedRows, table: pd.DataFrame
+) -> Iterator[Finding]:
+    some = rows.take(slice(max(_N_TWINS // maker.n_settings, _LEAST_ROWS)))
+    columns = maker.columns_of(table)
+    people = table[[columns[name] for name in rows.codes]].iloc[some.positions]
+    with rows_at(some.positions.__getitem__):
+        blocks = list(maker.twins_of(people, n_draws=1, seed=0, skip="all"))
+    for places, twins in blocks:
+        if len(places) >= _LEAST_ROWS and len(twins.owners):
+            yield from _unlike_the_rows(maker, rows, some.take(places), twins)
+
+
+def _unlike_the_rows(
+    maker: TwinMaker, rows: CheckedRows, people: CheckedRows, twins: EncodedTwins
+) -> Iterator[Finding]:
+    expert = maker.expert
+    weights = twins.cases.twin_weights(len(twins.owners)) * people.weights[twins.owners]
+    # Twins of another group can be compared only with that group's rows.
+    n_rows = min(
+        members.sum()
+        for name in maker.choices
+        for members in rows.complete_in([name]).groups(name).values()
+        if members.sum() >= LEAST_IN_GROUP
+    )
+
+    def finding(variable: str, odd: Array, what: str, remedy: str) -> Finding:
+        share = float(weights @ odd / weights.sum())
+        message = f"{share:.0%} of the twins have {what}, which no row has. {remedy}"
+        return Finding(
+            expert.name, variable, "impossible twins", share, max(1 - share, 0) ** n_rows, message
+        )
+
+    for node, values in twins.values.items():
+        if node in maker.choices or expert.domain(node).size:
+            continue
+        if len(column := rows.complete_in([node]).codes[node]):
+            found = (
+                finding(node, odd & ~np.isnan(values), f"{kind} {node}", remedy_for(expert, node))
+                for kind, odd in _unlike_the_column(np.nan_to_num(values), column).items()
+            )
+            yield max(found, key=lambda each: each.size)
+    codes, domains = rows.columns(rows.codes)
+    of_twins = as_plain_numbers(
+        {name: twins.values.get(name, x[twins.owners]) for name, x in people.codes.items()}, domains
+    )
+    for first, second in exclusive_pairs(as_plain_numbers(codes, domains)):
+        both = (of_twins[first] == 1) & (of_twins[second] == 1)
+        remedy = "If they are dummies of one attribute, merge them into one column."
+        yield finding(
+            first if first in twins.values else second, both, f"both {first} and {second}", remedy
+        )
+
+
+def _unlike_the_column(twins: Array, column: Array) -> dict[str, Array]:
+    support = find_support(column)
+    odd = {"a negative": (twins < -1e-9) & (column.min() >= 0)}
+    if (column == np.rint(column)).all():
+        odd["a fractional"] = np.abs(twins - np.rint(twins)) > 1e-6
+    if support is not None and support.discrete:
+        nearest = DiscreteLink(support.edges, support.lows)(twins)
+        # Where many values occur once, unseen ones are to be expected (Good and Turing).
+        if (np.bincount(support.bins) == 1).sum() < 0.002 * len(column):
+            odd["a value of"] = ~np.isclose(twins, nearest, rtol=1e-6)
+    return odd

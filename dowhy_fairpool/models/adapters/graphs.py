@@ -1,0 +1,176 @@
+"""Experts who draw: read a graph, and fit it to data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import pandas as pd
+from dowhy import gcm
+
+from ...errors import FairPoolError, did_you_mean, listing, prefixed, warn
+from ...runtime.progress import progress
+from ...runtime.randomness import derive_seed, fix_seed, seeded
+from ...structure.graphs import (
+    EXCLUSIVE,
+    SMALL_GROUPS,
+    TRAINING_ROWS,
+    Graph,
+    by_name,
+    first_visible,
+    latent_nodes,
+    project_out,
+)
+from ...structure.reading import parse_graph
+from ...tables.columns import check_table, match_columns
+from ...tables.row_weights import check_sample_weight, warn_of_tallies
+from ..mechanisms.gcm_bridge import assemble, graph_inside, repaired_variables
+from .training import TrainingTable
+
+Categorical: TypeAlias = Mapping[str, bool | Sequence[Any]] | Iterable[str] | None
+Mechanisms: TypeAlias = Mapping[str, Any] | str | None
+
+
+def read_graph(text_or_path: object, *, encoding: str | None = None) -> Graph:
+    """Read a causal graph without losing an edge, or refuse it.
+
+    Parameters
+    ----------
+    text_or_path : str, Path, list of pairs, DataFrame, or a graph or model object
+        Text may be ``a -> b`` lines, DOT, DAGitty, GML, GraphML, Mermaid, a bnlearn string or a
+        CSV table, told apart by its content. A table has the columns ``from`` and ``to``, or is
+        square: a cell that is not 0 then says that its row causes its column.
+    encoding : str, optional
+        Needed only for a file that is not in a Unicode encoding or Windows-1252.
+
+    Returns
+    -------
+    networkx.DiGraph
+        A new, acyclic graph. A latent node has ``observed="no"``, and ``a <-> b`` becomes a
+        latent common cause named ``U(a, b)``.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> list(fp.read_graph("digraph { {rank=same; a -> b}; c -> b [dir=back] }").edges)
+    [('a', 'b'), ('b', 'c')]
+    """
+    return parse_graph(graph_inside(text_or_path), encoding)
+
+
+def from_graph(
+    graph: object,
+    data: pd.DataFrame,
+    *,
+    categorical: Categorical = None,
+    mechanisms: Mechanisms = None,
+    random_state: int | None = 0,
+    sample_weight: Any = None,
+) -> gcm.StructuralCausalModel:
+    """Fit a causal graph to data.
+
+    By default each node gets the simplest model that follows its data: bends, interactions, a
+    spread and a shape that vary, counts, heaps and floors. `describe_model` shows the choice. Rows
+    with missing cells are left out, or filled in where many would be lost. Latent nodes are
+    projected out.
+
+    Parameters
+    ----------
+    graph
+        Anything that `read_graph` reads.
+    data : pandas.DataFrame
+        A column for each node that is not marked latent.
+    categorical : list or dict, optional
+        Text, boolean and 0/1 columns are categorical, as is a category dtype of up to 20 numbers.
+        A list names more. A dict maps a name to True, to False, or to its labels. Labels
+        listed so, and those of an ordered dtype, have an order that twins keep.
+    mechanisms : dict or "auto", optional
+        By node, a gcm mechanism, a scikit-learn estimator, or ``"auto"`` for DoWhy's own search,
+        which is slow. Copies are fitted; the given objects stay as they are.
+    random_state : int
+        Seeds the given mechanisms and the search. The default fit is the same under any seed.
+    sample_weight : array, optional
+        A weight for each row. For a given mechanism, rows are repeated or left out to match.
+
+    Returns
+    -------
+    gcm.StructuralCausalModel
+
+    Warns
+    -----
+    FairnessWarning
+        If a latent node confounds others, whose fitted effects may then be biased; if a stray
+        value is left out; or if a node loses most rows to missing cells.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dowhy_fairpool as fp
+    >>> data = pd.DataFrame({"Mrk": [1.0, 2.0, 3.0, 4.0], "Hired": [0, 0, 1, 1]})
+    >>> fp.from_graph("Mrk -> Hired", data).causal_mechanism("Hired").classifier_model.classes
+    [0, 1]
+    """
+    data = check_table(data)
+    if repaired := repaired_variables(graph):
+        warn(
+            f"A policy has repaired {listing(map(repr, repaired))}. Only the graph is used here, "
+            "so the repair is lost. Fit the original graph, and apply the policy again."
+        )
+    drawn = parse_graph(graph_inside(graph), known=list(map(str, data.columns)))
+    kinds = _by_node("categorical", declared_kinds(categorical), drawn, data)
+    if mechanisms is None or isinstance(mechanisms, str):
+        mechanisms = dict.fromkeys(drawn, mechanisms)
+    choices = _by_node("mechanisms", mechanisms, drawn, data)
+    seed = fix_seed(random_state)
+    observed = _without_latents(drawn)
+    table = TrainingTable(observed, data, kinds, check_sample_weight(sample_weight, data))
+    if sample_weight is not None:
+        warn_of_tallies(sample_weight, list(table.codes.values()))
+    fitted = {}
+    with progress("Fitting", len(observed)) as advance:
+        for node in observed:
+            with prefixed(f"Variable {node!r}"), seeded(derive_seed(seed, node)):
+                fitted[node] = table.fit(node, choices.get(node))
+            advance(1)
+    if dummies := table.dummies():
+        observed.graph[EXCLUSIVE] = dummies
+    observed.graph[SMALL_GROUPS] = table.small_groups()
+    observed.graph[TRAINING_ROWS] = table.summary()
+    return assemble(observed, fitted)
+
+
+def declared_kinds(categorical: Categorical) -> dict[str, Any]:
+    """Return the `categorical` option as a dict."""
+    if isinstance(categorical, Mapping):
+        return dict(categorical)
+    if categorical is None or isinstance(categorical, str):
+        return {} if categorical is None else {categorical: True}
+    if not isinstance(categorical, Iterable):
+        raise FairPoolError(f"categorical={categorical!r} is not usable. Give a list of names.")
+    return dict.fromkeys(categorical, True)
+
+
+def _by_node(option: str, given: object, graph: Graph, data: pd.DataFrame) -> dict[str, Any]:
+    """Key an option by node. It may name other columns, so that experts can share one."""
+    if not isinstance(given, Mapping):
+        raise FairPoolError(f"{option}= must be keyed by variable. Give a dict.")
+    keys = match_columns(list(given), graph, graph)
+    for name in given:
+        if name not in keys.values() and name not in data.columns:
+            raise FairPoolError(
+                f"{option}= names {name!r}, which is neither a node nor a column."
+                f"{did_you_mean(name, graph)} Correct it or take it out."
+            )
+    return {node: given[key] for node, key in keys.items()}
+
+
+def _without_latents(graph: Graph) -> Graph:
+    latent = latent_nodes(graph)
+    for node in by_name(latent):
+        if len(children := first_visible(graph.succ, node, latent)) > 1:
+            warn(
+                f"The latent {node!r} confounds {listing(by_name(children))}. It is projected out, "
+                "so they are fitted as if their noises were independent, and their effects may be "
+                "biased. Add its column and drop the mark, or write the model as equations."
+            )
+    return project_out(graph, latent)

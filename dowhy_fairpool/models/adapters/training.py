@@ -1,0 +1,158 @@
+"""Read a training table for a graph, and fit one variable at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ...errors import FairPoolError, RowError, listing, prefixed, warn
+from ...runtime.arrays import Array, repeats_for
+from ...structure.graphs import Graph
+from ...tables.columns import hint_for_column, match_columns, naming_rows
+from ...tables.domains import UNSEEN, Domain
+from ...tables.dummies import as_plain_numbers, exclusive_pairs
+from ...tables.groups import small_groups
+from ...tables.kinds import decide_domain
+from ..fitting.cleaning import complete_rows, far_limits, without_strays
+from ..mechanisms.fitted import fit_default
+from ..mechanisms.gcm_bridge import check_place, parents_of
+from ..mechanisms.marginals import Frequencies
+from ..mechanisms.wrapped import from_auto_search, from_user_choice
+
+
+class TrainingSummary(NamedTuple):
+    """How many training rows there were, and the sum of each of their columns."""
+
+    size: int
+    totals: dict[str, float]
+
+    def are(self, codes: Mapping[str, Array]) -> bool:
+        """Return whether some encoded columns are, in the main, those of the training rows."""
+        same = [np.isclose(np.nansum(x), self.totals.get(n, np.nan)) for n, x in codes.items()]
+        return bool(2 * sum(same) > len(same))
+
+
+class TrainingTable:
+    """A graph's columns, encoded, with stray values as missing."""
+
+    def __init__(
+        self, graph: Graph, data: pd.DataFrame, kinds: Mapping[str, Any], weights: Array
+    ) -> None:
+        self._graph = graph
+        self._weights = weights
+        columns = match_columns(data.columns, graph, graph)
+        if absent := [node for node in graph if node not in columns]:
+            raise FairPoolError(
+                f"The data has no column for {listing(map(repr, absent))}."
+                f"{hint_for_column(absent[0], data)} Add it, or mark the node latent "
+                '(observed="no").'
+            )
+        self._domains: dict[str, Domain] = {}
+        self.codes: dict[str, Array] = {}
+        for node, name in columns.items():
+            with naming_rows(data.index), prefixed(f"Variable {node!r}"):
+                self._domains[node], self.codes[node] = _read(data[name], kinds.get(node))
+
+    def dummies(self) -> tuple[tuple[str, str], ...]:
+        """Return the 0/1 variables that exclude each other, with no path between them to say so."""
+        graph = self._graph
+        pairs = exclusive_pairs(as_plain_numbers(self.codes, self._domains))
+        return tuple(
+            (a, b) for a, b in pairs if not (nx.has_path(graph, a, b) or nx.has_path(graph, b, a))
+        )
+
+    def small_groups(self) -> dict[str, list[tuple[float, int]]]:
+        """Return, for each variable, the values that too few rows have."""
+        counted = self._weights > 0
+        return {
+            node: small_groups(codes[counted], self._domains[node])
+            for node, codes in self.codes.items()
+        }
+
+    def summary(self) -> TrainingSummary:
+        """Return what tells these rows from others."""
+        totals = {node: float(np.nansum(codes)) for node, codes in self.codes.items()}
+        return TrainingSummary(int(np.count_nonzero(self._weights)), totals)
+
+    def fit(self, node: str, choice: Any) -> Any:
+        """Return a variable's fitted mechanism: the user's choice, or with None the default."""
+        parents = parents_of(self._graph, node)
+        domain = self._domains[node]
+        domains = [self._domains[name] for name in parents]
+        values, columns, weights = self._rows_for(node, parents)
+        if choice is None and parents:
+            return fit_default(columns, domains, values, domain, weights)
+        if choice is None or (isinstance(choice, str) and choice == "auto" and not parents):
+            root = Frequencies(domain)
+            root.fit(domain.decode(values), weights)
+            return root
+        repeats = repeats_for(weights)
+        decoded = {
+            name: self._domains[name].decode(x.repeat(repeats))
+            for name, x in zip(parents, columns, strict=True)
+        }
+        return _fit_choice(
+            node,
+            choice,
+            pd.DataFrame(decoded).to_numpy(),
+            domains,
+            domain.decode(values.repeat(repeats)),
+            domain,
+        )
+
+    def _rows_for(self, node: str, parents: list[str]) -> tuple[Array, list[Array], Array]:
+        """Return the variable's values, its parents' and the weights, with none missing."""
+        wanted = self._weights > 0
+        usable = wanted & ~np.isnan(self.codes[node])
+        values, *columns = (self.codes[name][usable] for name in (node, *parents))
+        domains = [self._domains[name] for name in parents]
+        weights = self._weights[usable]
+        complete, columns = complete_rows(values, self._domains[node], columns, domains)
+        if complete.sum() < (2 if parents else 1):
+            raise FairPoolError(
+                f"Too few rows have a value for it and for its parents {parents}. Give more data."
+            )
+        if 2 * complete.sum() < wanted.sum():
+            warn(
+                f"{node!r} has a value in only {complete.sum():,} of {wanted.sum():,} rows, and is "
+                "fitted on those. Check that they stand for everyone."
+            )
+        return values[complete], [column[complete] for column in columns], weights[complete]
+
+
+def _read(column: pd.Series[Any], declared: Any) -> tuple[Domain, Array]:
+    domain = decide_domain(column, declared)
+    codes = domain.encode(column)
+    if domain.labels is not None:
+        if (is_unseen := codes == UNSEEN).any():
+            row = int(is_unseen.argmax())
+            raise RowError(domain.complaint(column.iloc[row]), row)
+        return domain, codes
+    codes = without_strays(codes, column.name, column.index)
+    assert domain.training is not None
+    return replace(domain, training=replace(domain.training, limits=far_limits(codes))), codes
+
+
+def _fit_choice(
+    node: str, choice: Any, inputs: Array, domains: list[Domain], values: Array, domain: Domain
+) -> Any:
+    try:
+        if isinstance(choice, str) and choice == "auto":
+            mechanism = from_auto_search(inputs, values, domains, domain)
+        else:
+            mechanism = from_user_choice(choice, domains, domain)
+            check_place(node, mechanism, is_root=not domains)
+        mechanism.fit(*((inputs, values) if domains else (values,)))
+    except FairPoolError:
+        raise
+    except Exception as error:  # A user's estimator may raise anything.
+        raise FairPoolError(
+            f"Its mechanism could not be fitted ({error}). Check its column, or give it another "
+            "mechanism."
+        ) from error
+    return mechanism

@@ -1,0 +1,320 @@
+"""Blocks of a regression's columns: labels' effects, a line, its bends and heaps, interactions."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import median_filter
+
+from ...runtime.arrays import Array
+from ...tables.domains import Domain
+from ..mechanisms.effects import Axis, Curve, Lookup, SumOfEffects, Surface
+
+# An interaction gives a place of their own to this many labels at most, of this many rows at least.
+_MOST_PLACES, _LEAST_ROWS = 8, 20
+# From this many labels on, an effect may also vary over all of them, shrunk towards the common one.
+_MANY_LABELS = 5
+_MOST_HEAPS = 12
+# A special code has this many rows at least, and the column this many other values.
+_LEAST_ROWS_A_CODE = 3
+_LEAST_BESIDE_A_CODE = 5
+#: Columns are many, so they are made for only so many rows at a time.
+ROWS_AT_ONCE = 25_000
+# An interaction with a few labels may later get this many knots, with so many rows a knot.
+_FINE_KNOTS, _ROWS_A_FINE_KNOT = 11, 200
+
+
+class Block(ABC):
+    """Some columns of the design matrix, and the effect that their weights make."""
+
+    parents: tuple[int, ...]
+    size: int
+    #: The ridge penalty on each weight.
+    penalty = 1.0
+
+    @property
+    def n_free(self) -> float:
+        """How many free weights it amounts to."""
+        return self.size
+
+    @abstractmethod
+    def columns(self, parents: Sequence[Array]) -> Any:
+        """Return the columns, as a sparse matrix."""
+
+    @abstractmethod
+    def effect(self, weights: Array) -> Lookup | Curve | Surface:
+        """Return the effect of weights that have the columns on their last axis."""
+
+
+class Labels(Block):
+    """A column for each label."""
+
+    def __init__(self, parent: int, n_labels: int) -> None:
+        self.parents, self.size = (parent,), n_labels
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        codes = parents[self.parents[0]].astype(np.int32)
+        return _sparse_rows(codes[:, None], np.ones((len(codes), 1)), self.size)
+
+    def effect(self, weights: Array) -> Lookup:
+        return Lookup(weights)
+
+
+class Line(Block):
+    """A number, standardised."""
+
+    size, penalty = 1, 0.1
+
+    def __init__(self, parent: int, values: Array) -> None:
+        self.parents, self.centre, self.scale = (parent,), values.mean(), values.std()
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return _dense_rows(((parents[self.parents[0]] - self.centre) / self.scale)[:, None])
+
+    def effect(self, weights: Array) -> Curve:
+        return Curve(
+            np.empty(0), np.array([self.centre]), np.array([0 * weights, weights / self.scale])
+        )
+
+
+class Bends(Block):
+    """How far a natural cubic spline is from a straight line, at each inner knot."""
+
+    penalty = 0.3
+
+    def __init__(self, parent: int, knots: Array) -> None:
+        self.parents, self.knots, self.size = (parent,), knots, len(knots) - 2
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        places, values = pd.factorize(parents[self.parents[0]])
+        return _dense_rows(np.ascontiguousarray(self.effect(np.eye(self.size))(values).T)[places])
+
+    def effect(self, weights: Array) -> Curve:
+        heights = np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(1, 1)])
+        spline = CubicSpline(self.knots, heights.T, bc_type="natural")
+        starts = np.r_[self.knots[0], self.knots]
+        coefficients = np.array(
+            [spline(starts, order).T / math.factorial(order) for order in range(4)]
+        )
+        coefficients[2:, ..., [0, -1]] = 0
+        return Curve(self.knots, starts, coefficients)
+
+
+class Heaps(Block):
+    """A column for each value at which rows heap up, such as a code for "no record"."""
+
+    def __init__(self, parent: int, values: Array) -> None:
+        self.parents, self.values, self.size = (parent,), values, len(values)
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return sparse.csr_matrix(self.effect(np.eye(self.size))(parents[self.parents[0]]).T)
+
+    def effect(self, weights: Array) -> Curve:
+        # A heap is as wide as the rounding of a float32, in which a table may come back.
+        width = np.minimum(1e-7 * np.abs(self.values), np.diff(self.values).min(initial=1) / 4)
+        above = np.nextafter(self.values + width, np.inf)
+        knots = np.column_stack([self.values - width, above]).ravel()
+        heights = np.zeros((1, *weights.shape[:-1], len(knots) + 1))
+        heights[..., 1::2] = weights
+        return Curve(knots, np.zeros(len(knots) + 1), heights)
+
+
+class Interaction(Block):
+    """Products of two parents' columns. Each axis's first place is left to the main effects."""
+
+    def __init__(self, parents: tuple[int, int], first: Axis, second: Axis) -> None:
+        self.parents, self.first, self.second = parents, first, second
+        self.size = (first.size - 1) * (second.size - 1)
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        sides = (
+            self.first.corners(parents[self.parents[0]]),
+            self.second.corners(parents[self.parents[1]]),
+        )
+        places, values = [], []
+        for (row, a), (column, b) in itertools.product(*sides):
+            used = (row > 0) & (column > 0)
+            places.append(((row - 1) * (self.second.size - 1) + column - 1) * used)
+            values.append(a * b * used)
+        matrix = _sparse_rows(np.column_stack(places), np.column_stack(values), self.size)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def effect(self, weights: Array) -> Surface:
+        table = np.zeros((*weights.shape[:-1], self.first.size, self.second.size))
+        table[..., 1:, 1:] = weights.reshape(*weights.shape[:-1], self.first.size - 1, -1)
+        return Surface(self.first, self.second, table)
+
+
+class VaryingEffect(Interaction):
+    """One parent's effect, as it differs for every label of another.
+
+    Its penalty is estimated from how much the labels differ, so a rare one keeps the common effect.
+    """
+
+    def __init__(
+        self, parents: tuple[int, int], first: Axis, second: Axis, penalty: float, n_free: float
+    ) -> None:
+        super().__init__(parents, first, second)
+        self.penalty, self._n_free = penalty, n_free
+
+    @property
+    def n_free(self) -> float:
+        return self._n_free
+
+
+def _sparse_rows(places: Array, values: Array, size: int) -> Any:
+    starts = np.arange(len(places) + 1, dtype=np.int32) * places.shape[1]
+    return sparse.csr_matrix(
+        (values.ravel(), places.ravel().astype(np.int32), starts), (len(places), size)
+    )
+
+
+def _dense_rows(values: Array) -> Any:
+    return _sparse_rows(
+        np.broadcast_to(np.arange(values.shape[1]), values.shape), values, values.shape[1]
+    )
+
+
+def design_matrix(blocks: Sequence[Block], parents: Sequence[Array], n_rows: int) -> Any:
+    """Return a column of ones, and then each block's columns."""
+    parts = []
+    # Joining columns takes several copies of them, and joining rows only one.
+    for start in range(0, max(n_rows, 1), ROWS_AT_ONCE):
+        some = [column[start : start + ROWS_AT_ONCE] for column in parents]
+        ones = _dense_rows(np.ones((min(ROWS_AT_ONCE, n_rows - start), 1)))
+        parts.append(
+            sparse.hstack([ones, *(block.columns(some) for block in blocks)], format="csr")
+        )
+    return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+
+
+def penalties(blocks: Sequence[Block]) -> Array:
+    """Return the ridge penalty of each column of the design matrix."""
+    return np.repeat(
+        [1e-6, *(block.penalty for block in blocks)], [1, *(block.size for block in blocks)]
+    )
+
+
+def sum_of_effects(blocks: Sequence[Block], weights: Array) -> SumOfEffects:
+    """Return the function that weights on the design matrix make. A line joins its bends."""
+    parts = np.split(weights, np.cumsum([1, *(block.size for block in blocks)])[:-1], axis=-1)
+    effects: dict[object, tuple[tuple[int, ...], Lookup | Curve | Surface]] = {}
+    for block, part in zip(blocks, parts[1:], strict=True):
+        key = block.parents if isinstance(block, Line | Bends) else block
+        effect = block.effect(np.array(part))
+        if key in effects:
+            curves = cast(tuple[Curve, Curve], (effects[key][1], effect))
+            line, effect = sorted(curves, key=lambda curve: len(curve.knots))
+            effect.coefficients[0] += line.coefficients[1] * (effect.starts - line.starts)
+            effect.coefficients[1] += line.coefficients[1]
+        effects[key] = block.parents, effect
+    return SumOfEffects(np.array(weights[..., 0]), tuple(effects.values()))
+
+
+def is_constant(values: Array) -> bool:
+    """Return whether a column varies by rounding at most, that of a float32 included."""
+    span, size = np.ptp(values), np.abs(values).max()
+    return bool(
+        span <= 1e-12 * size or (span <= 2e-7 * size and len(np.unique(values)) <= 2 and span < 1)
+    )
+
+
+def knots_for(values: Array, count: int) -> Array:
+    """Return up to `count` knots at quantiles. The outermost rows lie beyond them."""
+    levels = np.linspace(0.005, 0.995, count)
+    knots = np.unique(np.quantile(values, levels, method="nearest"))
+    # Where one value dominates, quantiles of the rows coincide.
+    if 2 * len(knots) <= count and (others := values[values != np.median(values)]).size:
+        knots = np.union1d(knots, np.quantile(others, levels[::2], method="nearest"))
+    return np.asarray(knots[np.diff(knots, prepend=-np.inf) > 1e-9 * np.ptp(values)])
+
+
+def heaps_in(values: Array) -> Array:
+    """Return the values that many rows share, and that stand out from their neighbours or apart."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 4 or counts.max() < _LEAST_ROWS:
+        return distinct[:0]
+    stands_out = counts > 3 * median_filter(counts, size=11, mode="mirror")
+    apart = _lie_apart(distinct, counts)
+    found = np.flatnonzero((counts >= _LEAST_ROWS) & (stands_out | apart))
+    ranked = found[np.lexsort((-counts[found], ~apart[found]))]
+    return np.asarray(distinct[np.sort(ranked[:_MOST_HEAPS])])
+
+
+def special_codes_in(values: Array) -> Array:
+    """Return the values that stand for no amount, such as -9 for "no record" among scores of 680.
+
+    Several rows share such a value, and a gap wider than all the other values parts it from them.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < _LEAST_BESIDE_A_CODE:
+        return distinct[:0]
+    apart = _lie_apart(distinct, counts)
+    ordinary = distinct[~apart]
+    distances = np.maximum(ordinary[0] - distinct, distinct - ordinary[-1])
+    is_code = (counts >= _LEAST_ROWS_A_CODE) & (distances > np.ptp(ordinary) / 2)
+    is_amount = len(ordinary) >= _LEAST_BESIDE_A_CODE and is_code.sum() <= _MOST_HEAPS
+    return np.asarray(distinct[is_code & is_amount])
+
+
+def _lie_apart(distinct: Array, counts: Array) -> Array:
+    """Return which of some sorted values a wide gap parts from the stretch that has most rows."""
+    steps = np.diff(distinct)
+    is_wide = steps > max(5 * np.median(steps), 0.1 * steps.sum())
+    stretches = np.r_[0, np.cumsum(is_wide)]
+    return np.asarray(stretches != np.bincount(stretches, counts).argmax())
+
+
+class Choices:
+    """The blocks that some parents offer."""
+
+    def __init__(self, parents: Sequence[Array], domains: Sequence[Domain]) -> None:
+        self.main: list[Block] = []
+        #: What a number's line may gain: bends, and heaps.
+        self.bends: list[Block] = []
+        #: By parent, its axes for interactions, the coarsest first.
+        self.axes: dict[int, list[Axis]] = {}
+        #: By number, the axis that an interaction gets if those prove too coarse.
+        self.fine_axes: dict[int, Axis] = {}
+        #: By parent of many labels, the axis that gives every label a place of its own.
+        self.every_label: dict[int, Axis] = {}
+        for place, (values, domain) in enumerate(zip(parents, domains, strict=True)):
+            if is_constant(values):
+                continue
+            if domain.labels is None:
+                self._add_number(place, values)
+            else:
+                self._add_labels(place, values, domain)
+
+    def _add_number(self, place: int, values: Array) -> None:
+        self.main.append(Line(place, values))
+        options = (knots_for(values, count) for count in (3, 5, 8, 13) if len(values) >= 8 * count)
+        self.bends += {len(k): Bends(place, k) for k in options if len(k) > 2}.values()
+        if len(heaps := heaps_in(values)):
+            self.bends.append(Heaps(place, heaps))
+        line = values.mean() + values.std() * np.array([0.0, 1.0])
+        bent = knots_for(values, 5)
+        self.axes[place] = [Axis(knots=line), *([Axis(knots=bent)] if len(bent) > 2 else [])]
+        if len(values) >= _FINE_KNOTS * _ROWS_A_FINE_KNOT:
+            self.fine_axes[place] = Axis(knots=knots_for(values, _FINE_KNOTS))
+
+    def _add_labels(self, place: int, codes: Array, domain: Domain) -> None:
+        self.main.append(Labels(place, domain.size))
+        counts = np.bincount(codes.astype(np.intp), minlength=domain.size)
+        if np.count_nonzero(counts) >= _MANY_LABELS:
+            self.every_label[place] = Axis(places=np.argsort(domain.order) + 1)
+        common = domain.order[np.argsort(-counts[domain.order], kind="stable")][:_MOST_PLACES]
+        common = common[counts[common] >= _LEAST_ROWS]
+        if len(common) > 1:
+            places = np.zeros(domain.size, dtype=np.intp)
+            places[common] = np.arange(len(common))
+            self.axes[place] = [Axis(places=places)]

@@ -1,0 +1,270 @@
+"""Forward selection: add the bends and interactions that the data supports.
+
+Candidates are ranked by a score test on the current residuals, which needs no refit. Those that
+pass are fitted together, and kept if the likelihood gains what they cost.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from ...runtime.arrays import Array, distinct_rows
+from ..mechanisms.effects import Axis, SumOfEffects
+from .blocks import (
+    ROWS_AT_ONCE,
+    Bends,
+    Block,
+    Choices,
+    Heaps,
+    Interaction,
+    VaryingEffect,
+    design_matrix,
+    sum_of_effects,
+)
+from .solver import gram
+from .varying import LabelledScores
+
+_MOST_INTERACTIONS_A_ROUND = 3
+_MOST_PAIRS_TESTED = 6
+_MOST_FINE_WEIGHTS = 20
+# The deviance a person that a term must save to matter. Pairs are many, so they must save more.
+_SHARE_OF_A_BEND, _SHARE_OF_A_PAIR = 0.001, 0.004
+# Past this many people those shares fall, so that more rows find smaller effects.
+_PEOPLE_AT_FULL_SHARE = 2_000
+# A varying effect with more weights than this, over all labels of the fitted variable, is too slow.
+_MOST_VARYING_WEIGHTS = 2_000
+
+
+class Fit(NamedTuple):
+    """A regression on some blocks."""
+
+    blocks: list[Block]
+    design: Any
+    #: By column of the design, and then by label if there are several.
+    weights: Array
+    #: Twice the negative log-likelihood, up to a constant.
+    deviance: float
+    #: By row and label, the slope of the log-likelihood, scaled to a variance of 1.
+    scores: Array
+    #: The variance of that slope before it was scaled.
+    information: float = 1.0
+
+    def function(self) -> SumOfEffects:
+        """Return the fitted function of the parents."""
+        return sum_of_effects(self.blocks, self.weights.T)
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingRows:
+    """The parents' values, and how many people each row stands for."""
+
+    parents: Sequence[Array]
+    counts: Array
+
+    @cached_property
+    def size(self) -> float:
+        """The number of people."""
+        return float(self.counts.sum())
+
+    @cached_property
+    def merged(self) -> tuple[TrainingRows, Array, Array]:
+        """The distinct rows, where each first stands, and each row's place among them."""
+        first, back = distinct_rows(self.parents, len(self.counts))
+        parents = [column[first] for column in self.parents]
+        return TrainingRows(parents, np.bincount(back, self.counts)), first, back
+
+    def products(self, design: Any) -> Array:
+        """Return the products of a design's columns, summed over the people."""
+        distinct, first, _ = self.merged
+        return gram(design[first], distinct.counts)
+
+
+#: Fits blocks on their design matrix, starting from an earlier fit on the first of them.
+Fitter: TypeAlias = Callable[[list[Block], Any, Fit | None], Fit]
+
+
+def cost(n_weights: float, n_people: float, least_share: float = _SHARE_OF_A_BEND) -> float:
+    """Return the deviance that more weights must save: more than chance, and enough to matter."""
+    counted = min(n_people, math.sqrt(_PEOPLE_AT_FULL_SHARE * n_people))
+    return max(3 * n_weights + 2 * math.log(max(n_people, 2)), least_share * counted)
+
+
+def select(
+    fitter: Fitter,
+    fit: Fit,
+    rows: TrainingRows,
+    candidates: Sequence[Block],
+    pairs_from: Choices | None,
+    rounds: int,
+) -> Fit:
+    """Return the fit with the candidates and interactions that earn their place."""
+    # The score tests see equal rows only through their sums, so those are merged first.
+    distinct, first, back = rows.merged
+    for _ in range(rounds):
+        sums = np.column_stack([np.bincount(back, each * rows.counts) for each in fit.scores.T])
+        merged = fit._replace(design=fit.design[first], scores=sums / distinct.counts[:, None])
+        taken = {(type(block), block.parents) for block in fit.blocks}
+        pairs = _promising_interactions(merged, distinct, pairs_from.axes) if pairs_from else []
+        pairs += _finer_interactions(fit, pairs_from.fine_axes) if pairs_from else []
+        offered = [block for block in candidates if (type(block), block.parents) not in taken]
+        chosen = _passing(merged, distinct, [*offered, *pairs])
+        if pairs_from is not None:
+            varying, lone = _effects_by_label(merged, distinct, pairs_from)
+            covered = {block.parents for block in varying}
+            chosen = [*(block for block in chosen if block.parents not in covered), *varying]
+            # Labels may stand out only for want of another term, so they come last.
+            chosen = chosen or lone
+        if not chosen:
+            break
+        columns = (block.columns(distinct.parents) for block in chosen)
+        design = sparse.hstack([merged.design, *columns], format="csr")[back]
+        richer = fitter([*fit.blocks, *chosen], design, fit)
+        n_weights = sum(block.n_free for block in chosen) * fit.scores.shape[1]
+        if fit.deviance - richer.deviance < cost(n_weights / 2, rows.size):
+            break
+        fit = richer
+    return fit
+
+
+def first_fit(fitter: Fitter, blocks: list[Block], rows: TrainingRows) -> Fit:
+    """Fit some blocks from nothing."""
+    return fitter(blocks, design_matrix(blocks, rows.parents, len(rows.counts)), None)
+
+
+def _products_and_slopes(
+    fit: Fit, rows: TrainingRows, offered: Sequence[Block]
+) -> tuple[Array, Array]:
+    """Return the products of the fit's and the offered columns, with each other and the scores."""
+    width = fit.design.shape[1] + sum(block.size for block in offered)
+    products, slopes = np.zeros((width, width)), np.zeros((width, fit.scores.shape[1]))
+    for start in range(0, len(rows.counts), ROWS_AT_ONCE):
+        part = slice(start, start + ROWS_AT_ONCE)
+        parents, counts = [column[part] for column in rows.parents], rows.counts[part]
+        columns = (block.columns(parents) for block in offered)
+        whole = sparse.hstack([fit.design[part], *columns], format="csr")
+        products += gram(whole, counts)
+        slopes += whole.T @ (fit.scores[part] * counts[:, None])
+    return products, slopes
+
+
+def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> list[Block]:
+    """Return the best block of each kind and parents, where it passes."""
+    if not offered:
+        return []
+    known, (products, slopes) = fit.design.shape[1], _products_and_slopes(fit, rows, offered)
+    factor = linalg.cho_factor(products[:known, :known] + np.eye(known) * 1e-7 * rows.size)
+    best: dict[tuple[type, tuple[int, ...]], tuple[float, Block]] = {}
+    ends = known + np.cumsum([block.size for block in offered])
+    for block, end in zip(offered, ends, strict=True):
+        own = slice(end - block.size, end)
+        explained = linalg.cho_solve(factor, products[:known, own])
+        left = (
+            products[own, own]
+            - products[own, :known] @ explained
+            + np.eye(block.size) * block.penalty / 10
+        )
+        slope = slopes[own] - explained.T @ slopes[:known]
+        gain = float((slope * np.linalg.solve(left, slope)).sum())
+        share = _SHARE_OF_A_PAIR if isinstance(block, Interaction) else _SHARE_OF_A_BEND
+        margin = gain - cost(block.size * fit.scores.shape[1], rows.size, share)
+        if margin > best.get(key := (type(block), block.parents), (0,))[0]:
+            best[key] = margin, block
+    for (kind, parents), (margin, _) in list(best.items()):
+        # Heaps can pass for a bend, so they wait for a round unless they explain more.
+        if kind is Heaps and margin < best.get((Bends, parents), (0,))[0]:
+            del best[kind, parents]
+    ranked = [block for _, block in sorted(best.values(), key=lambda x: -x[0])]
+    singles = [block for block in ranked if not isinstance(block, Interaction)]
+    singles.sort(key=lambda block: isinstance(block, Bends))
+    # A bend can pass for an interaction of correlated parents, so few of those go in at a time.
+    pairs = [block for block in ranked if isinstance(block, Interaction)]
+    return [*singles, *pairs[:_MOST_INTERACTIONS_A_ROUND]]
+
+
+def _promising_interactions(
+    fit: Fit, rows: TrainingRows, axes: Mapping[int, list[Axis]]
+) -> list[Block]:
+    """Rank all pairs at once, by how the scores follow products of their standardised columns."""
+    if len(axes) < 2:
+        return []
+    sides = [(parent, axis) for parent, options in axes.items() for axis in options]
+    bases = [_standardised(axis, rows.parents[parent], rows.counts) for parent, axis in sides]
+    basis = np.hstack(bases, dtype=np.float32)
+    weighted = (fit.scores * rows.counts[:, None]).astype(np.float32)
+    squares = sum(((basis * scores[:, None]).T @ basis) ** 2 for scores in weighted.T) / rows.size
+    starts = np.cumsum([0, *(part.shape[1] for part in bases)])[:-1]
+    gains = np.add.reduceat(np.add.reduceat(squares, starts, axis=0), starts, axis=1)
+    # A straight interaction may later prove to be bent, once the main effects have their bends.
+    taken, margins = {b.parents: b.size for b in sorted(fit.blocks, key=lambda b: b.size)}, {}
+    for (i, (first, one)), (j, (second, other)) in combinations(enumerate(sides), 2):
+        size = bases[i].shape[1] * bases[j].shape[1] * fit.scores.shape[1]
+        margin = gains[i, j] - size - cost(size, rows.size, _SHARE_OF_A_PAIR) / 3
+        block = Interaction((first, second), one, other)
+        if first != second and block.size > taken.get(block.parents, 0) and margin > 0:
+            margins[block] = margin
+    ranked = sorted(margins, key=lambda block: -margins[block])
+    pairs = list(dict.fromkeys(block.parents for block in ranked))[:_MOST_PAIRS_TESTED]
+    return [block for block in ranked if block.parents in pairs]
+
+
+def _finer_interactions(fit: Fit, fine_axes: Mapping[int, Axis]) -> list[Block]:
+    """Return the fit's interactions of a number with a few labels, with more knots."""
+    largest = {block.parents: block for block in sorted(fit.blocks, key=lambda b: b.size)}
+    found: list[Block] = []
+    for block in largest.values():
+        if type(block) is Interaction and block.first.knots is not block.second.knots:
+            first, second = block.parents
+            finer = Interaction(
+                (first, second),
+                fine_axes.get(first, block.first),
+                fine_axes.get(second, block.second),
+            )
+            if block.size < finer.size <= _MOST_FINE_WEIGHTS:
+                found.append(finer)
+    return found
+
+
+def _effects_by_label(
+    fit: Fit, rows: TrainingRows, choices: Choices
+) -> tuple[list[Block], list[Block]]:
+    """Return the effects that vary over some parent's many labels, and those in a few alone."""
+    taken = {block.parents for block in fit.blocks if isinstance(block, VaryingEffect)}
+    # Such an effect is shrunk, so a false one does little harm, and half the evidence is enough.
+    least = cost(0, rows.size, 2 * _SHARE_OF_A_PAIR) / 2
+    scores, found = np.ascontiguousarray(fit.scores.T * rows.counts), []
+    lone: dict[tuple[int, ...], Block] = {}
+    for parent, axis in choices.every_label.items():
+        ((places, _),) = axis.corners(rows.parents[parent])
+        labelled = LabelledScores(parent, axis, places, rows.counts, scores, fit.information)
+        for other, (coarsest, *_) in choices.axes.items():
+            n_weights = axis.size * (coarsest.size - 1) * len(scores)
+            if other == parent or n_weights > _MOST_VARYING_WEIGHTS:
+                continue
+            slopes = labelled.slopes_of(other, coarsest, rows.parents[other])
+            if tuple(sorted((parent, other))) not in taken:
+                found.append(labelled.varying_effect(slopes))
+            if block := labelled.lone_effects(slopes, least):
+                lone[block.parents] = block
+    clear = sorted((each for each in found if each and each.gain > least), key=lambda x: x.gain)
+    best: list[Block] = list({each.block.parents: each.block for each in clear}.values())
+    most = _MOST_INTERACTIONS_A_ROUND
+    return best[::-1][:most], list(lone.values())[:most]
+
+
+def _standardised(axis: Axis, values: Array, counts: Array) -> Array:
+    """Return an axis's columns with mean 0, variance 1 and no correlation."""
+    places, distinct = pd.factorize(values)
+    shares = np.bincount(places, counts) / counts.sum()
+    columns = axis.columns(distinct)
+    columns = columns[:, 1:] - shares @ columns[:, 1:]
+    variances, directions = np.linalg.eigh((columns.T * shares) @ columns)
+    return np.asarray((columns @ directions / np.sqrt(np.maximum(variances, 1e-9)))[places])

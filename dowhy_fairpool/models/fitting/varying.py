@@ -1,0 +1,102 @@
+"""Find effects that differ over many labels, such as that of sex over fifty jobs.
+
+No label has the rows to show its own effect, but together they show how much the effects differ.
+That spread is estimated by maximum likelihood (empirical Bayes), and sets the ridge penalty.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.arrays import Array
+from ..mechanisms.effects import Axis
+from .blocks import Block, Interaction, VaryingEffect
+
+# The spreads that are tried, as multiples of the variance of an average label's estimate.
+_SPREADS = np.geomspace(0.05, 3000, 24)
+_LEAST_ROWS = 20
+
+
+class Evidence(NamedTuple):
+    """A varying effect, and the deviance that it saves once its own freedom is paid for."""
+
+    block: VaryingEffect
+    gain: float
+
+
+class Slopes(NamedTuple):
+    """Another parent's slopes within each label."""
+
+    parent: int
+    axis: Axis
+    #: By label of the fitted variable, column of the axis, and label.
+    squares: Array
+    precisions: Array
+    #: How many people have each label.
+    people: Array
+
+
+class LabelledScores(NamedTuple):
+    """A parent of many labels, beside a fit's scores."""
+
+    parent: int
+    axis: Axis
+    #: Each row's place on the axis, and how many people it stands for.
+    places: Array
+    counts: Array
+    #: By label of the fitted variable and row, the sum of its people's scores.
+    scores: Array
+    #: What one row tells about a weight, in the fit's own units.
+    information: float
+
+    def varying_effect(self, slopes: Slopes) -> Evidence | None:
+        """Return how well another parent's effect is seen to vary, if it can."""
+        squares, precisions = slopes.squares.ravel(), slopes.precisions.ravel()
+        if not (informed := precisions > 1e-9).any():
+            return None
+        penalties = precisions[informed].mean() / _SPREADS[:, None]
+        gains = (squares / (precisions + penalties) - np.log1p(precisions / penalties)).sum(axis=1)
+        penalty = float(penalties[gains.argmax(), 0])
+        n_free = float((precisions / (precisions + penalty)).sum() / len(self.scores))
+        sides = sorted([(self.parent, self.axis), (slopes.parent, slopes.axis)], key=lambda x: x[0])
+        (first, first_axis), (second, second_axis) = sides
+        block = VaryingEffect(
+            (first, second), first_axis, second_axis, penalty * self.information, n_free
+        )
+        return Evidence(block, float(gains.max()))
+
+    def lone_effects(self, slopes: Slopes, least: float) -> Block | None:
+        """Return free weights for the few labels in which another parent's effect stands out.
+
+        Shrinking would flatten those, since the many others do not vary.
+        """
+        if len(self.scores) > 1:  # A rare label's scores are too skewed to be tested one by one.
+            return None
+        parent, axis = slopes.parent, slopes.axis
+        gains = (slopes.squares / (slopes.precisions + 1e-6))[0].sum(axis=0)
+        cost = least + 2 * math.log(self.axis.size) + 3 * (axis.size - 1)
+        stands_out = (gains > cost) & (slopes.people >= _LEAST_ROWS)
+        if not stands_out.any():
+            return None
+        own = Axis(places=(np.cumsum(stands_out) * stands_out)[self.axis.places])
+        if self.parent < parent:
+            return Interaction((self.parent, parent), own, axis)
+        return Interaction((parent, self.parent), axis, own)
+
+    def slopes_of(self, parent: int, axis: Axis, values: Array) -> Slopes:
+        """Return how the scores follow another parent, a label or a line, within each label."""
+        corner, height = axis.corners(values)[-1]
+        shape, cells = (self.axis.size, axis.size), self.places * axis.size + corner
+
+        def by_cell(each: Array) -> Array:
+            return np.bincount(cells, each, math.prod(shape)).reshape(shape).T
+
+        people, sums = by_cell(self.counts).sum(axis=0), by_cell(self.counts * height)[1:]
+        means = sums / (people + 1e-300)
+        slopes = [by_cell(x * height)[1:] - means * by_cell(x).sum(axis=0) for x in self.scores]
+        precisions = np.maximum(by_cell(self.counts * height**2)[1:] - means * sums, 0)
+        squares = np.array(slopes) ** 2
+        return Slopes(parent, axis, squares, np.broadcast_to(precisions, squares.shape), people)

@@ -1,0 +1,154 @@
+"""What an expert is told about a person: which columns are read, and what is done with them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ...counterfactuals.noise_groups import protected_and_descendants
+from ...errors import FairPoolError, RowError, listing, prefixed, warn
+from ...models.expert import Expert
+from ...runtime.arrays import Array
+from ...structure.graphs import FILLS, PROJECTED, Graph, by_name, first_visible, search
+from ...structure.panel import Panel
+from ...tables.columns import hint_for_column
+from ...tables.domains import UNSEEN
+
+MISSING = ("raise", "integrate")
+
+
+@dataclass(frozen=True)
+class Holding:
+    """The variables that are read. All are held, except those that `moving` names.
+
+    Of those, the protected ones are drawn afresh, and the others keep their recovered noise.
+    """
+
+    required: tuple[str, ...]
+    #: Read only where the table has their column.
+    optional: tuple[str, ...] = ()
+    moving: frozenset[str] = frozenset()
+    protected: frozenset[str] = frozenset()
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """All that may be read."""
+        return self.required + self.optional
+
+
+def held_for_dropping(
+    expert: Expert, features: Collection[str], latents: Collection[str] = ()
+) -> Holding:
+    """Hold the fair features, and the fair latents that have a column."""
+    return Holding(
+        tuple(name for name in features if name in expert.kernels),
+        tuple(name for name in latents if name in expert.kernels),
+    )
+
+
+def held_for_learned(learned: Expert, target: str) -> Holding:
+    """Hold every feature of a learned model. `read_rows` adds what says that a cell is missing."""
+    flags = {flag for _, flag, _ in learned.graph.graph.get(FILLS, ())}
+    return Holding(tuple(name for name in learned.parents[target] if name not in flags))
+
+
+def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
+    """Hold the non-descendants and the descendants' noise, by the expert's own graph."""
+    target = panel.target
+    protected = panel.protected
+    resolving = panel.resolving
+    whole: Graph = nx.DiGraph([*expert.graph.edges(), *expert.graph.graph.get(PROJECTED, ())])
+    for node in protected:
+        if (
+            node not in expert.kernels
+            and {node, target} <= set(whole)
+            and nx.has_path(whole, node, target)
+        ):
+            raise FairPoolError(
+                f"Expert {expert.name!r}: the protected {node!r} is latent and was projected out, "
+                "so its effects cannot be adjusted. Fit with its column and without the mark, or "
+                "use descendants='drop' and no budget."
+            )
+    causes = set(expert.upstream([target])) - {target}
+    moving = protected_and_descendants(expert, protected, resolving) & causes
+    read = causes - _protected_without_mediators(expert, protected, moving)
+    read -= _noise_of_protected(expert, target, protected)
+    if excluded := read & set(panel.excluded):
+        read -= excluded | _unusable_without(expert, excluded, moving, set(protected), read)
+    latent = (read & expert.latent) - {*protected, *resolving}
+    return Holding(
+        tuple(by_name(read - latent)),
+        tuple(by_name(latent)),
+        frozenset(moving),
+        frozenset(protected),
+    )
+
+
+def _protected_without_mediators(
+    expert: Expert, protected: Collection[str], moving: set[str]
+) -> set[str]:
+    """Return the protected variables that no descendant's noise is recovered from."""
+    return set(protected) - set(expert.upstream(moving - set(protected)))
+
+
+def _unusable_without(
+    expert: Expert, excluded: set[str], moving: set[str], protected: set[str], read: set[str]
+) -> set[str]:
+    """Return what is of no use to read once some variables are not.
+
+    A descendant's noise cannot be recovered without its parents, so it is then drawn afresh.
+    """
+    hidden = expert.latent - moving
+    usable: set[str] = set()
+    for node in (moving & read) - protected - excluded:
+        inputs = set(first_visible(expert.parents, node, hidden))
+        if not inputs & excluded:
+            usable |= {node, *inputs}
+    return moving - usable
+
+
+def _noise_of_protected(expert: Expert, target: str, protected: Collection[str]) -> set[str]:
+    """Return the latents that act only through a protected variable, and so would reveal it."""
+    return expert.latent - set(protected) - set(search(expert.parents, [target], protected))
+
+
+def read_rows(
+    expert: Expert, holding: Holding, table: pd.DataFrame, columns: Mapping[str, Any], missing: str
+) -> dict[str, Array]:
+    """Return encoded columns of shape ``(n_rows,)``, with NaN for what is to be drawn instead."""
+    remedy = "or pass missing='integrate' to draw it from its mechanism."
+    absent = [name for name in holding.required if name not in columns]
+    if absent and missing == "raise":
+        raise FairPoolError(
+            f"The table has no column for {listing(map(repr, absent))}."
+            f"{hint_for_column(absent[0], table)} Add it, {remedy}"
+        )
+    rows = {}
+    for name in holding.variables:
+        if name not in columns:
+            continue
+        domain = expert.domain(name)
+        cells = table[columns[name]]
+        with prefixed(f"variable {name!r}"):
+            codes = rows[name] = domain.encode(cells)
+            lacking = domain.lacking(codes)
+            if lacking.any() and missing == "raise":
+                row = int(lacking.argmax())
+                raise RowError(f"{domain.complaint(cells.iloc[row])} Correct it, {remedy}", row)
+        if domain.labels is not None and (unseen := codes == UNSEEN).any():
+            warn(
+                f"Expert {expert.name!r}, variable {name!r}: "
+                f"{domain.complaint(cells.iloc[int(unseen.argmax())])} It is treated as missing."
+            )
+            codes[unseen] = np.nan
+    for name, flag, value in expert.graph.graph.get(FILLS, ()):
+        # A whole column that is absent says nothing about anyone, and is drawn.
+        rows[flag] = np.isnan(rows.get(name, np.zeros(len(table)))) * 1.0
+        if name in rows:
+            rows[name] = np.where(rows[flag], value, rows[name])
+    return rows

@@ -1,0 +1,113 @@
+"""Set up the explanation of a pool's scores."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import FairPoolError, listing, no_warnings, prefixed, warning_once
+from ...evidence.decisions import choose_label
+from ...opinion.sampling.holding import read_rows
+from ...runtime.arrays import Array, take_rows
+from ...runtime.blas import one_blas_thread
+from ...runtime.memo import caching_means
+from ...runtime.progress import progress
+from ...tables.columns import check_table, match_columns
+from ..state import PoolState
+from .mixes import worths_by_scoring
+from .shapley import ColumnSets
+from .terms import TermSums
+
+_N_BACKGROUND = 100
+# Pairs of a person and one of the background.
+_PAIRS_AT_ONCE = 5_000
+
+
+def explanation_table(
+    state: PoolState, table: pd.DataFrame, background: pd.DataFrame | None, label: Any
+) -> pd.DataFrame:
+    """Return each row's contributions, and the baseline."""
+    labels = state.labels.labels
+    chosen = choose_label(labels, label)
+    place = 0 if chosen is None else list(labels or ()).index(chosen)
+    with warning_once():
+        # Scoring the table as it is names a lacking column, or a bad cell, as `predict` would.
+        own = state.scores(check_table(table))[:, place]
+    columns = match_columns(table.columns, state.features, state.panel.variables)
+    people = table[list(columns.values())].set_axis(list(columns), axis=1)
+    names, sets = list(columns), ColumnSets(len(columns), state.sampling.seed)
+    others = _simulated(state, names) if background is None else _given(state, background, names)
+    values, errors = np.empty((2, *people.shape))
+    with (
+        no_warnings(),
+        caching_means(),
+        one_blas_thread(),
+        progress("Explaining", len(own)) as advance,
+    ):
+        with prefixed("In the background"):
+            baseline = float(state.scores(others)[:, place].mean())
+        worths = _Worths(state, others, sets.inner, place)
+        step = max(1, _PAIRS_AT_ONCE // len(others))
+        for start in range(0, len(own), step):
+            rows = slice(start, start + step)
+            with advance.part(len(own[rows])):
+                inner = worths.of(people.iloc[rows], own[rows])
+            values[rows], errors[rows] = sets.contributions(baseline, inner, own[rows])
+    headings = [f"{name}_" if name == "baseline" else name for name in names]
+    result = pd.DataFrame(values, table.index, headings).assign(baseline=baseline)
+    result.attrs = {"sampled": sets.is_sampled, "standard_error": float(errors.max(initial=0))}
+    return result
+
+
+class _Worths:
+    """The worth of sets of columns: by a learned score's terms where it can be, else by scoring."""
+
+    def __init__(self, state: PoolState, others: pd.DataFrame, sets: Array, label: int) -> None:
+        self._state, self._others, self._sets, self._label = state, others, sets, label
+        self._terms: TermSums | None = None
+        if state.learned is not None and len(sets) and list(others) == state.features:
+            codes = self._encoded(others)
+            if not np.isnan(list(codes.values())).any():
+                self._terms = TermSums(
+                    state.learned, state.panel.target, state.features, codes, sets
+                )
+
+    def of(self, people: pd.DataFrame, own: Array) -> Array:
+        """Return the worths by row and set. A cell that is drawn has no term of its own."""
+        worths, drawn = np.empty((len(people), len(self._sets))), np.ones(len(people), dtype=bool)
+        if self._terms is not None:
+            codes = self._encoded(people)
+            drawn = np.asarray(np.isnan(list(codes.values())).any(axis=0))
+            worths[~drawn] = self._terms.worths(take_rows(codes, ~drawn), own[~drawn], self._label)
+        if drawn.any():
+            worths[drawn] = worths_by_scoring(self._score, people[drawn], self._others, self._sets)
+        return worths
+
+    def _score(self, table: pd.DataFrame) -> Array:
+        return self._state.scores(table)[:, self._label]
+
+    def _encoded(self, table: pd.DataFrame) -> dict[str, Array]:
+        (sampler,) = self._state.samplers_in_use
+        columns, missing = (
+            {name: name for name in self._state.features},
+            self._state.sampling.missing,
+        )
+        return read_rows(sampler.expert, sampler.holding, table, columns, missing)
+
+
+def _given(state: PoolState, background: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    columns = match_columns(check_table(background).columns, names, state.panel.variables)
+    if (absent := [name for name in names if name not in columns]) or not len(background):
+        raise FairPoolError(
+            "The background has no "
+            f"{f'column for {listing(map(repr, absent))}' if absent else 'rows'}. Give people "
+            "with every column that the pool reads, or leave it out."
+        )
+    return background[[columns[name] for name in names]].set_axis(names, axis=1)
+
+
+def _simulated(state: PoolState, names: list[str]) -> pd.DataFrame:
+    weights = state.voting_rule.weights
+    return state.worlds().mixed_people(weights, max(_N_BACKGROUND, len(weights)), names)[names]

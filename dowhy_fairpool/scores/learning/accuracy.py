@@ -1,0 +1,63 @@
+"""How accurate a score is, in the terms in which a budget lets it be."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize
+
+from ...evidence.labelled import Labelled, outcome_columns
+from ...runtime.arrays import Array
+from .budget import Budget
+from .features import Examples
+
+# The guarantee is given up for this share of the exactly fair score's error, or a clear gain.
+_WORTH_THE_GUARANTEE = 0.02
+
+
+def only_order_counts(n_labels: int, budget: Budget) -> bool:
+    """Return whether calibration can change neither a gap that is limited, nor any rank."""
+    return budget.mean_gap is None and n_labels <= 2
+
+
+def is_worth_the_guarantee(predictions: Array, fair: Array, rows: Labelled, budget: Budget) -> bool:
+    """Return whether some predictions gain enough on those of the exactly fair score."""
+    fair_errors = _errors(fair, rows, budget)
+    gains = fair_errors - _errors(predictions, rows, budget)
+    beyond_chance = 2 * gains.std() / np.sqrt(len(gains))
+    return bool(gains.mean() > min(_WORTH_THE_GUARANTEE * fair_errors.mean(), beyond_chance))
+
+
+def share_of_gain(
+    predictions: Array, best: Array, rows: Labelled, budget: Budget, n_weights: int
+) -> float:
+    """Return how much of the `best` predictions' gain over a constant some others keep.
+
+    It is 1 where the best gain little more than their weights would by chance.
+    """
+    constant = np.average(rows.outcome, axis=0, weights=rows.weights) + 0 * predictions
+    worst, own, least = (_errors(x, rows, budget).sum() for x in (constant, predictions, best))
+    by_chance = worst * (n_weights + 10) / len(predictions)
+    return float((worst - own) / (worst - least)) if worst - least > 2 * by_chance else 1.0
+
+
+def _errors(predictions: Array, rows: Labelled, budget: Budget) -> Array:
+    examples = Examples([], [], rows.codes, rows.labels, rows.weights)
+    if only_order_counts(rows.labels.size, budget):
+        return ranking_errors(predictions[:, -1], examples.for_ranking())
+    return squared_errors(predictions, examples)
+
+
+def squared_errors(predicted: Array, examples: Examples) -> Array:
+    """Return each example's weighted squared error; for labels, summed over them."""
+    misses = predicted - outcome_columns(examples.values, examples.labels)
+    return np.asarray(examples.weights * (misses**2).sum(axis=1))
+
+
+def ranking_errors(score: Array, examples: Examples) -> Array:
+    """Return the same under the best rising map of one score, so that only its order counts."""
+    rounded = np.round(score / (np.ptp(score) or 1), 10)
+    levels = np.unique(rounded, return_inverse=True)[1]
+    people = np.bincount(levels, examples.weights)
+    means = np.bincount(levels, examples.weights * examples.values) / people
+    rising_means = optimize.isotonic_regression(means, weights=people).x
+    return np.asarray(examples.weights * (rising_means[levels] - examples.values) ** 2)

@@ -1,0 +1,192 @@
+"""Calibrate a score: the one way in which every learned score is finished.
+
+A mechanism turns a *location* into a mean outcome: logits into probabilities, or a latent number
+into a mean salary. Calibration finds the rising broken line from the score to that location. It
+minimises the *matching loss* (Auer, Herbster and Warmuth 1996):
+
+    loss = sum of weight * (F(location) - outcome * location),    where F' is the mean outcome
+
+Its gradient in a location is the mean outcome less the real one. So at the minimum the two agree
+all along the line. It is the log loss for labels, and the squared error for a plain number.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from scipy import optimize
+from scipy.interpolate import make_interp_spline
+
+from ...models.fitting.logistic import label_loss
+from ...models.mechanisms.effects import SumOfEffects, straight_pieces
+from ...runtime.arrays import Array, distinct_rows
+from .score_functions import rescaled
+
+_MOST_PIECES = 7
+# The line's slope, for a score of spread 1, has this normal prior. It keeps a perfect fit finite.
+_SLOPE_PRIOR = 10.0
+# A piece's rise has a normal prior around that line's, of this many times the slope or 1.
+_DEPARTURE_PRIOR = 0.5
+# A score keeps its order: the line has this slope at least, and a piece this share of the line's.
+_LEAST_SLOPE = 1e-4
+_LEAST_SHARE = 0.05
+# Logits past the first are squeezed to end at the second, lest probabilities round to 1 and tie.
+_SURE_LOGIT = 8.0
+_SUREST_LOGIT = 14.0
+
+
+class Response(Protocol):
+    """How the mean outcome follows a location, on a scale on which both have a spread near 1."""
+
+    #: The outcomes on that scale, with shape ``(n_rows, n_labels or 1)``.
+    outcomes: Array
+
+    def loss(self, locations: Array, totals: Array, weights: Array) -> tuple[float, Array]:
+        """Return the matching loss, and its gradient in the ``(n_logits, n_rows)`` locations.
+
+        A row stands for people of some total weight, whose weighted outcomes sum to `totals`.
+        """
+
+    def finished(self, scores: Array, locations: Array) -> tuple[Array, Array]:
+        """Return the points of a rising line, with the locations on the mechanism's own scale."""
+
+
+class LabelResponse:
+    """Probabilities, from one logit between two labels or from a logit for each label."""
+
+    def __init__(self, outcomes: Array) -> None:
+        # A label that no row has is unlikely, not impossible.
+        self.outcomes = outcomes + ~outcomes.any(axis=0) * 1e-3 / len(outcomes)
+
+    def loss(self, locations: Array, totals: Array, weights: Array) -> tuple[float, Array]:
+        value, probabilities = label_loss(locations, totals)
+        return value, probabilities * totals.sum(axis=0) - totals[-len(locations) :]
+
+    def finished(self, scores: Array, locations: Array) -> tuple[Array, Array]:
+        if np.abs(locations).max() <= _SUREST_LOGIT:
+            return scores, locations
+        sure = [-_SURE_LOGIT, _SURE_LOGIT]
+        points = np.union1d(scores, np.interp(sure, locations, scores))
+        before = [min(locations[0], -_SUREST_LOGIT), *sure, max(locations[-1], _SUREST_LOGIT)]
+        after = [-_SUREST_LOGIT, *sure, _SUREST_LOGIT]
+        return points, np.interp(np.interp(points, scores, locations), before, after)
+
+
+class NumberResponse:
+    """A mean that runs straight between its values at some locations, and on past the ends."""
+
+    def __init__(
+        self, values: Array, locations: Array, means: Array, centre: float, unit: float
+    ) -> None:
+        # The mechanism's own location is centre + unit * location.
+        self._centre = centre
+        self._unit = unit
+        spread = values.std() or 1.0
+        self.outcomes = (values[:, None] - values.mean()) / spread
+        self._mean = make_interp_spline(
+            (locations - centre) / unit, (means - values.mean()) / spread, k=1
+        )
+        self._integral = self._mean.antiderivative()
+
+    def loss(self, locations: Array, totals: Array, weights: Array) -> tuple[float, Array]:
+        value = (weights * self._integral(locations) - totals * locations).sum()
+        return float(value), weights * self._mean(locations) - totals
+
+    def finished(self, scores: Array, locations: Array) -> tuple[Array, Array]:
+        return scores, self._centre + self._unit * locations
+
+
+def calibrated(
+    function: SumOfEffects, scores: Array, weights: Array, response: Response
+) -> SumOfEffects:
+    """Return the function that gives calibrated locations. One score keeps everyone's rank.
+
+    `scores` has the function's values, with shape ``(n_logits, n_rows)``. First they get a common
+    slope. One score may then bend. Several may not: that would change ranks, and so bring back what
+    a budget took out. The search keeps them calibrated instead.
+    """
+    centres = scores.mean(axis=1)  # (n_logits,)
+    spread = (scores - centres[:, None]).std() or 1.0
+    rows = _Rows((scores - centres[:, None]) / spread, weights, response)
+    intercepts, (slope,) = rows.fit(rows.scores[None], np.zeros(1), _SLOPE_PRIOR, _LEAST_SLOPE)
+    if len(scores) > 1:
+        return rescaled(function, slope / spread, intercepts - slope * centres / spread)
+    knots, locations = response.finished(*_broken_line(rows, slope))
+    return replace(function, link=straight_pieces(centres + spread * knots, locations))
+
+
+def _broken_line(rows: _Rows, slope: float) -> tuple[Array, Array]:
+    """Return the points of the rising line from one score to its location."""
+    knots = _knots(rows.scores[0][rows.inverse])
+    widths = np.diff(knots)
+    # (n_pieces, 1, n_distinct): each rises from 0 to 1 between two knots.
+    ramps = np.clip((rows.scores - knots[:-1, None]) / widths[:, None], 0, 1)[:, None]
+    rises = slope * widths
+    prior_spread = _DEPARTURE_PRIOR * max(slope, 1)
+    intercepts, rises = rows.fit(ramps, rises, prior_spread, _LEAST_SHARE * rises)
+    heights = np.cumsum(np.r_[intercepts, rises])
+    # Past the ends the common slope holds, since an outer piece may be short and steep.
+    return (
+        np.r_[knots[0] - 1, knots, knots[-1] + 1],
+        np.r_[heights[0] - slope, heights, heights[-1] + slope],
+    )
+
+
+def _knots(scores: Array) -> Array:
+    """Return quantiles of a score. Where it has few values, they are some of those."""
+    n_pieces = min(math.ceil(len(scores) ** (1 / 3) / 3), _MOST_PIECES)
+    # Chebyshev's spacing is closer in the tails, where a score bends most.
+    levels = (1 - np.cos(np.linspace(0, np.pi, n_pieces + 1))) / 2
+    knots = np.quantile(scores, levels, method="inverted_cdf")
+    return np.asarray(knots[np.diff(knots, prepend=-np.inf) > 1e-6 * np.ptp(scores)])
+
+
+class _Rows:
+    """The rows to calibrate on, with those of equal scores merged."""
+
+    def __init__(self, scores: Array, weights: Array, response: Response) -> None:
+        self._response = response
+        index, self.inverse = distinct_rows(list(scores), scores.shape[1])
+        self.scores = scores[:, index]  # (n_logits, n_distinct)
+        self._weights = np.bincount(self.inverse, weights)
+        self._totals = np.array(
+            [np.bincount(self.inverse, weights * outcome) for outcome in response.outcomes.T]
+        )
+
+    def fit(
+        self, basis: Array, prior_means: Array, prior_spread: float, least: Array | float
+    ) -> tuple[Array, Array]:
+        """Return each logit's intercept, and the coefficients of a basis that they share.
+
+        `basis` has the shape ``(n_coefficients, n_logits, n_distinct)``.
+        """
+        n_logits = basis.shape[1]
+        n_people = self._weights.sum()
+        flat_basis = basis.reshape(len(basis), self.scores.size)
+        precision = 1 / prior_spread**2
+
+        def mean_loss(parameters: Array) -> tuple[float, Array]:
+            intercepts, coefficients = np.split(parameters, [n_logits])
+            locations = intercepts[:, None] + (coefficients @ flat_basis).reshape(n_logits, -1)
+            value, gradient = self._response.loss(locations, self._totals, self._weights)
+            departure = coefficients - prior_means
+            value += precision * (departure @ departure) / 2
+            by_coefficient = flat_basis @ gradient.ravel() + precision * departure
+            return value / n_people, np.r_[gradient.sum(axis=1), by_coefficient] / n_people
+
+        lower = np.r_[np.full(n_logits, -np.inf), np.broadcast_to(least, len(basis))]
+        # The start puts the average person at the location 0.
+        coefficients = np.maximum(prior_means, least)
+        intercepts = -np.tensordot(coefficients, basis, 1) @ self._weights / n_people
+        found = optimize.minimize(
+            mean_loss,
+            np.r_[intercepts, coefficients],
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(lower, np.inf),
+            options={"ftol": 1e-13, "gtol": 1e-7},
+        )
+        return found.x[:n_logits], found.x[n_logits:]

@@ -1,0 +1,98 @@
+"""Say where a feature moves a learned score against its own effect on the target."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import listing
+from ...models.mechanisms.effects import SumOfEffects
+from ...runtime.arrays import Array
+from ...tables.domains import Domain
+from .features import Examples, Features
+from .rules import Rules, ranks_of_labels
+
+# An effect counts from this share of the score's spread, and from this many of its errors.
+_LEAST_EFFECT, _CLEAR_ERRORS = 0.1, 5
+# A learned effect is turned from this share, and flat below that.
+_TURNED, _FLAT = 0.2, 0.02
+_MOST_ROWS = 2_000
+
+
+def turned_by_the_budget(
+    learned: SumOfEffects,
+    accurate: SumOfEffects,
+    features: Features,
+    examples: Examples,
+    protected: Collection[str],
+) -> Iterator[str]:
+    """Yield a warning if features raise the most accurate score but lower the learned, or so."""
+    clear = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values)))
+    turned: dict[str, bool] = {}
+    for name in (name for name in features.domains if name not in protected):
+        own = _effect(accurate, examples, features.place(name))
+        now = _effect(learned, examples, features.place(name))
+        if own * now < 0 and abs(own) > clear and abs(now) > _TURNED:
+            turned[name] = own > 0
+    if turned and len(features.domains) > 1:
+        directions = {name: 1 if rises else -1 for name, rises in turned.items()}
+        of_label = f" of {examples.labels.labels[-1]!r}" if examples.labels.labels else ""
+        yield (
+            f"To meet the budget, the score runs against the own effect of {listing(turned)}: "
+            f"what goes with a higher outcome{of_label} lowers it, which cancels a protected "
+            f"variable's effect elsewhere. To forbid that, pass monotone={directions}."
+        )
+
+
+def flattened_by_the_rules(
+    accurate: SumOfEffects, features: Features, examples: Examples, rules: Rules
+) -> Iterator[str]:
+    """Yield a warning if a direction contradicts the rows, so that the best score is flat in it."""
+    clear, flat = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values))), []
+    for name, direction in rules.directions(examples.labels).items():
+        if name not in features.domains:
+            continue
+        place = features.place(name)
+        values = _in_order(examples.columns[place], examples.domains[place])
+        if (
+            values is not None
+            and np.ptp(values)
+            and abs(_effect(accurate, examples, place)) < _FLAT
+        ):
+            flat += [name] * bool(direction * np.corrcoef(values, examples.values)[0, 1] < -clear)
+    if flat:
+        score = "the score" if rules.label is None else f"the probability of {rules.label!r}"
+        yield (
+            f"In the rows, {listing(flat)} moves {score} the other way than monotone= allows, so "
+            "it has next to no effect, or the wrong one. Check the direction"
+            + ("." if rules.label is None else ", or name the other label with label=.")
+        )
+
+
+def _in_order(codes: Array, domain: Domain) -> Array | None:
+    if domain.labels is None:
+        return codes
+    ranks = ranks_of_labels(domain)
+    return None if ranks is None else np.asarray(ranks[codes.astype(np.intp)])
+
+
+def _effect(function: SumOfEffects, examples: Examples, place: int) -> float:
+    """Return the mean change from a low to a high value of a column, in the score's spreads."""
+    ordered = _in_order(examples.columns[place], examples.domains[place])
+    if ordered is None or function.intercept.ndim:
+        return 0.0
+    order = np.argsort(ordered, kind="stable")
+    low, high = examples.columns[place][order[[len(order) // 10, -1 - len(order) // 10]]]
+    columns = [column[:: len(order) // _MOST_ROWS + 1] for column in examples.columns]
+    function, n_rows = replace(function, link=None), len(columns[0])
+    spread = function.of_columns(columns, n_rows).std()
+    own = replace(function, effects=tuple(each for each in function.effects if place in each[0]))
+
+    def mean_at(value: float) -> float:
+        columns[place] = np.full(n_rows, value)
+        return float(own.of_columns(columns, n_rows).mean())
+
+    return (mean_at(high) - mean_at(low)) / spread if spread else 0.0

@@ -1,0 +1,157 @@
+"""Find the models of the target that are within a budget, the most accurate first."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...models.mechanisms.effects import SumOfEffects
+from ...runtime.arrays import Array
+from .accuracy import only_order_counts, ranking_errors, squared_errors
+from .budget import Budget
+from .features import Examples
+from .objective import Objective
+from .outcomes import ScoreModel
+from .search import search_within
+from .simple_scores import has_few_values, simple_scores
+from .terms import Terms
+from .training_worlds import Measured, TrainingWorlds
+
+# A mean gap is not quite in proportion to the scores' spread, so shrinking aims a little lower.
+_SHRINKING_MARGIN = 0.998
+_MOST_SHRINKING_STEPS = 30
+
+
+class Reached(NamedTuple):
+    """A finished model within a budget, and its gaps."""
+
+    model: ScoreModel
+    #: The share of the scores' spread that is left, once they meet a mean gap.
+    shrunk_to: float
+    gaps: pd.DataFrame
+
+
+class Problem:
+    """A regression and the twins that limit it. All budgets share this.
+
+    Weights are fitted on `examples`, and scores are judged and calibrated on `as_scored`.
+    """
+
+    def __init__(
+        self,
+        examples: Examples,
+        as_scored: Examples,
+        terms: Terms,
+        worlds: TrainingWorlds,
+        moving: Collection[int],
+    ) -> None:
+        self._ranked = examples.for_ranking()
+        self._as_scored = as_scored
+        self._moving = moving
+        self.terms = terms
+        self.worlds = worlds
+        self.objective = Objective(self._ranked, terms, worlds.fitted)
+        #: The most accurate weights, and the loss that they save against a constant.
+        self.start, self._saved = self.objective.unconstrained()
+        self.unconstrained = terms.function(self.start)
+        self._quick_models: dict[SumOfEffects, ScoreModel] = {}
+        self._measured: dict[tuple[SumOfEffects, bool], Measured] = {}
+
+    def models_within(self, budget: Budget) -> Iterator[Reached]:
+        """Yield the finished models that are within a budget, the most accurate first."""
+        # Shrinking can still meet a mean gap.
+        ranks_only = budget._replace(rank_gap=budget.rank_gap or np.inf, mean_gap=None)
+        for scores in self._candidates(budget):
+            for score in sorted(scores, key=partial(self._error, budget=budget)):
+                if ranks_only.allows(self._measure(score, budget).gaps):
+                    reached = self._shrunk_to_budget(ScoreModel.of(score, self._as_scored), budget)
+                    if budget.allows(reached.gaps):
+                        yield reached
+
+    def least_gaps(self, budget: Budget) -> pd.DataFrame:
+        """Return the gaps of the score nearest to a budget, of those that every budget tries."""
+        scores = [self.unconstrained, *self._simple_scores]
+        tables = (self._measure(score, budget).gaps for score in scores)
+        return min(tables, key=lambda gaps: budget.used(gaps).max())
+
+    def _error(self, score: SumOfEffects, budget: Budget) -> float:
+        """Return a score's error, once it is calibrated and meets the budget's mean gap."""
+        examples = self._as_scored
+        n_rows = len(examples.values)
+        if only_order_counts(examples.labels.size, budget):
+            order = score.of_columns(examples.columns, n_rows)
+            return float(ranking_errors(order, self._ranked_as_scored).sum())
+        model = self.quick_model(score)
+        if budget.mean_gap is not None:
+            largest = self._measure(score, budget).gaps["mean_gap"].max()
+            model = model.shrunk(budget.mean_gap / max(largest, budget.mean_gap))
+        return float(squared_errors(model.predictions(examples.columns, n_rows), examples).sum())
+
+    def _candidates(self, budget: Budget) -> Iterator[list[SumOfEffects]]:
+        """Yield lists of scores to try. A later list is made only if it is needed."""
+        searched = self._search(budget)
+        within = [each for each in searched if budget.allows(self._measure(each, budget).gaps)]
+        is_limited = len(searched) > 1
+        if not within or (is_limited and has_few_values(self._ranked)):
+            yield [*(within or searched), *self._simple_scores]
+        else:
+            yield within
+            yield self._simple_scores
+
+    def _search(self, budget: Budget) -> list[SumOfEffects]:
+        """Return the unconstrained score, and that of each round of the search."""
+        scores = []
+
+        def measure(weights: Array) -> Measured:
+            is_start = weights is self.start
+            scores.append(self.unconstrained if is_start else self.terms.function(weights))
+            return self._measure(scores[-1], budget)
+
+        search_within(self.objective, self.start, self._saved, budget, measure)
+        return scores
+
+    @cached_property
+    def _simple_scores(self) -> list[SumOfEffects]:
+        return simple_scores(self.objective, self.terms, self._ranked, self.start, self._moving)
+
+    @cached_property
+    def _ranked_as_scored(self) -> Examples:
+        return self._as_scored.for_ranking()
+
+    def quick_model(self, score: SumOfEffects) -> ScoreModel:
+        """Return a score, calibrated, without the distribution of a number."""
+        if score not in self._quick_models:
+            self._quick_models[score] = ScoreModel.of(score, self._as_scored, quick=True)
+        return self._quick_models[score]
+
+    def _measure(self, score: SumOfEffects, budget: Budget) -> Measured:
+        """Return what a score reaches. It is calibrated first only if that can matter."""
+        as_it_is = only_order_counts(self._as_scored.labels.size, budget)
+        if (score, as_it_is) not in self._measured:
+            predict = (
+                partial(_column_of, score) if as_it_is else self.quick_model(score).predictions
+            )
+            self._measured[score, as_it_is] = self.worlds.measure(predict)
+        return self._measured[score, as_it_is]
+
+    def _shrunk_to_budget(self, unshrunk: ScoreModel, budget: Budget) -> Reached:
+        """Pull the scores towards their mean until they meet the budget's mean gap."""
+        model = unshrunk
+        factor = 1.0
+        gaps = self.worlds.measure(model.predictions).gaps
+        for _ in range(_MOST_SHRINKING_STEPS):
+            largest = gaps["mean_gap"].max()
+            if budget.mean_gap is None or largest <= budget.mean_gap:
+                break
+            factor *= _SHRINKING_MARGIN * budget.mean_gap / largest
+            model = unshrunk.shrunk(factor)
+            gaps = self.worlds.measure(model.predictions).gaps
+        return Reached(model, factor, gaps)
+
+
+def _column_of(score: SumOfEffects, columns: Sequence[Array], n_rows: int) -> Array:
+    return score.of_columns(columns, n_rows)[:, None]

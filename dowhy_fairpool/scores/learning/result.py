@@ -1,0 +1,115 @@
+"""What `FairPool.learn` reached."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ...errors import listing
+from ...evidence.estimates import Estimate
+from ...evidence.floor import Floor
+
+#: The columns of `Learning.gaps`, as they are for an exactly fair score.
+GUARANTEED_GAPS = {
+    "rank_gap": 0.0,
+    "mean_gap": 0.0,
+    "rank_gap_error": 0.0,
+    "mean_gap_error": 0.0,
+    "n_rows": 0,
+    "basis": "guaranteed",
+    "rank_bias": 0.0,
+    "rank_gap_upper": 0.0,
+    "rank_gap_floor": 0.0,
+    "rank_gap_floor_error": 0.0,
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Learning:
+    r"""What a learned pool reads, and how fair it is in each expert's world.
+
+    Attributes
+    ----------
+    features : list of str
+        The columns that can move the score.
+    guaranteed : bool
+        Whether it reads only what descends from a protected variable for nobody. Twins then get
+        the same score under every expert's model. Otherwise the gaps are measured, and estimates.
+    gaps : pandas.DataFrame
+        By expert: ``rank_gap``, ``mean_gap``, their standard errors, ``n_rows``, and the ``basis``
+        of these: ``guaranteed``, ``held-out rows``, ``simulated people``, or ``not measured`` for
+        an expert who models no protected variable. Then, as in an `Audit`: ``rank_bias``,
+        ``rank_gap_upper`` (with a confidence), and ``rank_gap_floor`` with its error.
+    max_rank_gap, max_gap, max_rank_bias, confidence : float or None
+        The budgets, and how sure that of the rank gap is.
+    monotone, additive, label
+        The rules that it obeys, and the label whose probability they speak of.
+    note : str
+        What to know of the result: that it fell back to the exactly fair score, set a score aside,
+        was shrunk or lost nearly all accuracy, or that the rows contradict the twins.
+    n_rows : int
+        How many rows or simulated people it learned from.
+    simulated : bool
+        Whether they were simulated.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> model = fp.from_equations("A = bernoulli(0.5)\nC = normal(0, 1)\nX = A + C\nY = X + C")
+    >>> fp.FairPool([model], target="Y", protected="A").learn().learning
+    <Learning: reads C; no gap, guaranteed under every expert's model>
+    """
+
+    features: list[str]
+    guaranteed: bool
+    gaps: pd.DataFrame
+    max_rank_gap: float | None
+    max_gap: float | None
+    n_rows: int
+    simulated: bool
+    max_rank_bias: float | None = None
+    confidence: float | None = None
+    monotone: dict[str, int] = field(default_factory=dict)
+    additive: bool = False
+    label: Any = None
+    note: str = ""
+
+    def __repr__(self) -> str:
+        reads = f"reads {listing(self.features, 20) or 'nothing'}"
+        note = self.note and f"; {self.note}"
+        if self.guaranteed:
+            return f"<Learning: {reads}; no gap, guaranteed under every expert's model{note}>"
+        budgets = (
+            ("rank_gap" if self.confidence is None else "rank_gap_upper", self.max_rank_gap),
+            ("mean_gap", self.max_gap),
+            ("rank_bias", self.max_rank_bias),
+        )
+        reached = (
+            f"{name.replace('_', ' ')} {self.gaps[name].max():.3g} of {most:g}"
+            for name, most in budgets
+            if most is not None
+        )
+        basis = self.gaps["basis"]
+        places = " and ".join(each for each in basis.unique() if each != "not measured")
+        lacking = listing(basis.index[basis == "not measured"])
+        places += f" (not measured for {lacking})" if lacking else ""
+        if contradicted := self.contradicted:
+            least = self.gaps["rank_gap_floor"][contradicted].max()
+            places += f"; but the rows alone show a rank gap of at least {least:.2g}"
+        return f"<Learning: {reads}; {listing(reached)}, measured on {places}{note}>"
+
+    @property
+    def contradicted(self) -> list[str]:
+        """The experts in whose world the floor proves the measured rank gap too small."""
+        columns = ["rank_gap", "rank_gap_error", "rank_gap_floor", "rank_gap_floor_error"]
+        return [
+            name
+            for name, gap, error, *floor in self.gaps.reindex(columns=columns).itertuples()
+            if Floor(Estimate(*floor)).contradicts(Estimate(gap, error))
+        ]
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{self.gaps.to_html(na_rep='not measured')}"

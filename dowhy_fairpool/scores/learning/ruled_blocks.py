@@ -1,0 +1,100 @@
+"""Blocks whose effects can be printed as points, and held to one direction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...models.fitting.blocks import Block, is_constant, knots_for
+from ...models.mechanisms.effects import Curve, Lookup
+from ...runtime.arrays import Array
+
+# A number with this few values gets a knot at each.
+_FEW_VALUES, _MOST_KNOTS = 16, 12
+# The straight line is nearly free, and each departure from it must earn its place.
+_LINE_PENALTY, _PIECE_PENALTY = 0.02, 2.0
+
+
+class RuledBlock(Block):
+    """With a `direction` of 1 or -1, weights of 0 or more never move the score the other way."""
+
+    direction: int
+
+
+class Ramps(RuledBlock):
+    """A column for each stretch between two knots, which rises from 0 to 1 over that stretch."""
+
+    def __init__(self, parent: int, knots: Array, direction: int, penalty: float) -> None:
+        self.parents, self.knots, self.size = (parent,), knots, len(knots) - 1
+        self.direction, self.penalty = direction, penalty
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        shares = (parents[self.parents[0]][:, None] - self.knots[:-1]) / np.diff(self.knots)
+        return sparse.csr_matrix((self.direction or 1) * np.clip(shares, 0, 1))
+
+    def effect(self, weights: Array) -> Curve:
+        rises = (self.direction or 1) * weights
+        heights, slopes = np.r_[0, 0, np.cumsum(rises)], np.r_[0, rises / np.diff(self.knots), 0]
+        return Curve(self.knots, np.r_[self.knots[0], self.knots], np.array([heights, slopes]))
+
+
+class Steps(RuledBlock):
+    """A column for each step from one ordered label to the next."""
+
+    def __init__(self, parent: int, ranks: Array, direction: int) -> None:
+        self.parents, self.size, self.direction = (parent,), len(ranks) - 1, direction
+        self._by_label = direction * (ranks[:, None] > np.arange(self.size)).astype(float)
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return sparse.csr_matrix(self._by_label)[parents[self.parents[0]].astype(np.intp)]
+
+    def effect(self, weights: Array) -> Lookup:
+        return Lookup(np.cumsum(self._by_label * weights, axis=1)[:, -1])
+
+
+class Cut(Block):
+    """One column, which is 1 for some of a feature's few values. Those then tie exactly."""
+
+    size = 1
+
+    def __init__(self, parent: int, numbers: Array | None, is_upper: Array) -> None:
+        """`is_upper` has an entry for each of the `numbers` or, with None, for each label."""
+        self.parents = (parent,)
+        self._numbers = numbers
+        self._is_upper = is_upper.astype(float)
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return sparse.csr_matrix(self.effect(np.ones(1))(parents[self.parents[0]])[:, None])
+
+    def effect(self, weights: Array) -> Lookup | Curve:
+        if self._numbers is None:
+            return Lookup(weights * self._is_upper)
+        # By stretch: straight from one number to the next, and flat beyond the ends.
+        heights = np.r_[self._is_upper[0], self._is_upper]
+        slopes = np.r_[0, np.diff(self._is_upper) / np.diff(self._numbers), 0]
+        starts = np.r_[self._numbers[0], self._numbers]
+        return Curve(self._numbers, starts, np.array([weights * heights, weights * slopes]))
+
+
+def ramps_for(parent: int, values: Array, direction: int, heaps: Array) -> list[Block]:
+    """Return a number's blocks: a line, pieces that bend it, and pieces around its heaps."""
+    blocks: list[Block] = []
+    if len(heaps):
+        distinct = np.unique(values)
+        around = np.searchsorted(distinct, heaps)[:, None] + np.array([-1, 0, 1])
+        knots = np.unique(distinct[around.clip(0, len(distinct) - 1)])
+        blocks.append(Ramps(parent, knots, direction, penalty=0.1 * _PIECE_PENALTY))
+        values = values[~np.isin(values, heaps)]
+    if not len(values) or is_constant(values):
+        return blocks
+    knots = np.unique(values)
+    if len(knots) > _FEW_VALUES:
+        count = int(np.clip(round(len(values) ** (1 / 3) / 2.5), 2, _MOST_KNOTS))
+        knots = inner if len(inner := knots_for(values, count)) > 1 else knots[[0, -1]]
+    blocks.append(Ramps(parent, knots[[0, -1]], direction, _LINE_PENALTY))
+    if len(knots) > 2:
+        blocks.append(Ramps(parent, knots, direction, _PIECE_PENALTY))
+    return blocks

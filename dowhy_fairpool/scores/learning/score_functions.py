@@ -1,0 +1,61 @@
+"""Arithmetic on a score, which is a sum of effects of the features."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...models.mechanisms.effects import Curve, Lookup, SumOfEffects, Surface
+from ...runtime.arrays import Array
+
+
+def rescaled(function: SumOfEffects, slope: float, intercept: Array | float = 0.0) -> SumOfEffects:
+    """Return ``slope * function + intercept``. The intercept may have an entry for each logit."""
+    if function.link is not None:
+        coefficients = slope * function.link.coefficients
+        coefficients[0] += intercept
+        return replace(function, link=replace(function.link, coefficients=coefficients))
+    effects = tuple((places, _times(slope, effect)) for places, effect in function.effects)
+    return SumOfEffects(np.asarray(slope * function.intercept + intercept), effects)
+
+
+def added(first: SumOfEffects, second: SumOfEffects) -> SumOfEffects:
+    """Return the sum of two functions that have no link."""
+    intercept = np.asarray(first.intercept + second.intercept)
+    return SumOfEffects(intercept, first.effects + second.effects)
+
+
+def without_idle_effects(function: SumOfEffects) -> SumOfEffects:
+    """Return the same function, less the effects that are 0 for everyone."""
+    effects = tuple(each for each in function.effects if _weights_of(each[1]).any())
+    return replace(function, effects=effects)
+
+
+def columns_read(function: SumOfEffects) -> set[int]:
+    """Return the places of the columns that can move a function."""
+    return {place for places, _ in without_idle_effects(function).effects for place in places}
+
+
+def on_columns(function: SumOfEffects, kept: Sequence[int]) -> SumOfEffects:
+    """Return the same function for a table of some columns, which has all that it reads."""
+    effects = tuple(
+        (tuple(kept.index(place) for place in places), effect)
+        for places, effect in without_idle_effects(function).effects
+    )
+    return replace(function, effects=effects)
+
+
+def _weights_of(effect: Lookup | Curve | Surface) -> Array:
+    if isinstance(effect, Lookup):
+        return effect.effects
+    return effect.coefficients if isinstance(effect, Curve) else effect.table
+
+
+def _times(factor: float, effect: Lookup | Curve | Surface) -> Lookup | Curve | Surface:
+    if isinstance(effect, Lookup):
+        return Lookup(factor * effect.effects)
+    if isinstance(effect, Curve):
+        return replace(effect, coefficients=factor * effect.coefficients)
+    return replace(effect, table=factor * effect.table)

@@ -1,0 +1,91 @@
+"""Ask plain questions of a finished pool's predictions. This shares no code with the search.
+
+An answer counts against a score only beyond its sampling error, so that a sound one passes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...runtime.arrays import Array
+
+# A fault must be this many standard errors from none.
+_CLEAR_ERRORS = 3.0
+# It must also be this share of the outcome's spread, which covers the pool's Monte Carlo error.
+_LEAST_SIZE = 0.02
+
+
+def faults_of(
+    predictions: Array,
+    outcomes: Array,
+    weights: Array,
+    *,
+    labels: Sequence[Any] | None,
+    is_shrunk: bool = False,
+) -> Iterator[str]:
+    """Yield what is wrong with some predictions, each as the end of "The score ...".
+
+    Predictions and outcomes have the shape ``(n_rows, n_labels or 1)``. A score that `is_shrunk`
+    to meet a mean gap is not asked to be calibrated.
+    """
+    if not np.isfinite(predictions).all():
+        yield "is not finite"
+        return
+    constant = np.average(outcomes, axis=0, weights=weights)
+    spreads = np.sqrt(np.average((outcomes - constant) ** 2, axis=0, weights=weights))
+    if is_less_accurate(predictions, constant, outcomes, weights):
+        yield "is less accurate than one score for everyone"
+
+    # Of two probabilities, one says all.
+    names = [None] if labels is None else labels
+    for column, label in list(enumerate(names))[len(names) == 2 :]:
+        score = predictions[:, column]
+        outcome = outcomes[:, column]
+        of_label = "" if labels is None else f" for {label!r}"
+        is_upper = _above(score, weights, 0.5)
+        if _runs_backwards(outcome, weights, is_upper):
+            yield f"runs backwards{of_label}"
+        parts = (is_upper, ~is_upper, _above(score, weights, 0.8), ~_above(score, weights, 0.2))
+        least = _LEAST_SIZE * spreads[column]
+        is_off = (
+            _is_clearly_over(sign * (score - outcome)[part], weights[part], least, spreads[column])
+            for part in parts
+            for sign in (1, -1)
+            if part.any()
+        )
+        if not is_shrunk and any(is_off):
+            yield f"is not calibrated{of_label}"
+
+
+def is_less_accurate(predictions: Array, rival: Array, outcomes: Array, weights: Array) -> bool:
+    """Return whether some predictions have a clearly larger squared error than a rival's."""
+    excess = ((predictions - outcomes) ** 2 - (rival - outcomes) ** 2).sum(axis=1)
+    return _is_clearly_over(excess, weights, _LEAST_SIZE**2 * outcomes.var(axis=0).sum())
+
+
+def _above(score: Array, weights: Array, level: float) -> Array:
+    """Return the rows above a quantile of the score, as nearly as ties allow."""
+    cut_off = np.quantile(score, level, method="lower")
+    choices = (score > cut_off, score >= cut_off)
+    return min(choices, key=lambda rows: abs(np.average(~rows, weights=weights) - level))
+
+
+def _runs_backwards(outcome: Array, weights: Array, is_upper: Array) -> bool:
+    """Return whether the outcome clearly falls from the lower rows to the upper."""
+    side = is_upper - np.average(is_upper, weights=weights)
+    return _is_clearly_over(-side * (outcome - np.average(outcome, weights=weights)), weights, 0)
+
+
+def _is_clearly_over(values: Array, weights: Array, limit: float, one_row: float = 0.0) -> bool:
+    """Return whether a weighted mean is over a limit by more than chance.
+
+    The error is at least what one row of the size `one_row` adds: rows that are all alike, such as
+    those without a rare label, would otherwise claim to have none.
+    """
+    shares = weights / weights.sum()
+    mean = shares @ values
+    variance = shares**2 @ (values - mean) ** 2 + (one_row * shares.max()) ** 2
+    return bool(mean > max(limit, _CLEAR_ERRORS * np.sqrt(variance)))

@@ -1,0 +1,120 @@
+"""Simple scores to try beside the search, which do not depend on the budget.
+
+Where features have few values, most people tie, and a small change of weights moves whole groups
+past each other. The smooth rank gap cannot see those jumps. So the exactly fair score is also
+tried with a little, or more, of each other term added. One such term is a cut-off on one feature,
+which moves few people, and so meets a budget that no smooth score can.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from itertools import islice
+
+import numpy as np
+
+from ...models.fitting.solver import gram
+from ...models.mechanisms.effects import SumOfEffects
+from ...runtime.arrays import Array, distinct_rows
+from .features import Examples
+from .objective import Objective
+from .ruled_blocks import Cut
+from .score_functions import added, rescaled, without_idle_effects
+from .terms import Terms
+
+# The least share only breaks the fair score's ties.
+_SHARES = (0.002, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
+_MOST_DISTINCT_ROWS = 1_000
+_MOST_CUT_VALUES = 12
+_MOST_ADDITIONS = 40
+# Where no feature is exactly fair, a number of many values is cut at these quantiles.
+_CUT_LEVELS = (0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98)
+
+
+def has_few_values(examples: Examples) -> bool:
+    """Return whether most examples have the same features as many others."""
+    n_rows = len(examples.values)
+    return len(distinct_rows(examples.columns, n_rows)[0]) <= min(_MOST_DISTINCT_ROWS, n_rows / 4)
+
+
+def simple_scores(
+    objective: Objective, terms: Terms, examples: Examples, best: Array, moving: Collection[int]
+) -> list[SumOfEffects]:
+    """Return such scores, given the unconstrained weights `best`. No two rank alike."""
+    is_fair = ~terms.of_blocks([not set(b.parents).isdisjoint(moving) for b in terms.blocks])
+    fair_weights = _nearest(objective, examples, objective.scores(best), is_fair)
+    fair = without_idle_effects(terms.function(fair_weights))
+    index = distinct_rows(examples.columns, len(examples.values))[0]
+    columns = [column[index] for column in examples.columns]
+    fair_scores = fair.of_columns(columns, len(index))
+
+    found = {}
+    rest = best - fair_weights
+    has_fair_feature = len(moving) < len(terms.features.domains)
+    additions = _additions(objective, terms, examples, rest, moving, cut_all=not has_fair_feature)
+    for addition in map(without_idle_effects, islice(additions, _MOST_ADDITIONS)):
+        more = addition.of_columns(columns, len(index))
+        for share in _SHARES:
+            ranks = np.unique((fair_scores + share * more).round(9), return_inverse=True)[1]
+            ranks = ranks.reshape(more.shape)
+            if np.ptp(ranks, axis=-1).any():
+                found[ranks.tobytes()] = added(fair, rescaled(addition, share))
+    return list(found.values())
+
+
+def _additions(
+    objective: Objective,
+    terms: Terms,
+    examples: Examples,
+    rest: Array,
+    moving: Collection[int],
+    cut_all: bool,
+) -> Iterator[SumOfEffects]:
+    """Yield the weights that the fair score lacks, each moving feature alone, and its cut-offs."""
+    yield terms.function(rest)
+    alone = {}
+    for place in moving:
+        own = terms.of_blocks([block.parents == (place,) for block in terms.blocks])
+        own[0] = True
+        alone[place] = terms.function(_nearest(objective, examples, objective.scores(rest), own))
+    yield from alone.values()
+    # The features that matter most come first, since only so many additions are tried.
+    n_rows = len(examples.values)
+    spreads = {
+        p: f.of_columns(examples.columns, n_rows).std(axis=-1).max() for p, f in alone.items()
+    }
+    for place in sorted(alone, key=lambda place: -spreads[place]):
+        n_labels = examples.domains[place].size
+        values = (
+            np.arange(n_labels, dtype=float) if n_labels else np.unique(examples.columns[place])
+        )
+        if len(values) > _MOST_CUT_VALUES and not cut_all:
+            continue
+        if len(values) > _MOST_CUT_VALUES and not n_labels:
+            values = np.unique(np.quantile(examples.columns[place], _CUT_LEVELS, method="nearest"))
+        for cut, heights in _cuts(alone[place], place, values, examples):
+            yield terms.with_blocks([cut]).function(np.array([0 * heights, heights]))
+
+
+def _cuts(
+    function: SumOfEffects, place: int, values: Array, examples: Examples
+) -> Iterator[tuple[Cut, Array]]:
+    """Yield each cut-off on a feature's effect at some of its values, with its height by logit."""
+    numbers = None if examples.domains[place].size else values
+    columns = [np.zeros(len(values))] * len(examples.columns)
+    columns[place] = values
+    effects = np.atleast_2d(function.of_columns(columns, len(values))).T  # (n_values, n_logits)
+    # Several logits move together, mostly: some rise with the feature while others fall.
+    direction = np.linalg.svd(effects - effects.mean(axis=0))[2][0]
+    along = (effects @ direction).round(9)
+    for level in np.unique(along)[1:]:
+        yield Cut(place, numbers, along >= level), np.ptp(along) * direction
+
+
+def _nearest(objective: Objective, examples: Examples, scores: Array, used: Array) -> Array:
+    """Return the weights on some columns, within their bounds, that come nearest to some scores."""
+    design = objective.design[:, np.flatnonzero(used)]
+    products = design.T @ (scores * examples.weights[:, None])
+    weights = np.zeros((len(used), scores.shape[1]))
+    weights[used] = np.linalg.lstsq(gram(design, examples.weights), products, rcond=1e-10)[0]
+    return objective.within_bounds(weights)

@@ -1,0 +1,238 @@
+"""Each world's twins to fit against, and others to measure on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ...counterfactuals.refits import Refitter, fitted_descendants
+from ...counterfactuals.worlds import Worlds
+from ...errors import FairPoolError, listing
+from ...evidence.gaps import measure_gaps
+from ...evidence.labelled import People
+from ...evidence.samples import WorldSample, can_explain_rows, real_sample, simulated_sample
+from ...evidence.upper_bound import N_REFITS, upper_bound
+from ...runtime.arrays import Array
+from ...runtime.memo import once_per_table
+from ...runtime.progress import progress
+from ...runtime.randomness import derive_seed, shuffled_by_content
+from ...tables.columns import match_columns
+from .features import Features
+from .objective import EncodedWorld
+from .smooth_ranks import TwinLinks
+
+# More rows than these make a gap no surer, and learning slower.
+_MOST_FITTED, _MOST_HELD_OUT = 8_000, 8_000
+# With many protected settings, fewer rows give as many twins as this.
+_MOST_TWINS, _LEAST_ROWS_KEPT = 24_000, 1_500
+# With fewer rows to measure on, simulated people stand in.
+_LEAST_HELD_OUT = 15
+# Posterior draws a row. Fitting averages over many rows; measuring decides, so it gets more.
+_DRAWS_TO_FIT, _DRAWS_TO_MEASURE = 2, 8
+# The refits that are fitted against are others than those that give the bound.
+_REFITS_TO_FIT = 6
+
+#: Gives a table's scores, by row and label, from its columns and their length.
+Scorer = Callable[[Sequence[Array], int], Array]
+
+
+class Confidence(NamedTuple):
+    """How sure the rank gap must be, and the rows that the experts were fitted on."""
+
+    level: float
+    fitted_on: pd.DataFrame | None
+
+
+class Measured(NamedTuple):
+    """What a score reaches on the held-out twins."""
+
+    #: By world, as `Learning.gaps` has them.
+    gaps: pd.DataFrame
+    #: For each world, the mean change of percentile by logit and protected setting.
+    mean_changes: list[Array]
+
+
+class _HeldOut(NamedTuple):
+    sample: WorldSample
+    #: The same people in each refit of the world.
+    refits: list[WorldSample]
+    #: The positions of real people among the rows.
+    rows: Array | None
+
+
+class TrainingWorlds:
+    """Two thirds of the rows give twins to fit against. The rest measure what was reached."""
+
+    def __init__(
+        self,
+        worlds: Worlds,
+        features: Features,
+        people: People | None,
+        confidence: Confidence | None,
+    ) -> None:
+        self._features, self._people, self._confidence = features, people, confidence
+        self._read = once_per_table(features.read)
+        self._fitting = replace(worlds, n_draws=_DRAWS_TO_FIT, reads=list(features.domains))
+        self._measuring = replace(
+            self._fitting, n_draws=_DRAWS_TO_MEASURE, seed=derive_seed(worlds.seed, "held out")
+        )
+        #: The positions of the rows that the score would be given for, shuffled.
+        self.scored = np.empty(0, dtype=np.intp)
+        if people is not None:
+            order = _shuffled(worlds, people)
+            self.scored = order[features.complete_in(people.table)[order]]
+        self.fitted: list[EncodedWorld] = []
+        self._held_out: list[_HeldOut] = []
+        with progress("Making twins", len(worlds.names)) as advance:
+            for name in worlds.names:
+                with advance.part(1):
+                    self._add_world(name)
+
+    @property
+    def real_worlds(self) -> list[str]:
+        """The worlds that are measured on real rows."""
+        return [each.sample.name for each in self._held_out if each.rows is not None]
+
+    def scores_of_people(self, score: Scorer) -> tuple[People, Array]:
+        """Return the real rows that a score would be given for, and their scores."""
+        assert self._people is not None
+        people = self._people.take(np.sort(self.scored))
+        return people, score(self._features.read(people.table), len(people.table))
+
+    @property
+    def fitted_on(self) -> pd.DataFrame | None:
+        """The experts' training rows, if they are known."""
+        return None if self._confidence is None else self._confidence.fitted_on
+
+    def measure(self, score: Scorer, *, as_in_the_loss: bool = False) -> Measured:
+        """Return a score's gaps on the held-out twins. Rows may be weighed `as_in_the_loss`."""
+
+        def predict(table: pd.DataFrame) -> pd.DataFrame:
+            return pd.DataFrame(score(self._read(table), len(table)))
+
+        lines, mean_changes = {}, []
+        for sample, refits, rows in self._held_out:
+            if as_in_the_loss and self._people is not None and rows is not None:
+                sample, refits = replace(sample, weights=self._people.weights[rows]), []
+            meter = measure_gaps(sample, predict)
+            rank_gap, upper = meter.rank_gap, np.nan
+            if self._confidence is not None:
+                refitted = [measure_gaps(each, predict).rank_gap.value for each in refits]
+                upper = upper_bound(rank_gap, refitted, self._confidence.level)
+            lines[sample.name] = {
+                "rank_gap": rank_gap.value,
+                "mean_gap": meter.mean_gap.value,
+                "rank_gap_error": rank_gap.error,
+                "mean_gap_error": meter.mean_gap.error,
+                "n_rows": int(meter.audited.sum()),
+                "basis": "simulated people" if sample.simulated else "held-out rows",
+                "rank_bias": meter.rank_bias,
+                "rank_gap_upper": upper,
+            }
+            by_label = list(meter.mean_changes().values())
+            mean_changes.append(np.array(by_label[1:] if len(by_label) == 2 else by_label))
+        return Measured(pd.DataFrame.from_dict(lines, orient="index"), mean_changes)
+
+    def _add_world(self, name: str) -> None:
+        n_other_settings = max(self._fitting.twin_maker(name).n_settings - 1, 1)
+        most = max(_MOST_TWINS // n_other_settings, _LEAST_ROWS_KEPT)
+        n_held_out = min(len(self.scored) // 3, _MOST_HELD_OUT, most)
+        fitted: Array | None = None
+        held_out: Array | None = None
+        if self._people is not None and n_held_out >= _LEAST_HELD_OUT:
+            rows = self.scored[:n_held_out]
+            if can_explain_rows(self._fitting, name, self._people.table.iloc[rows]):
+                fitted, held_out = self.scored[n_held_out:][: min(_MOST_FITTED, most)], rows
+        to_fit, refits = [self._sample(self._fitting, name, fitted)], []
+        to_measure = self._sample(self._measuring, name, held_out).kept_in_memory()
+        if (refitter := self._refitter(name)) is not None:
+            to_fit, few_draws = [], replace(self._measuring, n_draws=_DRAWS_TO_FIT)
+            with progress("Refitting", _REFITS_TO_FIT + N_REFITS) as advance:
+                for number in range(_REFITS_TO_FIT):
+                    pair, second = divmod(number, 2)
+                    refit = refitter.refit(self._fitting, ("to fit", pair), mirrored=bool(second))
+                    to_fit.append(self._sample(refit, name, _part_of(fitted, number)))
+                    advance(1)
+                for number in range(N_REFITS):
+                    refit = refitter.refit(few_draws, ("to measure", number))
+                    refits.append(to_measure.in_other(refit).kept_in_memory())
+                    advance(1)
+        self.fitted.append(_encode(to_fit, self._features))
+        self._held_out.append(_HeldOut(to_measure, refits, held_out))
+
+    def _sample(self, worlds: Worlds, name: str, rows: Array | None) -> WorldSample:
+        if self._people is None or rows is None:
+            return simulated_sample(worlds, name)
+        return real_sample(
+            worlds, name, self._people.table.iloc[rows], self._people.population[rows]
+        )
+
+    def _refitter(self, name: str) -> Refitter | None:
+        if self._confidence is None or not (nodes := fitted_descendants(self._fitting, name)):
+            return None
+        if self._confidence.fitted_on is None:
+            raise FairPoolError(
+                f"confidence= counts the error of fitting {listing(nodes)} for {name!r}, which "
+                "needs rows. Give data, or the experts' training rows as fitted_on=."
+            )
+        return Refitter(self._fitting, name, self._confidence.fitted_on)
+
+
+def _shuffled(worlds: Worlds, people: People) -> Array:
+    """Return the rows in a random order that their own order, units and spelling do not change."""
+    expert = worlds.experts[min(worlds.experts, key=str)]
+    ranks = [np.full(len(people.table), worlds.seed % 2**24)]
+    for name, column in match_columns(people.table.columns, expert.order, expert.kernels).items():
+        # A column that no score or twin reads may hold anything.
+        with suppress(FairPoolError):
+            domain = expert.domain(name)
+            codes = domain.encode(people.table[column])
+            known = ~domain.lacking(codes)
+            if domain.size:
+                codes = np.argsort(domain.order)[np.where(known, codes, 0).astype(np.intp)]
+            ranks.append(np.unique(np.where(known, codes, np.inf), return_inverse=True)[1])
+    return shuffled_by_content(ranks, len(people.table))
+
+
+def _part_of(rows: Array | None, number: int) -> Array | None:
+    """Return the rows that one refit is fitted against: all of a few, or its share of many."""
+    if rows is None:
+        return None
+    size = _MOST_FITTED // _REFITS_TO_FIT
+    return np.asarray(np.roll(rows, -number * size)[:size])
+
+
+def _encode(samples: Sequence[WorldSample], features: Features) -> EncodedWorld:
+    """Return some samples' people, and then all their twins, as one world."""
+    tables, owners, case_people, case_twins = [sample.people for sample in samples], [], [], []
+    n_people = n_twins = 0
+    for sample in samples:
+        for twins in sample.twins():
+            cases = twins.cases
+            tables.append(twins.table)
+            owners.append(n_people + twins.rows[twins.owners])
+            case_people.append(cases.weights * sample.weights[twins.rows[cases.rows]])
+            case_twins.append(np.where(cases.twins < 0, -1, cases.twins + n_twins))
+            n_twins += len(twins.owners)
+        n_people += len(sample.people)
+    places, people = np.concatenate(case_twins), np.concatenate(case_people)
+    case_shares, weights = people / people.sum(), np.concatenate([s.weights for s in samples])
+    case, setting = np.nonzero(places >= 0)
+    entries = case_shares[case], (setting, places[case, setting])
+    # A row's own setting has no twin, so with two settings one column is enough.
+    most_twins = max((places >= 0).sum(axis=1).max(), 1)
+    links = TwinLinks(
+        shares=weights / weights.sum(),
+        owners=np.concatenate(owners),
+        case_shares=case_shares,
+        case_twins=-np.sort(-places, axis=1)[:, :most_twins],
+        by_setting=sparse.csr_matrix(entries, (places.shape[1], n_twins)),
+    )
+    columns = zip(*map(features.read, tables), strict=True)
+    return EncodedWorld([np.concatenate(each) for each in columns], links)

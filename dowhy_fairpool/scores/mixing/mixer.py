@@ -1,0 +1,148 @@
+"""Learn the weights of some opinions from labelled rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...counterfactuals.worlds import Worlds
+from ...errors import FairPoolError, warn, warning_once
+from ...evidence.checks.experts import warn_of_misfit
+from ...evidence.checks.small_groups import warn_of_small_groups
+from ...evidence.labelled import Labelled, spread_sample, warn_that_weights_break
+from ...evidence.samples import real_sample
+from ...opinion.sampling.sampler import Sampler
+from ...opinion.sampling.table_opinions import TableOpinions
+from ...runtime.arrays import Array
+from ...runtime.memo import caching_means
+from ...runtime.progress import progress
+from .cutting_planes import GapFunction, best_weights
+from .result import Calibration
+
+# Other weights break a budget once they pass it by this factor.
+_TOLERATED = 1.2
+
+
+class Mixer:
+    """Some opinions' errors on labelled rows, and their changes between those rows and twins."""
+
+    def __init__(
+        self,
+        samplers: Mapping[tuple[str, str], Sampler],
+        rows: Labelled,
+        worlds: Worlds,
+        *,
+        measure_gaps: bool,
+        most_with_twins: int,
+    ) -> None:
+        self._samplers, self._rows, self._experts = samplers, rows, list(worlds.experts)
+        self._n_skipped = rows.n_skipped
+        # By world, the gap if the loss's weights were those of the population.
+        self._weighted_gaps: dict[str, GapFunction] = {}
+        names = worlds.names if measure_gaps else []
+        everyone = rows.everyone
+        #: The people whose gaps count.
+        self._with_twins = everyone.take(spread_sample(len(everyone.table), most_with_twins))
+        work = len(rows.table) + len(self._with_twins.table) * len(names)
+        with (
+            caching_means(),
+            warning_once(),
+            progress("Calibrating", work) as advance,
+        ):
+            self._factual = self.opinions(rows.table)
+            advance(len(rows.table))
+            self._gaps = {name: self._gap_function(worlds, name, advance) for name in names}
+            warn_of_misfit(worlds, names, everyone.table, everyone.population)
+
+    @cached_property
+    def _factual_with_twins(self) -> Array:
+        return self.opinions(self._with_twins.table)
+
+    def opinions(self, table: pd.DataFrame) -> Array:
+        """Return the opinions of some rows, with shape ``(rows, labels or 1, opinions)``."""
+        return TableOpinions(self._samplers, table).means(
+            list(self._samplers), lambda means: means[..., 0].transpose(1, 2, 0)
+        )
+
+    def calibration(self, max_gap: float | None) -> Calibration:
+        """Return the best weights within a budget."""
+        rows, keys = self._rows, list(self._samplers)
+        errors = (self._factual - rows.outcome[..., None]) * np.sqrt(rows.weights)[:, None, None]
+        weights = best_weights(
+            errors.reshape(-1, len(keys)), self._gaps, np.inf if max_gap is None else max_gap
+        )
+        index = pd.Index(self._experts, name="expert")
+        by_kind = pd.DataFrame(0.0, index=index, columns=["drop", "adjust"])
+        for (expert, kind), weight in zip(keys, weights, strict=True):
+            by_kind.loc[expert, kind] = weight
+        reached = [self._gaps[name](weights) if name in self._gaps else np.nan for name in index]
+        losses = ((errors @ weights) ** 2).sum(axis=1)
+        self._compare_with_constant(losses)
+        weighted = max((gap(weights) for gap in self._weighted_gaps.values()), default=0.0)
+        if max_gap is not None and weighted > _TOLERATED * max_gap + 1e-9:
+            warn_that_weights_break("mean gap", weighted)
+        loss = float(losses.sum() / rows.weights.sum())
+        return Calibration(
+            weights=by_kind,
+            gaps=pd.Series(reached, index, name="mean_gap"),
+            max_gap=max_gap,
+            loss=loss,
+            n_skipped=self._n_skipped,
+        )
+
+    def _compare_with_constant(self, losses: Array) -> None:
+        outcome, weights = self._rows.outcome, self._rows.weights
+        constant = ((outcome - np.average(outcome, axis=0, weights=weights)) ** 2).sum(
+            axis=1
+        ) * weights
+        worse = losses - constant
+        if len(worse) >= 20 and worse.mean() > max(
+            0.01 * constant.mean(), 2 * worse.std() / math.sqrt(len(worse))
+        ):
+            warn(
+                f"The calibrated pool is less accurate on these rows than one score for "
+                f"everyone (loss {losses.mean():.3g} against {constant.mean():.3g}). Check the "
+                f"experts' models, or use pool.learn."
+            )
+
+    def _gap_function(
+        self, worlds: Worlds, name: str, advance: Callable[[float], Any]
+    ) -> GapFunction:
+        some, factual = self._with_twins, self._factual_with_twins
+        table, changes, places, weights, rows = some.table, [], [], [], []
+        n_twins = n_rows = 0
+        sample = real_sample(worlds, name, table, some.population, skip="unknown")
+        for twins in sample.twins():
+            after = sample.output_for_twins(self.opinions, twins, factual)
+            changes.append(after - factual[twins.rows[twins.owners]])
+            places.append(np.where(twins.cases.twins < 0, -1, twins.cases.twins + n_twins))
+            weights.append(twins.cases.weights)
+            rows.append(twins.rows[twins.cases.rows])
+            n_twins, n_rows = n_twins + len(twins.owners), n_rows + len(twins.rows)
+            advance(len(twins.rows))
+        if not n_rows:
+            raise FairPoolError(
+                f"Every row has a label that {name!r} does not know, so no budget can be "
+                f"measured. Spell the labels as the model does."
+            )
+        if skipped := len(table) - n_rows:
+            warn(
+                f"{skipped:,} of {len(table):,} rows have an unknown label, and are "
+                f"skipped in the budget."
+            )
+            self._n_skipped = max(self._n_skipped, self._rows.n_skipped + skipped)
+        warn_of_small_groups(worlds, name)
+        with_zeros = np.concatenate([*changes, np.zeros_like(self._factual[:1])])
+
+        def gap_function(by_row: Array) -> GapFunction:
+            people = np.concatenate(weights) * by_row[np.concatenate(rows)]
+            return GapFunction(with_zeros, np.concatenate(places), people / people.sum())
+
+        if np.ptp(some.weights) and not np.ptp(some.population):
+            self._weighted_gaps[name] = gap_function(some.weights)
+        return gap_function(some.population)

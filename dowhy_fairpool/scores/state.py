@@ -1,0 +1,221 @@
+"""All that a pool is, in one frozen object. A changed pool is a new state, made by `replace`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..counterfactuals.worlds import Values, Worlds
+from ..models.expert import Expert
+from ..models.mechanisms.formulas import weighted_sum
+from ..opinion.distribution import PooledDistribution
+from ..opinion.operators import Operator
+from ..opinion.sampling.holding import held_for_adjusting, held_for_dropping, held_for_learned
+from ..opinion.sampling.sampler import Sampler, Settings
+from ..opinion.sampling.table_opinions import TableOpinions
+from ..opinion.source import OpinionWeights
+from ..runtime.arrays import Array
+from ..structure.graphs import by_name, latent_nodes
+from ..structure.panel import Names, Panel, build_panel
+from ..structure.pooled import PooledGraph
+from ..structure.removal import Descendants
+from ..structure.rules import VotingRule
+from ..tables.domains import Domain
+from .baseline import unconstrained_samplers
+from .learning.assembly import LEARNED
+from .learning.readable import effects_of_target, readable_variables
+from .learning.result import Learning
+from .mixing.result import Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class PoolState:
+    """The experts and the choices. All else follows from them, and is worked out when needed."""
+
+    experts: Mapping[str, Expert]
+    panel: Panel
+    voting_rule: VotingRule
+    order: str
+    indirect: bool
+    descendants: str
+    operator: Operator
+    sampling: Settings
+    labels: Domain
+    #: By expert and ``(expert, "drop" or "adjust")``.
+    opinion_weights: OpinionWeights
+    calibration: Calibration | None = None
+    #: The model that `learn` fitted, which then gives the one opinion.
+    learned: Expert | None = None
+    learning: Learning | None = None
+    #: For experts that a saved file could not hold, what it recorded of their behaviour.
+    signatures: Mapping[str, Array] = field(default_factory=dict)
+
+    def prepared(self) -> PoolState:
+        """Return this state, having met any refusal at once and fixed noise that has no seed."""
+        _ = self.structure, self.samplers
+        return self
+
+    @cached_property
+    def voted(self) -> PooledGraph:
+        """The result of step 1."""
+        return PooledGraph(self.panel, self.voting_rule, self.order, self.indirect)
+
+    @cached_property
+    def structure(self) -> PooledGraph:
+        """The same, with what this pool really reads."""
+        if self.learned is not None:
+            moving = Descendants(self.panel).removed
+            reads = {
+                n: "read as it is, with its effect held within the budget"
+                if n in moving
+                else "learned from"
+                for n in self.features
+            }
+            readable = readable_variables(self.panel, self.voting_rule)
+            unread = dict.fromkeys(set(readable) - moving, "the learned score gives it no effect")
+            for name, why in effects_of_target(self.panel).items():
+                unread[name] = f"a learned score never reads it, as it {why}"
+            return self.voted.as_read_by(self.panel, reads, set(reads) - moving, unread)
+        reads = {}
+        for holding in (sampler.holding for sampler in self.samplers_in_use):
+            for name in holding.variables:
+                if name in holding.protected:
+                    reads[name] = "read only to take its effect out"
+                elif name in holding.moving:
+                    reads[name] = "what is left once that effect is taken out counts"
+                else:
+                    reads.setdefault(name, "an expert who adjusts reads it as it is")
+        unadjusted = {
+            n
+            for s in self.samplers_in_use
+            for n in s.holding.variables
+            if n not in s.holding.moving
+        }
+        return self.voted.as_read_by(self.panel, reads, unadjusted)
+
+    @property
+    def samplers_in_use(self) -> list[Sampler]:
+        """The samplers of the opinions that have weight."""
+        return [self.samplers[key] for key in self.opinion_weights.in_use()[0]]
+
+    @property
+    def features(self) -> list[str]:
+        """The variables whose columns a score may depend on."""
+        return by_name(
+            {name for sampler in self.samplers_in_use for name in sampler.holding.variables}
+        )
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether an opinion that has weight adjusts descendants."""
+        return any(kind == "adjust" for _, kind in self.opinion_weights.in_use()[0])
+
+    def worlds(
+        self, values: Values = None, n_draws: int = 1, reads: Collection[str] | None = None
+    ) -> Worlds:
+        """Return the experts' worlds."""
+        return Worlds(
+            experts=self.experts,
+            panel=self.panel,
+            values=values,
+            n_draws=n_draws,
+            seed=self.sampling.seed,
+            reads=reads,
+            unknown_is_missing=self.sampling.missing == "integrate",
+        )
+
+    def distribution(self, table: pd.DataFrame, keep: bool) -> PooledDistribution:
+        """Return the pooled distribution of a table's rows."""
+        operator = self.operator if self.learned is None else Operator("linear")
+        opinions = TableOpinions(self.samplers, table, keep, not operator.averages_means)
+        return PooledDistribution(opinions, self.opinion_weights, operator, keep)
+
+    def scores(self, table: pd.DataFrame) -> Array:
+        """Return a column of means, or each label's probability."""
+        pooled = self.distribution(table, keep=False)
+        return (pooled.probabilities() if self.labels.size else pooled.mean().to_frame()).to_numpy()
+
+    def unconstrained_scores(self, table: pd.DataFrame) -> Array:
+        """Return the same with no regard to fairness: the experts' mean, holding all they may."""
+        weights = self.voting_rule.weights
+        opinions = TableOpinions(self._unconstrained, table)
+        return opinions.means(
+            list(weights), lambda means: weighted_sum(np.array([*weights.values()]), means[..., 0])
+        )
+
+    @cached_property
+    def _unconstrained(self) -> dict[str, Sampler]:
+        return unconstrained_samplers(self.experts, self.panel, self.labels, self.sampling)
+
+    def plain(self, descendants: str) -> PoolState:
+        """Return the state that drops or adjusts, with no calibration and no learning."""
+        weights = uncalibrated(self.voting_rule.weights, descendants)
+        return replace(self, opinion_weights=weights, calibration=None, learned=None, learning=None)
+
+    def with_calibration(self, calibration: Calibration) -> PoolState:
+        """Return the state that mixes opinions as a calibration says."""
+        shares = {
+            (name, str(kind)): float(share)
+            for kind, by_expert in calibration.weights.items()
+            for name, share in zip(self.experts, by_expert, strict=True)
+        }
+        plain = self.plain(self.descendants)
+        return replace(
+            plain,
+            opinion_weights=plain.opinion_weights.with_shares(shares),
+            calibration=calibration,
+        )
+
+    def with_learned(self, learned: Expert, learning: Learning | None) -> PoolState:
+        """Return the state in which a learned model gives the one opinion."""
+        weights = uncalibrated({LEARNED: 1.0}, LEARNED)
+        return replace(
+            self, opinion_weights=weights, calibration=None, learned=learned, learning=learning
+        )
+
+    @cached_property
+    def samplers(self) -> dict[tuple[str, str], Sampler]:
+        """A sampler for each opinion that an expert's own mix has."""
+        mixes = self.opinion_weights.mixes.values()
+        return {key: self.sampler_for(*key) for mix in mixes for key in mix}
+
+    def sampler_for(self, name: str, kind: str) -> Sampler:
+        """Return the sampler of an expert's dropping or adjusting opinion, or the learned one."""
+        panel = self.panel
+        if self.learned is not None and kind == LEARNED:
+            holding = held_for_learned(self.learned, panel.target)
+            return Sampler(self.learned, panel.target, self.labels, holding, self.sampling)
+        expert = self.experts[name]
+        if kind == "drop":
+            latents = by_name(latent_nodes(self.voted.graph) - {panel.target, *panel.excluded})
+            holding = held_for_dropping(expert, self.voted.fair_features, latents)
+        else:
+            holding = held_for_adjusting(expert, panel)
+        return Sampler(expert, panel.target, self.labels, holding, self.sampling)
+
+    def excluding(self, names: Names) -> PoolState:
+        """Return the state in which no score may read some more variables."""
+        panel = self.panel
+        more = build_panel(self.experts, panel.target, panel.protected, exclude=names).excluded
+        excluded = tuple(by_name({*panel.excluded, *more}))
+        return replace(self, panel=replace(panel, excluded=excluded))
+
+    def without(self, absent: str) -> PoolState:
+        """Return the state in which one expert has no say in either step."""
+        experts = {name: expert for name, expert in self.experts.items() if name != absent}
+        graphs = {name: graph for name, graph in self.panel.graphs.items() if name != absent}
+        return replace(
+            self,
+            experts=experts,
+            panel=replace(self.panel, graphs=graphs),
+            opinion_weights=self.opinion_weights.among(experts),
+        )
+
+
+def uncalibrated(weights: Mapping[str, float], descendants: str) -> OpinionWeights:
+    """Return the weights under which each expert has one opinion, of the given kind."""
+    return OpinionWeights(weights, {name: {(name, descendants): 1.0} for name in weights})

@@ -1,0 +1,223 @@
+"""The default fit, against simulators whose twins are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dowhy import gcm
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.metrics import roc_auc_score
+
+import dowhy_fairpool as fp
+from dowhy_fairpool.models.mechanisms.gumbel_twins import twin_chances
+
+from ..illustrative import lenient, table
+from ..opinion.test_engines import assert_engines_agree
+from ..simulators import GRAPH, KINDS, ROLES, people_and_twins
+
+
+def predicted(model, target="Y", **columns):
+    return (
+        fp.predict_unconstrained([model], pd.DataFrame(columns), target=target)
+        .iloc[:, -1]
+        .to_numpy()
+    )
+
+
+# Two modes are fitted roughly, and the audit says so.
+ROUGH = pytest.param("two modes", marks=pytest.mark.filterwarnings("ignore:The data contradicts"))
+
+
+@pytest.mark.parametrize("kind", [*(kind for kind in KINDS if kind != "two modes"), ROUGH])
+def test_audited_gaps_are_near_the_true_ones(kind):
+    people, twins = people_and_twins(kind, 10_000)
+    model = fp.from_graph(GRAPH, people)
+    audit = fp.audit_fairness(
+        lambda t: t.X + t.C, [model], people.drop(columns="Y"), n_draws=4, **ROLES
+    )
+    true_gap = (twins["X"] - people["X"]).abs().mean()
+    assert audit.summary["mean_gap"].item() == pytest.approx(true_gap, rel=0.2)
+    made = audit.twins["X_twin"]
+    assert made.min() >= 0 or people["X"].min() < 0
+    assert (made % 1 == 0).all() or (people["X"] % 1 != 0).any()
+
+
+@lenient
+@pytest.mark.parametrize("kind", ["spread", "count", "mostly zero", "shape", "money"])
+def test_the_mechanisms_serve_both_engines_and_stock_counterfactuals(kind):
+    people, _ = people_and_twins(kind, 2000)
+    model = fp.from_graph(GRAPH, people)
+    pd.testing.assert_frame_equal(
+        gcm.counterfactual_samples(model, {}, observed_data=people)[people.columns],
+        people,
+        check_dtype=False,
+    )
+    for target, descendants in (("X", "drop"), ("Y", "drop"), ("Y", "adjust")):
+        pool = fp.FairPool(
+            [model], target=target, protected="A", descendants=descendants, n_samples=3000
+        )
+        assert_engines_agree(pool, people[:3])
+
+
+def test_the_simplest_model_is_chosen_and_shown():
+    def chosen(kind, size):
+        return (
+            fp.describe_model(fp.from_graph(GRAPH, people_and_twins(kind, size)[0]))
+            .loc["X"]
+            .tolist()
+        )
+
+    assert chosen("shift", 60) == chosen("shift", 3000) == ["additive noise", "A + C", "", ""]
+    assert chosen("interaction", 1000)[1] == "A + C + A × C"
+    assert chosen("rating", 3000)[0] == "one of 5 values"
+
+
+@lenient
+def test_a_count_is_never_negative_and_a_new_value_is_not_impossible():
+    people, _ = people_and_twins("count", 2000)
+    model = fp.from_graph(GRAPH, people)
+    dist = fp.FairPool([model], target="X", protected="A").predict_distribution(people[:5])
+    assert dist.cdf(-1e-9).max() == 0
+    assert dist.mean().tolist() == pytest.approx([1.25] * 5, abs=0.15)
+    rows = table(A=[0, 1, 1], C=0.0, X=[40, 40, 50])
+    twins = fp.audit_fairness(lambda t: t.X, [model], rows, **ROLES).twins
+    assert twins["X_twin"].between(30, 50).all()
+    scores = fp.FairPool([model], descendants="adjust", **ROLES).predict(rows)
+    assert scores[2] - scores[1] == pytest.approx(10, rel=0.1)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_ordered_labels_keep_their_order(listed):
+    levels, generator = ["low", "medium", "high"], np.random.default_rng(0)
+    a = generator.integers(0, 2, 4000)
+    x = pd.cut(0.8 * a + generator.normal(size=4000), [-9, 0, 1, 9], labels=levels)
+    data = table(A=a, X=x.astype(str) if listed else x, Y=0.0)
+    model = fp.from_graph("A -> X -> Y", data, categorical={"X": levels} if listed else None)
+    twins = fp.audit_fairness(lambda t: t.A, [model], table(A=[0], X="low"), **ROLES).twins
+    shares = twins.groupby("X_twin")["weight"].sum().to_dict()
+    stays = (x[a == 1] == "low").mean() / (x[a == 0] == "low").mean()
+    assert shares == pytest.approx({"low": stays, "medium": 1 - stays}, abs=0.005)
+
+
+@given(st.integers(0, 10**6), st.integers(3, 6))
+def test_gumbel_twins_match_brute_force(seed, n_labels):
+    generator = np.random.default_rng(seed)
+    before, after = generator.dirichlet(np.ones(n_labels), 2)
+    after[0] = 0
+    noise = generator.gumbel(size=(40_000, n_labels))
+    with np.errstate(divide="ignore"):
+        first, second = ((np.log(chances) + noise).argmax(axis=1) for chances in (before, after))
+    joint = np.histogram2d(second, first, np.arange(n_labels + 1))[0] / 40_000
+    columns = (np.tile(chances[:, None] / chances.sum(), n_labels) for chances in (before, after))
+    np.testing.assert_allclose(
+        twin_chances(*columns, np.arange(n_labels)) * before, joint, atol=0.012
+    )
+
+
+def test_unordered_twins_are_the_same_in_the_audit_the_score_and_stock_gcm():
+    generator = np.random.default_rng(0)
+    a = generator.integers(0, 2, 3000)
+    x = np.where(
+        a,
+        generator.choice([*"pqr"], 3000, p=[0.1, 0.3, 0.6]),
+        generator.choice([*"pqr"], 3000, p=[0.5, 0.3, 0.2]),
+    )
+    data = table(A=a, X=x, Y=(x == "r") + generator.normal(0, 1e-4, 3000))
+    model, person = fp.from_graph("A -> X -> Y", data), table(A=[0], X="p", Y=0.0)
+    np.random.seed(0)
+    stock = gcm.counterfactual_samples(
+        model, {"A": lambda _: 1}, observed_data=person.loc[[0] * 5000]
+    )
+    share = (stock["X"] == "r").mean()
+    assert fp.audit_fairness(
+        lambda t: t.X == "r", [model], person, n_draws=2000, **ROLES
+    ).gaps.iloc[0, 0] == pytest.approx(share, abs=0.03)
+    simulated = fp.audit_fairness(
+        lambda t: t.X == "r", [model], n_people=20_000, **ROLES
+    ).twins.query("A == 0 and X == 'p'")
+    assert simulated["gap"].mean() == pytest.approx(share, abs=0.03)
+    assert fp.FairPool([model], descendants="adjust", **ROLES).predict(
+        person
+    ).item() == pytest.approx(share * a.mean(), abs=0.015)
+
+
+@pytest.mark.parametrize("score", [0.1001, np.float32(0.1)])
+def test_a_constant_parent_has_no_effect(score):
+    data = table(X=0.1, Y=np.arange(200) % 20 < 17)
+    assert predicted(fp.from_graph("X -> Y", data), X=[score]) == pytest.approx([0.85], abs=0.001)
+
+
+def test_a_stray_value_is_left_out_and_named():
+    generator = np.random.default_rng(0)
+    x = generator.normal(40, 10, 3000)
+    data = table(X=x, Y=(x - 50) / 5 + generator.logistic(size=3000) > 0)
+    data.loc[17, "X"] = 999
+    with pytest.warns(fp.FairnessWarning, match=r"999 \(row 17\)"):
+        model = fp.from_graph("X -> Y", data)
+    assert predicted(model, X=[55, 70]) == pytest.approx([0.73, 0.98], abs=0.04)
+
+
+def test_long_tails_are_no_strays_and_not_far_outside():
+    for seed in range(10):
+        x, new = np.random.default_rng(seed).lognormal(0, 1.2, (2, 500))
+        assert predicted(fp.from_graph("X -> Y", table(X=x, Y=2 * x)), X=new) == pytest.approx(
+            2 * new
+        )
+
+
+def test_the_fit_keeps_its_direction_past_the_edge():
+    generator = np.random.default_rng(0)
+    x = generator.uniform(20, 60, 2000)
+    model = fp.from_graph(
+        "X -> Y", table(X=x, Y=100 - (x - 45) ** 2 / 10 + generator.normal(size=2000))
+    )
+    with pytest.warns(fp.FairnessWarning, match=r"70 \(row 1\) is far outside"):
+        edge, beyond = predicted(model, X=[60, 70])
+    assert edge == pytest.approx(77.5, abs=1)
+    assert beyond < 60
+
+
+def test_rows_with_gaps_in_many_parents_are_used():
+    generator, names = np.random.default_rng(0), [f"x{i}" for i in range(30)]
+    full = pd.DataFrame(generator.normal(size=(6000, 30)), columns=names)
+    y = full.sum(axis=1) + generator.logistic(size=6000) > 0
+    gappy = full[:3000].mask(generator.random((3000, 30)) < 0.1).assign(Y=y)
+    model = fp.from_graph(f"{', '.join(names)} -> Y", gappy)
+    best = roc_auc_score(y[3000:], full[3000:].sum(axis=1))
+    assert roc_auc_score(y[3000:], predicted(model, **full[3000:])) > best - 0.005
+    with pytest.warns(fp.FairnessWarning, match="only 100 of 6,000 rows"):
+        fp.from_graph("x0 -> Y", full.assign(Y=y[:100]))
+
+
+def test_intervals_from_thirty_rows_cover_nine_in_ten():
+    def draw(size, seed):
+        generator = np.random.default_rng(seed)
+        rows = table(A=generator.integers(0, 2, size), X=generator.normal(size=size))
+        return rows.assign(Y=rows["X"] + generator.normal(size=size))
+
+    covered = []
+    for seed in range(100):
+        pool = fp.FairPool([fp.from_graph("A, X -> Y", draw(30, seed))], n_samples=500, **ROLES)
+        new = draw(200, 1000 + seed)
+        ends = pool.predict_distribution(new).interval(0.9)
+        covered.append(new["Y"].between(ends["lower"], ends["upper"]).mean())
+    assert np.mean(covered) == pytest.approx(0.9, abs=0.025)
+
+
+@pytest.mark.parametrize("protected", [["black", "hispan"], ["black", "hispan", "white"]])
+def test_dummies_of_one_attribute_should_be_merged(protected):
+    race = np.random.default_rng(0).choice(["black", "hispan", "white"], 300)
+    data = pd.get_dummies(race).astype(int).assign(C=np.arange(300.0), Y=np.arange(300.0) % 7)
+    model = fp.from_graph("black, hispan, white, C -> Y", data)
+    with pytest.warns(fp.FairnessWarning, match="black, hispan, white look like dummies.*Merge"):
+        fp.FairPool([model], target="Y", protected=protected)
+    findings = fp.check_experts([model], data, target="Y", protected=protected)
+    assert findings["message"].str.contains("both black and hispan").any()
+
+
+def test_sample_weights_count_as_repeated_rows():
+    people, _ = people_and_twins("shift", 400)
+    weights = np.where(people["Y"] > people["X"] + people["C"], 3, 1)
+    weighted = fp.from_graph(GRAPH, people, sample_weight=weights)
+    repeated = fp.from_graph(GRAPH, people.loc[people.index.repeat(weights)])
+    assert predicted(weighted, C=[0, 1]) == pytest.approx(predicted(repeated, C=[0, 1]), abs=0.02)
