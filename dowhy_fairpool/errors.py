@@ -89,9 +89,11 @@ def warn(message: str) -> None:
         return
     if said is not None:
         said.add(message)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and _is_library(frame.f_globals.get("__name__", "")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, FairnessWarning, stacklevel=level)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import html
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from .errors import (
 )
 from .evidence.audit import audit_fairness
 from .evidence.decisions import choose_label
+from .evidence.predictors import PoolFacts, ScoredByPool
 from .evidence.result import Audit
 from .models.expert import copy_experts
 from .opinion.distribution import PooledDistribution
@@ -60,7 +61,7 @@ from .structure.weights import Experts, Weights, check_weights
 from .tables.columns import check_table, match_columns
 
 
-class FairPool:
+class FairPool(ScoredByPool):
     r"""One counterfactually fair prediction from several experts' causal models.
 
     Each expert holds the fair features at a person's values, and draws everything else from their
@@ -263,12 +264,61 @@ class FairPool:
         """Return each row's whole pooled distribution."""
         return self._distribution(df, keep=True)
 
-    def audit(self, data: pd.DataFrame | None = None, **options: Any) -> Audit:
-        """Measure this pool's gaps in each expert's world. The options are `audit_fairness`'s."""
+    def audit(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        values: Values = None,
+        tolerance: float = 0.01,
+        n_draws: int = 20,
+        n_people: int = 1000,
+        unrecoverable: str = "raise",
+        population_weight: Any = None,
+        fitted_on: pd.DataFrame | None = None,
+        confidence: float = 0.9,
+        label: Any = None,
+        **options: Any,
+    ) -> Audit:
+        r"""Measure this pool's gaps in each expert's world.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame, optional
+            The people. Without it, they are simulated from each expert's model.
+        values, tolerance, n_draws, n_people, unrecoverable, population_weight
+            As in `audit_fairness`, as are ``fitted_on``, ``confidence`` and ``label``.
+        **options
+            Another ``target``, ``protected``, ``resolving`` or ``random_state`` than the pool's.
+
+        Returns
+        -------
+        Audit
+
+        Examples
+        --------
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = normal(0, 1)\nY = X + A")
+        >>> fp.FairPool({"alice": model}, target="Y", protected="A").audit(n_people=100)
+        <Audit, mean gap by world: alice 0; rank gap: alice 0>
+        """
         own = {
             key: self.settings[key] for key in ("target", "protected", "resolving", "random_state")
         }
-        return audit_fairness(self, self._state.experts, data, **(own | options))
+        return audit_fairness(
+            self,
+            self._state.experts,
+            data,
+            values=values,
+            tolerance=tolerance,
+            n_draws=n_draws,
+            n_people=n_people,
+            unrecoverable=unrecoverable,
+            population_weight=population_weight,
+            fitted_on=fitted_on,
+            confidence=confidence,
+            label=label,
+            **(own | options),
+        )
 
     def check(self, data: pd.DataFrame, *, population_weight: Any = None) -> pd.DataFrame:
         """Say where data contradicts this pool's experts, as `check_experts` does.
@@ -465,14 +515,16 @@ class FairPool:
         0       X     0     0.0
         1       X     1   100.0
         """
-        learned, learning, labels = self._state.learned, self._state.learning, self.classes_
+        learned = self._state.learned
+        learning = self._state.learning
+        labels = self.classes_
         if learned is None or learning is None or not learning.additive:
             raise FairPoolError(
                 "This pool's score is no sum of points, so it has no scorecard. Make one that is "
                 "with pool.learn(data, additive=True)."
             )
         chosen = choose_label(labels, learning.label if label is None else label)
-        return scorecard_of(learned, self.target, -1 if labels and chosen == labels[0] else 1)
+        return scorecard_of(learned, -1 if labels and chosen == labels[0] else 1)
 
     def frontier(
         self,
@@ -651,13 +703,17 @@ class FairPool:
         details = (self._state.learning or self._state.calibration or self.structure)._repr_html_()
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{details}"
 
+    def _pool_facts(self) -> PoolFacts:
+        return PoolFacts(self.features, self._state.sampling.missing != "raise", self.fingerprint)
+
     def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:
         self._warn_of_latent_proxies(df)
         return self._state.distribution(df, keep)
 
     def _warn_of_latent_proxies(self, df: pd.DataFrame) -> None:
         """Warn of a latent proxy, which is read only from a table that has its column."""
-        state, proxies = self._state, set(self.structure.proxies)
+        state = self._state
+        proxies = set(self.structure.proxies)
         given = match_columns(
             check_table(df).columns, by_name(proxies & state.panel.latent), state.panel.variables
         )
@@ -666,15 +722,16 @@ class FairPool:
 
     def _changed(self, state: PoolState) -> FairPool:
         """Return the pool of a changed state, and give the warnings that are new with it."""
-        pool, said = self._from_state(state), warnings_for(self._state)
+        pool = self._from_state(state)
+        said = warnings_for(self._state)
         for message in warnings_for(state):
             if message not in said:
                 warn(message)
         return pool
 
-    def _without(self, absent: str | None) -> tuple[FairPool, list[str]]:
+    def _without(self, absent: str | None) -> tuple[Callable[..., Any], list[str]]:
         pool = self if absent is None else self._from_state(self._state.without(absent))
-        return pool, pool.structure.fair_features
+        return pool.predict_proba if pool.classes_ else pool.predict, pool.structure.fair_features
 
 
 def load_pool(path: str | os.PathLike[str], *, experts: Experts | None = None) -> FairPool:

@@ -22,7 +22,7 @@ from ..models.mechanisms.gcm_bridge import assemble, is_given
 from ..models.mechanisms.repaired import repaired_in
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed, hashed_uniform, seeded
-from ..tables.columns import check_table, hint_for_column, match_columns, naming_rows
+from ..tables.columns import check_table, naming_rows, read_columns
 from .worlds import Worlds
 
 _LEAST_ROWS = 10
@@ -80,21 +80,15 @@ class Refitter:
 
     def _read(self, table: pd.DataFrame) -> dict[str, Array]:
         expert = self._expert
-        needed = dict.fromkeys(n for node in self.nodes for n in (node, *expert.parents[node]))
-        columns = match_columns(table.columns, needed, expert.kernels)
-        if absent := [name for name in needed if name not in columns]:
-            raise FairPoolError(
-                f"There is no column for {listing(map(repr, absent))}."
-                f"{hint_for_column(absent[0], table)} Give the rows that the model was fitted on."
-            )
-        codes = {}
-        for name, column in columns.items():
-            domain = expert.domain(name)
-            with naming_rows(table.index), prefixed(f"variable {name!r}"), no_warnings():
-                encoded = domain.encode(table[column])
-                codes[name] = np.where(domain.lacking(encoded), np.nan, encoded)
-                if domain.labels is None:
-                    codes[name] = without_strays(codes[name], name, table.index)
+        domains = expert.domains(n for node in self.nodes for n in (node, *expert.parents[node]))
+        refusal = (
+            "There is no column for {names}.{hint} Give the rows that the model was fitted on."
+        )
+        with naming_rows(table.index):
+            codes = read_columns(table, domains, expert.kernels, refusal=refusal)
+        with no_warnings():
+            for name in (name for name in codes if domains[name].labels is None):
+                codes[name] = without_strays(codes[name], name, table.index)
         return codes
 
     def _rows_for(self, node: str, codes: Mapping[str, Array]) -> tuple[Array, Array, list[Array]]:

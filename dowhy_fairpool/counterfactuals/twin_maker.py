@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, RowError, listing, prefixed, rows_at
+from ..errors import FairPoolError, RowError, rows_at
 from ..models.expert import Expert
 from ..models.kinds.kernel import NoiseEvidence, Remaker
 from ..models.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
-from ..tables.columns import hint_for_column, match_columns
+from ..tables.columns import encode_columns, match_columns, require_columns
 from ..tables.domains import UNSEEN
 from .completion import complete
 from .noise_groups import NoiseGroup, protected_and_descendants
@@ -218,25 +218,20 @@ class TwinMaker:
     ) -> tuple[Array, dict[str, Array]]:
         """Return the positions of the rows without unknown labels, and their encoded values."""
         columns = self.columns_of(table)
-        if absent := [name for name in needed if name not in columns]:
-            raise FairPoolError(
-                f"Twins need a column for {listing(map(repr, absent))}."
-                f"{hint_for_column(absent[0], table)} Add it to the data."
-            )
+        refusal = "Twins need a column for {names}.{hint} Add it to the data."
+        require_columns(table, needed, columns, refusal)
+        domains = self.expert.domains(needed)
         facts = {}
         usable = np.ones(len(table), dtype=bool)
-        for name in needed:
-            domain = self.expert.domain(name)
-            cells = table[columns[name]]
-            with prefixed(f"variable {name!r}"):
-                codes = domain.encode(cells)
-                facts[name] = np.where(domain.lacking(codes), np.nan, codes)
-                if domain.size and (name in self.choices or not self._unknown_is_missing):
-                    usable &= codes != UNSEEN
-                if not skip and not usable.all():
-                    row = int(usable.argmin())
-                    complaint = domain.complaint(cells.iloc[row])
-                    raise RowError(f"{complaint} Twins need it: correct or drop the row.", row)
+        for name, codes in encode_columns(table, domains, columns).items():
+            domain = domains[name]
+            facts[name] = np.where(domain.lacking(codes), np.nan, codes)
+            if domain.size and (name in self.choices or not self._unknown_is_missing):
+                usable &= codes != UNSEEN
+            if not skip and not usable.all():
+                row = int(usable.argmin())
+                complaint = f"variable {name!r}: {domain.complaint(table[columns[name]].iloc[row])}"
+                raise RowError(f"{complaint} Twins need it: correct or drop the row.", row)
         return np.flatnonzero(usable), {name: x[usable, None] for name, x in facts.items()}
 
     def _twins_by_row(

@@ -134,7 +134,7 @@ def audit_fairness(
         values=values,
         n_draws=n_draws,
         seed=fix_seed(random_state),
-        unknown_is_missing=predict.pool is not None and predict.pool.settings["missing"] != "raise",
+        unknown_is_missing=predict.unknown_is_missing,
     )
     # The caller may edit their table before they ask for the twins. pandas 3 copies only then.
     deep = int(pd.__version__.split(".")[0]) < 3

@@ -1,10 +1,10 @@
-"""Run an audit: in each world, the gaps on twins, then the floor and the upper bound."""
+"""Run an audit: measure each world, and gather the results with their notes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,24 +18,28 @@ from ..models.expert import shared_domain
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
 from ..tables.columns import match_columns
-from .checks.experts import warn_of_misfit
 from .checks.findings import CheckedRows
-from .checks.small_groups import warn_of_small_groups
 from .decisions import Direction, WorldDecisions, protected_groups
-from .estimates import NOT_MEASURED, weighted_mean
-from .floor import Floor, FloorMeter
-from .gaps import GapMeter, measure_gaps
+from .estimates import weighted_mean
+from .gaps import GapMeter
+from .labelled import People
+from .measurement import N_REFITS, Measurement, Refits, Witness, measure_world
 from .outside_columns import warn_of_unequal_columns
 from .predictors import Predictor
 from .result import Audit
 from .samples import WorldSample, real_sample, simulated_sample
 from .subject import subject_of
 from .twin_table import TwinTable
-from .upper_bound import N_REFITS, upper_bound
 
 # A refit gives one mean over all rows, so it needs few posterior draws.
 _DRAWS_IN_REFITS = 4
 _NO_DIRECTION = Direction(rank_bias=np.nan, favours=None, label=None)
+_COLUMNS = [
+    *("mean_gap", "max_gap", "share_above_tolerance", "n_rows", "note"),
+    *("rank_gap", "mean_gap_error", "rank_gap_error"),
+    *("rank_gap_floor", "rank_gap_floor_error", "rank_gap_upper"),
+    *("rank_bias", "favours", "label", "floor_note"),
+]
 
 
 class AuditOptions(NamedTuple):
@@ -50,45 +54,46 @@ class AuditOptions(NamedTuple):
     label: Any
 
 
-class _Measured(NamedTuple):
-    """What was found in one world."""
-
-    meter: GapMeter
-    decisions: WorldDecisions | None = None
-    floor: Floor = Floor(NOT_MEASURED)
-    upper: float = np.nan
-
-
 class Auditor:
     """One audit."""
 
     def __init__(self, predict: Predictor, worlds: Worlds, options: AuditOptions) -> None:
-        self._predict, self._worlds, self._options = predict, worlds, options
-        data, variables = options.data, worlds.panel.variables
+        self._predict = predict
+        self._worlds = worlds
+        self._options = options
+        data = options.data
+        variables = worlds.panel.variables
         self._index = pd.RangeIndex(len(options.weights)) if data is None else data.index
         # The same worlds, in which twins change only what the predictor is known to read.
         reads = predict.reads and list(match_columns(predict.reads, variables, variables))
         self._reading = replace(worlds, reads=reads, n_draws=min(worlds.n_draws, _DRAWS_IN_REFITS))
-        if reads is not None and predict.pool is None and len(reads) < len(predict.reads or ()):
+        if reads is not None and not predict.is_pool and len(reads) < len(predict.reads or ()):
             # A library may have respelt a name, so any variable may be read.
             self._reading = replace(self._reading, reads=None)
         self._twin_table = TwinTable(worlds, predict)
-        self._floors = None if data is None else FloorMeter(self._reading, data, options.weights)
+        self._witness = Witness(
+            self._reading,
+            None if data is None else People(data, options.weights, options.weights),
+            fitted_on=options.fitted_on,
+            columns_read=None if data is None else partial(predict.columns_read, data),
+        )
+        self._decisions: dict[str, WorldDecisions] = {}
         #: The people who were last scored, and their scores.
         self._people: pd.DataFrame | None = None
         self._factual: pd.DataFrame | None = None
 
     def run(self) -> Audit:
         """Audit every world that has twins."""
-        names, fitted_on = self._worlds.names, self._options.fitted_on
+        names = self._worlds.names
+        fitted_on = self._options.fitted_on
         refitters = {}
         if fitted_on is not None:
             refitters = {name: Refitter(self._reading, name, fitted_on) for name in names}
         n_passes = len(names) + N_REFITS * sum(bool(each.nodes) for each in refitters.values())
         with progress("Auditing", n_passes * len(self._index)) as advance:
             measured = {name: self._audit(name, refitters.get(name), advance) for name in names}
+        self._witness.check(names)
         if (data := self._options.data) is not None:
-            warn_of_misfit(self._reading, names, data, self._options.weights)
             self._warn_of_unmodelled(data)
         if self._people is not None:
             labels = shared_domain(self._worlds.experts, self._worlds.panel.target)
@@ -99,7 +104,8 @@ class Auditor:
     @cached_property
     def _unmodelled(self) -> list[Any]:
         """The table's columns that the predictor reads, and no expert has."""
-        data, panel = self._options.data, self._worlds.panel
+        data = self._options.data
+        panel = self._worlds.panel
         if data is None:
             return []
         # A latent that an expert drew has a warning of its own.
@@ -110,14 +116,15 @@ class Auditor:
     def _warn_of_unmodelled(self, data: pd.DataFrame) -> None:
         worlds = self._worlds
         for name in worlds.names if self._unmodelled else ():
-            expert, weights = worlds.experts[name], self._options.weights
+            expert = worlds.experts[name]
+            weights = self._options.weights
             rows = CheckedRows.of(expert, data, weights, worlds.panel.target)
             protected = list(worlds.twin_maker(name).choices)
             warn_of_unequal_columns(rows, protected, data[self._unmodelled])
 
     def _audit(
         self, name: str, refitter: Refitter | None, advance: Callable[[float], Any]
-    ) -> _Measured:
+    ) -> Measurement:
         options = self._options
         if options.data is None:
             sample = simulated_sample(self._worlds, name, len(self._index))
@@ -125,49 +132,39 @@ class Auditor:
             sample = real_sample(self._worlds, name, options.data, options.weights, options.skip)
         # Real people are the same in every world.
         if self._factual is None or sample.simulated:
-            self._people, self._factual = sample.people, sample.output_for_people(self._predict)
+            self._people = sample.people
+            self._factual = sample.output_for_people(self._predict)
         self._twin_table.start(sample, self._factual)
 
         def record(twins: Twins, output: pd.DataFrame) -> None:
             self._twin_table.add(name, output)
             advance(len(twins.rows))
 
-        meter = measure_gaps(
-            sample, self._predict, factual=self._factual, keep_moves=True, after_block=record
-        )
-        warn_of_small_groups(self._reading, name, options.fitted_on)
-        if not meter.has_ranks:
-            return _Measured(meter)
-        floor = self._floor(sample, meter)
-        upper = np.nan
+        refits = None
         if refitter is not None:
-            refitted = self._refitted_gaps(sample, refitter, advance)
-            upper = upper_bound(meter.rank_gap, refitted, options.confidence)
-            upper = max(upper, floor.estimate.value)
-        return _Measured(meter, self._decisions(sample, meter), floor, upper)
+            refits = Refits(self._refitted(sample, refitter, advance), options.confidence)
+        measurement = measure_world(
+            sample,
+            self._predict,
+            refits=refits,
+            witness=self._witness,
+            factual=self._factual,
+            after_block=record,
+            keep_moves=True,
+        )
+        if measurement.meter.has_ranks:
+            self._decisions[name] = self._decisions_in(sample, measurement.meter)
+        return measurement
 
-    def _floor(self, sample: WorldSample, meter: GapMeter) -> Floor:
-        if self._floors is None:
-            return Floor(NOT_MEASURED, "the people are simulated")
-        outside = self._floors.outside_columns(sample.name)
-        read = self._predict.columns_read(sample.people, outside)
-        floor = self._floors.floor(sample.name, meter.worst_ranking.percentiles, read)
-        if floor.contradicts(meter.rank_gap):
-            warn(floor.complaint(sample.name, meter.rank_gap))
-        return floor
-
-    def _refitted_gaps(
+    def _refitted(
         self, sample: WorldSample, refitter: Refitter, advance: Callable[[float], Any]
-    ) -> list[float]:
-        gaps = []
+    ) -> Iterator[WorldSample]:
+        """Yield the same people in each refit, one at a time to save memory."""
         for number in range(N_REFITS if refitter.nodes else 0):
-            again = sample.in_other(refitter.refit(self._reading, number))
-            factual = None if sample.simulated else self._factual
-            gaps.append(measure_gaps(again, self._predict, factual=factual).rank_gap.value)
+            yield sample.in_other(refitter.refit(self._reading, number))
             advance(len(self._index))
-        return gaps
 
-    def _decisions(self, sample: WorldSample, meter: GapMeter) -> WorldDecisions:
+    def _decisions_in(self, sample: WorldSample, meter: GapMeter) -> WorldDecisions:
         maker = self._worlds.twin_maker(sample.name)
         columns = maker.columns_of(sample.people)
         return WorldDecisions(
@@ -183,12 +180,14 @@ class Auditor:
             mean_changes=meter.mean_changes(),
         )
 
-    def _result(self, measured: dict[str, _Measured]) -> Audit:
-        worlds, options, pool = self._worlds, self._options, self._predict.pool
+    def _result(self, measured: dict[str, Measurement]) -> Audit:
+        worlds = self._worlds
+        options = self._options
         unmeasured = GapMeter(pd.DataFrame(np.zeros(len(self._index))), options.weights)
-        found = {name: measured.get(name, _Measured(unmeasured)) for name in worlds.experts}
+        found = {name: measured.get(name, Measurement(unmeasured)) for name in worlds.experts}
         lines = [self._line(name, each) for name, each in found.items()]
-        summary = pd.DataFrame(lines, pd.Index(list(found), name="expert"))
+        summary = pd.DataFrame(lines, pd.Index(list(found), name="expert"), _COLUMNS)
+        complaints = {name: each.complaint(name) for name, each in found.items()}
         # As objects, labels keep their type beside None.
         for column in ("favours", "label"):
             summary[column] = pd.Series([line[column] for line in lines], summary.index, object)
@@ -201,38 +200,32 @@ class Auditor:
             rank_gaps=pd.DataFrame({n: x.meter.rank_gaps for n, x in found.items()}, self._index),
             values={name: worlds.compared_values(name) for name in worlds.names},
             confidence=None if options.fitted_on is None else options.confidence,
-            _decisions={name: each.decisions for name, each in found.items()},
-            _subject=subject_of(pool and pool.fingerprint, worlds, options.data, options.weights),
-            _contradicted={
-                name: each.floor.complaint(name, each.meter.rank_gap)
-                for name, each in found.items()
-                if each.floor.contradicts(each.meter.rank_gap)
-            },
+            _decisions={name: self._decisions.get(name) for name in found},
+            _subject=subject_of(self._predict.fingerprint, worlds, options.data, options.weights),
+            _contradicted={name: said for name, said in complaints.items() if said},
         )
 
-    def _line(self, name: str, found: _Measured) -> dict[str, Any]:
-        meter, options = found.meter, self._options
-        above = np.where(meter.audited, meter.gaps > options.tolerance + 1e-12, np.nan)
-        direction = found.decisions.direction(options.label) if found.decisions else _NO_DIRECTION
-        return {
-            "mean_gap": meter.mean_gap.value,
+    def _line(self, name: str, found: Measurement) -> dict[str, Any]:
+        """Return a world's line of the summary."""
+        meter = found.meter
+        options = self._options
+        is_above = np.where(meter.audited, meter.gaps > options.tolerance + 1e-12, np.nan)
+        decisions = self._decisions.get(name)
+        direction = decisions.direction(options.label) if decisions else _NO_DIRECTION
+        return found.figures | {
             "max_gap": pd.Series(meter.gaps[options.weights > 0]).max(),
-            "share_above_tolerance": weighted_mean(above, options.weights).value,
-            "n_rows": int(meter.audited.sum()),
+            "share_above_tolerance": weighted_mean(is_above, options.weights).value,
             "note": self._note(name, int(meter.audited.sum())),
-            "rank_gap": meter.rank_gap.value,
-            "mean_gap_error": meter.mean_gap.error,
-            "rank_gap_error": meter.rank_gap.error,
-            "rank_gap_floor": found.floor.estimate.value,
-            "rank_gap_floor_error": found.floor.estimate.error,
-            "rank_gap_upper": found.upper,
-            **direction._asdict(),
             "floor_note": found.floor.reason,
+            **direction._asdict(),
         }
 
     def _note(self, name: str, n_audited: int) -> str:
         """Say, and warn of, whom or what a world's figures leave out."""
-        worlds, data, reads, notes = self._worlds, self._options.data, self._predict.reads, []
+        worlds = self._worlds
+        data = self._options.data
+        reads = self._predict.reads
+        notes = []
         if lacking := worlds.unmodelled(name):
             notes.append(f"does not model {listing(lacking)}")
         columns = worlds.panel.variables if data is None else data.columns

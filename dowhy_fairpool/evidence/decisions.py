@@ -62,7 +62,7 @@ class Moves(NamedTuple):
     weights: Array
     weight_places: Array
 
-    def chance(self, crosses: Array) -> Array:
+    def probability(self, crosses: Array) -> Array:
         """Return, for each of the rows, the probability of the scores that cross."""
         owners = np.repeat(np.arange(len(self.rows)), self.counts)
         return np.bincount(owners, self.weights[self.weight_places] * crosses, len(self.rows))
@@ -78,49 +78,56 @@ class ScoreMoves:
 
     def add(self, twins: Twins, after: Array) -> None:
         """Record the twins' scores. Only those that differ from the person's own are kept."""
-        cases, own = twins.cases, self.scores[twins.rows[twins.cases.rows]]
-        by_setting = np.where(cases.twins < 0, own[:, None], np.append(after, 0)[cases.twins])
-        for moves, reached in (
-            (self.rises, by_setting.max(axis=1)),
-            (self.falls, by_setting.min(axis=1)),
-        ):
-            moved = np.flatnonzero(reached != own)
-            first, back = distinct_rows([cases.rows[moved], reached[moved]], len(moved))
-            owners, counts = np.unique(cases.rows[moved[first]], return_counts=True)
-            chances = np.bincount(back, cases.weights[moved]).astype(np.float32)
-            places, weights = pd.factorize(chances)
-            moves.append(
-                Moves(
-                    rows=_narrowed(twins.rows[owners]),
-                    counts=_narrowed(counts),
-                    scores=reached[moved[first]],
-                    weights=weights,
-                    weight_places=_narrowed(places),
-                )
-            )
+        cases = twins.cases
+        own = self.scores[twins.rows[cases.rows]]  # (n_cases,)
+        # (n_cases, n_settings). A row's own setting has no twin, and keeps the row's score.
+        has_twin = cases.twins >= 0
+        by_setting = np.repeat(own[:, None], has_twin.shape[1], axis=1)
+        by_setting[has_twin] = after[cases.twins[has_twin]]
+        self.rises.append(_moves(twins, own, by_setting.max(axis=1)))
+        self.falls.append(_moves(twins, own, by_setting.min(axis=1)))
 
     def decide(self, rule: CutOff, weights: Array, sign: int) -> tuple[float, pd.DataFrame]:
         """Return the cut-off, and each row's decision and chance of the other one.
 
         With `sign` -1, the score is 1 less the recorded one: that of the other of two labels.
         """
-        offset, scores = (1 - sign) / 2, sign * self.scores
+        offset = (1 - sign) / 2
+        scores = sign * self.scores
         slack = Percentiles(scores).slack
         if rule.threshold is None:
             cut = _last_selected(scores, weights, rule.n_selected(weights.sum()), slack)
         else:
             cut = rule.threshold - offset
         least = cut - slack(cut)
-        selected, flips = scores >= least, np.zeros(len(scores))
+        selected = scores >= least
+        flips = np.zeros(len(scores))
         for moves in (*self.rises, *self.falls):
-            flips[moves.rows] += moves.chance(
-                (sign * moves.scores >= least) != selected[moves.rows].repeat(moves.counts)
-            )
+            is_twin_selected = sign * moves.scores >= least
+            crosses = is_twin_selected != selected[moves.rows].repeat(moves.counts)
+            flips[moves.rows] += moves.probability(crosses)
         flips = np.minimum(flips, 1)
         table = pd.DataFrame(
             {"selected": selected, "would_gain": flips * ~selected, "would_lose": flips * selected}
         )
         return float(cut + offset if rule.threshold is None else rule.threshold), table
+
+
+def _moves(twins: Twins, own: Array, reached: Array) -> Moves:
+    """Return the scores that cases reach, with those of one row and one score merged."""
+    cases = twins.cases
+    moved = np.flatnonzero(reached != own)
+    index, inverse = distinct_rows([cases.rows[moved], reached[moved]], len(moved))
+    owners, counts = np.unique(cases.rows[moved[index]], return_counts=True)
+    probabilities = np.bincount(inverse, cases.weights[moved]).astype(np.float32)
+    places, distinct = pd.factorize(probabilities)
+    return Moves(
+        rows=_narrowed(twins.rows[owners]),
+        counts=_narrowed(counts),
+        scores=reached[moved[index]],
+        weights=distinct,
+        weight_places=_narrowed(places),
+    )
 
 
 def _narrowed(counts: Array) -> Array:
@@ -132,12 +139,16 @@ def _last_selected(
     scores: Array, weights: Array, n_people: float, slack: Callable[[Any], Any]
 ) -> float:
     """Return the least selected score. Ties are selected alike, unless that is nearly everyone."""
-    order = np.argsort(-scores[weights > 0], kind="stable")
-    ordered, reached = scores[weights > 0][order], np.cumsum(weights[weights > 0][order])
-    cut = ordered[min(int(np.searchsorted(reached, n_people * (1 - 1e-12))), len(order) - 1)]
-    above, selected = ordered > cut + slack(cut), ordered >= cut - slack(cut)
-    everyone = reached[selected][-1] >= NEARLY_ALL * reached[-1] > n_people
-    return float(ordered[above][-1] if everyone and above.any() else cut)
+    counted = weights > 0
+    order = np.argsort(-scores[counted], kind="stable")
+    ordered = scores[counted][order]  # from the highest
+    people_so_far = np.cumsum(weights[counted][order])
+    last = int(np.searchsorted(people_so_far, n_people * (1 - 1e-12)))
+    cut = ordered[min(last, len(order) - 1)]
+    is_above = ordered > cut + slack(cut)
+    n_with_ties = people_so_far[ordered >= cut - slack(cut)][-1]
+    ties_take_everyone = n_with_ties >= NEARLY_ALL * people_so_far[-1] > n_people
+    return float(ordered[is_above][-1] if ties_take_everyone and is_above.any() else cut)
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,11 +56,13 @@ def combined_table(worlds: ByWorld, rule: CutOff) -> pd.DataFrame:
 def row_table(worlds: ByWorld, rule: CutOff, index: pd.Index[Any]) -> pd.DataFrame:
     """Return each row's decision, and by expert its chance of the other one."""
     selected: Any = pd.array([pd.NA] * len(index), dtype="boolean")
-    chances = {name: np.full(len(index), np.nan) for name in worlds}
+    probabilities = {name: np.full(len(index), np.nan) for name in worlds}
     for name, world, _, rows in _decided(worlds, rule):
         selected = rows["selected"].to_numpy()
-        chances[name] = np.where(world.audited, rows["would_gain"] + rows["would_lose"], np.nan)
-    by_expert = {f"{name}_" if name == "selected" else name: x for name, x in chances.items()}
+        probabilities[name] = np.where(
+            world.audited, rows["would_gain"] + rows["would_lose"], np.nan
+        )
+    by_expert = {f"{name}_" if name == "selected" else name: x for name, x in probabilities.items()}
     return pd.DataFrame({"selected": selected} | by_expert, index)
 
 
@@ -93,7 +95,8 @@ def _group_lines(
     counted = np.flatnonzero(world.audited & (world.weights > 0))
     known = [world.groups[name] for name in variables if name in world.groups]
     # A missing value's code is -1, and its group comes last.
-    codes = [groups.codes[counted].astype(np.intp) % (len(groups) + 1) for groups in known]
+    codes = [groups.codes[counted].astype(np.intp) for groups in known]
+    codes = [np.where(each < 0, each.max(initial=0) + 1, each) for each in codes]
     groups = sorted(groups_of(codes, len(counted)), key=lambda g: [x[g[0]] for x in codes])
     lines = []
     for members in (counted[group] for group in groups):

@@ -20,17 +20,22 @@ from ..errors import listing
 from ..runtime.arrays import Array
 from ..runtime.randomness import shuffled_by_content
 from ..structure.graphs import Graph, by_name, search
+from ..tables.columns import read_columns
 from .estimates import NOT_MEASURED, Estimate
 from .floor_estimate import Comparison, Covariate, floor_of, row_differences
 from .outside_columns import as_covariate
 
-_MOST_ROWS, _LEAST_ROWS, _LEAST_IN_GROUP = 20_000, 100, 20
+_MOST_ROWS = 20_000
+_LEAST_ROWS = 100
+_LEAST_IN_GROUP = 20
 # Where a floor need only be told from a gap, it is first measured on this many rows.
 _FIRST_ROWS = 5_000
 # Only so many groups are compared, the largest. A number of many values makes this many.
-_MOST_GROUPS, _N_BANDS = 12, 3
+_MOST_GROUPS = 12
+_N_BANDS = 3
 # A floor contradicts the twins once it is above their gap by this many errors, and this much.
-_CLEAR_ERRORS, _LEAST_EXCESS = 3, 0.005
+_CLEAR_ERRORS = 3
+_LEAST_EXCESS = 0.005
 
 
 class Floor(NamedTuple):
@@ -63,7 +68,9 @@ class FloorMeter:
     """Measures one predictor's floor on one table. Worlds that ask the same share the answer."""
 
     def __init__(self, worlds: Worlds, table: pd.DataFrame, weights: Array) -> None:
-        self._worlds, self._table, self._weights = worlds, table, weights
+        self._worlds = worlds
+        self._table = table
+        self._weights = weights
         self._known: dict[tuple[Any, ...], Estimate] = {}
 
     def outside_columns(self, name: str) -> list[Any]:
@@ -78,30 +85,33 @@ class FloorMeter:
 
         Fewer rows are used if they already show it to be clearly under `gap`.
         """
-        worlds, maker = self._worlds, self._worlds.twin_maker(name)
+        worlds = self._worlds
+        maker = self._worlds.twin_maker(name)
         if not worlds.moves_what_is_read(name) or maker.n_settings == 1:
             return Floor(Estimate(0.0, 0.0))
-        expert, columns = maker.expert, maker.columns_of(self._table)
+        expert = maker.expert
+        columns = maker.columns_of(self._table)
         graph: Graph = nx.DiGraph(cast(Any, worlds.panel.children_with_latents[name]))
         reads = set(columns) - {worlds.panel.target} if worlds.reads is None else worlds.reads
         reads = set(reads) & set(columns)
         causes = set(search(graph.pred, [*reads, *maker.choices]))
-        kept = by_name(causes & set(columns) - maker.moving)
+        kept = by_name((causes & set(columns)) - maker.moving)
         if reason := _objection(graph, set(maker.choices), maker.moving, reads, set(kept)):
             return _no_floor(reason)
 
-        def encoded(node: str) -> Array:
-            codes = expert.domain(node).encode(self._table[columns[node]])
-            return np.where(expert.domain(node).lacking(codes), np.nan, codes)
-
-        covariates = {n: Covariate(encoded(n), bool(expert.domain(n).size)) for n in kept}
+        needed = [*kept, *by_name(reads & maker.moving), *maker.choices]
+        codes = read_columns(self._table, expert.domains(needed), expert.kernels)
+        covariates = {n: Covariate(codes[n], bool(expert.domain(n).size)) for n in kept}
         # Twins keep a missing cell too.
-        for node in by_name(reads & maker.moving - set(maker.choices)):
-            if (missing := np.isnan(encoded(node))).any():
+        for node in by_name((reads & maker.moving) - set(maker.choices)):
+            if (missing := np.isnan(codes[node])).any():
                 covariates[node] = Covariate(missing * 1.0, is_label=True)
-        linked = set(search(graph.succ, search(graph.pred, maker.choices), maker.choices))
+
+        # A row that lacks its group, or a variable that foretells it, cannot be compared.
+        causes_of_protected = search(graph.pred, maker.choices)
+        linked = set(search(graph.succ, causes_of_protected, maker.choices))
         confounders = [covariates[node].values for node in kept if node in linked]
-        groups = self._groups(name, {node: encoded(node) for node in maker.choices})
+        groups = self._groups(name, {node: codes[node] for node in maker.choices})
         groups[np.isnan([groups, *confounders]).any(axis=0) | (self._weights == 0)] = -1
         if np.count_nonzero(groups >= 0) < _LEAST_ROWS:
             return _no_floor(f"fewer than {_LEAST_ROWS} rows can be compared")
@@ -126,9 +136,12 @@ class FloorMeter:
 
     def _groups(self, name: str, protected: dict[str, Array]) -> Array:
         """Return each row's group, or -1 if its values are none of those that twins get."""
-        maker, given, places = self._worlds.twin_maker(name), self._worlds.values, []
+        maker = self._worlds.twin_maker(name)
+        given = self._worlds.values
+        places = []
         for node, codes in protected.items():
-            choices, known = np.array(maker.choices[node]), ~np.isnan(codes)
+            choices = np.array(maker.choices[node])
+            known = ~np.isnan(codes)
             compared = np.isin(codes, choices)
             if compared[known].all() or (isinstance(given, dict) and node in given):
                 places.append(np.where(compared, codes, np.nan))
@@ -155,7 +168,8 @@ def _estimate_on(rows: Comparison, sample: Array) -> Estimate:
     if len(common) < 2:
         return NOT_MEASURED
     compared = np.isin(rows.groups[sample], common)
-    used, differences = sample[compared], np.zeros(len(sample))
+    used = sample[compared]
+    differences = np.zeros(len(sample))
     differences[compared] = row_differences(
         rows._replace(
             percentiles=rows.percentiles[used],

@@ -23,9 +23,11 @@ from .estimates import Estimate, weighted_mean
 
 # Where a group is this much rarer than overall, too few like people are there to compare.
 _LEAST_OVERLAP = 0.1
-_LEAST_ROWS_FOR_TREES, _MOST_TREE_LABELS = 500, 250
+_LEAST_ROWS_FOR_TREES = 500
+_MOST_TREE_LABELS = 250
 # Past this many numbers each gets only a line. The first few also get products.
-_MOST_BENT, _MOST_MULTIPLIED = 20, 6
+_MOST_BENT = 20
+_MOST_MULTIPLIED = 6
 _PENALTIES = np.array([1.0, 10.0, 100.0, 1e3, 1e5])
 # Where the graph says that nothing foretells the group, a row is this weak a sign that it does.
 _UNCONFOUNDED_WEIGHT = 0.01
@@ -52,7 +54,8 @@ class Comparison(NamedTuple):
 
 def row_differences(rows: Comparison) -> Array:
     """Return a number for each row, whose mean is the floor."""
-    design, for_trees = _design(rows.covariates, len(rows.groups)), _for_trees(rows.covariates)
+    design = _design(rows.covariates, len(rows.groups))
+    for_trees = _for_trees(rows.covariates)
     # Alternating within each group gives both halves every group.
     first = np.zeros(len(rows.groups), dtype=bool)
     first[np.argsort(rows.groups, kind="stable")[::2]] = True
@@ -60,8 +63,8 @@ def row_differences(rows: Comparison) -> Array:
     with one_blas_thread(), one_openmp_thread():
         for train in (first, ~first):
             means = _group_means(rows, design, for_trees, train)
-            chances = _group_chances(rows, design, train)
-            differences[~train] = _doubly_robust(rows, ~train, means, chances)
+            propensities = _propensities(rows, design, train)
+            differences[~train] = _doubly_robust(rows, ~train, means, propensities)
     return differences
 
 
@@ -71,24 +74,37 @@ def floor_of(differences: Array, weights: Array) -> Estimate:
     return mean._replace(value=max(mean.value, 0.0))
 
 
-def _doubly_robust(rows: Comparison, test: Array, means: Array, chances: Array) -> Array:
-    """Compare each row with the group whose mean percentile, for like people, is furthest off."""
-    own, percentiles = rows.groups[test], rows.percentiles[test]
+def _doubly_robust(rows: Comparison, test: Array, means: Array, propensities: Array) -> Array:
+    """Compare each row with the group whose mean percentile, for like people, is furthest off.
+
+    `means` and `propensities` have the shape ``(n_test, n_groups)``. The estimate is the augmented
+    inverse-probability one (Robins, Rotnitzky and Zhao 1994): a regression's difference, plus its
+    residuals in the group that is compared with, each weighted by the people that it stands in for.
+    """
+    own = rows.groups[test]
+    percentiles = rows.percentiles[test]
     each = np.arange(len(own))
-    highest, lowest = means.argmax(axis=1)[:, None], means.argmin(axis=1)[:, None]
-    rises = means.max(axis=1, keepdims=True) - means >= means - means.min(axis=1, keepdims=True)
+
     # By row and group that the row might have been in: the group compared with, and the sign.
-    other = np.where(rises, highest, lowest)
-    common = chances >= _LEAST_OVERLAP * np.bincount(rows.groups, rows.weights) / rows.weights.sum()
-    signs = np.where(rises, 1.0, -1.0) * common * np.take_along_axis(common, other, axis=1)
-    direct = signs[each, own] * (means[each, other[each, own]] - percentiles)
-    stands_in = (signs * chances * (other == own[:, None])).sum(axis=1) / chances[each, own]
-    return np.asarray(direct + stands_in * (percentiles - means[each, own]))
+    to_highest = means.max(axis=1, keepdims=True) - means
+    to_lowest = means - means.min(axis=1, keepdims=True)
+    rises = to_highest >= to_lowest
+    other = np.where(rises, means.argmax(axis=1)[:, None], means.argmin(axis=1)[:, None])
+    people = np.bincount(rows.groups, rows.weights)
+    has_overlap = propensities >= _LEAST_OVERLAP * people / rows.weights.sum()
+    both_overlap = has_overlap & np.take_along_axis(has_overlap, other, axis=1)
+    signs = np.where(rises, 1.0, -1.0) * both_overlap
+
+    difference = signs[each, own] * (means[each, other[each, own]] - percentiles)
+    is_compared_with_own = other == own[:, None]
+    stands_in = (signs * propensities * is_compared_with_own).sum(axis=1) / propensities[each, own]
+    return np.asarray(difference + stands_in * (percentiles - means[each, own]))
 
 
 def _group_means(rows: Comparison, design: Array, for_trees: Array, train: Array) -> Array:
     """Return, for the rows outside `train`, the mean percentile of like people in each group."""
-    members = rows.groups[:, None] == np.arange(rows.groups.max() + 1)
+    members = rows.groups[:, None] == np.arange(rows.groups.max() + 1)  # (n_rows, n_groups)
+    # Three layers: effects that all groups share, each group's own, and trees on what is left.
     with_groups = np.hstack([design, members])
     shared = Ridge().fit(with_groups[train], rows.percentiles[train], rows.weights[train])
     common = design @ shared.coef_[: design.shape[1]]
@@ -117,18 +133,24 @@ def _group_means(rows: Comparison, design: Array, for_trees: Array, train: Array
 def _ridge(design: Array, values: Array, weights: Array, train: Array) -> Array:
     """Return all rows' ridge predictions, with the penalty by generalised cross-validation."""
     shares = weights[train] / weights[train].mean()
-    centre, mean = shares @ design[train] / len(shares), shares @ values[train] / len(shares)
-    scaled, centred = (design[train] - centre) * np.sqrt(shares)[:, None], values[train] - mean
-    variances, directions = np.linalg.eigh(scaled.T @ scaled)
-    slopes = directions.T @ (scaled.T @ (centred * np.sqrt(shares)))
-    inverse = 1 / (variances + _PENALTIES[:, None])
-    errors = shares @ centred**2 - ((2 - variances * inverse) * inverse) @ slopes**2
-    free = np.maximum(len(shares) - 1 - (variances * inverse).sum(axis=1), 1e-6)
-    best = inverse[np.argmin(errors / free**2)]
-    return np.asarray(mean + (design - centre) @ (directions @ (slopes * best)))
+    centre = shares @ design[train] / len(shares)
+    mean = shares @ values[train] / len(shares)
+    scaled = (design[train] - centre) * np.sqrt(shares)[:, None]
+    centred = values[train] - mean
+    eigenvalues, eigenvectors = np.linalg.eigh(scaled.T @ scaled)
+    projections = eigenvectors.T @ (scaled.T @ (centred * np.sqrt(shares)))
+
+    # The least RSS / (n - freedom) ** 2 wins (Golub, Heath and Wahba 1979).
+    inverse = 1 / (eigenvalues + _PENALTIES[:, None])  # (n_penalties, n_columns)
+    explained = ((2 - eigenvalues * inverse) * inverse) @ projections**2
+    residual_squares = shares @ centred**2 - explained
+    residual_freedom = np.maximum(len(shares) - 1 - (eigenvalues * inverse).sum(axis=1), 1e-6)
+    best = inverse[np.argmin(residual_squares / residual_freedom**2)]
+    coefficients = eigenvectors @ (projections * best)
+    return np.asarray(mean + (design - centre) @ coefficients)
 
 
-def _group_chances(rows: Comparison, design: Array, train: Array) -> Array:
+def _propensities(rows: Comparison, design: Array, train: Array) -> Array:
     """Return, for the rows outside `train`, each group's share among like people."""
     # Lighter rows strengthen the penalty, whose own argument differs between scikit-learn versions.
     weights = rows.weights[train] * (1.0 if rows.confounded else _UNCONFOUNDED_WEIGHT)
@@ -141,7 +163,8 @@ def _group_chances(rows: Comparison, design: Array, train: Array) -> Array:
 
 def _design(covariates: Sequence[Covariate], n_rows: int) -> Array:
     """Return columns for a linear model: labels, lines, bends, and a few products."""
-    columns, lines = [np.zeros(n_rows)], []
+    columns = [np.zeros(n_rows)]
+    lines = []
     is_bent = sum(not each.is_label for each in covariates) <= _MOST_BENT
     for values, is_label in covariates:
         if (missing := np.isnan(values)).any():

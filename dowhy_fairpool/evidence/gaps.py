@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from .decisions import ScoreMoves
 from .estimates import NOT_MEASURED, Estimate, weighted_mean
 from .predictors import distance
 from .ranks import RankChanges
-from .samples import WorldSample
 
 # With more labels than this, a predictor's output is text that has no ranks.
 _MOST_LABELS = 100
@@ -25,7 +23,9 @@ class GapMeter:
     """Compares a predictor's output for some people, as `Predictor` gives it, with their twins'."""
 
     def __init__(self, factual: pd.DataFrame, weights: Array, keep_moves: bool = False) -> None:
-        self._factual, self._weights, self._keep_moves = factual, weights, keep_moves
+        self._factual = factual
+        self._weights = weights
+        self._keep_moves = keep_moves
         self._is_label = factual.dtypes.iloc[0].kind != "f"
         self._is_number = not self._is_label and factual.shape[1] == 1
         #: Each row's gap; NaN where it has no twins.
@@ -117,25 +117,6 @@ class GapMeter:
         if self._is_number:
             return output.iloc[:, 0].to_numpy(dtype=float)
         return output[label].to_numpy() if label in output.columns else np.zeros(len(output))
-
-
-def measure_gaps(
-    sample: WorldSample,
-    predict: Callable[[pd.DataFrame], pd.DataFrame],
-    *,
-    factual: pd.DataFrame | None = None,
-    keep_moves: bool = False,
-    after_block: Callable[[Twins, pd.DataFrame], object] | None = None,
-) -> GapMeter:
-    """Compare a predictor's output for a sample's people, `factual` if known, with their twins'."""
-    factual = sample.output_for_people(predict) if factual is None else factual
-    meter = GapMeter(factual, sample.weights, keep_moves=keep_moves)
-    for twins in sample.twins():
-        after = sample.output_for_twins(predict, twins, factual)
-        meter.add(twins, after)
-        if after_block is not None:
-            after_block(twins, after)
-    return meter
 
 
 def aligned(before: pd.DataFrame, after: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

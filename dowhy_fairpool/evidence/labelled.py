@@ -17,6 +17,7 @@ from ..tables.columns import (
     hint_for_column,
     match_columns,
     naming_rows,
+    read_columns,
 )
 from ..tables.domains import UNSEEN, Domain
 from ..tables.row_weights import check_population_weight, check_sample_weight, with_mean_one
@@ -96,8 +97,9 @@ def labelled_rows(
         raise FairPoolError("No row has both a sample and a population weight above 0. Give some.")
     with naming_rows(data.index), prefixed(f"variable {target!r}"):
         codes = labels.encode(data[column])
-        wrong = (codes == UNSEEN) & (labels.labels is not None) | np.isnan(codes).all()
-        for row in np.flatnonzero(wrong):
+        is_unknown = (codes == UNSEEN) & (labels.labels is not None)
+        if is_unknown.any() or np.isnan(codes).all():
+            row = int(is_unknown.argmax())
             raise RowError(f"{labels.complaint(data[column].iloc[row])} Give labelled rows.", row)
     is_scored = ~has_missing(data, needed)
     usable = is_scored & ~np.isnan(codes)
@@ -134,12 +136,12 @@ def warn_that_weights_break(figure: str, reached: float) -> None:
 def has_missing(table: pd.DataFrame, variables: Iterable[tuple[str, Domain]]) -> Array:
     """Return where a row lacks a known value of one of the variables that have a column."""
     pairs = list(dict.fromkeys(variables))
-    names = dict(pairs)
-    columns = match_columns(table.columns, names, names)
     missing = np.zeros(len(table), dtype=bool)
-    for name, domain in (pair for pair in pairs if pair[0] in columns):
-        with naming_rows(table.index), prefixed(f"variable {name!r}"):
-            missing |= domain.lacking(domain.encode(table[columns[name]]))
+    # Two experts may give one variable different domains.
+    for name, domain in pairs:
+        with naming_rows(table.index):
+            for codes in read_columns(table, {name: domain}, dict(pairs)).values():
+                missing |= np.isnan(codes)
     return missing
 
 

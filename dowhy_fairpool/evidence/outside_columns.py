@@ -32,7 +32,8 @@ def warn_of_unequal_columns(
     rows: CheckedRows, protected: Sequence[str], columns: pd.DataFrame
 ) -> None:
     """Warn of those that differ between protected groups, as dummies and scaled copies do."""
-    level, unequal = LEVEL / (len(protected) * columns.shape[1]), {}
+    level = LEVEL / (len(protected) * columns.shape[1])
+    unequal = {}
     for name in protected:
         known = rows.complete_in([name])
         groups = known.groups(name)

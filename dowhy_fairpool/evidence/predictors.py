@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,23 +16,42 @@ from ..runtime.randomness import portable_permutation
 from ..tables.columns import is_reordered, match_columns, naming_rows
 from ..tables.domains import Domain
 
-_PROBED_ROWS, _ROWS_TO_TRY = 1_000, 20
+_PROBED_ROWS = 1_000
+_ROWS_TO_TRY = 20
 # Models that work in float32 round by the size of the table, within this share of their range.
 _ROUNDING = 1e-4
+
+
+class PoolFacts(NamedTuple):
+    """What a pool says of itself, and an audit cannot find out by calling it."""
+
+    reads: list[str]
+    #: Whether it takes an unknown label for a missing cell.
+    unknown_is_missing: bool
+    fingerprint: str
+
+
+class ScoredByPool:
+    """The base of every predictor whose scores are a pool's."""
+
+    def _pool_facts(self) -> PoolFacts | None:
+        """Return the pool's facts, or None if there is no pool yet."""
+        raise NotImplementedError
 
 
 class Predictor:
     """A `FairPool`, a fitted model of scikit-learn, statsmodels or LightGBM, or a function."""
 
     def __init__(self, predictor: Any) -> None:
-        self._name, self._features = type(predictor).__name__, _feature_names(predictor)
+        self._name = type(predictor).__name__
+        self._features = _feature_names(predictor)
         self._classes = getattr(predictor, "classes_", None)
-        pool = getattr(predictor, "pool_", predictor)
-        is_pool = hasattr(pool, "structure") and hasattr(pool, "features")
-        #: The pool that gives the scores, if one does.
-        self.pool = pool if is_pool else None
+        facts = predictor._pool_facts() if isinstance(predictor, ScoredByPool) else None
+        self.is_pool = facts is not None
         #: The columns that it reads, where it says.
-        self.reads: list[str] | None = pool.features if is_pool else self._features
+        self.reads: list[str] | None = facts.reads if facts else self._features
+        self.unknown_is_missing = facts.unknown_is_missing if facts else False
+        self.fingerprint = facts.fingerprint if facts else None
         self._may_read_by_position = self.reads is None and hasattr(predictor, "predict")
         self._call: Callable[[pd.DataFrame], Any]
         if hasattr(predictor, "fit") and self._features is None:
@@ -53,7 +72,8 @@ class Predictor:
         with naming_rows(table.index):
             numeric = all(dtype.kind == "f" for dtype in frame.dtypes)
             wrong = ~np.isfinite(frame.to_numpy()) if numeric else frame.isna().to_numpy()
-            for row in np.flatnonzero(wrong.any(axis=1)):
+            if wrong.any():
+                row = wrong.any(axis=1).argmax()
                 raise RowError("the predictor's output is not finite. Check it on this row.", row)
         if frame.shape[1] > 1 and not (
             numeric and np.allclose(frame.to_numpy().sum(axis=1), 1, atol=1e-3)
@@ -89,7 +109,7 @@ class Predictor:
 
     def doubts(self, table: pd.DataFrame, labels: Domain) -> Iterator[str]:
         """Say why its output may not mean what it seems to, for a target with these labels."""
-        if self.pool is not None:
+        if self.is_pool:
             return
         rows = table.iloc[portable_permutation(len(table), 0)[:_PROBED_ROWS]]
         with no_warnings():
@@ -101,7 +121,8 @@ class Predictor:
                 "or a random draw does, so figures that compare its scores are wrong. Fix such "
                 "cut-offs and scales beforehand, on real rows."
             )
-        own, places = labels.labels or (), range(output.shape[1])
+        own = labels.labels or ()
+        places = range(output.shape[1])
         is_unnamed = self._classes is None and len(places) > 1 and list(output) == list(places)
         if is_unnamed and set(own) & set(places) and set(own) != set(places):
             yield (
@@ -116,7 +137,8 @@ class Predictor:
         order = np.argsort(output.iloc[:, 0].astype(float if is_numeric else str).to_numpy())
         half = np.sort(order[len(order) // 2 :])
         try:
-            alone, among_all = self(rows.iloc[half]).to_numpy(), output.to_numpy()[half]
+            alone = self(rows.iloc[half]).to_numpy()
+            among_all = output.to_numpy()[half]
         except FairPoolError:  # It may need every label to be there.
             return False
         if alone.shape != among_all.shape:

@@ -12,7 +12,8 @@ from .estimates import NOT_MEASURED, Estimate, error_of_sum
 
 _ROUNDING = 1e-11
 # The usual interval of 1.96 errors must reach past a known bias by this many.
-_USUAL_REACH, _BEYOND_BIAS = 1.96, 1.5
+_USUAL_REACH = 1.96
+_BEYOND_BIAS = 1.5
 
 
 class Percentiles:
@@ -31,17 +32,18 @@ class Percentiles:
         return _ROUNDING * (np.abs(scores) + self._typical)
 
     def places(self, scores: Array) -> Array:
-        """Return how many rows score less, and how many no more, as two lines."""
+        """Return how many rows score less, and how many no more, with shape ``(2, n_scores)``."""
         slack = self.slack(scores)
-        below = np.searchsorted(self._ordered, scores - slack, side="left")
+        n_less = np.searchsorted(self._ordered, scores - slack, side="left")
         # Most scores tie with none, so only the others need a second search.
-        up_to, next_up = below.copy(), self._ordered[np.minimum(below, len(self._ordered) - 1)]
-        tied = np.flatnonzero(next_up <= scores + slack)
-        up_to[tied] = np.searchsorted(self._ordered, (scores + slack)[tied], side="right")
-        return np.array([below, up_to])
+        next_score = self._ordered[np.minimum(n_less, len(self._ordered) - 1)]
+        tied = np.flatnonzero(next_score <= scores + slack)
+        n_no_more = n_less.copy()
+        n_no_more[tied] = np.searchsorted(self._ordered, (scores + slack)[tied], side="right")
+        return np.array([n_less, n_no_more])
 
     def at(self, places: Array) -> Array:
-        """Return the percentiles at such places."""
+        """Return the percentiles at such places: (people below + half of those tied) / all."""
         return np.asarray(self._people_below[places].sum(axis=0) / (2 * self._people_below[-1]))
 
     def __call__(self, scores: Array) -> Array:
@@ -52,7 +54,8 @@ class RankChanges:
     """How far twins move people in the ranking by one score."""
 
     def __init__(self, scores: Array, weights: Array) -> None:
-        self.scores, self._weights = scores, weights
+        self.scores = scores
+        self._weights = weights
         self._percentiles = Percentiles(scores, weights)
         self._places = self._percentiles.places(scores)
         self.percentiles = self._percentiles.at(self._places)
@@ -65,23 +68,33 @@ class RankChanges:
 
     def add(self, twins: Twins, scores: Array) -> None:
         """Take in the scores of a block of twins."""
-        cases, owners = twins.cases, twins.rows[twins.owners]
+        cases = twins.cases
+        owners = twins.rows[twins.owners]  # (n_twins,): each twin's row
         before = self.scores[owners]
         moved = np.flatnonzero(np.abs(scores - before) > self._percentiles.slack(before))
-        places = self._percentiles.places(scores[moved])
-        # A row's own setting is -1, which points at the last change, of 0.
-        changes = np.zeros(len(owners) + 1)
-        changes[moved] = self._percentiles.at(places) - self.percentiles[owners[moved]]
-        by_case = changes[cases.twins]
-        largest = cases.twins[np.arange(len(by_case)), np.abs(by_case).argmax(axis=1)]
-        sizes = cases.weights * np.abs(changes[largest])
+        places_after = self._percentiles.places(scores[moved])
+        changes = np.zeros(len(owners))  # (n_twins,): of percentile
+        changes[moved] = self._percentiles.at(places_after) - self.percentiles[owners[moved]]
+
+        # (n_cases, n_settings). A row's own setting has no twin, and so no change.
+        has_twin = cases.twins >= 0
+        by_case = np.zeros(has_twin.shape)
+        by_case[has_twin] = changes[cases.twins[has_twin]]
+        # A row's gap is its largest change over the settings, averaged over its cases.
+        furthest = np.arange(len(by_case)), np.abs(by_case).argmax(axis=1)
+        sizes = cases.weights * np.abs(by_case[furthest])
         self.gaps[twins.rows] = np.bincount(cases.rows, sizes, len(twins.rows))
-        people = cases.weights * self._weights[twins.rows[cases.rows]]
+        people = cases.weights * self._weights[twins.rows[cases.rows]]  # (n_cases,)
         self._by_setting = self._by_setting + people @ by_case
-        moving = np.bincount(largest % len(changes), people, len(changes)) * np.sign(changes)
-        for sign, ends in ((1, places), (-1, self._places[:, owners[moved]])):
-            for end in ends:
-                self._passing += np.bincount(end, sign * moving[moved] / 2, len(self._passing))
+
+        # By twin, the people whose largest move it is: positive for a rise, negative for a fall.
+        counted = has_twin[furthest]
+        movers = np.bincount(cases.twins[furthest][counted], people[counted], len(owners))
+        movers = (movers * np.sign(changes))[moved]
+        places_before = self._places[:, owners[moved]]
+        for sign, places in ((1, places_after), (-1, places_before)):
+            for place in places:
+                self._passing += np.bincount(place, sign * movers / 2, len(self._passing))
 
     def mean_gap(self, audited: Array) -> Estimate:
         """Return the mean rank gap of the rows that have twins.
@@ -94,14 +107,16 @@ class RankChanges:
         if not weights.any():
             return NOT_MEASURED
         mean = float(weights @ self.gaps / weights.sum())
+        shares = weights / weights.sum()
+        # By row, the share of people whose move passes it.
         passed = np.empty(len(weights))
         passed[self._percentiles.order] = np.cumsum(self._passing[:0:-1])[::-1] / weights.sum()
-        influences = weights / weights.sum() * (self.gaps - mean)
+        # The influence function of a two-sample U-statistic has a term for each of the two roles.
+        influences = shares * (self.gaps - mean)
         influences += self._weights / self._weights.sum() * (passed - mean)
-        own_half = (weights / weights.sum()) @ ((self.gaps > 0) * self._weights) / 2
-        own_half /= self._weights.sum()
         error = error_of_sum(influences[self._weights > 0])
-        return Estimate(mean, max(error, (float(own_half) + _BEYOND_BIAS * error) / _USUAL_REACH))
+        bias = shares @ ((self.gaps > 0) * self._weights) / 2 / self._weights.sum()
+        return Estimate(mean, max(error, (float(bias) + _BEYOND_BIAS * error) / _USUAL_REACH))
 
     def mean_changes(self, audited: Array) -> Array:
         """Return, by protected setting, the mean change of percentile had everyone had it."""

@@ -152,7 +152,8 @@ class Audit:
         return vars(self) | {"twins": self.twins}
 
     def __repr__(self) -> str:
-        mean_gaps, rank_gaps = self._by_world("mean_gap"), self._by_world("rank_gap")
+        mean_gaps = self._by_world("mean_gap")
+        rank_gaps = self._by_world("rank_gap")
         text = f"mean gap by world: {mean_gaps}; rank gap: {rank_gaps}"
         if self._contradicted:
             floors = self.summary["rank_gap_floor"]

@@ -36,7 +36,9 @@ class TwinTable:
     """Collects what is needed, and builds the table when called."""
 
     def __init__(self, worlds: Worlds, predict: Predictor) -> None:
-        self._worlds, self._predict, self._bytes = worlds, predict, 0
+        self._worlds = worlds
+        self._predict = predict
+        self._bytes = 0
         self._audited: dict[str, _AuditedWorld] = {}
 
     def start(self, sample: WorldSample, factual: pd.DataFrame) -> None:
@@ -82,7 +84,8 @@ class TwinTable:
         self, name: str, world: _AuditedWorld, twins: Twins, after: pd.DataFrame
     ) -> pd.DataFrame:
         """Return each twin beside its row, with both predictions."""
-        people, rows = world.sample.people, twins.rows[twins.owners]
+        people = world.sample.people
+        rows = twins.rows[twins.owners]
         before, after = aligned(world.factual.iloc[rows], after)
         table: dict[str, Any] = {
             "expert": [name] * len(rows),

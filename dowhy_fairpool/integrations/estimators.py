@@ -22,6 +22,7 @@ from ..errors import (
     warn,
     warning_once,
 )
+from ..evidence.predictors import PoolFacts, ScoredByPool
 from ..fair_pool import FairPool
 from ..models.adapters.graphs import Categorical, Mechanisms, declared_kinds, from_graph
 from ..models.mechanisms.gcm_bridge import graph_inside
@@ -40,7 +41,7 @@ from ..tables.domains import loose_key, plain, sort_labels
 from ..tables.row_weights import check_population_weight, check_sample_weight
 
 
-class _FairPoolEstimator(BaseEstimator):
+class _FairPoolEstimator(ScoredByPool, BaseEstimator):
     def __init__(
         self,
         graphs: Experts,
@@ -71,16 +72,32 @@ class _FairPoolEstimator(BaseEstimator):
         engine: str = "auto",
         n_jobs: int | None = None,
     ) -> None:
-        self.graphs, self.protected, self.target, self.max_gap = graphs, protected, target, max_gap
-        self.max_rank_gap, self.read_protected = max_rank_gap, read_protected
-        self.categorical, self.mechanisms = categorical, mechanisms
-        self.rule, self.order, self.weights = rule, order, weights
-        self.max_rank_bias, self.confidence = max_rank_bias, confidence
-        self.monotone, self.additive, self.label = monotone, additive, label
-        self.indirect, self.resolving, self.exclude = indirect, resolving, exclude
-        self.pooling, self.descendants, self.missing = pooling, descendants, missing
-        self.n_samples, self.random_state = n_samples, random_state
-        self.engine, self.n_jobs = engine, n_jobs
+        self.graphs = graphs
+        self.protected = protected
+        self.target = target
+        self.max_gap = max_gap
+        self.max_rank_gap = max_rank_gap
+        self.read_protected = read_protected
+        self.categorical = categorical
+        self.mechanisms = mechanisms
+        self.rule = rule
+        self.order = order
+        self.weights = weights
+        self.max_rank_bias = max_rank_bias
+        self.confidence = confidence
+        self.monotone = monotone
+        self.additive = additive
+        self.label = label
+        self.indirect = indirect
+        self.resolving = resolving
+        self.exclude = exclude
+        self.pooling = pooling
+        self.descendants = descendants
+        self.missing = missing
+        self.n_samples = n_samples
+        self.random_state = random_state
+        self.engine = engine
+        self.n_jobs = n_jobs
 
     @warning_once()
     def _fit(
@@ -91,7 +108,8 @@ class _FairPoolEstimator(BaseEstimator):
         sample_weight: Any,
         population_weight: Any,
     ) -> None:
-        table, graphs = _frame(X).copy(), {}
+        table = _frame(X).copy()
+        graphs = {}
         for name, graph in name_experts(self.graphs).items():
             with prefixed(f"Expert {name!r}"):
                 graphs[name] = parse_graph(graph_inside(graph), known=list(map(str, X.columns)))
@@ -183,6 +201,9 @@ class _FairPoolEstimator(BaseEstimator):
         check_is_fitted(self)
         return self.pool_
 
+    def _pool_facts(self) -> PoolFacts | None:
+        return self.pool_._pool_facts() if "pool_" in vars(self) else None
+
 
 class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
     """A `FairPool` for a numeric target, as a scikit-learn regressor.
@@ -270,9 +291,9 @@ class FairPoolClassifier(ClassifierMixin, _FairPoolEstimator):
 
     def predict_proba(self, X: pd.DataFrame) -> Array:
         """Return the pooled probabilities, in the order of ``classes_``."""
-        chances = self._pool().predict_proba(_frame(X))
-        return chances.to_numpy()[
-            :, [list(chances.columns).index(label) for label in self.classes_]
+        probabilities = self._pool().predict_proba(_frame(X))
+        return probabilities.to_numpy()[
+            :, [list(probabilities.columns).index(label) for label in self.classes_]
         ]
 
     def predict(self, X: pd.DataFrame) -> Array:

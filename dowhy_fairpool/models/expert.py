@@ -73,6 +73,10 @@ class Expert:
         """Return a variable's domain."""
         return self.kernels[node].domain
 
+    def domains(self, nodes: Iterable[str]) -> dict[str, Domain]:
+        """Return some variables' domains."""
+        return {node: self.domain(node) for node in nodes}
+
     def upstream(self, nodes: Iterable[str], held: Iterable[str] = ()) -> list[str]:
         """Return, parents first, the nodes and all that reaches them other than through `held`."""
         reached = search(self.parents, nodes, set(held))

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, listing, prefixed
+from ..errors import FairPoolError
 from ..evidence.estimates import Estimate, weighted_mean
 from ..models.expert import shared_domain
 from ..models.mechanisms.repair import is_at
 from ..runtime.arrays import Array
-from ..tables.columns import check_table, match_columns, naming_rows
+from ..tables.columns import check_table, naming_rows, read_columns
 from ..tables.row_weights import check_population_weight
 from .groups import group_name
 from .study import Study, standard_error
@@ -26,20 +26,17 @@ _LEAST_SHARE = 0.1
 
 def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any) -> Estimate:
     """Return the group's mean in some rows less the reference's."""
-    names = study.groups.variables
-    columns = match_columns(check_table(data).columns, names)
-    if absent := [name for name in names if name not in columns]:
-        raise FairPoolError(f"The data has no column for {listing(map(repr, absent))}. Add it.")
+    domains = {name: shared_domain(study.able, name) for name in study.groups.variables}
+    with naming_rows(check_table(data).index):
+        codes = read_columns(data, domains, refusal="The data has no column for {names}. Add it.")
     weights = check_population_weight(population_weight, data)
     values = study.measure.of_rows(data)
     means = []
     for group in (study.groups.group, study.groups.reference):
         members = ~np.isnan(values) & (weights > 0)
         for name, value in group.items():
-            domain = shared_domain(study.able, name)
-            with naming_rows(data.index), prefixed(f"variable {name!r}"):
-                code = domain.encode(np.array([value], dtype=object))[0]
-                members &= is_at(domain.encode(data[columns[name]]), code)
+            code = domains[name].encode(np.array([value], dtype=object))[0]
+            members &= is_at(codes[name], code)
         if members.sum() < _LEAST_ROWS:
             raise FairPoolError(
                 f"Only {members.sum()} rows of the data have {group_name(group)} and an outcome. "

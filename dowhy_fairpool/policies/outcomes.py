@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, listing, no_warnings, prefixed
+from ..errors import FairPoolError, listing, no_warnings
 from ..evidence.decisions import choose_label
 from ..evidence.predictors import Predictor
 from ..models.expert import Expert
 from ..opinion.sampling.engine import Outcome
 from ..runtime.arrays import Array, distinct_rows
-from ..tables.columns import match_columns, naming_rows
+from ..tables.columns import naming_rows, read_columns
 from ..tables.domains import Domain, plain
 from .people import People, Switched
 
@@ -76,13 +76,11 @@ class TargetMeasure(Measure):
         return means
 
     def of_rows(self, table: pd.DataFrame) -> Array:
-        column = match_columns(table.columns, [self.target]).get(self.target)
-        if column is None:
-            raise FairPoolError(f"The data has no column for {self.target!r}. Add it.")
-        with naming_rows(table.index), prefixed(f"variable {self.target!r}"):
-            codes = self._labels.encode(table[column])
+        refusal = "The data has no column for {names}. Add it."
+        with naming_rows(table.index):
+            codes = read_columns(table, {self.target: self._labels}, refusal=refusal)[self.target]
         values = codes if self._label is None else codes == self._labels.position(self._label)
-        return np.where(self._labels.lacking(codes), np.nan, values)
+        return np.where(np.isnan(codes), np.nan, values)
 
     def describe(self) -> str:
         if self._label is None:
@@ -129,15 +127,14 @@ class ScoreMeasure(Measure):
         panel = worlds.panel
         named = self._predictor.reads
         observed = [n for n in panel.variables if n not in panel.latent or n in panel.protected]
-        if self._predictor.pool is not None and named is not None:
+        if self._predictor.is_pool and named is not None:
             self._columns = [name for name in observed if name in named]
         elif named is not None and set(named) <= set(panel.variables):
             self._columns = list(named)
         else:
             self._columns = [name for name in observed if name != self.target]
-        pool = self._predictor.pool
-        self.scored_by = "" if pool is None else pool.fingerprint
-        if pool is None:
+        self.scored_by = self._predictor.fingerprint or ""
+        if not self._predictor.is_pool:
             people = worlds.people(next(iter(worlds.experts)), _N_TRIED, self._columns)
             doubts = self._predictor.doubts(people[self._columns], labels)
             if (doubt := next(iter(doubts), None)) is not None:

@@ -7,11 +7,8 @@ differs between the real groups comes from causes that they share with the outco
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import combinations
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -20,12 +17,12 @@ from ..errors import FairPoolError, listing, warn
 from ..evidence.estimates import Estimate
 from ..models.expert import Expert
 from ..runtime.arrays import Array
-from ..runtime.randomness import derive_seed, portable_permutation
+from ..runtime.shapley import MOST_EXACT, Coalitions
 from ..structure.graphs import by_name
 from .groups import Members
 from .observed import misses
 from .outcomes import ScoreMeasure
-from .people import NOBODY, People, Switched
+from .people import NOBODY, People
 from .study import (
     POOLED,
     SHARED_CAUSES,
@@ -38,17 +35,8 @@ from .study import (
     standard_error,
 )
 
-# All orders of ten children take 1,024 passes. Beyond, each run takes a few, and their reverses.
-_MOST_EXACT_CHILDREN = 10
+# Where children are too many to take all orders, each run takes so many, and their reverses.
 _ORDERS_A_RUN = 4
-
-
-class _Step(NamedTuple):
-    """One child's switch, after some others', and its weight in that child's part."""
-
-    child: str
-    before: Switched
-    weight: float
 
 
 def trace(study: Study, observed: Estimate | None) -> pd.DataFrame:
@@ -120,35 +108,11 @@ def _shapley_parts(
     study: Study, people: People, movers: Sequence[str]
 ) -> tuple[dict[str, float], float]:
     """Return each child's part, and the effect of switching them all."""
-    is_exact = len(movers) <= _MOST_EXACT_CHILDREN
-    steps = list(_all_steps(movers) if is_exact else _sampled_steps(movers, people.seed))
-    ends = (end for step in steps for end in (step.before, step.before | {step.child}))
-    switches = list(dict.fromkeys([NOBODY, *ends]))
-    means = dict(zip(switches, study.measure.means(people, switches), strict=True))
-    parts: dict[str, float] = defaultdict(float)
-    for child, before, weight in steps:
-        parts[child] += weight * (means[before | {child}] - means[before])
-    return parts, means[frozenset(movers)] - means[NOBODY]
-
-
-def _all_steps(movers: Sequence[str]) -> Iterator[_Step]:
-    for child in movers:
-        others = [name for name in movers if name != child]
-        for n_before in range(len(movers)):
-            # Shapley's weight: |S|! (n - |S| - 1)! / n! = 1 / (n * C(n - 1, |S|))
-            weight = 1 / (len(movers) * math.comb(len(others), n_before))
-            for before in combinations(others, n_before):
-                yield _Step(child, frozenset(before), weight)
-
-
-def _sampled_steps(movers: Sequence[str], seed: int) -> Iterator[_Step]:
-    """Yield the steps of random orders. With its reverse, an order splits pairs' effects evenly."""
-    for number in range(_ORDERS_A_RUN):
-        places = portable_permutation(len(movers), derive_seed(seed, "order", number))
-        order = [movers[place] for place in places]
-        for each in (order, order[::-1]):
-            for place, child in enumerate(each):
-                yield _Step(child, frozenset(each[:place]), 1 / (2 * _ORDERS_A_RUN))
+    coalitions = Coalitions(len(movers), _ORDERS_A_RUN, people.seed)
+    switches = [frozenset(compress(movers, members)) for members in coalitions.sets]
+    means = study.measure.means(people, switches)
+    parts = coalitions.values(means[None]).values[0]
+    return dict(zip(movers, parts, strict=True)), means[-1] - means[0]
 
 
 def _notes(
@@ -189,7 +153,7 @@ def _expert_note(study: Study, expert: Expert, children: Sequence[str]) -> str:
     absent = [child for child in children if child not in own]
     if isinstance(study.measure, ScoreMeasure):
         absent = [child for child in absent if child != study.measure.target]
-    is_sampled = len(_movers(study, expert)) > _MOST_EXACT_CHILDREN
+    is_sampled = len(_movers(study, expert)) > MOST_EXACT
     return joined(
         f"has no edge from {protected} to {listing(absent)}, so nothing passes there"
         if absent

@@ -31,12 +31,20 @@ if TYPE_CHECKING:
 _Entries: TypeAlias = list[tuple[Any, str]]
 
 # In inches.
-_WIDTH, _LEAST_ROW, _TEXT_LINE, _MARGINS, _LEGEND_ROW = 9.5, 0.44, 0.17, 1.3, 0.24
+_WIDTH = 9.5
+_LEAST_ROW = 0.44
+_TEXT_LINE = 0.17
+_MARGINS = 1.3
+_LEGEND_ROW = 0.24
 # In characters. A longer name is cut in the middle, since names often differ only at the end.
-_LABEL_WIDTH, _LONGEST_NAME, _LONGEST_ENTRY = 30, 84, 36
+_LABEL_WIDTH = 30
+_LONGEST_NAME = 84
+_LONGEST_ENTRY = 36
 _LEGEND_COLUMNS = 3
 _MARKERS = "osD^vP*X<>"
-_BAR, _TOTAL_BAR, _GREY = "#C9D3DB", "#93A4B1", "#666666"
+_BAR = "#C9D3DB"
+_TOTAL_BAR = "#93A4B1"
+_GREY = "#666666"
 
 
 def plot_disparity(parts: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
@@ -62,7 +70,9 @@ def plot_disparity(parts: pd.DataFrame, *, figure: Figure | None = None) -> Figu
     >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
     ['through Job', 'directly', 'shared causes', 'in total']
     """
-    parts, question = by_size(check_parts(parts)), question_of(parts)
+    checked = check_parts(parts)
+    question = question_of(parts)
+    parts = by_size(checked)
     names = [_wrapped(path_name(parts, line)) for line in parts.index]
     figure = canvas(figure, _WIDTH, _height(names, parts.shape[1]))
     axes = figure.add_subplot()
@@ -102,11 +112,13 @@ def plot_policies(table: pd.DataFrame, *, figure: Figure | None = None) -> Figur
     >>> [axes.get_title() for axes in figure.axes]
     ['How each group fares', 'The disparity that is left']
     """
-    policies, question = policy_names(check_comparison(table)), question_of(table)
+    policies = policy_names(check_comparison(table))
+    question = question_of(table)
     names = [_policy_label(table, policy) for policy in policies]
     disparities = pd.DataFrame([lines_of(table, policy)["disparity"] for policy in policies])
     figure = canvas(figure, _WIDTH, _height(names, disparities.shape[1] + 3))
-    left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
+    left = figure.add_subplot(1, 2, 1)
+    right = figure.add_subplot(1, 2, 2)
     entries = _group_means(left, table)
     entries += _bars_and_marks(right, disparities, [policy == TODAY for policy in policies])
     _name_rows(left, names)
@@ -123,7 +135,8 @@ def plot_policies(table: pd.DataFrame, *, figure: Figure | None = None) -> Figur
 
 def _bars_and_marks(axes: Any, figures: pd.DataFrame, stressed: Sequence[bool]) -> _Entries:
     """Draw a row for each line: its pooled figure as a bar, and each expert's as a mark."""
-    rows, experts = np.arange(len(figures)), figures.drop(columns=POOLED)
+    rows = np.arange(len(figures))
+    experts = figures.drop(columns=POOLED)
     colours = [_TOTAL_BAR if each else _BAR for each in stressed]
     axes.barh(rows, figures[POOLED], 0.72, color=colours)
     axes.axvline(0, color="black", linewidth=0.8)
@@ -132,7 +145,8 @@ def _bars_and_marks(axes: Any, figures: pd.DataFrame, stressed: Sequence[bool]) 
     # Each expert keeps one height within a row, so that equal figures hide nobody.
     offsets = np.linspace(-0.36, 0.36, experts.shape[1] + 2)[1:-1]
     for place, (name, values) in enumerate(experts.items()):
-        marker, colour = _MARKERS[place % len(_MARKERS)], SERIES[place % len(SERIES)]
+        marker = _MARKERS[place % len(_MARKERS)]
+        colour = SERIES[place % len(SERIES)]
         (marks,) = axes.plot(values, rows + offsets[place], marker, color=colour, markersize=4.5)
         unmeasured = "" if values.notna().any() else " (not measured)"
         entries.append((marks, _cut(str(name), _LONGEST_ENTRY) + unmeasured))
@@ -141,7 +155,8 @@ def _bars_and_marks(axes: Any, figures: pd.DataFrame, stressed: Sequence[bool]) 
 
 def _group_means(axes: Any, table: pd.DataFrame) -> _Entries:
     """Draw each group's pooled mean, with a line from where the same experts put it today."""
-    policies, question = policy_names(table), question_of(table)
+    policies = policy_names(table)
+    question = question_of(table)
     now = pd.DataFrame([lines_of(table, policy).loc[POOLED] for policy in policies])
     before = pd.DataFrame([baseline_of(table, policy) for policy in policies])
     entries: _Entries = []

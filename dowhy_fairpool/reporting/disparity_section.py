@@ -96,7 +96,8 @@ def policy_facts(pool: FairPool, table: pd.DataFrame) -> PolicyFacts:
     _check_is_of(pool, table, "policies")
     by_expert = {}
     for policy in policies:
-        lines, today = lines_of(table, policy).drop(POOLED), lines_of(table, TODAY)
+        lines = lines_of(table, policy).drop(POOLED)
+        today = lines_of(table, TODAY)
         by_expert[policy] = [
             _line(name, line, today.reindex([name]).iloc[0], policy)
             for name, line in lines.iterrows()

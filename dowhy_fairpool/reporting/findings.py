@@ -62,8 +62,10 @@ def decisions(audit: Audit, rule: CutOff) -> dict[str, Any] | None:
     flips = audit.flips(**rule._asdict())
     if flips["flip_rate"].isna().all():
         return None
-    worst, n_rows = cast(Any, flips["flip_rate"].idxmax()), audit.summary["n_rows"].to_dict()
-    selected, losing = flips["selected"][worst], flips["selected_flip_rate"].dropna()
+    worst = cast(Any, flips["flip_rate"].idxmax())
+    n_rows = audit.summary["n_rows"].to_dict()
+    selected = flips["selected"][worst]
+    losing = flips["selected_flip_rate"].dropna()
     groups = audit.flips(**rule._asdict(), by_group=True).reset_index()
     groups = groups[(groups["expert"] == worst) & (groups["n_rows"] >= _LEAST_IN_GROUP)]
     return {
@@ -114,7 +116,8 @@ def certainty(audit: Audit) -> dict[str, Any] | None:
     summary = audit.summary
     if summary["rank_gap"].isna().all():
         return None
-    worst, floor = summary.loc[[summary["rank_gap"].idxmax()]].iloc[0], None
+    worst = summary.loc[[summary["rank_gap"].idxmax()]].iloc[0]
+    floor = None
     if audit._contradicted:
         floors = summary.loc[list(audit._contradicted)].sort_values("rank_gap_floor").iloc[-1]
         floor = {

@@ -60,8 +60,10 @@ def plot_frontier(
     >>> fp.plot_frontier(table).axes[0].get_ylabel()
     'accuracy'
     """
-    table, figure = check_frontier(table), canvas(figure, 7.5, 4.2)
-    axes, entries = figure.add_subplot(), []
+    table = check_frontier(table)
+    figure = canvas(figure, 7.5, 4.2)
+    axes = figure.add_subplot()
+    entries = []
     for method, lines in table.groupby("method", sort=False):
         words, look = _METHODS.get(str(method), (str(method), {"marker": "x"}))
         measured = lines.dropna(subset=["rank_gap", "accuracy"]).sort_values("rank_gap")

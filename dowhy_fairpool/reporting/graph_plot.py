@@ -19,7 +19,9 @@ from .style import AS_TYPED, BLUE, ORANGE, VERMILION, canvas, legend
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_GAP, _LETTER, _WRAP = 0.72, 0.075, 18
+_GAP = 0.72
+_LETTER = 0.075
+_WRAP = 18
 # Fill, border, line and text, by status.
 _NODES = {
     "target": ("#222222", "#222222", "-", "white"),
@@ -109,7 +111,8 @@ def _draw(
 ) -> None:
     from matplotlib.patches import FancyArrowPatch
 
-    boxes, latent = {}, latent_nodes(graph)
+    boxes = {}
+    latent = latent_nodes(graph)
     for node in graph:
         fill, border, line, ink = _NODES[nodes[node]]
         box = {"boxstyle": "round,pad=0.3", "fc": fill, "ec": border, "ls": line, "lw": 1.4}

@@ -37,7 +37,8 @@ def layers_of(graphs: Mapping[str, Graph], target: str) -> list[list[str]]:
 
 def positions(layers: list[list[str]], width: float, gap: float) -> dict[str, Array]:
     """Return each variable's place in inches. Lone ones zigzag, to let long edges pass."""
-    places, side = {}, 1
+    places = {}
+    side = 1
     for level, layer in enumerate(layers):
         lone = len(layer) == 1 and 0 < level < len(layers) - 1
         side = -side if lone else side

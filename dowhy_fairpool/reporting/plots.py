@@ -100,7 +100,8 @@ def _bars(axes: Any, person: PooledDistribution) -> list[tuple[Any, str]]:
     )
     series = [(str(name), dist, next(looks)) for name, dist in person.experts.items()]
     series.append(("pooled", person, {"color": "#222222"}))
-    centres, width = np.arange(len(person.labels or ())), 0.8 / len(series)
+    centres = np.arange(len(person.labels or ()))
+    width = 0.8 / len(series)
     axes.set_xticks(centres, list(map(str, person.labels or ())), **AS_TYPED)
     axes.set(ylabel="probability", ylim=(0, 1))
     starts = centres - 0.4 + width * np.arange(len(series))[:, None]
@@ -172,7 +173,8 @@ def plot_contributions(contributions: pd.Series[float], *, figure: Figure | None
     """Draw what each column adds to one person's score, the largest first."""
     shown = contributions.sort_values(key=abs, ascending=False)
     figure = canvas(figure, 6.5, 0.9 + 0.3 * len(shown))
-    axes, places = figure.add_subplot(), np.arange(len(shown))
+    axes = figure.add_subplot()
+    places = np.arange(len(shown))
     axes.barh(places, shown, 0.6, color=[BLUE if value > 0 else VERMILION for value in shown])
     axes.set_yticks(places, list(map(str, shown.index)), **AS_TYPED)
     axes.axvline(0, color="black", linewidth=0.8)

@@ -46,7 +46,8 @@ from .scorecard_plot import plot_scorecard
 from .wording import contribution_sentence, merged_reasons, rounded, shown
 
 _PACKAGES = ("dowhy-fairpool", "dowhy", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
-_MOST_DRAWN, _MOST_EXPLAINED = 60, 20
+_MOST_DRAWN = 60
+_MOST_EXPLAINED = 20
 
 
 def write_report(
@@ -116,7 +117,8 @@ def write_report(
         raise FairPoolError("Give a FairPool, and as audit= only the result of pool.audit.")
     if not len(check_table(df)):
         raise FairPoolError("The table has no rows to report on. Give at least one.")
-    path, labels = check_destination(path), pool.classes_
+    path = check_destination(path)
+    labels = pool.classes_
     label = choose_label(labels, labels[-1] if labels and label is None else label)
     rule = check_cut_off(top, threshold, label)
     if population_weight is None and audit is not None and audit._subject is not None:
@@ -127,10 +129,8 @@ def write_report(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(shown=shown, rounded=rounded, merged_reasons=merged_reasons)
     environment.loader = jinja2.FunctionLoader(_template)
-    template, sections = (
-        environment.get_template("report.html"),
-        _sections(pool, disparity, policies),
-    )
+    template = environment.get_template("report.html")
+    sections = _sections(pool, disparity, policies)
     with caching_means(), warning_once():
         people = _people(pool, df, [rows] if isinstance(rows, str | int) else list(rows), label)
         facts = _facts(pool, df, weights, audit_for(pool, df, weights, audit), rule, frontier)
@@ -165,7 +165,8 @@ def _facts(
     rule: CutOff,
     frontier: pd.DataFrame | None,
 ) -> dict[str, Any]:
-    pooled, structure = pool.predict_distribution(df), pool.structure
+    pooled = pool.predict_distribution(df)
+    structure = pool.structure
     flips = decisions(audit, rule) if audit else None
     scores = pooled.probabilities() if pool.classes_ else pooled.mean().to_frame()
     measured = accuracy(pool, df, scores.to_numpy(), weights)
@@ -215,7 +216,8 @@ def _people(pool: FairPool, df: pd.DataFrame, rows: list[Any], label: Any) -> di
     """Return the rows that were asked for with their scores, and each one's reasons."""
     if unknown := [row for row in rows if isinstance(row, bool) or row not in df.index]:
         raise FairPoolError(f"The table has no row {unknown[0]!r}. Give labels from its index.")
-    chosen, reasons = df.loc[rows], []
+    chosen = df.loc[rows]
+    reasons = []
     scores = pool.predict_proba(chosen) if pool.classes_ else pool.predict(chosen).to_frame("score")
     try:
         explained = pool.explain(chosen[:_MOST_EXPLAINED], label=label) if rows else pd.DataFrame()

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # In inches.
-_WIDTH, _CURVE_HEIGHT, _BAR_HEIGHT, _MARGIN = 9, 1.5, 0.19, 0.6
+_WIDTH = 9
+_CURVE_HEIGHT = 1.5
+_BAR_HEIGHT = 0.19
+_MARGIN = 0.6
 _LONGEST_LABEL = 28
 
 
@@ -78,7 +81,8 @@ def _height(lines: pd.DataFrame) -> float:
 
 def _curve(axes: Any, lines: pd.DataFrame, most: float) -> None:
     missing = lines["value"].isna()
-    values, points = lines["value"][~missing].to_numpy(float), lines["points"][~missing].to_numpy()
+    values = lines["value"][~missing].to_numpy(float)
+    points = lines["points"][~missing].to_numpy()
     beyond = 0.05 * (np.ptp(values) or 1)
     ends = np.r_[values[0] - beyond, values, values[-1] + beyond]
     axes.plot(ends, np.interp(ends, values, points), color=BLUE)
@@ -90,7 +94,8 @@ def _curve(axes: Any, lines: pd.DataFrame, most: float) -> None:
 
 
 def _bars(axes: Any, lines: pd.DataFrame, most: float) -> None:
-    missing, places = lines["value"].isna(), np.arange(len(lines))
+    missing = lines["value"].isna()
+    places = np.arange(len(lines))
     names = ["missing" if pd.isna(value) else str(value) for value in lines["value"]]
     axes.barh(places, lines["points"], 0.7, color=np.where(missing, ORANGE, BLUE))
     short = [

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 # Past these, keys are numbered anew, so that they stay within 64 bits.
-_FEW_CODES, _MOST_KEYS = 1_000, 2**31
+_FEW_CODES = 1_000
+_MOST_KEYS = 2**31
 
 
 def take_rows(columns: Mapping[Any, Array], rows: int | slice | Array) -> dict[Any, Array]:
@@ -38,10 +39,12 @@ def _numbered(column: Array) -> tuple[Array, int]:
 
 def distinct_rows(columns: Sequence[Array], n_rows: int) -> tuple[Array, Array]:
     """Return where each distinct row first stands, and each row's place among those."""
-    keys, n_keys = np.zeros(n_rows, dtype=np.int64), 1
+    keys = np.zeros(n_rows, dtype=np.int64)
+    n_keys = 1
     for column in columns:
         codes, n_codes = _numbered(column)
-        keys, n_keys = keys * n_codes + codes, n_keys * n_codes
+        keys = keys * n_codes + codes
+        n_keys = n_keys * n_codes
         if n_keys > _MOST_KEYS or n_codes > _FEW_CODES:
             keys, seen = pd.factorize(keys)
             if (n_keys := len(seen)) == n_rows:

@@ -15,7 +15,9 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limit, _callers = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
+_limit = ExitStack()
+_callers = 0
 
 
 @cache

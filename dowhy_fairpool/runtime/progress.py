@@ -16,7 +16,9 @@ class Progress:
     """Counts the work done on a job, and reports it as a share of the whole."""
 
     def __init__(self, total: float, report: Callable[[float], object]) -> None:
-        self._total, self._report, self._done = total, report, 0.0
+        self._total = total
+        self._report = report
+        self._done = 0.0
         # Work that is set aside for the next inner job to count.
         self._set_aside = 0.0
 
@@ -28,14 +30,16 @@ class Progress:
     @contextmanager
     def part(self, amount: float) -> Iterator[None]:
         """Count so much work by the block's end. The first job inside it counts it bit by bit."""
-        end, self._set_aside = self._done + amount, amount
+        end = self._done + amount
+        self._set_aside = amount
         yield
         self._set_aside = 0.0
         self(max(end - self._done, 0))
 
     def inner(self, total: float) -> Progress:
         """Return the counter of a job within this one."""
-        amount, self._set_aside = self._set_aside, 0.0
+        amount = self._set_aside
+        self._set_aside = 0.0
         return Progress(total, lambda share: self(share * amount))
 
 

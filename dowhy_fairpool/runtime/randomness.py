@@ -42,7 +42,8 @@ def derive_seed(seed: int, *names: object) -> int:
 def seeded(seed: int, generators: Generators = ()) -> Iterator[None]:
     """Seed the global state, which gcm samples from, and put it back afterwards."""
     with _GLOBAL_STATE:
-        numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
+        numpy_state = np.random.get_state(legacy=False)
+        python_state = random.getstate()
         np.random.seed(seed % 2**32)
         random.seed(seed)
         for place, generator in enumerate(generators):

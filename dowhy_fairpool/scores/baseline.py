@@ -74,7 +74,8 @@ def unconstrained_samplers(
     experts: Mapping[str, Expert], panel: Panel, labels: Domain, settings: Settings
 ) -> dict[str, Sampler]:
     """Return, by expert, the sampler that holds every cause of the target that may be read."""
-    samplers, unread = {}, {panel.target, *panel.excluded}
+    samplers = {}
+    unread = {panel.target, *panel.excluded}
     for name, expert in experts.items():
         causes = tuple(node for node in expert.upstream([panel.target]) if node not in unread)
         holding = Holding(required=(), optional=causes)

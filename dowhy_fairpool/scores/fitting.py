@@ -11,7 +11,6 @@ from ..counterfactuals.worlds import Values
 from ..errors import FairPoolError, listing, no_warnings, warn
 from ..evidence.labelled import labelled_rows
 from ..evidence.samples import draws_for_a_mean
-from ..models.expert import Expert
 from ..models.mechanisms.repaired import repaired_in
 from ..runtime.arrays import Array
 from ..structure.graphs import by_name
@@ -19,6 +18,7 @@ from ..tables.columns import check_table, match_columns
 from ..tables.row_weights import check_population_weight, warn_of_tallies
 from .learning.learner import Learner, LearningOptions
 from .learning.rules import check_rules
+from .learning.score import LearnedScore
 from .learning.training_worlds import Confidence
 from .mixing.mixer import Mixer
 from .state import PoolState
@@ -112,7 +112,7 @@ def learner_for(
         only_loss_is_weighted=given == ["sample_weight"],
     )
 
-    def predict(learned: Expert, table: pd.DataFrame) -> Array:
+    def predict(learned: LearnedScore, table: pd.DataFrame) -> Array:
         return state.with_learned(learned, None).scores(table)
 
     return Learner(state.worlds(values), state.voting_rule, state.labels, rows, options, predict)

@@ -13,10 +13,8 @@ import pandas as pd
 
 from ..counterfactuals.worlds import Values, Worlds
 from ..errors import FairPoolError, check_choice, listing, no_warnings, warning_once
-from ..evidence.checks.experts import warn_of_misfit
-from ..evidence.checks.small_groups import warn_of_small_groups
-from ..evidence.gaps import measure_gaps
 from ..evidence.labelled import People, accuracy_of, labelled_rows, spread_sample
+from ..evidence.measurement import Witness, measure_world
 from ..evidence.samples import (
     WorldSample,
     can_explain_rows,
@@ -41,11 +39,14 @@ DEFAULT_BUDGETS = (0, 0.01, 0.03, 0.05, 0.1)
 # Mixing has a budget on the mean gap: these shares of the gap that it has without one.
 _MIXING_SHARES = (0.1, 0.25, 0.5, 0.75)
 # A few weights need no more rows than this, nor a mean over twins more than that.
-_MOST_MIXED, _MOST_AUDITED, _N_DRAWS = 3_000, 10_000, 2
+_MOST_MIXED = 3_000
+_MOST_AUDITED = 10_000
+_N_DRAWS = 2
 # Where a row has several twins, fewer rows are taken, down to so many.
 _LEAST_ROWS = 200
 # A mix's budget is only a way to spread the lines, whose gaps are then measured on the test rows.
-_TWINS_TO_MIX, _LEAST_ROWS_TO_MIX = 1_000, 25
+_TWINS_TO_MIX = 1_000
+_LEAST_ROWS_TO_MIX = 25
 
 
 @dataclass
@@ -70,7 +71,9 @@ class _Line:
             yield
         except FairPoolError as error:
             self.notes.append(f"not measured: {error}")
-            self.predict, self.mean_gaps, self.rank_gaps = None, [], []
+            self.predict = None
+            self.mean_gaps = []
+            self.rank_gaps = []
 
 
 class _SharedOpinions:
@@ -174,7 +177,7 @@ def frontier_table(
                 sample = _measure(lines, worlds, name, len(test), some)
             if sample is not None and not sample.simulated:
                 on_real_rows.append(name)
-        warn_of_misfit(worlds, on_real_rows, everyone.table, everyone.population)
+        Witness(worlds, everyone).check(on_real_rows)
     return pd.DataFrame(
         {
             "method": [line.method for line in lines],
@@ -189,7 +192,9 @@ def frontier_table(
 
 
 def _lines(state: PoolState, train: pd.DataFrame, options: FrontierOptions) -> list[_Line]:
-    methods, shared, lines = options.methods, _SharedOpinions(state), []
+    methods = options.methods
+    shared = _SharedOpinions(state)
+    lines = []
     learner = learner_for(
         state,
         train,
@@ -223,7 +228,8 @@ def _lines(state: PoolState, train: pd.DataFrame, options: FrontierOptions) -> l
 def _mixing_lines(
     state: PoolState, train: pd.DataFrame, options: FrontierOptions, shared: _SharedOpinions
 ) -> list[_Line]:
-    failed, lines = _Line("mix", np.nan), []
+    failed = _Line("mix", np.nan)
+    lines = []
     with failed.noting_refusals(), no_warnings():
         some = spread_sample(len(train), _MOST_MIXED)
         n_twins = _twins_a_row(state.worlds(options.values))
@@ -270,11 +276,10 @@ def _measure(
     else:
         sample = simulated_sample(worlds, name).kept_in_memory()
         notes.append(f"measured on simulated people for {name}")
-    warn_of_small_groups(worlds, name)
     with progress("Measuring", len(lines)) as advance:
         for line in lines:
             with line.noting_refusals(), no_warnings(), advance.part(1):
-                meter = measure_gaps(sample, line.output)
+                meter = measure_world(sample, line.output).meter
                 line.mean_gaps.append(meter.mean_gap.value)
                 line.rank_gaps.append(meter.rank_gap.value)
                 line.notes += [note for note in notes if note not in line.notes]

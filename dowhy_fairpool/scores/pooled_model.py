@@ -29,7 +29,8 @@ from ..structure.pooled import PooledGraph
 from ..structure.weights import check_weights
 from ..tables.domains import Domain
 
-_LEVELS, _TRIES = 2**17, 64
+_LEVELS = 2**17
+_TRIES = 64
 
 
 def build_pooled_model(
@@ -41,7 +42,8 @@ def build_pooled_model(
     settings: Settings,
 ) -> gcm.StructuralCausalModel:
     """Return the model whose mechanisms pool the experts' distributions."""
-    target, features = structure.target, structure.fair_features
+    target = structure.target
+    features = structure.fair_features
     pooled = project_out(structure.graph, latent_nodes(structure.graph))
     graph = bare_graph(pooled, {*pooled.edges, *((name, target) for name in features)}, ())
     domains = {name: shared_domain(experts, name) for name in features} | {target: labels}
@@ -76,8 +78,10 @@ class _Conditional:
         weights: Mapping[str, float],
         operator: Operator,
     ) -> None:
-        self.parents, self._samplers = parents, samplers
-        self._opinion_weights, self._operator = one_opinion_each(weights), operator
+        self.parents = parents
+        self._samplers = samplers
+        self._opinion_weights = one_opinion_each(weights)
+        self._operator = operator
 
     def distribution(self, table: pd.DataFrame) -> PooledDistribution:
         with no_warnings():
@@ -109,7 +113,8 @@ class _Conditional:
         starts = np.cumsum(weights) - weights
         picked = np.searchsorted(starts[1:], uniform, side="right")
         for place, name in enumerate(names):
-            sampler, rows = self._samplers[name], np.flatnonzero(picked == place)
+            sampler = self._samplers[name]
+            rows = np.flatnonzero(picked == place)
             size = sampler.settings.n_samples
             ranks = ((uniform[rows] - starts[place]) / weights[place] * size).astype(np.intp)
             with sampler.expert.named_in_errors():
@@ -132,14 +137,19 @@ def _mechanism(conditional: _Conditional, domain: Domain) -> Any:
 
 class _PooledRoot(Fixed, StochasticModel):
     def __init__(self, conditional: _Conditional, domain: Domain) -> None:
-        self._conditional, self._domain = conditional, domain
+        self._conditional = conditional
+        self._domain = domain
 
     def draw_samples(self, num_samples: int) -> Array:
         table = pd.DataFrame(index=range(num_samples))
         if self._domain.labels is None:
             return self._conditional.values(table, np.random.random(num_samples))[:, None]
-        chances = self._conditional.distribution(pd.DataFrame(index=[0])).probabilities().iloc[0]
-        return self._domain.decode(np.random.choice(len(chances), (num_samples, 1), p=chances))
+        probabilities = (
+            self._conditional.distribution(pd.DataFrame(index=[0])).probabilities().iloc[0]
+        )
+        return self._domain.decode(
+            np.random.choice(len(probabilities), (num_samples, 1), p=probabilities)
+        )
 
 
 class _PooledNumber(Fixed, InvertibleFunctionalCausalModel):
@@ -162,10 +172,8 @@ class _PooledNumber(Fixed, InvertibleFunctionalCausalModel):
         return np.asarray(draws + self._scale * np.tan(np.pi * (noise - np.rint(noise))))[:, None]
 
     def estimate_noise(self, target_samples: Array, parent_samples: Array) -> Array:
-        table, values = (
-            self._conditional.table(parent_samples),
-            target_samples.reshape(-1, 1).astype(float),
-        )
+        table = self._conditional.table(parent_samples)
+        values = target_samples.reshape(-1, 1).astype(float)
         tries = np.random.randint(_LEVELS, size=(len(table), _TRIES))
         draws = self._draws(table.iloc[np.arange(len(table)).repeat(_TRIES)], tries.ravel())
         rests = values - draws.reshape(tries.shape)
@@ -184,7 +192,8 @@ class _PooledNumber(Fixed, InvertibleFunctionalCausalModel):
 
 class _PooledClassifier(Fixed, gcm.ClassificationModel):
     def __init__(self, conditional: _Conditional, domain: Domain) -> None:
-        self._conditional, self.domain = conditional, domain
+        self._conditional = conditional
+        self.domain = domain
 
     @property
     def classes(self) -> list[Any]:

@@ -14,7 +14,7 @@ from ..models.expert import Expert
 from ..models.mechanisms.formulas import weighted_sum
 from ..opinion.distribution import PooledDistribution
 from ..opinion.operators import Operator
-from ..opinion.sampling.holding import held_for_adjusting, held_for_dropping, held_for_learned
+from ..opinion.sampling.holding import held_for_adjusting, held_for_dropping
 from ..opinion.sampling.sampler import Sampler, Settings
 from ..opinion.sampling.table_opinions import TableOpinions
 from ..opinion.source import OpinionWeights
@@ -26,9 +26,9 @@ from ..structure.removal import Descendants
 from ..structure.rules import VotingRule
 from ..tables.domains import Domain
 from .baseline import unconstrained_samplers
-from .learning.assembly import LEARNED
 from .learning.readable import effects_of_target, readable_variables
 from .learning.result import Learning
+from .learning.score import LEARNED, LearnedScore
 from .mixing.result import Calibration
 
 
@@ -49,7 +49,7 @@ class PoolState:
     opinion_weights: OpinionWeights
     calibration: Calibration | None = None
     #: The model that `learn` fitted, which then gives the one opinion.
-    learned: Expert | None = None
+    learned: LearnedScore | None = None
     learning: Learning | None = None
     #: For experts that a saved file could not hold, what it recorded of their behaviour.
     signatures: Mapping[str, Array] = field(default_factory=dict)
@@ -170,7 +170,7 @@ class PoolState:
             calibration=calibration,
         )
 
-    def with_learned(self, learned: Expert, learning: Learning | None) -> PoolState:
+    def with_learned(self, learned: LearnedScore, learning: Learning | None) -> PoolState:
         """Return the state in which a learned model gives the one opinion."""
         weights = uncalibrated({LEARNED: 1.0}, LEARNED)
         return replace(
@@ -187,8 +187,8 @@ class PoolState:
         """Return the sampler of an expert's dropping or adjusting opinion, or the learned one."""
         panel = self.panel
         if self.learned is not None and kind == LEARNED:
-            holding = held_for_learned(self.learned, panel.target)
-            return Sampler(self.learned, panel.target, self.labels, holding, self.sampling)
+            holding = self.learned.holding
+            return Sampler(self.learned.model, panel.target, self.labels, holding, self.sampling)
         expert = self.experts[name]
         if kind == "drop":
             latents = by_name(latent_nodes(self.voted.graph) - {panel.target, *panel.excluded})

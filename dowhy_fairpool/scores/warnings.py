@@ -91,9 +91,11 @@ def _explained(
 
 def _confounded(state: PoolState) -> Iterator[str]:
     """Find a held feature that shares a cause with the target, which intervening ignores."""
-    target, protected = state.panel.target, state.panel.protected
+    target = state.panel.target
+    protected = state.panel.protected
     for sampler in state.samplers_in_use:
-        expert, holding = sampler.expert, sampler.holding
+        expert = sampler.expert
+        holding = sampler.holding
         barred = {*holding.required, *protected}
         causes = {
             node

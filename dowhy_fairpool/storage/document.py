@@ -14,16 +14,17 @@ from ..models.expert import Expert
 from ..models.mechanisms.gcm_bridge import assemble
 from ..models.mechanisms.repaired import Repaired, repaired_in
 from ..opinion.operators import Operator
-from ..opinion.sampling.holding import held_for_learned
+from ..opinion.sampling.holding import StandIn
 from ..opinion.sampling.sampler import OWN_NOISE, Settings
 from ..opinion.sampling.table_opinions import shared_labels
 from ..opinion.source import OpinionWeights
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream, hashed_uniform
 from ..scores.learning.result import Learning
+from ..scores.learning.score import LearnedScore
 from ..scores.mixing.result import Calibration
 from ..scores.state import PoolState
-from ..structure.graphs import EXCLUSIVE, FILLS, PROJECTED, SMALL_GROUPS, bare_graph, by_name
+from ..structure.graphs import EXCLUSIVE, PROJECTED, SMALL_GROUPS, bare_graph, by_name
 from ..structure.panel import build_panel
 from ..structure.rules import VotingRule
 from .parts import NotStorable, encode
@@ -38,7 +39,7 @@ def scoring_part(state: PoolState) -> dict[str, Any]:
     weights = state.opinion_weights
     return {
         "experts": [_expert(expert, state) for expert in state.experts.values()],
-        "learned": None if state.learned is None else _expert(state.learned, state),
+        "learned": None if state.learned is None else _learned(state.learned, state),
         "target": panel.target,
         "protected": panel.protected,
         "resolving": panel.resolving,
@@ -75,7 +76,7 @@ def _stored_rule(rule: Any) -> str | float | None:
 
 def format_of(state: PoolState) -> int:
     """Return the oldest format that holds a pool, so that older releases read all that they can."""
-    has_fills = state.learned is not None and FILLS in state.learned.graph.graph
+    has_fills = state.learned is not None and state.learned.stand_ins
     kernels = [kernel for expert in state.experts.values() for kernel in expert.kernels.values()]
     of_settings = 2 if state.panel.excluded or has_fills else 1
     return max(of_settings, *(kernel.first_format for kernel in kernels))
@@ -189,9 +190,9 @@ def state_from(
         )
         return replace(state, calibration=calibration)
     if found := record["learning"]:
-        learned = _expert_from(scoring["learned"])
+        learned = _learned_from(scoring["learned"], scoring["target"])
         learning = Learning(
-            features=list(held_for_learned(learned, scoring["target"]).variables),
+            features=learned.features,
             guaranteed=found["guaranteed"],
             gaps=pd.DataFrame({column: list(values) for column, values in found["gaps"]}, index),
             max_rank_gap=found["max_rank_gap"],
@@ -229,7 +230,6 @@ def graph_part(expert: Expert) -> dict[str, Any]:
         "edges": tuple(graph.edges),
         "projected_edges": graph.graph.get(PROJECTED, ()),
         "exclusive_pairs": graph.graph.get(EXCLUSIVE, ()),
-        **({"fills": graph.graph[FILLS]} if FILLS in graph.graph else {}),
     }
 
 
@@ -251,14 +251,23 @@ def _expert(expert: Expert, state: PoolState) -> dict[str, Any]:
     return part | {"signature": signature_of(expert) if known is None else known, "labels": labels}
 
 
+def _learned(learned: LearnedScore, state: PoolState) -> dict[str, Any]:
+    """Return a learned score. The format has it in the form of an expert."""
+    part = _expert(learned.model, state)
+    if learned.stand_ins:
+        part["graph"]["fills"] = tuple(map(tuple, learned.stand_ins))
+    return part
+
+
+def _learned_from(part: Mapping[str, Any], target: str) -> LearnedScore:
+    stand_ins = tuple(StandIn(*each) for each in part["graph"].get("fills", ()))
+    return LearnedScore(_expert_from(part), target, stand_ins)
+
+
 def _expert_from(part: Mapping[str, Any]) -> Expert:
     found = part["graph"]
     graph = bare_graph(found["variables"], found["edges"], found["latent"])
-    for key, name in (
-        (PROJECTED, "projected_edges"),
-        (EXCLUSIVE, "exclusive_pairs"),
-        (FILLS, "fills"),
-    ):
+    for key, name in ((PROJECTED, "projected_edges"), (EXCLUSIVE, "exclusive_pairs")):
         if found.get(name):
             graph.graph[key] = found[name]
     return Expert(
@@ -288,7 +297,7 @@ def _noise(state: PoolState) -> dict[tuple[str, str], Array]:
         for sampler in state.samplers.values()
         for node in sampler.holding.moving - sampler.holding.protected
     }
-    for expert in (*state.experts.values(), *([state.learned] if state.learned else [])):
+    for expert in (*state.experts.values(), *([state.learned.model] if state.learned else [])):
         for node in expert.upstream([state.panel.target]):
             stream = _Recorder(
                 sampling.seed,

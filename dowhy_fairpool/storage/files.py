@@ -98,8 +98,8 @@ def _learned_from_lone_labels(state: PoolState) -> set[str]:
         return set()
     variables = set()
     for node in state.learning.features:
-        root = state.learned.mechanisms[node]
-        n_rows = np.rint(root.chances * state.learning.n_rows)
+        root = state.learned.model.mechanisms[node]
+        n_rows = np.rint(root.probabilities * state.learning.n_rows)
         if root.domain.labels is not None and (n_rows == 1).any():
             variables.add(node)
     return variables

@@ -17,7 +17,8 @@ class Decision:
     """What step 1 decided, with all that is needed to say why."""
 
     def __init__(self, panel: Panel, voting_rule: VotingRule, order: str, indirect: bool) -> None:
-        self.panel, self.voting_rule = panel, voting_rule
+        self.panel = panel
+        self.voting_rule = voting_rule
         self.descendants = self.removal = Descendants(panel)
         removal_first = order == ORDERS[0]
         self.votes = vote(panel, voting_rule, self.removal.removed if removal_first else ())
@@ -31,7 +32,8 @@ class Decision:
             self._keep_indirect_causes()
 
     def _keep_indirect_causes(self) -> None:
-        panel, target = self.panel, self.panel.target
+        panel = self.panel
+        target = self.panel.target
         parents = {name: reverse(children) for name, children in panel.children.items()}
         ancestors = {name: search(links, [target]) for name, links in parents.items()}
         # A latent that acts only through a protected variable is that variable's own noise.

@@ -23,9 +23,6 @@ EXCLUSIVE = "fairpool_exclusive_pairs"
 SMALL_GROUPS = "fairpool_small_groups"
 # The graph attribute by which the training rows can be told from new ones. It is not saved.
 TRAINING_ROWS = "fairpool_training_rows"
-# The graph attribute of a learned model that lists each feature whose missing cells it fills, the
-# 0/1 variable that says so, and the encoded value that they get.
-FILLS = "fairpool_fills"
 
 
 def by_name(names: Iterable[str]) -> list[str]:
@@ -60,7 +57,7 @@ def bare_copy(graph: Graph) -> Graph:
     copy.graph.update(
         {
             key: graph.graph[key]
-            for key in (PROJECTED, EXCLUSIVE, SMALL_GROUPS, TRAINING_ROWS, FILLS)
+            for key in (PROJECTED, EXCLUSIVE, SMALL_GROUPS, TRAINING_ROWS)
             if key in graph.graph
         }
     )
@@ -129,7 +126,8 @@ def path_to(came_from: Mapping[str, str | None], node: str) -> list[str]:
 
 def first_visible(links: Links, node: str, hidden: Collection[str]) -> set[str]:
     """Return the nodes outside `hidden` that `node` reaches through hidden nodes alone."""
-    seen, stack = set(), [node]
+    seen = set()
+    stack = [node]
     while stack:
         for neighbour in links[stack.pop()]:
             if neighbour not in seen:

@@ -89,7 +89,8 @@ def directed(graph: nx.Graph[str]) -> Graph:
 
 def _from_admg(graph: Any) -> Graph:
     """Read pgmpy's mixed graph, which stores a two-headed arrow as an edge each way."""
-    builder, latent = GraphBuilder(), latent_nodes(graph)
+    builder = GraphBuilder()
+    latent = latent_nodes(graph)
     for node in graph:
         builder.add_node(node, {"latent": node in latent})
     for source, end, kind in graph.edges(data="type"):
@@ -117,7 +118,8 @@ def _from_page(text: str, known: Collection[str]) -> Graph:
         )
     start, end = blocks[0].span(1)
     page = text[:start] + "\n" * text.count("\n", start, end) + text[end:]
-    outside, where = dict(enumerate(page.split("\n"), 1)), "outside the page's code block"
+    outside = dict(enumerate(page.split("\n"), 1))
+    where = "outside the page's code block"
     # Before the block is read too: beside a table of edges, it may well hold no graph.
     check_prose(outside, set(), where)
     graph = _from_text("\n" * text.count("\n", 0, start) + text[start:end], known)

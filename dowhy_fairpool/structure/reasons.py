@@ -82,7 +82,8 @@ def with_reads(
 
 class _VariableReasons:
     def __init__(self, decision: Decision, proxies: Mapping[str, str]) -> None:
-        self._decision, self._proxies = decision, proxies
+        self._decision = decision
+        self._proxies = proxies
         self._target = target = decision.panel.target
         drawn: Graph = nx.DiGraph([edge_vote.edge for edge_vote in decision.votes])
         drawn.add_node(target)
@@ -92,7 +93,8 @@ class _VariableReasons:
         self._votes = {edge_vote.edge: edge_vote for edge_vote in decision.votes}
 
     def status(self, variable: str) -> tuple[str, str]:
-        decision, target = self._decision, self._target
+        decision = self._decision
+        target = self._target
         if variable == target:
             return "target", "the variable to predict"
         if variable in decision.panel.protected:
@@ -111,7 +113,8 @@ class _VariableReasons:
         return "disconnected", f"no expert draws a path from it to {target}"
 
     def _why_kept(self, variable: str) -> str:
-        decision, target = self._decision, self._target
+        decision = self._decision
+        target = self._target
         if variable in decision.indirect:
             reasons = [
                 f"an indirect cause of {target} for {listing(decision.indirect[variable][0])}"

@@ -84,7 +84,8 @@ def _distances(children: Links, target: str, removed: Collection[str]) -> dict[s
         for end in children[node]:
             if end in neighbours:
                 neighbours[end].append(node)
-    distance, queue = {target: 0}, [target]
+    distance = {target: 0}
+    queue = [target]
     for node in queue:
         for neighbour in neighbours[node]:
             if neighbour not in distance and neighbour in neighbours:

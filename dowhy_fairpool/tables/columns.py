@@ -1,17 +1,19 @@
-"""Find variables among a table's columns, and name its rows in messages."""
+"""Find variables among a table's columns, encode their cells, and name its rows in messages."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, did_you_mean, listing, rows_named, warn
+from ..errors import FairPoolError, did_you_mean, listing, prefixed, rows_named, warn
+from ..runtime.arrays import Array
 from ..structure.text import fold
-from .domains import plain
+from .domains import Domain, plain
 
 
 def check_table(table: object) -> pd.DataFrame:
@@ -38,7 +40,8 @@ def match_columns(
     An exact name wins. Failing that, a name may differ in case or outer spaces, unless it is
     exactly the name of another of the `variables`.
     """
-    exact, near = set(columns), defaultdict(list)
+    exact = set(columns)
+    near = defaultdict(list)
     for column in columns:
         if column not in variables:
             near[fold(column)].append(column)
@@ -55,6 +58,53 @@ def match_columns(
             )
         found[name] = candidates[0]
     return found
+
+
+def read_columns(
+    table: pd.DataFrame,
+    domains: Mapping[str, Domain],
+    variables: Collection[str] = (),
+    *,
+    refusal: str | None = None,
+) -> dict[str, Array]:
+    """Return each variable's encoded cells, with NaN for a missing one or an unknown label.
+
+    `variables` is as in `match_columns`. A variable that has no column is left out or, given a
+    `refusal` as in `require_columns`, refused.
+    """
+    columns = match_columns(table.columns, domains, variables)
+    if refusal is not None:
+        require_columns(table, domains, columns, refusal)
+    return {
+        name: np.where(domains[name].lacking(codes), np.nan, codes)
+        for name, codes in encode_columns(table, domains, columns).items()
+    }
+
+
+def require_columns(
+    table: pd.DataFrame, wanted: Iterable[str], columns: Mapping[str, Any], refusal: str
+) -> None:
+    """Refuse a table unless each wanted variable is among its matched `columns`.
+
+    In the `refusal`, ``{names}`` stands for the others, and ``{hint}`` for where they may be.
+    """
+    if absent := [name for name in wanted if name not in columns]:
+        names = listing(map(repr, absent))
+        raise FairPoolError(refusal.format(names=names, hint=hint_for_column(absent[0], table)))
+
+
+def encode_columns(
+    table: pd.DataFrame, domains: Mapping[str, Domain], columns: Mapping[str, Any]
+) -> dict[str, Array]:
+    """Return the cells of the variables that have a column, as `Domain.encode` gives them.
+
+    A bad cell is refused by its position, so the caller names the row with `naming_rows`.
+    """
+    encoded = {}
+    for name in (name for name in domains if name in columns):
+        with prefixed(f"variable {name!r}"):
+            encoded[name] = domains[name].encode(table[columns[name]])
+    return encoded
 
 
 def naming_rows(index: pd.Index[Any]) -> AbstractContextManager[None]:

@@ -74,7 +74,8 @@ def distinct_cells(column: Column) -> tuple[Array, list[Any]]:
         # A dictionary comes back whole, with the values of rows that were filtered out.
         present = positions >= 0
         used, places = np.unique(positions[present], return_inverse=True)
-        positions, cells = np.full(len(positions), -1), cells[used]
+        positions = np.full(len(positions), -1)
+        cells = cells[used]
         positions[present] = places
     return positions, [plain(cell) for cell in cells]
 
@@ -167,7 +168,8 @@ class Domain:
     def encode_all(self, column: Column) -> Array:
         """Encode a column, and refuse a gap or an unknown label."""
         codes = self.encode(column)
-        for row in np.flatnonzero(self.lacking(codes)):
+        if (lacking := self.lacking(codes)).any():
+            row = lacking.argmax()
             raise RowError(self.complaint(np.asarray(column, dtype=object)[row]), row)
         return codes
 
@@ -253,6 +255,7 @@ def _numbers(column: Column) -> Array:
                 int(np.argmax(positions == wrong)),
             )
         numbers = np.array([*parsed, math.nan])[positions]
-    for row in np.flatnonzero(np.isinf(numbers)):
+    if (is_infinite := np.isinf(numbers)).any():
+        row = is_infinite.argmax()
         raise RowError("the value is infinite. Give a finite number, or leave it empty.", row)
     return numbers

@@ -23,10 +23,12 @@ def exclusive_pairs(columns: Mapping[str, Array]) -> list[tuple[str, str]]:
     if len(binary) < 2:
         return []
     values = np.column_stack(list(binary.values()))
-    ones, known = (values == 1).astype(np.float32), (~np.isnan(values)).astype(np.float32)
+    ones = (values == 1).astype(np.float32)
+    known = (~np.isnan(values)).astype(np.float32)
     counts = ones.T @ known
     expected = counts * counts.T / np.maximum(known.T @ known, 1)
-    names, found = list(binary), (ones.T @ ones == 0) & (expected >= _LEAST_EXPECTED)
+    names = list(binary)
+    found = (ones.T @ ones == 0) & (expected >= _LEAST_EXPECTED)
     return [(names[first], names[second]) for first, second in np.argwhere(np.triu(found))]
 
 

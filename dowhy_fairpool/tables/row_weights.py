@@ -14,7 +14,8 @@ from ..runtime.arrays import Array, distinct_rows
 from .columns import hint_for_column, match_columns, warn_if_reordered
 
 # A table of tallies has whole weights of this mean or more, and this share of all possible rows.
-_LEAST_MEAN_TALLY, _LEAST_SHARE_OF_CELLS = 3, 0.1
+_LEAST_MEAN_TALLY = 3
+_LEAST_SHARE_OF_CELLS = 0.1
 
 
 def check_sample_weight(sample_weight: Any, table: pd.DataFrame) -> Array:
@@ -75,7 +76,8 @@ def _checked(option: str, given: Any, table: pd.DataFrame) -> Array:
     if cells.dtype.kind not in "biuf":
         raise refusal("it holds something other than numbers")
     weights = cells.to_numpy(dtype=float, copy=True)
-    for row in np.flatnonzero(np.isinf(weights) | (weights < 0)).tolist():
+    if (is_wrong := np.isinf(weights) | (weights < 0)).any():
+        row = int(is_wrong.argmax())
         raise refusal(f"the weight of row {table.index[row]} is {weights[row]:g}")
     if not weights.any():
         raise refusal("every weight is 0")

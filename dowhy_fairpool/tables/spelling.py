@@ -53,7 +53,8 @@ class ColumnWriter:
     """Writes one variable like a table's column or, with none, like the training column."""
 
     def __init__(self, domain: Domain, column: pd.Series[Any] | None = None) -> None:
-        self._domain, training = domain, domain.training
+        self._domain = domain
+        training = domain.training
         self._dtype: Any = _dtype_of(training) if column is None else column.dtype
         cells = distinct_cells(column)[1] if column is not None and column.dtype.kind == "O" else []
         texts = [cell for cell in cells if isinstance(cell, str) and cell.strip()]
@@ -150,10 +151,12 @@ def _in_style(label: Any, example: Any, cell: Any) -> Any:
             else number
         )
     if number is not None and fold(cell) in ("true", "false"):
-        label, example = bool(number), fold(cell).title()
+        label = bool(number)
+        example = fold(cell).title()
     elif number is not None:
         label = repr(number) if "." in cell else _digits(number)
-    text, shown = str(label).strip(), cell.strip()
+    text = str(label).strip()
+    shown = cell.strip()
     changes = (str, str.lower, str.upper, str.title, str.capitalize)
     change = next((each for each in changes if each(str(example).strip()) == shown), str)
     return _imitate(change(text), cell)

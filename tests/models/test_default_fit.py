@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
-from dowhy_fairpool.models.mechanisms.gumbel_twins import twin_chances
+from dowhy_fairpool.models.mechanisms.gumbel import twin_probabilities
 
 from ..illustrative import lenient, table
 from ..opinion.test_engines import assert_engines_agree
@@ -100,7 +100,7 @@ def test_ordered_labels_keep_their_order(listed):
 
 
 @given(st.integers(0, 10**6), st.integers(3, 6))
-def test_gumbel_twins_match_brute_force(seed, n_labels):
+def test_gumbel_match_brute_force(seed, n_labels):
     generator = np.random.default_rng(seed)
     before, after = generator.dirichlet(np.ones(n_labels), 2)
     after[0] = 0
@@ -110,7 +110,7 @@ def test_gumbel_twins_match_brute_force(seed, n_labels):
     joint = np.histogram2d(second, first, np.arange(n_labels + 1))[0] / 40_000
     columns = (np.tile(chances[:, None] / chances.sum(), n_labels) for chances in (before, after))
     np.testing.assert_allclose(
-        twin_chances(*columns, np.arange(n_labels)) * before, joint, atol=0.012
+        twin_probabilities(*columns, np.arange(n_labels)) * before, joint, atol=0.012
     )
 
 

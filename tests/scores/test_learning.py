@@ -52,7 +52,7 @@ def test_probabilities_are_calibrated_and_intervals_cover():
 
 
 @pytest.mark.parametrize("kind", ["number", "3 labels"])
-def test_the_smooth_gaps_slope(kind):
+def test_the_smooth_gaps_gradient(kind):
     pool, _, train, _ = world(kind)
     problem = learner_for(pool._state, train[:300]).problem
     objective, weights = problem.objective, problem.start
@@ -69,7 +69,7 @@ def test_the_smooth_gaps_slope(kind):
         1e-7,
     )
     np.testing.assert_allclose(
-        smooth.slope(np.ones_like(smooth.gaps), of_changes).ravel(), numeric, atol=1e-4
+        smooth.gradient(np.ones_like(smooth.gaps), of_changes).ravel(), numeric, atol=1e-4
     )
 
 

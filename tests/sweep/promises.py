@@ -55,9 +55,9 @@ def keeps_its_budget(problem, learned):
         "max_rank_bias": "rank_bias",
     }
     for option, column in counted.items():
-        # A floor that contradicts the twins raises the bound, with a warning.
-        is_raised = column == "rank_gap_upper" and learned.learning.contradicted
-        if option in options and gaps[column].max() > options[option] and not is_raised:
+        # A bound is raised to the floor, which the search does not see.
+        own = gaps[column].mask(gaps[column] == gaps["rank_gap_floor"])
+        if option in options and own.max() > options[option]:
             yield f"its own {column} of {gaps[column].max():.3g} is over {option}"
     if not problem.has_budget and not learned.learning.guaranteed:
         yield "with no budget, it is not exactly fair"

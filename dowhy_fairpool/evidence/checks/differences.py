@@ -77,8 +77,8 @@ def cells_of(columns: Mapping[str, Array], domains: Mapping[str, Domain]) -> dic
     for n_together, n_bands in ((2, 3), (3, 2)):
         coarse = {name: places(name, n_bands) for name in list(columns)[:_MOST_PAIRED]}
         for names in combinations(coarse, n_together):
-            _, back = distinct_rows([coarse[name] for name in names], len(coarse[names[0]]))
-            cells[" and ".join(map(str, names))] = back
+            _, inverse = distinct_rows([coarse[name] for name in names], len(coarse[names[0]]))
+            cells[" and ".join(map(str, names))] = inverse
     return cells
 
 
@@ -96,7 +96,8 @@ def largest_difference(
     is compared by the total variation between its means. The p-value allows for all comparisons,
     and for a variance that is `inflation` times that of these rows alone.
     """
-    found, is_flat = [], noise.ndim == 1
+    found = []
+    is_flat = noise.ndim == 1
     order = np.argsort(noise, kind="stable") if is_flat else np.arange(len(noise))
     compared = list(groups.items())[: 1 if len(groups) == 2 else None]
     distance = _distribution_distance if is_flat else _mean_distance
@@ -129,7 +130,8 @@ def _distribution_distance(
 ) -> tuple[float, float]:
     # Values that differ by rounding alone are one step of the distribution function.
     steps = np.diff(ordered, append=np.inf) > 1e-6 * ordered.std()
-    inside, outside = weights[members], weights[~members]
+    inside = weights[members]
+    outside = weights[~members]
     difference = np.cumsum(weights / np.where(members, inside.sum(), -outside.sum()))
     size = float(np.abs(difference[steps]).max())
     n_rows = 1 / (1 / _effective_size(inside) + 1 / _effective_size(outside))
@@ -162,7 +164,9 @@ def _cell_distance(
     scores: Array, members: Array, weights: Array, places: Array, inflation: float
 ) -> tuple[float, float]:
     """Return the typical difference within a cell, whatever its sign, by a chi-square test."""
-    n_cells, halves = places.max() + 1, 2 * places + members
+    # Each cell has two halves: the rest, and the group.
+    n_cells = places.max() + 1
+    halves = 2 * places + members
     summing = sparse.csc_matrix(
         (weights, halves, np.arange(len(halves) + 1)), (2 * n_cells, len(halves))
     )
@@ -170,13 +174,16 @@ def _cell_distance(
     sizes = people**2 / (np.bincount(halves, weights**2, 2 * n_cells).reshape(-1, 2) + 1e-300)
     if not (used := sizes.min(axis=1) >= _LEAST_IN_CELL).any():
         return 0.0, 1.0
+    # (n_used_cells, 2, n_columns)
     sums, squares = ((summing @ x).reshape(n_cells, 2, -1)[used] for x in (scores, scores**2))
-    people, sizes = people[used], sizes[used]
+    people = people[used]
+    sizes = sizes[used]
     totals = people.sum(axis=1, keepdims=True)
     variances = squares.sum(axis=1) / totals - (sums.sum(axis=1) / totals) ** 2
     variances = np.maximum(variances, 0.5 / sizes.min(axis=1, keepdims=True))
     errors = variances * (1 / sizes).sum(axis=1, keepdims=True)
     differences = (sums[:, 0] / people[:, :1] - sums[:, 1] / people[:, 1:]) ** 2
+    # chi-square = sum over cells of (difference of means) ** 2 / its variance
     statistic = (differences / errors).sum(axis=0).max() / inflation
     p_value = scores.shape[1] * chdtrc(used.sum(), statistic)
     typical = (totals * (differences - errors)).sum(axis=0).max() / weights.sum()

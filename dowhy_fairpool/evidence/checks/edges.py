@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import listing
 from ...models.fitting.logistic import fit_logits
 from ...models.fitting.numbers import fit_number
-from ...models.mechanisms.fitted import chances_of_logits
+from ...models.mechanisms.fitted import probabilities_of_logits
 from ...models.mechanisms.formulas import OneHot
 from ...models.mechanisms.normal import normal_between
 from ...runtime.arrays import Array
@@ -31,7 +31,8 @@ def missing_edge(
 
     Effects of opposite signs cancel over everyone, so like people are also compared.
     """
-    expert, given = rows.expert, _separator(graph, node, protected, set(rows.codes))
+    expert = rows.expert
+    given = _separator(graph, node, protected, set(rows.codes))
     if given is None:
         return
     rows = rows.complete_in([node, protected, *given])
@@ -76,7 +77,8 @@ def unequally_missing(rows: CheckedRows, node: str, cause: str, least: float) ->
         return
     parents = (name for name in rows.expert.parents[node] if name in rows.codes and name != cause)
     sorting = rows.columns(name for name in parents if not np.isnan(rows.codes[name]).any())
-    groups, strata = rows.groups(cause), large_strata(*sorting)
+    groups = rows.groups(cause)
+    strata = large_strata(*sorting)
     found = largest_difference(
         np.column_stack([missing, ~missing]) * 1.0, groups, rows.weights, strata
     )
@@ -110,14 +112,17 @@ def _residuals(
     values: Array, domain: Domain, given: list[Array], domains: list[Domain], weights: Array
 ) -> Array:
     """Return what is left of a variable once the default fit has taken others' effects out."""
-    weights, columns = weights / weights.mean(), [column[:, None] for column in given]
+    weights = weights / weights.mean()
+    columns = [column[:, None] for column in given]
     if domain.labels is not None:
-        chances = (
-            chances_of_logits(fit_logits(given, domains, values, domain.size, weights)(columns))
+        probabilities = (
+            probabilities_of_logits(
+                fit_logits(given, domains, values, domain.size, weights)(columns)
+            )
             if given
             else 0.0
         )
-        return np.asarray((OneHot(domain.size)(values[:, None]) - chances)[..., 0].T)
+        return np.asarray((OneHot(domain.size)(values[:, None]) - probabilities)[..., 0].T)
     if not given:
         return values
     low, high, _ = fit_number(given, domains, values, weights).noise_bounds(

@@ -21,7 +21,12 @@ from ...runtime.progress import progress
 from ...structure.graphs import Graph, search
 from ...structure.panel import Names, Panel, build_panel
 from ...structure.weights import Experts
-from ...tables.columns import check_table, hint_for_column, match_columns, naming_rows
+from ...tables.columns import (
+    check_table,
+    match_columns,
+    naming_rows,
+    require_columns,
+)
 from ...tables.row_weights import check_population_weight
 from .differences import LEAST_IN_GROUP
 from .edges import missing_edge, unequally_missing
@@ -91,13 +96,8 @@ def check_experts(
     copies = copy_experts(experts)
     panel = build_panel(copies, target, () if protected is None else protected, resolving)
     found = match_columns(check_table(data).columns, panel.protected, panel.variables)
-    if absent := [
-        name for name in panel.protected if name not in found and name in panel.variables
-    ]:
-        raise FairPoolError(
-            f"The data has no column for "
-            f"{listing(map(repr, absent))}.{hint_for_column(absent[0], data)} Add it."
-        )
+    modelled = [name for name in panel.protected if name in panel.variables]
+    require_columns(data, modelled, found, "The data has no column for {names}.{hint} Add it.")
     if len(data) < 2 * LEAST_IN_GROUP:
         raise FairPoolError(
             f"{len(data)} rows are too few to check against. Give at least {2 * LEAST_IN_GROUP}."
@@ -140,7 +140,9 @@ def warn_of_misfit(
 
 def _misfits(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> list[Finding]:
     """Return one world's findings to warn of, the largest first."""
-    expert, panel, relevant = worlds.experts[name], worlds.panel, None
+    expert = worlds.experts[name]
+    panel = worlds.panel
+    relevant = None
     if worlds.reads is not None:
         moving = protected_and_descendants(expert, panel.protected, panel.resolving)
         read_moving = moving & set(worlds.reads)

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...errors import prefixed
 from ...models.expert import Expert
 from ...runtime.arrays import Array, take_rows
 from ...runtime.randomness import shuffled_by_content
 from ...structure.graphs import TRAINING_ROWS
-from ...tables.columns import match_columns
+from ...tables.columns import read_columns
 from ...tables.domains import Domain
 from .differences import split_rows
 
@@ -71,15 +70,12 @@ class CheckedRows:
     @classmethod
     def of(cls, expert: Expert, table: pd.DataFrame, weights: Array, target: str) -> CheckedRows:
         """Read a table, or a random sample of a large one."""
-        codes = {}
-        for name, column in match_columns(table.columns, expert.order, expert.kernels).items():
-            if name != target or expert.graph.out_degree(name):
-                with prefixed(f"variable {name!r}"):
-                    encoded = expert.domain(name).encode(table[column])
-                codes[name] = np.where(expert.domain(name).lacking(encoded), np.nan, encoded)
+        names = [name for name in expert.order if name != target or expert.graph.out_degree(name)]
+        codes = read_columns(table, expert.domains(names), expert.kernels)
         order = shuffled_by_content([*codes.values(), weights], len(table))
         order = order[weights[order] > 0][:_MOST_ROWS]
-        fitted_on, inflation = expert.graph.graph.get(TRAINING_ROWS), 1.0
+        fitted_on = expert.graph.graph.get(TRAINING_ROWS)
+        inflation = 1.0
         if fitted_on is not None and not fitted_on.are(codes):
             # It counts for at most the rows' own error, so that many rows still expose a rough fit.
             inflation += min(len(order) / fitted_on.size, 1)
@@ -91,7 +87,8 @@ class CheckedRows:
 
     def take(self, rows: Array | slice) -> CheckedRows:
         """Return some of the rows."""
-        codes, weights = take_rows(self.codes, rows), self.weights[rows]
+        codes = take_rows(self.codes, rows)
+        weights = self.weights[rows]
         return replace(self, positions=self.positions[rows], codes=codes, weights=weights)
 
     def complete_in(self, names: Iterable[str]) -> CheckedRows:

@@ -13,7 +13,7 @@ from ...models.expert import Expert
 from ...models.mechanisms.gcm_bridge import is_given
 from ...structure.graphs import SMALL_GROUPS
 from ...structure.panel import Panel
-from ...tables.columns import match_columns
+from ...tables.columns import read_columns
 from ...tables.domains import plain
 from ...tables.groups import LEAST_ROWS_TO_FIT, small_groups
 from .findings import Finding
@@ -29,9 +29,8 @@ def small_group_findings(
     record = dict(expert.graph.graph.get(SMALL_GROUPS, {}))
     names = [name for name in panel.protected if _has_fitted_effect(expert, panel, name)]
     if fitted_on is not None and not record:
-        for name, column in match_columns(fitted_on.columns, names, expert.kernels).items():
-            domain = expert.domain(name)
-            record[name] = small_groups(domain.encode(fitted_on[column]), domain)
+        for name, codes in read_columns(fitted_on, expert.domains(names), expert.kernels).items():
+            record[name] = small_groups(codes, expert.domain(name))
     findings = []
     for name in (name for name in names if record.get(name)):
         groups = listing(

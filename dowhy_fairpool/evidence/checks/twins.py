@@ -47,7 +47,8 @@ def check_twins(
     maker = TwinMaker(expert, panel.target, choices, panel.resolving, observed)
     if not maker.moving & set(relevant):
         return
-    recoveries, failures = {}, {}
+    recoveries = {}
+    failures = {}
     for node in (node for node in maker.descendants if node in rows.codes):
         try:
             recoveries[node] = _recovery(maker, node, rows)
@@ -100,7 +101,9 @@ def _recovery(maker: TwinMaker, node: str, rows: CheckedRows) -> Recovery:
 
 def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) -> Iterator[Finding]:
     """Test that one variable's noise can be recovered, and is alike in all groups."""
-    expert, group, node = rows.expert, recovery.group, recovery.group.node
+    expert = rows.expert
+    group = recovery.group
+    node = recovery.group.node
     rows = rows.complete_in([node, *group.inputs, *protected])
     if len(rows) < _LEAST_ROWS:
         return
@@ -143,10 +146,11 @@ def _evidence(recovery: Recovery, rows: CheckedRows) -> NoiseEvidence:
 
 def _noise_of(recovery: Recovery, rows: CheckedRows) -> Array | None:
     """Return each row's noise, for labels as residuals; None where there is next to none."""
-    group, value = recovery.group, rows.codes[recovery.group.node][:, None]
+    group = recovery.group
+    value = rows.codes[recovery.group.node][:, None]
     if group.kernel.picks_label:
-        chances = group.probabilities([rows.codes[name][:, None] for name in group.inputs])
-        return np.asarray((OneHot(len(chances))(value) - chances)[..., 0].T)
+        probabilities = group.probabilities([rows.codes[name][:, None] for name in group.inputs])
+        return np.asarray((OneHot(len(probabilities))(value) - probabilities)[..., 0].T)
     uniform = PortableStream(0, group.node, len(value)).uniform().T
     drawn = recovery.noise(_evidence(recovery, rows).values, uniform)[:, 0]
     negligible = group.kernel.adds_noise and drawn.std() <= 1e-4 * value.std()

@@ -10,10 +10,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ...errors import FairPoolError, RowError, listing, prefixed, warn
+from ...errors import FairPoolError, RowError, prefixed, warn
 from ...runtime.arrays import Array, repeats_for
 from ...structure.graphs import Graph
-from ...tables.columns import hint_for_column, match_columns, naming_rows
+from ...tables.columns import match_columns, naming_rows, require_columns
 from ...tables.domains import UNSEEN, Domain
 from ...tables.dummies import as_plain_numbers, exclusive_pairs
 from ...tables.groups import small_groups
@@ -46,12 +46,11 @@ class TrainingTable:
         self._graph = graph
         self._weights = weights
         columns = match_columns(data.columns, graph, graph)
-        if absent := [node for node in graph if node not in columns]:
-            raise FairPoolError(
-                f"The data has no column for {listing(map(repr, absent))}."
-                f"{hint_for_column(absent[0], data)} Add it, or mark the node latent "
-                '(observed="no").'
-            )
+        refusal = (
+            "The data has no column for {names}.{hint} Add it, or mark the node latent "
+            '(observed="no").'
+        )
+        require_columns(data, graph, columns, refusal)
         self._domains: dict[str, Domain] = {}
         self.codes: dict[str, Array] = {}
         for node, name in columns.items():

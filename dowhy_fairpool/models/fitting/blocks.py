@@ -19,7 +19,8 @@ from ...tables.domains import Domain
 from ..mechanisms.effects import Axis, Curve, Lookup, SumOfEffects, Surface
 
 # An interaction gives a place of their own to this many labels at most, of this many rows at least.
-_MOST_PLACES, _LEAST_ROWS = 8, 20
+_MOST_PLACES = 8
+_LEAST_ROWS = 20
 # From this many labels on, an effect may also vary over all of them, shrunk towards the common one.
 _MANY_LABELS = 5
 _MOST_HEAPS = 12
@@ -29,7 +30,8 @@ _LEAST_BESIDE_A_CODE = 5
 #: Columns are many, so they are made for only so many rows at a time.
 ROWS_AT_ONCE = 25_000
 # An interaction with a few labels may later get this many knots, with so many rows a knot.
-_FINE_KNOTS, _ROWS_A_FINE_KNOT = 11, 200
+_FINE_KNOTS = 11
+_ROWS_A_FINE_KNOT = 200
 
 
 class Block(ABC):
@@ -47,7 +49,7 @@ class Block(ABC):
 
     @abstractmethod
     def columns(self, parents: Sequence[Array]) -> Any:
-        """Return the columns, as a sparse matrix."""
+        """Return the columns, as a sparse matrix of shape ``(n_rows, size)``."""
 
     @abstractmethod
     def effect(self, weights: Array) -> Lookup | Curve | Surface:
@@ -58,7 +60,8 @@ class Labels(Block):
     """A column for each label."""
 
     def __init__(self, parent: int, n_labels: int) -> None:
-        self.parents, self.size = (parent,), n_labels
+        self.parents = (parent,)
+        self.size = n_labels
 
     def columns(self, parents: Sequence[Array]) -> Any:
         codes = parents[self.parents[0]].astype(np.int32)
@@ -71,10 +74,13 @@ class Labels(Block):
 class Line(Block):
     """A number, standardised."""
 
-    size, penalty = 1, 0.1
+    size = 1
+    penalty = 0.1
 
     def __init__(self, parent: int, values: Array) -> None:
-        self.parents, self.centre, self.scale = (parent,), values.mean(), values.std()
+        self.parents = (parent,)
+        self.centre = values.mean()
+        self.scale = values.std()
 
     def columns(self, parents: Sequence[Array]) -> Any:
         return _dense_rows(((parents[self.parents[0]] - self.centre) / self.scale)[:, None])
@@ -91,7 +97,9 @@ class Bends(Block):
     penalty = 0.3
 
     def __init__(self, parent: int, knots: Array) -> None:
-        self.parents, self.knots, self.size = (parent,), knots, len(knots) - 2
+        self.parents = (parent,)
+        self.knots = knots
+        self.size = len(knots) - 2
 
     def columns(self, parents: Sequence[Array]) -> Any:
         places, values = pd.factorize(parents[self.parents[0]])
@@ -101,9 +109,11 @@ class Bends(Block):
         heights = np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(1, 1)])
         spline = CubicSpline(self.knots, heights.T, bc_type="natural")
         starts = np.r_[self.knots[0], self.knots]
+        # Taylor's coefficients at each stretch's start: (4, any logits, n_stretches).
         coefficients = np.array(
             [spline(starts, order).T / math.factorial(order) for order in range(4)]
         )
+        # Beyond the outer knots it goes on in a straight line.
         coefficients[2:, ..., [0, -1]] = 0
         return Curve(self.knots, starts, coefficients)
 
@@ -112,7 +122,9 @@ class Heaps(Block):
     """A column for each value at which rows heap up, such as a code for "no record"."""
 
     def __init__(self, parent: int, values: Array) -> None:
-        self.parents, self.values, self.size = (parent,), values, len(values)
+        self.parents = (parent,)
+        self.values = values
+        self.size = len(values)
 
     def columns(self, parents: Sequence[Array]) -> Any:
         return sparse.csr_matrix(self.effect(np.eye(self.size))(parents[self.parents[0]]).T)
@@ -131,7 +143,9 @@ class Interaction(Block):
     """Products of two parents' columns. Each axis's first place is left to the main effects."""
 
     def __init__(self, parents: tuple[int, int], first: Axis, second: Axis) -> None:
-        self.parents, self.first, self.second = parents, first, second
+        self.parents = parents
+        self.first = first
+        self.second = second
         self.size = (first.size - 1) * (second.size - 1)
 
     def columns(self, parents: Sequence[Array]) -> Any:
@@ -139,11 +153,12 @@ class Interaction(Block):
             self.first.corners(parents[self.parents[0]]),
             self.second.corners(parents[self.parents[1]]),
         )
-        places, values = [], []
-        for (row, a), (column, b) in itertools.product(*sides):
+        places = []
+        values = []
+        for (row, row_weight), (column, column_weight) in itertools.product(*sides):
             used = (row > 0) & (column > 0)
             places.append(((row - 1) * (self.second.size - 1) + column - 1) * used)
-            values.append(a * b * used)
+            values.append(row_weight * column_weight * used)
         matrix = _sparse_rows(np.column_stack(places), np.column_stack(values), self.size)
         matrix.eliminate_zeros()
         return matrix
@@ -164,7 +179,8 @@ class VaryingEffect(Interaction):
         self, parents: tuple[int, int], first: Axis, second: Axis, penalty: float, n_free: float
     ) -> None:
         super().__init__(parents, first, second)
-        self.penalty, self._n_free = penalty, n_free
+        self.penalty = penalty
+        self._n_free = n_free
 
     @property
     def n_free(self) -> float:
@@ -222,7 +238,8 @@ def sum_of_effects(blocks: Sequence[Block], weights: Array) -> SumOfEffects:
 
 def is_constant(values: Array) -> bool:
     """Return whether a column varies by rounding at most, that of a float32 included."""
-    span, size = np.ptp(values), np.abs(values).max()
+    span = np.ptp(values)
+    size = np.abs(values).max()
     return bool(
         span <= 1e-12 * size or (span <= 2e-7 * size and len(np.unique(values)) <= 2 and span < 1)
     )

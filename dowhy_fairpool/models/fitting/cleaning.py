@@ -42,9 +42,8 @@ def complete_rows(
         and not missing.all(axis=1).any()
         and _loses_too_much(complete, parents, domains)
     ):
-        return np.ones(len(values), dtype=bool), _fill_missing(
-            [values, *parents], [domain, *domains]
-        )[1:]
+        filled = _fill_missing([values, *parents], [domain, *domains])
+        return np.ones(len(values), dtype=bool), filled[1:]
     return complete, parents
 
 
@@ -53,18 +52,20 @@ def _find_strays(values: Array) -> Array:
 
     Such a value is more than three times the others' range beyond them, though their tail is light.
     """
-    strays, known = np.zeros(len(values), dtype=bool), values[~np.isnan(values)]
+    strays = np.zeros(len(values), dtype=bool)
+    known = values[~np.isnan(values)]
     if len(known) < _LEAST_ROWS:
         return strays
     most = max(2, len(known) // 50)
     for side in (1, -1):
         ordered = np.sort(side * known)
         middle, upper = np.quantile(ordered, [0.5, 0.9])
-        last_kept, first_cut = ordered[-most - 1 : -1], ordered[-most:]
+        # Each of the last few steps between neighbours is a place where strays may begin.
+        last_kept = ordered[-most - 1 : -1]
+        first_cut = ordered[-most:]
         apart = first_cut - last_kept > 3 * (last_kept - ordered[most])
-        light = (last_kept - middle <= 6 * (upper - middle)) & (
-            upper > middle or ordered[most] < middle
-        )
+        has_spread = upper > middle or ordered[most] < middle
+        light = (last_kept - middle <= 6 * (upper - middle)) & has_spread
         if (found := np.flatnonzero(apart & light & (last_kept > ordered[most]))).size:
             strays |= side * values >= first_cut[found[0]]
     return strays
@@ -75,8 +76,10 @@ def far_limits(values: Array) -> tuple[float, float] | None:
     ordered = np.sort(values[~np.isnan(values)])
     if not len(ordered) or is_constant(ordered):
         return None
-    inner, least = min(10, len(ordered) - 1), 0.2 * np.ptp(ordered)
-    below, above = 4 * (ordered[inner] - ordered[0]), 4 * (ordered[-1] - ordered[-1 - inner])
+    inner = min(10, len(ordered) - 1)
+    least = 0.2 * np.ptp(ordered)
+    below = 4 * (ordered[inner] - ordered[0])
+    above = 4 * (ordered[-1] - ordered[-1 - inner])
     return float(ordered[0] - max(below, least)), float(ordered[-1] + max(above, least))
 
 
@@ -95,6 +98,8 @@ def _loses_too_much(complete: Array, parents: Sequence[Array], domains: Sequence
 def _fill_missing(columns: Sequence[Array], domains: Sequence[Domain]) -> list[Array]:
     """Fill each missing cell from a row that is predicted alike (chained equations).
 
+    This is predictive mean matching (Little 1988), with a ridge regression on the other columns.
+
     The columns include the variable being fitted: leaving it out would weaken every effect.
     """
     generator = np.random.default_rng(0)
@@ -104,13 +109,14 @@ def _fill_missing(columns: Sequence[Array], domains: Sequence[Domain]) -> list[A
         for x, empty in zip(columns, missing, strict=True)
     ]
     parts = list(map(_predictors, filled, domains))
-    starts, design = (
-        np.cumsum([0, *(part.shape[1] for part in parts)]),
-        np.hstack([*parts, np.ones((len(filled[0]), 1))]),
-    )
-    for place in [place for place, empty in enumerate(missing) if empty.any()] * _FILLING_ROUNDS:
-        empty, own = missing[place], np.arange(starts[place], starts[place + 1])
-        others, known = np.delete(np.arange(design.shape[1]), own), design[~empty]
+    starts = np.cumsum([0, *(part.shape[1] for part in parts)])
+    design = np.hstack([*parts, np.ones((len(filled[0]), 1))])
+    incomplete = [place for place, empty in enumerate(missing) if empty.any()]
+    for place in incomplete * _FILLING_ROUNDS:
+        empty = missing[place]
+        own = np.arange(starts[place], starts[place + 1])
+        others = np.delete(np.arange(design.shape[1]), own)
+        known = design[~empty]
         products = known.T @ known
         weights = linalg.solve(
             products[np.ix_(others, others)] + np.eye(len(others)),

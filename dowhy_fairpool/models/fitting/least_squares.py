@@ -16,7 +16,8 @@ from .solver import minimise, padded
 
 # Generalised cross-validation picks one of these multiples of the blocks' penalties.
 _STRENGTHS = np.array([0, 0.01, 0.1, 1, 3, 10, 30])
-_FEW_GROUPS, _LIGHT_PENALTY = 8, 0.01
+_FEW_GROUPS = 8
+_LIGHT_PENALTY = 0.01
 
 
 @one_blas_thread()
@@ -25,44 +26,51 @@ def fit_location(
 ) -> Fit:
     """Fit the mean, with the bends and interactions that the data supports."""
     fitter = partial(_least_squares, values, rows)
-    fit = (
-        first_fit(fitter, choices.main, rows)
-        if start is None
-        else fitter(start.blocks, start.design, None)
-    )
+    if start is None:
+        fit = first_fit(fitter, choices.main, rows)
+    else:
+        fit = fitter(start.blocks, start.design, None)
     return select(fitter, fit, rows, choices.bends, choices, rounds=3)
 
 
 def _least_squares(
     values: Array, rows: TrainingRows, blocks: list[Block], design: Any, _: Fit | None
 ) -> Fit:
-    counts, size = rows.counts, rows.size
-    centre, scales = counts @ values / size, np.sqrt(_cross_validated_penalties(blocks))
-    products, centred = rows.products(design), values - centre
+    """Fit a ridge regression with a free intercept, in the eigenvectors of its covariance."""
+    counts = rows.counts
+    size = rows.size
+    centre = counts @ values / size
+    centred = values - centre
+
+    # The columns' covariance, scaled so that every weight has the same penalty.
+    scales = np.sqrt(_cross_validated_penalties(blocks))  # (n_columns,), without the intercept
+    products = rows.products(design)
     means = products[0, 1:] / size
-    fixed = [block.penalty * isinstance(block, VaryingEffect) for block in blocks]
+    fixed_penalties = [block.penalty * isinstance(block, VaryingEffect) for block in blocks]
     covariance = products[1:, 1:] - np.outer(means, means) * size
-    covariance += np.diag(np.repeat(fixed, _sizes(blocks)))
+    covariance += np.diag(np.repeat(fixed_penalties, _sizes(blocks)))
     covariance /= np.outer(scales, scales)
-    variances, directions = np.linalg.eigh(covariance)
-    kept = variances > 1e-11 * variances.max(initial=0)
-    variances, directions = variances[kept], directions[:, kept]
-    slopes = directions.T @ ((design.T @ (counts * centred))[1:] / scales)
-    kept_share = variances / (variances + _STRENGTHS[:, None])
-    whole = counts @ centred**2
-    errors = np.maximum(
-        whole - ((2 - kept_share) * kept_share) @ (slopes**2 / variances), 1e-13 * whole
-    )
-    left = np.maximum(size - 1 - kept_share.sum(axis=1), 1e-6)
-    strength = _STRENGTHS[np.argmin(errors / left**2)]
-    weights = directions @ (slopes / (variances + strength)) / scales
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    is_kept = eigenvalues > 1e-11 * eigenvalues.max(initial=0)
+    eigenvalues = eigenvalues[is_kept]  # (rank,)
+    eigenvectors = eigenvectors[:, is_kept]  # (n_columns, rank)
+    projections = eigenvectors.T @ ((design.T @ (counts * centred))[1:] / scales)
+
+    # Generalised cross-validation (Golub, Heath and Wahba 1979): least RSS / (n - freedom) ** 2.
+    shrinkage = eigenvalues / (eigenvalues + _STRENGTHS[:, None])  # (n_strengths, rank)
+    total_squares = counts @ centred**2
+    explained = ((2 - shrinkage) * shrinkage) @ (projections**2 / eigenvalues)
+    residual_squares = np.maximum(total_squares - explained, 1e-13 * total_squares)
+    residual_freedom = np.maximum(size - 1 - shrinkage.sum(axis=1), 1e-6)
+    strength = _STRENGTHS[np.argmin(residual_squares / residual_freedom**2)]
+
+    weights = eigenvectors @ (projections / (eigenvalues + strength)) / scales
     weights = np.r_[centre - means @ weights, weights]
     residuals = values - design @ weights
     # The floor keeps an exact fit's rounding from passing for a pattern.
-    variance = (counts @ residuals**2 + 1e-12 * whole) / size + 1e-300
-    return Fit(
-        blocks, design, weights, size * math.log(variance), residuals[:, None] / math.sqrt(variance)
-    )
+    variance = (counts @ residuals**2 + 1e-12 * total_squares) / size + 1e-300
+    deviance = size * math.log(variance)
+    return Fit(blocks, design, weights, deviance, residuals[:, None] / math.sqrt(variance))
 
 
 def _sizes(blocks: list[Block]) -> Array:
@@ -88,14 +96,8 @@ def fit_log_spread(residuals: Array, rows: TrainingRows, choices: Choices) -> Fi
     sizes = np.abs(residuals) / np.abs(residuals).mean() + 1e-3
     # Heavy tails make the sizes noisier than a gamma regression assumes by itself.
     fitter = partial(_gamma_regression, sizes, rows, max(float(sizes.var()), 0.3))
-    fit = select(
-        fitter,
-        first_fit(fitter, [], rows),
-        rows,
-        [*choices.main, *choices.bends],
-        choices,
-        rounds=2,
-    )
+    constant = first_fit(fitter, [], rows)
+    fit = select(fitter, constant, rows, [*choices.main, *choices.bends], choices, rounds=2)
     return fit if fit.blocks else None
 
 
@@ -107,7 +109,9 @@ def _gamma_regression(
     design: Any,
     earlier: Fit | None,
 ) -> Fit:
-    ridge, counts = penalties(blocks) * 10, rows.counts
+    """Fit a log link to positive sizes: loss = sum(log(mean) + size / mean), plus a ridge."""
+    ridge = penalties(blocks) * 10
+    counts = rows.counts
 
     def loss(weights: Array) -> tuple[float, Array]:
         logarithm = design @ weights

@@ -18,6 +18,8 @@ from .solver import gram, minimise, padded
 
 # A label that was listed but never seen counts as this share of one row: unlikely, not impossible.
 _UNSEEN = 0.001
+_FIRST_STEPS = 8
+_MOST_STEPS = 300
 
 
 def fit_logits(
@@ -33,15 +35,13 @@ def select_logits(
     parents: Sequence[Array], domains: Sequence[Domain], codes: Array, n_labels: int, weights: Array
 ) -> Fit:
     """Fit the logits, with the bends and interactions that the data supports."""
-    first, back = distinct_rows(parents, len(codes))
-    tally = np.bincount(
-        back * n_labels + codes.astype(np.intp), weights, len(first) * n_labels
-    ).reshape(-1, n_labels)
-    tally = tally + ~tally.any(axis=0) * (_UNSEEN / len(first))
-    rows, choices = (
-        TrainingRows([column[first] for column in parents], tally.sum(axis=1)),
-        Choices(parents, domains),
-    )
+    # Rows with the same parents are merged into one, with a count of each label.
+    index, inverse = distinct_rows(parents, len(codes))
+    cells = inverse * n_labels + codes.astype(np.intp)
+    tally = np.bincount(cells, weights, len(index) * n_labels).reshape(-1, n_labels)
+    tally = tally + ~tally.any(axis=0) * (_UNSEEN / len(index))  # (n_distinct, n_labels)
+    rows = TrainingRows([column[index] for column in parents], tally.sum(axis=1))
+    choices = Choices(parents, domains)
     fitter = partial(_fit, np.ascontiguousarray(tally.T), rows)
     fit = first_fit(fitter, choices.main, rows)
     return select(fitter, fit, rows, choices.bends, choices, rounds=2 if n_labels <= 3 else 1)
@@ -50,51 +50,58 @@ def select_logits(
 def label_loss(logits: Array, tally: Array) -> tuple[float, Array]:
     """Return the negative log-likelihood, and the probabilities of the labels that have a logit.
 
-    Labels are on the first axis of both arguments.
+    The `tally` has shape ``(n_labels, n_rows)``. So have the logits, or ``(1, n_rows)`` for the
+    second of two labels against the first.
     """
     if len(logits) < len(tally):
+        # loss = log(1 + exp(logit)) for every person, less the logit for those of the second label.
         softplus = np.maximum(logits[0], 0) + np.log1p(np.exp(-np.abs(logits[0])))
-        return float(softplus @ (tally[0] + tally[1]) - logits[0] @ tally[1]), np.exp(
-            logits - softplus
-        )
+        loss = softplus @ (tally[0] + tally[1]) - logits[0] @ tally[1]
+        return float(loss), np.exp(logits - softplus)
+    # loss = log(sum(exp(logits))) less the logit of the person's own label.
     shifted = logits - logits.max(axis=0)
-    odds = np.exp(shifted)
-    sums = odds.sum(axis=0)
-    odds /= sums
-    return float(np.log(sums) @ tally.sum(axis=0) - np.vdot(shifted, tally)), odds
+    probabilities = np.exp(shifted)
+    sums = probabilities.sum(axis=0)
+    probabilities /= sums
+    return float(np.log(sums) @ tally.sum(axis=0) - np.vdot(shifted, tally)), probabilities
 
 
 def _fit(
     tally: Array, rows: TrainingRows, blocks: list[Block], design: Any, earlier: Fit | None
 ) -> Fit:
-    ridge, shares = penalties(blocks)[:, None], tally.sum(axis=1) / rows.size
-    counted = tally[1:] if len(tally) == 2 else tally
-    base = np.log(shares[1:] / shares[0] if len(tally) == 2 else shares)[None]
-    weights = padded(base if earlier is None else earlier.weights, design.shape[1])
+    """Fit weights of shape ``(n_columns, n_logits)`` to a tally of shape ``(n_labels, n_rows)``."""
+    ridge = penalties(blocks)[:, None]
+    shares = tally.sum(axis=1) / rows.size
+    observed = tally[1:] if len(tally) == 2 else tally  # (n_logits, n_rows)
+    intercepts = np.log(shares[1:] / shares[0] if len(tally) == 2 else shares)[None]
+    weights = padded(intercepts if earlier is None else earlier.weights, design.shape[1])
 
     def evaluate(weights: Array) -> tuple[float, Array]:
         return label_loss(np.ascontiguousarray((design @ weights).T), tally)
 
     def loss(weights: Array) -> tuple[float, Array]:
-        value, chances = evaluate(weights)
-        slope = design.T @ np.ascontiguousarray((chances * rows.counts - counted).T)
-        return value + float((ridge * weights**2).sum()) / 2, slope + ridge * weights
+        value, probabilities = evaluate(weights)
+        # gradient = X' (expected counts - observed counts)
+        gradient = design.T @ np.ascontiguousarray((probabilities * rows.counts - observed).T)
+        return value + float((ridge * weights**2).sum()) / 2, gradient + ridge * weights
 
-    # The curvature changes as the fit improves, so it is measured again after the first steps.
-    for most_steps in (8, 300) if earlier is None else (300,):
-        chances = evaluate(weights)[1]
-        variances = chances * (1 - chances) * rows.counts
-        if earlier is None and most_steps == 8:
+    # The Hessian changes as the fit improves, so it is measured again after the first steps.
+    for most_steps in (_FIRST_STEPS, _MOST_STEPS) if earlier is None else (_MOST_STEPS,):
+        probabilities = evaluate(weights)[1]
+        # For each logit, hessian = X' diag(n p (1 - p)) X.
+        variances = probabilities * (1 - probabilities) * rows.counts
+        if most_steps == _FIRST_STEPS:
+            # All rows start with the same probabilities, so one product serves every logit.
             shared = gram(design, rows.counts / rows.size)
-            curvatures = [shared * variance for variance in variances.sum(axis=1)]
+            hessians = [shared * variance for variance in variances.sum(axis=1)]
         else:
-            curvatures = [gram(design, variance) for variance in variances]
-        weights, done = minimise(
-            loss, weights, [each + np.diag(ridge[:, 0]) for each in curvatures], most_steps
-        )
-        if done:
+            hessians = [gram(design, variance) for variance in variances]
+        hessians = [each + np.diag(ridge[:, 0]) for each in hessians]
+        weights, has_converged = minimise(loss, weights, hessians, most_steps)
+        if has_converged:
             break
-    value, chances = evaluate(weights)
-    variance = (chances * (1 - chances)) @ rows.counts / rows.size + 1 / rows.size
-    scores = (counted / rows.counts - chances).T / np.sqrt(variance)
+
+    value, probabilities = evaluate(weights)
+    variance = (probabilities * (1 - probabilities)) @ rows.counts / rows.size + 1 / rows.size
+    scores = (observed / rows.counts - probabilities).T / np.sqrt(variance)
     return Fit(blocks, design, weights, 2 * value, scores, float(variance.mean()))

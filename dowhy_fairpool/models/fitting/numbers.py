@@ -46,11 +46,9 @@ def fit_number(
     rising: bool = False,
 ) -> ConditionalQuantiles:
     """Return the simplest model that fits. With `rising`, one parent only moves it, in a line."""
-    rows, choices, support = (
-        TrainingRows(parents, weights),
-        Choices(parents, domains),
-        find_support(values),
-    )
+    rows = TrainingRows(parents, weights)
+    choices = Choices(parents, domains)
+    support = find_support(values)
     if rising:
         choices.bends.clear()
     best = _by_least_squares(
@@ -66,11 +64,10 @@ def fit_number(
     if len(support.lows) > 1:
         ordinal = _by_ordered_probit(support, rows, choices, not rising)
         # Least squares is biased by heaps and bounds, so there it gets no head start.
-        best = (
-            min(best, ordinal, key=judge.penalised)
-            if support.has_heaps
-            else judge.better(best, ordinal)
-        )
+        if support.has_heaps:
+            best = min(best, ordinal, key=judge.penalised)
+        else:
+            best = judge.better(best, ordinal)
     # A transformation may have won only by standing in for shapes that differ between groups.
     starts = [best] if best is plain or support.has_heaps else [best, plain]
     groupings = [] if rising else list(grouping_parents(parents, domains))
@@ -108,6 +105,7 @@ def _by_least_squares(
     noisy = residuals.std() > 1e-6 * latent.std()
     spread = fit_log_spread(residuals, rows, choices) if with_spread and noisy else None
     if spread is not None:
+        # Weighted least squares: each row counts by the inverse of its variance.
         precision = np.exp(-2 * np.clip(spread.design @ spread.weights, -2, 2))
         location = fit_location(
             latent,
@@ -148,23 +146,27 @@ class _Judge:
     """Compares models on the same bins."""
 
     def __init__(self, values: Array, support: Support, rows: TrainingRows) -> None:
-        self._values, self._support, self._rows = values, support, rows
+        self._values = values
+        self._support = support
+        self._rows = rows
         self._deviances: dict[ConditionalQuantiles, float] = {}
 
     def deviance(self, model: ConditionalQuantiles) -> float:
         if model not in self._deviances:
-            link, bins = model.link, self._support.bins[:, None]
-            cuts = (
-                link.cuts
-                if isinstance(link, DiscreteLink)
-                else replace(link, whole=False).latents(self._support.edges).high
-            )
+            # deviance = -2 sum(log(P(the row's bin))), from the latent numbers at the bins' edges
+            bins = self._support.bins[:, None]
+            if isinstance(model.link, DiscreteLink):
+                cuts = model.link.cuts
+            else:
+                cuts = replace(model.link, whole=False).latents(self._support.edges).high
             bounds = np.r_[-np.inf, cuts, np.inf]
             at = model.position([column[:, None] for column in self._rows.parents])
-            chances = normal_mass(
+            probabilities = normal_mass(
                 model.noise_at(at, bounds[bins]), model.noise_at(at, bounds[bins + 1])
             )
-            self._deviances[model] = -2 * float(self._rows.counts @ np.log(chances[:, 0] + 1e-9))
+            self._deviances[model] = -2 * float(
+                self._rows.counts @ np.log(probabilities[:, 0] + 1e-9)
+            )
         return self._deviances[model]
 
     def penalised(self, candidate: _Candidate) -> float:
@@ -172,11 +174,8 @@ class _Judge:
 
     def better(self, simple: _Candidate, other: _Candidate) -> _Candidate:
         saved = self.penalised(simple) - self.penalised(other)
-        return (
-            other
-            if saved > max(cost(0, self._rows.size), _WORTHWHILE * self._rows.size)
-            else simple
-        )
+        needed = max(cost(0, self._rows.size), _WORTHWHILE * self._rows.size)
+        return other if saved > needed else simple
 
     def with_best_shape(
         self, candidate: _Candidate, grouping: tuple[int, Array] | None
@@ -210,8 +209,6 @@ def _without_idle_bounds(
     effects = [effect(*(parents[i] for i in places)) for places, effect in model.location.effects]
     least = model.location.intercept + sum(map(np.min, effects)) + 1.5 * residuals.min()
     most = model.location.intercept + sum(map(np.max, effects)) + 1.5 * residuals.max()
-    lowest, highest = (
-        (-np.inf if least > link.lowest else link.lowest),
-        (np.inf if most < link.highest else link.highest),
-    )
+    lowest = -np.inf if least > link.lowest else link.lowest
+    highest = np.inf if most < link.highest else link.highest
     return replace(model, link=replace(link, lowest=lowest, highest=highest))

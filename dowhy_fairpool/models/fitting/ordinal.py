@@ -1,7 +1,11 @@
 """Ordered probit regression with a spread: only the order of the values counts.
 
 A latent normal number has a location and a spread that follow the parents, and cuts divide it
-into the bins. That follows counts, ratings, heaps, floors and any rising transformation.
+into the bins (McCullagh 1980):
+
+    P(bin) = Φ((upper cut - location) / spread) - Φ((lower cut - location) / spread)
+
+That follows counts, ratings, heaps, floors and any rising transformation.
 """
 
 from __future__ import annotations
@@ -36,11 +40,11 @@ def fit_ordinal(
     support: Support, people: TrainingRows, choices: Choices, with_spread: bool = True
 ) -> OrdinalFit:
     """Fit the location, then the spread if the data supports one."""
-    first, back = distinct_rows([support.bins, *people.parents], len(support.bins))
+    index, inverse = distinct_rows([support.bins, *people.parents], len(support.bins))
     rows = TrainingRows(
-        [column[first] for column in people.parents], np.bincount(back, people.counts)
+        [column[index] for column in people.parents], np.bincount(inverse, people.counts)
     )
-    model = _OrderedProbit(support.bins[first], rows)
+    model = _OrderedProbit(support.bins[index], rows)
     location = first_fit(model.fit_location, choices.main, rows)
     location = select(model.fit_location, location, rows, choices.bends, choices, rounds=2)
     model.keep(location)
@@ -56,9 +60,8 @@ def ordinal_link(fit: OrdinalFit, support: Support) -> Link:
     """Return the map from the latent number to the values."""
     if support.discrete:
         return DiscreteLink(fit.cuts, support.lows)
-    bounds = np.r_[
-        _outermost(fit, -1, len(support.bins)), fit.cuts, _outermost(fit, 1, len(support.bins))
-    ]
+    n_rows = len(support.bins)
+    bounds = np.r_[_outermost(fit, -1, n_rows), fit.cuts, _outermost(fit, 1, n_rows)]
     # A bin runs from its least value to its greatest. The step to the next takes almost no room.
     inset = np.diff(bounds) * 1e-4
     knots = np.column_stack([bounds[:-1] + inset, bounds[1:] - inset]).ravel()
@@ -77,6 +80,7 @@ def _outermost(fit: OrdinalFit, side: int, n_rows: int) -> float:
     last = side * fit.cuts[0 if side < 0 else -1]
 
     def surplus(latent: float) -> float:
+        # The greatest of n rows has about 0.6 / n of all people beyond it.
         return float(ndtr((location - latent) / spread).mean() - 0.6 / n_rows)
 
     far = max(last, location.max()) + 10 * np.max(spread)
@@ -88,7 +92,8 @@ class _OrderedProbit:
     """Fits all weights together. Selection sees one part at a time, and `keep` settles it."""
 
     def __init__(self, bins: Array, rows: TrainingRows) -> None:
-        self._bins, self._rows = bins, rows
+        self._bins = bins
+        self._rows = rows
         self.cuts = ndtri(np.cumsum(np.bincount(bins, rows.counts))[:-1] / rows.size)
         ones = design_matrix([], [], len(bins))
         self.location = self.spread = Fit([], ones, np.zeros(1), np.inf, np.empty(0))
@@ -114,6 +119,7 @@ class _OrderedProbit:
                 self.location, self.spread, self.cuts = result
 
     def _fit(self, location: Fit, spread: Fit) -> tuple[Fit, Fit, Array]:
+        """Fit one vector: the location's weights, the log spread's, and the steps between cuts."""
         # The cuts take the place of both intercepts, which a heavy penalty holds at 0.
         ridge = np.r_[
             1e6,
@@ -125,106 +131,106 @@ class _OrderedProbit:
         ends = np.cumsum([len(location.weights), len(spread.weights)])
         counts = self._rows.counts
 
-        def slopes(weights: Array) -> _Slopes:
+        def by_row(weights: Array) -> _RowGradients:
             of_location, of_spread, steps = np.split(weights, ends)
-            return _slopes(
+            return _row_gradients(
                 location.design @ of_location, spread.design @ of_spread, _cuts(steps), self._bins
             )
 
         def loss(weights: Array) -> tuple[float, Array]:
-            found, size = slopes(weights), len(self.cuts) + 2
-            by_cut = np.bincount(self._bins, counts * found.low, size) + np.bincount(
-                self._bins + 1, counts * found.high, size
-            )
-            by_step = np.cumsum(by_cut[-2:0:-1])[::-1] * _step_sizes(weights[ends[1] :])
-            slope = np.r_[
-                location.design.T @ (counts * found.location),
-                spread.design.T @ (counts * found.spread),
+            rows = by_row(weights)
+            n_bounds = len(self.cuts) + 2
+            by_lower = np.bincount(self._bins, counts * rows.low, n_bounds)
+            by_upper = np.bincount(self._bins + 1, counts * rows.high, n_bounds)
+            by_cut = (by_lower + by_upper)[1:-1]
+            # A step moves its own cut and all later ones.
+            by_step = np.cumsum(by_cut[::-1])[::-1] * _step_sizes(weights[ends[1] :])
+            gradient = np.r_[
+                location.design.T @ (counts * rows.location),
+                spread.design.T @ (counts * rows.spread),
                 by_step,
             ]
-            return float(
-                ridge @ weights**2 / 2 - counts @ found.log_chance
-            ), ridge * weights - slope
+            value = ridge @ weights**2 / 2 - counts @ rows.log_likelihood
+            return float(value), ridge * weights - gradient
 
-        weights = np.r_[
-            location.weights,
-            spread.weights,
-            self.cuts[0],
-            np.log(np.maximum(np.diff(self.cuts) - _LEAST_STEP, 1e-9)),
-        ]
+        log_steps = np.log(np.maximum(np.diff(self.cuts) - _LEAST_STEP, 1e-9))
+        weights = np.r_[location.weights, spread.weights, self.cuts[0], log_steps]
+        # The Hessian changes as the fit improves, so it is measured again after the first steps.
         for most_steps in (15, 150):
-            hessian = self._information(
-                slopes(weights), location.design, spread.design, weights[ends[1] :]
-            )
-            weights, done = minimise(loss, weights, [hessian + np.diag(ridge + 0.1)], most_steps)
-            if done:
+            steps = weights[ends[1] :]
+            hessian = self._information(by_row(weights), location.design, spread.design, steps)
+            hessian += np.diag(ridge + 0.1)
+            weights, has_converged = minimise(loss, weights, [hessian], most_steps)
+            if has_converged:
                 break
-        found, (of_location, of_spread, steps) = slopes(weights), np.split(weights, ends)
-        deviance = -2 * float(counts @ found.log_chance)
-        self._results.append(
-            (
-                Fit(
-                    location.blocks,
-                    location.design,
-                    of_location,
-                    deviance,
-                    self._scaled(found.location),
-                ),
-                Fit(spread.blocks, spread.design, of_spread, deviance, self._scaled(found.spread)),
-                _cuts(steps),
-            )
+
+        rows = by_row(weights)
+        of_location, of_spread, steps = np.split(weights, ends)
+        deviance = -2 * float(counts @ rows.log_likelihood)
+        result = (
+            Fit(
+                location.blocks, location.design, of_location, deviance, self._scaled(rows.location)
+            ),
+            Fit(spread.blocks, spread.design, of_spread, deviance, self._scaled(rows.spread)),
+            _cuts(steps),
         )
-        return self._results[-1]
+        self._results.append(result)
+        return result
 
-    def _information(self, found: _Slopes, location: Any, spread: Any, steps: Array) -> Array:
-        """Estimate the curvature by the products of each row's slopes."""
-        n_rows, size = len(self._bins), len(steps)
-        cells = (
-            np.r_[found.low, found.high],
-            (np.tile(np.arange(n_rows), 2), np.r_[self._bins, self._bins + 1]),
-        )
-        by_cut = sparse.csr_matrix(cells, (n_rows, size + 2))[:, 1:-1]
-        parts = [
-            sparse.diags(found.location) @ location,
-            sparse.diags(found.spread) @ spread,
-            by_cut,
-        ]
-        products = gram(sparse.hstack(parts, format="csr"), self._rows.counts)
-        change = np.eye(len(products))
-        change[-size:, -size:] = np.tril(np.ones((size, size))) * _step_sizes(steps)
-        return np.asarray(change.T @ products @ change)
+    def _information(self, rows: _RowGradients, location: Any, spread: Any, steps: Array) -> Array:
+        """Estimate the Hessian by outer products of the rows' gradients (Berndt et al. 1974)."""
+        n_rows = len(self._bins)
+        n_cuts = len(steps)
+        # Each row has an entry for the lower and the upper bound of its bin.
+        row_index = np.tile(np.arange(n_rows), 2)
+        bound_index = np.r_[self._bins, self._bins + 1]
+        entries = (np.r_[rows.low, rows.high], (row_index, bound_index))
+        by_cut = sparse.csr_matrix(entries, (n_rows, n_cuts + 2))[:, 1:-1]
+        by_location = sparse.diags(rows.location) @ location
+        by_spread = sparse.diags(rows.spread) @ spread
+        gradients = sparse.hstack([by_location, by_spread, by_cut], format="csr")
+        products = gram(gradients, self._rows.counts)
+        # From the cuts to the steps between them.
+        jacobian = np.eye(len(products))
+        jacobian[-n_cuts:, -n_cuts:] = np.tril(np.ones((n_cuts, n_cuts))) * _step_sizes(steps)
+        return np.asarray(jacobian.T @ products @ jacobian)
 
-    def _scaled(self, slopes: Array) -> Array:
-        return np.asarray(
-            slopes[:, None] / np.sqrt((self._rows.counts @ slopes**2 + 1) / self._rows.size)
-        )
+    def _scaled(self, gradients: Array) -> Array:
+        """Return the rows' gradients with a variance of 1, as ``(n_rows, 1)``."""
+        variance = (self._rows.counts @ gradients**2 + 1) / self._rows.size
+        return np.asarray(gradients[:, None] / np.sqrt(variance))
 
 
-class _Slopes(NamedTuple):
-    """Each row's log-likelihood, and its slope in the location, the log spread and the two cuts."""
+class _RowGradients(NamedTuple):
+    """Each row's log-likelihood, and its gradient in the location, log spread and two cuts."""
 
-    log_chance: Array
+    log_likelihood: Array
     location: Array
     spread: Array
     low: Array
     high: Array
 
 
-def _slopes(location: Array, log_spread: Array, cuts: Array, bins: Array) -> _Slopes:
-    spread, bounds = np.exp(np.clip(log_spread, -8, 8)), np.r_[-1e9, cuts, 1e9]
-    low, high = (bounds[bins] - location) / spread, (bounds[bins + 1] - location) / spread
+def _row_gradients(location: Array, log_spread: Array, cuts: Array, bins: Array) -> _RowGradients:
+    spread = np.exp(np.clip(log_spread, -8, 8))
+    bounds = np.r_[-1e9, cuts, 1e9]
+    low = (bounds[bins] - location) / spread
+    high = (bounds[bins + 1] - location) / spread
     # The floor keeps one wild row from steering the fit.
-    chance = normal_mass(low, high) + 1e-12
-    at_low, at_high = (
-        np.exp(-np.minimum(end**2, 1000) / 2) / (chance * math.sqrt(2 * math.pi))
-        for end in (low, high)
-    )
-    return _Slopes(
-        np.log(chance),
-        (at_low - at_high) / spread,
-        at_low * low - at_high * high,
-        -at_low / spread,
-        at_high / spread,
+    probability = normal_mass(low, high) + 1e-12
+
+    def density_over_probability(end: Array) -> Array:
+        kernel = np.exp(-np.minimum(end**2, 1000) / 2)
+        return np.asarray(kernel / (probability * math.sqrt(2 * math.pi)))
+
+    at_low = density_over_probability(low)
+    at_high = density_over_probability(high)
+    return _RowGradients(
+        log_likelihood=np.log(probability),
+        location=(at_low - at_high) / spread,
+        spread=at_low * low - at_high * high,
+        low=-at_low / spread,
+        high=at_high / spread,
     )
 
 

@@ -37,7 +37,8 @@ _MOST_INTERACTIONS_A_ROUND = 3
 _MOST_PAIRS_TESTED = 6
 _MOST_FINE_WEIGHTS = 20
 # The deviance a person that a term must save to matter. Pairs are many, so they must save more.
-_SHARE_OF_A_BEND, _SHARE_OF_A_PAIR = 0.001, 0.004
+_SHARE_OF_A_BEND = 0.001
+_SHARE_OF_A_PAIR = 0.004
 # Past this many people those shares fall, so that more rows find smaller effects.
 _PEOPLE_AT_FULL_SHARE = 2_000
 # A varying effect with more weights than this, over all labels of the fitted variable, is too slow.
@@ -53,9 +54,9 @@ class Fit(NamedTuple):
     weights: Array
     #: Twice the negative log-likelihood, up to a constant.
     deviance: float
-    #: By row and label, the slope of the log-likelihood, scaled to a variance of 1.
+    #: ``(n_rows, n_logits)``: the gradient of the log-likelihood, scaled to a variance of 1.
     scores: Array
-    #: The variance of that slope before it was scaled.
+    #: The variance of that gradient before it was scaled.
     information: float = 1.0
 
     def function(self) -> SumOfEffects:
@@ -78,14 +79,14 @@ class TrainingRows:
     @cached_property
     def merged(self) -> tuple[TrainingRows, Array, Array]:
         """The distinct rows, where each first stands, and each row's place among them."""
-        first, back = distinct_rows(self.parents, len(self.counts))
-        parents = [column[first] for column in self.parents]
-        return TrainingRows(parents, np.bincount(back, self.counts)), first, back
+        index, inverse = distinct_rows(self.parents, len(self.counts))
+        parents = [column[index] for column in self.parents]
+        return TrainingRows(parents, np.bincount(inverse, self.counts)), index, inverse
 
     def products(self, design: Any) -> Array:
         """Return the products of a design's columns, summed over the people."""
-        distinct, first, _ = self.merged
-        return gram(design[first], distinct.counts)
+        distinct, index, _ = self.merged
+        return gram(design[index], distinct.counts)
 
 
 #: Fits blocks on their design matrix, starting from an earlier fit on the first of them.
@@ -108,10 +109,10 @@ def select(
 ) -> Fit:
     """Return the fit with the candidates and interactions that earn their place."""
     # The score tests see equal rows only through their sums, so those are merged first.
-    distinct, first, back = rows.merged
+    distinct, index, inverse = rows.merged
     for _ in range(rounds):
-        sums = np.column_stack([np.bincount(back, each * rows.counts) for each in fit.scores.T])
-        merged = fit._replace(design=fit.design[first], scores=sums / distinct.counts[:, None])
+        sums = np.column_stack([np.bincount(inverse, each * rows.counts) for each in fit.scores.T])
+        merged = fit._replace(design=fit.design[index], scores=sums / distinct.counts[:, None])
         taken = {(type(block), block.parents) for block in fit.blocks}
         pairs = _promising_interactions(merged, distinct, pairs_from.axes) if pairs_from else []
         pairs += _finer_interactions(fit, pairs_from.fine_axes) if pairs_from else []
@@ -126,7 +127,7 @@ def select(
         if not chosen:
             break
         columns = (block.columns(distinct.parents) for block in chosen)
-        design = sparse.hstack([merged.design, *columns], format="csr")[back]
+        design = sparse.hstack([merged.design, *columns], format="csr")[inverse]
         richer = fitter([*fit.blocks, *chosen], design, fit)
         n_weights = sum(block.n_free for block in chosen) * fit.scores.shape[1]
         if fit.deviance - richer.deviance < cost(n_weights / 2, rows.size):
@@ -140,43 +141,47 @@ def first_fit(fitter: Fitter, blocks: list[Block], rows: TrainingRows) -> Fit:
     return fitter(blocks, design_matrix(blocks, rows.parents, len(rows.counts)), None)
 
 
-def _products_and_slopes(
+def _products_and_gradients(
     fit: Fit, rows: TrainingRows, offered: Sequence[Block]
 ) -> tuple[Array, Array]:
     """Return the products of the fit's and the offered columns, with each other and the scores."""
     width = fit.design.shape[1] + sum(block.size for block in offered)
-    products, slopes = np.zeros((width, width)), np.zeros((width, fit.scores.shape[1]))
+    products = np.zeros((width, width))
+    gradients = np.zeros((width, fit.scores.shape[1]))
     for start in range(0, len(rows.counts), ROWS_AT_ONCE):
         part = slice(start, start + ROWS_AT_ONCE)
-        parents, counts = [column[part] for column in rows.parents], rows.counts[part]
+        parents = [column[part] for column in rows.parents]
+        counts = rows.counts[part]
         columns = (block.columns(parents) for block in offered)
         whole = sparse.hstack([fit.design[part], *columns], format="csr")
         products += gram(whole, counts)
-        slopes += whole.T @ (fit.scores[part] * counts[:, None])
-    return products, slopes
+        gradients += whole.T @ (fit.scores[part] * counts[:, None])
+    return products, gradients
 
 
 def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> list[Block]:
     """Return the best block of each kind and parents, where it passes."""
     if not offered:
         return []
-    known, (products, slopes) = fit.design.shape[1], _products_and_slopes(fit, rows, offered)
-    factor = linalg.cho_factor(products[:known, :known] + np.eye(known) * 1e-7 * rows.size)
+    products, gradients = _products_and_gradients(fit, rows, offered)
+    n_known = fit.design.shape[1]
+    known = slice(n_known)
+    factor = linalg.cho_factor(products[known, known] + np.eye(n_known) * 1e-7 * rows.size)
     best: dict[tuple[type, tuple[int, ...]], tuple[float, Block]] = {}
-    ends = known + np.cumsum([block.size for block in offered])
+    ends = n_known + np.cumsum([block.size for block in offered])
     for block, end in zip(offered, ends, strict=True):
+        # Rao's score test, on what the fit's own columns leave of the block's:
+        # gain = gradient' inverse(information) gradient
         own = slice(end - block.size, end)
-        explained = linalg.cho_solve(factor, products[:known, own])
-        left = (
-            products[own, own]
-            - products[own, :known] @ explained
-            + np.eye(block.size) * block.penalty / 10
-        )
-        slope = slopes[own] - explained.T @ slopes[:known]
-        gain = float((slope * np.linalg.solve(left, slope)).sum())
+        explained = linalg.cho_solve(factor, products[known, own])  # (n_known, block.size)
+        information = products[own, own] - products[own, known] @ explained
+        information += np.eye(block.size) * block.penalty / 10
+        gradient = gradients[own] - explained.T @ gradients[known]  # (block.size, n_logits)
+        gain = float((gradient * np.linalg.solve(information, gradient)).sum())
         share = _SHARE_OF_A_PAIR if isinstance(block, Interaction) else _SHARE_OF_A_BEND
         margin = gain - cost(block.size * fit.scores.shape[1], rows.size, share)
-        if margin > best.get(key := (type(block), block.parents), (0,))[0]:
+        key = (type(block), block.parents)
+        if margin > best.get(key, (0,))[0]:
             best[key] = margin, block
     for (kind, parents), (margin, _) in list(best.items()):
         # Heaps can pass for a bend, so they wait for a round unless they explain more.
@@ -198,13 +203,16 @@ def _promising_interactions(
         return []
     sides = [(parent, axis) for parent, options in axes.items() for axis in options]
     bases = [_standardised(axis, rows.parents[parent], rows.counts) for parent, axis in sides]
-    basis = np.hstack(bases, dtype=np.float32)
+    basis = np.hstack(bases, dtype=np.float32)  # (n_rows, n_columns)
     weighted = (fit.scores * rows.counts[:, None]).astype(np.float32)
+    # (n_columns, n_columns): the score statistic of each product of two columns.
     squares = sum(((basis * scores[:, None]).T @ basis) ** 2 for scores in weighted.T) / rows.size
     starts = np.cumsum([0, *(part.shape[1] for part in bases)])[:-1]
+    # (n_sides, n_sides): the same, summed over the columns of each axis.
     gains = np.add.reduceat(np.add.reduceat(squares, starts, axis=0), starts, axis=1)
     # A straight interaction may later prove to be bent, once the main effects have their bends.
-    taken, margins = {b.parents: b.size for b in sorted(fit.blocks, key=lambda b: b.size)}, {}
+    taken = {b.parents: b.size for b in sorted(fit.blocks, key=lambda b: b.size)}
+    margins = {}
     for (i, (first, one)), (j, (second, other)) in combinations(enumerate(sides), 2):
         size = bases[i].shape[1] * bases[j].shape[1] * fit.scores.shape[1]
         margin = gains[i, j] - size - cost(size, rows.size, _SHARE_OF_A_PAIR) / 3
@@ -240,7 +248,8 @@ def _effects_by_label(
     taken = {block.parents for block in fit.blocks if isinstance(block, VaryingEffect)}
     # Such an effect is shrunk, so a false one does little harm, and half the evidence is enough.
     least = cost(0, rows.size, 2 * _SHARE_OF_A_PAIR) / 2
-    scores, found = np.ascontiguousarray(fit.scores.T * rows.counts), []
+    scores = np.ascontiguousarray(fit.scores.T * rows.counts)
+    found = []
     lone: dict[tuple[int, ...], Block] = {}
     for parent, axis in choices.every_label.items():
         ((places, _),) = axis.corners(rows.parents[parent])
@@ -249,10 +258,10 @@ def _effects_by_label(
             n_weights = axis.size * (coarsest.size - 1) * len(scores)
             if other == parent or n_weights > _MOST_VARYING_WEIGHTS:
                 continue
-            slopes = labelled.slopes_of(other, coarsest, rows.parents[other])
+            gradients = labelled.gradients_of(other, coarsest, rows.parents[other])
             if tuple(sorted((parent, other))) not in taken:
-                found.append(labelled.varying_effect(slopes))
-            if block := labelled.lone_effects(slopes, least):
+                found.append(labelled.varying_effect(gradients))
+            if block := labelled.lone_effects(gradients, least):
                 lone[block.parents] = block
     clear = sorted((each for each in found if each and each.gain > least), key=lambda x: x.gain)
     best: list[Block] = list({each.block.parents: each.block for each in clear}.values())
@@ -266,5 +275,7 @@ def _standardised(axis: Axis, values: Array, counts: Array) -> Array:
     shares = np.bincount(places, counts) / counts.sum()
     columns = axis.columns(distinct)
     columns = columns[:, 1:] - shares @ columns[:, 1:]
-    variances, directions = np.linalg.eigh((columns.T * shares) @ columns)
-    return np.asarray((columns @ directions / np.sqrt(np.maximum(variances, 1e-9)))[places])
+    covariance = (columns.T * shares) @ columns
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    whitened = columns @ eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-9))
+    return np.asarray(whitened[places])

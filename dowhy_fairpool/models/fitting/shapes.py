@@ -16,7 +16,8 @@ from ..mechanisms.normal import normal_between
 from ..mechanisms.quantiles import SCORES, ConditionalQuantiles, NoiseShape
 from .selection import TrainingRows
 
-_MOST_GROUPS, _LEAST_IN_GROUP = 8, 100
+_MOST_GROUPS = 8
+_LEAST_IN_GROUP = 100
 
 
 def normal_shape(sd: float) -> NoiseShape:
@@ -52,7 +53,8 @@ def fit_shape(
     if grouping is None:
         return NoiseShape(overall[None]), n_weights
     parent, cuts = grouping
-    lines, table = count_reached(cuts, rows.parents[parent]), np.tile(overall, (len(cuts) + 1, 1))
+    lines = count_reached(cuts, rows.parents[parent])
+    table = np.tile(overall, (len(cuts) + 1, 1))
     for line in np.flatnonzero(np.bincount(lines) >= _LEAST_IN_GROUP):
         table[line], used = _quantiles(residuals[lines == line], rows.counts[lines == line])
         n_weights += used
@@ -61,16 +63,17 @@ def fit_shape(
 
 def _quantiles(residuals: Array, counts: Array) -> tuple[Array, int]:
     """Return smoothed quantiles at `SCORES` that keep the mean, and their number of knots."""
-    size, order = len(residuals), np.argsort(residuals)
-    levels = ((np.cumsum(counts[order]) - counts[order] / 2) / counts.sum() * size + 0.5) / (
-        size + 1
-    )
+    size = len(residuals)
+    order = np.argsort(residuals)
+    # The i-th of n equal rows stands at the level i / (n + 1).
+    mid_ranks = (np.cumsum(counts[order]) - counts[order] / 2) / counts.sum() * size + 0.5
+    levels = mid_ranks / (size + 1)
+    # The outer knots stand at the second row from each end.
     reach = min(-ndtri(2 / (size + 1)), SCORES[-1])
     scores = np.linspace(-reach, reach, max(3, round(size ** (1 / 3))))
     knots = np.interp(ndtr(scores), levels, residuals[order])
     table = straight_pieces(scores, knots)(SCORES)
     # Strictly rising, so that every residual has one score.
     table = np.maximum.accumulate(table) + SCORES * 1e-6 * (np.abs(table).max() or 1e-6)
-    return table + np.average(residuals, weights=counts) - NoiseShape(table[None]).means[0], len(
-        scores
-    )
+    table = table + np.average(residuals, weights=counts) - NoiseShape(table[None]).means[0]
+    return table, len(scores)

@@ -12,9 +12,13 @@ from .blocks import is_constant
 
 # Fewer rows say too little about what a column cannot hold.
 _LEAST_ROWS = 20
-_MOST_OUTCOMES, _MOST_FRACTIONAL_OUTCOMES, _ROWS_AN_OUTCOME = 128, 20, 5
+_MOST_OUTCOMES = 128
+_MOST_FRACTIONAL_OUTCOMES = 20
+_ROWS_AN_OUTCOME = 5
 _FEW_OUTCOMES = 5
-_HEAP_SHARE, _MOST_HEAPS, _LEAST_IN_BIN = 0.02, 8, 5
+_HEAP_SHARE = 0.02
+_MOST_HEAPS = 8
+_LEAST_IN_BIN = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +63,8 @@ def find_support(values: Array) -> Support | None:
     at_a_bound = np.minimum(3 * counts[[1, -2]], _HEAP_SHARE / 4 * len(values))
     heaps[[0, -1]] |= counts[[0, -1]] >= np.maximum(at_a_bound, _LEAST_IN_BIN)
     starts = _bin_starts(counts, heaps)
-    lows, highs = distinct[starts], distinct[np.r_[starts[1:], len(distinct)] - 1]
+    lows = distinct[starts]
+    highs = distinct[np.r_[starts[1:], len(distinct)] - 1]
     # Bins meet halfway, but a heap keeps its one value.
     meet = np.flatnonzero(~heaps[starts[:-1]] & ~heaps[starts[1:]])
     highs[meet] = lows[meet + 1] = (highs[meet] + lows[meet + 1]) / 2

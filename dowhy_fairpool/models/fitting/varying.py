@@ -20,19 +20,19 @@ _SPREADS = np.geomspace(0.05, 3000, 24)
 _LEAST_ROWS = 20
 
 
-class Evidence(NamedTuple):
+class VaryingCandidate(NamedTuple):
     """A varying effect, and the deviance that it saves once its own freedom is paid for."""
 
     block: VaryingEffect
     gain: float
 
 
-class Slopes(NamedTuple):
-    """Another parent's slopes within each label."""
+class LabelGradients(NamedTuple):
+    """The log-likelihood's gradient in another parent's effect, within each label."""
 
     parent: int
     axis: Axis
-    #: By label of the fitted variable, column of the axis, and label.
+    #: The squared gradients and their variances, of shape ``(n_logits, n_columns, n_labels)``.
     squares: Array
     precisions: Array
     #: How many people have each label.
@@ -47,38 +47,44 @@ class LabelledScores(NamedTuple):
     #: Each row's place on the axis, and how many people it stands for.
     places: Array
     counts: Array
-    #: By label of the fitted variable and row, the sum of its people's scores.
+    #: ``(n_logits, n_rows)``: the sum of its people's scores.
     scores: Array
     #: What one row tells about a weight, in the fit's own units.
     information: float
 
-    def varying_effect(self, slopes: Slopes) -> Evidence | None:
+    def varying_effect(self, gradients: LabelGradients) -> VaryingCandidate | None:
         """Return how well another parent's effect is seen to vary, if it can."""
-        squares, precisions = slopes.squares.ravel(), slopes.precisions.ravel()
+        squares = gradients.squares.ravel()
+        precisions = gradients.precisions.ravel()
         if not (informed := precisions > 1e-9).any():
             return None
-        penalties = precisions[informed].mean() / _SPREADS[:, None]
+        penalties = precisions[informed].mean() / _SPREADS[:, None]  # (n_spreads, 1)
+        # Twice the log marginal likelihood of a normal prior, against no effect:
+        # gradient ** 2 / (precision + penalty) - log(1 + precision / penalty)
         gains = (squares / (precisions + penalties) - np.log1p(precisions / penalties)).sum(axis=1)
         penalty = float(penalties[gains.argmax(), 0])
         n_free = float((precisions / (precisions + penalty)).sum() / len(self.scores))
-        sides = sorted([(self.parent, self.axis), (slopes.parent, slopes.axis)], key=lambda x: x[0])
+        sides = sorted(
+            [(self.parent, self.axis), (gradients.parent, gradients.axis)], key=lambda x: x[0]
+        )
         (first, first_axis), (second, second_axis) = sides
         block = VaryingEffect(
             (first, second), first_axis, second_axis, penalty * self.information, n_free
         )
-        return Evidence(block, float(gains.max()))
+        return VaryingCandidate(block, float(gains.max()))
 
-    def lone_effects(self, slopes: Slopes, least: float) -> Block | None:
+    def lone_effects(self, gradients: LabelGradients, least: float) -> Block | None:
         """Return free weights for the few labels in which another parent's effect stands out.
 
         Shrinking would flatten those, since the many others do not vary.
         """
         if len(self.scores) > 1:  # A rare label's scores are too skewed to be tested one by one.
             return None
-        parent, axis = slopes.parent, slopes.axis
-        gains = (slopes.squares / (slopes.precisions + 1e-6))[0].sum(axis=0)
+        parent = gradients.parent
+        axis = gradients.axis
+        gains = (gradients.squares / (gradients.precisions + 1e-6))[0].sum(axis=0)
         cost = least + 2 * math.log(self.axis.size) + 3 * (axis.size - 1)
-        stands_out = (gains > cost) & (slopes.people >= _LEAST_ROWS)
+        stands_out = (gains > cost) & (gradients.people >= _LEAST_ROWS)
         if not stands_out.any():
             return None
         own = Axis(places=(np.cumsum(stands_out) * stands_out)[self.axis.places])
@@ -86,17 +92,22 @@ class LabelledScores(NamedTuple):
             return Interaction((self.parent, parent), own, axis)
         return Interaction((parent, self.parent), axis, own)
 
-    def slopes_of(self, parent: int, axis: Axis, values: Array) -> Slopes:
+    def gradients_of(self, parent: int, axis: Axis, values: Array) -> LabelGradients:
         """Return how the scores follow another parent, a label or a line, within each label."""
         corner, height = axis.corners(values)[-1]
-        shape, cells = (self.axis.size, axis.size), self.places * axis.size + corner
+        shape = (self.axis.size, axis.size)
+        cells = self.places * axis.size + corner
 
         def by_cell(each: Array) -> Array:
+            """Sum over rows, to the shape ``(n_places of the other parent, n_labels)``."""
             return np.bincount(cells, each, math.prod(shape)).reshape(shape).T
 
-        people, sums = by_cell(self.counts).sum(axis=0), by_cell(self.counts * height)[1:]
+        # Within a label: gradient = sum(score * (x - mean)), precision = sum((x - mean) ** 2).
+        people = by_cell(self.counts).sum(axis=0)
+        sums = by_cell(self.counts * height)[1:]
         means = sums / (people + 1e-300)
-        slopes = [by_cell(x * height)[1:] - means * by_cell(x).sum(axis=0) for x in self.scores]
+        gradients = [by_cell(x * height)[1:] - means * by_cell(x).sum(axis=0) for x in self.scores]
         precisions = np.maximum(by_cell(self.counts * height**2)[1:] - means * sums, 0)
-        squares = np.array(slopes) ** 2
-        return Slopes(parent, axis, squares, np.broadcast_to(precisions, squares.shape), people)
+        squares = np.array(gradients) ** 2
+        precisions = np.broadcast_to(precisions, squares.shape)
+        return LabelGradients(parent, axis, squares, precisions, people)

@@ -84,7 +84,7 @@ class QuantileKernel(Kernel):
         return self.quantiles.value(parents, noise[0])
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
-        return self.quantiles.chances(parents)
+        return self.quantiles.probabilities(parents)
 
     def mean(self, parents: Sequence[Value]) -> Value:
         return self.quantiles.mean(parents)

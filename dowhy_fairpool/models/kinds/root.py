@@ -26,7 +26,7 @@ _STRATIFIED = (
     *("gamma", "chi2", "beta", "weibull_min", "pareto", "halfnorm", "truncnorm", "triang"),
     *("bernoulli", "binom", "poisson", "geom", "randint", "nbinom"),
 )
-_FREQUENCIES = same_names("domain outcomes chances")
+_FREQUENCIES = same_names("domain outcomes") | {"chances": "probabilities"}
 
 
 def _frequencies(
@@ -91,12 +91,12 @@ class RootKernel(Kernel):
         return noise[0]
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
-        return self._distribution.chances[:, None, None]
+        return self._distribution.probabilities[:, None, None]
 
     def prediction(self, parents: Sequence[Value]) -> Value:
         if self.domain.size:
             return self.probabilities(parents)
-        return self._distribution.chances @ self.outcomes
+        return self._distribution.probabilities @ self.outcomes
 
     def from_normal(self, normal: Value) -> Sequence[Value]:
         uniform = apply(np.clip, apply(ndtr, normal), EDGE, 1 - EDGE)

@@ -56,13 +56,13 @@ class UnorderedKernel(ClassifierKernel):
         return apply(gumbel_pick, self.probabilities(parents), exponentials)
 
     def branch(self, parents: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        from ..mechanisms.gumbel_twins import twin_chances  # Importing numba takes a while.
+        from ..mechanisms.gumbel import twin_probabilities  # Importing numba takes a while.
 
         labels = evidence[0][:, 0].astype(np.intp)  # (n_rows,)
         before = np.array(evidence[1:])[..., 0]  # (n_labels, n_rows)
         after = np.array(np.broadcast_to(self.probabilities(parents)[..., 0], before.shape))
         outcomes = np.arange(self.domain.size, dtype=float)
-        return branches_of(twin_chances(before, after, labels), outcomes, ROUNDING)
+        return branches_of(twin_probabilities(before, after, labels), outcomes, ROUNDING)
 
     def remaker(self, own_parents: list[Array], noise: list[Array], stream: Stream) -> Remaker:
         # The label came from one uniform number, so its Gumbel noise is drawn given that label.

@@ -86,7 +86,8 @@ class Surface:
     table: Array
 
     def __call__(self, first: Array, second: Array) -> Array:
-        flat, width = self.table.reshape(*self.table.shape[:-2], -1), self.table.shape[-1]
+        flat = self.table.reshape(*self.table.shape[:-2], -1)
+        width = self.table.shape[-1]
         corners = itertools.product(self.first.corners(first), self.second.corners(second))
         result: Any = None
         for (row, a), (column, b) in corners:

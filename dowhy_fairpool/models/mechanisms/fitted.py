@@ -136,10 +136,10 @@ class LogisticModel(_EffectsModel, FormulaClassifier):
         )
 
     def formula(self, parents: Sequence[Value]) -> Value:
-        return apply(chances_of_logits, super().formula(parents))
+        return apply(probabilities_of_logits, super().formula(parents))
 
 
-def chances_of_logits(logits: Array) -> Array:
+def probabilities_of_logits(logits: Array) -> Array:
     """Return probabilities from each label's logit, or from one logit between two labels."""
     if logits.ndim == 2:
         # (1 / (1 + odds), odds / (1 + odds)), with odds = exp(logit)

@@ -63,13 +63,13 @@ class Frequencies(Marginal):
     """
 
     def __init__(
-        self, domain: Domain, chances: Array | None = None, keep_all: bool = False
+        self, domain: Domain, probabilities: Array | None = None, keep_all: bool = False
     ) -> None:
         self.domain = domain
         self._keep_all = keep_all
         self.outcomes: Array = np.arange(domain.size, dtype=float)
-        self.chances: Array = np.empty(0) if chances is None else chances
-        self.fitted = chances is not None
+        self.probabilities: Array = np.empty(0) if probabilities is None else probabilities
+        self.fitted = probabilities is not None
 
     def fit(self, X: Array, weights: Array | None = None) -> None:
         values = places = self.domain.encode_all(X.reshape(-1))
@@ -81,19 +81,19 @@ class Frequencies(Marginal):
             means = _slice_means(values, weights).clip(values.min(), values.max())
             means = np.rint(means) if (values == np.rint(values)).all() else means
             self.outcomes, counts = np.unique(means, return_counts=True)
-        self.chances = counts / counts.sum()
+        self.probabilities = counts / counts.sum()
         self.fitted = True
 
     def quantile(self, uniform: Array) -> Array:
         order = self._order
-        places = np.searchsorted(np.cumsum(self.chances[order])[:-1], uniform)
+        places = np.searchsorted(np.cumsum(self.probabilities[order])[:-1], uniform)
         return np.asarray(self.outcomes[order][places])
 
     def uniform_bounds(self, values: Array) -> tuple[Array, Array]:
         # A number that is not among the outcomes counts as the nearest one.
         nearest = np.searchsorted((self.outcomes[:-1] + self.outcomes[1:]) / 2, values)
         ranks = np.argsort(self._order)[nearest]
-        cumulative = np.r_[0.0, np.cumsum(self.chances[self._order])[:-1].clip(max=1), 1.0]
+        cumulative = np.r_[0.0, np.cumsum(self.probabilities[self._order])[:-1].clip(max=1), 1.0]
         return cumulative[ranks], cumulative[ranks + 1]
 
     @property
@@ -155,7 +155,7 @@ class Residuals(Marginal):
 
 
 def _shows_row_weights(places: Array, counts: Array) -> bool:
-    """Return whether values' chances would be their own rows' weights, which pair two columns."""
+    """Return whether values' probabilities would be their own rows' weights, which pair two columns."""
     lone = counts[np.bincount(places) == 1]
     return len(lone) > _FEW_LONE_VALUES and bool(np.ptp(lone) > 0)
 

@@ -123,7 +123,7 @@ class ConditionalQuantiles:
         low, high, excess = self.link.latents(values)
         return Latents(*within_reach(self.noise_at(at, low), self.noise_at(at, high)), excess)
 
-    def chances(self, parents: Sequence[Value]) -> Value:
+    def probabilities(self, parents: Sequence[Value]) -> Value:
         """Return the probability of each outcome of a discrete link."""
         return apply(self._probabilities, *self.position(parents))
 

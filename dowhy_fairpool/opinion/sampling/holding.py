@@ -4,22 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
 from ...counterfactuals.noise_groups import protected_and_descendants
-from ...errors import FairPoolError, RowError, listing, prefixed, warn
+from ...errors import FairPoolError, RowError, warn
 from ...models.expert import Expert
 from ...runtime.arrays import Array
-from ...structure.graphs import FILLS, PROJECTED, Graph, by_name, first_visible, search
+from ...structure.graphs import PROJECTED, Graph, by_name, first_visible, search
 from ...structure.panel import Panel
-from ...tables.columns import hint_for_column
+from ...tables.columns import encode_columns, require_columns
 from ...tables.domains import UNSEEN
 
 MISSING = ("raise", "integrate")
+
+
+class StandIn(NamedTuple):
+    """How a variable's missing cells are read, where they are not drawn."""
+
+    name: str
+    #: The 0/1 variable that says that the cell is missing, and the encoded value that it gets.
+    flag: str
+    value: float
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,7 @@ class Holding:
     optional: tuple[str, ...] = ()
     moving: frozenset[str] = frozenset()
     protected: frozenset[str] = frozenset()
+    stand_ins: tuple[StandIn, ...] = ()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -49,12 +59,6 @@ def held_for_dropping(
         tuple(name for name in features if name in expert.kernels),
         tuple(name for name in latents if name in expert.kernels),
     )
-
-
-def held_for_learned(learned: Expert, target: str) -> Holding:
-    """Hold every feature of a learned model. `read_rows` adds what says that a cell is missing."""
-    flags = {flag for _, flag, _ in learned.graph.graph.get(FILLS, ())}
-    return Holding(tuple(name for name in learned.parents[target] if name not in flags))
 
 
 def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
@@ -122,31 +126,25 @@ def read_rows(
 ) -> dict[str, Array]:
     """Return encoded columns of shape ``(n_rows,)``, with NaN for what is to be drawn instead."""
     remedy = "or pass missing='integrate' to draw it from its mechanism."
-    absent = [name for name in holding.required if name not in columns]
-    if absent and missing == "raise":
-        raise FairPoolError(
-            f"The table has no column for {listing(map(repr, absent))}."
-            f"{hint_for_column(absent[0], table)} Add it, {remedy}"
-        )
-    rows = {}
-    for name in holding.variables:
-        if name not in columns:
-            continue
-        domain = expert.domain(name)
+    if missing == "raise":
+        refusal = "The table has no column for {names}.{hint} Add it, " + remedy
+        require_columns(table, holding.required, columns, refusal)
+    domains = expert.domains(holding.variables)
+    rows = encode_columns(table, domains, columns)
+    for name, codes in rows.items():
+        domain = domains[name]
         cells = table[columns[name]]
-        with prefixed(f"variable {name!r}"):
-            codes = rows[name] = domain.encode(cells)
-            lacking = domain.lacking(codes)
-            if lacking.any() and missing == "raise":
-                row = int(lacking.argmax())
-                raise RowError(f"{domain.complaint(cells.iloc[row])} Correct it, {remedy}", row)
+        if missing == "raise" and (lacking := domain.lacking(codes)).any():
+            row = int(lacking.argmax())
+            complaint = domain.complaint(cells.iloc[row])
+            raise RowError(f"variable {name!r}: {complaint} Correct it, {remedy}", row)
         if domain.labels is not None and (unseen := codes == UNSEEN).any():
             warn(
                 f"Expert {expert.name!r}, variable {name!r}: "
                 f"{domain.complaint(cells.iloc[int(unseen.argmax())])} It is treated as missing."
             )
             codes[unseen] = np.nan
-    for name, flag, value in expert.graph.graph.get(FILLS, ()):
+    for name, flag, value in holding.stand_ins:
         # A whole column that is absent says nothing about anyone, and is drawn.
         rows[flag] = np.isnan(rows.get(name, np.zeros(len(table)))) * 1.0
         if name in rows:

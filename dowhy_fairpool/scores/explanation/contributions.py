@@ -1,7 +1,12 @@
-"""Set up the explanation of a pool's scores."""
+"""Split each row's score into a Shapley contribution of each column, against a background.
+
+A set of columns is worth the mean score of the background's people with the person's values in
+those columns. Every row uses the same orders and background, so none depends on another.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,15 +19,17 @@ from ...runtime.arrays import Array, take_rows
 from ...runtime.blas import one_blas_thread
 from ...runtime.memo import caching_means
 from ...runtime.progress import progress
+from ...runtime.shapley import Coalitions
 from ...tables.columns import check_table, match_columns
 from ..state import PoolState
-from .mixes import worths_by_scoring
-from .shapley import ColumnSets
 from .terms import TermSums
 
 _N_BACKGROUND = 100
 # Pairs of a person and one of the background.
 _PAIRS_AT_ONCE = 5_000
+_MIXED_AT_ONCE = 100_000
+# Orders of many columns. Each is also taken in reverse.
+_N_ORDERS = 32
 
 
 def explanation_table(
@@ -37,7 +44,8 @@ def explanation_table(
         own = state.scores(check_table(table))[:, place]
     columns = match_columns(table.columns, state.features, state.panel.variables)
     people = table[list(columns.values())].set_axis(list(columns), axis=1)
-    names, sets = list(columns), ColumnSets(len(columns), state.sampling.seed)
+    names = list(columns)
+    coalitions = Coalitions(len(names), _N_ORDERS, state.sampling.seed)
     others = _simulated(state, names) if background is None else _given(state, background, names)
     values, errors = np.empty((2, *people.shape))
     with (
@@ -48,16 +56,21 @@ def explanation_table(
     ):
         with prefixed("In the background"):
             baseline = float(state.scores(others)[:, place].mean())
-        worths = _Worths(state, others, sets.inner, place)
+        # The empty set is worth the baseline, and the full one the person's own score.
+        worths = _Worths(state, others, coalitions.sets[1:-1], place)
         step = max(1, _PAIRS_AT_ONCE // len(others))
         for start in range(0, len(own), step):
             rows = slice(start, start + step)
             with advance.part(len(own[rows])):
                 inner = worths.of(people.iloc[rows], own[rows])
-            values[rows], errors[rows] = sets.contributions(baseline, inner, own[rows])
+            of_all_sets = np.column_stack([np.full(len(inner), baseline), inner, own[rows]])
+            values[rows], errors[rows] = coalitions.values(of_all_sets)
     headings = [f"{name}_" if name == "baseline" else name for name in names]
     result = pd.DataFrame(values, table.index, headings).assign(baseline=baseline)
-    result.attrs = {"sampled": sets.is_sampled, "standard_error": float(errors.max(initial=0))}
+    result.attrs = {
+        "sampled": coalitions.is_sampled,
+        "standard_error": float(errors.max(initial=0)),
+    }
     return result
 
 
@@ -65,24 +78,26 @@ class _Worths:
     """The worth of sets of columns: by a learned score's terms where it can be, else by scoring."""
 
     def __init__(self, state: PoolState, others: pd.DataFrame, sets: Array, label: int) -> None:
-        self._state, self._others, self._sets, self._label = state, others, sets, label
+        self._state = state
+        self._others = others
+        self._sets = sets
+        self._label = label
         self._terms: TermSums | None = None
         if state.learned is not None and len(sets) and list(others) == state.features:
             codes = self._encoded(others)
             if not np.isnan(list(codes.values())).any():
-                self._terms = TermSums(
-                    state.learned, state.panel.target, state.features, codes, sets
-                )
+                self._terms = TermSums(state.learned, state.features, codes, sets)
 
     def of(self, people: pd.DataFrame, own: Array) -> Array:
         """Return the worths by row and set. A cell that is drawn has no term of its own."""
-        worths, drawn = np.empty((len(people), len(self._sets))), np.ones(len(people), dtype=bool)
+        worths = np.empty((len(people), len(self._sets)))
+        drawn = np.ones(len(people), dtype=bool)
         if self._terms is not None:
             codes = self._encoded(people)
             drawn = np.asarray(np.isnan(list(codes.values())).any(axis=0))
             worths[~drawn] = self._terms.worths(take_rows(codes, ~drawn), own[~drawn], self._label)
         if drawn.any():
-            worths[drawn] = worths_by_scoring(self._score, people[drawn], self._others, self._sets)
+            worths[drawn] = _worths_by_scoring(self._score, people[drawn], self._others, self._sets)
         return worths
 
     def _score(self, table: pd.DataFrame) -> Array:
@@ -90,10 +105,8 @@ class _Worths:
 
     def _encoded(self, table: pd.DataFrame) -> dict[str, Array]:
         (sampler,) = self._state.samplers_in_use
-        columns, missing = (
-            {name: name for name in self._state.features},
-            self._state.sampling.missing,
-        )
+        columns = {name: name for name in self._state.features}
+        missing = self._state.sampling.missing
         return read_rows(sampler.expert, sampler.holding, table, columns, missing)
 
 
@@ -111,3 +124,35 @@ def _given(state: PoolState, background: pd.DataFrame, names: list[str]) -> pd.D
 def _simulated(state: PoolState, names: list[str]) -> pd.DataFrame:
     weights = state.voting_rule.weights
     return state.worlds().mixed_people(weights, max(_N_BACKGROUND, len(weights)), names)[names]
+
+
+def _worths_by_scoring(
+    score: Callable[[pd.DataFrame], Array],
+    people: pd.DataFrame,
+    background: pd.DataFrame,
+    sets: Array,
+) -> Array:
+    """Return, by row and set, the background's mean score with the row's values in that set."""
+    cells = [_joined(people[name], background[name]) for name in people]
+    others = len(people) + np.arange(len(background))
+    worths = np.empty(len(people) * len(sets))
+    step = max(1, _MIXED_AT_ONCE // len(background))
+    with progress("Explaining", len(worths)) as advance:
+        for start in range(0, len(worths), step):
+            pairs = np.arange(start, min(start + step, len(worths)))
+            rows, chosen = np.divmod(pairs, len(sets))
+            mixed = {
+                name: column.take(
+                    np.where(sets[chosen, place, None], rows[:, None], others).ravel()
+                )
+                for place, (name, column) in enumerate(zip(people, cells, strict=True))
+            }
+            with prefixed("On a mix of a person's values and the background's"):
+                worths[pairs] = score(pd.DataFrame(mixed)).reshape(len(rows), -1).mean(axis=1)
+            advance(len(rows))
+    return worths.reshape(len(people), len(sets))
+
+
+def _joined(first: pd.Series[Any], second: pd.Series[Any]) -> Any:
+    column = pd.concat([first.astype(object), second.astype(object)]).infer_objects()
+    return (column if column.dtype.kind in "biuf" else column.astype("category")).array

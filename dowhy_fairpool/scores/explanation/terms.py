@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ...models.expert import Expert
 from ...models.mechanisms.effects import Curve, Lookup, SumOfEffects
-from ...models.mechanisms.fitted import chances_of_logits
+from ...models.mechanisms.fitted import probabilities_of_logits
 from ...runtime.arrays import Array
-from ...structure.graphs import FILLS
+from ..learning.score import LearnedScore
 
 # So many sums stay in the processor's cache.
 _SUMS_AT_ONCE = 30_000
@@ -29,19 +28,21 @@ class TermSums:
 
     def __init__(
         self,
-        learned: Expert,
-        target: str,
+        learned: LearnedScore,
         names: Sequence[str],
         background: Mapping[str, Array],
         sets: Array,
     ) -> None:
-        self._kernel, self._parents = learned.kernels[target], learned.parents[target]
-        self._is_label = bool(learned.domain(target).size)
-        function = self._kernel.effects
+        """Take the `sets` as ``(n_sets, n_names)``: which features have the person's own value."""
+        function = learned.function
         assert function is not None
-        self._function, self._others = function, [background[name] for name in self._parents]
+        self._function = function
+        self._kernel = learned.model.kernels[learned.target]
+        self._parents = learned.columns
+        self._is_label = bool(self._kernel.domain.size)
+        self._others = [background[name] for name in self._parents]
         # A flag comes and goes with its feature.
-        owners = {flag: name for name, flag, _ in learned.graph.graph.get(FILLS, ())}
+        owners = {each.flag: each.name for each in learned.stand_ins}
         held = [sets[:, names.index(owners.get(name, name))] for name in self._parents]
         terms = [places for places, _ in function.effects]
         self._all_own = _as_matrix([held[t[0]] & held[t[-1]] for t in terms], len(sets))
@@ -57,8 +58,10 @@ class TermSums:
     def worths(self, people: Mapping[str, Array], own: Array, label: int) -> Array:
         """Return, by row and set, the background's mean score with the row's values in that set."""
         columns = [people[name] for name in self._parents]
-        terms, n_sets = self._terms(columns), self._all_own.shape[1]
-        of_people, crossed = terms @ self._all_own, self._crossed(columns)
+        terms = self._terms(columns)
+        n_sets = self._all_own.shape[1]
+        of_people = terms @ self._all_own
+        crossed = self._crossed(columns)
         step = max(1, _SUMS_AT_ONCE // len(self._others[0]))
         worths = np.empty((len(own), n_sets))
         for start in range(0, n_sets, step):
@@ -97,7 +100,7 @@ class TermSums:
     def _scores(self, sums: Array, label: int) -> Array:
         """Return the scores of some sums, which have the logits on their first axis."""
         if len(sums) > 1:
-            return np.asarray(chances_of_logits(sums)[label])
+            return np.asarray(probabilities_of_logits(sums)[label])
         linked = sums[0] if self._function.link is None else _apply(self._function.link, sums[0])
         if self._is_label:
             with np.errstate(over="ignore"):
@@ -121,7 +124,8 @@ def _apply(link: Curve, sums: Array) -> Array:
         return link(sums)
     heights, slopes = link.coefficients
     bends = np.diff(slopes)
-    result, hinge = sums * slopes[0], np.empty(sums.shape)
+    result = sums * slopes[0]
+    hinge = np.empty(sums.shape)
     result += heights[0] - slopes[0] * link.starts[0] - bends @ link.knots
     for knot, bend in zip(link.knots, bends, strict=True):
         np.maximum(sums, knot, out=hinge)

@@ -1,4 +1,4 @@
-"""Put a learned mechanism into a gcm model, which a pool scores as it does any expert's."""
+"""Make a mechanism of the target from a score, and from that what a pool can score with."""
 
 from __future__ import annotations
 
@@ -11,19 +11,18 @@ from ...models.fitting.blocks import is_constant
 from ...models.mechanisms.fitted import fit_default
 from ...models.mechanisms.gcm_bridge import assemble
 from ...models.mechanisms.marginals import Frequencies
+from ...opinion.sampling.holding import StandIn
 from ...runtime.arrays import Array
-from ...structure.graphs import FILLS, bare_graph
+from ...structure.graphs import bare_graph
 from ...tables.domains import Domain
 from .directions import flattened_by_the_rules
 from .features import Examples, Features, examples_as_scored
 from .objective import Objective
 from .outcomes import ScoreModel
 from .rules import Rules
+from .score import LEARNED, LearnedScore
 from .score_functions import columns_read
 from .terms import choose_terms
-
-#: The name of a learned pool's one opinion.
-LEARNED = "learned"
 
 
 class Fitted(NamedTuple):
@@ -35,8 +34,8 @@ class Fitted(NamedTuple):
     #: What to warn of, if it is the result.
     doubts: tuple[str, ...] = ()
 
-    def expert(self, target: str) -> Expert:
-        """Return the model in which every feature is a root, and a cause of the target."""
+    def score(self, target: str) -> LearnedScore:
+        """Return it as a pool holds it."""
         features = self.features
         columns = dict(zip(features.columns, self.examples.columns, strict=True))
         mechanisms: dict[str, Any] = {target: self.mechanism}
@@ -46,10 +45,8 @@ class Fitted(NamedTuple):
             weights = self.examples.weights[known]
             mechanisms[name] = frequencies_of(columns[name][known], domain, weights)
         graph = bare_graph(mechanisms, [(name, target) for name in columns], ())
-        if features.fills:
-            fills = tuple((name, fill.flag, fill.value) for name, fill in features.fills.items())
-            graph.graph[FILLS] = fills
-        return Expert(LEARNED, assemble(graph, mechanisms))
+        stand_ins = (StandIn(name, fill.flag, fill.value) for name, fill in features.fills.items())
+        return LearnedScore(Expert(LEARNED, assemble(graph, mechanisms)), target, tuple(stand_ins))
 
 
 def fitted_score(model: ScoreModel, features: Features, n_weights: int) -> Fitted:

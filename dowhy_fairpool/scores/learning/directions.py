@@ -16,9 +16,11 @@ from .features import Examples, Features
 from .rules import Rules, ranks_of_labels
 
 # An effect counts from this share of the score's spread, and from this many of its errors.
-_LEAST_EFFECT, _CLEAR_ERRORS = 0.1, 5
+_LEAST_EFFECT = 0.1
+_CLEAR_ERRORS = 5
 # A learned effect is turned from this share, and flat below that.
-_TURNED, _FLAT = 0.2, 0.02
+_TURNED = 0.2
+_FLAT = 0.02
 _MOST_ROWS = 2_000
 
 
@@ -51,7 +53,8 @@ def flattened_by_the_rules(
     accurate: SumOfEffects, features: Features, examples: Examples, rules: Rules
 ) -> Iterator[str]:
     """Yield a warning if a direction contradicts the rows, so that the best score is flat in it."""
-    clear, flat = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values))), []
+    clear = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values)))
+    flat = []
     for name, direction in rules.directions(examples.labels).items():
         if name not in features.domains:
             continue
@@ -62,7 +65,9 @@ def flattened_by_the_rules(
             and np.ptp(values)
             and abs(_effect(accurate, examples, place)) < _FLAT
         ):
-            flat += [name] * bool(direction * np.corrcoef(values, examples.values)[0, 1] < -clear)
+            correlation = np.corrcoef(values, examples.values)[0, 1]
+            if direction * correlation < -clear:
+                flat.append(name)
     if flat:
         score = "the score" if rules.label is None else f"the probability of {rules.label!r}"
         yield (
@@ -87,7 +92,8 @@ def _effect(function: SumOfEffects, examples: Examples, place: int) -> float:
     order = np.argsort(ordered, kind="stable")
     low, high = examples.columns[place][order[[len(order) // 10, -1 - len(order) // 10]]]
     columns = [column[:: len(order) // _MOST_ROWS + 1] for column in examples.columns]
-    function, n_rows = replace(function, link=None), len(columns[0])
+    function = replace(function, link=None)
+    n_rows = len(columns[0])
     spread = function.of_columns(columns, n_rows).std()
     own = replace(function, effects=tuple(each for each in function.effects if place in each[0]))
 

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ...errors import FairPoolError, listing, no_warnings, prefixed
+from ...errors import FairPoolError, no_warnings
 from ...evidence.labelled import Labelled
 from ...models.fitting.cleaning import complete_rows, without_strays
 from ...runtime.arrays import Array
-from ...tables.columns import hint_for_column, match_columns, naming_rows
+from ...tables.columns import naming_rows, read_columns
 from ...tables.domains import Domain
 
 _FLAG = Domain((0, 1))
@@ -28,7 +28,8 @@ _LEAST_ROWS = 10
 #: Fewer complete rows than this share cannot stand for all.
 LEAST_COMPLETE_SHARE = 1 / 3
 # Past this skewness or excess kurtosis, a few rows decide a squared error.
-_MOST_SKEW, _MOST_KURTOSIS = 1.5, 6
+_MOST_SKEW = 1.5
+_MOST_KURTOSIS = 6
 
 
 class Fill(NamedTuple):
@@ -59,18 +60,12 @@ class Features:
 
     def cells(self, table: pd.DataFrame) -> dict[str, Array]:
         """Return each variable's encoded cells, with NaN for a missing one or an unknown label."""
-        found = match_columns(table.columns, self.domains, self.domains)
-        if absent := [name for name in self.domains if name not in found]:
-            raise FairPoolError(
-                f"The data has no column for {listing(map(repr, absent))}, which the pool would "
-                f"learn from.{hint_for_column(absent[0], table)} Add it, or exclude it."
-            )
-        cells = {}
-        for name, domain in self.domains.items():
-            with naming_rows(table.index), prefixed(f"variable {name!r}"):
-                codes = domain.encode(table[found[name]])
-            cells[name] = np.where(domain.lacking(codes), np.nan, codes)
-        return cells
+        refusal = (
+            "The data has no column for {names}, which the pool would learn from.{hint} Add it, or "
+            "exclude it."
+        )
+        with naming_rows(table.index):
+            return read_columns(table, self.domains, self.domains, refusal=refusal)
 
     def read(self, table: pd.DataFrame) -> list[Array]:
         """Return the columns. NaN is left only in features that have no fill."""

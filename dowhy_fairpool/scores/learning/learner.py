@@ -5,7 +5,7 @@
 3. `problem` finds scores whose measured gaps are within the budget. `calibration` finishes them.
 4. `assembly` makes each a model that a pool can score with, and `self_check` questions that pool.
 5. The most accurate that passes is the result, if it beats the exactly fair score. Else that is.
-6. `evidence` looks for signs that the gaps are larger than they were measured to be.
+6. It is measured as an audit would, with floors and checks, and `doubts` adds what twins miss.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ import pandas as pd
 from ...counterfactuals.worlds import Worlds
 from ...errors import FairPoolError, listing, no_warnings, warn, warning_once
 from ...evidence.labelled import Labelled, labelled_rows, spread_sample
-from ...models.expert import Expert, shared_domain
+from ...evidence.measurement import Witness
+from ...models.expert import shared_domain
 from ...runtime.arrays import Array
 from ...runtime.blas import one_blas_thread
 from ...runtime.progress import progress
@@ -34,7 +35,7 @@ from .accuracy import is_worth_the_guarantee, share_of_gain
 from .assembly import Fitted, exactly_fair_scores, fitted_score
 from .budget import Budget
 from .directions import flattened_by_the_rules, turned_by_the_budget
-from .evidence import Witness, warn_if_weights_break
+from .doubts import doubt_graphs, unequally_missing, warn_if_weights_break
 from .features import (
     LEAST_COMPLETE_SHARE,
     LEAST_MISSING,
@@ -47,6 +48,7 @@ from .problem import Problem, Reached
 from .readable import disputed_causes, readable_protected, readable_variables
 from .result import GUARANTEED_GAPS, Learning
 from .rules import NO_RULES, Rules
+from .score import LearnedScore
 from .self_check import faults_of, is_less_accurate
 from .terms import choose_terms
 from .training_worlds import Confidence, TrainingWorlds
@@ -61,7 +63,7 @@ _MOST_CHECKED_ROWS = 20_000
 _LEAST_GAIN_KEPT = 0.15
 
 #: Gives what the pool of a learned model predicts for a table: means, or each label's probability.
-Predict = Callable[[Expert, pd.DataFrame], Array]
+Predict = Callable[[LearnedScore, pd.DataFrame], Array]
 
 
 class LearningOptions(NamedTuple):
@@ -99,7 +101,8 @@ class Learner:
         self._predict = predict
         self._simulated = rows is None
         self._rows = _simulated_rows(worlds, voting_rule.weights, labels) if rows is None else rows
-        self._witness = Witness(worlds, None if rows is None else rows.everyone)
+        #: By the variables that a score reads, the rows as a witness against its twins.
+        self._witnesses: dict[tuple[str, ...], Witness] = {}
 
         readable = readable_variables(panel, voting_rule)
         self._moving = Descendants(panel).removed
@@ -109,7 +112,7 @@ class Learner:
         self._fair: dict[bool, tuple[Fitted, list[str]]] = {}
 
     @one_blas_thread()
-    def learn(self, budget: Budget) -> tuple[Expert, Learning]:
+    def learn(self, budget: Budget) -> tuple[LearnedScore, Learning]:
         """Return the learned model, and what it reached."""
         if budget.is_zero or self._names == self._fair_names:
             return self._guaranteed(budget, [])
@@ -140,7 +143,7 @@ class Learner:
         as_scored = examples_as_scored(self._rows, features)
         return Problem(self._examples, as_scored, terms, worlds, moving)
 
-    def _best_within(self, budget: Budget) -> tuple[Expert, Learning]:
+    def _best_within(self, budget: Budget) -> tuple[LearnedScore, Learning]:
         """Return the most accurate score that passes its check, down to the exactly fair one."""
         rows = self._rows_to_check(self._features)
         fair_predictions = self._predictions(self._exactly_fair(budget)[0], rows)
@@ -187,7 +190,7 @@ class Learner:
         with_effects: set[str] = set()
         if under_a_budget:
             with_effects = features.missing_in(self._rows.table, least=LEAST_MISSING)
-            with_effects -= self._witness.unequally_missing(with_effects)
+            with_effects -= unequally_missing(self._worlds, self._rows.everyone, with_effects)
         filled = features.missing_in(table, least=1) if fill_all else with_effects
         # A scorecard has a line for a missing cell, whether or not one was seen.
         if self._options.rules.additive:
@@ -223,7 +226,7 @@ class Learner:
     def _predictions(self, fitted: Fitted, rows: Labelled) -> Array:
         # What is odd about these rows was said when they were read.
         with no_warnings():
-            return self._predict(fitted.expert(self._worlds.panel.target), rows.table)
+            return self._predict(fitted.score(self._worlds.panel.target), rows.table)
 
     def _cost_of_the_budget(self, predictions: Array, rows: Labelled, budget: Budget) -> list[str]:
         """Return a note if a budget leaves next to nothing of the accuracy that there is."""
@@ -260,7 +263,7 @@ class Learner:
 
     def _measured(
         self, fitted: Fitted, reached: Reached, budget: Budget, notes: list[str]
-    ) -> tuple[Expert, Learning]:
+    ) -> tuple[LearnedScore, Learning]:
         """Return a score that is within a budget, and warn of what a user should know of it."""
         problem = self.problem
         reads = list(fitted.features.domains)
@@ -280,16 +283,31 @@ class Learner:
         ):
             warn(message)
         if self._moving.isdisjoint(reads):
-            return self._result(fitted, None, budget, [*notes, *self._witness.doubt_graphs(reads)])
-        notes = [*notes, *self._witness.doubt_twins(reads, problem.worlds)]
+            return self._result(fitted, None, budget, [*notes, *self._doubt_graphs(reads)])
+        witness = self._witness(reads)
+        notes = [*notes, *witness.check(problem.worlds.real_worlds)]
         if self._options.only_loss_is_weighted:
             warn_if_weights_break(problem.worlds, reached.model, budget)
-        gaps = self._witness.with_floors(reached.gaps, reached.model, reads, problem.worlds)
+        gaps = problem.worlds.measure(reached.model.predictions, witness=witness).gaps
         gaps = gaps.reindex(list(self._worlds.experts))
         gaps = gaps.fillna({"n_rows": 0, "basis": "not measured"})
         return self._result(fitted, gaps, budget, notes)
 
-    def _guaranteed(self, budget: Budget, notes: list[str]) -> tuple[Expert, Learning]:
+    def _witness(self, reads: list[str]) -> Witness:
+        training = self.problem.worlds
+        if tuple(reads) not in self._witnesses:
+            self._witnesses[tuple(reads)] = Witness(
+                replace(self._worlds, reads=reads),
+                None if self._simulated else self._rows.everyone,
+                fitted_on=training.fitted_on,
+                scored=training.scored_people,
+            )
+        return self._witnesses[tuple(reads)]
+
+    def _doubt_graphs(self, reads: list[str]) -> list[str]:
+        return [] if self._simulated else doubt_graphs(self._worlds, self._rows.everyone, reads)
+
+    def _guaranteed(self, budget: Budget, notes: list[str]) -> tuple[LearnedScore, Learning]:
         """Return the exactly fair score, and warn of what a user should know of it."""
         fitted, faults = self._exactly_fair(budget)
         for message in fitted.doubts:
@@ -305,12 +323,12 @@ class Learner:
                 f"On the labelled rows, the exactly fair score {listing(faults)}. Check the "
                 "features for wrong or unequally missing cells, and any direction in monotone=."
             )
-        doubts = self._witness.doubt_graphs(list(fitted.features.domains))
+        doubts = self._doubt_graphs(list(fitted.features.domains))
         return self._result(fitted, None, budget, [*notes, *doubts])
 
     def _result(
         self, fitted: Fitted, gaps: pd.DataFrame | None, budget: Budget, notes: list[str]
-    ) -> tuple[Expert, Learning]:
+    ) -> tuple[LearnedScore, Learning]:
         """Return the model and what it reached. An exactly fair one has no `gaps`."""
         rules = self._options.rules
         confidence = self._options.confidence
@@ -333,7 +351,7 @@ class Learner:
             label=rules.label,
             note="; ".join([*notes, *unread]),
         )
-        return fitted.expert(self._worlds.panel.target), learning
+        return fitted.score(self._worlds.panel.target), learning
 
 
 def _faults(predictions: Array, rows: Labelled, is_shrunk: bool = False) -> list[str]:

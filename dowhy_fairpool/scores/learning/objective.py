@@ -18,7 +18,8 @@ from .smooth_ranks import SmoothRanks, TwinLinks
 from .terms import Terms
 
 # So many rows, and twins a world, give the curvature, which need only be rough.
-_ROWS_IN_CURVATURE, _TWINS_IN_CURVATURE = 30_000, 8_000
+_ROWS_IN_CURVATURE = 30_000
+_TWINS_IN_CURVATURE = 8_000
 # A weight is held at its bound by a spring of this many times its own curvature.
 _BOUND_STIFFNESS = 10.0
 # A rank gap could be cut by making a label's probability wrong. That costs this many times what the
@@ -40,8 +41,8 @@ class SmoothFigures(NamedTuple):
     """The smooth ranks of one score, by world and logit."""
 
     ranks: list[list[SmoothRanks]]
-    #: Gives the weights' slope from multipliers of the gaps, and of each world's mean changes.
-    slope: Callable[[Array, Sequence[Array] | None], Array]
+    #: Gives the weights' gradient from multipliers of the gaps, and of each world's mean changes.
+    gradient: Callable[[Array, Sequence[Array] | None], Array]
 
     @property
     def gaps(self) -> Array:
@@ -58,7 +59,8 @@ class Objective:
     """Weights have a line for each column of the design, and a column for each logit."""
 
     def __init__(self, examples: Examples, terms: Terms, worlds: Sequence[EncodedWorld]) -> None:
-        self._examples, n_labels = examples, examples.labels.size
+        self._examples = examples
+        n_labels = examples.labels.size
         #: The examples' design matrix.
         self.design = terms.design(examples.columns, len(examples.values))
         self._links = [world.links for world in worlds]
@@ -66,10 +68,11 @@ class Objective:
             # The worlds share their people, and many of their twins.
             sizes = [len(world.columns[0]) for world in worlds]
             columns = [np.concatenate(x) for x in zip(*(w.columns for w in worlds), strict=True)]
-            first, back = distinct_rows(columns, sum(sizes))
-            self._twin_design = terms.design([column[first] for column in columns], len(first))
-            self._places = np.split(back, np.cumsum(sizes)[:-1])
-        self._ridge, self._bounded = penalties(terms.blocks)[:, None], terms.bounded[:, None]
+            index, inverse = distinct_rows(columns, sum(sizes))
+            self._twin_design = terms.design([column[index] for column in columns], len(index))
+            self._places = np.split(inverse, np.cumsum(sizes)[:-1])
+        self._ridge = penalties(terms.blocks)[:, None]
+        self._bounded = terms.bounded[:, None]
         self.n_logits = n_labels if n_labels > 2 else 1
         if n_labels:
             is_label = examples.values == np.arange(n_labels)[:, None]
@@ -131,9 +134,9 @@ class Objective:
         stiffness = _BOUND_STIFFNESS * np.diag(curvatures[0])[:, None] * self._bounded
 
         def with_springs(weights: Array) -> tuple[float, Array]:
-            value, slope = loss(weights)
+            value, gradient = loss(weights)
             pull = stiffness * np.minimum(weights, 0)
-            return value + float((pull * weights).sum()) / 2, slope + pull
+            return value + float((pull * weights).sum()) / 2, gradient + pull
 
         # The second pass knows from the first which weights press on their bounds.
         for _ in range(2):
@@ -150,18 +153,18 @@ class Objective:
             for places, links in zip(self._places, self._links, strict=True)
         ]
 
-        def slope(of_gaps: Array, of_changes: Sequence[Array] | None) -> Array:
+        def gradient(of_gaps: Array, of_changes: Sequence[Array] | None) -> Array:
             by_odds = np.zeros(odds.shape)
             for world, logit in np.ndindex(of_gaps.shape):
                 own = None if of_changes is None else of_changes[world][logit]
                 if of_gaps[world, logit] or (own is not None and own.any()):
-                    by_place = ranks[world][logit].slope(float(of_gaps[world, logit]), own)
+                    by_place = ranks[world][logit].gradient(float(of_gaps[world, logit]), own)
                     by_odds[:, logit] += np.bincount(self._places[world], by_place, len(odds))
             if rivals is not None:
                 by_odds -= (by_odds.T[:, None] * rivals).sum(axis=0).T
             return np.asarray(self._twin_design.T @ by_odds)
 
-        return SmoothFigures(ranks, slope)
+        return SmoothFigures(ranks, gradient)
 
     def curvatures(self, weights: Array, stiffness: float) -> list[Array]:
         """Return rough Hessians: the loss's, plus `stiffness` times the twins' squared changes."""
@@ -176,19 +179,21 @@ class Objective:
         products = []
         for places, links in zip(self._places, self._links, strict=True):
             some = slice(None, None, len(links.owners) // _TWINS_IN_CURVATURE + 1)
-            twins, people = places[len(links.shares) :][some], places[links.owners][some]
+            twins = places[len(links.shares) :][some]
+            people = places[links.owners][some]
             change = self._twin_design[twins] - self._twin_design[people]
             products.append(gram(change, np.full(len(twins), 1 / max(len(twins), 1))))
         return np.asarray(np.mean(products, axis=0))
 
     def _curvatures(self, weights: Array) -> list[Array]:
         some = spread_sample(len(self._examples.values), _ROWS_IN_CURVATURE)
-        design, counts = self.design[some], self._examples.weights[some]
+        design = self.design[some]
+        counts = self._examples.weights[some]
         counts = counts * len(self._examples.values) / len(some)
         variances = np.ones((1, 1))
         if self._examples.labels.size:
-            chances = label_loss((design @ weights).T, self._tally[:, some])[1]
-            variances = chances * (1 - chances)
+            probabilities = label_loss((design @ weights).T, self._tally[:, some])[1]
+            variances = probabilities * (1 - probabilities)
         return [gram(design, counts * each) + np.diag(self._ridge[:, 0]) for each in variances]
 
 

@@ -16,7 +16,7 @@ from ...models.mechanisms.fitted import (
     LogisticModel,
     QuantileMechanism,
     additive_mechanism,
-    chances_of_logits,
+    probabilities_of_logits,
 )
 from ...models.mechanisms.quantiles import ConditionalQuantiles
 from ...runtime.arrays import Array
@@ -58,7 +58,7 @@ class ScoreModel:
         """Return the means or the probabilities, with shape ``(n_rows, n_labels or 1)``."""
         locations = self.function.of_columns(columns, n_rows)[..., None]
         if self.examples.labels.size:
-            return np.asarray(chances_of_logits(locations)[..., 0].T)
+            return np.asarray(probabilities_of_logits(locations)[..., 0].T)
         return locations if self.quantiles is None else _means_at(locations, self.quantiles)
 
     def shrunk(self, factor: float) -> ScoreModel:

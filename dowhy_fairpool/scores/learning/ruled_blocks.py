@@ -13,9 +13,11 @@ from ...models.mechanisms.effects import Curve, Lookup
 from ...runtime.arrays import Array
 
 # A number with this few values gets a knot at each.
-_FEW_VALUES, _MOST_KNOTS = 16, 12
+_FEW_VALUES = 16
+_MOST_KNOTS = 12
 # The straight line is nearly free, and each departure from it must earn its place.
-_LINE_PENALTY, _PIECE_PENALTY = 0.02, 2.0
+_LINE_PENALTY = 0.02
+_PIECE_PENALTY = 2.0
 
 
 class RuledBlock(Block):
@@ -28,8 +30,11 @@ class Ramps(RuledBlock):
     """A column for each stretch between two knots, which rises from 0 to 1 over that stretch."""
 
     def __init__(self, parent: int, knots: Array, direction: int, penalty: float) -> None:
-        self.parents, self.knots, self.size = (parent,), knots, len(knots) - 1
-        self.direction, self.penalty = direction, penalty
+        self.parents = (parent,)
+        self.knots = knots
+        self.size = len(knots) - 1
+        self.direction = direction
+        self.penalty = penalty
 
     def columns(self, parents: Sequence[Array]) -> Any:
         shares = (parents[self.parents[0]][:, None] - self.knots[:-1]) / np.diff(self.knots)
@@ -37,7 +42,8 @@ class Ramps(RuledBlock):
 
     def effect(self, weights: Array) -> Curve:
         rises = (self.direction or 1) * weights
-        heights, slopes = np.r_[0, 0, np.cumsum(rises)], np.r_[0, rises / np.diff(self.knots), 0]
+        heights = np.r_[0, 0, np.cumsum(rises)]
+        slopes = np.r_[0, rises / np.diff(self.knots), 0]
         return Curve(self.knots, np.r_[self.knots[0], self.knots], np.array([heights, slopes]))
 
 
@@ -45,7 +51,9 @@ class Steps(RuledBlock):
     """A column for each step from one ordered label to the next."""
 
     def __init__(self, parent: int, ranks: Array, direction: int) -> None:
-        self.parents, self.size, self.direction = (parent,), len(ranks) - 1, direction
+        self.parents = (parent,)
+        self.size = len(ranks) - 1
+        self.direction = direction
         self._by_label = direction * (ranks[:, None] > np.arange(self.size)).astype(float)
 
     def columns(self, parents: Sequence[Array]) -> Any:

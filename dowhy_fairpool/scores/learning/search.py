@@ -17,12 +17,16 @@ from .budget import Budget
 from .objective import Objective
 from .training_worlds import Measured
 
-_MOST_ROUNDS, _USUAL_ROUNDS = 9, 4
-_STEPS_IN_FIRST_ROUND, _STEPS_IN_A_ROUND = 60, 30
+_MOST_ROUNDS = 9
+_USUAL_ROUNDS = 4
+_STEPS_IN_FIRST_ROUND = 60
+_STEPS_IN_A_ROUND = 30
 # The penalty on the log of a gap over its limit, in units of the loss that the features can save.
 _STRENGTH = 3.0
 # The search aims at these shares of the gap and the bias allowed, and is content with the last.
-_GAP_AIM, _BIAS_AIM, _NEAR_ENOUGH = 0.99, 0.8, 0.97
+_GAP_AIM = 0.99
+_BIAS_AIM = 0.8
+_NEAR_ENOUGH = 0.97
 
 
 class Trial(NamedTuple):
@@ -72,7 +76,9 @@ class _Limits:
     """The limits on the smooth figures in one round, and their multipliers."""
 
     def __init__(self, objective: Objective, budget: Budget, saved: float, first: Measured) -> None:
-        self._objective, self._budget, self._strength = objective, budget, _STRENGTH * saved
+        self._objective = objective
+        self._budget = budget
+        self._strength = _STRENGTH * saved
         self._gap_multipliers = np.zeros((len(first.gaps), objective.n_logits))
         # For each world, by logit and ordered pair of settings.
         self._bias_multipliers = [np.zeros(1)] * len(first.gaps)
@@ -95,17 +101,18 @@ class _Limits:
             self._offsets = [true - own for true, own in pairs]
 
     def penalised_loss(self, weights: Array) -> tuple[float, Array]:
-        """Return the loss plus the penalties for passing the limits, and its slope."""
+        """Return the loss plus the penalties for passing the limits, and its gradient."""
         smooth = self._objective.smooth_figures(weights, self.aim / 5)
         excess = np.maximum(np.log(smooth.gaps / self._gaps) + self._gap_multipliers, 0)
-        penalty, of_changes = float((excess**2).sum()), None
+        penalty = float((excess**2).sum())
+        of_changes = None
         if self._budget.rank_bias is not None:
             by_pair = self._bias_excess(smooth.mean_changes)
             penalty += sum(float((each**2).sum()) for each in by_pair)
             of_changes = [(x.sum(axis=2) - x.sum(axis=1)) / self._bias_unit for x in by_pair]
-        value, slope = self._objective.loss(weights, keep_calibrated=True)
-        slope += self._strength * smooth.slope(excess / smooth.gaps, of_changes)
-        return value + self._strength * penalty / 2, slope
+        value, gradient = self._objective.loss(weights, keep_calibrated=True)
+        gradient += self._strength * smooth.gradient(excess / smooth.gaps, of_changes)
+        return value + self._strength * penalty / 2, gradient
 
     def update_multipliers(self, weights: Array) -> None:
         """Press harder where a round's weights are still past a limit."""

@@ -70,7 +70,8 @@ def _above(score: Array, weights: Array, level: float) -> Array:
     """Return the rows above a quantile of the score, as nearly as ties allow."""
     cut_off = np.quantile(score, level, method="lower")
     choices = (score > cut_off, score >= cut_off)
-    return min(choices, key=lambda rows: abs(np.average(~rows, weights=weights) - level))
+    misses = [abs(np.average(~rows, weights=weights) - level) for rows in choices]
+    return np.asarray(choices[np.argmin(misses)])
 
 
 def _runs_backwards(outcome: Array, weights: Array, is_upper: Array) -> bool:

@@ -31,9 +31,12 @@ from .ruled_blocks import RuledBlock, Steps, ramps_for
 from .rules import Rules, ranks_of_labels
 
 # Rich blocks are added while there are this many rows for each weight.
-_ROWS_A_WEIGHT, _MOST_WEIGHTS, _MOST_BENDS = 40, 500, 6
+_ROWS_A_WEIGHT = 40
+_MOST_WEIGHTS = 500
+_MOST_BENDS = 6
 # They are penalised more than those that the data asked for.
-_PROTECTED_PENALTY, _EXTRA_PENALTY = 10.0, 30.0
+_PROTECTED_PENALTY = 10.0
+_EXTRA_PENALTY = 30.0
 
 
 class Terms:
@@ -129,7 +132,9 @@ def choose_terms(
 
 def _supported_blocks(examples: Examples, choices: Choices) -> list[Block]:
     """Return the blocks that the default fit chooses."""
-    columns, values, weights = examples.columns, examples.values, examples.weights
+    columns = examples.columns
+    values = examples.values
+    weights = examples.weights
     if examples.labels.labels is None:
         return fit_location(values, TrainingRows(columns, weights), choices).blocks
     return select_logits(columns, examples.domains, values, examples.labels.size, weights).blocks
@@ -141,7 +146,8 @@ def _ruled_blocks(
     heaps = {block.parents[0]: block.values for block in supported if isinstance(block, Heaps)}
     blocks: list[Block] = []
     for place, direction in directions.items():
-        values, domain = examples.columns[place], examples.domains[place]
+        values = examples.columns[place]
+        domain = examples.domains[place]
         if is_constant(values):
             continue
         if domain.labels is None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,27 +15,29 @@ from scipy import sparse
 from ...counterfactuals.refits import Refitter, fitted_descendants
 from ...counterfactuals.worlds import Worlds
 from ...errors import FairPoolError, listing
-from ...evidence.gaps import measure_gaps
 from ...evidence.labelled import People
+from ...evidence.measurement import N_REFITS, Refits, Witness, measure_world
 from ...evidence.samples import WorldSample, can_explain_rows, real_sample, simulated_sample
-from ...evidence.upper_bound import N_REFITS, upper_bound
 from ...runtime.arrays import Array
 from ...runtime.memo import once_per_table
 from ...runtime.progress import progress
 from ...runtime.randomness import derive_seed, shuffled_by_content
-from ...tables.columns import match_columns
+from ...tables.columns import read_columns
 from .features import Features
 from .objective import EncodedWorld
 from .smooth_ranks import TwinLinks
 
 # More rows than these make a gap no surer, and learning slower.
-_MOST_FITTED, _MOST_HELD_OUT = 8_000, 8_000
+_MOST_FITTED = 8_000
+_MOST_HELD_OUT = 8_000
 # With many protected settings, fewer rows give as many twins as this.
-_MOST_TWINS, _LEAST_ROWS_KEPT = 24_000, 1_500
+_MOST_TWINS = 24_000
+_LEAST_ROWS_KEPT = 1_500
 # With fewer rows to measure on, simulated people stand in.
 _LEAST_HELD_OUT = 15
 # Posterior draws a row. Fitting averages over many rows; measuring decides, so it gets more.
-_DRAWS_TO_FIT, _DRAWS_TO_MEASURE = 2, 8
+_DRAWS_TO_FIT = 2
+_DRAWS_TO_MEASURE = 8
 # The refits that are fitted against are others than those that give the bound.
 _REFITS_TO_FIT = 6
 
@@ -60,8 +63,8 @@ class Measured(NamedTuple):
 
 class _HeldOut(NamedTuple):
     sample: WorldSample
-    #: The same people in each refit of the world.
-    refits: list[WorldSample]
+    #: None unless a bound is wanted.
+    refits: Refits | None
     #: The positions of real people among the rows.
     rows: Array | None
 
@@ -76,7 +79,9 @@ class TrainingWorlds:
         people: People | None,
         confidence: Confidence | None,
     ) -> None:
-        self._features, self._people, self._confidence = features, people, confidence
+        self._features = features
+        self._people = people
+        self._confidence = confidence
         self._read = once_per_table(features.read)
         self._fitting = replace(worlds, n_draws=_DRAWS_TO_FIT, reads=list(features.domains))
         self._measuring = replace(
@@ -99,43 +104,36 @@ class TrainingWorlds:
         """The worlds that are measured on real rows."""
         return [each.sample.name for each in self._held_out if each.rows is not None]
 
-    def scores_of_people(self, score: Scorer) -> tuple[People, Array]:
-        """Return the real rows that a score would be given for, and their scores."""
-        assert self._people is not None
-        people = self._people.take(np.sort(self.scored))
-        return people, score(self._features.read(people.table), len(people.table))
+    @cached_property
+    def scored_people(self) -> People | None:
+        """The real rows that a score would be given for."""
+        return self._people and self._people.take(np.sort(self.scored))
 
     @property
     def fitted_on(self) -> pd.DataFrame | None:
         """The experts' training rows, if they are known."""
         return None if self._confidence is None else self._confidence.fitted_on
 
-    def measure(self, score: Scorer, *, as_in_the_loss: bool = False) -> Measured:
+    def measure(
+        self, score: Scorer, *, witness: Witness | None = None, as_in_the_loss: bool = False
+    ) -> Measured:
         """Return a score's gaps on the held-out twins. Rows may be weighed `as_in_the_loss`."""
 
         def predict(table: pd.DataFrame) -> pd.DataFrame:
             return pd.DataFrame(score(self._read(table), len(table)))
 
-        lines, mean_changes = {}, []
+        lines = {}
+        mean_changes = []
         for sample, refits, rows in self._held_out:
             if as_in_the_loss and self._people is not None and rows is not None:
-                sample, refits = replace(sample, weights=self._people.weights[rows]), []
-            meter = measure_gaps(sample, predict)
-            rank_gap, upper = meter.rank_gap, np.nan
-            if self._confidence is not None:
-                refitted = [measure_gaps(each, predict).rank_gap.value for each in refits]
-                upper = upper_bound(rank_gap, refitted, self._confidence.level)
-            lines[sample.name] = {
-                "rank_gap": rank_gap.value,
-                "mean_gap": meter.mean_gap.value,
-                "rank_gap_error": rank_gap.error,
-                "mean_gap_error": meter.mean_gap.error,
-                "n_rows": int(meter.audited.sum()),
+                sample = replace(sample, weights=self._people.weights[rows])
+                refits = None
+            found = measure_world(sample, predict, refits=refits, witness=witness)
+            lines[sample.name] = found.figures | {
                 "basis": "simulated people" if sample.simulated else "held-out rows",
-                "rank_bias": meter.rank_bias,
-                "rank_gap_upper": upper,
+                "rank_bias": found.meter.rank_bias,
             }
-            by_label = list(meter.mean_changes().values())
+            by_label = list(found.meter.mean_changes().values())
             mean_changes.append(np.array(by_label[1:] if len(by_label) == 2 else by_label))
         return Measured(pd.DataFrame.from_dict(lines, orient="index"), mean_changes)
 
@@ -148,11 +146,14 @@ class TrainingWorlds:
         if self._people is not None and n_held_out >= _LEAST_HELD_OUT:
             rows = self.scored[:n_held_out]
             if can_explain_rows(self._fitting, name, self._people.table.iloc[rows]):
-                fitted, held_out = self.scored[n_held_out:][: min(_MOST_FITTED, most)], rows
-        to_fit, refits = [self._sample(self._fitting, name, fitted)], []
+                fitted = self.scored[n_held_out:][: min(_MOST_FITTED, most)]
+                held_out = rows
+        to_fit = [self._sample(self._fitting, name, fitted)]
+        refits = []
         to_measure = self._sample(self._measuring, name, held_out).kept_in_memory()
         if (refitter := self._refitter(name)) is not None:
-            to_fit, few_draws = [], replace(self._measuring, n_draws=_DRAWS_TO_FIT)
+            to_fit = []
+            few_draws = replace(self._measuring, n_draws=_DRAWS_TO_FIT)
             with progress("Refitting", _REFITS_TO_FIT + N_REFITS) as advance:
                 for number in range(_REFITS_TO_FIT):
                     pair, second = divmod(number, 2)
@@ -164,7 +165,8 @@ class TrainingWorlds:
                     refits.append(to_measure.in_other(refit).kept_in_memory())
                     advance(1)
         self.fitted.append(_encode(to_fit, self._features))
-        self._held_out.append(_HeldOut(to_measure, refits, held_out))
+        bound = self._confidence and Refits(refits, self._confidence.level)
+        self._held_out.append(_HeldOut(to_measure, bound, held_out))
 
     def _sample(self, worlds: Worlds, name: str, rows: Array | None) -> WorldSample:
         if self._people is None or rows is None:
@@ -188,15 +190,15 @@ def _shuffled(worlds: Worlds, people: People) -> Array:
     """Return the rows in a random order that their own order, units and spelling do not change."""
     expert = worlds.experts[min(worlds.experts, key=str)]
     ranks = [np.full(len(people.table), worlds.seed % 2**24)]
-    for name, column in match_columns(people.table.columns, expert.order, expert.kernels).items():
+    for name in expert.order:
+        domain = expert.domain(name)
         # A column that no score or twin reads may hold anything.
         with suppress(FairPoolError):
-            domain = expert.domain(name)
-            codes = domain.encode(people.table[column])
-            known = ~domain.lacking(codes)
-            if domain.size:
-                codes = np.argsort(domain.order)[np.where(known, codes, 0).astype(np.intp)]
-            ranks.append(np.unique(np.where(known, codes, np.inf), return_inverse=True)[1])
+            for codes in read_columns(people.table, {name: domain}, expert.kernels).values():
+                known = ~np.isnan(codes)
+                values = np.full(len(codes), np.inf)
+                values[known] = domain.without_spelling(codes[known])
+                ranks.append(np.unique(values, return_inverse=True)[1])
     return shuffled_by_content(ranks, len(people.table))
 
 
@@ -210,7 +212,10 @@ def _part_of(rows: Array | None, number: int) -> Array | None:
 
 def _encode(samples: Sequence[WorldSample], features: Features) -> EncodedWorld:
     """Return some samples' people, and then all their twins, as one world."""
-    tables, owners, case_people, case_twins = [sample.people for sample in samples], [], [], []
+    tables = [sample.people for sample in samples]
+    owners = []
+    case_people = []
+    case_twins = []
     n_people = n_twins = 0
     for sample in samples:
         for twins in sample.twins():
@@ -221,8 +226,10 @@ def _encode(samples: Sequence[WorldSample], features: Features) -> EncodedWorld:
             case_twins.append(np.where(cases.twins < 0, -1, cases.twins + n_twins))
             n_twins += len(twins.owners)
         n_people += len(sample.people)
-    places, people = np.concatenate(case_twins), np.concatenate(case_people)
-    case_shares, weights = people / people.sum(), np.concatenate([s.weights for s in samples])
+    places = np.concatenate(case_twins)
+    people = np.concatenate(case_people)
+    case_shares = people / people.sum()
+    weights = np.concatenate([s.weights for s in samples])
     case, setting = np.nonzero(places >= 0)
     entries = case_shares[case], (setting, places[case, setting])
     # A row's own setting has no twin, so with two settings one column is enough.

@@ -31,12 +31,13 @@ class GapFunction:
     shares: Array
 
     def tangent(self, weights: Array) -> Array:
-        """Return the slope at these weights. The gap is ``slope @ weights``, and never less."""
+        """Return the gradient here. The gap is ``gradient @ weights``, and never less."""
         change = self.changes @ weights
         scale = 1 / min(change.shape[1], 2)
         worst = np.abs(change).sum(axis=1)[self.places].argmax(axis=1)
         twins = np.take_along_axis(self.places, worst[:, None], axis=1).reshape(-1)
-        shares = np.bincount(twins % len(change), self.shares, len(change))
+        has_twin = twins >= 0
+        shares = np.bincount(twins[has_twin], self.shares[has_twin], len(change))
         return np.asarray(np.tensordot(np.sign(change) * shares[:, None], self.changes) * scale)
 
     def __call__(self, weights: Array) -> float:
@@ -75,7 +76,8 @@ def best_weights(errors: Array, worlds: Mapping[str, GapFunction], max_gap: floa
 
 class _Solver:
     def __init__(self, worlds: list[GapFunction], n_opinions: int) -> None:
-        self._worlds, self._size = worlds, n_opinions
+        self._worlds = worlds
+        self._size = n_opinions
         self._cuts: list[Array] = []
         alone = np.array([self.worst(weights) for weights in np.eye(n_opinions)])
         #: Gaps are solved for in this unit, so that the target's own scale does not matter.
@@ -99,7 +101,8 @@ class _Solver:
 
         cp: Any = cvxpy
         for _ in range(_MOST_ROUNDS):
-            weights, bound = cp.Variable(self._size, nonneg=True), cp.Variable(nonneg=True)
+            weights = cp.Variable(self._size, nonneg=True)
+            bound = cp.Variable(nonneg=True)
             constraints = [cp.sum(weights) == 1, bound <= min(limit / self.unit, 2)]
             if self._cuts:
                 constraints.append(np.array(self._cuts) / self.unit @ weights <= bound)

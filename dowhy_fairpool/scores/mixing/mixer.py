@@ -12,9 +12,8 @@ import pandas as pd
 
 from ...counterfactuals.worlds import Worlds
 from ...errors import FairPoolError, warn, warning_once
-from ...evidence.checks.experts import warn_of_misfit
-from ...evidence.checks.small_groups import warn_of_small_groups
 from ...evidence.labelled import Labelled, spread_sample, warn_that_weights_break
+from ...evidence.measurement import Witness
 from ...evidence.samples import real_sample
 from ...opinion.sampling.sampler import Sampler
 from ...opinion.sampling.table_opinions import TableOpinions
@@ -40,7 +39,9 @@ class Mixer:
         measure_gaps: bool,
         most_with_twins: int,
     ) -> None:
-        self._samplers, self._rows, self._experts = samplers, rows, list(worlds.experts)
+        self._samplers = samplers
+        self._rows = rows
+        self._experts = list(worlds.experts)
         self._n_skipped = rows.n_skipped
         # By world, the gap if the loss's weights were those of the population.
         self._weighted_gaps: dict[str, GapFunction] = {}
@@ -57,7 +58,8 @@ class Mixer:
             self._factual = self.opinions(rows.table)
             advance(len(rows.table))
             self._gaps = {name: self._gap_function(worlds, name, advance) for name in names}
-            warn_of_misfit(worlds, names, everyone.table, everyone.population)
+            if measure_gaps:
+                Witness(worlds, everyone).check(names)
 
     @cached_property
     def _factual_with_twins(self) -> Array:
@@ -71,7 +73,8 @@ class Mixer:
 
     def calibration(self, max_gap: float | None) -> Calibration:
         """Return the best weights within a budget."""
-        rows, keys = self._rows, list(self._samplers)
+        rows = self._rows
+        keys = list(self._samplers)
         errors = (self._factual - rows.outcome[..., None]) * np.sqrt(rows.weights)[:, None, None]
         weights = best_weights(
             errors.reshape(-1, len(keys)), self._gaps, np.inf if max_gap is None else max_gap
@@ -96,7 +99,8 @@ class Mixer:
         )
 
     def _compare_with_constant(self, losses: Array) -> None:
-        outcome, weights = self._rows.outcome, self._rows.weights
+        outcome = self._rows.outcome
+        weights = self._rows.weights
         constant = ((outcome - np.average(outcome, axis=0, weights=weights)) ** 2).sum(
             axis=1
         ) * weights
@@ -113,8 +117,13 @@ class Mixer:
     def _gap_function(
         self, worlds: Worlds, name: str, advance: Callable[[float], Any]
     ) -> GapFunction:
-        some, factual = self._with_twins, self._factual_with_twins
-        table, changes, places, weights, rows = some.table, [], [], [], []
+        some = self._with_twins
+        factual = self._factual_with_twins
+        table = some.table
+        changes = []
+        places = []
+        weights = []
+        rows = []
         n_twins = n_rows = 0
         sample = real_sample(worlds, name, table, some.population, skip="unknown")
         for twins in sample.twins():
@@ -123,7 +132,8 @@ class Mixer:
             places.append(np.where(twins.cases.twins < 0, -1, twins.cases.twins + n_twins))
             weights.append(twins.cases.weights)
             rows.append(twins.rows[twins.cases.rows])
-            n_twins, n_rows = n_twins + len(twins.owners), n_rows + len(twins.rows)
+            n_twins = n_twins + len(twins.owners)
+            n_rows = n_rows + len(twins.rows)
             advance(len(twins.rows))
         if not n_rows:
             raise FairPoolError(
@@ -136,7 +146,6 @@ class Mixer:
                 f"skipped in the budget."
             )
             self._n_skipped = max(self._n_skipped, self._rows.n_skipped + skipped)
-        warn_of_small_groups(worlds, name)
         with_zeros = np.concatenate([*changes, np.zeros_like(self._factual[:1])])
 
         def gap_function(by_row: Array) -> GapFunction:

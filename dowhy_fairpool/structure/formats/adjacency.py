@@ -18,7 +18,8 @@ from .headings import find_ends, role_of
 _WORDS = {"": 0.0, "false": 0.0, "no": 0.0, "true": 1.0, "yes": 1.0, "x": 1.0}
 # What people put on a diagonal. Elsewhere a dash may be a negative effect.
 _NOTHING = re.compile(r"[-—.·/\\]+|n/?a")
-_TAIL, _HEAD = -1, 1
+_TAIL = -1
+_HEAD = 1
 
 
 def as_adjacency(
@@ -29,7 +30,8 @@ def as_adjacency(
     `rows_are` is "cause" or "effect", where the names of a DataFrame's axes say so.
     """
     for place in range(len(header)) if len(rows) == len(header) - 1 > 1 else ():
-        headings, names = header[:place] + header[place + 1 :], [row[place] for row in rows]
+        headings = header[:place] + header[place + 1 :]
+        names = [row[place] for row in rows]
         key: Callable[[Any], Any] = fold if set(headings) != set(names) else lambda name: name
         columns = {key(cell): column for column, cell in enumerate(header) if column != place}
         if len(columns) == len(rows) and set(columns) == set(map(key, names)):
@@ -85,12 +87,10 @@ def read_adjacency(
         builder.add_node(name)
     marks_ends |= bool(((matrix == _TAIL) & (matrix.T == _HEAD)).any())
     for row, column in np.argwhere(np.triu((matrix != 0) | (matrix.T != 0))):
-        first, second, there, back = (
-            names[row],
-            names[column],
-            matrix[row, column],
-            matrix[column, row],
-        )
+        first = names[row]
+        second = names[column]
+        there = matrix[row, column]
+        back = matrix[column, row]
         if row == column or (not marks_ends and not (there and back)):
             arrow = "->" if there else "<-"
         elif marks_ends and _HEAD in (there, back) and {there, back} <= {_TAIL, _HEAD}:

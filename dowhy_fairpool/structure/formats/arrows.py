@@ -42,9 +42,11 @@ class _Statement:
 
 class _Reader:
     def __init__(self, text: str, known: set[str]) -> None:
-        self._text, self._known = text + "\n", known
+        self._text = text + "\n"
+        self._known = known
         self._tokens = list(_TOKEN.finditer(self._text))[::-1]
-        self._builder, self._line = GraphBuilder(), 1
+        self._builder = GraphBuilder()
+        self._line = 1
         self._phrases: dict[str, set[str]] = defaultdict(set)
 
     def read(self) -> Graph:
@@ -61,11 +63,13 @@ class _Reader:
         return graph
 
     def _statement(self) -> _Statement:
-        statement, last = _Statement(), ""
+        statement = _Statement()
+        last = ""
         while self._tokens:
             words = self._words()
             token = self._tokens.pop()
-            kind, text = token.lastgroup, token[0]
+            kind = token.lastgroup
+            text = token[0]
             if (last == "{" and (words or kind == "quoted")) or (
                 text == "{" and (words or last == "name")
             ):
@@ -84,7 +88,9 @@ class _Reader:
         return statement
 
     def _extend(self, statement: _Statement, token: re.Match[str]) -> None:
-        kind, text, end = token.lastgroup, token[0], statement.ends[-1]
+        kind = token.lastgroup
+        text = token[0]
+        end = statement.ends[-1]
         statement.declared |= kind in ("quoted", "latent") or text == "{"
         if kind == "quoted":
             end.append(unquote(text))
@@ -117,7 +123,8 @@ class _Reader:
 
     def _group(self, opening: re.Match[str]) -> list[str]:
         """Read up to the matching brace. Inside, a group means what it does in DAGitty."""
-        inside, depth = [], 1
+        inside = []
+        depth = 1
         while depth:
             if not self._tokens:
                 raise FairPoolError("A '{' is never closed. Close it.")
@@ -137,7 +144,8 @@ class _Reader:
         return names
 
     def _add(self, statement: _Statement) -> None:
-        ends, arrows = statement.ends, statement.arrows
+        ends = statement.ends
+        arrows = statement.arrows
         if arrows and not all(ends):
             raise FairPoolError("An arrow lacks a name at one end. Write 'a -> b' on one line.")
         if not arrows and not (statement.declared or re.fullmatch(r"\w*", " ".join(ends[0]))):

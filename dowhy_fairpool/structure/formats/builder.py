@@ -31,7 +31,8 @@ class GraphBuilder:
         self.nodes.add(name)
         for key, value in (attributes or {}).items():
             if (word := key.lower()) in (*_LATENT_WORDS, "observed"):
-                marks, text = self._marks.setdefault(name, {}), str(value).strip().lower()
+                marks = self._marks.setdefault(name, {})
+                text = str(value).strip().lower()
                 marks.pop(word, None)
                 if text:
                     marks[word] = (text in _NO) == (word == "observed")
@@ -61,7 +62,8 @@ class GraphBuilder:
         """Return the graph, with a latent common cause for each two-headed arrow."""
         if not self.nodes:
             raise FairPoolError("The text holds no graph. Write edges such as 'a -> b'.")
-        nodes, edges = set(self.nodes), set(self._edges)
+        nodes = set(self.nodes)
+        edges = set(self._edges)
         latent = {node for node, marks in self._marks.items() if any([*marks.values()][-1:])}
         for pair in {tuple(by_name(pair)) for pair in self._confounded}:
             cause = f"U({pair[0]}, {pair[1]})"

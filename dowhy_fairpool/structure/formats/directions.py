@@ -50,7 +50,9 @@ class Directions:
     def __init__(
         self, header: Sequence[Any], rows: Mapping[str, Sequence[Any]], ends: Ends
     ) -> None:
-        self._header, self._rows, self._ends = header, rows, ends
+        self._header = header
+        self._rows = rows
+        self._ends = ends
         self._words = {
             column: word_of(heading) for column, heading in enumerate(header) if column not in ends
         }
@@ -81,8 +83,10 @@ class Directions:
 
     def _arrow_in(self, row: Sequence[Any], column: int) -> str:
         """Return the arrow that one cell shows, as those of Gephi and DAGitty do, or ``""``."""
-        word, text = self._words[column], _mark(row[column])
-        signs, is_note = text.replace(" ", ""), bool(_NOTE.fullmatch(word))
+        word = self._words[column]
+        text = _mark(row[column])
+        signs = text.replace(" ", "")
+        is_note = bool(_NOTE.fullmatch(word))
         if not text or (is_note and not text.strip("-")):
             return ""
         if _FORWARD.fullmatch(signs):
@@ -98,7 +102,8 @@ class Directions:
         return ""
 
     def _is_doubtful(self, row: Sequence[Any], column: int) -> bool:
-        word, text = self._words[column], _mark(row[column])
+        word = self._words[column]
+        text = _mark(row[column])
         if column in self._strict:
             cause, effect = (fold(row[end]) for end in self._ends)
             repeats_the_edge = re.split(r"\s*-+>\s*", text) == [cause, effect]

@@ -98,7 +98,8 @@ def _split_names(tokens: list[_Token]) -> set[str]:
     suspects = set()
     for before, run, after in zip(runs, runs[1:], runs[2:], strict=False):
         if run[0].kind == "word" and len(run) > 1 and run[0].text.lower() != "subgraph":
-            phrase, line = " ".join(token.text for token in run), run[0].line
+            phrase = " ".join(token.text for token in run)
+            line = run[0].line
             counts[phrase] += 1
             lone_edge = arrows[line] == 1 and line not in crowded
             if "arrow" in (before[-1].kind, after[0].kind) and (lone_edge or counts[phrase] > 1):
@@ -107,7 +108,8 @@ def _split_names(tokens: list[_Token]) -> set[str]:
 
 
 def _tokens(text: str) -> list[_Token]:
-    tokens, line = [], 1
+    tokens = []
+    line = 1
     for match in _TOKEN.finditer(text):
         if match.lastgroup == "stray":
             raise FairPoolError(
@@ -122,7 +124,9 @@ def _tokens(text: str) -> list[_Token]:
 
 class _Reader:
     def __init__(self, tokens: list[_Token], builder: GraphBuilder, dot: bool) -> None:
-        self._tokens, self._builder, self._dot = tokens[::-1], builder, dot
+        self._tokens = tokens[::-1]
+        self._builder = builder
+        self._dot = dot
         self._subgraphs: dict[str, _Scope] = {}
 
     def read(self) -> Graph:
@@ -177,7 +181,8 @@ class _Reader:
     def _statement(self, scope: _Scope) -> None:
         if self._next.kind == "end":
             raise self._unexpected("'}'")
-        word, after = self._next.text.lower(), self._tokens[-2].text
+        word = self._next.text.lower()
+        after = self._tokens[-2].text
         if word in (("node", "edge", "graph") if self._dot else ("graph",)) and after == "[":
             self._tokens.pop()
             attributes = self._attributes()
@@ -193,7 +198,8 @@ class _Reader:
             self._chain(scope)
 
     def _chain(self, scope: _Scope) -> None:
-        ends, arrows = [self._end(scope)], []
+        ends = [self._end(scope)]
+        arrows = []
         while self._next.kind == "arrow":
             arrows.append(self._tokens.pop())
             ends.append(self._end(scope))
@@ -232,7 +238,8 @@ class _Reader:
         return list(scope.members)
 
     def _node(self, scope: _Scope) -> str:
-        line, name = self._next.line, self._name()
+        line = self._next.line
+        name = self._name()
         while self._dot and self._skip(":"):
             self._name()
         if name not in self._builder.nodes:

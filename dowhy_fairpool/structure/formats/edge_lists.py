@@ -41,7 +41,8 @@ def read_edge_table(
 ) -> Graph:
     """Read rows, keyed by how a message names them. A blank cell is ``""``."""
     rows = _rows_of_edges(header, rows, ends, known)
-    builder, lone = GraphBuilder(), {}
+    builder = GraphBuilder()
+    lone = {}
     for place, arrow in Directions(header, rows, ends).by_row().items():
         cause, effect = (rows[place][end] for end in ends)
         with prefixed(place):
@@ -67,14 +68,16 @@ def _rows_of_edges(
 ) -> dict[str, Sequence[Any]]:
     """Leave out blank rows and repeats of the header, and refuse the header of another table."""
     filled = {place: row for place, row in rows.items() if any(cell != "" for cell in row)}
-    places, own_words = list(filled), _words(header)
+    places = list(filled)
+    own_words = _words(header)
     # For each name, the pairs that it is in. A heading is only ever in one.
     company = defaultdict(set)
     for row in filled.values():
         for end in ends:
             company[row[end]].add(frozenset(fold(row[other]) for other in ends))
     for place in places:
-        row, pair = filled[place], [filled[place][end] for end in ends]
+        row = filled[place]
+        pair = [filled[place][end] for end in ends]
         if not _is_like_a_header(row, ends) or known >= set(map(fold, pair)):
             continue
         words = _words(row)

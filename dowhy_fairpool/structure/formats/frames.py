@@ -21,10 +21,12 @@ def read_frame(frame: pd.DataFrame, known: Set[str]) -> Graph:
     """Read a from/to table or an adjacency table. `known` holds the data's columns, folded."""
     if frame.size > MAX_BYTES:
         raise FairPoolError(f"The table is past the limit of {MAX_BYTES:,} cells. Shorten it.")
-    header, labels = list(map(_tidy, frame.columns)), list(map(_tidy, frame.index))
+    header = list(map(_tidy, frame.columns))
+    labels = list(map(_tidy, frame.index))
     cells = [[_tidy(cell) for cell in row] for row in frame.itertuples(index=False)]
     labelled = [[label, *row] for label, row in zip(labels, cells, strict=True)]
-    is_numbered, rows_are = pd.api.types.is_integer_dtype(frame.index), _role_of_rows(frame)
+    is_numbered = pd.api.types.is_integer_dtype(frame.index)
+    rows_are = _role_of_rows(frame)
     graph = None
     if header != [0, 1] or all(is_mark(cell) for row in cells for cell in row):
         graph = as_adjacency([frame.index.name or "", *header], labelled, rows_are=rows_are)
@@ -56,7 +58,8 @@ def read_frame(frame: pd.DataFrame, known: Set[str]) -> Graph:
 
 def _role_of_rows(frame: pd.DataFrame) -> str | None:
     """Return whether the rows are causes or effects, if the name of an axis says."""
-    rows, columns = role_of(frame.index.name), role_of(frame.columns.name)
+    rows = role_of(frame.index.name)
+    columns = role_of(frame.columns.name)
     if rows and rows == columns:
         raise FairPoolError(
             f"The table's rows ({frame.index.name!r}) and its columns ({frame.columns.name!r}) are "

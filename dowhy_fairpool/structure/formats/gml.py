@@ -17,7 +17,8 @@ _STRING = r'"[^"]*"'
 def read_gml(text: str) -> Graph:
     """Read GML text that has been straightened."""
     parsed = _parse(text)
-    builder, names = GraphBuilder(), {}
+    builder = GraphBuilder()
+    names = {}
     for node, attributes in parsed.nodes(data=True):
         label = attributes.get("label", attributes.get("name", node))
         if not isinstance(label, str | int | float):

@@ -19,7 +19,8 @@ _NUMBERED = re.compile(r"n?\d+(?:::n\d+)*")
 
 def read_graphml(text: str) -> Graph:
     """Read GraphML text."""
-    parsed, builder = _parse(text), GraphBuilder()
+    parsed = _parse(text)
+    builder = GraphBuilder()
     numbered = all(map(_NUMBERED.fullmatch, parsed))
     names = {}
     for node, own in parsed.nodes(data=True):
@@ -60,7 +61,8 @@ def _parse(text: str) -> nx.Graph[str]:
 def _check_nothing_is_lost(elements: list[ElementTree.Element], graph: nx.Graph[str]) -> None:
     groups = {element.get("id") for element in elements if element.find("{*}graph") is not None}
     for edge in (element for element in elements if element.tag.rpartition("}")[2] == "edge"):
-        source, target = edge.get("source", ""), edge.get("target", "")
+        source = edge.get("source", "")
+        target = edge.get("target", "")
         if not graph.has_edge(source, target) or groups & {source, target}:
             raise FairPoolError(
                 f"The edge {source} → {target} is in a nested or second graph, or touches a "

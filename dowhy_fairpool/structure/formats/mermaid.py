@@ -91,7 +91,8 @@ def _leaves_its_shape(quoted: str) -> bool:
 
 class _Reader:
     def __init__(self, text: str) -> None:
-        self._text, self._position = text, 0
+        self._text = text
+        self._position = 0
         self._has_header = bool(self._take(_HEAD))
         self._builder = GraphBuilder()
         self._labels: dict[str, str] = {}

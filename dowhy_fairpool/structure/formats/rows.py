@@ -66,9 +66,12 @@ def plain_cells(line: str, separator: str) -> list[str]:
 
 def _split_markdown(lines: list[str]) -> Sheet:
     """Cut at bars. Markdown has no quoting, so a quote is a character like any other."""
-    sheet, is_boxed, in_table = Sheet("|"), False, False
+    sheet = Sheet("|")
+    is_boxed = False
+    in_table = False
     for number, (text, below) in enumerate(zip(lines, [*lines[1:], ""], strict=True), 1):
-        line, is_ruled = text.strip(), bool(_RULER.fullmatch(below))
+        line = text.strip()
+        is_ruled = bool(_RULER.fullmatch(below))
         is_boxed |= line.startswith("|")
         # Away from a table that has outer bars, a sentence with "P(a|b)" in it makes no row.
         is_sentence = " " in line and not re.search(r"^\||\s\||\|\s", line)
@@ -88,9 +91,11 @@ def _split_markdown(lines: list[str]) -> Sheet:
 
 
 def _split_csv(lines: list[str], separator: str, known: Set[str]) -> Sheet:
-    sheet, position = Sheet(separator), int(bool(_EXCEL_HINT.fullmatch(lines[0])))
+    sheet = Sheet(separator)
+    position = int(bool(_EXCEL_HINT.fullmatch(lines[0])))
     while position < len(lines):
-        number, text = position + 1, lines[position]
+        number = position + 1
+        text = lines[position]
         if _is_comment(text, separator):
             sheet.comments.append(Row(number, plain_cells(text, separator), text))
             position += 1

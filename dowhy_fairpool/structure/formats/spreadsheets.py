@@ -42,7 +42,8 @@ def _with_header(sheet: Sheet, known: Set[str]) -> Graph | None:
             break
         if sum(cell != "" for cell in head.cells) < 2:
             continue
-        titles, body = sheet.rows[:place], sheet.rows[place + 1 :]
+        titles = sheet.rows[:place]
+        body = sheet.rows[place + 1 :]
         if (graph := _Table(sheet, head, body, known).read(titles)) is not None:
             outside = {row.line: row.text for row in titles} | sheet.prose
             check_prose(outside, known | set(map(fold, graph)), "outside the table")
@@ -72,7 +73,10 @@ class _Table:
     """A header and its rows, made equally wide, without the columns that are blank throughout."""
 
     def __init__(self, sheet: Sheet, head: Row, body: list[Row], known: Set[str]) -> None:
-        self._sheet, self._head, self._body, self._known = sheet, head, body, known
+        self._sheet = sheet
+        self._head = head
+        self._body = body
+        self._known = known
         # R leaves the corner out above its row names.
         self._lacks_corner = all(
             len(row.cells) == len(head.cells) + 1 and row.cells[-1] for row in body
@@ -109,7 +113,8 @@ class _Table:
         return read_edge_table(self._header, rows, ends, self._known)
 
     def _refuse_a_broken_adjacency_table(self) -> None:
-        header, cells = self._header, self._cells
+        header = self._header
+        cells = self._cells
         has_corner = self._sheet.separator != " " and len(header) > 2 and not header[0]
         if has_corner and all(is_mark(row[1]) for row in cells):
             _check_closed(self._sheet)
@@ -148,7 +153,8 @@ class _Table:
 
     def _header_is_an_edge(self, ends: Ends, titles: Sequence[Row]) -> bool:
         """Return whether a row such as ``Exposure,Outcome`` is the first edge, and no header."""
-        header, head = self._header, self._head
+        header = self._header
+        head = self._head
         if head.is_ruled or not all(header):
             return False
         n_names = headings_used_as_names(header, self._cells, ends, self._known)
