@@ -1,5 +1,8 @@
 """A learned score is calibrated, runs forwards, and says what it reads and what it cost."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 from scipy.special import expit, ndtr
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import log_loss, roc_auc_score
 
 import dowhy_fairpool as fp
 from dowhy_fairpool.scores.fitting import learner_for
@@ -54,7 +57,7 @@ def test_the_best_rated_never_have_the_lowest_chance_of_the_top_label(seed):
     rows = pd.DataFrame({"A": a, "X": np.digitize(0.4 * a + first, [-1, 0, 1, 2]) + 1})
     rows["Y"] = np.array(["low", "mid", "top"])[np.digitize(rows.X - 2.5 + second, [-1.8, 1.5])]
     top = pool_on("A -> X -> Y", rows).learn(rows, max_rank_gap=0.06).predict_proba(rows)["top"]
-    assert (np.diff(top.groupby(rows.X).mean()) >= 0).all()
+    assert (np.diff(top.groupby(rows.X).first()) >= 0).all()
     assert top.nunique() > 1
     by_score = (rows.Y == "top").groupby(top).agg(["mean", "size"])
     assert (np.abs(by_score["mean"] - by_score.index) < 1.5 / np.sqrt(by_score["size"])).all()
@@ -113,6 +116,7 @@ def test_a_budget_does_not_let_being_missing_stand_in_for_the_group():
         assert "missing cells" in repr(learned)
         gaps.append(gap_of(learned, rows, table(1 - a)))
     assert gaps[1] <= gaps[0] + 0.001
+    assert "a missing X counts as the average person's" in learned.learning.note
 
 
 @pytest.mark.parametrize("options", [{}, {"max_rank_gap": 1e-5}])
@@ -242,3 +246,61 @@ def test_the_gradient_of_the_loss_that_keeps_three_labels_calibrated():
     numeric = approx_fprime(weights.ravel(), lambda flat: loss(flat)[0], 1e-7)
     np.testing.assert_allclose(loss(weights.ravel())[1].ravel(), numeric, atol=1e-3)
     assert loss(weights.ravel())[0] > problem.objective.loss(weights)[0] + 1
+
+
+@pytest.mark.parametrize("kind", ["rare label", "salary"])
+def test_shrinking_to_a_mean_gap_keeps_the_mean(kind):
+    a, uniform, first, noise, *_ = draws(3000)
+    rows = pd.DataFrame({"A": a, "X": a + first})
+    targets = {
+        "rare label": (uniform < expit(1.5 * rows.X - 4)) * 1,
+        "salary": np.exp(rows.X + noise / 2),
+    }
+    rows["Y"] = targets[kind]
+    with pytest.warns(fp.FairnessWarning, match="To meet max_gap"):
+        learned = pool_on("A -> X -> Y", rows).learn(rows, max_gap=rows.Y.mean() / 10)
+    mean = learned.predict_distribution(rows).mean().mean()
+    assert mean == pytest.approx(rows.Y.mean(), rel=0.04)
+    assert "pulled" in learned.learning.note
+
+
+def test_a_code_that_a_direction_ranks_against_its_outcomes_is_named():
+    a, uniform, test, noise, *_ = draws(3000)
+    rows = pd.DataFrame({"A": a, "Test": np.round(36 + 5 * test), "Y": test + noise})
+    rows["Test"] = rows["Test"].mask(uniform < 0.1, -9)
+    with pytest.warns(fp.FairnessWarning, match="-9 looks like a code.*Leave those cells empty"):
+        learned = pool_on("A, Test -> Y", rows).learn(rows, monotone={"Test": 1})
+    assert "special code" in learned.learning.note
+    rows["Y"] -= 3 * (rows["Test"] == -9)
+    assert not pool_on("A, Test -> Y", rows).learn(rows, monotone={"Test": 1}).learning.note
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_budget_that_a_refusal_gives_is_met(seed):
+    a, _, first, noise, *_ = draws(1000, seed)
+    rows = pd.DataFrame({"A": a, "X": 2 * a + first, "Y": 2 * a + first + noise})
+    pool = pool_on("A -> X -> Y", rows)
+    with pytest.raises(fp.FairPoolError, match="Raise the budget to that") as refusal:
+        pool.learn(rows, max_rank_gap=0.001)
+    least = float(re.search(r"rank_gap ([\d.]+\d)", str(refusal.value))[1])
+    assert pool.learn(rows, max_rank_gap=least).features == ["X"]
+
+
+def test_a_rare_label_on_a_small_table_is_not_called_impossible():
+    losses = []
+    for seed in range(6):
+        a, uniform, *signals = draws(5250, seed)
+        rows = pd.DataFrame(dict(zip("WXUV", signals, strict=True))).assign(A=a)
+        rows["X"] += a / 2
+        rows["Y"] = (uniform < expit(rows.X + rows.W / 2 - 4.3)) * 1
+        train, test = rows[:250], rows[250:]
+        learned = pool_on("A -> X; W, X, U, V -> Y", train).learn(
+            train, max_rank_gap=0.5, additive=True
+        )
+        assert "so its probability is rough" in learned.learning.note
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*far outside the data")
+            scores = learned.predict_proba(test)[1]
+        losses.append([log_loss(test.Y, x) for x in (scores, 0 * scores + train.Y.mean())])
+    ours, constant = np.mean(losses, axis=0)
+    assert ours < constant

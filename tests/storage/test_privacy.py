@@ -231,7 +231,7 @@ def test_weights_still_shape_a_root_whose_chances_are_hidden():
     model = fp.from_graph("x -> y", data, sample_weight=data["x"] ** 2)
     root = model.causal_mechanism("x")
     expected = np.average(data["x"], weights=data["x"] ** 2)
-    assert root.outcomes @ root.chances == pytest.approx(expected)
+    assert root.outcomes @ root.probabilities == pytest.approx(expected)
 
 
 @few_tables

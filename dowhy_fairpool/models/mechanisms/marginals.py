@@ -155,7 +155,7 @@ class Residuals(Marginal):
 
 
 def _shows_row_weights(places: Array, counts: Array) -> bool:
-    """Return whether values' probabilities would be their own rows' weights, which pair two columns."""
+    """Return whether the probabilities would be single rows' weights, which pair two columns."""
     lone = counts[np.bincount(places) == 1]
     return len(lone) > _FEW_LONE_VALUES and bool(np.ptp(lone) > 0)
 

@@ -49,13 +49,13 @@ class Fitted(NamedTuple):
         return LearnedScore(Expert(LEARNED, assemble(graph, mechanisms)), target, tuple(stand_ins))
 
 
-def fitted_score(model: ScoreModel, features: Features, n_weights: int) -> Fitted:
+def fitted_score(model: ScoreModel, features: Features) -> Fitted:
     """Return a calibrated score as a mechanism of those features alone that can move it."""
     kept = features.behind(columns_read(model.function))
     if not kept.domains:
         return _fitted_constant(model.examples)
     places = [features.place(name) for name in kept.columns]
-    return Fitted(kept, model.examples.with_columns(places), model.mechanism(places, n_weights))
+    return Fitted(kept, model.examples.with_columns(places), model.mechanism(places))
 
 
 def exactly_fair_scores(
@@ -77,7 +77,7 @@ def exactly_fair_scores(
     score = terms.function(Objective(ranked, terms, worlds=[]).unconstrained()[0])
     model = ScoreModel.of(score, examples_as_scored(rows, features))
     doubts = tuple(flattened_by_the_rules(score, features, examples, rules))
-    yield fitted_score(model, features, terms.n_weights)._replace(doubts=doubts)
+    yield fitted_score(model, features)._replace(doubts=doubts)
 
 
 def _fitted_constant(examples: Examples) -> Fitted:

@@ -26,6 +26,7 @@ from ...runtime.arrays import Array, distinct_rows
 from .score_functions import rescaled
 
 _MOST_PIECES = 7
+_HEAP_SHARE = 0.1
 # The line's slope, for a score of spread 1, has this normal prior. It keeps a perfect fit finite.
 _SLOPE_PRIOR = 10.0
 # A piece's rise has a normal prior around that line's, of this many times the slope or 1.
@@ -58,8 +59,10 @@ class LabelResponse:
     """Probabilities, from one logit between two labels or from a logit for each label."""
 
     def __init__(self, outcomes: Array) -> None:
-        # A label that no row has is unlikely, not impossible.
-        self.outcomes = outcomes + ~outcomes.any(axis=0) * 1e-3 / len(outcomes)
+        # Each label gets one more row, spread over everyone (Platt 1999). So where none of a few
+        # hundred rows has it, it is unlikely rather than all but impossible.
+        n_rows, n_labels = outcomes.shape
+        self.outcomes = (n_rows * outcomes + 1) / (n_rows + n_labels)
 
     def loss(self, locations: Array, totals: Array, weights: Array) -> tuple[float, Array]:
         value, probabilities = label_loss(locations, totals)
@@ -136,11 +139,15 @@ def _broken_line(rows: _Rows, slope: float) -> tuple[Array, Array]:
 
 
 def _knots(scores: Array) -> Array:
-    """Return quantiles of a score. Where it has few values, they are some of those."""
+    """Return quantiles of a score, and the neighbours of those that many people share."""
     n_pieces = min(math.ceil(len(scores) ** (1 / 3) / 3), _MOST_PIECES)
     # Chebyshev's spacing is closer in the tails, where a score bends most.
     levels = (1 - np.cos(np.linspace(0, np.pi, n_pieces + 1))) / 2
-    knots = np.quantile(scores, levels, method="inverted_cdf")
+    values, counts = np.unique(scores, return_counts=True)
+    places = np.searchsorted(values, np.quantile(scores, levels, method="inverted_cdf"))
+    # A value that many people share may stand for a wide range of outcomes, so the line may jump.
+    heaps = places[counts[places] >= _HEAP_SHARE * len(scores)]
+    knots = values[np.unique(np.r_[places, heaps - 1, heaps + 1].clip(0, len(values) - 1))]
     return np.asarray(knots[np.diff(knots, prepend=-np.inf) > 1e-6 * np.ptp(scores)])
 
 

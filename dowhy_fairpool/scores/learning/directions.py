@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import listing
+from ...models.fitting.blocks import special_codes_in
 from ...models.mechanisms.effects import SumOfEffects
 from ...runtime.arrays import Array
 from ...tables.domains import Domain
@@ -21,6 +22,7 @@ _CLEAR_ERRORS = 5
 # A learned effect is turned from this share, and flat below that.
 _TURNED = 0.2
 _FLAT = 0.02
+_CLEAR_FOR_A_CODE = 2.5
 _MOST_ROWS = 2_000
 
 
@@ -75,6 +77,31 @@ def flattened_by_the_rules(
             "it has next to no effect, or the wrong one. Check the direction"
             + ("." if rules.label is None else ", or name the other label with label=.")
         )
+
+
+def codes_against_the_rules(features: Features, examples: Examples, rules: Rules) -> Iterator[str]:
+    """Yield a warning if a direction ranks a special code where its outcomes do not belong."""
+    for name, direction in rules.directions(examples.labels).items():
+        if name not in features.domains or features.domains[name].size:
+            continue
+        values = examples.columns[features.place(name)]
+        codes = special_codes_in(values)
+        ordinary = np.flatnonzero(~np.isin(values, codes))
+        for code in codes:
+            # The tenth of the real values that lie nearest, which the rule ties the code to.
+            order = np.argsort(np.abs(values[ordinary] - code), kind="stable")
+            nearest = ordinary[order[: len(order) // 10 + 1]]
+            own = examples.values[values == code]
+            rise = (own.mean() - examples.values[nearest].mean()) * np.sign(
+                code - values[nearest[0]]
+            )
+            error = examples.values.std() * math.sqrt(1 / len(own) + 1 / len(nearest))
+            if direction * rise < -_CLEAR_FOR_A_CODE * error:
+                yield (
+                    f"In {name!r}, {code:g} looks like a code, but monotone= ranks it as a number, "
+                    "against its outcomes. That flattens the score of the real values next to it. "
+                    "Leave those cells empty, and pass missing='integrate' to the pool."
+                )
 
 
 def _in_order(codes: Array, domain: Domain) -> Array | None:

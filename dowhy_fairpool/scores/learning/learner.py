@@ -10,8 +10,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from decimal import ROUND_CEILING, Context
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -28,13 +29,14 @@ from ...runtime.arrays import Array
 from ...runtime.blas import one_blas_thread
 from ...runtime.progress import progress
 from ...runtime.randomness import derive_seed
+from ...structure.graphs import by_name
 from ...structure.removal import Descendants
 from ...structure.rules import VotingRule
 from ...tables.domains import Domain
 from .accuracy import is_worth_the_guarantee, share_of_gain
 from .assembly import Fitted, exactly_fair_scores, fitted_score
 from .budget import Budget
-from .directions import flattened_by_the_rules, turned_by_the_budget
+from .directions import codes_against_the_rules, flattened_by_the_rules, turned_by_the_budget
 from .doubts import doubt_graphs, unequally_missing, warn_if_weights_break
 from .features import (
     LEAST_COMPLETE_SHARE,
@@ -61,6 +63,7 @@ _MOST_CHECKED = 10
 _MOST_CHECKED_ROWS = 20_000
 # A budget costs nearly all the accuracy if it keeps under this share of the gain over a constant.
 _LEAST_GAIN_KEPT = 0.15
+_FEW_OF_A_LABEL = 25
 
 #: Gives what the pool of a learned model predicts for a table: means, or each label's probability.
 Predict = Callable[[LearnedScore, pd.DataFrame], Array]
@@ -108,6 +111,7 @@ class Learner:
         self._moving = Descendants(panel).removed
         self._fair_names = [name for name in readable if name not in self._moving]
         self._names = [*readable, *(readable_protected(panel) if options.read_protected else ())]
+        self._unequally_missing: set[str] = set()
         self._disputed = disputed_causes(panel, voting_rule)
         self._fair: dict[bool, tuple[Fitted, list[str]]] = {}
 
@@ -150,10 +154,11 @@ class Learner:
         notes: list[str] = []
         reason = "no other score was found within the budget"
         for reached in islice(self.problem.models_within(budget), _MOST_CHECKED):
-            fitted = fitted_score(reached.model, self._features, self.problem.terms.n_weights)
+            fitted = fitted_score(reached.model, self._features)
             predictions = self._predictions(fitted, rows)
             is_shrunk = reached.shrunk_to < 1
             if faults := _faults(predictions, rows, is_shrunk=is_shrunk):
+                reason = "no score within the budget passed its check"
                 notes = notes or [f"set aside a score that {faults[0]}"]
             elif self._fair_names and (
                 is_less_accurate(predictions, fair_predictions, rows.outcome, rows.weights)
@@ -190,7 +195,10 @@ class Learner:
         with_effects: set[str] = set()
         if under_a_budget:
             with_effects = features.missing_in(self._rows.table, least=LEAST_MISSING)
-            with_effects -= unequally_missing(self._worlds, self._rows.everyone, with_effects)
+            self._unequally_missing |= unequally_missing(
+                self._worlds, self._rows.everyone, with_effects
+            )
+            with_effects -= self._unequally_missing
         filled = features.missing_in(table, least=1) if fill_all else with_effects
         # A scorecard has a line for a missing cell, whether or not one was seen.
         if self._options.rules.additive:
@@ -253,12 +261,12 @@ class Learner:
         reads_protected = set(self._worlds.panel.protected) & set(self._names)
         limited = [name for name, most in budget._asdict().items() if most is not None]
         figures = self.problem.least_gaps(budget)[[*limited, "rank_gap_upper"]].max().dropna()
-        reached = ", ".join(f"{name} {figure:.3g}" for name, figure in figures.items())
+        reached = ", ".join(f"{name} {_rounded_up(figure)}" for name, figure in figures.items())
         return FairPoolError(
             "No predictor that tells people apart was found within the budget. "
             + "".join(f"Learning {note}. " for note in notes)
-            + f"The least gaps reached by a simple score are: {reached}. Raise the budget"
-            + ("." if reads_protected else ", or pass read_protected=True.")
+            + f"The least gaps reached by a simple score are: {reached}. Raise the budget to that."
+            + ("" if reads_protected else " With read_protected=True, the search may get further.")
         )
 
     def _measured(
@@ -335,7 +343,9 @@ class Learner:
         guaranteed = gaps is None
         if gaps is None:
             gaps = pd.DataFrame(GUARANTEED_GAPS, index=list(self._worlds.experts))
-        unread = [f"{name} is not read, as it {why}" for name, why in self._disputed.items()]
+        for message in codes_against_the_rules(fitted.features, fitted.examples, rules):
+            warn(message)
+            notes = [*notes, "monotone= ranks a special code as a number, which bends the score"]
         learning = Learning(
             features=list(fitted.features.domains),
             guaranteed=guaranteed,
@@ -349,14 +359,33 @@ class Learner:
             monotone=dict(rules.monotone),
             additive=rules.additive,
             label=rules.label,
-            note="; ".join([*notes, *unread]),
+            note="; ".join(dict.fromkeys([*notes, *self._notes_on_the_table(fitted)])),
         )
         return fitted.score(self._worlds.panel.target), learning
+
+    def _notes_on_the_table(self, fitted: Fitted) -> Iterator[str]:
+        """Yield what the graphs and the rows keep a score from knowing."""
+        for name, why in self._disputed.items():
+            yield f"{name} is not read, as it {why}"
+        if averaged := by_name(self._unequally_missing & set(fitted.features.domains)):
+            yield (
+                f"a missing {listing(averaged)} counts as the average person's, whatever such "
+                "people's outcomes, since being missing may stand in for a protected group"
+            )
+        counts = self._rows.outcome.sum(axis=0)
+        for label, count in zip(self._rows.labels.labels or (), counts, strict=False):
+            if count < _FEW_OF_A_LABEL:
+                yield f"only {count:.0f} rows have the label {label!r}, so its probability is rough"
 
 
 def _faults(predictions: Array, rows: Labelled, is_shrunk: bool = False) -> list[str]:
     labels = rows.labels.labels
     return [*faults_of(predictions, rows.outcome, rows.weights, labels=labels, is_shrunk=is_shrunk)]
+
+
+def _rounded_up(figure: float) -> str:
+    """Write a figure to three digits, so that a budget of that size allows it."""
+    return f"{float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(figure)):g}"
 
 
 def _simulated_rows(worlds: Worlds, weights: Mapping[str, float], labels: Domain) -> Labelled:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
-from ...evidence.labelled import outcome_columns
+from ...evidence.labelled import outcome_columns, spread_sample
 from ...models.fitting.numbers import fit_number, widened
 from ...models.mechanisms.categorical import label_mechanism
 from ...models.mechanisms.effects import SumOfEffects, straight_pieces
@@ -23,10 +24,14 @@ from ...runtime.arrays import Array
 from ...tables.domains import NUMERIC
 from .calibration import LabelResponse, NumberResponse, Response, calibrated
 from .features import Examples
-from .score_functions import on_columns, rescaled
+from .score_functions import n_weights_in, on_columns, rescaled
 
 # A number's mean is tabled at these locations, in spreads of its latent number.
 _TABLED = np.linspace(-8, 8, 161)
+_ROWS_FOR_A_MEAN = 2_000
+# The allowance for fitting takes at most so many errors off a slope, and leaves this share.
+_MOST_ERRORS_OFF = 1.5
+_LEAST_SHARE_KEPT = 0.5
 _ENDS = np.array([0.0, 1.0])
 _IDENTITY = SumOfEffects(np.zeros(()), (((0,), straight_pieces(_ENDS, _ENDS)),))
 
@@ -52,21 +57,66 @@ class ScoreModel:
         else:
             quantiles = None if quick else _distribution_given(scores[0], examples)
             response = _number_response(examples.values, scores[0], quantiles)
-        return cls(calibrated(function, scores, examples.weights, response), examples, quantiles)
+        model = cls(calibrated(function, scores, examples.weights, response), examples, quantiles)
+        return model.shrunk(model._share_that_will_last())
 
     def predictions(self, columns: Sequence[Array], n_rows: int) -> Array:
         """Return the means or the probabilities, with shape ``(n_rows, n_labels or 1)``."""
-        locations = self.function.of_columns(columns, n_rows)[..., None]
+        return self._predictions_at(self.function.of_columns(columns, n_rows))
+
+    def shrunk(self, factor: float) -> ScoreModel:
+        """Return the model whose locations keep this share of their spread, and its mean score."""
+        if factor == 1:
+            return self
+        some = spread_sample(len(self.examples.values), _ROWS_FOR_A_MEAN)
+        columns = [column[some] for column in self.examples.columns]
+        weights = self.examples.weights[some]
+        locations = self.function.of_columns(columns, len(some))  # (any logits, n_rows)
+        before = self._predictions_at(locations)
+        centre = np.average(locations, axis=-1, weights=weights)
+        spread = locations.std() or 1.0
+
+        def intercept_at(shift: Array) -> Array:
+            return np.asarray((1 - factor) * centre + spread * shift.reshape(np.shape(centre)))
+
+        def change_of_mean(shift: Array) -> Array:
+            after = self._predictions_at(factor * locations + intercept_at(shift)[..., None])
+            return np.asarray(weights @ (after - before) / weights.sum() / (before.std() or 1.0))
+
+        # A mean score is not the score of the mean location, so the intercept is solved for.
+        shift = optimize.least_squares(change_of_mean, np.zeros(np.size(centre)), method="lm").x
+        return replace(self, function=rescaled(self.function, factor, intercept_at(shift)))
+
+    def _share_that_will_last(self) -> float:
+        """Return how much of the score's spread new rows will bear out.
+
+        It was fitted on these rows, and so flatters them. The factor is ``1 - weights / gain``,
+        with the gain as a chi-square (van Houwelingen and le Cessie 1990). Penalties leave the
+        weights less than free, so it takes off no more than sampling error could have added.
+        """
+        examples = self.examples
+        n_rows = len(examples.values)
+        outcomes = outcome_columns(examples.values, examples.labels)
+        constant = np.average(outcomes, axis=0, weights=examples.weights)
+        errors = [
+            examples.weights @ ((predicted - outcomes) ** 2).sum(axis=1)
+            for predicted in (constant, self.predictions(examples.columns, n_rows))
+        ]
+        if not errors[0] > errors[1] > 0:
+            return 1.0
+        n_people = examples.weights.sum() ** 2 / (examples.weights**2).sum()
+        gain = n_people * (errors[0] / errors[1] - 1)
+        # As in the James-Stein estimator, two weights need no shrinking.
+        by_chance = np.clip(n_weights_in(self.function) - 2, 0, _MOST_ERRORS_OFF * np.sqrt(gain))
+        return float(max(1 - by_chance / gain, _LEAST_SHARE_KEPT))
+
+    def _predictions_at(self, locations: Array) -> Array:
+        locations = locations[..., None]
         if self.examples.labels.size:
             return np.asarray(probabilities_of_logits(locations)[..., 0].T)
         return locations if self.quantiles is None else _means_at(locations, self.quantiles)
 
-    def shrunk(self, factor: float) -> ScoreModel:
-        """Return the model whose locations keep this share of their distance from their mean."""
-        centre = np.average(self._locations(), axis=-1, weights=self.examples.weights)
-        return replace(self, function=rescaled(self.function, factor, (1 - factor) * centre))
-
-    def mechanism(self, places: Sequence[int], n_weights: int) -> Any:
+    def mechanism(self, places: Sequence[int]) -> Any:
         """Return the gcm mechanism whose parents are the columns at some places."""
         examples = self.examples
         function = on_columns(self.function, places)
@@ -76,11 +126,9 @@ class ScoreModel:
         if self.quantiles is not None:
             quantiles = replace(self.quantiles, location=function)
             return QuantileMechanism(domains, examples.labels, quantiles)
-        residuals = widened(examples.values - self._locations(), n_weights)
+        locations = self.function.of_columns(examples.columns, len(examples.values))
+        residuals = widened(examples.values - locations, 1 + n_weights_in(function))
         return additive_mechanism(domains, examples.labels, function, residuals, examples.weights)
-
-    def _locations(self) -> Array:
-        return self.function.of_columns(self.examples.columns, len(self.examples.values))
 
 
 def _distribution_given(score: Array, examples: Examples) -> ConditionalQuantiles | None:

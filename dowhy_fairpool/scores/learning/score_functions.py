@@ -38,6 +38,17 @@ def columns_read(function: SumOfEffects) -> set[int]:
     return {place for places, _ in without_idle_effects(function).effects for place in places}
 
 
+def n_weights_in(function: SumOfEffects) -> int:
+    """Return about how many free weights a function has."""
+    n_weights = 0
+    for _, effect in without_idle_effects(function).effects:
+        if isinstance(effect, Curve):
+            n_weights += max(len(effect.knots) - 1, 1) * function.intercept.size
+        else:
+            n_weights += np.count_nonzero(_weights_of(effect))
+    return n_weights
+
+
 def on_columns(function: SumOfEffects, kept: Sequence[int]) -> SumOfEffects:
     """Return the same function for a table of some columns, which has all that it reads."""
     effects = tuple(

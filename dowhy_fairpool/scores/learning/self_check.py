@@ -50,8 +50,9 @@ def faults_of(
             yield f"runs backwards{of_label}"
         parts = (is_upper, ~is_upper, _above(score, weights, 0.8), ~_above(score, weights, 0.2))
         least = _LEAST_SIZE * spreads[column]
+        least_spread = spreads[column] / 2
         is_off = (
-            _is_clearly_over(sign * (score - outcome)[part], weights[part], least, spreads[column])
+            _is_clearly_over(sign * (score - outcome)[part], weights[part], least, least_spread)
             for part in parts
             for sign in (1, -1)
             if part.any()
@@ -80,13 +81,15 @@ def _runs_backwards(outcome: Array, weights: Array, is_upper: Array) -> bool:
     return _is_clearly_over(-side * (outcome - np.average(outcome, weights=weights)), weights, 0)
 
 
-def _is_clearly_over(values: Array, weights: Array, limit: float, one_row: float = 0.0) -> bool:
+def _is_clearly_over(
+    values: Array, weights: Array, limit: float, least_spread: float = 0.0
+) -> bool:
     """Return whether a weighted mean is over a limit by more than chance.
 
-    The error is at least what one row of the size `one_row` adds: rows that are all alike, such as
-    those without a rare label, would otherwise claim to have none.
+    The values count as having `least_spread` at least. Rows that happen to lack a rare label, or a
+    long tail, would otherwise claim to have next to no error.
     """
     shares = weights / weights.sum()
     mean = shares @ values
-    variance = shares**2 @ (values - mean) ** 2 + (one_row * shares.max()) ** 2
+    variance = max(shares**2 @ (values - mean) ** 2, least_spread**2 * (shares @ shares))
     return bool(mean > max(limit, _CLEAR_ERRORS * np.sqrt(variance)))
