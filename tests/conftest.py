@@ -1,5 +1,4 @@
 import os
-import warnings
 
 import matplotlib
 import pytest
@@ -58,10 +57,3 @@ def adult():
     """The four experts, and the training and test rows."""
     train, test = adult_income.load_adult()
     return adult_income.fit_experts(train), train, test
-
-
-@pytest.fixture
-def quiet():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fp.FairnessWarning)
-        yield

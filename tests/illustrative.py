@@ -3,14 +3,11 @@
 import networkx as nx
 import numpy as np
 import pandas as pd
-import pytest
 from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import ConditionalStochasticModel
 from dowhy.gcm.causal_models import PARENTS_DURING_FIT
 
 import dowhy_fairpool as fp
-
-lenient = pytest.mark.filterwarnings("ignore::dowhy_fairpool.FairnessWarning")
 
 
 def equations(text):

@@ -6,6 +6,7 @@ import pytest
 import dowhy_fairpool as fp
 from phd_admissions import ALICE, APPLICANTS
 
+from .expected_warnings import UNFAIR_UNDER_AN_EXPERT, expects
 from .illustrative import simulate, table
 
 OBSERVED = table(Gnd=[1, 0], Dpt=0, Mrk=0.8, Cvr=0.4)
@@ -21,6 +22,7 @@ def test_all_six_values_held(three):
     np.testing.assert_allclose(scores, [[4.72, 3.34, 3.22], [2.72, 2.84, 2.72]], atol=1e-12)
 
 
+@expects(UNFAIR_UNDER_AN_EXPERT)
 @pytest.mark.parametrize(
     ("alice", "people", "expected"),
     [
@@ -30,7 +32,7 @@ def test_all_six_values_held(three):
         ("printed", OBSERVED, [1.98, 2.11]),
     ],
 )
-def test_fair_means(three, quiet, alice, people, expected):
+def test_fair_means(three, alice, people, expected):
     experts = {"alice": three[alice], "bob": three["bob"]}
     pool = fp.FairPool(
         experts, target="Y", protected="Gnd", order="pooling-removal", missing="integrate"

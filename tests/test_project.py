@@ -14,7 +14,14 @@ import adult_income
 import dowhy_fairpool as fp
 from tutorial_notebooks import notebook_of
 
-from .illustrative import lenient
+from .expected_warnings import (
+    CONTRADICTED,
+    LOST_HEAP,
+    NO_SUCH_EDGE,
+    TOTAL_MISSED,
+    UNFAIR_UNDER_AN_EXPERT,
+    expects,
+)
 
 PROJECT = Path(__file__).parents[1]
 PACKAGE = PROJECT / "dowhy_fairpool"
@@ -39,7 +46,7 @@ def share_adult_experts(monkeypatch, experts, train):
     monkeypatch.setattr(fp, "from_graph", from_graph)
 
 
-@lenient
+@expects(CONTRADICTED, LOST_HEAP, NO_SUCH_EDGE, TOTAL_MISSED, UNFAIR_UNDER_AN_EXPERT)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name

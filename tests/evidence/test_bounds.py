@@ -7,7 +7,8 @@ from sklearn.linear_model import LinearRegression
 
 import dowhy_fairpool as fp
 
-from ..illustrative import audit, equations, lenient, simulate
+from ..expected_warnings import LATENT_PROJECTED_OUT, expects
+from ..illustrative import audit, equations, simulate
 from ..populations import LINEAR, POPULATIONS
 
 ROLES = {"target": "Y", "protected": "A"}
@@ -79,7 +80,7 @@ def test_an_unmodelled_column_raises_no_floor(outside):
     assert found["rank_gap_floor"] <= 3 * found["rank_gap_floor_error"]
 
 
-@lenient
+@expects(LATENT_PROJECTED_OUT)
 @pytest.mark.parametrize(
     ("graph", "options", "reason"),
     [

@@ -21,7 +21,8 @@ import dowhy_fairpool as fp
 import four_kinds
 import phd_admissions
 
-from ..illustrative import equations, hiring, lenient, simulate, table
+from ..expected_warnings import RESCALED_CPD, expects
+from ..illustrative import equations, hiring, simulate, table
 from ..networks import network
 
 GRAPH = "sex -> hours, degree; hours, degree, city -> pay, hired"
@@ -238,7 +239,7 @@ def test_states_are_matched_by_label_in_any_order_and_type():
     )
 
 
-@lenient
+@expects(RESCALED_CPD)
 def test_latent_marks_carry_over_and_short_columns_are_rescaled():
     model = fp.from_pgmpy(coin_network([0, 1], [[0.5, 0], [0.495, 0.995]], latents={"X"}))
     assert model.graph.nodes["X"]["observed"] == "no"

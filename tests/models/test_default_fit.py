@@ -11,7 +11,8 @@ from sklearn.metrics import roc_auc_score
 import dowhy_fairpool as fp
 from dowhy_fairpool.models.mechanisms.gumbel import twin_probabilities
 
-from ..illustrative import lenient, table
+from ..expected_warnings import FAR_VALUE, expects
+from ..illustrative import table
 from ..opinion.test_engines import assert_engines_agree
 from ..simulators import GRAPH, KINDS, ROLES, people_and_twins
 
@@ -42,7 +43,6 @@ def test_audited_gaps_are_near_the_true_ones(kind):
     assert (made % 1 == 0).all() or (people["X"] % 1 != 0).any()
 
 
-@lenient
 @pytest.mark.parametrize("kind", ["spread", "count", "mostly zero", "shape", "money"])
 def test_the_mechanisms_serve_both_engines_and_stock_counterfactuals(kind):
     people, _ = people_and_twins(kind, 2000)
@@ -72,7 +72,7 @@ def test_the_simplest_model_is_chosen_and_shown():
     assert chosen("rating", 3000)[0] == "one of 5 values"
 
 
-@lenient
+@expects(FAR_VALUE)
 def test_a_count_is_never_negative_and_a_new_value_is_not_impossible():
     people, _ = people_and_twins("count", 2000)
     model = fp.from_graph(GRAPH, people)

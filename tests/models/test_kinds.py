@@ -13,11 +13,11 @@ from dowhy_fairpool.models.mechanisms.gcm_bridge import assemble, is_given, repa
 from dowhy_fairpool.models.mechanisms.linear import LinearModel
 from dowhy_fairpool.models.mechanisms.marginals import Normal
 
-from ..illustrative import by_hand, equations, lenient, table
+from ..expected_warnings import NO_FAIR_FEATURE, expects
+from ..illustrative import by_hand, equations, table
 from ..storage.samples import training_rows
 from .new_kinds import Shifted, ShiftedKernel, Waiting, WaitingKernel
 
-pytestmark = lenient
 ROLES = {"target": "Y", "protected": "A"}
 ROWS = table(A=[0, 1, 1], C=[-1.0, 0.0, 2.0], X=[0.5, 1.0, 6.0])
 
@@ -102,6 +102,7 @@ def test_two_kinds_cannot_share_a_stored_name():
         registry.register(WaitingKernel)
 
 
+@expects(NO_FAIR_FEATURE)
 def test_a_wrapping_kind_shifts_a_labels_noise(tmp_path):
     model = equations("A = bernoulli(0.5); X = 1 if A + normal(0, 1) > 0.5 else 0; Y = 1.0 * X")
     model = shifted(model, "X", 0.8)

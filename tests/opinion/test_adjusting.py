@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
-from ..illustrative import LINEAR, lenient, mean_gap, pool_of, simulate, table
+from ..illustrative import LINEAR, mean_gap, pool_of, simulate, table
 
 
 @given(st.floats(-3, 3), st.floats(-3, 3), st.sampled_from([0, 1]))
@@ -51,7 +51,6 @@ def test_adjusting_refuses_a_latent_that_it_would_have_to_guess():
         pool.predict(table(A=[0], X=[1.0]))
 
 
-@lenient
 def test_adjusting_draws_the_noise_that_a_gap_hides():
     pool = pool_of(
         "A = bernoulli(0.5); X = 2 * A + normal(0, 1); Y = X",

@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 import dowhy_fairpool as fp
 from dowhy_fairpool.opinion.sampling import enumeration
 
+from ..expected_warnings import NO_FAIR_FEATURE, expects
 from ..illustrative import (
     SampledSum,
     by_hand,
     equations,
     hiring,
     hiring_pool,
-    lenient,
     pool_of,
     random_equations,
     simulate,
@@ -45,7 +45,7 @@ def assert_engines_agree(pool, rows):
         np.testing.assert_allclose(ours.cdf(points), reference.cdf(points), rtol=0, atol=bound)
 
 
-@lenient
+@expects(NO_FAIR_FEATURE)
 @given(st.integers(0, 10**6), st.booleans())
 def test_engines_agree_on_random_equations(seed, labels):
     pool = pool_of(random_equations(seed, labels), n_samples=3000, missing="integrate")
@@ -53,7 +53,7 @@ def test_engines_agree_on_random_equations(seed, labels):
     assert_engines_agree(pool, rows.mask(np.random.default_rng(seed).random(rows.shape) < 0.4))
 
 
-@lenient
+@expects(NO_FAIR_FEATURE)
 @given(st.integers(0, 10**6))
 def test_shortcuts_for_the_mean_equal_the_mean_of_all_draws(seed):
     options = {"n_samples": 200, "missing": "integrate"}
@@ -67,7 +67,7 @@ def test_shortcuts_for_the_mean_equal_the_mean_of_all_draws(seed):
     np.testing.assert_allclose(dist.mean(), draws.mean(axis=1), atol=1e-9)
 
 
-@lenient
+@expects(NO_FAIR_FEATURE)
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from(["drop", "adjust"]))
 def test_engines_agree_on_random_fitted_models(seed, descendants):

@@ -8,7 +8,7 @@ from dowhy import gcm
 import dowhy_fairpool as fp
 from dowhy_fairpool.opinion.sampling import engine, enumeration, sampler
 
-from ..illustrative import by_hand, hiring, lenient, pool_of, table
+from ..illustrative import by_hand, hiring, pool_of, table
 
 START = "A = bernoulli(0.5); X = normal(0, 1); "
 ROW = table(X=[1.3])
@@ -67,7 +67,6 @@ def test_stock_noise_is_what_gcm_draws(family, parameters):
     assert score == pytest.approx(stock.mean(), abs=0.1)
 
 
-@lenient
 @pytest.mark.parametrize("target", ["pay", "hired"])
 def test_one_plan_for_all_gaps_equals_a_plan_for_each(target, monkeypatch):
     generator, data = np.random.default_rng(0), hiring(600)

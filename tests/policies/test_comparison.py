@@ -4,10 +4,16 @@ import pytest
 
 import dowhy_fairpool as fp
 
-from ..illustrative import hiring_pool, lenient, pool_of, simulate
+from ..expected_warnings import (
+    IDLE_POLICY,
+    LEARNS_TODAYS_BIAS,
+    LOST_HEAP,
+    NO_FAIR_FEATURE,
+    PROXY,
+    expects,
+)
+from ..illustrative import hiring_pool, pool_of, simulate
 from .worlds import ONE_AND_ZERO, TABLES, WOMEN_HIRED, hired, network, network_pool
-
-pytestmark = lenient
 
 JOB, HIRING = TABLES["Job"][1], TABLES["Hired"][1]
 MEDIATED = "A = bernoulli(0.5); M = normal({} * A, 1); Y = {} * M"
@@ -36,6 +42,7 @@ def promoted(table):
     return np.array([0 * table[0], table[0] + table[1], table[2]])
 
 
+@expects(PROXY)
 @pytest.mark.parametrize(
     ("policy", "edited"),
     [
@@ -79,6 +86,7 @@ def test_a_policy_agrees_with_exact_inference_on_an_edited_network(policy, edite
     assert today["disparity"] == pytest.approx(line["disparity"], abs=1e-12)
 
 
+@expects(NO_FAIR_FEATURE)
 def test_policies_share_their_noise():
     pool = pool_of("A = bernoulli(0.5); M = normal(A, 50); Y = M * normal(1, 0.01) + normal(0, 9)")
     tiny = fp.Policy(change={"M": lambda m: m + 1e-4}, where={"A": 0})
@@ -95,6 +103,7 @@ def test_fitted_experts_recover_the_effect_that_made_the_data():
     assert set(table["note"]) <= {"", "reverses the disparity"}
 
 
+@expects(NO_FAIR_FEATURE)
 def test_an_expert_without_the_variable_is_left_out_with_a_note():
     pool = pool_of(MEDIATED.format(2, 1), "A = bernoulli(0.5); Y = 10 * A")
     lines = compare(pool, fp.Policy(change={"M": lambda m: m + 1}, where={"A": 0}))
@@ -104,6 +113,7 @@ def test_an_expert_without_the_variable_is_left_out_with_a_note():
     assert "leaves out b" in lines.loc["pooled", "note"]
 
 
+@expects(NO_FAIR_FEATURE)
 def test_notes_say_who_disagrees_who_loses_and_what_backfires():
     pool = pool_of(MEDIATED.format(2, 1), MEDIATED.format(-2, -0.5))
     notes = compare(pool, fp.Policy(change={"M": lambda m: m - 1}, where={"A": 1}))["note"]
@@ -115,6 +125,7 @@ def test_notes_say_who_disagrees_who_loses_and_what_backfires():
     assert "A = 0 worse off" in compare(pool, raised, higher_is_better=False)["note"]["a"]
 
 
+@expects(NO_FAIR_FEATURE)
 def test_no_share_is_closed_of_no_disparity_and_a_dead_end_is_noted():
     line = compare(
         pool_of("A = bernoulli(0.5); M = A; Y = normal(0, 1)"), fp.Policy(change={"M": 1})
@@ -125,6 +136,7 @@ def test_no_share_is_closed_of_no_disparity_and_a_dead_end_is_noted():
     )
 
 
+@expects(NO_FAIR_FEATURE)
 @pytest.mark.parametrize(
     ("policies", "message"),
     [
@@ -151,6 +163,7 @@ def fitted_pool(column, outcome, size=4000):
     return fp.FairPool([fp.from_graph("A -> M -> Y", rows)], target="Y", protected="A"), rows
 
 
+@expects(IDLE_POLICY, NO_FAIR_FEATURE)
 def test_a_function_gets_text_as_the_table_spelt_it_and_one_that_does_nothing_is_said():
     pool, rows = fitted_pool(
         lambda m, _: np.digitize(m, [-1, 0]).astype(str), lambda m: m.astype(int)
@@ -162,6 +175,7 @@ def test_a_function_gets_text_as_the_table_spelt_it_and_one_that_does_nothing_is
         pooled_line(pool, fp.Policy(change={"M": lambda grade: "1" if grade == "low" else grade}))
 
 
+@expects(LOST_HEAP, NO_FAIR_FEATURE)
 def test_moving_people_off_a_heap_is_said():
     pool, _ = fitted_pool(
         lambda m, generator: np.where(generator.random(len(m)) < 0.5, 40, np.round(42 + 9 * m)),
@@ -171,6 +185,7 @@ def test_moving_people_off_a_heap_is_said():
         pooled_line(pool, fp.Policy(change={"M": lambda hours: hours + 1}))
 
 
+@expects(PROXY)
 def test_the_pooled_line_keeps_the_experts_caveats():
     start = "C = normal(0, 1); A = C + normal(0, 1) > 0; M = normal(0, 1); "
     pool = pool_of(start + "Y = C + M", start + "Y = C - M")
@@ -179,6 +194,7 @@ def test_the_pooled_line_keeps_the_experts_caveats():
     assert "disagree on the sign of the gain of A = 1" in note
 
 
+@expects(LEARNS_TODAYS_BIAS, NO_FAIR_FEATURE)
 def test_a_repaired_pool_is_not_passed_off_as_todays(tmp_path):
     pool, rows = fitted_pool(lambda m, _: m, lambda m: m, size=300)
     model = fp.apply_policy(pool.experts["expert_0"], fp.Policy(change={"Y": lambda y: y / 2}))

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
+from ..expected_warnings import FAR_POLICY, IDLE_POLICY, NO_FAIR_FEATURE, expects
 from ..illustrative import (
     LINEAR,
     SampledSum,
@@ -21,7 +22,6 @@ from ..illustrative import (
     equations,
     hiring,
     hiring_graphs,
-    lenient,
     random_equations,
     simulate,
     table,
@@ -110,7 +110,7 @@ def test_where_makes_a_parent_so_that_no_path_is_hidden(fitted):
     assert shares.tolist() == pytest.approx([1, 0.5], abs=0.05)
 
 
-@lenient
+@expects(FAR_POLICY, NO_FAIR_FEATURE)
 def test_policies_stack_and_work_on_what_can_only_be_sampled():
     root = gcm.EmpiricalDistribution()
     root.fit(np.array([0, 1]))
@@ -126,7 +126,7 @@ def test_policies_stack_and_work_on_what_can_only_be_sampled():
     assert pool.predict(table(M=[5, np.nan])).tolist() == pytest.approx([5, 1], abs=0.1)
 
 
-@lenient
+@expects(IDLE_POLICY, NO_FAIR_FEATURE)
 @settings(max_examples=15)
 @given(st.integers(0, 10_000), st.sampled_from(["V1", "V3", "Y"]), st.floats(-2, 2))
 def test_a_repaired_model_scores_like_the_equations_written_out(seed, node, shift):
@@ -158,7 +158,6 @@ def test_a_score_is_learned_from_the_repaired_world():
     assert learned.predict(people).tolist() == pytest.approx([-1, 1], abs=0.1)
 
 
-@lenient
 @pytest.mark.parametrize("simulated", [True, False])
 def test_twins_follow_the_repaired_mechanism(simulated):
     repaired = fp.apply_policy(equations(LINEAR), fp.Policy(treat_as={"W": {"A": 0}}))
@@ -167,7 +166,6 @@ def test_twins_follow_the_repaired_mechanism(simulated):
     assert audit.summary["mean_gap"].item() == pytest.approx(6)
 
 
-@lenient
 @pytest.mark.parametrize("simulated", [True, False])
 def test_twins_of_unordered_labels_keep_their_coupling(simulated):
     data = hiring()

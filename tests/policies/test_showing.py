@@ -6,10 +6,8 @@ from matplotlib.figure import Figure
 
 import dowhy_fairpool as fp
 
-from ..illustrative import lenient, pool_of, simulate
+from ..illustrative import pool_of, simulate
 from .worlds import ONE_AND_ZERO
-
-pytestmark = lenient
 
 LONG = "<b>A policy</b> that costs $x_$, which the committee wrote out at very great length, no. "
 BACKGROUND = "A = bernoulli(0.5); Z = normal(0, 1); "

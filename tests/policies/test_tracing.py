@@ -8,20 +8,27 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import dowhy_fairpool as fp
 
+from ..expected_warnings import (
+    DOUBTFUL_PREDICTOR,
+    LATENT_PROJECTED_OUT,
+    NO_FAIR_FEATURE,
+    NOT_MEASURED,
+    PROXY,
+    TOTAL_MISSED,
+    UNFAIR_UNDER_AN_EXPERT,
+    expects,
+)
 from ..illustrative import (
     LINEAR,
     SampledSum,
     by_hand,
     equations,
     hiring,
-    lenient,
     pool_of,
     random_equations,
     simulate,
 )
 from .worlds import ONE_AND_ZERO, TABLES, WOMEN_HIRED, errors_of, hired, network, network_pool
-
-pytestmark = lenient
 
 
 def pooled(pool, **options):
@@ -37,6 +44,7 @@ def test_the_papers_example(paper):
     assert "no edge from Gnd to Dpt" in parts.attrs["notes"]["bob"]
 
 
+@expects(PROXY)
 def test_an_interaction_is_split_evenly_and_a_shared_cause_is_the_rest():
     pool = pool_of(
         "C = bernoulli(0.5); A = bernoulli(0.2 + 0.6 * C); M = A + normal(1, 1); "
@@ -47,6 +55,7 @@ def test_an_interaction_is_split_evenly_and_a_shared_cause_is_the_rest():
     assert pooled(pool) == pytest.approx(exact, abs=0.04)
 
 
+@expects(PROXY)
 def test_a_shared_cause_of_a_protected_variable_that_has_no_chances():
     pool = pool_of("C = normal(0, 1); U = normal(0, 1); A = 1 if C + U > 0 else 0; Y = C + A")
     assert pooled(pool)["shared causes"] == pytest.approx(2 / np.sqrt(np.pi), abs=0.03)
@@ -63,6 +72,7 @@ def test_the_error_is_the_spread_between_seeds():
     assert 0.5 < spread / stated < 2
 
 
+@expects(PROXY)
 def test_a_network_agrees_with_exact_inference():
     def mean(job_sees, hiring_sees):
         job, hire = TABLES["Job"][1][:, job_sees], TABLES["Hired"][1][:, hiring_sees]
@@ -76,6 +86,7 @@ def test_a_network_agrees_with_exact_inference():
     np.testing.assert_allclose(parts, exact, atol=0.004)
 
 
+@expects(NO_FAIR_FEATURE)
 def test_many_edges_are_split_by_sampled_orders():
     children = [f"X{i:02} = normal({i} * A, 1)" for i in range(12)]
     total = " + ".join(f"X{i:02}" for i in range(12))
@@ -85,6 +96,7 @@ def test_many_edges_are_split_by_sampled_orders():
     assert "sampled" in parts.attrs["notes"]["a"]
 
 
+@expects(NO_FAIR_FEATURE)
 def test_several_protected_variables_move_together_or_alone():
     pool = pool_of(
         "A = bernoulli(0.5); B = bernoulli(0.3 + 0.4 * A); M = normal(A + 2 * B, 1); Y = M + 4 * B",
@@ -96,11 +108,13 @@ def test_several_protected_variables_move_together_or_alone():
     assert alone == pytest.approx({"B": 2.4, "M": 1, "shared causes": 0, "total": 3.4}, abs=0.01)
 
 
+@expects(NO_FAIR_FEATURE)
 def test_a_continuous_protected_variable_is_compared_at_two_values():
     pool = pool_of("A = normal(40, 10); Y = normal(0.1 * A, 1)")
     assert pooled(pool, group=55.5, reference=30)["total"] == pytest.approx(2.55)
 
 
+@expects(NO_FAIR_FEATURE)
 def test_a_mechanism_that_can_only_be_sampled_shares_its_noise():
     model = by_hand(
         [("A", "M"), ("M", "Y"), ("A", "Y")],
@@ -124,6 +138,7 @@ def test_a_predictors_score_is_traced(kind):
     assert pooled(pool_of(LINEAR), predictor=predictor, n_samples=200) == pytest.approx(exact)
 
 
+@expects(UNFAIR_UNDER_AN_EXPERT)
 def test_a_fair_score_has_no_disparity_and_an_unfair_order_has(paper, paper_pool):
     pool = fp.FairPool(paper, target="Y", protected="Gnd")
     assert set(pooled(pool, predictor=pool, n_samples=200).values()) == {0}
@@ -145,6 +160,7 @@ def test_a_classifier_is_traced_by_label_and_a_lacking_column_is_noted():
     assert "has no age" in parts.attrs["notes"]["b"]
 
 
+@expects(NOT_MEASURED, NO_FAIR_FEATURE)
 def test_weights_count_and_an_expert_without_the_variable_is_not_a_zero():
     texts = ("A = bernoulli(0.5); Y = 4 * A", "A = bernoulli(0.5); Y = -A", "Y = normal(0, 1)")
     pool = pool_of(*texts, weights={"a": 3, "b": 1, "c": 4})
@@ -155,6 +171,7 @@ def test_weights_count_and_an_expert_without_the_variable_is_not_a_zero():
     assert "disagree on the sign of the disparity" in parts.attrs["notes"]["pooled"]
 
 
+@expects(LATENT_PROJECTED_OUT)
 def test_a_projected_common_cause_is_noted():
     model = fp.from_graph("sex -> pay; age -> pay; sex <-> age", hiring(300))
     pool = fp.FairPool({"a": model}, target="pay", protected="sex")
@@ -162,6 +179,7 @@ def test_a_projected_common_cause_is_noted():
     assert "latent common cause of sex" in parts.attrs["notes"]["a"]
 
 
+@expects(NO_FAIR_FEATURE)
 @settings(max_examples=10)
 @given(st.integers(0, 10_000), st.booleans())
 def test_swapping_the_groups_negates_parts_that_sum_to_the_total(seed, labels):
@@ -175,6 +193,7 @@ def test_swapping_the_groups_negates_parts_that_sum_to_the_total(seed, labels):
     assert (np.random.get_state()[1] == state).all()
 
 
+@expects(PROXY)
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
@@ -196,6 +215,7 @@ def test_refusals(text, options, message):
         pooled(pool, **options)
 
 
+@expects(NO_FAIR_FEATURE, PROXY)
 def test_a_combination_that_nobody_has_and_an_unknown_label_are_refused():
     pool = pool_of("A = bernoulli(0.5); B = bernoulli(0.5 * A); Y = A + B", protected=["A", "B"])
     with pytest.raises(fp.FairPoolError, match="Nobody is in the group A = 0, B = 1"):
@@ -213,6 +233,7 @@ def penalised_rows(size, n_races, seed=0):
     return pd.DataFrame({"A": a, "R": race, "X": x, "Y": x / 3 - a * (race == "r0") + noise})
 
 
+@expects(TOTAL_MISSED)
 def test_a_penalty_on_one_small_group_is_fitted_or_shown_by_the_data():
     rows = penalised_rows(10_000, 30)
     groups = {"group": {"A": 1, "R": "r0"}, "reference": {"A": 0, "R": "r0"}}
@@ -230,6 +251,7 @@ def test_a_penalty_on_one_small_group_is_fitted_or_shown_by_the_data():
     assert "full" not in parts.attrs["notes"]
 
 
+@expects(TOTAL_MISSED)
 def test_the_observed_disparity_takes_labels_weights_missing_outcomes_and_scores():
     rows = hiring(400).assign(w=np.arange(400) % 3)
     pool = fp.FairPool(
@@ -257,6 +279,7 @@ def test_the_observed_disparity_takes_labels_weights_missing_outcomes_and_scores
             fp.trace_disparity(pool, label="yes", **options | {"data": data})
 
 
+@expects(LATENT_PROJECTED_OUT, NO_FAIR_FEATURE)
 def test_a_small_group_and_a_confounded_mediator_are_noted():
     rows = penalised_rows(1000, 5)
     pool = fp.FairPool([fp.from_graph("R, X -> Y", rows)], target="Y", protected="R")
@@ -269,6 +292,7 @@ def test_a_small_group_and_a_confounded_mediator_are_noted():
     )
 
 
+@expects(DOUBTFUL_PREDICTOR, NO_FAIR_FEATURE)
 @pytest.mark.parametrize(
     ("predictor", "message"),
     [

@@ -16,7 +16,8 @@ import adult_income
 import dowhy_fairpool as fp
 from dowhy_fairpool.reporting.wording import rounded
 
-from ..illustrative import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
+from ..expected_warnings import CONTRADICTED, SKIPPED_ROWS, UNFAIR_UNDER_AN_EXPERT, expects
+from ..illustrative import equations, hiring, hiring_pool, pool_of, simulate, table
 from ..populations import POPULATIONS
 
 NAMES = ["<script>document.title='run'</script>", "$x_$"]
@@ -77,7 +78,7 @@ def test_the_distribution_plot_shows_the_chosen_row():
         fp.plot_distribution(dist, "y")
 
 
-@lenient
+@expects(SKIPPED_ROWS, UNFAIR_UNDER_AN_EXPERT)
 def test_the_report_claims_only_what_holds(tmp_path, paper, paper_pool):
     rows, promise = hiring(60), "Under every expert's model, no one's score would change"
     pages = {
@@ -188,7 +189,7 @@ def test_the_report_shows_findings(tmp_path):
         assert "differ from the rest in hours" in page(tmp_path, pool, rows)
 
 
-@lenient
+@expects(CONTRADICTED)
 def test_a_finding_that_experts_share_is_given_once(tmp_path):
     rows = hiring(400)
     model = fp.from_graph("sex, hours -> pay", rows)

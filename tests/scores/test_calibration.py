@@ -7,7 +7,8 @@ import pytest
 
 import dowhy_fairpool as fp
 
-from ..illustrative import equations, hiring, hiring_pool, lenient, pool_of, simulate, table
+from ..expected_warnings import CONTRADICTED, UNFAIR_UNDER_AN_EXPERT, expects
+from ..illustrative import equations, hiring, hiring_pool, pool_of, simulate, table
 
 # The experts here are wrong about the data on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:The data contradicts the twins")
@@ -52,7 +53,7 @@ def test_without_a_budget_a_dropping_pool_keeps_its_guarantee():
     assert (pool.calibration, pool.weights.tolist()) == (None, [0.5, 0.5])
 
 
-@lenient
+@expects(CONTRADICTED, UNFAIR_UNDER_AN_EXPERT)
 def test_a_budget_out_of_reach_gives_the_least_gap():
     pool = pool_of(
         WORLD.format(2, 1), WORLD.format(1, 1).replace("1 * A + ", ""), order="pooling-removal"

@@ -7,7 +7,7 @@ from dowhy.gcm.shapley import ShapleyApproximationMethods, ShapleyConfig, estima
 
 import dowhy_fairpool as fp
 
-from ..illustrative import hiring, hiring_pool, lenient, pool_of, simulate
+from ..illustrative import hiring, hiring_pool, pool_of, simulate
 from .test_rules import learned_from, random_table, score_of
 
 
@@ -75,7 +75,6 @@ def test_refusals():
             call()
 
 
-@lenient
 @pytest.mark.parametrize("kind", ["number", "skewed", "labels", "three labels"])
 def test_a_learned_score_is_explained_as_by_scoring_every_mix(kind):
     rows = random_table(2, kind.replace("three labels", "number"), 2500)

@@ -5,7 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
 
-from ..illustrative import lenient, simulate
+from ..illustrative import simulate
 from .worlds import world
 
 
@@ -24,7 +24,6 @@ def test_the_frontier_agrees_with_audits_and_learning_beats_mixing():
     assert len(fp.plot_frontier(lines).axes[0].lines) == 5
 
 
-@lenient
 def test_a_method_that_cannot_be_measured_gets_no_figure(paper):
     people = simulate(paper["alice"], 600).filter(regex="^[^U]")
     lines = (
@@ -34,4 +33,5 @@ def test_a_method_that_cannot_be_measured_gets_no_figure(paper):
     )
     assert lines.loc[["mix", "adjust"], ["accuracy", "rank_gap"]].isna().all(axis=None)
     assert lines.loc["adjust", "note"].startswith("not measured")
-    assert lines.loc["learn", "note"] == "measured on simulated people for bob"
+    assert lines.loc["learn", "note"].split("; ")[-1] == "measured on simulated people for bob"
+    assert lines.loc["learn", "note"].startswith("the budget costs nearly all the accuracy")

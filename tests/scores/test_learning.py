@@ -11,7 +11,8 @@ from scipy.special import expit
 import dowhy_fairpool as fp
 from dowhy_fairpool.scores.fitting import learner_for
 
-from ..illustrative import equations, lenient, pool_of, random_equations, simulate, table
+from ..expected_warnings import FAILED_CHECK, NO_FAIR_FEATURE, expects
+from ..illustrative import equations, pool_of, random_equations, simulate, table
 from .worlds import TARGETS, error, world
 
 
@@ -93,7 +94,7 @@ def test_reading_the_protected_variable_recovers_the_residual():
         )
 
 
-@lenient
+@expects(FAILED_CHECK, NO_FAIR_FEATURE)
 @settings(max_examples=15)
 @given(
     st.integers(0, 10**6), st.booleans(), st.sampled_from(["removal-pooling", "pooling-removal"])
@@ -122,7 +123,6 @@ def test_a_latent_ability_is_inferred_from_its_effects():
     assert dist.std().tolist() == pytest.approx([(4 / 6 + 1.25) ** 0.5] * 3, abs=0.02)
 
 
-@lenient
 def test_what_may_be_read():
     text = (
         "Zip = normal(0, 1); A = Zip > 0; B = bernoulli(0.5); Side = A + normal(0, 1); R = B + "
@@ -154,7 +154,9 @@ def test_alice_and_bob_get_a_budgeted_pool(paper, with_data):
 
 
 def test_the_estimators_learn():
-    _, _, train, test = world("two labels")
+    _, true_model, train, _ = world("two labels")
+    # The best accuracy within the budget is near 0.756, so few rows could not tell it from 0.75.
+    test = simulate(true_model, 60_000, seed=1)
     graphs, X = ["A -> X, W; X, W, C -> Y"], train.drop(columns="Y")
     model = fp.FairPoolClassifier(graphs, protected="A", max_rank_gap=0.03).fit(X, train["Y"])
     assert model.score(test[["C", "W", "X"]], test["Y"]) > 0.75

@@ -20,13 +20,13 @@ import dowhy_fairpool as fp
 from dowhy_fairpool.opinion.sampling import engine, program, table_opinions
 from dowhy_fairpool.runtime import progress
 
+from ..expected_warnings import NO_FAIR_FEATURE, SHARED_CAUSE, expects
 from ..illustrative import (
     SampledSum,
     by_hand,
     equations,
     hiring,
     hiring_pool,
-    lenient,
     pool_of,
     random_equations,
     simulate,
@@ -43,7 +43,7 @@ def summary(pool, rows):
     return np.column_stack([dist.mean(), dist.std(), dist.interval(0.8), dist.sample(2)])
 
 
-@lenient
+@expects(NO_FAIR_FEATURE, SHARED_CAUSE)
 @given(st.integers(0, 10**6), st.booleans())
 def test_a_result_depends_on_the_rows_fair_features_alone(seed, labels):
     texts = [random_equations(seed + offset, labels) for offset in (0, 1)]

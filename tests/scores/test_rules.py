@@ -10,7 +10,8 @@ from scipy.special import expit
 
 import dowhy_fairpool as fp
 
-from ..illustrative import equations, lenient, pool_of, simulate
+from ..expected_warnings import FAR_VALUE, NO_FAIR_FEATURE, SHARED_CAUSE, TURNED_FEATURE, expects
+from ..illustrative import equations, pool_of, simulate
 from ..populations import POPULATIONS
 
 GRAPH = "A -> X, Grade, Job; C -> X; X, C, Grade, Job -> Y"
@@ -76,7 +77,7 @@ CASES = (
 )
 
 
-@lenient
+@expects(FAR_VALUE)
 @settings(max_examples=10)
 @given(*CASES, st.booleans())
 def test_a_monotone_feature_never_moves_the_score_the_other_way(seed, kind, budget, additive):
@@ -96,7 +97,7 @@ def test_a_monotone_feature_never_moves_the_score_the_other_way(seed, kind, budg
     assert np.ptp(score_of(pool, rows)) > 0
 
 
-@lenient
+@expects(FAR_VALUE)
 @settings(max_examples=10)
 @given(*CASES, st.booleans())
 def test_the_points_rank_people_as_the_score_does(seed, kind, budget, read_protected):
@@ -111,7 +112,7 @@ def test_the_points_rank_people_as_the_score_does(seed, kind, budget, read_prote
         assert np.abs(steps[rises <= 1e-9]).max(initial=0) < 1e-9
 
 
-@lenient
+@expects(FAR_VALUE)
 def test_rules_survive_saving_and_work_with_confidence(tmp_path):
     rows = random_table(2, "labels", 600)
     expert = fp.from_graph(GRAPH, rows)
@@ -142,7 +143,7 @@ EXCLUDING = (
 )
 
 
-@lenient
+@expects(SHARED_CAUSE, TURNED_FEATURE)
 @pytest.mark.parametrize(
     ("make", "features"),
     [
@@ -162,7 +163,7 @@ def test_no_kind_of_pool_reads_or_needs_an_excluded_column(make, features):
     assert (line["status"], line["read"], "exclude=" in line["reason"]) == ("excluded", False, True)
 
 
-@lenient
+@expects(SHARED_CAUSE)
 def test_an_excluded_variable_is_drawn_and_its_descendants_stay():
     pool = pool_of(EXCLUDING, exclude="R")
     person = pd.DataFrame({"C": [1.0], "Z": [2.0], "R": [1]})
@@ -209,7 +210,7 @@ def test_a_direction_that_the_rows_contradict_is_said():
     assert pool.learn(rows, monotone={"C": 1}, label="approved").predict(rows).nunique() == 2
 
 
-@lenient
+@expects(NO_FAIR_FEATURE)
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -18,7 +18,8 @@ from dowhy_fairpool.opinion.sampling import compiled
 from dowhy_fairpool.scores.state import PoolState
 from dowhy_fairpool.storage import archive
 
-from ..illustrative import equations, lenient, table
+from ..expected_warnings import EXPERT_NOT_SAVED, expects
+from ..illustrative import equations, table
 from .archives import TEXT, members, zipped
 from .samples import foreign_experts
 
@@ -123,7 +124,7 @@ def test_a_failure_of_the_machine_is_not_blamed_on_the_file(tmp_path, saved, mon
         fp.load_pool(tmp_path / "good")
 
 
-@lenient
+@expects(EXPERT_NOT_SAVED)
 def test_averaged_checks_find_a_changed_score(tmp_path):
     experts = foreign_experts() | {"own": equations(TEXT)}
     pool = fp.FairPool(experts, target="Y", protected="A", n_samples=20)

@@ -2,11 +2,12 @@
 
 import dowhy_fairpool as fp
 
-from ..illustrative import equations, hiring, lenient, pool_of, simulate
+from ..expected_warnings import NO_FAIR_FEATURE, expects
+from ..illustrative import equations, hiring, pool_of, simulate
 from .archives import TEXT
 
 
-@lenient
+@expects(NO_FAIR_FEATURE)
 def test_the_fingerprint_follows_all_that_can_change_a_score():
     other, rows = TEXT.replace("tanh", "sin"), simulate(equations(TEXT), 100)
     pool = pool_of(TEXT, other)

@@ -15,7 +15,8 @@ from sklearn.ensemble import ExtraTreesRegressor
 
 import dowhy_fairpool as fp
 
-from ..illustrative import hiring, lenient, simulate, table
+from ..expected_warnings import EXPERT_NOT_SAVED, LONE_LABELS, SMALL_GROUP, expects
+from ..illustrative import hiring, simulate, table
 from .archives import members
 
 
@@ -157,7 +158,7 @@ def most_people_paired(content, owners):
     )
 
 
-@lenient
+@expects(EXPERT_NOT_SAVED, LONE_LABELS, SMALL_GROUP)
 @pytest.mark.parametrize("storage", STORAGE)
 @pytest.mark.parametrize(
     "kind",
@@ -179,7 +180,7 @@ def test_no_two_columns_pair_up_and_untrained_values_are_absent(folder, kind, st
     assert most_people_paired(content, owners) < 10
 
 
-@lenient
+@expects(EXPERT_NOT_SAVED, LONE_LABELS)
 @pytest.mark.parametrize("kind", ["stock", "own and stock"])
 @few_tables
 @given(seed=st.integers(0, 10**6))
@@ -196,7 +197,7 @@ def test_a_model_that_knows_its_rows_by_heart_leaves_none_in_the_file(folder, ki
     assert loaded.predict(people).equals(pool.predict(people))
 
 
-@lenient
+@expects(LONE_LABELS)
 @pytest.mark.parametrize("storage", ["plain", "category"])
 @few_tables
 @given(seed=st.integers(0, 10**6))

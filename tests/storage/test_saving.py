@@ -14,12 +14,12 @@ from sklearn.linear_model import LinearRegression, Ridge
 import dowhy_fairpool as fp
 from dowhy_fairpool.storage import parts
 
-from ..illustrative import hiring, lenient, random_equations, simulate
+from ..expected_warnings import NO_FAIR_FEATURE, SHARED_CAUSE, expects
+from ..illustrative import hiring, random_equations, simulate
 from .archives import members
 from .samples import results_of
 
 
-@lenient
 @pytest.mark.parametrize(
     "kind", ["dropping", "gaussian", "adjusting", "calibrated", "learned", "guaranteed"]
 )
@@ -45,7 +45,7 @@ def test_a_loaded_pool_is_the_same_under_another_random_stream(kind, pools, fold
     )
 
 
-@lenient
+@expects(NO_FAIR_FEATURE, SHARED_CAUSE)
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.booleans(), st.text("é収 \"'<\\#;", min_size=1, max_size=4))
 def test_random_equations_come_back(folder, seed, labels, name):
@@ -67,7 +67,6 @@ def test_random_equations_come_back(folder, seed, labels, name):
     assert loaded.fingerprint == pool.fingerprint
 
 
-@lenient
 @settings(max_examples=15)
 @given(
     st.lists(

@@ -15,7 +15,8 @@ from pgmpy.base import ADMG
 
 import dowhy_fairpool as fp
 
-from ..illustrative import lenient, table
+from ..expected_warnings import NO_EDGE, expects
+from ..illustrative import table
 from .test_reading import PIECES, edges, latents
 
 ADJACENCY = ",a,b,c\na,,1,\nb,,,1\nc,,,\n"
@@ -213,7 +214,7 @@ def test_random_graphs_come_back(form, data):
     assert set(fp.read_graph(WRITERS[form](graph)).edges) == set(graph.edges)
 
 
-@lenient
+@expects(NO_EDGE)
 @settings(max_examples=400)
 @given(
     st.sampled_from(["GraphML", "bnlearn", "Mermaid", "adjacency CSV"]),

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
-from ..illustrative import lenient, simulate, table
+from ..illustrative import simulate, table
 from ..networks import SHIPPED
 
 
@@ -257,7 +257,6 @@ SAMPLE = nx.DiGraph([("a", "b c"), ("b c", "d")])
 PIECES = [*"{}[]()<>\"'`\\-=,;:#^/*.\n 0e", "->", "if ", "subgraph ", "node", "“", "1e999", "\0"]
 
 
-@lenient
 @settings(max_examples=600)
 @given(
     st.sampled_from(

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
-from ..illustrative import hiring, lenient
+from ..expected_warnings import NO_FAIR_FEATURE, UNFAIR_UNDER_AN_EXPERT, expects
+from ..illustrative import hiring
 
 
 def graphs(*texts):
@@ -79,7 +80,7 @@ def run(panel, names=None, **options):
     return fp.pool_graphs(experts, target="Y", protected="A", weights=weights, **options)
 
 
-@lenient
+@expects(NO_FAIR_FEATURE, UNFAIR_UNDER_AN_EXPERT)
 @given(panels, rules, orders)
 def test_equals_the_method_read_literally(panel, rule, order):
     drawings, weights = zip(*panel, strict=True)
@@ -93,7 +94,7 @@ def test_equals_the_method_read_literally(panel, rule, order):
     assert result.fair_features == sorted(set(expected) - {"Y"})
 
 
-@lenient
+@expects(NO_FAIR_FEATURE)
 @given(panels, rules, orders, st.booleans(), st.randoms())
 def test_is_acyclic_explained_and_blind_to_the_order_of_experts(
     panel, rule, order, indirect, chance
@@ -110,7 +111,7 @@ def test_is_acyclic_explained_and_blind_to_the_order_of_experts(
     assert all(result.variables.reason)
 
 
-@lenient
+@expects(NO_FAIR_FEATURE)
 @given(panels, rules, orders, st.booleans())
 def test_unfair_features_are_absent_or_reported(panel, rule, order, indirect):
     result = run(panel, rule=rule, order=order, indirect=indirect)

@@ -14,7 +14,7 @@ from sklearn.naive_bayes import GaussianNB
 
 import dowhy_fairpool as fp
 
-from ..illustrative import equations, hiring, lenient, simulate, table
+from ..illustrative import equations, hiring, simulate, table
 
 ROLES = {"target": "pay", "protected": "sex"}
 GRAPH = "sex -> hours, city; hours, age, city -> pay"
@@ -53,7 +53,6 @@ def test_numbers_keep_their_type(dtype):
     assert (twins["gap"] == 1).all()
 
 
-@lenient
 @settings(max_examples=12)
 @given(
     st.permutations(["Lyon", "Oslo", "São Paulo"]),

@@ -1,0 +1,33 @@
+"""The warnings that a test may expect. Any other `FairnessWarning` fails it."""
+
+import pytest
+
+CONTRADICTED = "The data contradicts the twins"
+DOUBTFUL_PREDICTOR = "The predictor('s columns have no names| gives a row another score)"
+EXPERT_NOT_SAVED = "The file does not hold the expert"
+FAILED_CHECK = "On the labelled rows, the exactly fair score"
+FAR_POLICY = "The policy takes .* far outside the data"
+FAR_VALUE = "In .* is far outside the data"
+IDLE_POLICY = "The policy's function of .* changes it for none"
+LATENT_PROJECTED_OUT = "The latent .* confounds"
+LEARNS_TODAYS_BIAS = "A policy has repaired .* but real rows"
+LONE_LABELS = "In .* some labels belong to one training row"
+LOST_HEAP = "Many rows have .* an effect of its own"
+NOT_MEASURED = "The disparity is not measured for"
+NO_EDGE = "The text has no edge"
+NO_FAIR_FEATURE = "No fair feature is left"
+NO_SUCH_EDGE = "The model has no edge .* so treat_as= changes nothing"
+PROXY = "The scores read .*, a proxy"
+RESCALED_CPD = "The CPD of .* is rescaled"
+SHARED_CAUSE = "For .* shares the cause"
+SKIPPED_ROWS = ".* rows have no twins under"
+SMALL_GROUP = "Too few training rows have"
+TOTAL_MISSED = "For .* the total is not the real one"
+TURNED_FEATURE = "To meet the budget, the score runs against"
+UNFAIR_UNDER_AN_EXPERT = "Some kept features descend from a protected variable"
+
+
+def expects(*patterns):
+    """Let a test give the warnings whose messages start so."""
+    filters = (f"ignore:{pattern}:dowhy_fairpool.FairnessWarning" for pattern in patterns)
+    return pytest.mark.filterwarnings(*filters)
