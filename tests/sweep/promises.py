@@ -2,15 +2,19 @@
 
 import html
 import re
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import dowhy_fairpool as fp
 
 from .public_path import scores_of
 
 _N_ROWS = 40
+_SEEDS_A_RENDERING = 4
 
 
 def reads_what_it_lists(problem, learned):
@@ -120,7 +124,10 @@ def loads_as_it_was(problem, learned, folder):
 def reports_its_audit(problem, learned, people, audit, folder):
     """The page's table of gaps has the audit's figures, to the digits that it shows."""
     label = problem.labels and problem.labels[-1]
-    path = fp.write_report(learned, people, folder / "report.html", audit=audit, label=label)
+    # Rendering the pictures takes a fifth of a seed's time, so most seeds only build them.
+    is_rendered = problem.seed % _SEEDS_A_RENDERING == 0
+    with nullcontext() if is_rendered else mock.patch.object(Figure, "savefig"):
+        path = fp.write_report(learned, people, folder / "report.html", audit=audit, label=label)
     page = path.read_text("utf-8")
     (table,) = [each for each in page.split("<table>") if "<th>Rank gap</th>" in each]
     lines = re.findall("<tr>(.*?)</tr>", table.split("</table>")[0], re.DOTALL)
