@@ -73,7 +73,6 @@ def _faults(problem, result, folder):
         problem = _with_larger_budget(problem, str(error))
         learned = learned_pool(problem, pool)
     result.note = learned.learning.note
-    _compare_gaps(problem, learned, result)
 
     people = problem.with_twins.table[:_N_AUDITED]
     audit = learned.audit(
@@ -83,6 +82,7 @@ def _faults(problem, result, folder):
         values=problem.learn_options.get("values"),
         population_weight=problem.with_twins.population[:_N_AUDITED],
     )
+    _compare_gaps(problem, learned, result)
     yield from promises.reads_what_it_lists(problem, learned)
     yield from promises.keeps_its_budget(problem, learned)
     yield from promises.obeys_its_rules(problem, learned)
@@ -118,7 +118,10 @@ def _with_larger_budget(problem, refusal):
 
 
 def _compare_gaps(problem, learned, result):
-    """The stated gap is that of `learning`, in the least favourable world; or its upper bound."""
+    """The stated gap is that of `learning`, in the least favourable world; or its upper bound.
+
+    The user was told if fitting, learning or the audit of some new rows warned of a doubt.
+    """
     people = problem.with_twins
     scores = scores_of(learned, people.table, problem.labels)
     twin_scores = [scores_of(learned, table, problem.labels) for table in people.twins]

@@ -170,7 +170,7 @@ class Learner:
                 notes += self._cost_of_the_budget(predictions, rows, budget)
                 return self._measured(fitted, reached, budget, notes)
         if not self._fair_names:
-            raise self._nothing_within_budget(budget, notes)
+            raise self._nothing_within_budget(budget, rows, notes)
         notes += self._cost_of_the_budget(fair_predictions, rows, budget)
         return self._guaranteed(
             budget, [f"fell back to the exactly fair score, as {reason}", *notes]
@@ -257,16 +257,25 @@ class Learner:
             "resolving= for an effect that is legitimate"
         ]
 
-    def _nothing_within_budget(self, budget: Budget, notes: list[str]) -> FairPoolError:
-        reads_protected = set(self._worlds.panel.protected) & set(self._names)
-        limited = [name for name, most in budget._asdict().items() if most is not None]
-        figures = self.problem.least_gaps(budget)[[*limited, "rank_gap_upper"]].max().dropna()
-        reached = ", ".join(f"{name} {_rounded_up(figure)}" for name, figure in figures.items())
+    def _nothing_within_budget(
+        self, budget: Budget, rows: Labelled, notes: list[str]
+    ) -> FairPoolError:
+        """Return the refusal, with the least budget that a sound score is known to meet."""
+        remedy = "Raise the budget."
+        for reached in islice(self.problem.fairest_models(budget), _MOST_CHECKED):
+            fitted = fitted_score(reached.model, self._features)
+            if not _faults(self._predictions(fitted, rows), rows):
+                limited = [name for name, most in budget._asdict().items() if most is not None]
+                figures = reached.gaps[[*limited, "rank_gap_upper"]].max().dropna()
+                least = listing(f"{name} {_rounded_up(gap)}" for name, gap in figures.items())
+                remedy = f"The least gaps reached by a simple score are: {least}. "
+                remedy += "Raise the budget to that."
+                break
+        if set(self._worlds.panel.protected).isdisjoint(self._names):
+            remedy += " With read_protected=True, the search may get further."
+        said = "".join(f"Learning {note}. " for note in notes)
         return FairPoolError(
-            "No predictor that tells people apart was found within the budget. "
-            + "".join(f"Learning {note}. " for note in notes)
-            + f"The least gaps reached by a simple score are: {reached}. Raise the budget to that."
-            + ("" if reads_protected else " With read_protected=True, the search may get further.")
+            f"No predictor that tells people apart was found within the budget. {said}{remedy}"
         )
 
     def _measured(

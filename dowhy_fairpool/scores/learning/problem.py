@@ -72,11 +72,12 @@ class Problem:
                     if budget.allows(reached.gaps):
                         yield reached
 
-    def least_gaps(self, budget: Budget) -> pd.DataFrame:
-        """Return the gaps of the score nearest to a budget, of those that every budget tries."""
+    def fairest_models(self, budget: Budget) -> Iterator[Reached]:
+        """Yield the finished models that every budget tries, the nearest to this one first."""
         scores = [self.unconstrained, *self._simple_scores]
-        tables = (self._measure(score, budget).gaps for score in scores)
-        return min(tables, key=lambda gaps: budget.used(gaps).max())
+        for score in sorted(scores, key=lambda x: budget.used(self._measure(x, budget).gaps).max()):
+            model = ScoreModel.of(score, self._as_scored)
+            yield Reached(model, 1.0, self.worlds.measure(model.predictions).gaps)
 
     def _error(self, score: SumOfEffects, budget: Budget) -> float:
         """Return a score's error, once it is calibrated and meets the budget's mean gap."""

@@ -41,7 +41,11 @@ def simple_scores(
     objective: Objective, terms: Terms, examples: Examples, best: Array, moving: Collection[int]
 ) -> list[SumOfEffects]:
     """Return such scores, given the unconstrained weights `best`. No two rank alike."""
-    is_fair = ~terms.of_blocks([not set(b.parents).isdisjoint(moving) for b in terms.blocks])
+    # Being missing goes with its feature.
+    features = terms.features
+    unfair = {features.place(name) for name in features.behind(moving).columns}
+    is_fair = terms.of_blocks([unfair.isdisjoint(block.parents) for block in terms.blocks])
+    is_fair[0] = True
     fair_weights = _nearest(objective, examples, objective.scores(best), is_fair)
     fair = without_idle_effects(terms.function(fair_weights))
     index = distinct_rows(examples.columns, len(examples.values))[0]
@@ -50,7 +54,7 @@ def simple_scores(
 
     found = {}
     rest = best - fair_weights
-    has_fair_feature = len(moving) < len(terms.features.domains)
+    has_fair_feature = len(moving) < len(features.domains)
     additions = _additions(objective, terms, examples, rest, moving, cut_all=not has_fair_feature)
     for addition in map(without_idle_effects, islice(additions, _MOST_ADDITIONS)):
         more = addition.of_columns(columns, len(index))
