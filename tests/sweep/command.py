@@ -69,6 +69,8 @@ def main():
             results.append(result)
             if result.faults or (result.is_silently_unfair and result.n_rows >= LARGE_TABLE):
                 print(result, flush=True)
+            if len(results) % 50 == 0:
+                print(f"{len(results)} of {len(seeds)} seeds done", flush=True)
     lines, passed = summary(results)
     print(*lines, sep="\n")
     return 0 if passed else 1
