@@ -16,10 +16,10 @@ from ..runtime.arrays import Array
 from ..structure.graphs import by_name
 from ..tables.columns import check_table, match_columns
 from ..tables.row_weights import check_population_weight, warn_of_tallies
-from .learning.learner import Learner, LearningOptions
+from .learning.learner import Learner
+from .learning.options import Confidence, LearningOptions
 from .learning.rules import check_rules
 from .learning.score import LearnedScore
-from .learning.training_worlds import Confidence
 from .mixing.mixer import Mixer
 from .state import PoolState
 

@@ -161,16 +161,9 @@ def test_normal_noise_lies_within_the_bounds_of_the_value_that_it_gives(fitted):
     assert without == ["L"]
 
 
-def test_a_kernel_gives_a_default_fits_effects_and_predictions(fitted):
+def test_a_kernel_gives_a_default_fits_effects(fitted):
     expert = Expert("a", fitted)
-    people = expert.simulate(0, 20_000)
     terms = fp.describe_model(fitted)["terms"]
     for node, names in expert.parents.items():
         kernel = registry.kernel_of_fit(expert.mechanisms[node])
         assert (kernel.effects.describe(names) if kernel.effects else "") == terms[node]
-        prediction = kernel.prediction([people[name][:, None] for name in names])
-        if kernel.domain.size:
-            shares = np.bincount(people[node].astype(int)) / 20_000
-            np.testing.assert_allclose(prediction.mean(axis=(1, 2)), shares, atol=0.02)
-        else:
-            assert np.mean(prediction) == pytest.approx(people[node].mean(), abs=0.03)

@@ -66,9 +66,9 @@ class AdditiveKernel(Kernel):
         return self._noise.noise(stream)
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        return apply(total, self.prediction(parents), noise[0])
+        return apply(total, self._prediction(parents), noise[0])
 
-    def prediction(self, parents: Sequence[Value]) -> Value:
+    def _prediction(self, parents: Sequence[Value]) -> Value:
         return self._formula(parents) if self._formula else apply(self._call, *parents)
 
     def recover(self, parents: Sequence[Array], value: Array) -> NoiseEvidence:
@@ -83,7 +83,7 @@ class AdditiveKernel(Kernel):
         return self._noise.from_normal(normal)
 
     def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
-        return self._noise.normal_bounds([], value - self.prediction(parents))
+        return self._noise.normal_bounds([], value - self._prediction(parents))
 
     def _without_noise(self, parents: Sequence[Value]) -> Value:
         return self.value(parents, [np.zeros((1, 1))])

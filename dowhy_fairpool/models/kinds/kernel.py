@@ -157,10 +157,6 @@ class Kernel:
         """Return the mean over the noise."""
         raise NotImplementedError
 
-    def prediction(self, parents: Sequence[Value]) -> Value:
-        """Return what a fit predicts: each label's probability, or a number."""
-        return self.probabilities(parents) if self.domain.size else self.mean(parents)
-
     # Recovering noise, for twins.
 
     #: Whether `recover` and `replay` work.

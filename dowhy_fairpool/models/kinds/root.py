@@ -93,11 +93,6 @@ class RootKernel(Kernel):
     def probabilities(self, parents: Sequence[Value]) -> Value:
         return self._distribution.probabilities[:, None, None]
 
-    def prediction(self, parents: Sequence[Value]) -> Value:
-        if self.domain.size:
-            return self.probabilities(parents)
-        return self._distribution.probabilities @ self.outcomes
-
     def from_normal(self, normal: Value) -> Sequence[Value]:
         uniform = apply(np.clip, apply(ndtr, normal), EDGE, 1 - EDGE)
         return [apply(self._distribution.quantile, uniform)]

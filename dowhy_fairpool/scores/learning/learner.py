@@ -6,16 +6,15 @@
 4. `assembly` makes each a model that a pool can score with, and `self_check` questions that pool.
 5. The most accurate that passes is the result, if it beats the exactly fair score. Else that is.
 6. It is measured as an audit would, with floors and checks, and `doubts` adds what twins miss.
+7. `notes` puts into words what a user should know of it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from decimal import ROUND_CEILING, Context
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,10 +28,10 @@ from ...runtime.arrays import Array
 from ...runtime.blas import one_blas_thread
 from ...runtime.progress import progress
 from ...runtime.randomness import derive_seed
-from ...structure.graphs import by_name
 from ...structure.removal import Descendants
 from ...structure.rules import VotingRule
 from ...tables.domains import Domain
+from . import notes as say
 from .accuracy import is_worth_the_guarantee, share_of_gain
 from .assembly import Fitted, exactly_fair_scores, fitted_score
 from .budget import Budget
@@ -46,39 +45,22 @@ from .features import (
     examples_as_scored,
     examples_from,
 )
+from .options import LearningOptions
 from .problem import Problem, Reached
 from .readable import disputed_causes, readable_protected, readable_variables
 from .result import GUARANTEED_GAPS, Learning
-from .rules import NO_RULES, Rules
 from .score import LearnedScore
 from .self_check import faults_of, is_less_accurate
 from .terms import choose_terms
-from .training_worlds import Confidence, TrainingWorlds
+from .training_worlds import TrainingWorlds
 
 _N_SIMULATED = 40_000
-# Scores that keep less of their spread than this are far from calibrated.
-_LEAST_SPREAD = 0.9
 # So many finished scores are checked at most, each on at most so many rows.
-_MOST_CHECKED = 10
+_MOST_CHECKED = 40
 _MOST_CHECKED_ROWS = 20_000
-# A budget costs nearly all the accuracy if it keeps under this share of the gain over a constant.
-_LEAST_GAIN_KEPT = 0.15
-_FEW_OF_A_LABEL = 25
 
 #: Gives what the pool of a learned model predicts for a table: means, or each label's probability.
 Predict = Callable[[LearnedScore, pd.DataFrame], Array]
-
-
-class LearningOptions(NamedTuple):
-    """All that is asked of learning, other than the budget."""
-
-    read_protected: bool = False
-    rules: Rules = NO_RULES
-    confidence: Confidence | None = None
-    #: Whether the pool scores rows that have missing cells.
-    scores_missing: bool = False
-    #: Whether the rows' weights count in the loss alone.
-    only_loss_is_weighted: bool = False
 
 
 class Learner:
@@ -170,7 +152,9 @@ class Learner:
                 notes += self._cost_of_the_budget(predictions, rows, budget)
                 return self._measured(fitted, reached, budget, notes)
         if not self._fair_names:
-            raise self._nothing_within_budget(budget, rows, notes)
+            least_gaps = self._least_gaps(budget, rows)
+            reads_protected = not set(self._worlds.panel.protected).isdisjoint(self._names)
+            raise say.refusal(budget, least_gaps, notes, reads_protected=reads_protected)
         notes += self._cost_of_the_budget(fair_predictions, rows, budget)
         return self._guaranteed(
             budget, [f"fell back to the exactly fair score, as {reason}", *notes]
@@ -242,41 +226,15 @@ class Learner:
         unconstrained = self.problem.quick_model(self.problem.unconstrained)
         best = unconstrained.predictions(columns, len(rows.codes))
         kept = share_of_gain(predictions, best, rows, budget, self.problem.terms.n_weights)
-        if kept >= _LEAST_GAIN_KEPT:
-            return []
-        remedies = ["a larger budget"]
-        if self._options.confidence is not None:
-            remedies += ["more rows", "a lower confidence"]
-        if self._options.rules.apply:
-            remedies.append("fewer rules")
-        if not self._options.read_protected:
-            remedies.append("read_protected=True")
-        return [
-            f"the budget costs nearly all the accuracy: the score keeps {max(kept, 0):.0%} of what "
-            f"the same columns gain over a constant without it. Try {listing(remedies)}, or "
-            "resolving= for an effect that is legitimate"
-        ]
+        return say.of_cost(kept, self._options)
 
-    def _nothing_within_budget(
-        self, budget: Budget, rows: Labelled, notes: list[str]
-    ) -> FairPoolError:
-        """Return the refusal, with the least budget that a sound score is known to meet."""
-        remedy = "Raise the budget."
+    def _least_gaps(self, budget: Budget, rows: Labelled) -> pd.DataFrame | None:
+        """Return the gaps of the fairest score that every budget tries and that is sound."""
         for reached in islice(self.problem.fairest_models(budget), _MOST_CHECKED):
             fitted = fitted_score(reached.model, self._features)
             if not _faults(self._predictions(fitted, rows), rows):
-                limited = [name for name, most in budget._asdict().items() if most is not None]
-                figures = reached.gaps[[*limited, "rank_gap_upper"]].max().dropna()
-                least = listing(f"{name} {_rounded_up(gap)}" for name, gap in figures.items())
-                remedy = f"The least gaps reached by a simple score are: {least}. "
-                remedy += "Raise the budget to that."
-                break
-        if set(self._worlds.panel.protected).isdisjoint(self._names):
-            remedy += " With read_protected=True, the search may get further."
-        said = "".join(f"Learning {note}. " for note in notes)
-        return FairPoolError(
-            f"No predictor that tells people apart was found within the budget. {said}{remedy}"
-        )
+                return reached.gaps
+        return None
 
     def _measured(
         self, fitted: Fitted, reached: Reached, budget: Budget, notes: list[str]
@@ -284,14 +242,7 @@ class Learner:
         """Return a score that is within a budget, and warn of what a user should know of it."""
         problem = self.problem
         reads = list(fitted.features.domains)
-        if reached.shrunk_to < 1:
-            pulled = f"the scores are pulled {1 - reached.shrunk_to:.0%} of the way to their mean"
-            notes = [*notes, f"to meet max_gap, {pulled}, so they are not calibrated"]
-            if reached.shrunk_to < _LEAST_SPREAD:
-                warn(
-                    f"To meet max_gap, {pulled}, which changes no one's rank and leaves them "
-                    "uncalibrated. To limit decisions, use max_rank_gap."
-                )
+        notes = [*notes, *say.of_shrinking(reached.shrunk_to)]
         read = (self._features, self._examples)
         protected = self._worlds.panel.protected
         for message in (
@@ -334,12 +285,8 @@ class Learner:
                 f"In the rows, {listing(self._fair_names)} is constant or goes against monotone=, "
                 "so everyone gets the same score. Check those columns and their directions."
             )
-        if faults and fitted.features.domains:
-            notes = [*notes, f"on the labelled rows, the score {listing(faults)}"]
-            warn(
-                f"On the labelled rows, the exactly fair score {listing(faults)}. Check the "
-                "features for wrong or unequally missing cells, and any direction in monotone=."
-            )
+        if fitted.features.domains:
+            notes = [*notes, *say.of_failed_check(faults)]
         doubts = self._doubt_graphs(list(fitted.features.domains))
         return self._result(fitted, None, budget, [*notes, *doubts])
 
@@ -355,6 +302,8 @@ class Learner:
         for message in codes_against_the_rules(fitted.features, fitted.examples, rules):
             warn(message)
             notes = [*notes, "monotone= ranks a special code as a number, which bends the score"]
+        averaged = self._unequally_missing & set(fitted.features.domains)
+        notes = [*notes, *say.of_table(self._rows, self._disputed, averaged)]
         learning = Learning(
             features=list(fitted.features.domains),
             guaranteed=guaranteed,
@@ -368,33 +317,14 @@ class Learner:
             monotone=dict(rules.monotone),
             additive=rules.additive,
             label=rules.label,
-            note="; ".join(dict.fromkeys([*notes, *self._notes_on_the_table(fitted)])),
+            note="; ".join(dict.fromkeys(notes)),
         )
         return fitted.score(self._worlds.panel.target), learning
-
-    def _notes_on_the_table(self, fitted: Fitted) -> Iterator[str]:
-        """Yield what the graphs and the rows keep a score from knowing."""
-        for name, why in self._disputed.items():
-            yield f"{name} is not read, as it {why}"
-        if averaged := by_name(self._unequally_missing & set(fitted.features.domains)):
-            yield (
-                f"a missing {listing(averaged)} counts as the average person's, whatever such "
-                "people's outcomes, since being missing may stand in for a protected group"
-            )
-        counts = self._rows.outcome.sum(axis=0)
-        for label, count in zip(self._rows.labels.labels or (), counts, strict=False):
-            if count < _FEW_OF_A_LABEL:
-                yield f"only {count:.0f} rows have the label {label!r}, so its probability is rough"
 
 
 def _faults(predictions: Array, rows: Labelled, is_shrunk: bool = False) -> list[str]:
     labels = rows.labels.labels
     return [*faults_of(predictions, rows.outcome, rows.weights, labels=labels, is_shrunk=is_shrunk)]
-
-
-def _rounded_up(figure: float) -> str:
-    """Write a figure to three digits, so that a budget of that size allows it."""
-    return f"{float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(figure)):g}"
 
 
 def _simulated_rows(worlds: Worlds, weights: Mapping[str, float], labels: Domain) -> Labelled:

@@ -64,27 +64,33 @@ class Steps(RuledBlock):
 
 
 class Cut(Block):
-    """One column, which is 1 for some of a feature's few values. Those then tie exactly."""
+    """One column, which is 1 for some of a feature's labels or bands. Those then tie exactly."""
 
     size = 1
 
-    def __init__(self, parent: int, numbers: Array | None, is_upper: Array) -> None:
-        """`is_upper` has an entry for each of the `numbers` or, with None, for each label."""
+    def __init__(self, parent: int, is_upper: Array, borders: Array | None = None) -> None:
+        """Take an entry of `is_upper` for each label or, for a number, for each band.
+
+        `borders` has the shape ``(n_bands - 1, 2)``: a band's last value, and the next one's first.
+        """
         self.parents = (parent,)
-        self._numbers = numbers
         self._is_upper = is_upper.astype(float)
+        self._borders = borders
 
     def columns(self, parents: Sequence[Array]) -> Any:
         return sparse.csr_matrix(self.effect(np.ones(1))(parents[self.parents[0]])[:, None])
 
     def effect(self, weights: Array) -> Lookup | Curve:
-        if self._numbers is None:
+        if self._borders is None:
             return Lookup(weights * self._is_upper)
-        # By stretch: straight from one number to the next, and flat beyond the ends.
-        heights = np.r_[self._is_upper[0], self._is_upper]
-        slopes = np.r_[0, np.diff(self._is_upper) / np.diff(self._numbers), 0]
-        starts = np.r_[self._numbers[0], self._numbers]
-        return Curve(self._numbers, starts, np.array([weights * heights, weights * slopes]))
+        # Flat within a band, and straight across each border at which the side changes.
+        changes = np.flatnonzero(np.diff(self._is_upper))
+        sides = np.column_stack([self._is_upper[changes], self._is_upper[changes + 1]])
+        knots, index = np.unique(self._borders[changes], return_index=True)
+        heights = sides.ravel()[index]
+        slopes = np.r_[0, np.diff(heights) / np.diff(knots), 0]
+        coefficients = np.array([weights * np.r_[heights[0], heights], weights * slopes])
+        return Curve(knots, np.r_[knots[0], knots], coefficients)
 
 
 def ramps_for(parent: int, values: Array, direction: int, heaps: Array) -> list[Block]:

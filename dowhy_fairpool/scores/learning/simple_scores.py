@@ -13,6 +13,7 @@ from itertools import islice
 
 import numpy as np
 
+from ...evidence.labelled import outcome_columns
 from ...models.fitting.solver import gram
 from ...models.mechanisms.effects import SumOfEffects
 from ...runtime.arrays import Array, distinct_rows
@@ -83,28 +84,24 @@ def _additions(
         alone[place] = terms.function(_nearest(objective, examples, objective.scores(rest), own))
     yield from alone.values()
     # The features that matter most come first, since only so many additions are tried.
-    n_rows = len(examples.values)
-    spreads = {
-        p: f.of_columns(examples.columns, n_rows).std(axis=-1).max() for p, f in alone.items()
-    }
+    spreads = {}
+    for place, function in alone.items():
+        scores = function.of_columns(examples.columns, len(examples.values))
+        spreads[place] = scores.std(axis=-1).max()
     for place in sorted(alone, key=lambda place: -spreads[place]):
-        n_labels = examples.domains[place].size
-        values = (
-            np.arange(n_labels, dtype=float) if n_labels else np.unique(examples.columns[place])
-        )
-        if len(values) > _MOST_CUT_VALUES and not cut_all:
-            continue
-        if len(values) > _MOST_CUT_VALUES and not n_labels:
-            values = np.unique(np.quantile(examples.columns[place], _CUT_LEVELS, method="nearest"))
-        for cut, heights in _cuts(alone[place], place, values, examples):
-            yield terms.with_blocks([cut]).function(np.array([0 * heights, heights]))
+        n_values = examples.domains[place].size or len(np.unique(examples.columns[place]))
+        if n_values <= _MOST_CUT_VALUES or cut_all:
+            for cut, heights in _cuts(alone[place], place, examples):
+                yield terms.with_blocks([cut]).function(np.array([0 * heights, heights]))
 
 
-def _cuts(
-    function: SumOfEffects, place: int, values: Array, examples: Examples
-) -> Iterator[tuple[Cut, Array]]:
-    """Yield each cut-off on a feature's effect at some of its values, with its height by logit."""
-    numbers = None if examples.domains[place].size else values
+def _cuts(function: SumOfEffects, place: int, examples: Examples) -> Iterator[tuple[Cut, Array]]:
+    """Yield each cut-off on one feature's effect, with its height for each logit."""
+    if n_labels := examples.domains[place].size:
+        values = np.arange(n_labels, dtype=float)
+        borders = None
+    else:
+        values, borders = _bands(examples.columns[place])
     columns = [np.zeros(len(values))] * len(examples.columns)
     columns[place] = values
     effects = np.atleast_2d(function.of_columns(columns, len(values))).T  # (n_values, n_logits)
@@ -112,7 +109,32 @@ def _cuts(
     direction = np.linalg.svd(effects - effects.mean(axis=0))[2][0]
     along = (effects @ direction).round(9)
     for level in np.unique(along)[1:]:
-        yield Cut(place, numbers, along >= level), np.ptp(along) * direction
+        cut = Cut(place, along >= level, borders)
+        if len(direction) == 1:
+            yield cut, np.ptp(along) * direction
+        else:
+            # Calibration gives several logits only a common slope, so each needs its own height.
+            yield cut, _log_ratios(cut.columns(examples.columns).toarray()[:, 0], examples)
+
+
+def _bands(column: Array) -> tuple[Array, Array]:
+    """Return the middle value of each band of a number, and the borders as `Cut` takes them."""
+    values = np.unique(column)
+    lasts = np.arange(len(values) - 1)
+    if len(values) > _MOST_CUT_VALUES:
+        quantiles = np.quantile(column, _CUT_LEVELS, method="lower")
+        lasts = np.intersect1d(lasts, np.searchsorted(values, quantiles))
+    middles = (np.r_[0, lasts + 1] + np.r_[lasts, len(values) - 1]) // 2
+    return values[middles], np.column_stack([values[lasts], values[lasts + 1]])
+
+
+def _log_ratios(is_upper: Array, examples: Examples) -> Array:
+    """Return, by label, the logarithm of its share above a cut over its share below."""
+    outcomes = outcome_columns(examples.values, examples.labels)
+    sides = np.array([is_upper, 1 - is_upper]) * examples.weights  # (2, n_rows)
+    counts = sides @ outcomes + 0.5
+    upper, lower = np.log(counts / counts.sum(axis=1, keepdims=True))
+    return np.asarray(upper - lower)
 
 
 def _nearest(objective: Objective, examples: Examples, scores: Array, used: Array) -> Array:

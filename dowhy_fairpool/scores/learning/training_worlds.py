@@ -25,6 +25,7 @@ from ...runtime.randomness import derive_seed, shuffled_by_content
 from ...tables.columns import read_columns
 from .features import Features
 from .objective import EncodedWorld
+from .options import Confidence
 from .smooth_ranks import TwinLinks
 
 # More rows than these make a gap no surer, and learning slower.
@@ -43,13 +44,6 @@ _REFITS_TO_FIT = 6
 
 #: Gives a table's scores, by row and label, from its columns and their length.
 Scorer = Callable[[Sequence[Array], int], Array]
-
-
-class Confidence(NamedTuple):
-    """How sure the rank gap must be, and the rows that the experts were fitted on."""
-
-    level: float
-    fitted_on: pd.DataFrame | None
 
 
 class Measured(NamedTuple):
