@@ -142,6 +142,12 @@ def shuffled_by_content(columns: Sequence[Array], n_rows: int) -> Array:
     return np.asarray(order[np.argsort(mix_bits(digests[order] + numbers.astype(np.uint64), 2))])
 
 
+def shuffled_by_ranks(columns: Sequence[Array], n_rows: int, seed: int = 0) -> Array:
+    """Return the same for an order that the columns' units cannot change either."""
+    ranks = [np.unique(np.nan_to_num(x, nan=np.inf), return_inverse=True)[1] for x in columns]
+    return shuffled_by_content([np.full(n_rows, seed % 2**24), *ranks], n_rows)
+
+
 def uniform_by_row(digests: Array, n_draws: int, seed: int) -> Array:
     """Return ``(rows, n_draws)`` draws: stratified within a row, independent between rows."""
     strata = portable_permutation(n_draws, seed) / n_draws

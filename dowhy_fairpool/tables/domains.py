@@ -118,11 +118,11 @@ class Domain:
 
     def without_spelling(self, codes: Array) -> Array:
         """Return encoded values as numbers that stay the same when a label is renamed."""
-        return (
-            codes
-            if self.draw_order is None
-            else np.argsort(self.order)[codes.astype(np.intp)].astype(float)
-        )
+        if self.draw_order is None:
+            return codes
+        # NaN takes the place after the last label, and stays.
+        places = np.nan_to_num(codes, nan=self.size).astype(np.intp)
+        return np.asarray(np.r_[np.argsort(self.order), np.nan][places])
 
     @property
     def size(self) -> int:

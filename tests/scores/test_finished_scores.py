@@ -304,3 +304,24 @@ def test_a_rare_label_on_a_small_table_is_not_called_impossible():
         losses.append([log_loss(test.Y, x) for x in (scores, 0 * scores + train.Y.mean())])
     ours, constant = np.mean(losses, axis=0)
     assert ours < constant
+
+
+def test_a_code_of_a_few_rows_is_not_read_as_an_amount():
+    a, uniform, bureau, *_ = draws(400)
+    rows = pd.DataFrame({"A": a, "Bureau": np.round(680 + 50 * bureau)})
+    rows["Y"] = (uniform < expit(1.5 * bureau)) * 1
+    rows.loc[:7, "Bureau"] = -9
+    people = pd.DataFrame({"Bureau": [-9, 630, 730]})
+    scores = pool_on("A, Bureau -> Y", rows).learn(rows).predict_proba(people)[1]
+    np.testing.assert_allclose(scores, [rows.Y[:8].mean(), expit(-1.5), expit(1.5)], atol=0.1)
+
+
+def test_filling_many_missing_cells_does_not_follow_the_order_of_rows():
+    a, uniform, first, second, noise, _ = draws(600)
+    rows = pd.DataFrame({"A": a, "W": first, "X": second, "Y": first + second + noise})
+    rows["X"] = rows["X"].mask(uniform < 0.45)
+    before, after = (
+        pool_on("A, W, X -> Y", table).learn(table).predict(rows.dropna())
+        for table in (rows, rows[::-1])
+    )
+    np.testing.assert_allclose(before, after, atol=1e-9)

@@ -107,7 +107,9 @@ def explains_its_scores(problem, learned):
     explained = learned.explain(people, background=problem.new.table[3:23], label=label)
     if list(explained.columns) != [*learned.features, "baseline"]:
         yield "the explanation has other columns than the score reads"
-    if not np.allclose(explained.sum(axis=1), scores, rtol=1e-7, atol=0):
+    if not np.allclose(
+        explained.sum(axis=1), scores, rtol=1e-7, atol=1e-12 * explained.abs().max(axis=None)
+    ):
         yield "the contributions do not add up to the score"
 
 

@@ -111,7 +111,7 @@ class TrainingTable:
         values, *columns = (self.codes[name][usable] for name in (node, *parents))
         domains = [self._domains[name] for name in parents]
         weights = self._weights[usable]
-        complete, columns = complete_rows(values, self._domains[node], columns, domains)
+        complete, columns = complete_rows(values, self._domains[node], columns, domains, weights)
         if complete.sum() < (2 if parents else 1):
             raise FairPoolError(
                 f"Too few rows have a value for it and for its parents {parents}. Give more data."

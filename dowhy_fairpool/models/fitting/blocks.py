@@ -71,19 +71,31 @@ class Labels(Block):
         return Lookup(weights)
 
 
-class Line(Block):
+class Smooth(Block):
+    """A smooth effect of a number. It is 0 at the number's special codes, which are no amounts."""
+
+    codes: Array
+
+    def is_amount(self, parents: Sequence[Array]) -> Array:
+        """Return which rows have no special code, with shape ``(n_rows, 1)``."""
+        return ~np.isin(parents[self.parents[0]], self.codes)[:, None]
+
+
+class Line(Smooth):
     """A number, standardised."""
 
     size = 1
     penalty = 0.1
 
-    def __init__(self, parent: int, values: Array) -> None:
+    def __init__(self, parent: int, amounts: Array, codes: Array) -> None:
         self.parents = (parent,)
-        self.centre = values.mean()
-        self.scale = values.std()
+        self.codes = codes
+        self.centre = amounts.mean()
+        self.scale = amounts.std()
 
     def columns(self, parents: Sequence[Array]) -> Any:
-        return _dense_rows(((parents[self.parents[0]] - self.centre) / self.scale)[:, None])
+        standardised = (parents[self.parents[0]] - self.centre) / self.scale
+        return _dense_rows(standardised[:, None] * self.is_amount(parents))
 
     def effect(self, weights: Array) -> Curve:
         return Curve(
@@ -91,19 +103,21 @@ class Line(Block):
         )
 
 
-class Bends(Block):
+class Bends(Smooth):
     """How far a natural cubic spline is from a straight line, at each inner knot."""
 
     penalty = 0.3
 
-    def __init__(self, parent: int, knots: Array) -> None:
+    def __init__(self, parent: int, knots: Array, codes: Array) -> None:
+        self.codes = codes
         self.parents = (parent,)
         self.knots = knots
         self.size = len(knots) - 2
 
     def columns(self, parents: Sequence[Array]) -> Any:
         places, values = pd.factorize(parents[self.parents[0]])
-        return _dense_rows(np.ascontiguousarray(self.effect(np.eye(self.size))(values).T)[places])
+        by_value = np.ascontiguousarray(self.effect(np.eye(self.size))(values).T)
+        return _dense_rows(by_value[places] * self.is_amount(parents))
 
     def effect(self, weights: Array) -> Curve:
         heights = np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(1, 1)])
@@ -137,6 +151,10 @@ class Heaps(Block):
         heights = np.zeros((1, *weights.shape[:-1], len(knots) + 1))
         heights[..., 1::2] = weights
         return Curve(knots, np.zeros(len(knots) + 1), heights)
+
+
+class Codes(Heaps):
+    """A column for each special code. Unlike other heaps, they need not earn their place."""
 
 
 class Interaction(Block):
@@ -225,7 +243,7 @@ def sum_of_effects(blocks: Sequence[Block], weights: Array) -> SumOfEffects:
     parts = np.split(weights, np.cumsum([1, *(block.size for block in blocks)])[:-1], axis=-1)
     effects: dict[object, tuple[tuple[int, ...], Lookup | Curve | Surface]] = {}
     for block, part in zip(blocks, parts[1:], strict=True):
-        key = block.parents if isinstance(block, Line | Bends) else block
+        key = block.parents if isinstance(block, Smooth) else block
         effect = block.effect(np.array(part))
         if key in effects:
             curves = cast(tuple[Curve, Curve], (effects[key][1], effect))
@@ -233,6 +251,12 @@ def sum_of_effects(blocks: Sequence[Block], weights: Array) -> SumOfEffects:
             effect.coefficients[0] += line.coefficients[1] * (effect.starts - line.starts)
             effect.coefficients[1] += line.coefficients[1]
         effects[key] = block.parents, effect
+    # A curve runs on through a code, so a heap takes that back.
+    codes = {block.parents: block.codes for block in blocks if isinstance(block, Smooth)}
+    for parents in (parents for parents in codes if len(codes[parents])):
+        curve = cast(Curve, effects[parents][1])
+        heaps = Heaps(parents[0], codes[parents])
+        effects[heaps] = parents, heaps.effect(-curve(codes[parents]))
     return SumOfEffects(np.array(weights[..., 0]), tuple(effects.values()))
 
 
@@ -294,7 +318,10 @@ def _lie_apart(distinct: Array, counts: Array) -> Array:
 class Choices:
     """The blocks that some parents offer."""
 
-    def __init__(self, parents: Sequence[Array], domains: Sequence[Domain]) -> None:
+    def __init__(
+        self, parents: Sequence[Array], domains: Sequence[Domain], *, straight: bool = False
+    ) -> None:
+        """With `straight`, a number offers only one line through all its values."""
         self.main: list[Block] = []
         #: What a number's line may gain: bends, and heaps.
         self.bends: list[Block] = []
@@ -307,16 +334,22 @@ class Choices:
         for place, (values, domain) in enumerate(zip(parents, domains, strict=True)):
             if is_constant(values):
                 continue
-            if domain.labels is None:
+            if domain.labels is None and straight:
+                self.main.append(Line(place, values, codes=np.empty(0)))
+            elif domain.labels is None:
                 self._add_number(place, values)
             else:
                 self._add_labels(place, values, domain)
 
     def _add_number(self, place: int, values: Array) -> None:
-        self.main.append(Line(place, values))
-        options = (knots_for(values, count) for count in (3, 5, 8, 13) if len(values) >= 8 * count)
-        self.bends += {len(k): Bends(place, k) for k in options if len(k) > 2}.values()
-        if len(heaps := heaps_in(values)):
+        codes = special_codes_in(values)
+        amounts = values[~np.isin(values, codes)]
+        self.main.append(Line(place, amounts, codes))
+        if len(codes):
+            self.main.append(Codes(place, codes))
+        options = (knots_for(amounts, n) for n in (3, 5, 8, 13) if len(amounts) >= 8 * n)
+        self.bends += {len(k): Bends(place, k, codes) for k in options if len(k) > 2}.values()
+        if len(heaps := heaps_in(amounts)):
             self.bends.append(Heaps(place, heaps))
         line = values.mean() + values.std() * np.array([0.0, 1.0])
         bent = knots_for(values, 5)

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from ...errors import listing, warn
 from ...runtime.arrays import Array
+from ...runtime.randomness import shuffled_by_ranks
 from ...tables.domains import Domain, plain
 from .blocks import is_constant
 
@@ -32,7 +33,11 @@ def without_strays(values: Array, name: object, index: pd.Index[Any]) -> Array:
 
 
 def complete_rows(
-    values: Array, domain: Domain, parents: list[Array], domains: Sequence[Domain]
+    values: Array,
+    domain: Domain,
+    parents: list[Array],
+    domains: Sequence[Domain],
+    weights: Array | None = None,
 ) -> tuple[Array, list[Array]]:
     """Return which rows to fit on, and the parents, filled in if too much would be lost."""
     missing = np.isnan([values, *parents])
@@ -42,8 +47,13 @@ def complete_rows(
         and not missing.all(axis=1).any()
         and _loses_too_much(complete, parents, domains)
     ):
-        filled = _fill_missing([values, *parents], [domain, *domains])
-        return np.ones(len(values), dtype=bool), filled[1:]
+        columns = [values, *parents]
+        domains = [domain, *domains]
+        # Filling draws at random, so it takes the rows in an order that only their content decides.
+        content = [each.without_spelling(x) for each, x in zip(domains, columns, strict=True)]
+        order = shuffled_by_ranks(content if weights is None else [*content, weights], len(values))
+        filled = _fill_missing([column[order] for column in columns], domains)
+        return np.ones(len(values), dtype=bool), [x[np.argsort(order)] for x in filled[1:]]
     return complete, parents
 
 

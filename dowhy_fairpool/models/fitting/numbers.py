@@ -47,10 +47,8 @@ def fit_number(
 ) -> ConditionalQuantiles:
     """Return the simplest model that fits. With `rising`, one parent only moves it, in a line."""
     rows = TrainingRows(parents, weights)
-    choices = Choices(parents, domains)
+    choices = Choices(parents, domains, straight=rising)
     support = find_support(values)
-    if rising:
-        choices.bends.clear()
     best = _by_least_squares(
         values, rows, choices, _identity(support), support is not None and not rising
     )

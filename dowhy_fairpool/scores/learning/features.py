@@ -146,7 +146,8 @@ def examples_from(rows: Labelled, features: Features) -> Examples:
     """Return labelled rows as columns to fit on, cleaned as the default fit cleans them."""
     flagged = [name for name, fill in features.fills.items() if fill.has_own_effect]
     columns = _cleaned_columns(rows.table, features, flagged)
-    kept, columns = complete_rows(rows.codes, rows.labels, columns, [*features.columns.values()])
+    domains = list(features.columns.values())
+    kept, columns = complete_rows(rows.codes, rows.labels, columns, domains, rows.weights)
     return _examples(rows, features, columns, kept)
 
 

@@ -21,7 +21,7 @@ from ...evidence.samples import WorldSample, can_explain_rows, real_sample, simu
 from ...runtime.arrays import Array
 from ...runtime.memo import once_per_table
 from ...runtime.progress import progress
-from ...runtime.randomness import derive_seed, shuffled_by_content
+from ...runtime.randomness import derive_seed, shuffled_by_ranks
 from ...tables.columns import read_columns
 from .features import Features
 from .objective import EncodedWorld
@@ -183,17 +183,13 @@ class TrainingWorlds:
 def _shuffled(worlds: Worlds, people: People) -> Array:
     """Return the rows in a random order that their own order, units and spelling do not change."""
     expert = worlds.experts[min(worlds.experts, key=str)]
-    ranks = [np.full(len(people.table), worlds.seed % 2**24)]
-    for name in expert.order:
-        domain = expert.domain(name)
+    columns = []
+    for name, domain in expert.domains(expert.order).items():
         # A column that no score or twin reads may hold anything.
         with suppress(FairPoolError):
-            for codes in read_columns(people.table, {name: domain}, expert.kernels).values():
-                known = ~np.isnan(codes)
-                values = np.full(len(codes), np.inf)
-                values[known] = domain.without_spelling(codes[known])
-                ranks.append(np.unique(values, return_inverse=True)[1])
-    return shuffled_by_content(ranks, len(people.table))
+            found = read_columns(people.table, {name: domain}, expert.kernels)
+            columns += map(domain.without_spelling, found.values())
+    return shuffled_by_ranks(columns, len(people.table), worlds.seed)
 
 
 def _part_of(rows: Array | None, number: int) -> Array | None:
