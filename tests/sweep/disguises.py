@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .accuracy import outcomes_of
 from .public_path import fitted_pool, learned_pool, scores_of
 
 DISGUISES = ("rescaled column", "rescaled target", "renamed labels", "shuffled rows")
@@ -64,14 +65,14 @@ def _columns_of_text(problem):
     ]
 
 
-def changed_decisions(scores, others):
+def changed_decisions(problem, scores, others):
     """Return the share of people who enter or leave the top quarter, by the worst label.
 
-    Those within a thousandth of the score's spread of either cut-off are left to rounding.
+    A fit stops just short of its optimum, as docs/learning.md says. So those within a tenth of the
+    mean outcome's standard error of either cut-off are left out.
     """
-    shares = []
-    for pair in zip(scores.T, others.T, strict=True):
-        distances = [(x - np.quantile(x, 0.75)) / (x.std() or 1) for x in pair]
-        is_clear = np.abs(distances).min(axis=0) > 1e-3
-        shares.append(np.mean(is_clear & (distances[0] * distances[1] < 0)))
-    return max(shares)
+    spreads = outcomes_of(problem.new.table, problem.labels).std(axis=0)
+    margins = 0.1 * spreads / np.sqrt(len(problem.train))
+    before, after = (x - np.quantile(x, 0.75, axis=0) for x in (scores, others))
+    is_clear = np.minimum(np.abs(before), np.abs(after)) > margins
+    return (is_clear & (before * after < 0)).mean(axis=0).max()

@@ -62,8 +62,7 @@ def run_seed(seed):
 
 def _faults(problem, result, folder):
     pool = fitted_pool(problem)
-    if not np.isfinite(scores_of(pool, problem.new.table[:5], problem.labels)).all():
-        yield "the pool's own scores are not finite"
+    yield from _own_scores_faults(problem, pool)
     try:
         learned = learned_pool(problem, pool)
     except fp.FairPoolError as error:
@@ -97,14 +96,25 @@ def _faults(problem, result, folder):
 
     disguise = disguises.disguise_of(problem)
     others = disguises.scores_in_disguise(problem, disguise, exactly_fair=True)
-    if changed := disguises.changed_decisions(fair_scores, others):
-        yield f"with {disguise}, the exactly fair score changes {changed:.1%} of the decisions"
+    if changed := disguises.changed_decisions(problem, fair_scores, others):
+        yield f"with {disguise}, the exactly fair score changes {changed:.2%} of the decisions"
     if problem.has_budget and not result.was_refused and problem.seed % _SEEDS_A_DISGUISE == 0:
         # docs/learning.md says why a budget may end in another score. That must be as sound.
         others = disguises.scores_in_disguise(problem, disguise, exactly_fair=False)
-        result.changed_in_disguise = disguises.changed_decisions(scores, others)
+        result.changed_in_disguise = disguises.changed_decisions(problem, scores, others)
         for fault in _accuracy_faults(problem, learned, others, fair_scores, result.warnings):
             yield f"with {disguise}, {fault}"
+
+
+def _own_scores_faults(problem, pool):
+    """A target with a floor has no density, and docs/method.md says that a product needs one."""
+    try:
+        if not np.isfinite(scores_of(pool, problem.new.table[:5], problem.labels)).all():
+            yield "the pool's own scores are not finite"
+    except fp.FairPoolError as error:
+        has_floor = problem.world.variables["Y"].kind == "floor"
+        if not (has_floor and "have no density. Use pooling='linear'" in str(error)):
+            raise
 
 
 def _with_larger_budget(problem, refusal):
