@@ -45,7 +45,7 @@ def n_weights_in(function: SumOfEffects) -> int:
         if isinstance(effect, Curve):
             n_weights += max(len(effect.knots) - 1, 1) * function.intercept.size
         else:
-            n_weights += np.count_nonzero(_weights_of(effect))
+            n_weights += int(np.count_nonzero(_weights_of(effect)))
     return n_weights
 
 

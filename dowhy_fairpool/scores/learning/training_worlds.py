@@ -183,7 +183,7 @@ class TrainingWorlds:
 def _shuffled(worlds: Worlds, people: People) -> Array:
     """Return the rows in a random order that their own order, units and spelling do not change."""
     expert = worlds.experts[min(worlds.experts, key=str)]
-    columns = []
+    columns: list[Array] = []
     for name, domain in expert.domains(expert.order).items():
         # A column that no score or twin reads may hold anything.
         with suppress(FairPoolError):
