@@ -16,6 +16,7 @@ from tutorial_notebooks import notebook_of
 
 from .expected_warnings import (
     CONTRADICTED,
+    LATENT_PROJECTED_OUT,
     LOST_HEAP,
     NO_SUCH_EDGE,
     TOTAL_MISSED,
@@ -46,7 +47,14 @@ def share_adult_experts(monkeypatch, experts, train):
     monkeypatch.setattr(fp, "from_graph", from_graph)
 
 
-@expects(CONTRADICTED, LOST_HEAP, NO_SUCH_EDGE, TOTAL_MISSED, UNFAIR_UNDER_AN_EXPERT)
+@expects(
+    CONTRADICTED,
+    LATENT_PROJECTED_OUT,
+    LOST_HEAP,
+    NO_SUCH_EDGE,
+    TOTAL_MISSED,
+    UNFAIR_UNDER_AN_EXPERT,
+)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name

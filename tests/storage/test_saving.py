@@ -14,7 +14,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 import dowhy_fairpool as fp
 from dowhy_fairpool.storage import parts
 
-from ..expected_warnings import NO_FAIR_FEATURE, SHARED_CAUSE, expects
+from ..expected_warnings import NO_FAIR_FEATURE, SHARED_CAUSE, SHRUNK, expects
 from ..illustrative import hiring, random_equations, simulate
 from .archives import members
 from .samples import results_of
@@ -23,6 +23,7 @@ from .samples import results_of
 @pytest.mark.parametrize(
     "kind", ["dropping", "gaussian", "adjusting", "calibrated", "learned", "guaranteed"]
 )
+@expects(SHRUNK)
 def test_a_loaded_pool_is_the_same_under_another_random_stream(kind, pools, folder, monkeypatch):
     pool, rows = pools[kind]
     path, expected = pool.save(folder / kind), results_of(pool, rows)
