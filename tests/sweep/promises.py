@@ -96,7 +96,9 @@ def _points_of(card, people):
         else:
             by_label = dict(zip(known["value"], known["points"], strict=True))
             points = cells.astype(object).map(by_label).to_numpy(float)
-        total += np.where(np.isnan(points), lines["points"][lines["value"].isna()].sum(), points)
+        # With a single line, np.interp gives that line's points to an empty cell too.
+        is_missing = cells.isna() | np.isnan(points)
+        total += np.where(is_missing, lines["points"][lines["value"].isna()].sum(), points)
     return total
 
 
