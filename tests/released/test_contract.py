@@ -146,6 +146,14 @@ def test_graph_text(text):
     assert dict(graph.nodes(data="observed")) == {"u": "no", "a": None, "b": None, "c": None}
 
 
+def assert_as_saved(pool, expected, rtol=0):
+    assert pool.fingerprint == expected["fingerprint"]
+    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
+        np.testing.assert_allclose(
+            found, expected["results"][what], rtol=rtol, atol=1e-9, err_msg=what
+        )
+
+
 SAVED = json.loads((HERE / "pools_1" / "expected.json").read_text())
 
 
@@ -153,11 +161,7 @@ SAVED = json.loads((HERE / "pools_1" / "expected.json").read_text())
 def test_saved_format_1(name):
     """These were saved under Python 3.10, with the lowest versions that the package allows."""
     pool, expected = fp.load_pool(HERE / "pools_1" / f"{name}.fairpool"), SAVED[name]
-    assert pool.fingerprint == expected["fingerprint"]
-    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
-        np.testing.assert_allclose(
-            found, expected["results"][what], rtol=0, atol=1e-9, err_msg=what
-        )
+    assert_as_saved(pool, expected)
 
 
 MORE_SAVED = json.loads((HERE / "pools_1_more" / "expected.json").read_text())
@@ -168,11 +172,7 @@ def test_further_kinds_of_pool_in_saved_format_1(name):
     """These were saved by version 0.2.0, under Python 3.11."""
     pool = fp.load_pool(HERE / "pools_1_more" / f"{name}.fairpool", experts=foreign_experts())
     expected = MORE_SAVED[name]
-    assert pool.fingerprint == expected["fingerprint"]
-    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
-        np.testing.assert_allclose(
-            found, expected["results"][what], rtol=0, atol=1e-9, err_msg=what
-        )
+    assert_as_saved(pool, expected)
 
 
 SAVED_2 = json.loads((HERE / "pools_2" / "expected.json").read_text())
@@ -182,11 +182,7 @@ SAVED_2 = json.loads((HERE / "pools_2" / "expected.json").read_text())
 def test_saved_format_2(name):
     """These were saved by version 0.3.0, under Python 3.11."""
     pool, expected = fp.load_pool(HERE / "pools_2" / f"{name}.fairpool"), SAVED_2[name]
-    assert pool.fingerprint == expected["fingerprint"]
-    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
-        np.testing.assert_allclose(
-            found, expected["results"][what], rtol=0, atol=1e-9, err_msg=what
-        )
+    assert_as_saved(pool, expected)
 
 
 MORE_SAVED_2 = json.loads((HERE / "pools_2_more" / "expected.json").read_text())
@@ -195,11 +191,7 @@ MORE_SAVED_2 = json.loads((HERE / "pools_2_more" / "expected.json").read_text())
 @pytest.mark.parametrize("name", MORE_SAVED_2)
 def test_further_kinds_of_pool_saved_by_version_0_3(name):
     pool, expected = fp.load_pool(HERE / "pools_2_more" / f"{name}.fairpool"), MORE_SAVED_2[name]
-    assert pool.fingerprint == expected["fingerprint"]
-    for what, found in results_of(pool, pd.DataFrame(expected["rows"])).items():
-        np.testing.assert_allclose(
-            found, expected["results"][what], rtol=1e-12, atol=1e-9, err_msg=what
-        )
+    assert_as_saved(pool, expected, rtol=1e-12)
 
 
 def test_decision_tables_keep_their_columns_in_order():
