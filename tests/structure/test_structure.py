@@ -94,7 +94,7 @@ def test_equals_the_method_read_literally(panel, rule, order):
     assert result.fair_features == sorted(set(expected) - {"Y"})
 
 
-@expects(NO_FAIR_FEATURE)
+@expects(NO_FAIR_FEATURE, UNFAIR_UNDER_AN_EXPERT)
 @given(panels, rules, orders, st.booleans(), st.randoms())
 def test_is_acyclic_explained_and_blind_to_the_order_of_experts(
     panel, rule, order, indirect, chance
@@ -111,7 +111,7 @@ def test_is_acyclic_explained_and_blind_to_the_order_of_experts(
     assert all(result.variables.reason)
 
 
-@expects(NO_FAIR_FEATURE)
+@expects(NO_FAIR_FEATURE, UNFAIR_UNDER_AN_EXPERT)
 @given(panels, rules, orders, st.booleans())
 def test_unfair_features_are_absent_or_reported(panel, rule, order, indirect):
     result = run(panel, rule=rule, order=order, indirect=indirect)
