@@ -24,6 +24,7 @@ from .opinion.distribution import PooledDistribution
 from .opinion.samples import pool_opinions
 from .policies.policy import Policy
 from .policies.repairing import apply_policy
+from .reporting.comparison_plot import plot_comparison
 from .reporting.disparity_plots import plot_disparity, plot_policies
 from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
@@ -64,6 +65,7 @@ __all__ = [
     "from_pgmpy",
     "load_pool",
     "plot_audit",
+    "plot_comparison",
     "plot_disparity",
     "plot_distribution",
     "plot_frontier",

@@ -1,15 +1,15 @@
-"""The error and the warning."""
+"""The error, the warning, and the caveats that warnings and notes are made from."""
 
 from __future__ import annotations
 
 import difflib
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
-from typing import SupportsIndex
+from typing import Any, NamedTuple, SupportsIndex
 
 
 class FairPoolError(ValueError):
@@ -78,14 +78,92 @@ def prefixed(context: str) -> Iterator[None]:
         raise
 
 
+class Caveat(NamedTuple):
+    """What a reader must know of a figure. Its warning, its note and the report all say this."""
+
+    #: What it bears on: the "people" covered, the "score", the "twins", the "floor", the "bound",
+    #: the gap over "all paths", the "decision", the "groups" or the "accuracy".
+    about: str
+    #: A clause with no Python and no person's values. ``{}`` stands for the variables.
+    text: str
+    variables: Sequence[Any] = ()
+    #: The experts in whose worlds it holds; empty for all.
+    experts: Sequence[str] = ()
+    #: The cause and the remedy in full; empty where the user can do nothing.
+    warning: str = ""
+
+    def note(self, name_of: Callable[[Any], str] = str) -> str:
+        """Return the clause, with each variable called by its name."""
+        if not self.variables:
+            return self.text
+        return self.text.replace("{}", listing(map(name_of, self.variables)), 1)
+
+    def holds_for(self, expert: str) -> bool:
+        """Return whether it bears on an expert's figures."""
+        return not self.experts or expert in self.experts
+
+
 _SAID: ContextVar[set[str] | None] = ContextVar("warnings_said", default=None)
 _MUTED: ContextVar[bool] = ContextVar("warnings_muted", default=False)
+_QUIET: ContextVar[bool] = ContextVar("caveats_quiet", default=False)
+_GATHERED: ContextVar[tuple[list[Caveat], ...]] = ContextVar("caveats_gathered", default=())
+
+
+def tell(caveat: Caveat) -> None:
+    """Hand a caveat to the results that are being made, and give its warning, if it has one."""
+    if _MUTED.get():
+        return
+    for caveats in _GATHERED.get():
+        if caveat not in caveats:
+            caveats.append(caveat)
+    if caveat.warning and not _QUIET.get():
+        _issue(caveat.warning)
 
 
 def warn(message: str) -> None:
+    """Give a warning whose first sentence serves as its note."""
+    tell(Caveat("score", message.split(". ")[0].rstrip("."), warning=message))
+
+
+@contextmanager
+def gathering_caveats(*, quietly: bool = False) -> Iterator[list[Caveat]]:
+    """Collect the block's caveats. Those gathered `quietly` give no warning and go no further."""
+    caveats: list[Caveat] = []
+    gathered = _GATHERED.set((caveats,) if quietly else (*_GATHERED.get(), caveats))
+    quiet = _QUIET.set(quietly or _QUIET.get())
+    try:
+        yield caveats
+    finally:
+        _QUIET.reset(quiet)
+        _GATHERED.reset(gathered)
+
+
+def note_of(caveats: Iterable[Caveat]) -> str:
+    """Return one expert's caveats as the text of a ``note`` column."""
+    return "; ".join(dict.fromkeys(caveat.note() for caveat in caveats))
+
+
+def notes_among(
+    caveats: Iterable[Caveat], experts: Sequence[str], name_of: Callable[[Any], str] = str
+) -> dict[str, str]:
+    """Map each note on a figure over several experts to what it is about.
+
+    Experts who share a caveat share its note, which names them unless it holds for all.
+    """
+    whose: dict[tuple[str, str], list[str]] = {}
+    for caveat in caveats:
+        whose.setdefault((caveat.note(name_of), caveat.about), []).extend(caveat.experts or experts)
+    notes = {}
+    for (note, about), some in whose.items():
+        start = "" if set(some) >= set(experts) else f"for {listing(dict.fromkeys(some))}: "
+        notes[start + note] = about
+    return notes
+
+
+def _issue(message: str) -> None:
     """Issue a `FairnessWarning` that points at the caller's own line."""
     said = _SAID.get()
-    if _MUTED.get() or (said is not None and message in said):
+    if said is not None and message in said:
         return
     if said is not None:
         said.add(message)

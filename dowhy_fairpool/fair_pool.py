@@ -23,8 +23,11 @@ from .errors import (
     warn,
     warning_once,
 )
-from .evidence.audit import audit_fairness
-from .evidence.decisions import choose_label
+from .evidence.audit import DEFAULT_CONFIDENCE, DEFAULT_DRAWS, audit_fairness
+from .evidence.comparison import compare_scores
+from .evidence.decisions import check_cut_off
+from .evidence.goal import Goal, choose_label
+from .evidence.groups import Bands
 from .evidence.predictors import PoolFacts, ScoredByPool
 from .evidence.result import Audit
 from .models.expert import copy_experts
@@ -270,13 +273,15 @@ class FairPool(ScoredByPool):
         *,
         values: Values = None,
         tolerance: float = 0.01,
-        n_draws: int = 20,
+        n_draws: int = DEFAULT_DRAWS,
         n_people: int = 1000,
         unrecoverable: str = "raise",
         population_weight: Any = None,
         fitted_on: pd.DataFrame | None = None,
-        confidence: float = 0.9,
+        confidence: float = DEFAULT_CONFIDENCE,
         label: Any = None,
+        higher_is_better: bool | None = None,
+        predictor: Any = None,
         **options: Any,
     ) -> Audit:
         r"""Measure this pool's gaps in each expert's world.
@@ -286,7 +291,10 @@ class FairPool(ScoredByPool):
         data : pandas.DataFrame, optional
             The people. Without it, they are simulated from each expert's model.
         values, tolerance, n_draws, n_people, unrecoverable, population_weight
-            As in `audit_fairness`, as are ``fitted_on``, ``confidence`` and ``label``.
+            As in `audit_fairness`, as are ``fitted_on``, ``confidence``, ``label`` and
+            ``higher_is_better``.
+        predictor : optional
+            Another score to audit in this pool's place, under its experts.
         **options
             Another ``target``, ``protected``, ``resolving`` or ``random_state`` than the pool's.
 
@@ -305,7 +313,7 @@ class FairPool(ScoredByPool):
             key: self.settings[key] for key in ("target", "protected", "resolving", "random_state")
         }
         return audit_fairness(
-            self,
+            self if predictor is None else predictor,
             self._state.experts,
             data,
             values=values,
@@ -316,8 +324,78 @@ class FairPool(ScoredByPool):
             population_weight=population_weight,
             fitted_on=fitted_on,
             confidence=confidence,
-            label=label,
+            label=self._state.label if label is None else label,
+            higher_is_better=higher_is_better,
             **(own | options),
+        )
+
+    def compare(
+        self,
+        scores: Mapping[str, Any],
+        data: pd.DataFrame,
+        *,
+        top: float | None = None,
+        threshold: float | None = None,
+        label: Any = None,
+        higher_is_better: bool | None = None,
+        bands: Bands | None = None,
+        values: Values = None,
+        population_weight: Any = None,
+    ) -> pd.DataFrame:
+        r"""Set other scores beside this pool, on the same people and the same twins.
+
+        Parameters
+        ----------
+        scores : dict
+            By name, anything that `audit_fairness` takes. A function that gives one number is
+            taken to give the score of `label`.
+        data : pandas.DataFrame
+            The people. No score should have been fitted on them.
+        top, threshold, label, higher_is_better, bands
+            The decision and the groups, as in `Audit.flips`. With `top`, each score gets the
+            cut-off that selects that share.
+        values, population_weight
+            As in `audit_fairness`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A line for ``this pool``, and one for each other score.
+
+            - ``accuracy``, by the ``metric``: the AUC of `label`, or R² for a number.
+            - ``accuracy_difference`` from this pool, and its standard error on the same people,
+              ``accuracy_difference_error``. Under two errors, a difference may be luck.
+            - ``rank_gap``, ``flip_rate`` and ``selected_flip_rate``, each in the least favourable
+              world. ``rank_gap_all_paths`` and ``flip_rate_all_paths`` count resolving paths too.
+            - ``least_impact_ratio`` over the groups of each protected variable, with its 95%
+              interval in ``least_impact_ratio_low`` and ``least_impact_ratio_high``. A group of
+              under 30 rows counts only if it is clearly under four fifths, and has 5.
+            - ``changed``: the share of people who get another decision than from this pool.
+            - ``selected``: the share who are selected, which ties can raise.
+            - ``reads``: the columns that it reads. A function is tried with each one shuffled.
+            - ``note``: every caveat of that line.
+
+        Examples
+        --------
+        >>> from dowhy import gcm
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nC = normal(0, 1)\nY = 9 * A + C")
+        >>> pool = fp.FairPool([model], target="Y", protected="A")
+        >>> today = {"today": lambda df: 9 * df["A"] + df["C"]}
+        >>> table = pool.compare(today, gcm.draw_samples(model, 500), threshold=4.5)
+        >>> table["flip_rate"].round(1).to_dict()
+        {'this pool': 0.0, 'today': 1.0}
+        """
+        return compare_scores(
+            self,
+            scores,
+            self._state.worlds(values, DEFAULT_DRAWS),
+            data,
+            rule=check_cut_off(
+                top, threshold, Goal(self._state.label).but(label, higher_is_better)
+            ),
+            bands=bands,
+            population_weight=population_weight,
         )
 
     def check(self, data: pd.DataFrame, *, population_weight: Any = None) -> pd.DataFrame:
@@ -327,7 +405,7 @@ class FairPool(ScoredByPool):
         the rank gap is then the finding ``floor above gap``, whose size is the difference.
         """
         audit = partial(self.audit, data, unrecoverable="skip", population_weight=population_weight)
-        return findings_for(self._state, data, population_weight, audit)
+        return findings_for(self._state, data, population_weight, audit, self.features)
 
     def calibrate(
         self,
@@ -447,8 +525,8 @@ class FairPool(ScoredByPool):
         additive : bool
             Whether the score must rank people by a sum of points, which `scorecard` then gives.
         label : optional
-            Of two labels, the one whose probability these rules speak of. By default the last of
-            `classes_`.
+            The label whose probability is the score. The pool remembers it for audits, reasons
+            and reports. Without it, the rules speak of the last of two `classes_`.
 
         Returns
         -------
@@ -612,7 +690,8 @@ class FairPool(ScoredByPool):
             The people to compare with; time grows with their number. By default 100 are simulated
             from the experts' models.
         label : optional
-            The label whose probability is the score. Of 0 and 1, or False and True, the second.
+            The label whose probability is the score. By default the one that the pool was learned
+            for; or of 0 and 1, or False and True, the second.
 
         Returns
         -------
@@ -704,7 +783,12 @@ class FairPool(ScoredByPool):
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{details}"
 
     def _pool_facts(self) -> PoolFacts:
-        return PoolFacts(self.features, self._state.sampling.missing != "raise", self.fingerprint)
+        return PoolFacts(
+            reads=self.features,
+            unknown_is_missing=self._state.sampling.missing != "raise",
+            fingerprint=self.fingerprint,
+            label=self._state.label,
+        )
 
     def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:
         self._warn_of_latent_proxies(df)

@@ -28,14 +28,20 @@ from .worlds import Worlds
 _LEAST_ROWS = 10
 
 
-def fitted_descendants(worlds: Worlds, name: str) -> list[str]:
-    """Return the variables whose fitted mechanisms a predictor's twins rest on."""
+def replayed_descendants(worlds: Worlds, name: str) -> list[str]:
+    """Return the variables whose mechanisms a predictor's twins rest on."""
     expert = worlds.experts[name]
     target = worlds.panel.target
     nodes = worlds.twin_maker(name).descendants
     if worlds.reads is None and not set(expert.graph.succ[target]) & set(nodes):
-        nodes = [node for node in nodes if node != target]
-    return [node for node in nodes if not is_given(expert.mechanisms[node])]
+        return [node for node in nodes if node != target]
+    return nodes
+
+
+def fitted_descendants(worlds: Worlds, name: str) -> list[str]:
+    """Return those of them that were fitted here, and so can be refitted."""
+    mechanisms = worlds.experts[name].mechanisms
+    return [node for node in replayed_descendants(worlds, name) if not is_given(mechanisms[node])]
 
 
 class Refitter:

@@ -14,6 +14,7 @@ from ..errors import (
     check_choice,
     check_confidence,
     check_count,
+    warn,
     warning_once,
 )
 from ..models.expert import copy_experts
@@ -24,10 +25,19 @@ from ..structure.weights import Experts
 from ..tables.columns import check_table
 from ..tables.row_weights import check_population_weight
 from .auditor import AuditOptions, Auditor
+from .goal import Goal
 from .predictors import Predictor
 from .result import Audit
 
+DEFAULT_DRAWS = 20
 _MOST_POSTERIOR_DRAWS = 1_000_000
+
+
+class _Unstated(float):
+    """A default that can be told from the same number when a user gives it."""
+
+
+DEFAULT_CONFIDENCE: float = _Unstated(0.9)
 
 
 def audit_fairness(
@@ -40,14 +50,15 @@ def audit_fairness(
     resolving: Names = (),
     values: Values = None,
     tolerance: float = 0.01,
-    n_draws: int = 20,
+    n_draws: int = DEFAULT_DRAWS,
     n_people: int = 1000,
     unrecoverable: str = "raise",
     random_state: int | None = 0,
     population_weight: Any = None,
     fitted_on: pd.DataFrame | None = None,
-    confidence: float = 0.9,
+    confidence: float = DEFAULT_CONFIDENCE,
     label: Any = None,
+    higher_is_better: bool | None = None,
     sample_weight: None = None,
 ) -> Audit:
     r"""Compare a fixed predictor on people and on their twins, in each expert's world.
@@ -86,10 +97,15 @@ def audit_fairness(
         The rows that the experts were fitted on. Each fitted expert is refitted ten times on
         reweightings of them, which gives ``rank_gap_upper``.
     confidence : float
-        How often that bound should hold, if the graph and the kind of mechanism are right.
+        How often that bound should hold, if the graph and the kind of mechanism are right, and
+        each row is another person.
     label : optional
-        The label whose score ``favours`` speaks of. By default the last of two, or else the one
-        with the largest rank bias.
+        The label whose probability is the score, for ``favours`` and `Audit.flips`. By default the
+        one that a pool was learned for. Failing that, ``favours`` goes by the last of two labels,
+        or by the one with the largest rank bias.
+    higher_is_better : bool, optional
+        False if a high score harms a person, as a price or a risk does. The lowest scores are then
+        favoured and selected. If it is left out, ``favours`` only says who scores higher.
     sample_weight
         Refused, since it weighs a loss and an audit has none.
 
@@ -101,7 +117,8 @@ def audit_fairness(
     -----
     FairnessWarning
         If the data contradicts an expert's twins, as `check_experts` finds it or as a floor above
-        the rank gap proves; or if a protected group had too few training rows.
+        the rank gap proves; or if a protected group had too few training rows. The summary's
+        ``note`` repeats every warning.
 
     Examples
     --------
@@ -120,6 +137,11 @@ def audit_fairness(
     if data is not None and not len(check_table(data)):
         raise FairPoolError("The data has no rows. Give some, or none to audit simulated people.")
     check_confidence(confidence)
+    if fitted_on is None and not isinstance(confidence, _Unstated):
+        warn(
+            f"confidence={confidence:g} is that of the upper bound, and none is measured without "
+            "fitted_on=. Give the rows that the experts were fitted on."
+        )
     if sample_weight is not None:
         raise FairPoolError(
             "sample_weight= weighs a loss, and an audit has none. If the weights say how many "
@@ -147,7 +169,7 @@ def audit_fairness(
         tolerance=tolerance,
         fitted_on=fitted_on,
         confidence=float(confidence),
-        label=label,
+        goal=Goal(predict.label).but(label, higher_is_better),
     )
     with caching_means(), warning_once():
         return Auditor(predict, worlds, options).run()

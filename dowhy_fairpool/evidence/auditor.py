@@ -13,16 +13,19 @@ import pandas as pd
 from ..counterfactuals.refits import Refitter
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
-from ..errors import listing, warn
+from ..errors import Caveat, FairPoolError, gathering_caveats, listing, note_of, tell
 from ..models.expert import shared_domain
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
 from ..tables.columns import match_columns
+from ..tables.domains import Domain
 from .checks.findings import CheckedRows
-from .decisions import Direction, WorldDecisions, protected_groups
+from .decisions import Direction, WorldDecisions
 from .estimates import weighted_mean
 from .gaps import GapMeter
-from .labelled import People
+from .goal import Goal
+from .groups import ProtectedColumn
+from .labelled import People, known_outcomes
 from .measurement import N_REFITS, Measurement, Refits, Witness, measure_world
 from .outside_columns import warn_of_unequal_columns
 from .predictors import Predictor
@@ -39,6 +42,7 @@ _COLUMNS = [
     *("rank_gap", "mean_gap_error", "rank_gap_error"),
     *("rank_gap_floor", "rank_gap_floor_error", "rank_gap_upper"),
     *("rank_bias", "favours", "label", "floor_note"),
+    "rank_gap_all_paths",
 ]
 
 
@@ -48,10 +52,10 @@ class AuditOptions(NamedTuple):
     data: pd.DataFrame | None
     weights: Array
     skip: str
-    tolerance: float
-    fitted_on: pd.DataFrame | None
-    confidence: float
-    label: Any
+    goal: Goal
+    tolerance: float = 0.01
+    fitted_on: pd.DataFrame | None = None
+    confidence: float = 0.9
 
 
 class Auditor:
@@ -75,6 +79,7 @@ class Auditor:
             self._reading,
             None if data is None else People(data, options.weights, options.weights),
             fitted_on=options.fitted_on,
+            has_bound=options.fitted_on is not None,
             columns_read=None if data is None else partial(predict.columns_read, data),
         )
         self._decisions: dict[str, WorldDecisions] = {}
@@ -84,6 +89,12 @@ class Auditor:
 
     def run(self) -> Audit:
         """Audit every world that has twins."""
+        with gathering_caveats() as caveats:
+            measured = self._measure()
+            all_paths = self._over_all_paths(caveats) if self._worlds.panel.resolving else None
+        return self._result(measured, all_paths, caveats)
+
+    def _measure(self) -> dict[str, Measurement]:
         names = self._worlds.names
         fitted_on = self._options.fitted_on
         refitters = {}
@@ -92,14 +103,40 @@ class Auditor:
         n_passes = len(names) + N_REFITS * sum(bool(each.nodes) for each in refitters.values())
         with progress("Auditing", n_passes * len(self._index)) as advance:
             measured = {name: self._audit(name, refitters.get(name), advance) for name in names}
+        for name in self._worlds.experts:
+            self._tell_what_is_left_out(name, measured.get(name))
         self._witness.check(names)
         if (data := self._options.data) is not None:
             self._warn_of_unmodelled(data)
         if self._people is not None:
-            labels = shared_domain(self._worlds.experts, self._worlds.panel.target)
-            for doubt in self._predict.doubts(self._people, labels):
-                warn(doubt)
-        return self._result(measured)
+            for doubt in self._predict.doubts(self._people, self._target_domain):
+                tell(doubt)
+        return measured
+
+    def _over_all_paths(self, known: list[Caveat]) -> Audit | None:
+        """Return the audit in which no variable is resolving. Its new caveats become notes."""
+        worlds = replace(
+            self._worlds,
+            panel=replace(self._worlds.panel, resolving=()),
+            reads=self._reading.reads,
+        )
+        options = self._options._replace(skip="all", fitted_on=None)
+        try:
+            with gathering_caveats(quietly=True):
+                audit = Auditor(self._predict, worlds, options).run()
+        except FairPoolError:
+            text = "the gap over all paths was not measured, since twins cannot change {}"
+            tell(Caveat("all paths", text, self._worlds.panel.resolving))
+            return None
+        notes = {caveat.note() for caveat in known}
+        for caveat in (each for each in audit._caveats if each.note() not in notes):
+            text = f"over all paths, {caveat.text}"
+            tell(Caveat("all paths", text, caveat.variables, caveat.experts))
+        return audit
+
+    @cached_property
+    def _target_domain(self) -> Domain:
+        return shared_domain(self._worlds.experts, self._worlds.panel.target)
 
     @cached_property
     def _unmodelled(self) -> list[Any]:
@@ -172,21 +209,31 @@ class Auditor:
             moves=meter.moves,
             audited=meter.audited,
             weights=sample.weights,
-            groups={
-                node: protected_groups(maker.expert.domain(node), sample.people[columns[node]])
+            protected={
+                node: ProtectedColumn(maker.expert.domain(node), sample.people[columns[node]])
                 for node in maker.choices
             },
             settings=self._worlds.settings(sample.name),
             mean_changes=meter.mean_changes(),
+            target_domain=self._target_domain,
+            outcomes=known_outcomes(sample.people, self._worlds.panel.target, self._target_domain),
+            number_of=self._predict.number_of,
         )
 
-    def _result(self, measured: dict[str, Measurement]) -> Audit:
+    def _result(
+        self, measured: dict[str, Measurement], all_paths: Audit | None, caveats: list[Caveat]
+    ) -> Audit:
         worlds = self._worlds
         options = self._options
         unmeasured = GapMeter(pd.DataFrame(np.zeros(len(self._index))), options.weights)
         found = {name: measured.get(name, Measurement(unmeasured)) for name in worlds.experts}
         lines = [self._line(name, each) for name, each in found.items()]
         summary = pd.DataFrame(lines, pd.Index(list(found), name="expert"), _COLUMNS)
+        summary["note"] = [note_of(x for x in caveats if x.holds_for(name)) for name in found]
+        if all_paths is not None:
+            summary["rank_gap_all_paths"] = all_paths.summary["rank_gap"]
+        elif not worlds.panel.resolving:
+            summary["rank_gap_all_paths"] = summary["rank_gap"]
         complaints = {name: each.complaint(name) for name, each in found.items()}
         # As objects, labels keep their type beside None.
         for column in ("favours", "label"):
@@ -201,8 +248,11 @@ class Auditor:
             values={name: worlds.compared_values(name) for name in worlds.names},
             confidence=None if options.fitted_on is None else options.confidence,
             _decisions={name: self._decisions.get(name) for name in found},
-            _subject=subject_of(self._predict.fingerprint, worlds, options.data, options.weights),
+            _subject=subject_of(self._predict, worlds, options.data, options.weights),
             _contradicted={name: said for name, said in complaints.items() if said},
+            _caveats=tuple(caveats),
+            _goal=options.goal,
+            _all_paths=None if all_paths is None else all_paths._decisions,
         )
 
     def _line(self, name: str, found: Measurement) -> dict[str, Any]:
@@ -211,38 +261,34 @@ class Auditor:
         options = self._options
         is_above = np.where(meter.audited, meter.gaps > options.tolerance + 1e-12, np.nan)
         decisions = self._decisions.get(name)
-        direction = decisions.direction(options.label) if decisions else _NO_DIRECTION
+        direction = decisions.direction(options.goal) if decisions else _NO_DIRECTION
         return found.figures | {
             "max_gap": pd.Series(meter.gaps[options.weights > 0]).max(),
             "share_above_tolerance": weighted_mean(is_above, options.weights).value,
-            "note": self._note(name, int(meter.audited.sum())),
             "floor_note": found.floor.reason,
             **direction._asdict(),
         }
 
-    def _note(self, name: str, n_audited: int) -> str:
-        """Say, and warn of, whom or what a world's figures leave out."""
+    def _tell_what_is_left_out(self, name: str, found: Measurement | None) -> None:
+        """Give the caveats on whom or what a world's figures leave out."""
         worlds = self._worlds
         data = self._options.data
         reads = self._predict.reads
-        notes = []
         if lacking := worlds.unmodelled(name):
-            notes.append(f"does not model {listing(lacking)}")
+            tell(Caveat("people", "does not model {}", lacking, [name]))
         columns = worlds.panel.variables if data is None else data.columns
         if lost := worlds.unmovable(name, columns if reads is None else reads):
-            notes.append(f"twins cannot change {listing(lost)}")
-        if self._unmodelled:
-            notes.append(f"twins keep {listing(self._unmodelled)}, which no expert models")
-        if lost and name in worlds.names:
-            warn(
+            warning = (
                 f"For {name!r}, the latent {listing(lost)} descends from a protected variable or "
                 "is one, but twins keep it as it is, so gaps may be too small. Fit that expert "
                 "without the latent mark."
             )
-        if name in worlds.names and (skipped := len(self._index) - n_audited):
-            notes.append(f"{skipped:,} rows skipped")
-            warn(
+            tell(Caveat("people", "twins cannot change {}", lost, [name], warning if found else ""))
+        if self._unmodelled:
+            tell(Caveat("people", "twins keep {}, which no expert models", self._unmodelled))
+        if found and (skipped := int((~found.meter.audited).sum())):
+            warning = (
                 f"{skipped:,} of {len(self._index):,} rows have no twins under {name!r}, and are "
                 "skipped."
             )
-        return "; ".join(notes)
+            tell(Caveat("people", f"{skipped:,} rows skipped", experts=[name], warning=warning))

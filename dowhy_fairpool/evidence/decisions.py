@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,23 +12,23 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.twins import Twins
-from ..errors import FairPoolError, listing
+from ..errors import FairPoolError
 from ..runtime.arrays import Array, distinct_rows
-from ..tables.domains import Domain, plain, sort_labels
-from ..tables.spelling import ColumnWriter
+from ..tables.domains import Domain, sort_labels
+from .goal import Goal, NumberOf, View, choose_label, indicator, view_of_number
+from .groups import ProtectedColumn
 from .ranks import Percentiles
 
-_MOST_GROUPS = 10
 #: A cut-off that selects this share of people decides next to nothing.
 NEARLY_ALL = 0.99
 
 
 class CutOff(NamedTuple):
-    """Whom to select by a label's score: the `top` share or number, or all from a `threshold`."""
+    """Whom to select: the best share or number (`top`), or all who reach a `threshold`."""
 
     top: float | None
     threshold: float | None
-    label: Any
+    goal: Goal
 
     def n_selected(self, n_people: float) -> float:
         """Return how many of so many people `top` selects."""
@@ -42,13 +42,21 @@ class CutOff(NamedTuple):
             )
         return self.top
 
+    def selects(self, scores: Array, weights: Array) -> Array:
+        """Return whom it selects, by these scores for its label."""
+        _, rows = ScoreMoves(scores).decide(self, weights, View(self.goal.label, key=None))
+        return rows["selected"].to_numpy()
+
 
 class Direction(NamedTuple):
-    """How far the most favoured protected setting ranks above the least, and for which label."""
+    """How far the most favoured protected setting ranks from the least, and for which label."""
 
     rank_bias: float
     favours: Any
     label: Any
+    least_favoured: Any = None
+    #: The protected variables whose values make no difference.
+    idle: tuple[str, ...] = ()
 
 
 class Moves(NamedTuple):
@@ -87,18 +95,16 @@ class ScoreMoves:
         self.rises.append(_moves(twins, own, by_setting.max(axis=1)))
         self.falls.append(_moves(twins, own, by_setting.min(axis=1)))
 
-    def decide(self, rule: CutOff, weights: Array, sign: int) -> tuple[float, pd.DataFrame]:
-        """Return the cut-off, and each row's decision and chance of the other one.
-
-        With `sign` -1, the score is 1 less the recorded one: that of the other of two labels.
-        """
-        offset = (1 - sign) / 2
+    def decide(self, rule: CutOff, weights: Array, view: View) -> tuple[float, pd.DataFrame]:
+        """Return the cut-off, and each row's decision and chance of the other one."""
+        # With this sign, a higher score is a better one.
+        sign = view.sign * rule.goal.sign
         scores = sign * self.scores
         slack = Percentiles(scores).slack
         if rule.threshold is None:
             cut = _last_selected(scores, weights, rule.n_selected(weights.sum()), slack)
         else:
-            cut = rule.threshold - offset
+            cut = rule.goal.sign * (rule.threshold - view.offset)
         least = cut - slack(cut)
         selected = scores >= least
         flips = np.zeros(len(scores))
@@ -110,7 +116,8 @@ class ScoreMoves:
         table = pd.DataFrame(
             {"selected": selected, "would_gain": flips * ~selected, "would_lose": flips * selected}
         )
-        return float(cut + offset if rule.threshold is None else rule.threshold), table
+        cut_off = view.offset + rule.goal.sign * cut if rule.threshold is None else rule.threshold
+        return float(cut_off), table
 
 
 def _moves(twins: Twins, own: Array, reached: Array) -> Moves:
@@ -162,78 +169,77 @@ class WorldDecisions:
     audited: Array
     weights: Array
     #: Each row's value of each protected variable.
-    groups: Mapping[str, pd.Categorical[Any]]
+    protected: Mapping[str, ProtectedColumn]
     #: The protected settings, and by label the mean change of percentile under each.
     settings: list[Any]
     mean_changes: Mapping[Any, Array]
+    #: The target's labels, and each row's encoded outcome, with NaN where it is not known.
+    target_domain: Domain
+    outcomes: Array
+    number_of: NumberOf | None
+
+    def view(self, label: Any) -> View:
+        """Return how to read a label's score from what is recorded."""
+        if self.labels is None:
+            return view_of_number(label, self.target_domain, self.number_of)
+        label = choose_label(self.labels, label)
+        if label in self.moves:
+            return View(label, key=label)
+        return View(label, key=next(iter(self.moves)), sign=-1, offset=1)
+
+    def scores(self, label: Any) -> Array:
+        """Return each row's score for a label."""
+        view = self.view(label)
+        return np.asarray(view.offset + view.sign * self.moves[view.key].scores)
+
+    def has_label(self, label: Any) -> Array:
+        """Return 1 where a row's outcome is the label, 0 where it is another, and else NaN."""
+        return indicator(self.outcomes, self.target_domain, self.view(label).label)
 
     def decide(self, rule: CutOff) -> tuple[float, pd.DataFrame]:
         """Return what `ScoreMoves.decide` does, for the rule's label."""
-        label = choose_label(self.labels, rule.label)
-        if label in self.moves:
-            return self.moves[label].decide(rule, self.weights, sign=1)
-        return next(iter(self.moves.values())).decide(rule, self.weights, sign=-1)
+        view = self.view(rule.goal.label)
+        return self.moves[view.key].decide(rule, self.weights, view)
 
-    def direction(self, label: Any = None) -> Direction:
+    def direction(self, goal: Goal) -> Direction:
         """Return whom a label's score favours: by default the last of two, or the most biased."""
-        if label is not None or self.labels is None:
-            label = choose_label(self.labels, label)
-        elif len(self.labels) <= 2:
-            label = sort_labels(self.labels)[-1]
-        else:
-            label = max(self.labels, key=lambda each: np.ptp(self.mean_changes[each]))
-        changes = self.mean_changes[label]
-        bias = float(np.ptp(changes))
-        return Direction(bias, self.settings[changes.argmax()] if bias > 1e-12 else None, label)
-
-
-def choose_label(labels: Sequence[Any] | None, label: Any) -> Any:
-    """Return the label whose probability is the score. Of 0 and 1 it need not be named."""
-    if labels is None:
-        if label is not None:
-            raise FairPoolError(
-                f"label={label!r} was given, but the score is a number. Leave it out."
-            )
-        return None
-    if label is None and not set(labels) <= {0, 1}:
-        raise FairPoolError(
-            f"Say which label's probability is the score: label= one of "
-            f"{listing(map(repr, labels))}."
+        label = goal.label
+        if label is None and self.labels is not None:
+            most_biased = max(self.labels, key=lambda each: np.ptp(self.mean_changes[each]))
+            label = sort_labels(self.labels)[-1] if len(self.labels) <= 2 else most_biased
+        view = self.view(label)
+        gains = goal.sign * view.sign * self.mean_changes[view.key]  # (n_settings,)
+        bias = float(np.ptp(gains))
+        if bias <= 1e-12:
+            return Direction(bias, favours=None, label=view.label)
+        return Direction(
+            rank_bias=bias,
+            favours=self.settings[gains.argmax()],
+            label=view.label,
+            least_favoured=self.settings[gains.argmin()],
+            idle=tuple(name for name in self.protected if self._is_idle(name, gains)),
         )
-    domain = Domain(tuple(labels))
-    if not (place := domain.position(1 if label is None else plain(label))) >= 0:
-        raise FairPoolError(f"In label=, {domain.complaint(1 if label is None else label)}")
-    return labels[int(place)]
+
+    def _is_idle(self, name: str, gains: Array) -> bool:
+        """Return whether settings that differ only in one variable have the same gain."""
+        if not isinstance(self.settings[0], dict):
+            return False
+        others = [repr(setting | {name: None}) for setting in self.settings]
+        return bool(pd.Series(gains).groupby(others).agg(np.ptp).max() <= 1e-12)
 
 
-def check_cut_off(top: Any, threshold: Any, label: Any = None) -> CutOff:
+def check_cut_off(top: Any, threshold: Any, goal: Goal) -> CutOff:
     """Return the rule that selects people: the top quarter, if neither option is given."""
     if top is not None and threshold is not None:
         raise FairPoolError("top= and threshold= both set the cut-off. Give one of them.")
     if threshold is not None:
         if not (isinstance(threshold, Real) and math.isfinite(threshold)):
             raise FairPoolError(f"threshold={threshold!r} is not usable. Give a score.")
-        return CutOff(top=None, threshold=float(threshold), label=label)
+        return CutOff(top=None, threshold=float(threshold), goal=goal)
     share = 0.25 if top is None else float(top) if isinstance(top, Real) else math.nan
     if not (0 < share < 1 or (share >= 2 and share.is_integer())):
         raise FairPoolError(
             f"top={top!r} is not usable. Give a share between 0 and 1, such as 0.25, or a whole "
             "number of people from 2."
         )
-    return CutOff(top=share, threshold=None, label=label)
-
-
-def protected_groups(domain: Domain, column: pd.Series[Any]) -> pd.Categorical[Any]:
-    """Return each row's label or number. Many numbers are put into quarters."""
-    codes = domain.encode(column)
-    codes = np.where(domain.lacking(codes), np.nan, codes)
-    if domain.labels is None and len(np.unique(codes[~np.isnan(codes)])) > _MOST_GROUPS:
-        quarters = np.nanquantile(codes, [0.25, 0.5, 0.75], method="lower")
-        places = np.where(np.isnan(codes), np.nan, np.searchsorted(quarters, codes))
-        ends = pd.Series(codes).groupby(places).agg(["min", "max"])
-        names = [f"{low:.10g} to {high:.10g}" for low, high in ends.to_numpy()]
-        return pd.Categorical.from_codes(pd.factorize(places, sort=True)[0], pd.Index(names))
-    places, values = pd.factorize(codes, sort=True)
-    return pd.Categorical.from_codes(
-        places, pd.Index(ColumnWriter(domain, column).write(values).tolist())
-    )
+    return CutOff(top=share, threshold=None, goal=goal)

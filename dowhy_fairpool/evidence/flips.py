@@ -8,49 +8,52 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..errors import warn
-from ..runtime.arrays import Array, groups_of
+from ..errors import Caveat, tell
+from ..runtime.arrays import groups_of
 from .decisions import NEARLY_ALL, CutOff, WorldDecisions
+from .estimates import weighted_mean
+from .groups import Bands
+from .impact import effective_size, impact_ratios
 
 ByWorld: TypeAlias = Mapping[str, WorldDecisions | None]
 
 _GROUP_COLUMNS = ["n_rows", "selected", "would_gain", "would_lose", "impact_ratio"]
+_GROUP_COLUMNS += ["impact_ratio_low", "impact_ratio_high"]
+_ERROR_RATES = ["true_positive_rate", "false_positive_rate"]
 
 
 def flip_table(worlds: ByWorld, rule: CutOff) -> pd.DataFrame:
     """Return each world's flip rates, share selected and cut-off; NaN where not measured."""
     lines = {}
     for name, world, cut_off, rows in _decided(worlds, rule):
-        selected, gain, lose = _shares(rows, world.weights * world.audited)
+        weights = world.weights * world.audited
+        selected, gain, lose = weights @ rows.to_numpy(dtype=float) / weights.sum()
         lines[name] = [gain + lose, selected, cut_off, lose / selected if selected else np.nan]
     columns = ["flip_rate", "selected", "cut_off", "selected_flip_rate"]
     table = pd.DataFrame(list(lines.values()), list(lines), columns, dtype=float)
     return table.reindex(pd.Index(list(worlds), name="expert"))
 
 
-def group_table(worlds: ByWorld, rule: CutOff) -> pd.DataFrame:
+def group_table(worlds: ByWorld, rule: CutOff, bands: Bands) -> pd.DataFrame:
     """Return the decisions by the value of each protected variable, as shares of that group."""
     lines = [
-        [name, variable, *line]
+        ((name, variable, *values), figures)
         for name, world, _, rows in _decided(worlds, rule)
-        for variable in world.groups
-        for line in _group_lines(world, rows, [variable])
+        for variable in world.protected
+        for values, figures in _group_lines(world, rule, rows, [variable], bands)
     ]
-    keys = ["expert", "protected", "value"]
-    return pd.DataFrame(lines, columns=[*keys, *_GROUP_COLUMNS]).set_index(keys)
+    return _as_table(lines, ["expert", "protected", "value"])
 
 
-def combined_table(worlds: ByWorld, rule: CutOff) -> pd.DataFrame:
+def combined_table(worlds: ByWorld, rule: CutOff, bands: Bands) -> pd.DataFrame:
     """Return the same for each combination of protected values."""
-    variables = list(dict.fromkeys(n for world in worlds.values() if world for n in world.groups))
+    variables = list(dict.fromkeys(n for each in worlds.values() if each for n in each.protected))
     lines = [
-        [name, *line]
+        ((name, *values), figures)
         for name, world, _, rows in _decided(worlds, rule)
-        for line in _group_lines(world, rows, variables)
+        for values, figures in _group_lines(world, rule, rows, variables, bands)
     ]
-    table = pd.DataFrame(lines, columns=range(1 + len(variables) + len(_GROUP_COLUMNS)))
-    table = table.set_index(list(range(1 + len(variables))))
-    return table.rename_axis(["expert", *variables]).set_axis(_GROUP_COLUMNS, axis=1)
+    return _as_table(lines, ["expert", *variables])
 
 
 def row_table(worlds: ByWorld, rule: CutOff, index: pd.Index[Any]) -> pd.DataFrame:
@@ -75,35 +78,73 @@ def _decided(
             continue
         cut_off, rows = world.decide(rule)
         selected = np.average(rows["selected"], weights=world.weights)
-        if rule.threshold is not None and not 0 < selected < NEARLY_ALL:
+        if not 0 < selected < NEARLY_ALL:
             whom = "nearly everyone" if selected else "nobody"
-            warn(
-                f"threshold={rule.threshold:g} selects {whom}, so few flips do not show that the "
-                "score is fair. Give a cut-off within the scores' range, or top=."
-            )
+            warning = ""
+            if rule.threshold is not None:
+                warning = (
+                    f"threshold={rule.threshold:g} selects {whom}, so few flips do not show that "
+                    "the score is fair. Give a cut-off within the scores' range, or top=."
+                )
+            text = f"this cut-off selects {whom}, so that says nothing of whether the score is fair"
+            tell(Caveat("decision", text, warning=warning))
         yield name, world, cut_off, rows
 
 
-def _shares(rows: pd.DataFrame, weights: Array) -> Array:
-    return np.asarray(weights @ rows.to_numpy(dtype=float) / weights.sum())
-
-
 def _group_lines(
-    world: WorldDecisions, rows: pd.DataFrame, variables: Sequence[str]
-) -> list[list[Any]]:
-    """Return a line for each group. Rows whose value is missing are a group, with NaN."""
-    counted = np.flatnonzero(world.audited & (world.weights > 0))
-    known = [world.groups[name] for name in variables if name in world.groups]
+    world: WorldDecisions, rule: CutOff, rows: pd.DataFrame, variables: Sequence[str], bands: Bands
+) -> list[tuple[list[Any], dict[Any, Any]]]:
+    """Return each group's values and figures. Rows whose value is not known are a group, with NaN.
+
+    Who is selected needs no twin, so those figures also count the rows that have none.
+    """
+    groups = {
+        name: world.protected[name].groups(bands.get(name, ()))
+        for name in variables
+        if name in world.protected
+    }
+    counted = np.flatnonzero(world.weights > 0)
     # A missing value's code is -1, and its group comes last.
-    codes = [groups.codes[counted].astype(np.intp) for groups in known]
+    codes = [each.codes[counted].astype(np.intp) for each in groups.values()]
     codes = [np.where(each < 0, each.max(initial=0) + 1, each) for each in codes]
-    groups = sorted(groups_of(codes, len(counted)), key=lambda g: [x[g[0]] for x in codes])
-    lines = []
-    for members in (counted[group] for group in groups):
-        values = [world.groups[n][members[0]] if n in world.groups else np.nan for n in variables]
-        lines.append([*values, len(members), *_shares(rows.iloc[members], world.weights[members])])
-    # People whose group is not known set no standard for the others.
-    named = [all(each.codes[counted[group[0]]] >= 0 for each in known) for group in groups]
-    selected = np.array([line[len(variables) + 1] for line in lines])
-    most = selected[named].max(initial=0) or np.nan
-    return [[*line, share / most] for line, share in zip(lines, selected, strict=True)]
+    places = sorted(groups_of(codes, len(counted)), key=lambda g: [x[g[0]] for x in codes])
+    members = [counted[each] for each in places]
+
+    # Each figure is the mean of one of these columns, over the rows where it is not NaN.
+    selected = rows["selected"].to_numpy(dtype=float)
+    columns = {"selected": selected}
+    for name in ("would_gain", "would_lose"):
+        columns[name] = np.where(world.audited, rows[name], np.nan)
+    has_label = world.has_label(rule.goal.label)
+    if world.target_domain.size == 2 and not np.isnan(has_label).all():
+        good_outcome = 1 if rule.goal.sign > 0 else 0
+        columns["true_positive_rate"] = np.where(has_label == good_outcome, selected, np.nan)
+        columns["false_positive_rate"] = np.where(has_label == 1 - good_outcome, selected, np.nan)
+    figures = pd.DataFrame(
+        {name: weighted_mean(x[each], world.weights[each]).value for name, x in columns.items()}
+        for each in members
+    )
+    figures["n_rows"] = list(map(len, members))
+    ratios = impact_ratios(
+        rates=figures["selected"].to_numpy(),
+        sizes=np.array([effective_size(selected[each], world.weights[each]) for each in members]),
+        n_rows=figures["n_rows"].to_numpy(),
+        is_known=np.array(
+            [all(x.codes[each[0]] >= 0 for x in groups.values()) for each in members]
+        ),
+    )
+    figures["impact_ratio"] = ratios.value
+    figures["impact_ratio_low"] = ratios.low
+    figures["impact_ratio_high"] = ratios.high
+    return [
+        ([groups[name][each[0]] if name in groups else np.nan for name in variables], line)
+        for each, line in zip(members, figures.to_dict("records"), strict=True)
+    ]
+
+
+def _as_table(lines: Sequence[tuple[tuple[Any, ...], Any]], levels: list[str]) -> pd.DataFrame:
+    has_outcomes = any(_ERROR_RATES[0] in figures for _, figures in lines)
+    columns = [*_GROUP_COLUMNS, *(_ERROR_RATES if has_outcomes else ())]
+    keys = pd.DataFrame([key for key, _ in lines], columns=range(len(levels)))
+    index = pd.MultiIndex.from_frame(keys, names=levels)
+    return pd.DataFrame([figures for _, figures in lines], index, columns)

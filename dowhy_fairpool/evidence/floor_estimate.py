@@ -24,6 +24,7 @@ from .estimates import Estimate, weighted_mean
 # Where a group is this much rarer than overall, too few like people are there to compare.
 _LEAST_OVERLAP = 0.1
 _LEAST_ROWS_FOR_TREES = 500
+_LEAST_FILLED_FOR_TREES = 20
 _MOST_TREE_LABELS = 250
 # Past this many numbers each gets only a line. The first few also get products.
 _MOST_BENT = 20
@@ -123,8 +124,10 @@ def _group_means(rows: Comparison, design: Array, for_trees: Array, train: Array
                 n_iter_no_change=3,
                 random_state=0,
             )
-            # A column with one value has nothing to split, and none at all is refused.
-            columns = np.where(np.isnan(for_trees[own]).all(axis=0), 0, for_trees)
+            # A column with so few values has nothing to split. The trees refuse one whose values
+            # all fall among the rows that they keep back for early stopping.
+            n_filled = np.count_nonzero(~np.isnan(for_trees[own]), axis=0)
+            columns = np.where(n_filled < _LEAST_FILLED_FOR_TREES, 0, for_trees)
             trees.fit(columns[own], (rows.percentiles - fitted)[own], rows.weights[own])
             means[:, group] += trees.predict(columns[~train])
     return means

@@ -19,7 +19,7 @@ from ..tables.columns import (
     naming_rows,
     read_columns,
 )
-from ..tables.domains import UNSEEN, Domain
+from ..tables.domains import UNSEEN, Domain, as_number
 from ..tables.row_weights import check_population_weight, check_sample_weight, with_mean_one
 
 
@@ -68,6 +68,19 @@ def outcome_columns(codes: Array, labels: Domain) -> Array:
     """Return an encoded target as one column, or as a 0/1 column for each label."""
     column = codes[:, None]
     return column if labels.labels is None else (column == np.arange(labels.size)).astype(float)
+
+
+def known_outcomes(table: pd.DataFrame, target: str, labels: Domain) -> Array:
+    """Return the encoded target, with NaN where a cell, or the column, gives no outcome."""
+    column = match_columns(table.columns, [target]).get(target)
+    if column is None:
+        return np.full(len(table), np.nan)
+    cells = table[column]
+    try:
+        codes = labels.encode(cells)
+    except FairPoolError:  # Some cell is no number.
+        codes = np.array([as_number(cell) for cell in cells], dtype=float)
+    return np.where(labels.lacking(codes) | np.isinf(codes), np.nan, codes)
 
 
 def spread_sample(n_rows: int, most: int) -> Array:

@@ -22,8 +22,9 @@ from scipy import stats
 
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
-from ..errors import warn
+from ..errors import Caveat, gathering_caveats, notes_among, tell
 from ..tables.columns import match_columns
+from .checks.bounds import doubt_bound
 from .checks.experts import warn_of_misfit
 from .checks.small_groups import warn_of_small_groups
 from .estimates import NOT_MEASURED, Estimate
@@ -116,7 +117,9 @@ def measure_world(
         upper = max(upper_bound(meter.rank_gap, gaps, refits.confidence), floor.estimate.value)
     measurement = Measurement(meter, floor, upper)
     if witness is not None and (complaint := measurement.complaint(sample.name)):
-        warn(complaint)
+        least = floor.estimate.value
+        text = f"the rows alone show a rank gap of at least {least:.2g}, so the twins are wrong"
+        tell(Caveat("floor", text, experts=[sample.name], warning=complaint))
     return measurement
 
 
@@ -143,7 +146,7 @@ class Witness:
 
     `worlds.reads` has what the predictor reads. If it may also read columns that no expert models,
     `columns_read` picks those from a list. The floor is measured on `scored`: the rows that it can
-    score, which by default are all.
+    score, which by default are all. With `has_bound`, it also says what a bound leaves out.
     """
 
     def __init__(
@@ -152,18 +155,20 @@ class Witness:
         people: People | None,
         *,
         fitted_on: pd.DataFrame | None = None,
+        has_bound: bool = False,
         scored: People | None = None,
         columns_read: Callable[[list[Any]], list[Any]] | None = None,
     ) -> None:
         self._worlds = worlds
         self._people = people
         self._fitted_on = fitted_on
+        self._has_bound = has_bound
         self._scored = scored or people
         self._columns_read = columns_read or self._named_in_reads
         self._floors = None
         if self._scored is not None:
             self._floors = FloorMeter(worlds, self._scored.table, self._scored.population)
-        self._notes: dict[tuple[str, ...], list[str]] = {}
+        self._caveats: dict[tuple[str, ...], list[Caveat]] = {}
 
     def floor(self, sample: WorldSample, meter: GapMeter, predict: Predict) -> Floor:
         """Return the floor of a world in which the gaps are those of a meter."""
@@ -191,13 +196,16 @@ class Witness:
         The rows speak only of the worlds that were measured `on_real_rows`.
         """
         names = tuple(on_real_rows)
-        if names not in self._notes:
-            for name in self._worlds.names:
-                warn_of_small_groups(self._worlds, name, self._fitted_on)
+        if names not in self._caveats:
             people = self._people
-            note = people and warn_of_misfit(self._worlds, names, people.table, people.population)
-            self._notes[names] = [note] if note else []
-        return self._notes[names]
+            with gathering_caveats() as self._caveats[names]:
+                for name in self._worlds.names:
+                    warn_of_small_groups(self._worlds, name, self._fitted_on)
+                if people is not None:
+                    warn_of_misfit(self._worlds, names, people.table, people.population)
+                if self._has_bound:
+                    doubt_bound(self._worlds, [self._fitted_on, people and people.table])
+        return list(notes_among(self._caveats[names], self._worlds.names))
 
     def _named_in_reads(self, columns: list[Any]) -> list[Any]:
         reads = self._worlds.reads or ()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, listing, warn
+from ..errors import Caveat, FairPoolError, listing, tell
 from ..runtime.arrays import Array
 from ..tables.domains import NUMERIC
 from .checks.differences import LEAST_IN_GROUP, largest_difference
@@ -41,12 +41,14 @@ def warn_of_unequal_columns(
             if groups and _differs(as_covariate(cells), groups, known.weights, level):
                 unequal[column] = name
     if unequal:
-        warn(
+        warning = (
             f"The predictor reads {listing(map(repr, unequal))}, which no expert models, so twins "
             f"keep it, though it differs with {listing(dict.fromkeys(unequal.values()))}. Gaps may "
             "be far too small. Make dummies and scaled copies inside the predictor, as a Pipeline "
             "does, and add any other such column to the graphs."
         )
+        text = "the gap may be far too small, since {} differs between the protected groups"
+        tell(Caveat("twins", text, list(unequal), warning=warning))
 
 
 def _differs(column: Covariate, groups: Mapping[str, Array], weights: Array, level: float) -> bool:

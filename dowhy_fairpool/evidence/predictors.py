@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import FairnessWarning, FairPoolError, RowError, listing, no_warnings
+from ..errors import Caveat, FairnessWarning, FairPoolError, RowError, listing, no_warnings
 from ..runtime.arrays import Array
 from ..runtime.randomness import portable_permutation
 from ..tables.columns import is_reordered, match_columns, naming_rows
 from ..tables.domains import Domain
+from .libraries import adapt
 
 _PROBED_ROWS = 1_000
 _ROWS_TO_TRY = 20
@@ -29,6 +29,8 @@ class PoolFacts(NamedTuple):
     #: Whether it takes an unknown label for a missing cell.
     unknown_is_missing: bool
     fingerprint: str
+    #: The label that it was learned for, or None.
+    label: Any
 
 
 class ScoredByPool:
@@ -40,31 +42,25 @@ class ScoredByPool:
 
 
 class Predictor:
-    """A `FairPool`, a fitted model of scikit-learn, statsmodels or LightGBM, or a function."""
+    """A `FairPool`, a fitted model that `libraries` knows how to call, or a function."""
 
     def __init__(self, predictor: Any) -> None:
         self._name = type(predictor).__name__
-        self._features = _feature_names(predictor)
-        self._classes = getattr(predictor, "classes_", None)
+        self._model = adapt(predictor)
+        self._features = self._model.features
+        self._classes = self._model.classes
+        #: The label whose score it gives, if that is one number and the model says.
+        self.number_of = self._model.number_of
         facts = predictor._pool_facts() if isinstance(predictor, ScoredByPool) else None
         self.is_pool = facts is not None
         #: The columns that it reads, where it says.
         self.reads: list[str] | None = facts.reads if facts else self._features
         self.unknown_is_missing = facts.unknown_is_missing if facts else False
         self.fingerprint = facts.fingerprint if facts else None
+        self.label = facts.label if facts else None
         self._may_read_by_position = self.reads is None and hasattr(predictor, "predict")
-        self._call: Callable[[pd.DataFrame], Any]
         if hasattr(predictor, "fit") and self._features is None:
             raise self._unknown_columns()
-        if self._classes is not None and hasattr(predictor, "predict_proba"):
-            self._call = predictor.predict_proba
-        elif hasattr(predictor, "predict") or callable(predictor):
-            self._call = getattr(predictor, "predict", predictor)
-        else:
-            raise FairPoolError(
-                f"A {type(predictor).__name__} cannot predict. Give a FairPool, a fitted "
-                "scikit-learn estimator, or a function of a DataFrame."
-            )
 
     def __call__(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return one column of numbers or of labels, or a column of probabilities a label."""
@@ -107,7 +103,7 @@ class Predictor:
             own = self(rows)
             return [name for name in candidates if follows([name])] if follows(candidates) else []
 
-    def doubts(self, table: pd.DataFrame, labels: Domain) -> Iterator[str]:
+    def doubts(self, table: pd.DataFrame, labels: Domain) -> Iterator[Caveat]:
         """Say why its output may not mean what it seems to, for a target with these labels."""
         if self.is_pool:
             return
@@ -115,20 +111,26 @@ class Predictor:
         with no_warnings():
             output = self(rows)
             follows_others = self._follows_other_rows(rows, output)
+        if self._model.remark:
+            yield Caveat("score", self._model.remark)
         if follows_others:
-            yield (
-                "The predictor gives a row another score among other rows, as a rank, a quantile "
-                "or a random draw does, so figures that compare its scores are wrong. Fix such "
-                "cut-offs and scales beforehand, on real rows."
+            yield Caveat(
+                "score",
+                "a row's score changes with the other rows, so these figures are wrong",
+                warning="The predictor gives a row another score among other rows, as a rank, a "
+                "quantile or a random draw does, so figures that compare its scores are wrong. Fix "
+                "such cut-offs and scales beforehand, on real rows.",
             )
         own = labels.labels or ()
         places = range(output.shape[1])
         is_unnamed = self._classes is None and len(places) > 1 and list(output) == list(places)
         if is_unnamed and set(own) & set(places) and set(own) != set(places):
-            yield (
-                "The predictor's columns have no names, so label=0 is the first of them, whatever "
-                f"the target's labels ({listing(own)}). Pass the fitted model itself, or return a "
-                "DataFrame with columns=model.classes_."
+            yield Caveat(
+                "score",
+                "the score's columns are numbered from 0, and may not be the outcome's labels",
+                warning="The predictor's columns have no names, so label=0 is the first of them, "
+                f"whatever the target's labels ({listing(own)}). Return a DataFrame with a column "
+                "for each label, named as in the table.",
             )
 
     def _follows_other_rows(self, rows: pd.DataFrame, output: pd.DataFrame) -> bool:
@@ -150,7 +152,7 @@ class Predictor:
     def _frame(self, table: pd.DataFrame) -> pd.DataFrame:
         index = table.index
         try:
-            output = self._call(table)
+            output = self._model.call(table)
             has_index = isinstance(output, pd.Series | pd.DataFrame)
             reorders = has_index and self._reorders(table, output.index)
         except (FairPoolError, FairnessWarning):
@@ -186,7 +188,7 @@ class Predictor:
         if not returned.equals(pd.RangeIndex(len(table))):
             return True
         # It is sorted, or only numbered anew. Without the label 0, a new numbering still has one.
-        return 0 not in self._call(table[table.index != 0].copy()).index
+        return 0 not in self._model.call(table[table.index != 0].copy()).index
 
     def _input(self, table: pd.DataFrame) -> pd.DataFrame:
         if self._features is None:
@@ -223,21 +225,6 @@ class Predictor:
             f"The {self._name} does not say which columns it was fitted on. Fit it on a "
             "DataFrame, or pass a function such as lambda df: model.predict(df[...])."
         )
-
-
-def _feature_names(predictor: Any) -> list[str] | None:
-    model = getattr(predictor, "model", None)
-    if hasattr(model, "exog_names"):  # With a formula, statsmodels finds the columns itself.
-        return (
-            None
-            if getattr(model, "formula", None) is not None
-            else list(cast(Any, model).exog_names)
-        )
-    for attribute in ("feature_names_in_", "feature_name_", "feature_names_", "feature_name"):
-        with suppress(AttributeError, ValueError):
-            if (names := getattr(predictor, attribute)) is not None:
-                return list(names() if callable(names) else names)
-    return None
 
 
 def distance(first: Array, second: Array) -> Array:

@@ -9,9 +9,11 @@ from typing import Any, cast
 
 import pandas as pd
 
-from ..errors import FairPoolError, check_choice, listing, warning_once
-from .decisions import WorldDecisions, check_cut_off
+from ..errors import Caveat, FairPoolError, check_choice, listing, warning_once
+from .decisions import CutOff, WorldDecisions, check_cut_off
 from .flips import combined_table, flip_table, group_table, row_table
+from .goal import Goal
+from .groups import Bands, check_bands
 from .subject import Subject
 
 
@@ -42,15 +44,16 @@ class Audit:
         A line an expert. NaN means not measured, as for one who models no protected variable.
 
         - ``mean_gap``, ``max_gap``, ``share_above_tolerance``: how far the score itself moves.
-        - ``n_rows``, and a ``note`` on whom or what the figures leave out.
+        - ``n_rows``, and a ``note`` with every caveat of the figures.
         - ``rank_gap``, with the standard errors ``mean_gap_error`` and ``rank_gap_error``. These
           count the luck of the rows, not the error of fitting.
         - ``rank_gap_floor`` and ``rank_gap_floor_error``: the least that the rank gap can be, from
           the graph and the rows alone. ``floor_note`` says why one was not measured.
         - ``rank_gap_upper``: a bound that counts the error of fitting. It needs ``fitted_on``.
-        - ``rank_bias``: the mean percentile under the protected setting that the score
-          ``favours``, less that under the least favoured. For labels, it is by the score of
-          ``label``.
+        - ``rank_bias``: how far the mean percentile under the protected setting that the score
+          ``favours`` is from that under the least favoured. For labels, it is by the score of
+          ``label``. A higher score counts as better, unless ``higher_is_better=False`` was given.
+        - ``rank_gap_all_paths``: the rank gap if the paths through resolving variables count too.
     twins : pandas.DataFrame
         A line for each distinct twin: ``expert``, ``row``, its posterior ``weight``, each variable
         beside ``<variable>_twin``, ``prediction``, ``prediction_twin`` and ``gap``. For
@@ -86,6 +89,10 @@ class Audit:
     _subject: Subject | None = None
     #: The experts whose floor is clearly above their rank gap, each with the warning that says so.
     _contradicted: Mapping[str, str] | None = None
+    _caveats: tuple[Caveat, ...] = ()
+    _goal: Goal = Goal()  # noqa: RUF009 (a tuple)
+    #: The decisions when no variable is resolving, if some are and those could be measured.
+    _all_paths: Mapping[str, WorldDecisions | None] | None = None
 
     def flips(
         self,
@@ -95,22 +102,31 @@ class Audit:
         label: Any = None,
         by_group: bool | str = False,
         by_row: bool = False,
+        bands: Bands | None = None,
+        higher_is_better: bool | None = None,
+        all_paths: bool = False,
     ) -> pd.DataFrame:
         r"""Count the people who have a twin on the other side of a cut-off.
 
         Parameters
         ----------
         top : float or int, optional
-            Select this share of the audited people, by default 0.25, or from 2 this many. All who
-            tie with the last are selected too, or none of them if that would be nearly everyone.
+            Select the best share of the audited people, by default 0.25, or from 2 this many. All
+            who tie with the last are selected too, or none of them if that is nearly everyone.
         threshold : float, optional
-            Or else, select the scores of at least this.
-        label : optional
-            The label whose probability is the score. Of 0 and 1, or False and True, the second.
+            Or else, select the scores of at least this; or of at most, if a high score is a harm.
+        label, higher_is_better : optional
+            As in `audit_fairness`, and by default the audit's. Of 0 and 1, or False and True, the
+            second label need not be named.
         by_group : bool or "combined"
             Break the result down by each protected variable, or by each combination of them.
         by_row : bool
             List every person instead.
+        bands : dict, optional
+            By protected number, where a new group starts: ``{"age": [40]}`` gives "under 40" and
+            "40 or more". By default, a number with over ten values is cut into quarters.
+        all_paths : bool
+            Count the paths through resolving variables too.
 
         Returns
         -------
@@ -118,10 +134,14 @@ class Audit:
             By expert: ``flip_rate``, the share ``selected``, ``cut_off``, and
             ``selected_flip_rate``, the share of the selected who would not be.
 
-            By group: ``n_rows``, the shares of that group who are ``selected``, ``would_gain`` and
-            ``would_lose``, and ``impact_ratio``, which is ``selected`` over the most selected
-            group's. People whose protected value is missing are a group of their own, which sets
-            no standard, so their ratio may pass 1.
+            By group: ``n_rows``, and the shares of that group who are ``selected``, ``would_gain``
+            and ``would_lose``. The ``impact_ratio`` is ``selected`` over the most selected group's,
+            with a 95% interval from ``impact_ratio_low`` to ``impact_ratio_high``. Where the rows
+            have an outcome with two labels, ``true_positive_rate`` is the share selected among
+            those with the good outcome, and ``false_positive_rate`` among the others.
+
+            People whose group is not known have a line, with NaN. They set no standard, so their
+            ratio may pass 1. Nor does a group of under 30 rows, unless it clearly leads and has 5.
 
             By row: ``selected``, and for each expert the chance of the other decision.
 
@@ -133,20 +153,44 @@ class Audit:
         >>> audit.flips(threshold=2).round(1).to_dict("records")
         [{'flip_rate': 0.5, 'selected': 0.2, 'cut_off': 2.0, 'selected_flip_rate': 1.0}]
         """
-        rule = check_cut_off(top, threshold, label)
+        rule = check_cut_off(top, threshold, self._goal.but(label, higher_is_better))
         if isinstance(by_group, str):
             check_choice("by_group", by_group, ["combined"])
         if by_row and by_group:
             raise FairPoolError("by_row= and by_group= ask for different tables. Give one of them.")
         if by_row and self.simulated:
             raise FairPoolError("Simulated people have no rows to list. Audit a table of people.")
-        worlds = self._decisions or dict.fromkeys(self.summary.index)
+        if bands and not by_group:
+            raise FairPoolError("bands= cuts people into groups. Give by_group=True too.")
         with warning_once():
-            if by_row:
-                return row_table(worlds, rule, self.gaps.index)
-            if by_group:
-                return (combined_table if by_group == "combined" else group_table)(worlds, rule)
-            return flip_table(worlds, rule)
+            return self._flips(rule, by_group, by_row, self._checked_bands(bands), all_paths)
+
+    def _flips(
+        self,
+        rule: CutOff,
+        by_group: bool | str = False,
+        by_row: bool = False,
+        bands: Bands | None = None,
+        all_paths: bool = False,
+    ) -> pd.DataFrame:
+        excuses = self._subject is not None and self._subject.resolving
+        measured = self._all_paths if all_paths and excuses else self._decisions
+        worlds = measured or dict.fromkeys(self.summary.index)
+        if by_row:
+            return row_table(worlds, rule, self.gaps.index)
+        if by_group:
+            table = combined_table if by_group == "combined" else group_table
+            return table(worlds, rule, bands or {})
+        return flip_table(worlds, rule)
+
+    @property
+    def _worlds(self) -> dict[str, WorldDecisions]:
+        """The worlds in which decisions can be counted."""
+        return {name: world for name, world in (self._decisions or {}).items() if world}
+
+    def _checked_bands(self, bands: Any) -> Bands:
+        columns = [each for world in self._worlds.values() for each in world.protected.items()]
+        return check_bands(bands, {name: column.domain for name, column in columns})
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"twins": self.twins}
@@ -165,13 +209,17 @@ class Audit:
         return f"<Audit, {text}>"
 
     def _by_world(self, column: str) -> str:
-        figures = self.summary.reindex(columns=[column, "note"])
+        figures = self.summary.reindex(columns=[column, "note"]).fillna({"note": ""})
         return listing(
             f"{expert} not measured"
             if pd.isna(gap)
-            else f"{expert} {gap:.3g}{' (in part)' * bool(note)}"
-            for expert, gap, note in figures.fillna({"note": ""}).itertuples()
+            else f"{expert} {gap:.3g}{self._mark(expert) if note else ''}"
+            for expert, gap, note in figures.itertuples()
         )
+
+    def _mark(self, expert: str) -> str:
+        kinds = {caveat.about for caveat in self._caveats if caveat.holds_for(expert)}
+        return " (see the note)" if kinds and "people" not in kinds else " (in part)"
 
     def _repr_html_(self) -> str:
         values = "".join(

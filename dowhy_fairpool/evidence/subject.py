@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.worlds import Worlds
+from ..errors import listing, no_warnings
 from ..runtime.arrays import Array
+from ..structure.graphs import by_name
+from ..tables.columns import match_columns
+from .predictors import Predictor
 
 
 class Subject(NamedTuple):
     """The predictor, the experts, the question and the people."""
 
-    #: The pool's fingerprint, or None for another kind of predictor.
+    #: A pool's fingerprint. For another predictor, a digest of its scores for the people.
     fingerprint: str | None
-    #: By expert, a digest of their model. Only the audit of a pool has them.
+    #: By expert, a digest of their model.
     experts: dict[str, str]
     protected: tuple[str, ...]
     resolving: tuple[str, ...]
@@ -25,10 +29,15 @@ class Subject(NamedTuple):
     #: A digest of each of the table's columns; None for simulated people.
     columns: dict[Any, int] | None
     weights: Array
+    #: The variables that the score reads and the table has a column for.
+    columns_read: frozenset[str]
+    #: With these, another score can be measured on the same twins.
+    n_draws: int
+    seed: int
 
     def difference_from(self, wanted: Subject) -> str:
         """Say what else was audited than is wanted, or nothing. Simulated people always serve."""
-        if self.fingerprint != wanted.fingerprint:
+        if self.fingerprint is None or self.fingerprint != wanted.fingerprint:
             return "another predictor"
         if self.experts != wanted.experts:
             return "other experts' worlds"
@@ -39,22 +48,37 @@ class Subject(NamedTuple):
         shared = set(self.columns) & set(wanted.columns)
         if not shared or any(self.columns[name] != wanted.columns[name] for name in shared):
             return "other rows"
+        if self.columns_read != wanted.columns_read:
+            differing = listing(by_name(self.columns_read ^ wanted.columns_read))
+            return f"a table with other columns ({differing})"
         return "" if np.array_equal(self.weights, wanted.weights) else "other population weights"
 
 
 def subject_of(
-    fingerprint: str | None, worlds: Worlds, table: pd.DataFrame | None, weights: Array
+    predict: Predictor, worlds: Worlds, table: pd.DataFrame | None, weights: Array
 ) -> Subject:
     """Return the subject of an audit of a table or, with none, of simulated people."""
-    experts = worlds.experts if fingerprint else {}
+    fingerprint = predict.fingerprint
+    columns = None
+    columns_read: frozenset[str] = frozenset()
+    if table is not None:
+        columns = {name: _digest(table[name]) for name in table.columns}
+        reads = predict.reads or ()
+        columns_read = frozenset(match_columns(table.columns, reads, reads))
+        if fingerprint is None:
+            with no_warnings():
+                fingerprint = str([_digest(scores) for _, scores in predict(table).items()])
     return Subject(
         fingerprint=fingerprint,
-        experts={name: expert.digest for name, expert in experts.items()},
+        experts={name: expert.digest for name, expert in worlds.experts.items()},
         protected=worlds.panel.protected,
         resolving=worlds.panel.resolving,
         chosen_values=worlds.values,
-        columns=None if table is None else {name: _digest(table[name]) for name in table.columns},
+        columns=columns,
         weights=weights,
+        columns_read=columns_read,
+        n_draws=worlds.n_draws,
+        seed=worlds.seed,
     )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..counterfactuals.worlds import Worlds
 from ..errors import FairPoolError, listing, no_warnings
-from ..evidence.decisions import choose_label
+from ..evidence.goal import choose_label
 from ..evidence.predictors import Predictor
 from ..models.expert import Expert
 from ..opinion.sampling.engine import Outcome

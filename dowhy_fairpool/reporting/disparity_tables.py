@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,15 @@ def by_size(parts: pd.DataFrame) -> pd.DataFrame:
     last = [name for name in (SHARED_CAUSES, TOTAL) if name in parts.index]
     paths = parts[POOLED].drop(last).abs().sort_values(ascending=False, kind="stable")
     return parts.loc[[*paths.index, *last]]
+
+
+def with_names(parts: pd.DataFrame, name_of: Callable[[Any], str]) -> pd.DataFrame:
+    """Return the parts with each mediator called by its readable name."""
+    fixed = (parts.attrs.get("target"), SHARED_CAUSES, TOTAL)
+    names = {line: name_of(line) for line in parts.index if line not in fixed}
+    renamed = parts.rename(index=names)
+    renamed.attrs["error"] = pd.DataFrame(parts.attrs.get("error")).rename(index=names).to_dict()
+    return renamed
 
 
 def path_name(parts: pd.DataFrame, line: Any) -> str:

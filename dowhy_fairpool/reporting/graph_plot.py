@@ -36,6 +36,7 @@ _NODES = {
 }
 _EDGES: dict[str, dict[str, Any]] = {
     "kept": {"color": BLUE, "linestyle": "-", "linewidth": 1.8},
+    "read": {"color": BLUE, "linestyle": "--", "linewidth": 1.4},
     "removed": {"color": "#C9A48A", "linestyle": "--", "linewidth": 0.8},
     "outvoted": {"color": ORANGE, "linestyle": ":", "linewidth": 1.8},
     "disconnected": {"color": "#999999", "linestyle": "-", "linewidth": 0.7},
@@ -43,15 +44,20 @@ _EDGES: dict[str, dict[str, Any]] = {
 _WORDS = {"disconnected": "no path left", "adjusted": "affected, and counts", "read": "counts too"}
 
 
-def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:
+def plot_graphs(
+    pool: FairPool, *, names: Mapping[str, str] | None = None, figure: Figure | None = None
+) -> Figure:
     r"""Draw each expert's graph, and the pooled one, in one layout.
 
     Variables and edges are marked as protected, removed, outvoted or kept. An edge that gave way
-    to avoid a cycle counts as outvoted. Latent variables are in italics.
+    to avoid a cycle counts as outvoted. Latent variables are in italics. An edge into the target
+    from a variable that the score reads all the same, as a learned one may, is marked as read.
 
     Parameters
     ----------
     pool : FairPool
+    names : dict, optional
+        A readable name for some variables.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on. By default pyplot makes one.
 
@@ -72,7 +78,9 @@ def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:
     structure = pool.structure
     graphs: dict[str, Any] = {name: expert.graph for name, expert in pool._state.experts.items()}
     layers = layers_of(graphs, pool.target)
-    width = max(3.6, *(len(layer) * (max(map(_label_width, layer)) + 0.12) for layer in layers))
+    texts = {node: str((names or {}).get(node, node)) for node in structure.variables.index}
+    widest = [max(_label_width(texts[node]) for node in layer) for layer in layers]
+    width = max(3.6, *(len(x) * (most + 0.12) for x, most in zip(layers, widest, strict=True)))
     places = positions(layers, width, _GAP)
     panels = [*((str(name), graph) for name, graph in graphs.items()), ("Pooled", structure.graph)]
     columns = min(len(panels), 3 if len(panels) != 4 and width < 4.5 else 2)
@@ -83,14 +91,17 @@ def plot_graphs(pool: FairPool, *, figure: Figure | None = None) -> Figure:
         {"status": {"cycle": "outvoted"}}
     )
     edges = {(source, end): status for source, end, status in fates.itertuples(index=False)}
+    for edge in ((feature, pool.target) for feature in pool.features):
+        if edges.get(edge, "kept") != "kept":
+            edges[edge] = "read"
     for number, (title, graph) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, number)
         axes.set(xlim=(-0.2, width + 0.2), ylim=((0.5 - len(layers)) * _GAP, _GAP / 2))
         axes.set_title(title, fontweight="bold", **AS_TYPED)
         axes.set(xticks=[], yticks=[])
         axes.spines[:].set_color("#DDDDDD")
-        _draw(axes, graph, places, nodes, edges)
-    _add_legend(figure, set(nodes.values()))
+        _draw(axes, graph, places, texts, nodes, edges)
+    _add_legend(figure, set(nodes.values()), set(edges.values()))
     return figure
 
 
@@ -106,6 +117,7 @@ def _draw(
     axes: Any,
     graph: Graph,
     places: Mapping[str, Array],
+    texts: Mapping[str, str],
     nodes: Mapping[Any, str],
     edges: Mapping[Edge, str],
 ) -> None:
@@ -118,10 +130,10 @@ def _draw(
         box = {"boxstyle": "round,pad=0.3", "fc": fill, "ec": border, "ls": line, "lw": 1.4}
         slant = "italic" if node in latent else "normal"
         look = {"color": ink, "fontsize": 9, "fontstyle": slant, "ha": "center", "va": "center"}
-        text = axes.text(*places[node], _label(node), bbox=box, zorder=3, **look, **AS_TYPED)
+        text = axes.text(*places[node], _label(texts[node]), bbox=box, zorder=3, **look, **AS_TYPED)
         boxes[node] = text
     centres = np.array([places[node] for node in graph])
-    reach = np.array([[_label_width(node) / 2 + 0.06, 0.18] for node in graph])
+    reach = np.array([[_label_width(texts[node]) / 2 + 0.06, 0.18] for node in graph])
 
     class Arrow(FancyArrowPatch):
         """An arrow that stops at the boxes, whose size is known only when they are drawn."""
@@ -152,7 +164,7 @@ def _draw(
         axes.add_artist(arrow)
 
 
-def _add_legend(figure: Figure, statuses: Collection[str]) -> None:
+def _add_legend(figure: Figure, statuses: Collection[str], edge_statuses: Collection[str]) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -164,5 +176,6 @@ def _add_legend(figure: Figure, statuses: Collection[str]) -> None:
     entries += [
         (Line2D([], [], **look), f"edge: {_WORDS.get(status, status)}")
         for status, look in _EDGES.items()
+        if status in edge_statuses
     ]
     legend(figure, entries, loc="outside lower center", ncols=5, fontsize=9)

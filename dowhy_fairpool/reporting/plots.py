@@ -12,6 +12,7 @@ from ..errors import FairPoolError
 from ..evidence.result import Audit
 from ..opinion.distribution import PooledDistribution
 from .style import AS_TYPED, BLUE, DASHES, GREEN, HATCHES, SERIES, VERMILION, canvas, legend
+from .wording import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,7 +90,7 @@ def _densities(axes: Any, person: PooledDistribution) -> list[tuple[Any, str]]:
     return [
         *entries,
         (steps(person, fill=True, color="#CCCCCC", zorder=1), "pooled"),
-        (axes.axvline(mean, color="black"), f"pooled mean, {mean:.3g}"),
+        (axes.axvline(mean, color="black"), f"pooled mean, {number(mean)}"),
     ]
 
 
@@ -144,8 +145,8 @@ def plot_audit(audit: Audit, *, figure: Figure | None = None) -> Figure:
     rank_bars = ranks.barh(places, summary["rank_gap"].fillna(0), 0.35, color=GREEN)
     for place, (mean, most, rank) in enumerate(summary.to_numpy()):
         for panel, figure_shown, words in (
-            (axes, mean, f"mean {mean:.2g}, largest {most:.2g}"),
-            (ranks, rank, f"rank gap {rank:.2g}"),
+            (axes, mean, f"mean {number(mean, 2)}, largest {number(most, 2)}"),
+            (ranks, rank, f"rank gap {number(rank, 2)}"),
         ):
             text = "not measured" if np.isnan(figure_shown) else words
             panel.text(0.01, place - 0.22, text, fontsize=9, transform=panel.get_yaxis_transform())

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import os
 import platform
-import warnings
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable, Mapping
+from datetime import date
 from importlib.metadata import PackageNotFoundError, version
 from importlib.resources import files
 from pathlib import Path
@@ -17,37 +14,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, warn, warning_once
-from ..evidence.decisions import CutOff, check_cut_off, choose_label
+from ..errors import Caveat, FairPoolError, gathering_caveats, warning_once
+from ..evidence.comparison import THIS_POOL, check_scores
+from ..evidence.decisions import check_cut_off
+from ..evidence.goal import Goal, choose_label
+from ..evidence.groups import Bands, check_bands
 from ..evidence.result import Audit
 from ..fair_pool import FairPool
-from ..runtime.arrays import Array
+from ..models.expert import shared_domain
 from ..runtime.files import check_destination, replace_file
 from ..runtime.memo import caching_means
+from ..scores.warnings import warnings_for
 from ..tables.columns import check_table
+from ..tables.domains import Domain
 from ..tables.row_weights import check_population_weight
-from .accuracy import accuracy, unconstrained_name
+from . import audit_section, score_section, wording
+from .accuracy_section import AccuracyFacts, accuracy_facts
+from .case import Case, is_audit_of
+from .comparison_section import comparison_facts
 from .disparity_plots import plot_disparity, plot_policies
 from .disparity_section import disparity_facts, policy_facts, repaired_in
-from .findings import (
-    audit_for,
-    audit_table,
-    certainty,
-    contested_edges,
-    decisions,
-    direction,
-    expert_findings,
-    scorecard_lines,
-)
+from .disparity_tables import check_parts, with_names
 from .frontier_plot import check_frontier, plot_frontier
 from .graph_plot import plot_graphs
-from .plots import plot_audit, plot_contributions
-from .scorecard_plot import plot_scorecard
-from .wording import contribution_sentence, merged_reasons, rounded, shown
+from .groups_section import group_facts
+from .names import Names
+from .pictures import picture
+from .plots import plot_audit
 
 _PACKAGES = ("dowhy-fairpool", "dowhy", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
 _MOST_DRAWN = 60
-_MOST_EXPLAINED = 20
 
 
 def write_report(
@@ -65,11 +61,17 @@ def write_report(
     population_weight: Any = None,
     disparity: pd.DataFrame | None = None,
     policies: pd.DataFrame | None = None,
+    higher_is_better: bool | None = None,
+    compare: Mapping[str, Any] | None = None,
+    predictor: Any = None,
+    bands: Bands | None = None,
+    names: Mapping[Any, Any] | None = None,
 ) -> Path:
-    r"""Write one HTML page that explains a pool and how it does on a table.
+    r"""Write one HTML page that explains a score and how it does on a table.
 
-    The page opens with how accurate the pool is, how many people would get another decision, how
-    each group fares, and what is guaranteed. The evidence follows. It loads nothing from outside.
+    A summary says how accurate the score is, how many people would get another decision, how groups
+    fare, and what all that assumes. The evidence follows, and an appendix has what only a
+    programmer needs. The page loads nothing from outside, and can be printed.
 
     Parameters
     ----------
@@ -79,20 +81,30 @@ def write_report(
     path : str or Path
         The file to write. An existing one is replaced only once the new page is complete.
     audit : Audit, optional
-        An audit of this pool on `df`, to save running one or to show its upper bound. One of
-        another predictor, other experts or other rows is not used, with a warning. If the table
+        An audit of this score on `df`, to save running one or to show its upper bound. One of
+        another predictor, experts, rows or columns is not used, with a warning. If the table
         cannot be audited, simulated people are, with a warning, and the page says so.
     rows : list, optional
-        The index labels of people whose values, scores and reasons are to be shown.
+        The index labels of people to show, with their scores and the cells that are read. A pool
+        gives reasons for the first 20.
     title : str, optional
-    top, threshold, label
-        The decision, as in `Audit.flips`. By default the top quarter, by the last label.
+    top, threshold, label, higher_is_better, bands
+        The decision and the groups, as in `Audit.flips`. By default the top quarter is selected.
+        The label and the direction default to the audit's or the pool's. If neither is known, the
+        page goes by the last label, and calls no score good.
     frontier : pandas.DataFrame, optional
         From `FairPool.frontier`, with `df` as its test rows. The page draws it and marks this pool.
     population_weight : str or array, optional
         As in `audit_fairness`. By default, the weights of the given audit.
     disparity, policies : pandas.DataFrame, optional
         From `trace_disparity` and `compare_policies`, with this pool's experts. Each is shown.
+    compare : dict, optional
+        Other scores by name, to set beside this one as `FairPool.compare` does.
+    predictor : optional
+        The score to report on, if it is not the pool's. The pool then only gives the experts.
+    names : dict, optional
+        Readable names. A key is a variable, a pair such as ``("sex", "F")``, or a label that only
+        one variable has. The appendix keeps the table's own names.
 
     Returns
     -------
@@ -111,142 +123,161 @@ def write_report(
     >>> "What is guaranteed" in page
     True
     """
-    import jinja2
-
     if not isinstance(pool, FairPool) or not isinstance(audit, Audit | None):
         raise FairPoolError("Give a FairPool, and as audit= only the result of pool.audit.")
     if not len(check_table(df)):
         raise FairPoolError("The table has no rows to report on. Give at least one.")
     path = check_destination(path)
-    labels = pool.classes_
-    label = choose_label(labels, labels[-1] if labels and label is None else label)
-    rule = check_cut_off(top, threshold, label)
     if population_weight is None and audit is not None and audit._subject is not None:
         is_of_rows = not audit.simulated and audit.gaps.index.equals(df.index)
         population_weight = audit._subject.weights if is_of_rows else None
     weights = check_population_weight(population_weight, df)
+    domains = _domains(pool)
+    protected = {name: domains[name] for name in pool.structure.protected if name in domains}
+    cuts = check_bands(bands, protected)
+    own_name = THIS_POOL if predictor is None else "this score"
+    others = None if compare is None else check_scores(compare, own_name)
     frontier = None if frontier is None else check_frontier(frontier)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(shown=shown, rounded=rounded, merged_reasons=merged_reasons)
-    environment.loader = jinja2.FunctionLoader(_template)
-    template = environment.get_template("report.html")
-    sections = _sections(pool, disparity, policies)
+    chosen_rows = [rows] if isinstance(rows, str | int) else list(rows)
+
     with caching_means(), warning_once():
-        people = _people(pool, df, [rows] if isinstance(rows, str | int) else list(rows), label)
-        facts = _facts(pool, df, weights, audit_for(pool, df, weights, audit), rule, frontier)
-    title = title or f"Fair scores for {pool.target}"
-    page = template.render(title=title, **facts, **people, **sections)
-    replace_file(path, page.encode("utf-8", errors="replace"))
+        if audit is not None and not is_audit_of(audit, pool, predictor, df, weights):
+            audit = None
+        goal = (audit._goal if audit else Goal(pool._state.label)).but(label, higher_is_better)
+        case = Case(
+            pool=pool,
+            predictor=predictor,
+            table=df,
+            weights=weights,
+            rule=check_cut_off(top, threshold, _with_a_label(goal, pool.classes_)),
+            knows_what_is_good=goal.is_known,
+            names=Names(names, domains, df.columns),
+        )
+        facts = _disparity_sections(case, disparity, policies)
+        with gathering_caveats() as caveats:
+            _ = case.scores
+        facts["people"] = score_section.people_facts(case, chosen_rows)
+        audit = audit or case.new_audit()
+        facts |= _score_sections(case) | _audit_sections(case, audit, cuts, caveats)
+        facts |= _frontier_section(case, frontier, audit, facts["accuracy"])
+        facts["comparison"] = others and comparison_facts(case, own_name, others, audit, cuts)
+    kind = "Fair scores" if predictor is None else "An audit of a score"
+    title = title or f"{kind} for {case.names.variable(pool.target)}"
+    replace_file(path, _render(case, title=title, **facts).encode("utf-8", errors="replace"))
     return path
 
 
-def _template(name: str) -> str:
-    return (files(__package__) / name).read_text("utf-8")
+def _domains(pool: FairPool) -> dict[str, Domain]:
+    """Return each variable's domain. Where experts disagree on its kind, the first one's serves."""
+    experts = pool._state.experts
+    domains = {}
+    for name in pool._state.panel.variables:
+        try:
+            domains[name] = shared_domain(experts, name)
+        except FairPoolError:
+            domains[name] = next(x.domain(name) for x in experts.values() if name in x.kernels)
+    return domains
 
 
-def _sections(
-    pool: FairPool, disparity: pd.DataFrame | None, policies: pd.DataFrame | None
+def _with_a_label(goal: Goal, labels: list[Any] | None) -> Goal:
+    label = labels[-1] if labels and goal.label is None else goal.label
+    return goal._replace(label=choose_label(labels, label))
+
+
+def _render(case: Case, **facts: Any) -> str:
+    import jinja2
+
+    folder = files(__package__) / "templates"
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters.update(
+        shown=wording.shown,
+        rounded=wording.rounded,
+        in_words=wording.in_words,
+        merged_reasons=wording.merged_reasons,
+        without_advice=wording.without_advice,
+        named=case.names.variables,
+    )
+    return environment.get_template("report.html").render(
+        case=case,
+        pool=case.pool,
+        structure=case.pool.structure,
+        today=date.today().isoformat(),
+        versions={"Python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
+        **facts,
+    )
+
+
+def _disparity_sections(
+    case: Case, disparity: pd.DataFrame | None, policies: pd.DataFrame | None
 ) -> dict[str, Any]:
     """Return what the sections on a disparity and on policies show, where they were asked for."""
+    pool = case.pool
+    parts = None if disparity is None else with_names(check_parts(disparity), case.names.variable)
     return {
         "repaired": repaired_in(pool),
-        "disparity": None if disparity is None else disparity_facts(pool, disparity),
-        "disparity_picture": None if disparity is None else _picture(plot_disparity, disparity),
+        "disparity": None if parts is None else disparity_facts(pool, parts),
+        "disparity_picture": None if parts is None else picture(plot_disparity, parts),
         "policies": None if policies is None else policy_facts(pool, policies),
-        "policies_picture": None if policies is None else _picture(plot_policies, policies),
+        "policies_picture": None if policies is None else picture(plot_policies, policies),
     }
 
 
-def _facts(
-    pool: FairPool,
-    df: pd.DataFrame,
-    weights: Array,
-    audit: Audit | None,
-    rule: CutOff,
-    frontier: pd.DataFrame | None,
-) -> dict[str, Any]:
-    pooled = pool.predict_distribution(df)
-    structure = pool.structure
-    flips = decisions(audit, rule) if audit else None
-    scores = pooled.probabilities() if pool.classes_ else pooled.mean().to_frame()
-    measured = accuracy(pool, df, scores.to_numpy(), weights)
-    rank_gap = audit.summary["rank_gap"].max() if audit else np.nan
-    mark = (
-        (rank_gap, measured.of_pool)
-        if measured and np.isfinite([rank_gap, measured.of_pool]).all()
-        else None
-    )
-    views = pool.predict_experts(df).mul(weights / weights.sum(), axis=0).sum()
-    card = pool.scorecard(rule.label) if pool.learning and pool.learning.additive else None
+def _score_sections(case: Case) -> dict[str, Any]:
+    """Return what the page says of how the score is made."""
+    pool = case.pool
+    is_drawn = len(pool.structure.variables) <= _MOST_DRAWN
     return {
-        "pool": pool,
-        "structure": structure,
-        "settings": pool.settings,
-        "n_rows": len(df),
-        "n_people": weights.sum() if np.ptp(weights) else None,
-        "decision": rule,
-        "direction": audit and direction(audit, rule.label),
-        "chosen_values": audit and audit._subject and audit._subject.chosen_values,
-        "certainty": audit and certainty(audit),
-        "scorecard": None if card is None else scorecard_lines(card),
-        "scorecard_picture": None if card is None or card.empty else _picture(plot_scorecard, card),
-        "flips": flips,
-        "accuracy": measured,
-        "unconstrained": unconstrained_name(pool),
-        "frontier": None
-        if frontier is None
-        else _picture(partial(plot_frontier, mark=mark), frontier),
-        "marked": mark is not None,
-        "findings": expert_findings(pool, df, weights, audit),
-        "graphs": _picture(plot_graphs, pool) if len(structure.variables) <= _MOST_DRAWN else None,
-        "contested": contested_edges(pool),
-        # An average over one person is that person's score.
-        "views": {expert: views[expert] for expert in pool.weights.index} if len(df) > 1 else None,
-        "disagreement": np.average(pooled.disagreement(), weights=weights),
-        "audit": audit,
-        "audit_table": None
-        if audit is None
-        else audit_table(audit, flips["by_expert"] if flips else {}),
-        "audit_picture": audit and _picture(plot_audit, audit),
-        "versions": {"Python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
+        "scorecard": score_section.scorecard_facts(case),
+        "variables": score_section.variable_table(case),
+        "proxies": score_section.proxies(case),
+        "links": score_section.link_table(case),
+        "views": score_section.expert_views(case),
+        "graphs": is_drawn and picture(plot_graphs, pool, names=case.names.of_variables),
+        "pool_warnings": warnings_for(pool._state) if case.is_of_pool else [],
     }
 
 
-def _people(pool: FairPool, df: pd.DataFrame, rows: list[Any], label: Any) -> dict[str, Any]:
-    """Return the rows that were asked for with their scores, and each one's reasons."""
-    if unknown := [row for row in rows if isinstance(row, bool) or row not in df.index]:
-        raise FairPoolError(f"The table has no row {unknown[0]!r}. Give labels from its index.")
-    chosen = df.loc[rows]
-    reasons = []
-    scores = pool.predict_proba(chosen) if pool.classes_ else pool.predict(chosen).to_frame("score")
-    try:
-        explained = pool.explain(chosen[:_MOST_EXPLAINED], label=label) if rows else pd.DataFrame()
-    except FairPoolError as error:
-        warn(f"The report gives no reasons for the scores. {error}")
-        explained = pd.DataFrame()
-    for _, line in explained.iterrows():
-        own = line.drop("baseline")
-        picture = _picture(plot_contributions, own) if len(own) else None
-        sentence = contribution_sentence(own, line["baseline"])
-        if explained.attrs["sampled"]:
-            largest = explained.attrs["standard_error"]
-            sentence += f" These shares are sampled, with a standard error of up to {largest:.1g}."
-        reasons.append((sentence, picture))
-    table = pd.concat([chosen.reset_index(drop=True), scores.reset_index(drop=True)], axis=1)
-    return {"people": table.astype(object).fillna("").set_axis(chosen.index), "reasons": reasons}
+def _audit_sections(
+    case: Case, audit: Audit | None, bands: Bands, of_scoring: list[Caveat]
+) -> dict[str, Any]:
+    """Return the figures on accuracy and fairness, with the caveats of all of them."""
+    has_excused = bool(case.pool.structure.resolving)
+    with gathering_caveats() as of_figures:
+        facts = {
+            "audit": audit,
+            "accuracy": accuracy_facts(case),
+            "flips": audit and audit_section.flip_facts(audit, case.rule),
+            "all_paths": audit and has_excused and audit_section.flip_facts(audit, case.rule, True),
+            "direction": audit and audit_section.direction_facts(case, audit),
+            "certainty": audit and audit_section.certainty_facts(audit),
+            "groups": audit and group_facts(case, audit, bands),
+            "audit_table": None if audit is None else audit_section.audit_table(case, audit),
+            "audit_picture": audit and picture(plot_audit, audit),
+            "findings": audit_section.expert_findings(case, audit),
+        }
+    caveats = [*of_scoring, *(audit._caveats if audit else ()), *of_figures]
+    experts = list(case.pool._state.experts)
+    # A warning about the score itself may quote a person's cell.
+    advice = (each.warning for each in caveats if each.warning and each.about != "score")
+    return facts | {
+        "caveats": audit_section.caveat_sentences(caveats, experts, case.names),
+        "advice": list(dict.fromkeys(advice)),
+    }
 
 
-def _picture(plot: Callable[..., Any], subject: object) -> str:
-    """Return an SVG address that holds the picture. The browser's fonts draw its text."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    picture = io.BytesIO()
-    options: Any = {"svg.fonttype": "none", "svg.hashsalt": "fairpool"}
-    with matplotlib.rc_context(options), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        plot(subject, figure=Figure()).savefig(picture, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
+def _frontier_section(
+    case: Case, frontier: pd.DataFrame | None, audit: Audit | None, accuracy: AccuracyFacts | None
+) -> dict[str, Any]:
+    rank_gap = audit.summary["rank_gap"].max() if audit else np.nan
+    mark = (rank_gap, accuracy.on_frontier if accuracy else np.nan)
+    is_marked = case.is_of_pool and bool(np.isfinite(mark).all())
+    options = {"mark": mark} if is_marked else {}
+    drawn = None if frontier is None else picture(plot_frontier, frontier, **options)
+    return {"frontier": drawn, "marked": is_marked}
 
 
 def _version(package: str) -> str:

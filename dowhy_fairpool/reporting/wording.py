@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,22 @@ def per_hundred(share: float, n_people: float) -> str:
     return rounded(100 * share, 100 * float(np.clip(error, 0.001, 0.05)))
 
 
+def percent(share: float, n_people: float) -> str:
+    """Write the same as a percentage."""
+    return "not measured" if pd.isna(share) else f"{per_hundred(share, n_people)}%"
+
+
+def in_words(items: Iterable[object], conjunction: str = "and") -> str:
+    """Join items as a sentence does."""
+    *others, last = [str(item) for item in items] or ["none"]
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+def without_advice(note: str) -> str:
+    """Return a note on learning without what it suggests trying, which is for a programmer."""
+    return re.sub(r"\. Try [^;]*", "", note)
+
+
 def merged_reasons(reason: str, experts: Collection[str]) -> list[str]:
     """Split a variable's reasons, and give a path that several experts share once."""
     shared: dict[tuple[str, str], list[str]] = {}
@@ -59,19 +75,26 @@ def contribution_sentence(contributions: pd.Series[float], baseline: float) -> s
         ("lowers", -contributions[contributions < -1e-12]),
     ):
         if len(side):
-            parts.append(f"What {verb} it most is {side.idxmax()}, by {side.max():.2g}.")
+            parts.append(f"What {verb} it most is {side.idxmax()}, by {rounded(side.max())}.")
     return " ".join(parts)
 
 
-def shown(value: Any) -> str:
+def number(value: float, digits: int = 3) -> str:
+    """Write a number to a few digits, with every whole one and no exponent."""
+    if not math.isfinite(value):
+        return "not measured" if math.isnan(value) else str(value)
+    if abs(value) < 1e-12:
+        return "0"
+    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def shown(value: Any, digits: int = 3) -> str:
     """Write a cell or a setting."""
     if isinstance(value, float):
-        return "not measured" if pd.isna(value) else f"{round(value, 9) + 0.0:.4g}"
+        return number(value, digits)
     if isinstance(value, dict | pd.Series):
-        return ", ".join(f"{key}: {shown(each)}" for key, each in value.items())
+        return ", ".join(f"{key}: {shown(each, digits)}" for key, each in value.items())
     if isinstance(value, list):
-        return (
-            ", ".join(shown(each) if isinstance(each, float) else str(each) for each in value)
-            or "none"
-        )
+        return ", ".join(shown(each, digits) for each in value) or "none"
     return f"the function {getattr(value, '__name__', '')}" if callable(value) else str(value)

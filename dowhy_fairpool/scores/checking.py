@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
 
@@ -19,7 +19,11 @@ from .state import PoolState
 
 
 def findings_for(
-    state: PoolState, data: pd.DataFrame, population_weight: Any, audit: Callable[[], Audit | None]
+    state: PoolState,
+    data: pd.DataFrame,
+    population_weight: Any,
+    audit: Callable[[], Audit | None],
+    reads: Collection[str],
 ) -> pd.DataFrame:
     """Return the experts' findings, and one for each world whose twins the floor contradicts."""
     panel = state.panel
@@ -32,7 +36,7 @@ def findings_for(
         population_weight=population_weight,
     )
     findings = [Finding(*line) for line in table.itertuples(index=False)]
-    if moving := Descendants(panel).removed & set(state.features):
+    if moving := Descendants(panel).removed & set(reads):
         variables = listing(by_name(moving - set(panel.protected) or moving))
         # Rows that cannot be audited have no floor, and the findings say what they lack.
         with suppress(FairPoolError), no_warnings():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -108,6 +109,11 @@ class PoolState:
         return by_name(
             {name for sampler in self.samplers_in_use for name in sampler.holding.variables}
         )
+
+    @property
+    def label(self) -> Any:
+        """The label that the user learned the score for, or None."""
+        return self.learning.label if self.learning and self.learning.label_is_named else None
 
     @property
     def adjusts(self) -> bool:

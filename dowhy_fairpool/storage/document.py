@@ -119,6 +119,7 @@ def record_part(state: PoolState) -> dict[str, Any]:
             "monotone": list(learning.monotone.items()),
             "additive": learning.additive,
             "label": learning.label,
+            "label_is_named": learning.label_is_named,
             "note": learning.note,
         },
         "small_groups": [
@@ -191,6 +192,9 @@ def state_from(
         return replace(state, calibration=calibration)
     if found := record["learning"]:
         learned = _learned_from(scoring["learned"], scoring["target"])
+        # A file without this key has the last of two labels, unless another was named.
+        default_label = labels.labels[-1] if labels.labels and labels.size == 2 else None
+        is_named = found.get("label_is_named", found.get("label") not in (None, default_label))
         learning = Learning(
             features=learned.features,
             guaranteed=found["guaranteed"],
@@ -205,6 +209,7 @@ def state_from(
             additive=found.get("additive", False),
             label=found.get("label"),
             note=found.get("note", ""),
+            label_is_named=is_named,
         )
         return replace(state, learned=learned, learning=learning)
     return state

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ...counterfactuals.noise_groups import protected_and_descendants
 from ...counterfactuals.worlds import Worlds
-from ...errors import FairPoolError, listing, warn
+from ...errors import Caveat, FairPoolError, listing, tell
 from ...models.expert import Expert, copy_experts
 from ...runtime.arrays import Array
 from ...runtime.progress import progress
@@ -114,28 +114,28 @@ def check_experts(
 
 def warn_of_misfit(
     worlds: Worlds, names: Iterable[str], table: pd.DataFrame, weights: Array
-) -> str:
-    """Warn, once for all these worlds, of the findings that bear on what a predictor reads.
-
-    Return the same as a short note, or nothing.
-    """
+) -> None:
+    """Warn, once for all these worlds, of the findings that bear on what a predictor reads."""
     if len(table) < 2 * LEAST_IN_GROUP:
-        return ""
+        return
     by_world = {name: found for name in names if (found := _misfits(worlds, name, table, weights))}
     if not by_world:
-        return ""
+        return
     places = "; of ".join(
         f"{name!r} in {listing(dict.fromkeys(finding.variable for finding in found))}"
         for name, found in by_world.items()
     )
     largest = max((found[0] for found in by_world.values()), key=lambda finding: finding.size)
     whose = f"For {largest.expert!r}: " if len(by_world) > 1 else ""
-    warn(
+    warning = (
         f"The data contradicts the twins of {places}, so gaps there may be wrong. "
         f"{whose}{largest.message} check_experts lists all findings."
     )
-    checks = dict.fromkeys(finding.check for found in by_world.values() for finding in found)
-    return f"the data contradicts the twins of {places} ({listing(checks)}), so gaps may be larger"
+    findings = [finding for found in by_world.values() for finding in found]
+    checks = listing(dict.fromkeys(finding.check for finding in findings))
+    text = f"the data contradicts the twins in {{}} ({checks}), so gaps may be larger"
+    variables = list(dict.fromkeys(finding.variable for finding in findings))
+    tell(Caveat("twins", text, variables, list(by_world), warning))
 
 
 def _misfits(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> list[Finding]:

@@ -8,7 +8,7 @@ import pandas as pd
 from ...counterfactuals.noise_groups import protected_and_descendants
 from ...counterfactuals.refits import fitted_descendants
 from ...counterfactuals.worlds import Worlds
-from ...errors import listing, warn
+from ...errors import Caveat, listing, tell
 from ...models.expert import Expert
 from ...models.mechanisms.gcm_bridge import is_given
 from ...structure.graphs import SMALL_GROUPS
@@ -50,7 +50,8 @@ def warn_of_small_groups(worlds: Worlds, name: str, fitted_on: pd.DataFrame | No
     """Warn of them, if a predictor's twins rest on a fit."""
     if fitted_descendants(worlds, name):
         for finding in small_group_findings(worlds.experts[name], worlds.panel, fitted_on):
-            warn(finding.message)
+            text = "a group of {} was too small to fit, so gaps may be far larger than they look"
+            tell(Caveat("twins", text, [finding.variable], [name], finding.message))
 
 
 def _has_fitted_effect(expert: Expert, panel: Panel, protected: str) -> bool:

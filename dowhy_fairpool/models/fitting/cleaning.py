@@ -18,17 +18,25 @@ from .blocks import is_constant
 
 _LEAST_ROWS = 30
 _FILLING_ROUNDS = 5
+# A fraction is a stray if there are so many whole numbers for each.
+_WHOLE_FOR_A_FRACTION = 200
 
 
 def without_strays(values: Array, name: object, index: pd.Index[Any]) -> Array:
     """Return a numeric column with NaN in place of its stray values, and warn of those."""
-    if (strays := _find_strays(values)).any():
-        rows = listing(map(repr, map(plain, index[strays])), 4)
-        warn(
-            f"In {name!r}, the value {values[strays][0]:g} (row {rows}) lies far from all others, "
-            "so it is left out of the fit. If it means 'missing', leave the cell empty; if it is "
-            "real, transform the column."
-        )
+    strays = np.zeros(len(values), dtype=bool)
+    for found, fault, remedy in (
+        (_find_strays(values), "lies far from all others", "transform the column"),
+        (_find_fractions(values), "is a fraction among whole numbers", "round it"),
+    ):
+        if found.any():
+            rows = listing(map(repr, map(plain, index[found])), 4)
+            warn(
+                f"In {name!r}, the value {values[found][0]:g} (row {rows}) {fault}, so it is left "
+                "out of the fit. If it means 'missing', leave the cell empty; if it is real, "
+                f"{remedy}."
+            )
+        strays |= found
     return np.where(strays, np.nan, values)
 
 
@@ -79,6 +87,15 @@ def _find_strays(values: Array) -> Array:
         if (found := np.flatnonzero(apart & light & (last_kept > ordered[most]))).size:
             strays |= side * values >= first_cut[found[0]]
     return strays
+
+
+def _find_fractions(values: Array) -> Array:
+    """Return where a count has one of a few fractions, which would make it fit as an amount."""
+    known = ~np.isnan(values)
+    is_fraction = known & (np.abs(values - np.rint(values)) > 1e-6)
+    # A heap at 0 says nothing of the other values.
+    n_whole = np.count_nonzero(known & ~is_fraction & (values != 0))
+    return np.asarray(is_fraction & (_WHOLE_FOR_A_FRACTION * is_fraction.sum() <= n_whole))
 
 
 def far_limits(values: Array) -> tuple[float, float] | None:

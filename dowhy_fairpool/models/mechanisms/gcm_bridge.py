@@ -22,6 +22,8 @@ from ...errors import FairPoolError
 from ...runtime.randomness import Generators
 from ...structure.graphs import Graph, bare_copy
 from .base import Fixed, Wrapper
+from .categorical import TableClassifier
+from .linear import LinearModel
 from .repaired import repaired_in
 
 
@@ -91,6 +93,12 @@ def is_given(mechanism: object) -> bool:
     return any(
         isinstance(part, Fixed | LinearRegressionWithFixedParameter) for part in (mechanism, *parts)
     )
+
+
+def is_given_by_parameters(mechanism: object) -> bool:
+    """Return whether a mechanism is a table or a line, which another library may have fitted."""
+    kinds = TableClassifier | LinearModel | LinearRegressionWithFixedParameter
+    return any(isinstance(part, kinds) for part in _parts(mechanism))
 
 
 def repaired_variables(source: object) -> list[str]:

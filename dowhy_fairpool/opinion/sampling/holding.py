@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...counterfactuals.noise_groups import protected_and_descendants
-from ...errors import FairPoolError, RowError, warn
+from ...errors import Caveat, FairPoolError, RowError, tell
 from ...models.expert import Expert
 from ...runtime.arrays import Array
 from ...structure.graphs import PROJECTED, Graph, by_name, first_visible, search
@@ -139,10 +139,12 @@ def read_rows(
             complaint = domain.complaint(cells.iloc[row])
             raise RowError(f"variable {name!r}: {complaint} Correct it, {remedy}", row)
         if domain.labels is not None and (unseen := codes == UNSEEN).any():
-            warn(
+            warning = (
                 f"Expert {expert.name!r}, variable {name!r}: "
                 f"{domain.complaint(cells.iloc[int(unseen.argmax())])} It is treated as missing."
             )
+            text = "some labels of {} are unknown to the models, and count as missing"
+            tell(Caveat("score", text, [name], warning=warning))
             codes[unseen] = np.nan
     for name, flag, value in holding.stand_ins:
         # A whole column that is absent says nothing about anyone, and is drawn.

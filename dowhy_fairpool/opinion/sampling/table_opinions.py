@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import FairPoolError, did_you_mean, listing, no_warnings, rows_at, warn, warning_once
+from ...errors import (
+    Caveat,
+    FairPoolError,
+    did_you_mean,
+    listing,
+    no_warnings,
+    rows_at,
+    tell,
+    warn,
+    warning_once,
+)
 from ...models.expert import Expert
 from ...models.mechanisms.formulas import weighted_sum
 from ...runtime.arrays import Array, distinct_rows, groups_of, take_rows
@@ -27,6 +37,7 @@ _BLOCK_SIZE = 6_000_000
 _CHUNK_SIZE = 1_000_000
 _MOST_BLOCK_ROWS = 500_000
 _PROBED_ROWS = 200
+_LEAST_EMPTY = 20
 
 
 def shared_labels(experts: Sequence[Expert], target: str) -> Domain:
@@ -69,11 +80,12 @@ class TableOpinions:
         self._columns = match_columns(table.columns, wanted, variables)
         required = {name for sampler in samplers.values() for name in sampler.holding.required}
         first = next(iter(samplers.values()))
+        if first.settings.missing == "integrate":
+            self._warn_of_lacking_columns([name for name in wanted if name in required], variables)
         unmatched = set(table.columns) - variables - set(self._columns.values())
         latent = set().union(*(sampler.expert.latent for sampler in samplers.values()))
-        for name in (name for name in wanted if name not in latent):
-            drawn = first.settings.missing == "integrate" or name not in required
-            if drawn and name not in self._columns and (hint := did_you_mean(name, unmatched, 0.8)):
+        for name in (name for name in wanted if name not in {*latent, *required, *self._columns}):
+            if hint := did_you_mean(name, unmatched, 0.8):
                 warn(f"The table has no column for {name!r}, so it is drawn.{hint}")
         self._far_values_checked = False
         if keep:
@@ -197,6 +209,27 @@ class TableOpinions:
                 sampler.expert, sampler.holding, table, self._columns, self._settings.missing
             )
 
+    def _warn_of_lacking_columns(self, features: list[str], variables: set[str]) -> None:
+        """Warn of features that nobody has. That is more often a broken table than a choice."""
+        table = self._table
+        unmatched = set(table.columns) - variables - set(self._columns.values())
+        if absent := [name for name in features if name not in self._columns]:
+            hint = next(filter(None, (did_you_mean(name, unmatched) for name in absent)), "")
+            warning = (
+                f"The table has no column for {listing(map(repr, absent))}, so "
+                f"{'it is' if len(absent) == 1 else 'they are'} drawn.{hint} Scores then tell "
+                "people apart less, and gaps are smaller. Add or rename the columns."
+            )
+            text = "the table has no column for {}, which the score should read"
+            tell(Caveat("score", text, absent, warning=warning))
+        present = (name for name in features if name in self._columns)
+        if empty := [name for name in present if _is_empty(table[self._columns[name]])]:
+            warning = (
+                f"Every cell of {listing(map(repr, empty))} is empty. Scores then tell people "
+                "apart less, and gaps are smaller. Check where the table comes from."
+            )
+            tell(Caveat("score", "every cell of {} is empty", empty, warning=warning))
+
     def _warn_of_far_values(self) -> None:
         trained = {
             name: s.expert.domain(name).training
@@ -216,12 +249,14 @@ class TableOpinions:
             far_rows = np.flatnonzero(far.fillna(False))
             if len(far_rows):
                 row = far_rows[0]
-                warn(
+                warning = (
                     f"In {name!r}, the value {numbers.iloc[row]:g} (row "
                     f"{plain(cells.index[row])!r}) is far outside the data that the model was "
                     "fitted on, so its score is an extrapolation. Check the value, or fit on "
                     "data that covers it."
                 )
+                text = "some values of {} are far outside the data that the models were fitted on"
+                tell(Caveat("score", text, [name], warning=warning))
 
     def _by_blocks(
         self,
@@ -266,6 +301,16 @@ class TableOpinions:
             for name, domain in reads
             if name in self._columns
         ]
+
+
+def _is_empty(cells: pd.Series[Any]) -> bool:
+    """Return whether a column has no value, in more rows than chance would leave empty."""
+
+    def are_blank(some: pd.Series[Any]) -> bool:
+        return all(isinstance(cell, str) and not cell.strip() for cell in some.dropna())
+
+    # The first rows nearly always settle it.
+    return len(cells) >= _LEAST_EMPTY and are_blank(cells.iloc[:_LEAST_EMPTY]) and are_blank(cells)
 
 
 def means_of_one(key: tuple[str, str], sampler: Sampler, table: pd.DataFrame) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import FairPoolError, listing, no_warnings, prefixed, warning_once
-from ...evidence.decisions import choose_label
+from ...evidence.goal import choose_label
 from ...opinion.sampling.holding import read_rows
 from ...runtime.arrays import Array, take_rows
 from ...runtime.blas import one_blas_thread
@@ -37,7 +37,7 @@ def explanation_table(
 ) -> pd.DataFrame:
     """Return each row's contributions, and the baseline."""
     labels = state.labels.labels
-    chosen = choose_label(labels, label)
+    chosen = choose_label(labels, state.label if label is None else label)
     place = 0 if chosen is None else list(labels or ()).index(chosen)
     with warning_once():
         # Scoring the table as it is names a lacking column, or a bad cell, as `predict` would.

@@ -268,6 +268,7 @@ class Learner:
                 replace(self._worlds, reads=reads),
                 None if self._simulated else self._rows.everyone,
                 fitted_on=training.fitted_on,
+                has_bound=self._options.confidence is not None,
                 scored=training.scored_people,
             )
         return self._witnesses[tuple(reads)]
@@ -317,6 +318,7 @@ class Learner:
             monotone=dict(rules.monotone),
             additive=rules.additive,
             label=rules.label,
+            label_is_named=rules.label_is_named,
             note="; ".join(dict.fromkeys(notes)),
         )
         return fitted.score(self._worlds.panel.target), learning

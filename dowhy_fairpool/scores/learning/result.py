@@ -47,6 +47,8 @@ class Learning:
         The budgets, and how sure that of the rank gap is.
     monotone, additive, label
         The rules that it obeys, and the label whose probability they speak of.
+    label_is_named : bool
+        Whether the user chose that label. Audits, reasons and reports then go by it.
     note : str
         What to know of the result: that it fell back to the exactly fair score, set a score aside,
         was shrunk or lost nearly all accuracy, or that the rows contradict the twins.
@@ -76,6 +78,7 @@ class Learning:
     additive: bool = False
     label: Any = None
     note: str = ""
+    label_is_named: bool = False
 
     def __repr__(self) -> str:
         reads = f"reads {listing(self.features, 20) or 'nothing'}"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import FairPoolError, did_you_mean, listing
-from ...evidence.decisions import choose_label
+from ...evidence.goal import choose_label
 from ...models.expert import Expert, shared_domain
 from ...runtime.arrays import Array
 from ...structure.panel import Panel
@@ -24,6 +24,8 @@ class Rules(NamedTuple):
     additive: bool
     #: The label whose probability is the score, for a target with two.
     label: Any = None
+    #: Whether the user named it.
+    label_is_named: bool = False
 
     @property
     def apply(self) -> bool:
@@ -61,10 +63,11 @@ def check_rules(
             f"monotone= and additive= rule one score, but {panel.target!r} has {labels.size} "
             "labels, each with its own. Make it two labels, or a number."
         )
-    if label is None and labels.size == 2:
+    is_named = label is not None
+    if not is_named and labels.size == 2:
         label = (labels.labels or ())[-1]
     chosen = None if label is None else choose_label(labels.labels, label)
-    return Rules(monotone=directions, additive=bool(additive), label=chosen)
+    return Rules(directions, bool(additive), label=chosen, label_is_named=is_named)
 
 
 def ranks_of_labels(domain: Domain) -> Array | None:

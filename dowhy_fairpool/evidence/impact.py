@@ -1,0 +1,104 @@
+"""Impact ratios: how often a group is selected, over how often the most selected group is."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..runtime.arrays import Array
+
+#: A smaller group's figures would show its members' decisions.
+LEAST_TO_SHOW = 5
+#: A smaller group's rate is mostly luck, so it counts only where it is clearly apart.
+LEAST_TO_COUNT = 30
+#: The rule of thumb below which a ratio is commonly looked into.
+FOUR_FIFTHS = 0.8
+# The chance that an interval misses on one side.
+_TAIL = 0.025
+
+
+class Ratios(NamedTuple):
+    """Each group's ratio, and the ends of its 95% interval. All have shape ``(n_groups,)``."""
+
+    value: Array
+    low: Array
+    high: Array
+
+
+def effective_size(selected: Array, weights: Array) -> float:
+    """Return how many unweighted rows would give a group's rate as surely as these do."""
+    shares = weights / weights.sum()
+    rate = shares @ selected
+    kish = 1 / (shares @ shares)
+    if selected.all() or not selected.any():
+        return float(kish)
+    # n = p * (1 - p) / variance, by linearisation. Kish's size caps one that is large by luck.
+    variance = shares**2 @ (selected - rate) ** 2
+    return float(min(rate * (1 - rate) / variance, kish))
+
+
+def impact_ratios(rates: Array, sizes: Array, n_rows: Array, is_known: Array) -> Ratios:
+    """Return the ratios of groups with these selection rates and effective sizes.
+
+    People whose group is not known set no standard, and nor does a small group whose lead may be
+    luck. So their ratios may pass 1.
+    """
+    low, high = _wilson(rates, sizes, _TAIL)
+    is_large = is_known & (n_rows >= LEAST_TO_COUNT)
+    clearly_leads = low > rates[is_large].max(initial=-1)
+    sets_standard = is_large | (is_known & (n_rows >= LEAST_TO_SHOW) & clearly_leads)
+    best = rates[sets_standard].max(initial=0)
+    if not best:
+        return Ratios(*np.full((3, len(rates)), np.nan))
+
+    # The true ratio is the least of the ratios to each standard, so each end is the least such end.
+    # Of several groups that may be the best, one leads by luck. Bonferroni's rule allows for that.
+    may_be_best = sets_standard & (high >= best)
+    n_rivals = may_be_best.sum() - may_be_best  # (n_groups,)
+    upper_tails = np.minimum(_TAIL, 2 * _TAIL / np.maximum(n_rivals, 1))
+    standards = np.flatnonzero(sets_standard & (rates > 0))
+    ends = np.empty((2, len(rates)))
+    for group in range(len(rates)):
+        others = standards[standards != group]
+        own = rates[group], sizes[group]
+        theirs = rates[others], sizes[others]
+        most = 1.0 if sets_standard[group] else np.inf
+        ends[0, group] = _lower_end(*own, *theirs, _TAIL).min(initial=most)
+        # The upper end of a ratio is 1 over the lower end of its inverse.
+        inverse_ends = _lower_end(*theirs, *own, upper_tails[group])
+        ends[1, group] = (1 / inverse_ends).min(initial=most)
+    return Ratios(rates / best, *ends)
+
+
+def verdict(low: float, high: float) -> str:
+    """Say on which side of four fifths a ratio's interval lies."""
+    if np.isnan(low):
+        return "not measured"
+    if high < FOUR_FIFTHS:
+        return "clearly under"
+    return "clearly over" if low >= FOUR_FIFTHS else "too close to tell"
+
+
+def _wilson(rates: Array, sizes: Array, tail: float) -> tuple[Array, Array]:
+    """Return the ends of Wilson's interval for proportions."""
+    z = -ndtri(tail)
+    centre = (rates + z**2 / (2 * sizes)) / (1 + z**2 / sizes)
+    reach = z * np.sqrt(rates * (1 - rates) / sizes + z**2 / (4 * sizes**2)) / (1 + z**2 / sizes)
+    return np.maximum(centre - reach, 0), np.minimum(centre + reach, 1)
+
+
+def _lower_end(first: Array, n_first: Array, second: Array, n_second: Array, tail: float) -> Array:
+    """Return the lower end for the ratio of two rates, by MOVER (Donner and Zou 2012).
+
+    Unlike the usual interval on the logarithm, it holds where nobody or everybody is selected.
+    """
+    low = _wilson(first, n_first, tail)[0]
+    high = _wilson(second, n_second, tail)[1]
+    # The smaller root r of  a * r ** 2 - 2 * b * r + c = 0,  in the form that allows a = 0.
+    a = high * (2 * second - high)
+    b = first * second
+    c = low * (2 * first - low)
+    denominator = b + np.sqrt(np.maximum(b**2 - a * c, 0))
+    return np.asarray(c / np.where(denominator > 0, denominator, 1))

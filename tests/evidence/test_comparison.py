@@ -1,0 +1,114 @@
+"""Scores side by side, against brute force and scikit-learn."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import r2_score, roc_auc_score
+
+import dowhy_fairpool as fp
+from dowhy_fairpool.evidence.accuracy import auc, r_squared
+
+from ..illustrative import pool_of, simulate
+from ..populations import percentiles
+
+CAUSES = "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); "
+NUMBER = CAUSES + "Y = X + C + normal(0, 1)"
+LABELS = CAUSES + "Y = bernoulli(sigmoid(X + C))"
+
+
+def today(people):
+    return people.X + people.C
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_each_figure_is_that_of_the_true_twins(sign):
+    pool = pool_of(NUMBER)
+    people = simulate(pool.experts["a"], 600)
+    table = pool.compare({"today": today}, people, top=0.3, higher_is_better=sign > 0)
+    own, scores = sign * pool.predict(people), sign * today(people)
+    twins = scores + sign * (1 - 2 * people.A)
+    cut = scores.nlargest(180).min()
+    selected = scores >= cut
+    flipped = selected != (twins >= cut)
+    rates = selected.groupby(people.A).mean()
+    ranks = [percentiles(x.to_numpy(), scores.to_numpy(), np.ones(600)) for x in (scores, twins)]
+    expected = {
+        "accuracy": r2_score(people.Y, today(people)),
+        "rank_gap": np.abs(ranks[0] - ranks[1]).mean(),
+        "flip_rate": flipped.mean(),
+        "selected_flip_rate": flipped[selected].mean(),
+        "least_impact_ratio": rates.min() / rates.max(),
+        "changed": (selected != (own >= own.nlargest(180).min())).mean(),
+        "selected": 0.3,
+    }
+    assert list(table.index) == ["this pool", "today"]
+    assert table.loc["today", list(expected)].to_dict() == pytest.approx(expected)
+    assert table.loc["this pool", ["rank_gap", "flip_rate", "changed"]].tolist() == [0, 0, 0]
+    assert table["reads"].tolist() == [["C"], ["C", "X"]]
+    assert table["note"].tolist() == ["", ""]
+
+
+def test_models_and_functions_share_a_label_and_weights():
+    pool = pool_of(LABELS)
+    people = simulate(pool.experts["a"], 500)
+    weights = np.random.default_rng(0).exponential(size=500)
+    model = LogisticRegression().fit(people[["X", "C"]], people.Y)
+    scores = {"model": model, "function": lambda t: model.predict_proba(t[["X", "C"]])[:, 0]}
+    table = pool.compare(scores, people, threshold=0.4, label=0, population_weight=weights)
+    expected = roc_auc_score(people.Y == 0, scores["function"](people), sample_weight=weights)
+    assert table["accuracy"].iloc[1:].tolist() == pytest.approx([expected] * 2)
+    figures = table.select_dtypes(float)
+    np.testing.assert_allclose(figures.loc["model"], figures.loc["function"])
+
+
+@pytest.mark.parametrize("measure", [auc, r_squared])
+def test_the_paired_error_is_the_spread_over_samples(measure):
+    generator = np.random.default_rng(0)
+    differences = []
+    for _ in range(400):
+        x, c, noise = generator.normal(size=(3, 400))
+        outcomes = (x + c + noise > 0) * 1.0 if measure is auc else x + c + noise
+        weights = generator.gamma(3, size=400)
+        differences.append(
+            measure(outcomes, x + c, weights).minus(measure(outcomes, x + c / 2, weights))
+        )
+    errors = [each.error for each in differences]
+    assert np.mean(errors) == pytest.approx(np.std([each.value for each in differences]), rel=0.12)
+
+
+def test_a_score_that_is_not_what_it_seems_says_so():
+    pool = pool_of(LABELS)
+    people = simulate(pool.experts["a"], 500).assign(old=lambda t: t.C)
+    scores = {
+        "backwards": lambda t: -today(t),
+        "ties": lambda t: t.C.gt(0) * 1,
+        "stored": lambda t: t.old,
+    }
+    with pytest.warns(fp.FairnessWarning, match="runs against the outcome 1"):
+        notes = pool.compare(scores, people, top=0.2)["note"]
+    assert "runs against the outcome" in notes["backwards"]
+    assert "because of ties it selects" in notes["ties"]
+    assert "twins keep old" in notes["stored"]
+
+
+def test_without_outcomes_accuracy_is_not_measured():
+    pool = pool_of(NUMBER)
+    table = pool.compare({"today": today}, simulate(pool.experts["a"], 200).drop(columns="Y"))
+    assert table[["accuracy", "accuracy_difference_error"]].isna().all(axis=None)
+    texts = [text.get_text() for text in fp.plot_comparison(table).axes[0].texts]
+    assert texts == ["not measured"] * 2
+
+
+@pytest.mark.parametrize(
+    ("scores", "message"),
+    [
+        ({"today": lambda t: t["salary"]}, "The score 'today': The predictor failed.*salary"),
+        ({"today": np.zeros(50)}, "The score 'today': A ndarray cannot predict"),
+        ({"this pool": today}, "first line"),
+        (today, "Give a dict"),
+    ],
+)
+def test_refusals(scores, message):
+    pool = pool_of(NUMBER)
+    with pytest.raises(fp.FairPoolError, match=message):
+        pool.compare(scores, simulate(pool.experts["a"], 50))
