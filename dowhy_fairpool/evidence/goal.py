@@ -72,7 +72,7 @@ def view_of_number(label: Any, target: Domain, own: NumberOf | None) -> View:
         label = choose_label(target.labels, own.label if label is None else label)
         if label != choose_label(target.labels, own.label):
             return View(label, key=None, sign=-1, offset=own.total)
-    elif label is not None or (target.labels and set(target.labels) <= {0, 1}):
+    elif label is not None or (target.labels and set(target.labels) == {0, 1}):
         label = choose_label(target.labels, label)
     return View(label, key=None)
 

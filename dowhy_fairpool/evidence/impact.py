@@ -99,6 +99,6 @@ def _lower_end(first: Array, n_first: Array, second: Array, n_second: Array, tai
     # The smaller root r of  a * r ** 2 - 2 * b * r + c = 0,  in the form that allows a = 0.
     a = high * (2 * second - high)
     b = first * second
-    c = low * (2 * first - low)
+    c = np.maximum(low * (2 * first - low), 0)
     denominator = b + np.sqrt(np.maximum(b**2 - a * c, 0))
     return np.asarray(c / np.where(denominator > 0, denominator, 1))

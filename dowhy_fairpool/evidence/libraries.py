@@ -77,7 +77,7 @@ def _statsmodels(result: Any) -> Model:
         return Model(result.predict, features, list(map(_whole, model.labels)))
     outcomes = pd.DataFrame(model.data.orig_endog)
     dummies = [match[1] for name in outcomes if (match := _DUMMY.fullmatch(str(name)))]
-    if hasattr(model, "wendog"):  # A multinomial model numbers its columns from 0.
+    if hasattr(model, "J"):  # A multinomial model has J labels, and numbers its columns from 0.
         if outcomes.shape[1] > 1:
             return Model(result.predict, features, dummies or list(outcomes.columns))
         _, first_rows = np.unique(model.endog, return_index=True)

@@ -28,7 +28,9 @@ def test_a_weight_counts_as_so_many_repeated_rows(seed):
     columns = ["mean_gap", "share_above_tolerance", "rank_gap", "rank_bias"]
     pd.testing.assert_frame_equal(weighted.summary[columns], repeated.summary[columns])
     for options in ({"top": 0.3}, {"top": 10}, {"by_group": True}):
-        first, second = (x.flips(**options).filter(regex="^[^n]") for x in (weighted, repeated))
+        # Sizes, and intervals, count the rows that were really seen.
+        rates = "^(?!n_rows|impact_ratio_)"
+        first, second = (x.flips(**options).filter(regex=rates) for x in (weighted, repeated))
         pd.testing.assert_frame_equal(first, second)
 
 

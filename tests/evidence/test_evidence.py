@@ -129,7 +129,10 @@ def test_reading_a_copy_that_twins_do_not_change_is_said(copy):
             lambda t: t["C"] + t["Copy"].map(lambda x: len(x) if isinstance(x, str) else x * 1.0),
             PEOPLE.assign(Copy=copy),
         )
-    assert found.summary["note"].item() == "twins keep Copy, which no expert models"
+    assert found.summary["note"].item() == (
+        "twins keep Copy, which no expert models; the gap may be far too small, since Copy "
+        "differs between the protected groups"
+    )
 
 
 def test_other_columns_draw_no_warning_if_they_are_unread_or_alike_in_all_groups():

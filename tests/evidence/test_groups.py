@@ -11,7 +11,7 @@ from statsmodels.stats.proportion import confint_proportions_2indep
 import dowhy_fairpool as fp
 from dowhy_fairpool.evidence.impact import effective_size, impact_ratios, verdict
 
-from ..expected_warnings import SKIPPED_ROWS, SMALL_GROUP, expects
+from ..expected_warnings import CONTRADICTED, SKIPPED_ROWS, SMALL_GROUP, expects
 from ..illustrative import audit, equations, simulate, x_itself
 
 TEXT = (
@@ -131,7 +131,7 @@ def test_a_lucky_small_group_sets_no_standard(n_rows, n_selected):
     assert ratios[["F", "M"]].tolist() == pytest.approx([1, 1], abs=0.01)
 
 
-@expects(SMALL_GROUP)
+@expects(CONTRADICTED, SMALL_GROUP)
 def test_a_small_group_that_clearly_leads_does():
     assert with_third_group(20, 20)["F"] == pytest.approx(0.25, abs=0.01)
 

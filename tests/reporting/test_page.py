@@ -88,7 +88,7 @@ def test_the_page_goes_by_the_label_that_was_learned_for(read, card):
     assert "The score favours race “w” and sex “M”" in summary
     points = card.scorecard().query("feature == 'income'")["points"]
     assert points.iloc[0] < points.iloc[-1]
-    assert re.search(rf"income \| Points \| \S+ \| {points.iloc[0]:.2f}", body)
+    assert re.search(rf"income \|Points \| \S+ \|{points.iloc[0]:.2f}", body)
 
 
 def test_nobody_is_favoured_until_the_user_says_what_is_good(read):

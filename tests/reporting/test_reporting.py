@@ -87,7 +87,7 @@ def test_the_report_claims_only_what_holds(tmp_path, paper, paper_pool):
         "keep to a fairness budget": page(
             tmp_path, hiring_pool().calibrate(rows, max_gap=0.1), rows
         ),
-        "Dpt, Mrk according to alice": page(tmp_path, paper_pool, simulate(paper["alice"], 9)),
+        "Dpt and Mrk according to alice": page(tmp_path, paper_pool, simulate(paper["alice"], 9)),
     }
     for claim, text in pages.items():
         assert [other for other in pages if other in text] == [claim]
@@ -95,17 +95,14 @@ def test_the_report_claims_only_what_holds(tmp_path, paper, paper_pool):
 
 def test_the_report_has_the_figures_and_no_person_unless_asked(tmp_path):
     pool, rows = hiring_pool("hired"), hiring(60).assign(name="Secret").rename(index="id{}".format)
-    text = page(tmp_path, pool, rows)
+    text = page(tmp_path, pool, rows, threshold=0.5)
     accuracy = (pool.predict(rows) == rows["hired"]).mean()
     assert f"<th>This pool</th><td>{accuracy:.2f}</td>" in text
     assert "descends from sex for one, two: sex → hours" in text
     assert "<th>random_state</th><td>0</td>" in text
     assert not re.search(r"Secret|id\d", text)
     assert "Accuracy" not in page(tmp_path, pool, rows.drop(columns="hired"))
-    assert re.findall(r"id\d+|Secret", page(tmp_path, pool, rows, rows=["id7"])) == [
-        "id7",
-        "Secret",
-    ]
+    assert re.findall(r"id\d+|Secret", page(tmp_path, pool, rows, rows=["id7"])) == ["id7"] * 2
 
 
 def test_a_table_that_cannot_be_audited_is_said_so(tmp_path):
@@ -158,7 +155,7 @@ def test_the_report_opens_with_decisions_and_marks_the_pool(tmp_path):
         "How does each group",
         "What is guaranteed",
         "The ring marks this pool",
-        "Why person 1",
+        "Why row 3",
     ]
     assert sorted(order, key=text.index) == order
     flips = float(re.search(r"<b>([\d.]+) in a hundred</b>", text)[1])
@@ -228,8 +225,8 @@ def test_the_report_gives_the_bound_or_says_that_it_has_none(tmp_path, ruled):
 
 def test_the_report_says_who_is_favoured_and_shows_the_scorecard(tmp_path, ruled):
     _, learned, _, test = ruled
-    audit, text = learned.audit(test), page(tmp_path, learned, test, top=0.1)
-    assert f"favours <b>{audit.summary['favours'].item()}</b>" in text
+    audit, text = learned.audit(test), page(tmp_path, learned, test, top=0.1, higher_is_better=True)
+    assert f"favours <b>A “{audit.summary['favours'].item()}”</b>" in text
     owing = float(re.search(r"selected, <b>([\d.]+) in a hundred</b> owe", text)[1])
     assert owing == pytest.approx(100 * audit.flips(top=0.1)["selected_flip_rate"].item(), abs=0.5)
     assert all(f"<td>{points:.2f}</td>" in text for points in learned.scorecard()["points"])
@@ -267,4 +264,4 @@ def test_an_audit_in_other_worlds_is_not_used_and_chosen_values_are_said(tmp_pat
         with pytest.warns(fp.FairnessWarning, match="of other experts' worlds"):
             assert page(experts) == own
     assert "Only these values" not in own
-    assert "Only these values were compared: A: 1." in page({"a": unfair, "b": fair}, values=[1])
+    assert "Only these values were compared:\nA: 1." in page({"a": unfair, "b": fair}, values=[1])

@@ -127,7 +127,7 @@ def test_an_exactly_fair_score_is_checked_against_the_rows(options):
     with pytest.warns(fp.FairnessWarning, match="differ from the rest in X"):
         learned = pool_on("A -> M; X, M -> Y", rows).learn(rows, **options)
     assert learned.learning.guaranteed
-    assert "contradicts the twins of 'expert_0' in X (missing edge)" in repr(learned)
+    assert "contradicts the twins in X (missing edge)" in repr(learned)
 
 
 def partly_labelled(size, seed=0):

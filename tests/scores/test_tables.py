@@ -89,7 +89,8 @@ def test_what_is_missing_can_be_drawn_from_its_mechanism():
     with pytest.warns(fp.FairnessWarning, match="Did you mean 'high'"):
         scores = pool.predict(table(C=["high", "high", None, "hihg"], X=[1, None, None, None]))
     assert scores.tolist() == pytest.approx([1.5, 8.5, 2.5, 2.5])
-    assert pool.predict(pd.DataFrame(index=[0])).item() == pytest.approx(2.5)
+    with pytest.warns(fp.FairnessWarning, match="no column for 'C', 'X'"):
+        assert pool.predict(pd.DataFrame(index=[0])).item() == pytest.approx(2.5)
 
 
 def test_a_column_that_is_another_variable_is_not_matched_loosely():

@@ -21,6 +21,8 @@ class People:
     population: np.ndarray
     #: For each protected setting, the table of true twins.
     twins: list
+    #: The same, if resolving variables change too.
+    twins_over_all_paths: list
 
 
 @dataclass
@@ -83,10 +85,18 @@ def problem_of(seed):
         values = world.values(noise)
         table = world.table(values, noise)
         twins = world.twins(values, noise, pool_options.get("resolving", ())) if with_twins else []
-        scored = np.all([_can_be_scored(t, train, pool_options) for t in (table, *twins)], axis=0)
+        unexcused = world.twins(values, noise) if with_twins else []
+        tables = (table, *twins, *unexcused)
+        scored = np.all([_can_be_scored(each, train, pool_options) for each in tables], axis=0)
         weights = weigh(values)[scored]
         population = weights if weight_option == "population_weight" else np.ones(len(weights))
-        return People(table[scored], weights, population, [each[scored] for each in twins])
+        return People(
+            table=table[scored],
+            weights=weights,
+            population=population,
+            twins=[each[scored] for each in twins],
+            twins_over_all_paths=[each[scored] for each in unexcused],
+        )
 
     return Problem(
         seed=seed,

@@ -10,11 +10,12 @@ import numpy as np
 
 import dowhy_fairpool as fp
 
-from . import accuracy, disguises, fairness, promises
+from . import accuracy, decisions, disguises, fairness, promises
 from .problems import problem_of
 from .public_path import fitted_pool, learned_pool, recorded_warnings, scores_of
 
 _N_AUDITED = 400
+_N_COMPARED = 120
 # Learning again in disguise doubles the time, so under a budget only one seed in so many does.
 _SEEDS_A_DISGUISE = 7
 
@@ -74,20 +75,24 @@ def _faults(problem, result, folder):
     result.note = learned.learning.note
 
     people = problem.with_twins.table[:_N_AUDITED]
+    population = problem.with_twins.population[:_N_AUDITED]
     audit = learned.audit(
         people,
         n_draws=4,
         unrecoverable="skip",
         values=problem.learn_options.get("values"),
-        population_weight=problem.with_twins.population[:_N_AUDITED],
+        population_weight=population,
     )
-    _compare_gaps(problem, learned, result)
+    _compare_gaps(problem, learned, audit, result)
     yield from promises.reads_what_it_lists(problem, learned)
     yield from promises.keeps_its_budget(problem, learned)
     yield from promises.obeys_its_rules(problem, learned)
     yield from promises.explains_its_scores(problem, learned)
     yield from promises.loads_as_it_was(problem, learned, folder)
     yield from promises.reports_its_audit(problem, learned, people, audit, folder)
+    yield from decisions.counts_groups_by_hand(problem, learned, people, population, audit)
+    few = slice(_N_COMPARED)
+    yield from decisions.compares_as_by_hand(problem, learned, people[few], population[few])
 
     fair = learned_pool(problem, pool, exactly_fair=True) if problem.has_budget else learned
     fair_scores = scores_of(fair, problem.new.table, problem.labels)
@@ -127,7 +132,7 @@ def _with_larger_budget(problem, refusal):
     return replace(problem, learn_options=options)
 
 
-def _compare_gaps(problem, learned, result):
+def _compare_gaps(problem, learned, audit, result):
     """The stated gap is that of `learning`, in the least favourable world; or its upper bound.
 
     The user was told if fitting, learning or the audit of some new rows warned of a doubt.
@@ -138,6 +143,9 @@ def _compare_gaps(problem, learned, result):
     result.true_gap = fairness.true_rank_gap(scores, twin_scores, people.population)
     result.stated_gap = float(learned.learning.gaps[["rank_gap", "rank_gap_upper"]].max(axis=None))
     result.is_far_over = fairness.is_far_over(result.true_gap, result.stated_gap)
+    if "resolving" in problem.pool_options and not result.is_far_over:
+        result.stated_gap, result.true_gap = decisions.gaps_over_all_paths(problem, learned, audit)
+        result.is_far_over = fairness.is_far_over(result.true_gap, result.stated_gap)
     result.is_silently_unfair = result.is_far_over and not fairness.was_told(result.warnings)
 
 

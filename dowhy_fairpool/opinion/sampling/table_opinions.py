@@ -213,7 +213,7 @@ class TableOpinions:
         """Warn of features that nobody has. That is more often a broken table than a choice."""
         table = self._table
         unmatched = set(table.columns) - variables - set(self._columns.values())
-        if absent := [name for name in features if name not in self._columns]:
+        if absent := [name for name in features if not self._is_known(name)]:
             hint = next(filter(None, (did_you_mean(name, unmatched) for name in absent)), "")
             warning = (
                 f"The table has no column for {listing(map(repr, absent))}, so "
@@ -229,6 +229,15 @@ class TableOpinions:
                 "apart less, and gaps are smaller. Check where the table comes from."
             )
             tell(Caveat("score", "every cell of {} is empty", empty, warning=warning))
+
+    def _is_known(self, name: str) -> bool:
+        """Return whether a variable has a column, or follows without noise from some that have."""
+        experts = (each.expert for each in self._samplers.values() if name in each.expert.kernels)
+        return name in self._columns or not any(
+            expert.kernels[node].random
+            for expert in experts
+            for node in expert.upstream([name], held=self._columns)
+        )
 
     def _warn_of_far_values(self) -> None:
         trained = {
