@@ -231,12 +231,12 @@ class TableOpinions:
             tell(Caveat("score", "every cell of {} is empty", empty, warning=warning))
 
     def _is_known(self, name: str) -> bool:
-        """Return whether a variable has a column, or follows without noise from some that have."""
+        """Return whether a variable has a column, or the table gives its latent noise instead."""
         experts = (each.expert for each in self._samplers.values() if name in each.expert.kernels)
-        return name in self._columns or not any(
-            expert.kernels[node].random
+        return name in self._columns or all(
+            not expert.kernels[name].random
+            and expert.latent.intersection(expert.parents[name], self._columns)
             for expert in experts
-            for node in expert.upstream([name], held=self._columns)
         )
 
     def _warn_of_far_values(self) -> None:
