@@ -16,6 +16,7 @@ from .fair_pool import FairPool, load_pool
 from .integrations.accessor import FairPoolAccessor
 from .integrations.dask_frames import score_dask
 from .integrations.estimators import FairPoolClassifier, FairPoolRegressor
+from .models.adapters.confounding import confound
 from .models.adapters.description import describe_model
 from .models.adapters.equations import from_equations
 from .models.adapters.graphs import from_graph, read_graph
@@ -31,6 +32,7 @@ from .reporting.graph_plot import plot_graphs
 from .reporting.plots import plot_audit, plot_distribution
 from .reporting.report import write_report
 from .reporting.scorecard_plot import plot_scorecard
+from .reporting.sensitivity_plot import plot_sensitivity
 from .scores.baseline import predict_unconstrained
 from .scores.learning.result import Learning
 from .scores.mixing.result import Calibration
@@ -59,6 +61,7 @@ __all__ = [
     "audit_fairness",
     "check_experts",
     "compare_policies",
+    "confound",
     "describe_model",
     "from_equations",
     "from_graph",
@@ -72,6 +75,7 @@ __all__ = [
     "plot_graphs",
     "plot_policies",
     "plot_scorecard",
+    "plot_sensitivity",
     "pool_graphs",
     "pool_opinions",
     "predict_unconstrained",

@@ -82,7 +82,7 @@ class Caveat(NamedTuple):
     """What a reader must know of a figure. Its warning, its note and the report all say this."""
 
     #: What it bears on: the "people" covered, the "score", the "twins", the "floor", the "bound",
-    #: the gap over "all paths", the "decision", the "groups" or the "accuracy".
+    #: a "hidden cause", the gap over "all paths", the "decision", the "groups" or the "accuracy".
     about: str
     #: A clause with no Python and no person's values. ``{}`` stands for the variables.
     text: str
@@ -96,7 +96,9 @@ class Caveat(NamedTuple):
         """Return the clause, with each variable called by its name."""
         if not self.variables:
             return self.text
-        return self.text.replace("{}", listing(map(name_of, self.variables)), 1)
+        names = list(map(name_of, self.variables))
+        is_pair = self.about == "hidden cause"
+        return self.text.replace("{}", " and ".join(names) if is_pair else listing(names), 1)
 
     def holds_for(self, expert: str) -> bool:
         """Return whether it bears on an expert's figures."""

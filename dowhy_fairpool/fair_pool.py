@@ -30,6 +30,7 @@ from .evidence.goal import Goal, choose_label
 from .evidence.groups import Bands
 from .evidence.predictors import PoolFacts, ScoredByPool
 from .evidence.result import Audit
+from .evidence.sensitivity import STRENGTHS, TWIN_CORRELATIONS, check_departures, sensitivity_table
 from .models.expert import copy_experts
 from .opinion.distribution import PooledDistribution
 from .opinion.operators import Operator, Pooling
@@ -282,6 +283,7 @@ class FairPool(ScoredByPool):
         label: Any = None,
         higher_is_better: bool | None = None,
         predictor: Any = None,
+        twin_correlation: float = 1.0,
         **options: Any,
     ) -> Audit:
         r"""Measure this pool's gaps in each expert's world.
@@ -291,8 +293,8 @@ class FairPool(ScoredByPool):
         data : pandas.DataFrame, optional
             The people. Without it, they are simulated from each expert's model.
         values, tolerance, n_draws, n_people, unrecoverable, population_weight
-            As in `audit_fairness`, as are ``fitted_on``, ``confidence``, ``label`` and
-            ``higher_is_better``.
+            As in `audit_fairness`, as are ``fitted_on``, ``confidence``, ``label``,
+            ``higher_is_better`` and ``twin_correlation``.
         predictor : optional
             Another score to audit in this pool's place, under its experts.
         **options
@@ -326,6 +328,7 @@ class FairPool(ScoredByPool):
             confidence=confidence,
             label=self._state.label if label is None else label,
             higher_is_better=higher_is_better,
+            twin_correlation=twin_correlation,
             **(own | options),
         )
 
@@ -353,7 +356,7 @@ class FairPool(ScoredByPool):
             The people. No score should have been fitted on them.
         top, threshold, label, higher_is_better, bands
             The decision and the groups, as in `Audit.flips`. With `top`, each score gets the
-            cut-off that selects that share.
+            cut-off that selects that share; or, if ties make this pool select another, its share.
         values, population_weight
             As in `audit_fairness`.
 
@@ -396,6 +399,64 @@ class FairPool(ScoredByPool):
             ),
             bands=bands,
             population_weight=population_weight,
+        )
+
+    def sensitivity(
+        self,
+        data: pd.DataFrame,
+        *,
+        predictor: Any = None,
+        max_rank_gap: float | None = None,
+        strengths: Iterable[float] = STRENGTHS,
+        twin_correlations: Iterable[float] = TWIN_CORRELATIONS,
+        values: Values = None,
+        population_weight: Any = None,
+    ) -> pd.DataFrame:
+        r"""Measure the rank gap again under other assumptions, one at a time.
+
+        It tries a hidden cause of each protected variable and each of its children that leads to
+        what the score reads, as `confound` gives it. It also tries twins that keep their rank only
+        loosely. Several departures together can do more than any one.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame
+            The people.
+        predictor : optional
+            Another score to try in this pool's place, under its experts.
+        max_rank_gap : float, optional
+            The budget. By default, the one that the score was learned within.
+        strengths, twin_correlations : list of float
+            Those to try.
+        values, population_weight
+            As in `audit_fairness`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``expert``, ``assumption`` and its ``strength``; ``rank_gap`` and ``rank_bias`` as in an
+            `Audit`; whether the gap is ``within_budget``; and a ``note``. Each expert's first line
+            is ``as fitted``. What could not be tried has NaN, and the note says why.
+
+        Examples
+        --------
+        >>> from dowhy import gcm
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = normal(A, 1)\nY = X")
+        >>> pool = fp.FairPool([model], target="Y", protected="A", descendants="adjust")
+        >>> table = pool.sensitivity(gcm.draw_samples(model, 500), max_rank_gap=0.15)
+        >>> table.groupby("assumption")["within_budget"].all().to_dict()
+        {'as fitted': True, 'hidden cause of A and X': False, 'twin correlation': False}
+        """
+        score = self if predictor is None else predictor
+        if max_rank_gap is None and isinstance(score, FairPool) and score._state.learning:
+            max_rank_gap = score._state.learning.max_rank_gap
+        return sensitivity_table(
+            score,
+            self._state.worlds(values, DEFAULT_DRAWS),
+            data,
+            check_departures(strengths, twin_correlations, max_rank_gap),
+            population_weight,
         )
 
     def check(self, data: pd.DataFrame, *, population_weight: Any = None) -> pd.DataFrame:
@@ -526,7 +587,8 @@ class FairPool(ScoredByPool):
             Whether the score must rank people by a sum of points, which `scorecard` then gives.
         label : optional
             The label whose probability is the score. The pool remembers it for audits, reasons
-            and reports. Without it, the rules speak of the last of two `classes_`.
+            and reports, which take it for the good outcome unless they get
+            ``higher_is_better=False``. Without it, the rules speak of the last of two `classes_`.
 
         Returns
         -------

@@ -174,3 +174,14 @@ def test_learning_is_no_less_accurate_than_mixing_at_its_rank_gap(outside_data, 
     assert_possible(audit.twins, train)
     ours, theirs = ((p.predict_distribution(test).mean() - truth) ** 2 for p in (learned, mixed))
     assert (ours - theirs).mean() <= 2 * (ours - theirs).sem()
+
+
+@pytest.mark.filterwarnings("ignore:(The scores read|For .* shares the cause)")
+def test_compas_with_shared_causes_has_the_tables_own_disparity(outside_data):
+    _, roles, train, _ = real_data.fitted("compas")
+    graph = real_data.COMPAS["plecko"] + "; race <-> age; race <-> sex"
+    pool = fp.FairPool([fp.from_graph(graph, train, latents="fit")], **roles)
+    parts = fp.trace_disparity(pool, group="African-American", reference="Caucasian", data=train)
+    observed = parts.attrs["observed"]
+    assert parts.loc["total", "pooled"] == pytest.approx(observed["value"], abs=observed["error"])
+    assert parts.loc["shared causes", "pooled"] > 0.02

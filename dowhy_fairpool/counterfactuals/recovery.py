@@ -10,7 +10,7 @@ its latents, and chooses among them. Inputs, values and evidence have shape ``(n
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import SupportsIndex, TypeAlias
 
 import numpy as np
@@ -20,7 +20,8 @@ from ..models.equations.inversion import Bounds, is_solvable, solve
 from ..models.expert import Expert
 from ..models.kinds.kernel import Branches, NoiseEvidence, pinned
 from ..models.mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
-from ..models.mechanisms.normal import normal_between
+from ..models.mechanisms.normal import finite_bounds, normal_between
+from ..models.revealed import latent_bounds, latent_posterior
 from ..models.walk import Drawn, Known
 from ..runtime.arrays import Array
 from ..structure.graphs import first_visible
@@ -40,6 +41,10 @@ class Recovery(ABC):
     def __init__(self, group: NoiseGroup) -> None:
         self.group = group
 
+    def evidence_in(self, facts: Mapping[str, Array]) -> NoiseEvidence:
+        """Return what rows say about the noise, from their values by variable."""
+        return self.recover([facts[name] for name in self.group.inputs], facts[self.group.node])
+
     @abstractmethod
     def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         """Return what the factual inputs and value say about the noise."""
@@ -57,6 +62,17 @@ class Recovery(ABC):
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
         """Return one number a row for a numeric variable's noise: pinned, or drawn by `uniform`."""
         return evidence[0]
+
+    #: Whether the noise is one standard normal number, so that the next two methods work.
+    has_normal_noise = False
+
+    def normal_bounds(self, facts: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return the least and the greatest normal noise that give rows their values."""
+        raise NotImplementedError
+
+    def at_normal(self, inputs: Sequence[Value], normal: Value) -> Value:
+        """Return the value that some normal noise gives."""
+        raise NotImplementedError
 
     def impossible(self, row: SupportsIndex) -> RowError:
         """Return the refusal of a row that no noise explains."""
@@ -125,6 +141,16 @@ class _Own(Recovery):
         super().__init__(group)
         self.n_branches = group.kernel.n_branches
         self.n_uniforms = group.kernel.n_uniforms
+        self.has_normal_noise = group.kernel.has_normal_noise
+
+    def normal_bounds(self, facts: Mapping[str, Array]) -> tuple[Array, Array]:
+        group = self.group
+        parents = group.parents([facts[name] for name in group.inputs])
+        return finite_bounds(*group.kernel.normal_bounds(parents, facts[group.node]))
+
+    def at_normal(self, inputs: Sequence[Value], normal: Value) -> Value:
+        kernel = self.group.kernel
+        return kernel.value(self.group.parents(inputs), kernel.from_normal(normal))
 
     def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         return self.group.kernel.recover(self.group.parents(inputs), value)
@@ -161,6 +187,7 @@ class _Solved(Recovery):
         self._formula = group.formula()
         self._slots = [slot for member in group.noisy for slot in group.slots(member)]
         self._unknown = self._slots[0] if self._slots else ("noise", group.node, 0)
+        self.has_normal_noise = len(self._slots) == 1
 
     def works(self) -> bool:
         kernels = [self.group.expert.kernels[name].giving for name in self.group.noisy]
@@ -182,8 +209,111 @@ class _Solved(Recovery):
     def replay(
         self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
     ) -> Value:
-        noise = {self._unknown: apply(normal_between, *evidence, uniform[0])}
-        return self.group.values(inputs, noise)[self.group.node]
+        return self.at_normal(inputs, apply(normal_between, *evidence, uniform[0]))
+
+    def normal_bounds(self, facts: Mapping[str, Array]) -> tuple[Array, Array]:
+        return finite_bounds(*self.evidence_in(facts).values)
+
+    def at_normal(self, inputs: Sequence[Value], normal: Value) -> Value:
+        return self.group.values(inputs, {self._unknown: normal})[self.group.node]
+
+
+class Revealed(Recovery):
+    """A latent that is another variable's normal noise.
+
+    The evidence is its two bounds, and the centre and spread of the normal curve between them.
+    """
+
+    has_normal_noise = True
+
+    def evidence_in(self, facts: Mapping[str, Array]) -> NoiseEvidence:
+        low, high = self.normal_bounds(facts)
+        curve = latent_posterior(self.group.expert, self.group.node, facts, low, high)
+        return self.recover([low, high, *curve], facts[self.group.node])
+
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
+        low, high, *curve = np.broadcast_arrays(*inputs)
+        # Whether a row is possible is for the variable itself to say.
+        return NoiseEvidence([low, high, *curve], np.ones(low.shape, dtype=bool), loose=low < high)
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        return apply(_on_curve_between, *evidence, uniform[0])
+
+    def normal_bounds(self, facts: Mapping[str, Array]) -> tuple[Array, Array]:
+        return latent_bounds(self.group.expert, self.group.node, facts)
+
+    def at_normal(self, inputs: Sequence[Value], normal: Value) -> Value:
+        return normal
+
+
+def _on_curve_between(
+    low: Array, high: Array, centre: Array, spread: Array, uniform: Array
+) -> Array:
+    standard = normal_between((low - centre) / spread, (high - centre) / spread, uniform)
+    return np.asarray(np.clip(centre + spread * standard, low, high))
+
+
+class _KeepingInputs(Recovery):
+    """Another recovery, which gets some revealed latents as the row had them.
+
+    A mechanism was fitted on those values, and its noise is recovered under them. So a twin whose
+    other parents are the same must get them too. They follow the other recovery's evidence.
+    """
+
+    def __init__(self, inner: Recovery, places: Sequence[int]) -> None:
+        super().__init__(inner.group)
+        self._inner = inner
+        self._places = places
+        self.n_branches = inner.n_branches
+        self.n_uniforms = inner.n_uniforms
+
+    def evidence_in(self, facts: Mapping[str, Array]) -> NoiseEvidence:
+        inputs = [facts[name] for name in self.group.inputs]
+        return self._with_kept(self._inner.evidence_in(facts), inputs)
+
+    def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
+        return self._with_kept(self._inner.recover(inputs, value), inputs)
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        return self._inner.replay(*self._split(inputs, evidence), uniform)
+
+    def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
+        return self._inner.branch(*self._split(inputs, evidence))
+
+    def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
+        return self._inner.noise(evidence[: -len(self._places)], uniform)
+
+    def _with_kept(self, found: NoiseEvidence, inputs: Sequence[Array]) -> NoiseEvidence:
+        return found._replace(values=[*found.values, *(inputs[place] for place in self._places)])
+
+    def _split(
+        self, inputs: Sequence[Value], evidence: Sequence[Value]
+    ) -> tuple[list[Value], Sequence[Value]]:
+        n_own = len(evidence) - len(self._places)
+        kept = dict(zip(self._places, evidence[n_own:], strict=True))
+        return [kept.get(place, value) for place, value in enumerate(inputs)], evidence[:n_own]
+
+
+def keeping_revealed_inputs(recovery: Recovery) -> Recovery:
+    """Return the recovery that gives a variable the revealed latents that it was fitted on."""
+    group = recovery.group
+    kept = set(group.expert.revealed) - set(group.kernel.drawn_parents)
+    places = [place for place, name in enumerate(group.inputs) if name in kept]
+    return _KeepingInputs(recovery, places) if places else recovery
+
+
+def revealed_recoveries(expert: Expert, nodes: Iterable[str]) -> dict[str, Recovery]:
+    """Return the recovery of each latent that holds the normal noise of one of some variables."""
+    kernels = (expert.kernels[node] for node in nodes)
+    return {
+        kernel.noise_parent: Revealed(NoiseGroup(expert, kernel.noise_parent, hidden=()))
+        for kernel in kernels
+        if kernel.noise_parent is not None and not kernel.copies_noise_parent
+    }
 
 
 class _Enumerated(Recovery):

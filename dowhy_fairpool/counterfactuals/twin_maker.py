@@ -14,14 +14,23 @@ import pandas as pd
 from ..errors import FairPoolError, RowError, rows_at
 from ..models.expert import Expert
 from ..models.kinds.kernel import NoiseEvidence, Remaker
+from ..models.revealed import reveal, with_sources
 from ..models.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
 from ..tables.columns import encode_columns, match_columns, require_columns
 from ..tables.domains import UNSEEN
 from .completion import complete
+from .loosening import loosened
 from .noise_groups import NoiseGroup, protected_and_descendants
-from .recovery import Recovery, Replayed, evidence_by_key, recovery_for
+from .recovery import (
+    Recovery,
+    Replayed,
+    evidence_by_key,
+    keeping_revealed_inputs,
+    recovery_for,
+    revealed_recoveries,
+)
 from .twins import EncodedTwins, merge_draws
 
 # Where rows have few distinct values, their sampling errors do not average out, so each gets more
@@ -66,6 +75,7 @@ class TwinMaker:
 
     With `reads`, twins change only those variables and their causes, and need only those columns.
     With `unknown_is_missing`, an unknown label counts as a missing cell, unless it is protected.
+    With a `correlation` under 1, the twins of real rows keep their noise only loosely.
     """
 
     def __init__(
@@ -77,7 +87,9 @@ class TwinMaker:
         reads: Collection[str] | None = None,
         *,
         unknown_is_missing: bool = False,
+        correlation: float = 1.0,
     ) -> None:
+        self._correlation = correlation
         self._unknown_is_missing = unknown_is_missing
         self.expert = expert
         self._target = target
@@ -87,7 +99,7 @@ class TwinMaker:
             for values in itertools.product(*choices.values())
         ]
         self.moving = protected_and_descendants(expert, choices, resolving)
-        self._never_hidden = {*choices, *resolving}
+        self._never_hidden = {*choices, *resolving, *expert.revealed}
         wanted = expert.order if reads is None else expert.upstream(reads, resolving)
         self.descendants = [node for node in wanted if node in self.moving and node not in choices]
         self._n_distinct: dict[tuple[str, ...], int] = {}
@@ -99,7 +111,8 @@ class TwinMaker:
 
     def columns_of(self, table: pd.DataFrame) -> dict[str, Any]:
         """Map each variable that has a column to that column."""
-        return match_columns(table.columns, self.expert.order, self.expert.kernels)
+        wanted = (name for name in self.expert.order if name not in self.expert.revealed)
+        return match_columns(table.columns, wanted, self.expert.kernels)
 
     def twins_of(
         self, table: pd.DataFrame, n_draws: int, seed: int, skip: str
@@ -139,7 +152,7 @@ class TwinMaker:
             *(name for group in groups for name in (*group.inputs, group.node)),
         ]
         rows, facts = self.read(table, list(dict.fromkeys(needed)), skip=skip != "none")
-        recoveries = {group.node: self.recovery(group, columns) for group in groups}
+        recoveries = self._recoveries(groups, columns, facts)
 
         # How a cell is filled in matters if it is protected, or an input of a known descendant.
         missing = {name: np.isnan(column[:, 0]) for name, column in facts.items()}
@@ -149,18 +162,22 @@ class TwinMaker:
             matters |= ~missing[group.node] & lacks_input
         with rows_at(rows.__getitem__):
             origins, shares, facts = complete(self.expert, facts, matters, seed)
+        # Completing drew a latent whose source was missing. Now it has its sources.
+        with rows_at(rows[origins].__getitem__):
+            facts |= reveal(self.expert, facts, facts)
 
         # A row has twins as long as one of its completions is possible.
         evidence = {}
         possible = np.ones(len(origins), dtype=bool)  # (n_whole,)
         with rows_at(rows[origins].__getitem__):
             for node, recovery in recoveries.items():
-                inputs = [facts[name] for name in recovery.group.inputs]
-                evidence[node] = recovery.recover(inputs, facts[node])
+                evidence[node] = recovery.evidence_in(facts)
                 possible &= evidence[node].possible[:, 0]
                 has_twins = np.bincount(origins, possible)[origins] > 0
                 if skip != "all" and not has_twins.all():
                     raise recovery.impossible(int(has_twins.argmin()))
+        known = {*columns, *self.expert.revealed}
+        facts = {name: column for name, column in facts.items() if name in known}
         recovered = Recovered(
             rows=rows[origins],
             shares=shares,
@@ -170,6 +187,21 @@ class TwinMaker:
             evidence=evidence,
         )
         return recovered.take(possible)
+
+    def _recoveries(
+        self, groups: Sequence[NoiseGroup], columns: Collection[str], facts: Collection[str]
+    ) -> dict[str, Recovery]:
+        """Return the recoveries of the latents that twins draw, and then those of the groups."""
+        expert = self.expert
+        nodes = [group.node for group in groups]
+        drawn = {name for group in groups for name in group.kernel.drawn_parents}
+        recoveries = revealed_recoveries(expert, (expert.revealed[n] for n in facts if n in drawn))
+        recoveries |= {group.node: self.recovery(group, columns) for group in groups}
+        for name, recovery in recoveries.items():
+            # The noise of a variable that twins set, or keep, stays as it is.
+            if expert.revealed.get(name, name) in nodes:
+                recoveries[name] = keeping_revealed_inputs(loosened(recovery, self._correlation))
+        return recoveries
 
     def noise_group(self, node: str, columns: Collection[str]) -> NoiseGroup:
         """Return a variable with the latents above it, for a table with these columns."""
@@ -219,8 +251,9 @@ class TwinMaker:
         """Return the positions of the rows without unknown labels, and their encoded values."""
         columns = self.columns_of(table)
         refusal = "Twins need a column for {names}.{hint} Add it to the data."
-        require_columns(table, needed, columns, refusal)
-        domains = self.expert.domains(needed)
+        expert = self.expert
+        require_columns(table, [n for n in needed if n not in expert.revealed], columns, refusal)
+        domains = expert.domains(with_sources(expert, needed))
         facts = {}
         usable = np.ones(len(table), dtype=bool)
         for name, codes in encode_columns(table, domains, columns).items():
@@ -232,7 +265,12 @@ class TwinMaker:
                 row = int(usable.argmin())
                 complaint = f"variable {name!r}: {domain.complaint(table[columns[name]].iloc[row])}"
                 raise RowError(f"{complaint} Twins need it: correct or drop the row.", row)
-        return np.flatnonzero(usable), {name: x[usable, None] for name, x in facts.items()}
+        rows = np.flatnonzero(usable)
+        # A revealed latent's source that has no column counts as missing.
+        empty = np.full(len(table), np.nan)
+        facts = {name: facts.get(name, empty)[rows, None] for name in domains}
+        with rows_at(rows.__getitem__):
+            return rows, facts | reveal(expert, facts, facts)
 
     def _twins_by_row(
         self, noise: Recovered, n_draws: int, seed: int
@@ -257,6 +295,7 @@ class TwinMaker:
         index, inverse = distinct_rows([x[:, 0] for x in noise.facts.values()], len(noise.rows))
         noise = noise.take(index)
         known = [name for name in noise.facts if name != self._target or name in noise.recoveries]
+        known = [name for name in known if name not in self.expert.revealed]
         loose = any(found.loose.any() for found in noise.evidence.values())
         n_draws = self._enough_draws(tuple(known), n_draws) if loose else 1
         # The draws go by these digests, which renaming a label must not change.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ from ..errors import FairPoolError, listing, prefixed, rows_at
 from ..models.expert import Expert
 from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name, search
+from ..structure.hidden_causes import Pair, open_pairs, pairs_that_change_twins
 from ..structure.panel import Panel
 from ..tables.columns import match_columns, naming_rows
 from .twin_maker import TwinMaker
@@ -43,6 +44,8 @@ class Worlds:
     reads: Collection[str] | None = None
     #: Whether the predictor takes an unknown label for a missing cell.
     unknown_is_missing: bool = False
+    #: How closely a twin keeps a person's noise. `loosening` explains it.
+    twin_correlation: float = 1.0
     _made: dict[str, TwinMaker] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -96,6 +99,11 @@ class Worlds:
                     "the mark, write the model as equations, or drop descendants without a budget."
                 )
 
+    def with_expert(self, expert: Expert) -> Worlds:
+        """Return the worlds with another version of one expert."""
+        panel = replace(self.panel, graphs={**self.panel.graphs, expert.name: expert.graph})
+        return replace(self, experts={**self.experts, expert.name: expert}, panel=panel)
+
     def twin_maker(self, name: str) -> TwinMaker:
         """Return what makes twins in an expert's world."""
         if name not in self._made:
@@ -116,6 +124,7 @@ class Worlds:
                 self.panel.resolving,
                 self.reads,
                 unknown_is_missing=self.unknown_is_missing,
+                correlation=self.twin_correlation,
             )
         return self._made[name]
 
@@ -138,6 +147,27 @@ class Worlds:
     def moves_what_is_read(self, name: str) -> bool:
         """Return whether twins can differ in anything that the predictor reads."""
         return self.reads is None or bool(self.twin_maker(name).moving & set(self.reads))
+
+    def replayed(self, name: str) -> list[str]:
+        """Return the variables whose mechanisms the predictor's twins rest on."""
+        target = self.panel.target
+        nodes = self.twin_maker(name).descendants
+        if self.reads is None and not set(self.experts[name].graph.succ[target]) & set(nodes):
+            return [node for node in nodes if node != target]
+        return nodes
+
+    def open_pairs(self, name: str, *, simulated: bool = False) -> list[Pair]:
+        """Return the hidden causes that an expert drew, left out, and that can change a gap."""
+        expert = self.experts[name]
+        maker = self.twin_maker(name)
+        replayed = self.replayed(name)
+        pairs = pairs_that_change_twins(expert.graph, maker.choices, maker.moving, replayed)
+        if simulated and replayed:
+            # Real rows bring their correlations with them. Simulated people lack those left out.
+            reads = set(expert.order) - {self.panel.target} if self.reads is None else self.reads
+            causes = set(expert.upstream([*reads, *maker.choices]))
+            pairs += [pair for pair in open_pairs(expert.graph) if set(pair) <= causes]
+        return list(dict.fromkeys(pairs))
 
     def twins(self, name: str, table: pd.DataFrame, skip: str) -> Iterator[Twins]:
         """Yield the twins of real rows, a block at a time. `TwinMaker.recover` explains `skip`."""
@@ -181,6 +211,9 @@ class Worlds:
 
     def simulated_twins(self, name: str, people: pd.DataFrame) -> Iterator[Twins]:
         """Yield the twins of the table that `people` gave."""
+        if self.twin_correlation < 1:  # Only noise that is recovered can be loosened.
+            yield from self.twins(name, people, skip="all")
+            return
         expert = self.experts[name]
         maker = self.twin_maker(name)
         seed = derive_seed(self.seed, name)

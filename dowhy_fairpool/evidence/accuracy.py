@@ -45,11 +45,11 @@ def judged(outcomes: Array, scores: Array, weights: Array, label: Any) -> Accura
         tell(Caveat("accuracy", text))
     if label is not None and most < 0.5:
         warning = (
-            f"A score runs against the outcome {label!r} (AUC {found.value:.2f}), so it selects "
-            f"the wrong people. A single number must rise with the probability of {label!r}: "
-            "turn it round, or name the other label with label=."
+            f"A score runs against the outcome {label!r} (AUC {found.value:.2f}). A single number "
+            f"is read as rising with the probability of {label!r}: turn it round, or name the "
+            "label that it is the score of with label=."
         )
-        text = "the score runs against the outcome, so it selects the wrong people"
+        text = "the score runs against the outcome, and may be the score of another label"
         tell(Caveat("accuracy", text, warning=warning))
     return found
 

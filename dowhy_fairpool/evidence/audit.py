@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..counterfactuals.loosening import check_twin_correlation
 from ..counterfactuals.worlds import Values, Worlds
 from ..errors import (
     FairPoolError,
@@ -59,6 +60,7 @@ def audit_fairness(
     confidence: float = DEFAULT_CONFIDENCE,
     label: Any = None,
     higher_is_better: bool | None = None,
+    twin_correlation: float = 1.0,
     sample_weight: None = None,
 ) -> Audit:
     r"""Compare a fixed predictor on people and on their twins, in each expert's world.
@@ -98,7 +100,8 @@ def audit_fairness(
         reweightings of them, which gives ``rank_gap_upper``.
     confidence : float
         How often that bound should hold, if the graph and the kind of mechanism are right, and
-        each row is another person.
+        each row is another person. There is no bound where a hidden cause that the expert drew is
+        left out, and can change the gap.
     label : optional
         The label whose probability is the score, for ``favours`` and `Audit.flips`. By default the
         one that a pool was learned for. Failing that, ``favours`` goes by the last of two labels,
@@ -106,6 +109,9 @@ def audit_fairness(
     higher_is_better : bool, optional
         False if a high score harms a person, as a price or a risk does. The lowest scores are then
         favoured and selected. If it is left out, ``favours`` only says who scores higher.
+    twin_correlation : float
+        How closely a twin keeps a person's rank among like people, from 0 to 1. No data can show
+        that it is 1. `FairPool.sensitivity` tries several values.
     sample_weight
         Refused, since it weighs a loss and an audit has none.
 
@@ -157,6 +163,7 @@ def audit_fairness(
         n_draws=n_draws,
         seed=fix_seed(random_state),
         unknown_is_missing=predict.unknown_is_missing,
+        twin_correlation=check_twin_correlation(twin_correlation),
     )
     # The caller may edit their table before they ask for the twins. pandas 3 copies only then.
     deep = int(pd.__version__.split(".")[0]) < 3

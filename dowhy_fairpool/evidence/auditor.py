@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ..counterfactuals.refits import Refitter
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
 from ..errors import Caveat, FairPoolError, gathering_caveats, listing, note_of, tell
 from ..models.expert import shared_domain
+from ..models.refitting import Refitter
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
 from ..tables.columns import match_columns
@@ -58,6 +58,16 @@ class AuditOptions(NamedTuple):
     confidence: float = 0.9
 
 
+def reading_worlds(worlds: Worlds, predict: Predictor) -> Worlds:
+    """Return the worlds in which twins change only what the predictor is known to read."""
+    variables = worlds.panel.variables
+    reads = predict.reads and list(match_columns(predict.reads, variables, variables))
+    if reads is not None and not predict.is_pool and len(reads) < len(predict.reads or ()):
+        # A library may have respelt a name, so any variable may be read.
+        reads = None
+    return replace(worlds, reads=reads)
+
+
 class Auditor:
     """One audit."""
 
@@ -66,14 +76,9 @@ class Auditor:
         self._worlds = worlds
         self._options = options
         data = options.data
-        variables = worlds.panel.variables
         self._index = pd.RangeIndex(len(options.weights)) if data is None else data.index
-        # The same worlds, in which twins change only what the predictor is known to read.
-        reads = predict.reads and list(match_columns(predict.reads, variables, variables))
-        self._reading = replace(worlds, reads=reads, n_draws=min(worlds.n_draws, _DRAWS_IN_REFITS))
-        if reads is not None and not predict.is_pool and len(reads) < len(predict.reads or ()):
-            # A library may have respelt a name, so any variable may be read.
-            self._reading = replace(self._reading, reads=None)
+        n_draws = min(worlds.n_draws, _DRAWS_IN_REFITS)
+        self._reading = replace(reading_worlds(worlds, predict), n_draws=n_draws)
         self._twin_table = TwinTable(worlds, predict)
         self._witness = Witness(
             self._reading,
@@ -98,14 +103,19 @@ class Auditor:
         names = self._worlds.names
         fitted_on = self._options.fitted_on
         refitters = {}
-        if fitted_on is not None:
-            refitters = {name: Refitter(self._reading, name, fitted_on) for name in names}
+        for name in names:
+            if fitted_on is not None:
+                nodes = self._reading.replayed(name)
+                expert = self._worlds.experts[name]
+                refitters[name] = Refitter(expert, nodes, fitted_on, self._worlds.seed)
         n_passes = len(names) + N_REFITS * sum(bool(each.nodes) for each in refitters.values())
         with progress("Auditing", n_passes * len(self._index)) as advance:
             measured = {name: self._audit(name, refitters.get(name), advance) for name in names}
         for name in self._worlds.experts:
             self._tell_what_is_left_out(name, measured.get(name))
         self._witness.check(names)
+        if (correlation := self._worlds.twin_correlation) < 1:
+            tell(Caveat("twins", f"twins keep their rank with a correlation of {correlation:g}"))
         if (data := self._options.data) is not None:
             self._warn_of_unmodelled(data)
         if self._people is not None:
@@ -198,7 +208,7 @@ class Auditor:
     ) -> Iterator[WorldSample]:
         """Yield the same people in each refit, one at a time to save memory."""
         for number in range(N_REFITS if refitter.nodes else 0):
-            yield sample.in_other(refitter.refit(self._reading, number))
+            yield sample.in_other(self._reading.with_expert(refitter.refit(number)))
             advance(len(self._index))
 
     def _decisions_in(self, sample: WorldSample, meter: GapMeter) -> WorldDecisions:

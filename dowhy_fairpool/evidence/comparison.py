@@ -113,7 +113,10 @@ def audit_each(
 
 
 def comparison_of(audits: Mapping[str, Audited], rule: CutOff, bands: Bands) -> Comparison:
-    """Return a line for each audit of one table. The first is the one to compare with."""
+    """Return a line for each audit of one table. The first is the one to compare with.
+
+    If ties make it select another share than was asked for, the others are cut at that share.
+    """
     lines = {}
     caveats = {}
     first: tuple[Accuracy, Array] | None = None
@@ -126,16 +129,19 @@ def comparison_of(audits: Mapping[str, Audited], rule: CutOff, bands: Bands) -> 
             selected = world.decide(rule)[1]["selected"].to_numpy()
             first = first or (accuracy, selected)
             difference = accuracy.minus(first[0])
-            _doubt_ties(rule, selected, first[1], world.weights)
+            share = float(np.average(selected, weights=world.weights))
+            is_off = _is_off_by_ties(rule, share, world.weights)
             lines[name] = _fairness(audit, rule, bands) | {
                 "accuracy": accuracy.value,
                 "metric": "AUC" if world.target_domain.size else "R²",
                 "accuracy_difference": difference.value,
                 "accuracy_difference_error": difference.error,
-                "selected": np.average(selected, weights=world.weights),
+                "selected": share,
                 "reads": reads,
                 "changed": np.average(selected != first[1], weights=world.weights),
             }
+        if is_off and len(lines) == 1 and share < 1:
+            rule = rule._replace(top=share)
         caveats[name] = [*audit._caveats, *own]
         lines[name]["note"] = "; ".join(notes_among(caveats[name], list(audit.summary.index)))
     table = pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="score"), _COLUMNS)
@@ -165,11 +171,14 @@ def _any_world(audit: Audit) -> WorldDecisions:
     return next(iter(audit._worlds.values()))
 
 
-def _doubt_ties(rule: CutOff, selected: Array, first: Array, weights: Array) -> None:
-    share = np.average(selected, weights=weights)
-    if rule.top and abs(share - np.average(first, weights=weights)) > _ALIKE_SELECTED:
-        text = f"because of ties it selects {share:.0%}, which is not the first score's share"
-        tell(Caveat("decision", text))
+def _is_off_by_ties(rule: CutOff, share: float, weights: Array) -> bool:
+    """Return whether a score selects clearly another share than `top` asks for, and say so."""
+    if rule.top is None:
+        return False
+    wanted = rule.n_selected(weights.sum()) / weights.sum()
+    if is_off := bool(abs(share - wanted) > _ALIKE_SELECTED):
+        tell(Caveat("decision", f"because of ties it selects {share:.0%}, not {wanted:.0%}"))
+    return is_off
 
 
 def _fairness(audit: Audit, rule: CutOff, bands: Bands) -> dict[str, Any]:

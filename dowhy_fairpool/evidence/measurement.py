@@ -4,16 +4,17 @@
 2. The *gaps* compare the predictor's output for the two.
 3. The *upper bound* counts the error of fitting, from the same gap in refits of the world.
 4. The *floor* is what real rows show with no fitted model. The bound is never under it.
-5. The rows are *checked* against the twins, which gives warnings and notes.
+5. A hidden cause that the expert drew, and that the model leaves out, takes the bound away.
+6. The rows are *checked* against the twins, which gives warnings and notes.
 
-A `Witness` has the rows for the last two steps. A search that measures many scores leaves it out.
+A `Witness` has the rows for the last three steps. A search that measures many scores leaves it out.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,6 +27,7 @@ from ..errors import Caveat, gathering_caveats, notes_among, tell
 from ..tables.columns import match_columns
 from .checks.bounds import doubt_bound
 from .checks.experts import warn_of_misfit
+from .checks.hidden_causes import hidden_cause_caveats
 from .checks.small_groups import warn_of_small_groups
 from .estimates import NOT_MEASURED, Estimate
 from .floor import Floor, FloorMeter
@@ -115,6 +117,8 @@ def measure_world(
         refitted = [measure_world(each, predict, factual=known) for each in refits.samples]
         gaps = [each.meter.rank_gap.value for each in refitted]
         upper = max(upper_bound(meter.rank_gap, gaps, refits.confidence), floor.estimate.value)
+    if witness is not None and witness.doubts_hidden_causes(sample):
+        upper = math.nan
     measurement = Measurement(meter, floor, upper)
     if witness is not None and (complaint := measurement.complaint(sample.name)):
         least = floor.estimate.value
@@ -189,6 +193,20 @@ class Witness:
             for score in (scores[1:] if len(scores) == 2 else scores)
         )
         return max(floors, key=lambda each: each.estimate.value)
+
+    def doubts_hidden_causes(self, sample: WorldSample) -> bool:
+        """Return whether a world leaves out a hidden cause that can change its gaps, and say so."""
+        worlds = self._worlds
+        pairs = worlds.open_pairs(sample.name, simulated=sample.simulated)
+        if pairs and worlds.reads is None and self._scored is not None:
+            # A function does not say what it reads, but it can be tried.
+            columns = worlds.twin_maker(sample.name).columns_of(self._scored.table)
+            read = self._columns_read(list(columns.values()))
+            worlds = replace(worlds, reads=[name for name in columns if columns[name] in read])
+            pairs = worlds.open_pairs(sample.name, simulated=sample.simulated)
+        for caveat in hidden_cause_caveats(worlds.experts[sample.name], pairs):
+            tell(caveat)
+        return bool(pairs)
 
     def check(self, on_real_rows: Sequence[str]) -> list[str]:
         """Warn of groups too small to fit, and of what the rows contradict. Return notes of that.

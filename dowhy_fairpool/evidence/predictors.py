@@ -122,6 +122,14 @@ class Predictor:
                 "such cut-offs and scales beforehand, on real rows.",
             )
         own = labels.labels or ()
+        if own and (strange := [x for x in self._classes or () if not labels.position(x) >= 0]):
+            yield Caveat(
+                "score",
+                "the model was fitted on other labels than the outcome's, so it may be misread",
+                warning=f"The predictor has the label {strange[0]!r}, but the target's labels are "
+                f"{listing(map(repr, own))}, so its other labels may mean something else too. Pass "
+                "a function that returns a DataFrame with a column for each of those labels.",
+            )
         places = range(output.shape[1])
         is_unnamed = self._classes is None and len(places) > 1 and list(output) == list(places)
         if is_unnamed and set(own) & set(places) and set(own) != set(places):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,19 @@ class Subject(NamedTuple):
     #: With these, another score can be measured on the same twins.
     n_draws: int
     seed: int
+    twin_correlation: float
+
+    @property
+    def digest(self) -> str:
+        """A digest of the score, the experts, the question and the people, for a table's attrs."""
+        roles = (
+            self.fingerprint,
+            sorted(self.experts.items(), key=str),
+            self.protected,
+            self.resolving,
+        )
+        cells = sorted((self.columns or {}).items(), key=str)
+        return hashlib.sha256(repr((roles, cells)).encode() + self.weights.tobytes()).hexdigest()
 
     def difference_from(self, wanted: Subject) -> str:
         """Say what else was audited than is wanted, or nothing. Simulated people always serve."""
@@ -79,6 +93,7 @@ def subject_of(
         columns_read=columns_read,
         n_draws=worlds.n_draws,
         seed=worlds.seed,
+        twin_correlation=worlds.twin_correlation,
     )
 
 

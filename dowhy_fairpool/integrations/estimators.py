@@ -71,6 +71,7 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         random_state: int | None = 0,
         engine: str = "auto",
         n_jobs: int | None = None,
+        latents: str = "project",
     ) -> None:
         self.graphs = graphs
         self.protected = protected
@@ -98,6 +99,7 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         self.random_state = random_state
         self.engine = engine
         self.n_jobs = n_jobs
+        self.latents = latents
 
     @warning_once()
     def _fit(
@@ -136,6 +138,7 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
                     mechanisms=self.mechanisms,
                     random_state=self.random_state,
                     sample_weight=sample_weight,
+                    latents=self.latents,
                 )
         options = {
             name: getattr(self, name)
@@ -225,7 +228,7 @@ class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
     read_protected, max_rank_bias, confidence, monotone, additive, label
         As in `FairPool.learn`. With ``monotone`` or ``additive`` the pool learns, even with no
         budget. ``label`` is the class that a classifier's rules speak of, by default the last.
-    categorical, mechanisms
+    categorical, mechanisms, latents
         As in `from_graph`.
     rule, order, weights, indirect, resolving, exclude, pooling, descendants, missing
         As in `FairPool`, as are ``n_samples``, ``random_state``, ``engine`` and ``n_jobs``.

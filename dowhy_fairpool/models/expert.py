@@ -52,6 +52,12 @@ class Expert:
                 stream = Stream(0, node, _PROBE_SIZE, self.generators)
                 site = Site(node, types, stream, sample=partial(self._probe, node, probes))
                 self.kernels[node] = kernel_for(self.mechanisms[node], site)
+        #: By latent, the variable whose noise it is, and whose column so reveals it.
+        self.revealed = {
+            kernel.noise_parent: node
+            for node, kernel in self.kernels.items()
+            if kernel.noise_parent is not None
+        }
 
     def __getstate__(self) -> tuple[str, Graph, dict[str, Any]]:
         return self.name, self.graph, self.mechanisms

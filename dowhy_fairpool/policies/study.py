@@ -7,14 +7,15 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import networkx as nx
 import numpy as np
 
-from ..errors import FairPoolError, listing
+from ..errors import FairPoolError, listing, warn
+from ..evidence.checks.hidden_causes import remedy_for_pair
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.randomness import REPLICATES, derive_seed
-from ..structure.graphs import PROJECTED, SMALL_GROUPS, Graph, by_name, first_visible, search
+from ..structure.graphs import SMALL_GROUPS, by_name, search
+from ..structure.hidden_causes import Pair, open_pairs
 from .groups import Groups, group_name
 from .outcomes import Measure
 
@@ -78,28 +79,31 @@ class Study:
             return None
         return np.asarray(np.average([figures[name] for name in names], axis=0, weights=weights))
 
-    def confounding_note(self, expert: Expert, touched: Collection[str] = ()) -> str:
-        """Say where an expert drew a latent common cause that fitting had to leave out."""
-        lost: Graph = nx.DiGraph(expert.graph.graph.get(PROJECTED, ()))
-        latents = set(lost) - set(expert.kernels)
-        by_latent = (first_visible(lost.succ, latent, latents) for latent in latents)
-        sharing_a_cause = [children for children in by_latent if len(children) > 1]
+    def open_pairs(self, expert: Expert, touched: Collection[str] = ()) -> list[Pair]:
+        """Return the hidden causes that an expert drew, left out, and that can bias a figure."""
         reads = set(self.measure.reads(expert))
-        confounded = [
-            name
-            for name in by_name({*self.groups.variables, *touched})
+        return [
+            pair
+            for pair in open_pairs(expert.graph)
             if any(
-                opens_back_door(expert, children, name, reads, name in self.groups.variables)
-                or confounds_mediator(expert, children, name, reads)
-                for children in sharing_a_cause
+                opens_back_door(expert, set(pair), name, reads, name in self.groups.variables)
+                or confounds_mediator(expert, set(pair), name, reads)
+                for name in {*self.groups.variables, *touched}
             )
         ]
-        if not confounded:
-            return ""
-        return (
-            f"a latent common cause of {listing(confounded)} (or its effects) and the outcome was "
-            "projected out, so these figures leave it out and may be biased"
-        )
+
+    def confounding_note(self, expert: Expert, touched: Collection[str] = ()) -> str:
+        """Name those hidden causes, and warn of them."""
+        pairs = self.open_pairs(expert, touched)
+        for pair in pairs:
+            warn(
+                f"{expert.name!r} drew a hidden cause of {pair.first!r} and {pair.second!r}, which "
+                "the model leaves out. So the disparity's figures may be far off, and have no "
+                f"interval. {remedy_for_pair(expert, pair)}"
+            )
+        names = "; and of ".join(f"{first} and {second}" for first, second in pairs)
+        text = f"a hidden cause of {names} was drawn but is left out, so the figures may be biased"
+        return text if pairs else ""
 
     def small_group_note(self, expert: Expert) -> str:
         """Say where a group had so few training rows that the fit pulls it towards the others."""

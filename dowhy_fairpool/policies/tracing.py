@@ -120,6 +120,7 @@ def _notes(
 ) -> dict[str, str]:
     notes = {name: _expert_note(study, each, children) for name, each in study.experts.items()}
     unable = [name for name in study.experts if name not in by_run]
+    doubtful = [name for name, each in study.able.items() if study.open_pairs(each)]
     if unable:
         warn(
             f"The disparity is not measured for {listing(map(repr, unable))}, whose models lack a "
@@ -132,7 +133,11 @@ def _notes(
         disagreement(line, {n: clear_sign(runs[:, place], scale) for n, runs in by_run.items()})
         for place, line in enumerate([*lines, "the disparity"])
     )
-    notes[POOLED] = joined(f"leaves out {listing(unable)}" if unable else "", *disagreements)
+    notes[POOLED] = joined(
+        f"leaves out {listing(unable)}" if unable else "",
+        *(f"for {name}, {study.confounding_note(study.experts[name])}" for name in doubtful),
+        *disagreements,
+    )
     if observed and (wrong := [n for n, runs in by_run.items() if misses(runs[:, -1], observed)]):
         found = f"the data has a disparity of {observed.value:.2g} (± {observed.error:.1g})"
         for name in wrong:

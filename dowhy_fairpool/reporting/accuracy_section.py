@@ -68,7 +68,9 @@ def accuracy_facts(case: Case) -> AccuracyFacts | None:
         guesses[unconstrained] = _guess_of(case, state.unconstrained_scores(case.table))
     mean = np.average(columns, axis=0, weights=weights)
     guesses[_CONSTANT] = _guess_of(case, np.tile(mean, (len(codes), 1)))
-    if case.rule.top is not None:  # A constant could only draw lots for the places.
+    if (
+        case.rule.top is not None or not case.is_of_pool
+    ):  # A constant could only draw lots for the places.
         lots = np.full(len(codes), np.average(case.selected, weights=case.weights))
         guesses[_CONSTANT] = guesses[_CONSTANT]._replace(selected=lots)
 
@@ -109,7 +111,12 @@ def _guess_of(case: Case, output: Array) -> _Guess:
     """Return the guess of a column of means, or of a column of probabilities for each label."""
     place = 0 if case.label is None else int(case.pool._state.labels.position(case.label))
     scores = output[:, place]
-    return _Guess(scores, output, case.rule.selects(scores, case.weights))
+    rule = case.rule
+    share = float(np.average(case.selected, weights=case.weights))
+    if not case.is_of_pool and 0 < share < 1:
+        # Another predictor's threshold may be on another scale, so the same share is selected.
+        rule = rule._replace(top=share, threshold=None)
+    return _Guess(scores, output, rule.selects(scores, case.weights))
 
 
 def _of_numbers(outcomes: Array, scores: Array, weights: Array) -> dict[str, str]:

@@ -88,6 +88,7 @@ def certainty_facts(audit: Audit) -> dict[str, Any] | None:
     if summary["rank_gap"].isna().all():
         return None
     worst = summary.loc[[summary["rank_gap"].idxmax()]].iloc[0]
+    bounds = summary.dropna(subset="rank_gap")["rank_gap_upper"]
     floor = None
     if audit._contradicted:
         floors = summary.loc[list(audit._contradicted)].sort_values("rank_gap_floor").iloc[-1]
@@ -99,7 +100,7 @@ def certainty_facts(audit: Audit) -> dict[str, Any] | None:
     return {
         "gap": rounded(worst["rank_gap"], worst["rank_gap_error"]),
         "all_paths": rounded(summary["rank_gap_all_paths"].max(), worst["rank_gap_error"]),
-        "upper": audit.confidence and rounded(summary["rank_gap_upper"].max(), 0.001),
+        "upper": None if bounds.isna().any() else rounded(bounds.max(), 0.001),
         "floor": floor,
     }
 

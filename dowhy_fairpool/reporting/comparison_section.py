@@ -27,7 +27,7 @@ class Rival(NamedTuple):
     """Another score, in the summary's words."""
 
     name: str
-    #: "more", "less" or "about as"; None if accuracy was not measured.
+    #: "more", "less" or "unclear"; None if accuracy was not measured.
     own_accuracy: str | None
     accuracy: str
     flips: str
@@ -62,6 +62,7 @@ def comparison_facts(
     worlds = replace(
         case.pool._state.worlds(subject.chosen_values, subject.n_draws),
         seed=subject.seed,
+        twin_correlation=subject.twin_correlation,
         unknown_is_missing=case.predict.unknown_is_missing,
     )
     options = AuditOptions(case.table, case.weights, skip="all", goal=case.rule.goal)
@@ -105,7 +106,7 @@ def _how_accurate_is_the_first(line: pd.Series[Any]) -> str | None:
     if pd.isna(difference):
         return None
     if abs(difference) <= _USUAL_REACH * line["accuracy_difference_error"]:
-        return "about as"
+        return "unclear"
     return "less" if difference > 0 else "more"
 
 

@@ -130,8 +130,8 @@ def _cells(line: dict[Any, Any]) -> dict[str, str]:
         "Would lose": percent(line["would_lose"], n_rows),
     }
     if "true_positive_rate" in line:
-        cells["True positive rate"] = percent(line["true_positive_rate"], n_rows / 2)
-        cells["False positive rate"] = percent(line["false_positive_rate"], n_rows / 2)
+        cells["Selected, of good outcomes"] = percent(line["true_positive_rate"], n_rows / 2)
+        cells["Selected, of bad outcomes"] = percent(line["false_positive_rate"], n_rows / 2)
     return cells
 
 

@@ -41,6 +41,7 @@ from .groups_section import group_facts
 from .names import Names
 from .pictures import picture
 from .plots import plot_audit
+from .sensitivity_section import sensitivity_facts
 
 _PACKAGES = ("dowhy-fairpool", "dowhy", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
 _MOST_DRAWN = 60
@@ -66,6 +67,7 @@ def write_report(
     predictor: Any = None,
     bands: Bands | None = None,
     names: Mapping[Any, Any] | None = None,
+    sensitivity: pd.DataFrame | None = None,
 ) -> Path:
     r"""Write one HTML page that explains a score and how it does on a table.
 
@@ -105,6 +107,9 @@ def write_report(
     names : dict, optional
         Readable names. A key is a variable, a pair such as ``("sex", "F")``, or a label that only
         one variable has. The appendix keeps the table's own names.
+    sensitivity : pandas.DataFrame, optional
+        From `FairPool.sensitivity`, for this score and `df`. The summary says what it takes to
+        break the budget.
 
     Returns
     -------
@@ -161,6 +166,9 @@ def write_report(
         facts |= _score_sections(case) | _audit_sections(case, audit, cuts, caveats)
         facts |= _frontier_section(case, frontier, audit, facts["accuracy"])
         facts["comparison"] = others and comparison_facts(case, own_name, others, audit, cuts)
+        facts["sensitivity"] = (
+            None if sensitivity is None else sensitivity_facts(case, sensitivity, audit)
+        )
     kind = "Fair scores" if predictor is None else "An audit of a score"
     title = title or f"{kind} for {case.names.variable(pool.target)}"
     replace_file(path, _render(case, title=title, **facts).encode("utf-8", errors="replace"))

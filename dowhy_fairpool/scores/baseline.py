@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import FairPoolError, listing
 from ..models.expert import Expert, copy_experts
-from ..opinion.sampling.holding import Holding
+from ..opinion.sampling.holding import held_for_predicting
 from ..opinion.sampling.sampler import DEFAULT_SAMPLES, Sampler, Settings
 from ..opinion.sampling.table_opinions import TableOpinions, shared_labels
 from ..opinion.source import expert_table, one_opinion_each
@@ -75,9 +75,7 @@ def unconstrained_samplers(
 ) -> dict[str, Sampler]:
     """Return, by expert, the sampler that holds every cause of the target that may be read."""
     samplers = {}
-    unread = {panel.target, *panel.excluded}
     for name, expert in experts.items():
-        causes = tuple(node for node in expert.upstream([panel.target]) if node not in unread)
-        holding = Holding(required=(), optional=causes)
+        holding = held_for_predicting(expert, panel.target, panel.excluded)
         samplers[name] = Sampler(expert, panel.target, labels, holding, settings)
     return samplers

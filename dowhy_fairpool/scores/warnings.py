@@ -11,6 +11,7 @@ from ..evidence.checks.differences import LEAST_IN_GROUP, split_rows
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..structure.graphs import EXCLUSIVE, by_name, search
+from ..structure.hidden_causes import open_pairs
 from ..structure.pooled import weaknesses_of
 from ..structure.removal import Descendants
 from .learning.readable import disputed_causes, readable_variables
@@ -29,6 +30,12 @@ def warnings_for(state: PoolState) -> list[str]:
         found += _nothing_to_read(state, state.learning)
     elif state.learning is None and not state.adjusts:
         found += weaknesses_of(state.voted)
+    elif state.learning is None and not set(state.features) - set(state.panel.protected):
+        found.append(
+            f"No expert has a cause of {state.panel.target!r} that can be read, so everyone gets "
+            "the same score. Adjusting reads only causes. pool.learn also reads what shares a "
+            "cause with the target."
+        )
     return [*found, *strong_proxies(state, set(state.structure.proxies) - state.panel.latent)]
 
 
@@ -60,7 +67,26 @@ def strong_proxies(state: PoolState, proxies: Collection[str]) -> list[str]:
                     f"{protected} for {name!r} ({how}). Twins keep it, so no audit counts it. If "
                     "it must not count, protect it too, or leave a latent's column out."
                 ]
-    return []
+    return [*_unmeasured_proxies(state, proxies)][:1]
+
+
+def _unmeasured_proxies(state: PoolState, proxies: Collection[str]) -> Iterator[str]:
+    """Find a proxy by a hidden cause that the model leaves out. No simulation shows how strong."""
+    protected = set(state.panel.protected)
+    for name in by_name(state.experts):
+        graph = state.experts[name].graph
+        for pair in open_pairs(graph):
+            others = set(pair) - protected
+            causes = set(search(graph.pred, protected))
+            if not others or causes.isdisjoint(pair):
+                continue
+            if own := by_name(set(proxies) & set(search(graph.succ, others, protected))):
+                yield (
+                    f"The scores read {listing(own)}, a proxy by the hidden cause of {pair.first} "
+                    f"and {pair.second} that {name!r} drew. Twins keep it, so no audit counts it. "
+                    "Fit with latents='fit' to learn how strong it is. If it must not count, "
+                    "protect it too."
+                )
 
 
 def _explained(

@@ -19,7 +19,7 @@ from ..errors import FairPoolError
 from ..runtime.arrays import Array
 
 FORMAT = "dowhy-fairpool"
-VERSION = 2
+VERSION = 3
 MOST_BYTES = 500_000_000
 _MOST_JSON_BYTES = 50_000_000
 _MOST_MEMBERS = 100_000

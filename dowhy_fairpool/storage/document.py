@@ -24,7 +24,7 @@ from ..scores.learning.result import Learning
 from ..scores.learning.score import LearnedScore
 from ..scores.mixing.result import Calibration
 from ..scores.state import PoolState
-from ..structure.graphs import EXCLUSIVE, PROJECTED, SMALL_GROUPS, bare_graph, by_name
+from ..structure.graphs import CLOSED_PAIRS, EXCLUSIVE, PROJECTED, SMALL_GROUPS, bare_graph, by_name
 from ..structure.panel import build_panel
 from ..structure.rules import VotingRule
 from .parts import NotStorable, encode
@@ -235,6 +235,7 @@ def graph_part(expert: Expert) -> dict[str, Any]:
         "edges": tuple(graph.edges),
         "projected_edges": graph.graph.get(PROJECTED, ()),
         "exclusive_pairs": graph.graph.get(EXCLUSIVE, ()),
+        **({"closed_pairs": graph.graph[CLOSED_PAIRS]} if CLOSED_PAIRS in graph.graph else {}),
     }
 
 
@@ -272,7 +273,12 @@ def _learned_from(part: Mapping[str, Any], target: str) -> LearnedScore:
 def _expert_from(part: Mapping[str, Any]) -> Expert:
     found = part["graph"]
     graph = bare_graph(found["variables"], found["edges"], found["latent"])
-    for key, name in ((PROJECTED, "projected_edges"), (EXCLUSIVE, "exclusive_pairs")):
+    names = {
+        PROJECTED: "projected_edges",
+        EXCLUSIVE: "exclusive_pairs",
+        CLOSED_PAIRS: "closed_pairs",
+    }
+    for key, name in names.items():
         if found.get(name):
             graph.graph[key] = found[name]
     return Expert(

@@ -17,6 +17,8 @@ Links: TypeAlias = Mapping[str, Collection[str]]
 
 # The graph attribute that remembers the edges of latent nodes that were projected out.
 PROJECTED = "fairpool_projected_edges"
+# The graph attribute that lists the pairs whose hidden cause is fitted, or has a stated strength.
+CLOSED_PAIRS = "fairpool_closed_pairs"
 # The graph attribute that lists pairs of 0/1 variables which the data never had both at 1.
 EXCLUSIVE = "fairpool_exclusive_pairs"
 # The graph attribute that lists, by variable, the values that few training rows had, and how few.
@@ -57,7 +59,7 @@ def bare_copy(graph: Graph) -> Graph:
     copy.graph.update(
         {
             key: graph.graph[key]
-            for key in (PROJECTED, EXCLUSIVE, SMALL_GROUPS, TRAINING_ROWS)
+            for key in (PROJECTED, CLOSED_PAIRS, EXCLUSIVE, SMALL_GROUPS, TRAINING_ROWS)
             if key in graph.graph
         }
     )

@@ -110,6 +110,8 @@ class Domain:
     #: For labels that have no order: their positions, commonest first. Spelling only breaks ties.
     draw_order: tuple[int, ...] | None = field(default=None, compare=False)
     training: TrainingColumn | None = field(default=None, compare=False)
+    #: For a number that is a parent in a fit: whether its effect must be one straight line.
+    straight: bool = field(default=False, compare=False)
 
     @property
     def order(self) -> Array:
@@ -128,6 +130,12 @@ class Domain:
     def size(self) -> int:
         """The number of labels; 0 for a numeric variable."""
         return len(self.labels or ())
+
+    @property
+    def is_unordered(self) -> bool:
+        """Whether it has over two labels, and nobody has given them an order."""
+        is_only_sorted = self.is_text and self.training is None
+        return self.size > 2 and (self.draw_order is not None or is_only_sorted)
 
     @property
     def is_text(self) -> bool:

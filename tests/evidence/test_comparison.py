@@ -8,7 +8,7 @@ from sklearn.metrics import r2_score, roc_auc_score
 import dowhy_fairpool as fp
 from dowhy_fairpool.evidence.accuracy import auc, r_squared
 
-from ..illustrative import pool_of, simulate
+from ..illustrative import equations, pool_of, simulate
 from ..populations import percentiles
 
 CAUSES = "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); "
@@ -112,3 +112,25 @@ def test_refusals(scores, message):
     pool = pool_of(NUMBER)
     with pytest.raises(fp.FairPoolError, match=message):
         pool.compare(scores, simulate(pool.experts["a"], 50))
+
+
+def test_ties_in_the_pool_move_the_other_scores_to_its_share():
+    model = equations("A = bernoulli(0.5); C = bernoulli(0.7); X = normal(A, 1); Y = C + X")
+    pool = fp.FairPool([model], target="Y", protected="A")
+    table = pool.compare({"today": lambda t: t.C + t.X}, simulate(model, 1000), top=0.25)
+    assert table["selected"].tolist() == pytest.approx([0.7, 0.7], abs=0.04)
+    assert table["selected"].nunique() == 1
+    assert ["because of ties" in note for note in table["note"]] == [True, False]
+
+
+def test_a_model_of_recoded_labels_is_warned_of():
+    rows = simulate(equations("A = bernoulli(0.5); C = normal(0, 1); Y = C + normal(0, 1)"), 500)
+    rows["Y"] = np.where(rows.Y > 0, 1, 2)
+    pool = fp.FairPool(
+        [fp.from_graph("A, C -> Y", rows, categorical="Y")], target="Y", protected="A"
+    )
+    today = LogisticRegression().fit(rows[["C"]], (rows.Y == 2) * 1)
+    with pytest.warns(
+        fp.FairnessWarning, match="has the label 0, but the target's labels are 1, 2"
+    ):
+        assert "other labels" in pool.audit(rows, predictor=today).summary["note"].item()

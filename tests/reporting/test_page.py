@@ -70,7 +70,7 @@ def test_the_summary_counts_the_excused_paths_too(read):
 
 def test_the_summary_says_what_it_assumes_and_when(read, card):
     before = date.today().isoformat()
-    summary, body, _ = read(card)
+    summary, body, _ = read(card, higher_is_better=True)
     assert before in summary or date.today().isoformat() in summary
     for words in (
         fp.__version__,
@@ -222,3 +222,11 @@ def test_names_replace_variables_and_labels(read, card):
 def test_refusals(read, card, options, message):
     with pytest.raises(fp.FairPoolError, match=message):
         read(card, TEST[:60], **options)
+
+
+def test_the_experts_select_as_many_as_a_predictor_on_another_scale(read):
+    def accuracies(**cut_off):
+        options = {"predictor": lambda t: 100 * t.savings, "label": "approved"} | cut_off
+        return re.findall(r"every column \|([\d.]+)", read(pool_for("loan"), **options)[1])
+
+    assert accuracies(threshold=50) == accuracies(top=(TEST.savings >= 0.5).mean()) != []

@@ -5,6 +5,7 @@ It fails if a seed has a fault, or if too many large tables are unfair in silenc
 
 import argparse
 import os
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -14,7 +15,7 @@ LARGE_TABLE = 1_000
 MOST_SILENT = 0.03
 
 
-def run_quietly(seed):
+def run_quietly(seed, part):
     """Run a seed in a worker, which imports the package only once its threads are limited."""
     import matplotlib
     from dowhy import gcm
@@ -23,17 +24,17 @@ def run_quietly(seed):
 
     matplotlib.use("Agg")
     gcm.config.disable_progress_bars()
-    return run_seed(seed)
+    return run_seed(seed, part)
 
 
 def summary(results):
     """Return the lines to print, and whether the sweep passed."""
     faulty = [each.seed for each in results if each.faults]
     refused = sum(each.was_refused for each in results)
-    lines = [
-        f"{len(results)} seeds, {len(faulty)} with a fault {faulty or ''}",
-        f"{refused} had a budget that no simple score meets refused, and then a larger one met",
-    ]
+    lines = [f"{len(results)} seeds, {len(faulty)} with a fault {faulty or ''}"]
+    if results[0].part:
+        return lines, not faulty
+    lines.append(f"{refused} had a budget that no simple score meets refused, and a larger one met")
     large = [each for each in results if each.n_rows >= LARGE_TABLE]
     small = [each for each in results if each.n_rows < LARGE_TABLE]
     for name, some in ((f"under {LARGE_TABLE:,}", small), (f"{LARGE_TABLE:,} or more", large)):
@@ -59,13 +60,14 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=200, help="how many seeds")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
+    parser.add_argument("--part", choices=["hidden-causes"], help="run only this side problem")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
 
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     results = []
     with get_context("spawn").Pool(min(arguments.jobs, len(seeds))) as workers:
-        for result in workers.imap_unordered(run_quietly, seeds):
+        for result in workers.imap_unordered(partial(run_quietly, part=arguments.part), seeds):
             results.append(result)
             if result.faults or (result.is_silently_unfair and result.n_rows >= LARGE_TABLE):
                 print(result, flush=True)

@@ -35,23 +35,23 @@ def has_score_well_within_budget(problem):
     causes = set(problem.world.variables["Y"].parents) & set(problem.world.features)
     for name in causes - set(problem.pool_options.get("exclude", ())):
         variable = problem.world.variables[name]
-        twins = [_signals(variable, table) for table in people.twins]
-        gap = true_rank_gap(_signals(variable, people.table), twins, people.population)
+        twins = [signals(variable, table) for table in people.twins]
+        gap = true_rank_gap(signals(variable, people.table), twins, people.population)
         # An expert's fitted effect has an error, and may be there where the true one is not.
         if 1.5 * gap + 3 / np.sqrt(len(problem.train)) < budget:
             return True
     return False
 
 
-def _signals(variable, table):
+def signals(variable, table):
     cells = table[variable.name]
     if variable.labels is not None:
         cells = cells.astype(object).map({x: place for place, x in enumerate(variable.labels)})
     values = cells.to_numpy(float)
     known = ~np.isnan(values)
-    signals = np.zeros((len(values), 1))
-    signals[known, 0] = variable.signal(values[known])
-    return signals
+    column = np.zeros((len(values), 1))
+    column[known, 0] = variable.signal(values[known])
+    return column
 
 
 def is_far_over(true, stated):

@@ -5,7 +5,8 @@ index and its own noise. A *signal* is a value on a common scale, about mean 0 a
 """
 
 from dataclasses import dataclass, field
-from itertools import product
+from functools import cache
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -161,13 +162,19 @@ class World:
             for name, variable in self.variables.items()
         }
 
-    def values(self, noise, held=None, standardise=False):
-        """Return every variable's values, with some held. A pilot run also sets the scales."""
+    def values(self, noise, held=None, standardise=False, shown=None):
+        """Return every variable's values, with some held. A pilot run also sets the scales.
+
+        `shown` gives, by variable, a value of A that it gets in place of the person's own.
+        """
         n_people = len(noise["Y"].normal)
         values = {}
         signals = {}
         for name, variable in self.variables.items():
-            index = variable.index(signals, n_people)
+            seen = signals
+            if shown and name in shown:
+                seen = signals | {"A": self.variables["A"].signal(np.full(n_people, shown[name]))}
+            index = variable.index(seen, n_people)
             if standardise:
                 variable.index_moments = (index.mean(), index.std())
             if held and name in held:
@@ -191,6 +198,29 @@ class World:
                 columns[name] = columns[name].mask(noise[name].missing < rate)
         return pd.DataFrame(columns)
 
+    def outcome(self, values):
+        """Return the target's values or, for labels, whether each is the last."""
+        labels = self.variables["Y"].labels
+        return values["Y"] if labels is None else values["Y"] == len(labels) - 1
+
+    def true_parts(self, noise):
+        """Return the parts of the disparity between the second group of A and the first."""
+        children = [name for name, variable in self.variables.items() if "A" in variable.parents]
+
+        @cache
+        def mean(switched):
+            shown = {child: int(child in switched) for child in children}
+            return self.outcome(self.values(noise, shown=shown)).mean()
+
+        parts = {}
+        for child in children:
+            before = [frozenset(order[: order.index(child)]) for order in permutations(children)]
+            parts[child] = np.mean([mean(each | {child}) - mean(each) for each in before])
+        values = self.values(noise)
+        outcome = self.outcome(values)
+        total = outcome[values["A"] == 1].mean() - outcome[values["A"] == 0].mean()
+        return parts | {"shared causes": total - sum(parts.values()), "total": total}
+
     def twins(self, values, noise, resolving=()):
         """Return a table of everyone's twins for each protected setting."""
         kept = {name: values[name] for name in resolving}
@@ -209,7 +239,7 @@ def random_world(generator):
         [1, 2, 3, 4, 5, 7, 12], p=[0.15, 0.22, 0.25, 0.17, 0.1, 0.07, 0.04]
     )
     for number in range(n_features):
-        feature = _random_kind(generator, f"X{number}", generator.choice(FEATURE_KINDS))
+        feature = random_kind(generator, f"X{number}", generator.choice(FEATURE_KINDS))
         for parent in variables:
             chance = 0.55 if parent in protected else min(0.3, 1.2 / n_features)
             if generator.random() < chance:
@@ -240,7 +270,7 @@ def _random_groups(generator, name, n_groups):
 
 def _random_target(generator, variables, protected):
     kind = generator.choice(TARGET_KINDS, p=[0.17, 0.17, 0.05, 0.05, 0.23, 0.11, 0.22])
-    target = _random_kind(generator, "Y", kind)
+    target = random_kind(generator, "Y", kind)
     features = [name for name in variables if name not in protected]
     causes = [name for name in features if generator.random() < 0.85] or features[-1:]
     strength = generator.uniform(0.4, 1.8) / np.sqrt(len(causes))
@@ -259,7 +289,7 @@ def _add_products(generator, variable):
         variable.products[first, second] = _signed(generator, 0.1, 0.3)
 
 
-def _random_kind(generator, name, kind):
+def random_kind(generator, name, kind):
     """Return a variable without parents."""
     variable = Variable(name, str(kind))
     if kind in ("number", "floor"):

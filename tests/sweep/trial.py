@@ -4,13 +4,14 @@ import re
 import tempfile
 import traceback
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 import dowhy_fairpool as fp
 
-from . import accuracy, decisions, disguises, fairness, promises
+from . import accuracy, decisions, disguises, fairness, hidden_causes, promises
 from .problems import problem_of
 from .public_path import fitted_pool, learned_pool, recorded_warnings, scores_of
 
@@ -18,6 +19,8 @@ _N_AUDITED = 400
 _N_COMPARED = 120
 # Learning again in disguise doubles the time, so under a budget only one seed in so many does.
 _SEEDS_A_DISGUISE = 7
+#: Each makes a problem of its own from a seed. The seeds take turns with them.
+SIDE_PROBLEMS = {"hidden-causes": hidden_causes}
 
 
 @dataclass
@@ -25,6 +28,8 @@ class Result:
     seed: int
     problem: str
     n_rows: int
+    #: The side problem, if only that was run.
+    part: str | None = None
     faults: list = field(default_factory=list)
     warnings: list = field(default_factory=list)
     #: Whether the first budget was refused, as no simple score meets it, and then raised.
@@ -43,16 +48,24 @@ class Result:
         if self.is_silently_unfair:
             faults.append(f"a true gap of {self.true_gap:.3f} is stated as {self.stated_gap:.3f}")
         command = f"python -m tests.sweep --first {self.seed} --count 1"
-        lines = [f"Seed {self.seed}: {self.problem}", *faults, f"Repeat it with: {command}"]
+        command += f" --part {self.part}" if self.part else ""
+        lines = [
+            f"Seed {self.seed}: {self.part or self.problem}",
+            *faults,
+            f"Repeat it with: {command}",
+        ]
         return "\n  ".join(lines)
 
 
-def run_seed(seed):
+def run_seed(seed, part=None):
+    """Run a seed's main problem and one of its side problems, or only the side problem named."""
     problem = problem_of(seed)
-    result = Result(seed, str(problem), len(problem.train))
+    result = Result(seed, str(problem), len(problem.train), part)
+    side = SIDE_PROBLEMS[part or list(SIDE_PROBLEMS)[seed % len(SIDE_PROBLEMS)]]
     with recorded_warnings() as result.warnings, tempfile.TemporaryDirectory() as folder:
+        main = () if part else _faults(problem, result, Path(folder))
         try:
-            for fault in _faults(problem, result, Path(folder)):
+            for fault in chain(main, side.faults(seed, result)):
                 result.faults.append(fault)
         except fp.FairPoolError as error:
             result.faults.append(f"refused: {error}")

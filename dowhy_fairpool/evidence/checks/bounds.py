@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...counterfactuals.refits import replayed_descendants
 from ...counterfactuals.worlds import Worlds
 from ...errors import Caveat, listing, tell
 from ...models.mechanisms.gcm_bridge import is_given, is_given_by_parameters
@@ -44,7 +43,7 @@ def doubt_bound(worlds: Worlds, tables: Iterable[pd.DataFrame | None]) -> None:
 
 def _doubt_given_mechanisms(worlds: Worlds, name: str) -> None:
     mechanisms = worlds.experts[name].mechanisms
-    given = [node for node in replayed_descendants(worlds, name) if is_given(mechanisms[node])]
+    given = [node for node in worlds.replayed(name) if is_given(mechanisms[node])]
     if not given:
         return
     warning = ""

@@ -71,6 +71,7 @@ class CheckedRows:
     def of(cls, expert: Expert, table: pd.DataFrame, weights: Array, target: str) -> CheckedRows:
         """Read a table, or a random sample of a large one."""
         names = [name for name in expert.order if name != target or expert.graph.out_degree(name)]
+        names = [name for name in names if name not in expert.revealed]
         codes = read_columns(table, expert.domains(names), expert.kernels)
         order = shuffled_by_content([*codes.values(), weights], len(table))
         order = order[weights[order] > 0][:_MOST_ROWS]

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ...counterfactuals.noise_groups import protected_and_descendants
-from ...counterfactuals.refits import fitted_descendants
 from ...counterfactuals.worlds import Worlds
 from ...errors import Caveat, listing, tell
 from ...models.expert import Expert
 from ...models.mechanisms.gcm_bridge import is_given
+from ...models.refitting import refittable
 from ...structure.graphs import SMALL_GROUPS
 from ...structure.panel import Panel
 from ...tables.columns import read_columns
@@ -48,7 +48,7 @@ def small_group_findings(
 
 def warn_of_small_groups(worlds: Worlds, name: str, fitted_on: pd.DataFrame | None = None) -> None:
     """Warn of them, if a predictor's twins rest on a fit."""
-    if fitted_descendants(worlds, name):
+    if refittable(worlds.experts[name], worlds.replayed(name)):
         for finding in small_group_findings(worlds.experts[name], worlds.panel, fitted_on):
             text = "a group of {} was too small to fit, so gaps may be far larger than they look"
             tell(Caveat("twins", text, [finding.variable], [name], finding.message))

@@ -8,6 +8,7 @@ like rows.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from ...models.mechanisms.fitted import is_default_fit
 from ...models.mechanisms.formulas import OneHot
 from ...models.mechanisms.gcm_bridge import is_given
 from ...models.mechanisms.links import DiscreteLink
+from ...models.revealed import reveal
 from ...runtime.arrays import Array
 from ...runtime.randomness import PortableStream
 from ...structure.panel import Panel
@@ -47,13 +49,16 @@ def check_twins(
     maker = TwinMaker(expert, panel.target, choices, panel.resolving, observed)
     if not maker.moving & set(relevant):
         return
+    columns = {name: column[:, None] for name, column in rows.codes.items()}
+    latents = {name: x[:, 0] for name, x in reveal(expert, expert.revealed, columns).items()}
+    with_latents = replace(rows, codes=rows.codes | latents)
     recoveries = {}
     failures = {}
     for node in (node for node in maker.descendants if node in rows.codes):
         try:
-            recoveries[node] = _recovery(maker, node, rows)
+            recoveries[node] = _recovery(maker, node, with_latents)
             if node in relevant and node != panel.target:
-                yield from _check_noise(rows, recoveries[node], list(choices))
+                yield from _check_noise(with_latents, recoveries[node], list(choices))
         except FairPoolError as error:
             failures[node] = error
     sound = [name for name in observed if not set(failures) & set(expert.upstream([name]))]
@@ -118,11 +123,14 @@ def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) ->
         rows = rows.take(possible)
     noise = _noise_of(recovery, rows) if len(rows) >= _LEAST_ROWS else None
     latents = set(group.noisy) - {node}
+    own_noise = group.kernel.noise_parent
     for name in protected:
         if noise is None or {node, *latents} & set(expert.upstream([name])):
             continue
         # An interaction that the model lacks shows only among people with like parents.
-        sorting = rows.columns([] if latents else [n for n in group.inputs if n != name])
+        sorting = rows.columns(
+            [] if latents else [n for n in group.inputs if n not in (name, own_noise)]
+        )
         found = largest_difference(
             noise,
             rows.groups(name),
@@ -154,7 +162,8 @@ def _noise_of(recovery: Recovery, rows: CheckedRows) -> Array | None:
     uniform = PortableStream(0, group.node, len(value)).uniform().T
     drawn = recovery.noise(_evidence(recovery, rows).values, uniform)[:, 0]
     negligible = group.kernel.adds_noise and drawn.std() <= 1e-4 * value.std()
-    return None if negligible or not group.noisy else drawn
+    has_noise = group.noisy or group.kernel.noise_parent
+    return drawn if has_noise and not negligible else None
 
 
 def _impossible_twins(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import permutations
 from typing import Any, TypeAlias
 
+import networkx as nx
 import pandas as pd
 from dowhy import gcm
 
-from ...errors import FairPoolError, did_you_mean, listing, prefixed, warn
+from ...errors import FairPoolError, check_choice, did_you_mean, listing, prefixed, warn
 from ...runtime.progress import progress
 from ...runtime.randomness import derive_seed, fix_seed, seeded
 from ...structure.graphs import (
@@ -24,7 +26,8 @@ from ...structure.graphs import (
 from ...structure.reading import parse_graph
 from ...tables.columns import check_table, match_columns
 from ...tables.row_weights import check_sample_weight, warn_of_tallies
-from ..mechanisms.gcm_bridge import assemble, graph_inside, repaired_variables
+from ..mechanisms.gcm_bridge import assemble, graph_inside, parents_of, repaired_variables
+from .latents import LatentFitter
 from .training import TrainingTable
 
 Categorical: TypeAlias = Mapping[str, bool | Sequence[Any]] | Iterable[str] | None
@@ -66,13 +69,13 @@ def from_graph(
     mechanisms: Mechanisms = None,
     random_state: int | None = 0,
     sample_weight: Any = None,
+    latents: str = "project",
 ) -> gcm.StructuralCausalModel:
     """Fit a causal graph to data.
 
     By default each node gets the simplest model that follows its data: bends, interactions, a
     spread and a shape that vary, counts, heaps and floors. `describe_model` shows the choice. Rows
-    with missing cells are left out, or filled in where many would be lost. Latent nodes are
-    projected out.
+    with missing cells are left out, or filled in where many would be lost.
 
     Parameters
     ----------
@@ -91,6 +94,11 @@ def from_graph(
         Seeds the given mechanisms and the search. The default fit is the same under any seed.
     sample_weight : array, optional
         A weight for each row. For a given mechanism, rows are repeated or left out to match.
+    latents : {"project", "fit"}
+        A latent node gets no mechanism, and every directed path through it is kept. With "project",
+        the variables that it causes are fitted as if they shared nothing. With "fit", the later of
+        two such variables gets the earlier's noise as one more parent, wherever the data can tell.
+        That noise is a latent of the model, so ``gcm.fit`` cannot refit it.
 
     Returns
     -------
@@ -99,7 +107,7 @@ def from_graph(
     Warns
     -----
     FairnessWarning
-        If a latent node confounds others, whose fitted effects may then be biased; if a stray
+        If a hidden cause is left out that biases a fitted effect, or cannot be fitted; if a stray
         value is left out; or if a node loses most rows to missing cells.
 
     Examples
@@ -111,6 +119,7 @@ def from_graph(
     [0, 1]
     """
     data = check_table(data)
+    check_choice("latents", latents, ("project", "fit"))
     if repaired := repaired_variables(graph):
         warn(
             f"A policy has repaired {listing(map(repr, repaired))}. Only the graph is used here, "
@@ -122,21 +131,29 @@ def from_graph(
         mechanisms = dict.fromkeys(drawn, mechanisms)
     choices = _by_node("mechanisms", mechanisms, drawn, data)
     seed = fix_seed(random_state)
-    observed = _without_latents(drawn)
+    observed = project_out(drawn, latent_nodes(drawn))
+    if latents == "project":
+        _warn_of_biased_effects(drawn)
     table = TrainingTable(observed, data, kinds, check_sample_weight(sample_weight, data))
     if sample_weight is not None:
         warn_of_tallies(sample_weight, list(table.codes.values()))
-    fitted = {}
-    with progress("Fitting", len(observed)) as advance:
-        for node in observed:
-            with prefixed(f"Variable {node!r}"), seeded(derive_seed(seed, node)):
-                fitted[node] = table.fit(node, choices.get(node))
-            advance(1)
     if dummies := table.dummies():
         observed.graph[EXCLUSIVE] = dummies
     observed.graph[SMALL_GROUPS] = table.small_groups()
     observed.graph[TRAINING_ROWS] = table.summary()
-    return assemble(observed, fitted)
+    with progress("Fitting", len(observed)) as advance:
+
+        def fit(node: str, parents: list[str]) -> Any:
+            with prefixed(f"Variable {node!r}"), seeded(derive_seed(seed, node)):
+                mechanism = table.fit(node, parents, choices.get(node))
+            advance(1)
+            return mechanism
+
+        if latents == "fit":
+            return assemble(*LatentFitter(observed, table, fit).run())
+        return assemble(
+            observed, {node: fit(node, parents_of(observed, node)) for node in observed}
+        )
 
 
 def declared_kinds(categorical: Categorical) -> dict[str, Any]:
@@ -164,13 +181,14 @@ def _by_node(option: str, given: object, graph: Graph, data: pd.DataFrame) -> di
     return {node: given[key] for node, key in keys.items()}
 
 
-def _without_latents(graph: Graph) -> Graph:
+def _warn_of_biased_effects(graph: Graph) -> None:
+    """Warn of each latent that a fit would take for an effect of one child on another."""
     latent = latent_nodes(graph)
     for node in by_name(latent):
-        if len(children := first_visible(graph.succ, node, latent)) > 1:
+        children = by_name(first_visible(graph.succ, node, latent))
+        if any(nx.has_path(graph, *pair) for pair in permutations(children, 2)):
             warn(
-                f"The latent {node!r} confounds {listing(by_name(children))}. It is projected out, "
-                "so they are fitted as if their noises were independent, and their effects may be "
-                "biased. Add its column and drop the mark, or write the model as equations."
+                f"The latent {node!r} confounds {listing(children)}. It is projected out, so they "
+                "are fitted as if their noises were independent, and their effects may be biased. "
+                "Pass latents='fit' to fit what the data can tell; confound states the rest."
             )
-    return project_out(graph, latent)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from ...tables.groups import small_groups
 from ...tables.kinds import decide_domain
 from ..fitting.cleaning import complete_rows, far_limits, without_strays
 from ..mechanisms.fitted import fit_default
-from ..mechanisms.gcm_bridge import check_place, parents_of
+from ..mechanisms.gcm_bridge import check_place
 from ..mechanisms.marginals import Frequencies
 from ..mechanisms.wrapped import from_auto_search, from_user_choice
 
@@ -51,16 +51,16 @@ class TrainingTable:
             '(observed="no").'
         )
         require_columns(data, graph, columns, refusal)
-        self._domains: dict[str, Domain] = {}
+        self.domains: dict[str, Domain] = {}
         self.codes: dict[str, Array] = {}
         for node, name in columns.items():
             with naming_rows(data.index), prefixed(f"Variable {node!r}"):
-                self._domains[node], self.codes[node] = _read(data[name], kinds.get(node))
+                self.domains[node], self.codes[node] = _read(data[name], kinds.get(node))
 
     def dummies(self) -> tuple[tuple[str, str], ...]:
         """Return the 0/1 variables that exclude each other, with no path between them to say so."""
         graph = self._graph
-        pairs = exclusive_pairs(as_plain_numbers(self.codes, self._domains))
+        pairs = exclusive_pairs(as_plain_numbers(self.codes, self.domains))
         return tuple(
             (a, b) for a, b in pairs if not (nx.has_path(graph, a, b) or nx.has_path(graph, b, a))
         )
@@ -69,7 +69,7 @@ class TrainingTable:
         """Return, for each variable, the values that too few rows have."""
         counted = self._weights > 0
         return {
-            node: small_groups(codes[counted], self._domains[node])
+            node: small_groups(codes[counted], self.domains[node])
             for node, codes in self.codes.items()
         }
 
@@ -78,11 +78,19 @@ class TrainingTable:
         totals = {node: float(np.nansum(codes)) for node, codes in self.codes.items()}
         return TrainingSummary(int(np.count_nonzero(self._weights)), totals)
 
-    def fit(self, node: str, choice: Any) -> Any:
+    def add_latent(self, name: str, codes: Array, domain: Domain) -> None:
+        """Add the column of a latent that the rows reveal."""
+        self.codes[name] = codes
+        self.domains[name] = domain
+
+    def complete_in(self, names: Iterable[str]) -> Array:
+        """Return which rows have all of some variables."""
+        return np.asarray(~np.isnan([self.codes[name] for name in names]).any(axis=0))
+
+    def fit(self, node: str, parents: list[str], choice: Any) -> Any:
         """Return a variable's fitted mechanism: the user's choice, or with None the default."""
-        parents = parents_of(self._graph, node)
-        domain = self._domains[node]
-        domains = [self._domains[name] for name in parents]
+        domain = self.domains[node]
+        domains = [self.domains[name] for name in parents]
         values, columns, weights = self._rows_for(node, parents)
         if choice is None and parents:
             return fit_default(columns, domains, values, domain, weights)
@@ -92,7 +100,7 @@ class TrainingTable:
             return root
         repeats = repeats_for(weights)
         decoded = {
-            name: self._domains[name].decode(x.repeat(repeats))
+            name: self.domains[name].decode(x.repeat(repeats))
             for name, x in zip(parents, columns, strict=True)
         }
         return _fit_choice(
@@ -109,9 +117,9 @@ class TrainingTable:
         wanted = self._weights > 0
         usable = wanted & ~np.isnan(self.codes[node])
         values, *columns = (self.codes[name][usable] for name in (node, *parents))
-        domains = [self._domains[name] for name in parents]
+        domains = [self.domains[name] for name in parents]
         weights = self._weights[usable]
-        complete, columns = complete_rows(values, self._domains[node], columns, domains, weights)
+        complete, columns = complete_rows(values, self.domains[node], columns, domains, weights)
         if complete.sum() < (2 if parents else 1):
             raise FairPoolError(
                 f"Too few rows have a value for it and for its parents {parents}. Give more data."

@@ -334,7 +334,7 @@ class Choices:
         for place, (values, domain) in enumerate(zip(parents, domains, strict=True)):
             if is_constant(values):
                 continue
-            if domain.labels is None and straight:
+            if domain.labels is None and (straight or domain.straight):
                 self.main.append(Line(place, values, codes=np.empty(0)))
             elif domain.labels is None:
                 self._add_number(place, values)

@@ -31,7 +31,7 @@ def grouping_parents(
     """Yield each parent that has few values, with the cuts between them."""
     for place, (column, domain) in enumerate(zip(parents, domains, strict=True)):
         values = np.arange(domain.size) if domain.size else np.sort(pd.unique(column))
-        if 1 < len(values) <= _MOST_GROUPS:
+        if 1 < len(values) <= _MOST_GROUPS and not domain.straight:
             yield place, (values[:-1] + values[1:]) / 2
 
 

@@ -5,11 +5,13 @@ To add a kind, subclass `kernel.Kernel` in a new file, and register it below.
 
 from .additive import AdditiveKernel
 from .classifier import ClassifierKernel
+from .confounded import ConfoundedKernel
 from .equation import EquationKernel
 from .functional import FunctionalKernel
 from .quantile import QuantileKernel
 from .registry import register
 from .repaired import RepairedKernel
+from .revealing import CopyKernel, RevealingKernel
 from .root import RootKernel
 from .sampled import SampledKernel
 from .unordered import UnorderedKernel
@@ -24,3 +26,6 @@ register(QuantileKernel)
 register(RootKernel)
 register(EquationKernel)
 register(RepairedKernel)
+register(CopyKernel)
+register(RevealingKernel)
+register(ConfoundedKernel)

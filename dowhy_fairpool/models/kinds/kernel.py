@@ -231,6 +231,19 @@ class Kernel:
         """
         raise NotImplementedError
 
+    # Hidden causes.
+
+    #: The latent parent that holds all of its noise, so that a row *reveals* that latent.
+    noise_parent: str | None = None
+    #: Whether that latent is its value itself. If not, it is its normal noise.
+    copies_noise_parent = False
+    #: The revealed latents that it must get as a twin drew them. Others it gets as their means.
+    drawn_parents: Sequence[str] = ()
+
+    def revealed_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest value of the `noise_parent`, which is not read."""
+        raise NotImplementedError
+
     @property
     def giving(self) -> Kernel:
         """The kernel that gives the value: this one, unless it only passes on other parents."""

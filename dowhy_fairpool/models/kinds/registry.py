@@ -46,12 +46,16 @@ def kernel_of_fit(mechanism: Any, parent_domains: Sequence[Domain] | None = None
     """Return the kernel of a fit that is not in a model. A default fit knows its own parents."""
     if parent_domains is None:
         parent_domains = getattr(_inner_model(mechanism) or mechanism, "parent_domains", ())
+    return kernel_for(mechanism, site_outside_a_model([GcmType(each) for each in parent_domains]))
+
+
+def site_outside_a_model(parents: Sequence[GcmType]) -> Site:
+    """Return a site for kinds that need not sample a model to learn their own values."""
 
     def cannot_sample() -> Any:
-        raise TypeError(f"A {type(mechanism).__name__} is not a default fit to these parents.")
+        raise TypeError("The mechanism can only be sampled, which needs a whole model.")
 
-    parents = [GcmType(domain) for domain in parent_domains]
-    return kernel_for(mechanism, Site("", parents, Stream(0, "", 1), cannot_sample))
+    return Site("", parents, Stream(0, "", 1), cannot_sample)
 
 
 def describe(mechanism: Any, parents: Sequence[str]) -> dict[str, str]:

@@ -44,6 +44,11 @@ class Wrapper:
     natural: Any
 
 
+def innermost(mechanism: Any) -> Any:
+    """Return a mechanism without whatever is built around it."""
+    return innermost(mechanism.natural) if isinstance(mechanism, Wrapper) else mechanism
+
+
 class FormulaModel(gcm.PredictionModel):
     """A prediction model that can say its prediction as a formula of encoded parents."""
 

@@ -17,7 +17,7 @@ from ..fitting.least_squares import fit_location
 from ..fitting.logistic import fit_logits
 from ..fitting.numbers import fit_number, widened
 from ..fitting.selection import TrainingRows
-from .base import FormulaClassifier, FormulaModel
+from .base import FormulaClassifier, FormulaModel, innermost
 from .categorical import label_mechanism
 from .effects import Curve, Lookup, SumOfEffects
 from .formulas import Value, apply, total
@@ -55,7 +55,8 @@ def fit_default(
 
 
 def is_default_fit(mechanism: object) -> bool:
-    """Return whether a mechanism is one that `fit_default` gives."""
+    """Return whether a mechanism is one that `fit_default` gives, or is built around one."""
+    mechanism = innermost(mechanism)
     parts = (getattr(mechanism, name, None) for name in ("prediction_model", "classifier_model"))
     return isinstance(mechanism, QuantileMechanism) or any(
         isinstance(part, _EffectsModel) for part in parts

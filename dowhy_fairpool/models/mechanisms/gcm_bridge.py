@@ -21,7 +21,7 @@ from dowhy.gcm.ml.regression import LinearRegressionWithFixedParameter
 from ...errors import FairPoolError
 from ...runtime.randomness import Generators
 from ...structure.graphs import Graph, bare_copy
-from .base import Fixed, Wrapper
+from .base import Fixed, Wrapper, innermost
 from .categorical import TableClassifier
 from .linear import LinearModel
 from .repaired import repaired_in
@@ -98,7 +98,7 @@ def is_given(mechanism: object) -> bool:
 def is_given_by_parameters(mechanism: object) -> bool:
     """Return whether a mechanism is a table or a line, which another library may have fitted."""
     kinds = TableClassifier | LinearModel | LinearRegressionWithFixedParameter
-    return any(isinstance(part, kinds) for part in _parts(mechanism))
+    return any(isinstance(part, kinds) for part in _parts(innermost(mechanism)))
 
 
 def repaired_variables(source: object) -> list[str]:

@@ -9,6 +9,9 @@ from ...runtime.arrays import Array
 
 # Past this, a tail's probability is too small for a float.
 _FARTHEST = 30.0
+_REACH = 8.0
+# The moments of a narrower interval are lost to rounding.
+_NARROW = 1e-4
 
 
 def normal_between(low: Array, high: Array, uniform: Array) -> Array:
@@ -37,3 +40,21 @@ def normal_mass(low: Array, high: Array) -> Array:
     """Return the probability of an interval, exactly also in the upper tail."""
     side = np.where(low > 0, -1.0, 1.0)
     return np.asarray(np.abs(special.ndtr(side * high) - special.ndtr(side * low)))
+
+
+def normal_moments(low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of standard normal noise that is confined to an interval."""
+    low, high = finite_bounds(low, high)
+    is_point = high - low < _NARROW
+    mass = np.where(is_point, 1.0, normal_mass(low, high))
+    at_low = np.exp(-(low**2) / 2) / (np.sqrt(2 * np.pi) * mass)
+    at_high = np.exp(-(high**2) / 2) / (np.sqrt(2 * np.pi) * mass)
+    # mean = (φ(a) - φ(b)) / mass;  variance = 1 + (a φ(a) - b φ(b)) / mass - mean²
+    mean = np.where(is_point, (low + high) / 2, at_low - at_high)
+    variance = np.where(is_point, 0.0, 1 + low * at_low - high * at_high - mean**2)
+    return mean, np.clip(variance, 0, 1)
+
+
+def finite_bounds(low: Array, high: Array) -> tuple[Array, Array]:
+    """Cut intervals off where a probability no longer differs from 0 or 1."""
+    return np.clip(low, -_REACH, _REACH), np.clip(high, -_REACH, _REACH)

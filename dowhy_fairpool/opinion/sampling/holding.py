@@ -13,6 +13,7 @@ import pandas as pd
 from ...counterfactuals.noise_groups import protected_and_descendants
 from ...errors import Caveat, FairPoolError, RowError, tell
 from ...models.expert import Expert
+from ...models.revealed import with_sources
 from ...runtime.arrays import Array
 from ...structure.graphs import PROJECTED, Graph, by_name, first_visible, search
 from ...structure.panel import Panel
@@ -44,6 +45,8 @@ class Holding:
     moving: frozenset[str] = frozenset()
     protected: frozenset[str] = frozenset()
     stand_ins: tuple[StandIn, ...] = ()
+    #: The latents that are worked out from those variables, and are held or replayed as they are.
+    revealed: tuple[str, ...] = ()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -57,7 +60,7 @@ def held_for_dropping(
     """Hold the fair features, and the fair latents that have a column."""
     return Holding(
         tuple(name for name in features if name in expert.kernels),
-        tuple(name for name in latents if name in expert.kernels),
+        tuple(name for name in latents if name in expert.kernels and name not in expert.revealed),
     )
 
 
@@ -78,18 +81,37 @@ def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
                 "so its effects cannot be adjusted. Fit with its column and without the mark, or "
                 "use descendants='drop' and no budget."
             )
-    causes = set(expert.upstream([target])) - {target}
+    causes = _causes_and_their_witnesses(expert, target)
     moving = protected_and_descendants(expert, protected, resolving) & causes
     read = causes - _protected_without_mediators(expert, protected, moving)
     read -= _noise_of_protected(expert, target, protected)
     if excluded := read & set(panel.excluded):
         read -= excluded | _unusable_without(expert, excluded, moving, set(protected), read)
+    revealed = by_name(causes & set(expert.revealed))
+    read -= set(revealed)
     latent = (read & expert.latent) - {*protected, *resolving}
     return Holding(
         tuple(by_name(read - latent)),
         tuple(by_name(latent)),
         frozenset(moving),
         frozenset(protected),
+        revealed=tuple(revealed),
+    )
+
+
+def _causes_and_their_witnesses(expert: Expert, target: str) -> set[str]:
+    """Return the target's causes, and the variables that reveal a latent among those."""
+    effects = set(search(expert.graph.succ, [target]))
+    return set(with_sources(expert, expert.upstream([target]))) - effects
+
+
+def held_for_predicting(expert: Expert, target: str, excluded: Collection[str]) -> Holding:
+    """Hold all that tells of the target's causes, wherever it has a column."""
+    causes = _causes_and_their_witnesses(expert, target) - set(excluded)
+    return Holding(
+        required=(),
+        optional=tuple(n for n in expert.order if n in causes and n not in expert.revealed),
+        revealed=tuple(by_name(causes & set(expert.revealed))),
     )
 
 
@@ -107,7 +129,7 @@ def _unusable_without(
 
     A descendant's noise cannot be recovered without its parents, so it is then drawn afresh.
     """
-    hidden = expert.latent - moving
+    hidden = expert.latent - moving - set(expert.revealed)
     usable: set[str] = set()
     for node in (moving & read) - protected - excluded:
         inputs = set(first_visible(expert.parents, node, hidden))

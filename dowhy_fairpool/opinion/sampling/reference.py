@@ -100,12 +100,14 @@ class GcmEngine(Engine):
         # A seed for each variable keeps its noise the same however much the others draw.
         with seeded(derive_seed(self._seed, node), expert.generators), mechanism_errors(node):
             if isinstance(step, Replayed):
+                # A root is given the number of draws in place of its parents.
+                parents = parents if step.inputs else np.empty((parents, 0))
                 inputs = encode_matrix(parents, [expert.domain(name) for name in step.inputs])
                 evidence = [values[key] for key in step.evidence]
                 shape = (step.recovery.n_uniforms, len(parents), 1)
                 uniform = np.clip(np.random.random(shape), EDGE, 1)
                 replayed = step.recovery.replay(inputs, evidence, list(uniform))
-                return expert.kernels[node].gcm_type.decode(replayed)
+                return expert.kernels[node].gcm_type.decode(np.broadcast_to(replayed, shape[1:]))
             draws = np.asarray(expert.mechanisms[node].draw_samples(parents))
             encode_result(draws, expert.domain(node))  # Refuses NaN and unknown labels.
             # Some distributions return their draws grouped, which would tie roots together.

@@ -17,11 +17,14 @@ from ...counterfactuals.recovery import (
     Recovery,
     Replayed,
     evidence_by_key,
+    keeping_revealed_inputs,
     recovery_for,
+    revealed_recoveries,
 )
 from ...errors import RowError, check_choice, check_count, rows_at
 from ...models.expert import Expert
 from ...models.kinds.kernel import NoiseEvidence
+from ...models.revealed import reveal
 from ...models.walk import Drawn, walk
 from ...runtime.arrays import Array, distinct_rows, groups_of, take_rows
 from ...runtime.memo import cached_means
@@ -219,7 +222,7 @@ class Sampler:
             name: empty for name, column in rows.items() if (empty := np.isnan(column)).any()
         }
         engine = None
-        if missing and not self.holding.moving:
+        if missing and not (self.holding.moving or self.holding.revealed):
             engine = self._missing_roots_engine(frozenset(rows))
         if engine is None or not engine.fills & set(missing):
             yield from self._batches(rows, n_rows)
@@ -267,9 +270,14 @@ class Sampler:
                 yield batch._replace(positions=same_cells[batch.positions])
 
     def _batches_by_noise(self, known: Rows, n_rows: int) -> Iterator[_Batch]:
+        latents = reveal(self.expert, self.holding.revealed, known)
+        known = {**known, **latents}
         recoveries = self._recoveries(known)
         evidence = {node: _recover(recovery, known) for node, recovery in recoveries.items()}
-        held = {name: x for name, x in known.items() if name not in self.holding.moving}
+        # The noise of a protected variable would give it away, so it is drawn afresh too.
+        afresh = {name for name in latents if self.expert.revealed[name] in self.holding.protected}
+        unheld = {*self.holding.moving, *recoveries, *afresh}
+        held = {name: x for name, x in known.items() if name not in unheld}
         inputs = held | evidence_by_key(evidence)
         for rows in groups_of([found.loose[:, 0] for found in evidence.values()], n_rows):
             replays = {
@@ -277,7 +285,7 @@ class Sampler:
                 for node, found in evidence.items()
             }
             with rows_at(rows.__getitem__):
-                engine = self._engine(known, replays)
+                engine = self._engine(held, replays)
             yield _Batch(rows, engine, {key: inputs[key][rows] for key in engine.reads})
 
     def _recoveries(self, known: Collection[str]) -> dict[str, Recovery]:
@@ -285,8 +293,10 @@ class Sampler:
         expert = self.expert
         holding = self.holding
         target = self.outcome.node
-        hidden = expert.latent - {*known, *holding.required, *holding.protected, target}
-        recoveries = {}
+        shown = {*known, *holding.required, *holding.protected, *expert.revealed, target}
+        hidden = expert.latent - shown
+        revealing = (expert.revealed[name] for name in known if name in expert.revealed)
+        recoveries = revealed_recoveries(expert, set(revealing) - holding.protected)
         for node in expert.order:
             if node not in known or node not in holding.moving - holding.protected:
                 continue
@@ -300,16 +310,17 @@ class Sampler:
                         f"{latent!r} also causes the target. Give that latent a column, or use "
                         "descendants='drop'."
                     )
-            recoveries[node] = recovery_for(group, hidden, holding.moving, known)
+            recovery = recovery_for(group, hidden, holding.moving, known)
+            recoveries[node] = keeping_revealed_inputs(recovery)
         return recoveries
 
-    def _engine(self, known: Collection[str], replays: Mapping[str, _Replay]) -> Engine:
-        key = frozenset(known), tuple(replay.loose for replay in replays.values())
+    def _engine(self, held: Collection[str], replays: Mapping[str, _Replay]) -> Engine:
+        key = frozenset(held), frozenset((node, each.loose) for node, each in replays.items())
         with _PLANNING:
             if key not in self._engines:
                 if len(self._engines) >= _MOST_ENGINES:
                     del self._engines[next(iter(self._engines))]
-                self._engines[key] = self._plan(set(known) - self.holding.moving, replays)
+                self._engines[key] = self._plan(set(held), replays)
             return self._engines[key]
 
     def _plan(self, held: set[str], replays: Mapping[str, _Replay]) -> Engine:
@@ -343,8 +354,7 @@ def _recover(recovery: Recovery, known: Rows) -> NoiseEvidence:
     """Return what the rows say about a variable's noise, and refuse an impossible row."""
 
     def task(rows: slice) -> NoiseEvidence:
-        inputs = [known[name][rows] for name in recovery.group.inputs]
-        evidence = recovery.recover(inputs, known[recovery.group.node][rows])
+        evidence = recovery.evidence_in(take_rows(known, rows))
         if not evidence.possible.all():
             raise recovery.impossible(evidence.possible.argmin())
         return evidence

@@ -20,7 +20,15 @@ import numpy as np
 import pandas as pd
 
 from ...counterfactuals.worlds import Worlds
-from ...errors import FairPoolError, listing, no_warnings, warn, warning_once
+from ...errors import (
+    FairPoolError,
+    gathering_caveats,
+    listing,
+    no_warnings,
+    notes_among,
+    warn,
+    warning_once,
+)
 from ...evidence.labelled import Labelled, labelled_rows, spread_sample
 from ...evidence.measurement import Witness
 from ...models.expert import shared_domain
@@ -256,7 +264,10 @@ class Learner:
         notes = [*notes, *witness.check(problem.worlds.real_worlds)]
         if self._options.only_loss_is_weighted:
             warn_if_weights_break(problem.worlds, reached.model, budget)
-        gaps = problem.worlds.measure(reached.model.predictions, witness=witness).gaps
+        with gathering_caveats() as caveats:
+            gaps = problem.worlds.measure(reached.model.predictions, witness=witness).gaps
+        hidden = (caveat for caveat in caveats if caveat.about == "hidden cause")
+        notes += notes_among(hidden, self._worlds.names)
         gaps = gaps.reindex(list(self._worlds.experts))
         gaps = gaps.fillna({"n_rows": 0, "basis": "not measured"})
         return self._result(fitted, gaps, budget, notes)

@@ -86,7 +86,7 @@ class Learning:
         if self.guaranteed:
             return f"<Learning: {reads}; no gap, guaranteed under every expert's model{note}>"
         budgets = (
-            ("rank_gap" if self.confidence is None else "rank_gap_upper", self.max_rank_gap),
+            ("rank_gap_upper" if self.has_bound else "rank_gap", self.max_rank_gap),
             ("mean_gap", self.max_gap),
             ("rank_bias", self.max_rank_bias),
         )
@@ -103,6 +103,12 @@ class Learning:
             least = self.gaps["rank_gap_floor"][contradicted].max()
             places += f"; but the rows alone show a rank gap of at least {least:.2g}"
         return f"<Learning: {reads}; {listing(reached)}, measured on {places}{note}>"
+
+    @property
+    def has_bound(self) -> bool:
+        """Whether every world that was measured has an upper bound. A hidden cause can bar one."""
+        bounds = self.gaps.reindex(columns=["rank_gap", "rank_gap_upper"]).dropna(subset="rank_gap")
+        return self.confidence is not None and bool(bounds["rank_gap_upper"].notna().all())
 
     @property
     def contradicted(self) -> list[str]:

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...counterfactuals.refits import Refitter, fitted_descendants
 from ...counterfactuals.worlds import Worlds
 from ...errors import FairPoolError, listing
 from ...evidence.labelled import People
 from ...evidence.measurement import N_REFITS, Refits, Witness, measure_world
 from ...evidence.samples import WorldSample, can_explain_rows, real_sample, simulated_sample
+from ...models.refitting import Refitter, refittable
 from ...runtime.arrays import Array
 from ...runtime.memo import once_per_table
 from ...runtime.progress import progress
@@ -151,11 +151,12 @@ class TrainingWorlds:
             with progress("Refitting", _REFITS_TO_FIT + N_REFITS) as advance:
                 for number in range(_REFITS_TO_FIT):
                     pair, second = divmod(number, 2)
-                    refit = refitter.refit(self._fitting, ("to fit", pair), mirrored=bool(second))
+                    expert = refitter.refit(("to fit", pair), mirrored=bool(second))
+                    refit = self._fitting.with_expert(expert)
                     to_fit.append(self._sample(refit, name, _part_of(fitted, number)))
                     advance(1)
                 for number in range(N_REFITS):
-                    refit = refitter.refit(few_draws, ("to measure", number))
+                    refit = few_draws.with_expert(refitter.refit(("to measure", number)))
                     refits.append(to_measure.in_other(refit).kept_in_memory())
                     advance(1)
         self.fitted.append(_encode(to_fit, self._features))
@@ -170,14 +171,16 @@ class TrainingWorlds:
         )
 
     def _refitter(self, name: str) -> Refitter | None:
-        if self._confidence is None or not (nodes := fitted_descendants(self._fitting, name)):
+        expert = self._fitting.experts[name]
+        nodes = refittable(expert, self._fitting.replayed(name))
+        if self._confidence is None or not nodes:
             return None
         if self._confidence.fitted_on is None:
             raise FairPoolError(
                 f"confidence= counts the error of fitting {listing(nodes)} for {name!r}, which "
                 "needs rows. Give data, or the experts' training rows as fitted_on=."
             )
-        return Refitter(self._fitting, name, self._confidence.fitted_on)
+        return Refitter(expert, nodes, self._confidence.fitted_on, self._fitting.seed)
 
 
 def _shuffled(worlds: Worlds, people: People) -> Array:

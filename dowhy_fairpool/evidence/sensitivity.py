@@ -1,0 +1,165 @@
+"""Measure a rank gap again under other assumptions, one at a time.
+
+Every measured gap rests on two: that no hidden cause joins a protected variable to what it affects,
+and that a twin keeps their rank among like people.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..counterfactuals.loosening import check_twin_correlation
+from ..counterfactuals.worlds import Worlds
+from ..errors import FairPoolError, check_amount, note_of, warning_once
+from ..models.adapters.confounding import check_strength, obstacle_to_stating, with_hidden_cause
+from ..runtime.memo import caching_means
+from ..runtime.progress import progress
+from ..structure.hidden_causes import Pair
+from ..tables.columns import check_table, match_columns
+from ..tables.row_weights import check_population_weight
+from .auditor import AuditOptions, Auditor, reading_worlds
+from .checks.hidden_causes import hidden_cause_caveats
+from .goal import Goal
+from .measurement import measure_world
+from .predictors import Predictor
+from .result import Audit
+from .samples import draws_for_a_mean, real_sample
+
+STRENGTHS = (-0.5, -0.3, -0.1, 0.1, 0.3, 0.5)
+TWIN_CORRELATIONS = (0.95, 0.9, 0.7, 0.5)
+AS_FITTED = "as fitted"
+TWIN_CORRELATION = "twin correlation"
+COLUMNS = ["expert", "assumption", "strength", "rank_gap", "rank_bias", "within_budget", "note"]
+_N_DRAWS = 8
+
+
+class Departures(NamedTuple):
+    """What to try, and the budget to hold each result against."""
+
+    strengths: Sequence[float]
+    twin_correlations: Sequence[float]
+    budget: float | None
+
+
+def check_departures(strengths: Any, twin_correlations: Any, budget: Any) -> Departures:
+    """Return the options of `FairPool.sensitivity`, or refuse them."""
+    for option, given in (("strengths", strengths), ("twin_correlations", twin_correlations)):
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            raise FairPoolError(f"{option}={given!r} is not usable. Give a list of numbers.")
+    if budget is not None:
+        check_amount("max_rank_gap", budget)
+    return Departures(
+        strengths=sorted(set(map(check_strength, strengths))),
+        twin_correlations=sorted(set(map(check_twin_correlation, twin_correlations)), reverse=True),
+        budget=None if budget is None else float(budget),
+    )
+
+
+def hidden_cause_name(pair: Iterable[str]) -> str:
+    """Name the assumption that two variables share a hidden cause."""
+    return "hidden cause of {} and {}".format(*pair)
+
+
+def sensitivity_table(
+    score: Any, worlds: Worlds, data: pd.DataFrame, departures: Departures, population_weight: Any
+) -> pd.DataFrame:
+    """Return the result of `FairPool.sensitivity`."""
+    if not len(check_table(data)):
+        raise FairPoolError("The table has no rows to measure on. Give some.")
+    predict = Predictor(score)
+    weights = check_population_weight(population_weight, data)
+    options = AuditOptions(data, weights, skip="all", goal=Goal(predict.label))
+    worlds = replace(worlds, unknown_is_missing=predict.unknown_is_missing)
+    with caching_means(), warning_once():
+        return _Sensitivity(predict, worlds, options, departures).table()
+
+
+class _Sensitivity:
+    """One predictor's gaps on one table, under every departure."""
+
+    def __init__(
+        self, predict: Predictor, worlds: Worlds, options: AuditOptions, departures: Departures
+    ) -> None:
+        assert options.data is not None
+        self._predict = predict
+        self._table = options.data
+        self._weights = options.weights
+        self._departures = departures
+        self._audit: Audit = Auditor(predict, worlds, options).run()
+        self._factual = predict(self._table)
+        n_draws = draws_for_a_mean(_N_DRAWS, len(self._table))
+        self._worlds = replace(reading_worlds(worlds, predict), n_draws=n_draws)
+        # A function does not say what it reads, but it can be tried.
+        columns = predict.columns_read(self._table, list(self._table.columns))
+        variables = worlds.panel.variables
+        self._reading = replace(worlds, reads=list(match_columns(columns, variables, variables)))
+
+    def table(self) -> pd.DataFrame:
+        """Return a line for each expert, assumption and strength."""
+        lines = []
+        with progress("Trying other assumptions", len(self._worlds.experts)) as advance:
+            for name, figures in self._audit.summary.iterrows():
+                fitted = figures[["rank_gap", "rank_bias", "note"]].to_dict()
+                lines.append({"expert": name, "assumption": AS_FITTED} | fitted)
+                if pd.notna(figures["rank_gap"]):
+                    lines += ({"expert": name} | line for line in self._lines(str(name)))
+                advance(1)
+        table = pd.DataFrame(lines, columns=COLUMNS).astype({"strength": float})
+        budget = self._departures.budget
+        is_within = table["rank_gap"].astype("Float64") <= (pd.NA if budget is None else budget)
+        table["within_budget"] = is_within.astype("boolean")
+        pairs = {pair for name in self._worlds.names for pair in self._pairs(name)}
+        subject = self._audit._subject
+        table.attrs = {
+            "max_rank_gap": budget,
+            "pairs": {hidden_cause_name(pair): tuple(pair) for pair in pairs},
+            "subject": subject and subject.digest,
+        }
+        return table
+
+    def _pairs(self, name: str) -> list[Pair]:
+        """Return each protected variable with each child that leads to what the score reads."""
+        children = self._worlds.experts[name].graph.succ
+        replayed = self._reading.replayed(name)
+        protected = self._worlds.twin_maker(name).choices
+        return [Pair(node, x) for node in protected for x in replayed if x in children[node]]
+
+    def _lines(self, name: str) -> Iterator[dict[str, Any]]:
+        worlds = self._worlds
+        expert = worlds.experts[name]
+        for pair in self._pairs(name) if self._departures.strengths else ():
+            assumption = {"assumption": hidden_cause_name(pair)}
+            if obstacle := obstacle_to_stating(expert, pair):
+                yield assumption | {"note": f"not measured, since {obstacle.split('. ')[0]}"}
+                continue
+            for strength in self._departures.strengths:
+                yield assumption | {"strength": strength} | self._figures(name, pair, strength)
+        for correlation in self._departures.twin_correlations:
+            assumption = {"assumption": TWIN_CORRELATION}
+            yield assumption | {"strength": correlation} | self._figures(name, None, correlation)
+
+    def _figures(self, name: str, pair: Pair | None, strength: float) -> dict[str, Any]:
+        """Return the gaps with a pair's hidden cause or, with no pair, with looser twins."""
+        worlds = self._worlds
+        try:
+            if pair is None:
+                worlds = replace(worlds, twin_correlation=strength)
+            else:
+                worlds = worlds.with_expert(with_hidden_cause(worlds.experts[name], pair, strength))
+            sample = real_sample(worlds, name, self._table, self._weights)
+            meter = measure_world(sample, self._predict, factual=self._factual).meter
+        except FairPoolError as error:
+            return {"rank_gap": np.nan, "note": f"not measured: {str(error).split('. ')[0]}"}
+        expert = worlds.experts[name]
+        # The audit's own doubts hold under every assumption, but for a hidden cause that is stated.
+        caveats = [
+            *(x for x in self._audit._caveats if x.holds_for(name) and x.about != "hidden cause"),
+            *hidden_cause_caveats(expert, self._reading.with_expert(expert).open_pairs(name)),
+        ]
+        figures = {"rank_gap": meter.rank_gap.value, "rank_bias": meter.rank_bias}
+        return figures | {"note": note_of(caveats)}

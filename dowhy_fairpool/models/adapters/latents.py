@@ -1,0 +1,203 @@
+"""Fit the hidden causes that an expert drew, where the data can tell their strength.
+
+Of two variables that share one, the later gets the earlier's noise as one more parent: a control
+function (Heckman and Robb 1985). That noise becomes a latent of the model. It descends from no
+observed variable, so nothing becomes a descendant of a protected one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from ...errors import FairPoolError, warn
+from ...structure.graphs import PROJECTED, Graph, bare_copy
+from ...structure.hidden_causes import Pair, close_pairs, fits_any_strength, open_pairs
+from ..fitting.blocks import Choices
+from ..fitting.least_squares import fit_location
+from ..fitting.selection import TrainingRows
+from ..kinds.registry import kernel_of_fit
+from ..kinds.revealing import Copy, Revealing, latent_name
+from ..kinds.rewired import Wiring
+from ..mechanisms.foreign import GcmType
+from ..mechanisms.gcm_bridge import parents_of
+from ..mechanisms.marginals import Normal
+from ..revealed import normal_scores
+from .training import TrainingTable
+
+# The other parents must leave this share of a noise's variance, and as much as so many rows have.
+_LEAST_SHARE = 0.01
+_LEAST_ROWS = 30
+
+
+class LatentFitter:
+    """Fits every variable of a projected graph. `fit` fits one variable on some parents."""
+
+    def __init__(
+        self, graph: Graph, table: TrainingTable, fit: Callable[[str, list[str]], Any]
+    ) -> None:
+        self._observed = graph
+        self._table = table
+        self._fit = fit
+        self._drawn = open_pairs(graph)
+        self._mechanisms: dict[str, Any] = {}
+        #: By variable, the parents that it was fitted on.
+        self._parents: dict[str, list[str]] = {}
+        #: By variable, the latent that holds its noise, if it has one that can be shared.
+        self._latents: dict[str, str] = {}
+        self._fitted: list[Pair] = []
+        self._unfitted: dict[Pair, str] = {}
+
+    def run(self) -> tuple[Graph, dict[str, Any]]:
+        """Return the graph with its latents, and every mechanism."""
+        earlier = self._earlier_partners(self._order())
+        for node, partners in earlier.items():
+            parents = parents_of(self._observed, node)
+            for first in partners:
+                if obstacle := self._obstacle(Pair(first, node), parents):
+                    self._unfitted[Pair(first, node)] = obstacle
+                else:
+                    parents = sorted([*parents, self._latents[first]])
+                    self._fitted.append(Pair(first, node))
+            self._parents[node] = parents
+            self._mechanisms[node] = self._fit(node, parents)
+            if any(node in each for each in earlier.values()):
+                self._add_noise_column(node)
+        for pair, obstacle in self._unfitted.items():
+            warn(
+                f"The hidden cause of {pair.first!r} and {pair.second!r} cannot be fitted: "
+                f"{obstacle}. It is left out, and the figures that it can change say so."
+            )
+        return self._with_latents()
+
+    def _order(self) -> list[str]:
+        """Return the variables in a causal order in which the earlier have noise to share."""
+        graph = self._observed
+
+        def turn(node: str) -> tuple[Any, ...]:
+            domain = self._table.domains[node]
+            n_partners = sum(node in pair for pair in self._drawn)
+            has_no_rank = bool(graph.pred[node]) and domain.is_unordered
+            # Taking few partners first ties few others together. An outcome tends to come last.
+            is_last = not graph.succ[node]
+            return (
+                n_partners > 0,
+                has_no_rank,
+                n_partners,
+                is_last,
+                len(graph.pred[node]),
+                str(node),
+            )
+
+        return list(nx.lexicographical_topological_sort(graph, key=turn))
+
+    def _earlier_partners(self, order: list[str]) -> dict[str, list[str]]:
+        """Return, by variable, the earlier ones whose noise it needs.
+
+        Given one variable's noise, its later partners are correlated with each other. This is the
+        fill-in of a Cholesky factor.
+        """
+        ties: nx.Graph[str] = nx.Graph(self._drawn)
+        ties.add_nodes_from(order)
+        earlier: dict[str, list[str]] = {}
+        for node in order:
+            needed = set(ties[node]) & set(earlier)
+            ties.add_edges_from(combinations(set(ties[node]) - needed, 2))
+            # A natural value has in it the noise of its own earlier partners.
+            roots = [name for name in needed if not self._observed.pred[name]]
+            needed = needed.union(*(earlier[name] for name in roots))
+            earlier[node] = [name for name in earlier if name in needed]
+        return earlier
+
+    def _add_noise_column(self, node: str) -> None:
+        """Give the table the latent of a fitted variable, if its noise has a rank."""
+        table = self._table
+        is_root = not self._observed.pred[node]
+        latent = latent_name(node, is_natural_value=is_root)
+        if latent in self._observed:
+            raise FairPoolError(f"A variable is named {latent!r}, as a latent must be. Rename it.")
+        if is_root:
+            table.add_latent(latent, table.codes[node], table.domains[node])
+            self._latents[node] = latent
+            return
+        parents = self._parents[node]
+        try:
+            kernel = kernel_of_fit(self._mechanisms[node], [table.domains[n] for n in parents])
+        except TypeError:  # Another library's mechanism, which can only be sampled.
+            return
+        if not kernel.has_normal_noise or table.domains[node].is_unordered:
+            return
+        rows = table.complete_in([node, *parents])
+        value, *columns = (table.codes[name][rows, None] for name in (node, *parents))
+        scores, domain = normal_scores(*kernel.normal_bounds(columns, value))
+        codes = np.full(len(rows), np.nan)
+        codes[rows] = scores[:, 0]
+        table.add_latent(latent, codes, domain)
+        self._latents[node] = latent
+
+    def _obstacle(self, pair: Pair, parents: list[str]) -> str:
+        """Say why the second of a pair cannot be fitted on the first's noise, or nothing."""
+        first, second = pair
+        state_it = f"State one with confound(model, {tuple(pair)}, strength)"
+        if fits_any_strength(self._observed, pair):
+            also = ", and so is each of its own parents" if self._observed.pred[first] else ""
+            return (
+                f"{first} is a parent of {second}{also}, so the data fits every strength equally "
+                f"well. {state_it}"
+            )
+        if first not in self._latents:
+            return (
+                f"the noise of {first} has no rank, as with labels that have no order. Give its "
+                "labels an order in categorical=, or let from_graph choose its mechanism"
+            )
+        if self._observed.pred[first] and self._is_given_away(self._latents[first], parents):
+            return (
+                f"in these rows, the parents of {second} all but give the noise of {first}, so the "
+                f"data can hardly tell one strength from another. {state_it}"
+            )
+        return ""
+
+    def _is_given_away(self, latent: str, parents: list[str]) -> bool:
+        """Return whether some parents explain nearly all of a latent: a weak instrument."""
+        table = self._table
+        rows = table.complete_in([latent, *parents])
+        if rows.sum() < _LEAST_ROWS:
+            return True
+        values, *columns = (table.codes[name][rows] for name in (latent, *parents))
+        choices = Choices(columns, [table.domains[name] for name in parents])
+        fit = fit_location(values, TrainingRows(columns, np.ones(len(values))), choices)
+        left = (values - fit.design @ fit.weights).var()
+        return bool(left <= values.var() * max(_LEAST_SHARE, _LEAST_ROWS / len(values)))
+
+    def _with_latents(self) -> tuple[Graph, dict[str, Any]]:
+        graph = bare_copy(self._observed)
+        mechanisms = dict(self._mechanisms)
+        shared = {pair.first for pair in self._fitted}
+        for node, parents in self._parents.items():
+            fitted_node = node
+            if node in shared:
+                latent = self._latents[node]
+                graph.add_node(latent, observed="no")
+                graph.add_edge(latent, node)
+                if self._observed.pred[node]:
+                    wired = tuple(sorted([*parents, latent]))
+                    types = tuple(GcmType(self._table.domains[name]) for name in wired)
+                    wiring = Wiring(wired, types, natural_parents=tuple(parents))
+                    mechanisms[node] = Revealing(mechanisms[node], wiring, latent)
+                    mechanisms[latent] = Normal(0.0, 1.0)
+                else:
+                    mechanisms[latent] = mechanisms[node]
+                    mechanisms[node] = Copy(latent)
+                    fitted_node = latent
+            graph.add_edges_from((name, fitted_node) for name in parents)
+        close_pairs(graph, self._fitted)
+        # A pair that only the fill-in ties together stays open too.
+        drawn = set(map(frozenset, self._drawn))
+        for pair in (pair for pair in self._unfitted if frozenset(pair) not in drawn):
+            cause = f"U({pair.first}, {pair.second})"
+            graph.graph[PROJECTED] += ((cause, pair.first), (cause, pair.second))
+        return graph, mechanisms

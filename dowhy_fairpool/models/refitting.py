@@ -1,0 +1,165 @@
+"""Refit an expert on reweighted training rows. Each refit is one more model that could be true.
+
+The weights are those of the Bayesian bootstrap (Rubin 1981), under which no label or small group
+ever drops out of the rows. Mechanisms that an expert stated stay as they are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import FairPoolError, listing, no_warnings, prefixed
+from ..runtime.arrays import Array, repeats_for
+from ..runtime.randomness import derive_seed, hashed_uniform, seeded
+from ..tables.columns import check_table, naming_rows, read_columns
+from ..tables.domains import Domain
+from .expert import Expert
+from .fitting.cleaning import complete_rows, without_strays
+from .kinds.rewired import Rewired, fitted_parents
+from .mechanisms.base import innermost
+from .mechanisms.fitted import fit_default, is_default_fit
+from .mechanisms.foreign import mechanism_errors, parent_matrix
+from .mechanisms.gcm_bridge import assemble, is_given
+from .mechanisms.marginals import Frequencies
+from .mechanisms.repaired import repaired_in
+from .revealed import latent_bounds, normal_scores, reveal, with_sources
+
+_LEAST_ROWS = 10
+
+
+class _Rows(NamedTuple):
+    """What one variable is fitted on."""
+
+    #: The rows' positions in the table.
+    positions: Array
+    values: Array
+    parents: list[Array]
+    domains: list[Domain]
+
+
+def refittable(expert: Expert, nodes: Iterable[str]) -> list[str]:
+    """Return those of some variables that were fitted here, with any whose noise they share."""
+    wanted = set(nodes)
+    parents = {name for node in wanted for name in expert.parents[node]}
+    wanted |= {expert.revealed[name] for name in parents if name in expert.revealed}
+    return [n for n in expert.order if n in wanted and not is_given(expert.mechanisms[n])]
+
+
+class Refitter:
+    """One expert's training rows, from which any number of refits of some variables can be made."""
+
+    def __init__(
+        self, expert: Expert, nodes: Iterable[str], fitted_on: pd.DataFrame, seed: int
+    ) -> None:
+        self._expert = expert
+        self._seed = seed
+        self._n_rows = len(check_table(fitted_on))
+        self.nodes = refittable(expert, nodes)
+        self._parents = {
+            node: fitted_parents(expert.mechanisms[node], expert.parents[node])
+            for node in self.nodes
+        }
+        with prefixed("In fitted_on"), expert.named_in_errors():
+            self._check_unrepaired()
+            self._codes = self._read(fitted_on)
+            self._rows = {node: self._rows_for(expert, node) for node in self.nodes}
+
+    def refit(self, key: object, *, mirrored: bool = False) -> Expert:
+        """Return the refitted expert. Each key gives another refit, and the same weights for all.
+
+        A key's `mirrored` refit errs the other way, so the pair is centred on the expert.
+        """
+        seed = derive_seed(self._seed, "refit", key)
+        expert = self._expert
+        uniform = hashed_uniform(np.arange(self._n_rows, dtype=np.uint64), seed)
+        # Exponential weights, once scaled to a mean of 1, are Dirichlet(1, ..., 1) times n.
+        weights = -np.log(1 - uniform if mirrored else uniform)
+        fits: dict[str, Any] = {}
+        for node, rows in self._rows.items():
+            with expert.named_in_errors(), seeded(derive_seed(seed, node)), no_warnings():
+                if not set(self._parents[node]).isdisjoint(expert.revealed):
+                    rows = self._rows_for(self._with_fits(fits), node)
+                own = weights[rows.positions]
+                fits[node] = self._fit(node, rows, own / own.mean())
+        return self._with_fits(fits)
+
+    def _with_fits(self, fits: Mapping[str, Any]) -> Expert:
+        mechanisms = {
+            node: each.with_fits(node, fits) if isinstance(each, Rewired) else fits.get(node, each)
+            for node, each in self._expert.mechanisms.items()
+        }
+        return Expert(self._expert.name, assemble(self._expert.graph, mechanisms))
+
+    def _check_unrepaired(self) -> None:
+        """Refuse what a refit would undo, and what a bound would flatter by leaving it out."""
+        if repaired := [n for n in self.nodes if repaired_in(self._expert.mechanisms[n])]:
+            raise FairPoolError(
+                f"A policy has repaired {listing(map(repr, repaired))}, and no rows come from that "
+                "world, so the error of fitting cannot be counted. Leave out fitted_on= and "
+                "confidence=, or use the original model."
+            )
+
+    def _read(self, table: pd.DataFrame) -> dict[str, Array]:
+        expert = self._expert
+        names = with_sources(expert, (n for x, own in self._parents.items() for n in (x, *own)))
+        domains = expert.domains(name for name in names if name not in expert.revealed)
+        refusal = (
+            "There is no column for {names}.{hint} Give the rows that the model was fitted on."
+        )
+        with naming_rows(table.index):
+            codes = read_columns(table, domains, expert.kernels, refusal=refusal)
+        with no_warnings():
+            for name in (name for name in codes if domains[name].labels is None):
+                codes[name] = without_strays(codes[name], name, table.index)
+        return codes
+
+    def _rows_for(self, expert: Expert, node: str) -> _Rows:
+        """Return what to fit a variable on, with the latents as this version of the expert has."""
+        names = self._parents[node]
+        facts = {name: column[:, None] for name, column in self._codes.items()}
+        facts |= reveal(expert, [node, *names], facts)
+        rows = np.flatnonzero(~np.isnan(facts[node]))
+        values, *parents = (facts[name][rows, 0] for name in (node, *names))
+        domains = [_domain_in_a_fit(expert, name, facts) for name in names]
+        kept, parents = complete_rows(values, expert.domain(node), parents, domains)
+        if kept.sum() < _LEAST_ROWS:
+            raise FairPoolError(
+                f"Only {kept.sum()} rows have {node!r} and its parents, which is too few to refit "
+                "it. Give the rows that the model was fitted on."
+            )
+        return _Rows(rows[kept], values[kept], [column[kept] for column in parents], domains)
+
+    def _fit(self, node: str, rows: _Rows, weights: Array) -> Any:
+        expert = self._expert
+        fitted = innermost(expert.mechanisms[node])
+        domain = expert.domain(node)
+        if is_default_fit(fitted):
+            return fit_default(rows.parents, rows.domains, rows.values, domain, weights)
+        if isinstance(fitted, Frequencies):
+            root = fitted.clone()
+            root.fit(domain.decode(rows.values), weights)
+            return root
+        repeats = repeats_for(weights)
+        for column, own in zip([rows.values, *rows.parents], [domain, *rows.domains], strict=True):
+            if own.size:  # No label may be lost.
+                _, index = np.unique(column, return_index=True)
+                repeats[index] = np.maximum(repeats[index], 1)
+        types = [expert.kernels[name].gcm_type for name in self._parents[node]]
+        parents = [column.repeat(repeats) for column in rows.parents]
+        values = expert.kernels[node].gcm_type.decode(rows.values.repeat(repeats))
+        with mechanism_errors(node):
+            mechanism = fitted.clone()
+            mechanism.fit(*((parent_matrix(types, parents), values) if parents else (values,)))
+        return mechanism
+
+
+def _domain_in_a_fit(expert: Expert, name: str, facts: Mapping[str, Array]) -> Domain:
+    """Return a parent's domain. That of revealed noise says how the fit may use it."""
+    if name not in expert.revealed or expert.kernels[expert.revealed[name]].copies_noise_parent:
+        return expert.domain(name)
+    known = ~np.isnan(facts[name][:, 0])
+    return normal_scores(*latent_bounds(expert, name, {n: x[known] for n, x in facts.items()}))[1]
