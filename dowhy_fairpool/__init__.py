@@ -36,6 +36,7 @@ from .reporting.sensitivity_plot import plot_sensitivity
 from .scores.baseline import predict_unconstrained
 from .scores.learning.result import Learning
 from .scores.mixing.result import Calibration
+from .service.rule import DecisionRule, load_rule
 from .structure.pooled import PooledGraph, aggregate_graphs, pool_graphs, remove_unfair
 
 try:
@@ -46,6 +47,7 @@ except PackageNotFoundError:
 __all__ = [
     "Audit",
     "Calibration",
+    "DecisionRule",
     "FairPool",
     "FairPoolAccessor",
     "FairPoolClassifier",
@@ -67,6 +69,7 @@ __all__ = [
     "from_graph",
     "from_pgmpy",
     "load_pool",
+    "load_rule",
     "plot_audit",
     "plot_comparison",
     "plot_disparity",

@@ -51,7 +51,7 @@ from .scores.frontier import (
 )
 from .scores.learning.budget import check_budget
 from .scores.learning.result import Learning
-from .scores.learning.scorecard import scorecard_of
+from .scores.learning.scorecard import Scorecard
 from .scores.mixing.result import Calibration
 from .scores.pooled_model import build_pooled_model
 from .scores.state import PoolState, uncalibrated
@@ -62,7 +62,7 @@ from .structure.panel import Names, build_panel
 from .structure.pooled import PooledGraph
 from .structure.rules import Rule, VotingRule
 from .structure.weights import Experts, Weights, check_weights
-from .tables.columns import check_table, match_columns
+from .tables.columns import check_table, encode_columns, match_columns, require_columns
 
 
 class FairPool(ScoredByPool):
@@ -436,7 +436,9 @@ class FairPool(ScoredByPool):
         pandas.DataFrame
             ``expert``, ``assumption`` and its ``strength``; ``rank_gap`` and ``rank_bias`` as in an
             `Audit`; whether the gap is ``within_budget``; and a ``note``. Each expert's first line
-            is ``as fitted``. What could not be tried has NaN, and the note says why.
+            is ``as fitted``. What could not be tried has NaN, and the note says why. No line is
+            called within the budget if the floor contradicts its twins, or a hidden cause that the
+            expert drew is left out.
 
         Examples
         --------
@@ -655,16 +657,40 @@ class FairPool(ScoredByPool):
         0       X     0     0.0
         1       X     1   100.0
         """
-        learned = self._state.learned
-        learning = self._state.learning
-        labels = self.classes_
-        if learned is None or learning is None or not learning.additive:
-            raise FairPoolError(
-                "This pool's score is no sum of points, so it has no scorecard. Make one that is "
-                "with pool.learn(data, additive=True)."
-            )
-        chosen = choose_label(labels, learning.label if label is None else label)
-        return scorecard_of(learned, -1 if labels and chosen == labels[0] else 1)
+        return self._scorecard(label).table()
+
+    def points(self, df: pd.DataFrame, *, label: Any = None) -> pd.DataFrame:
+        r"""Return each person's points on the `scorecard`, with a column for each feature.
+
+        Parameters
+        ----------
+        df : pandas.DataFrame
+            It needs a column for every feature.
+        label : optional
+            As in `scorecard`.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = bernoulli(0.5)\nY = X + A")
+        >>> card = fp.FairPool([model], target="Y", protected="A").learn(additive=True)
+        >>> card.points(pd.DataFrame({"X": [1, 0]}))["X"].tolist()
+        [100.0, 0.0]
+        """
+        scorecard = self._scorecard(label)
+        features = self.features
+        columns = match_columns(check_table(df).columns, features, self._state.panel.variables)
+        require_columns(df, features, columns, "The table has no column for {names}.{hint} Add it.")
+        # Scoring refuses, or warns of, a bad cell as `predict` would.
+        self._state.scores(df)
+        (sampler,) = self._state.samplers_in_use
+        codes = encode_columns(df, sampler.expert.domains(features), columns)
+        return pd.DataFrame(scorecard.points(codes, len(df)), df.index, features)
 
     def frontier(
         self,
@@ -843,6 +869,18 @@ class FairPool(ScoredByPool):
     def _repr_html_(self) -> str:
         details = (self._state.learning or self._state.calibration or self.structure)._repr_html_()
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{details}"
+
+    def _scorecard(self, label: Any) -> Scorecard:
+        learned = self._state.learned
+        learning = self._state.learning
+        if learned is None or learning is None or not learning.additive:
+            raise FairPoolError(
+                "This pool's score is no sum of points, so it has no scorecard. Make one that is "
+                "with pool.learn(data, additive=True)."
+            )
+        return Scorecard(
+            learned, choose_label(self.classes_, learning.label if label is None else label)
+        )
 
     def _pool_facts(self) -> PoolFacts:
         return PoolFacts(

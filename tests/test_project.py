@@ -29,8 +29,8 @@ PACKAGE = PROJECT / "dowhy_fairpool"
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 LAYERS = [
     *("errors", "runtime", "structure", "tables", "models", "counterfactuals", "opinion"),
-    *("evidence", "scores", "policies", "storage", "fair_pool", "disparity", "reporting"),
-    *("integrations", "__init__"),
+    *("evidence", "scores", "policies", "storage", "fair_pool", "disparity", "service"),
+    *("reporting", "integrations", "__init__"),
 ]
 
 

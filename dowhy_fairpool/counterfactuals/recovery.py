@@ -298,10 +298,10 @@ class _KeepingInputs(Recovery):
         return [kept.get(place, value) for place, value in enumerate(inputs)], evidence[:n_own]
 
 
-def keeping_revealed_inputs(recovery: Recovery) -> Recovery:
+def keeping_revealed_inputs(recovery: Recovery, unless: Collection[str] = ()) -> Recovery:
     """Return the recovery that gives a variable the revealed latents that it was fitted on."""
     group = recovery.group
-    kept = set(group.expert.revealed) - set(group.kernel.drawn_parents)
+    kept = set(group.expert.revealed) - {*group.kernel.drawn_parents, *unless}
     places = [place for place, name in enumerate(group.inputs) if name in kept]
     return _KeepingInputs(recovery, places) if places else recovery
 

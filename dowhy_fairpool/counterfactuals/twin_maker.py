@@ -193,14 +193,17 @@ class TwinMaker:
     ) -> dict[str, Recovery]:
         """Return the recoveries of the latents that twins draw, and then those of the groups."""
         expert = self.expert
-        nodes = [group.node for group in groups]
         drawn = {name for group in groups for name in group.kernel.drawn_parents}
-        recoveries = revealed_recoveries(expert, (expert.revealed[n] for n in facts if n in drawn))
+        # The noise of a variable that twins set, or keep, is never loosened.
+        changing = self.moving - set(self.choices) if self._correlation < 1 else set()
+        loose = {name for name in facts if expert.revealed.get(name) in changing}
+        firsts = (expert.revealed[name] for name in facts if name in drawn | loose)
+        recoveries = revealed_recoveries(expert, firsts)
         recoveries |= {group.node: self.recovery(group, columns) for group in groups}
         for name, recovery in recoveries.items():
-            # The noise of a variable that twins set, or keep, stays as it is.
-            if expert.revealed.get(name, name) in nodes:
-                recoveries[name] = keeping_revealed_inputs(loosened(recovery, self._correlation))
+            if name in changing | loose:
+                recovery = loosened(recovery, self._correlation)
+            recoveries[name] = keeping_revealed_inputs(recovery, unless=loose)
         return recoveries
 
     def noise_group(self, node: str, columns: Collection[str]) -> NoiseGroup:

@@ -117,7 +117,7 @@ def measure_world(
         refitted = [measure_world(each, predict, factual=known) for each in refits.samples]
         gaps = [each.meter.rank_gap.value for each in refitted]
         upper = max(upper_bound(meter.rank_gap, gaps, refits.confidence), floor.estimate.value)
-    if witness is not None and witness.doubts_hidden_causes(sample):
+    if witness is not None and witness.doubts_hidden_causes(sample.name, sample.simulated):
         upper = math.nan
     measurement = Measurement(meter, floor, upper)
     if witness is not None and (complaint := measurement.complaint(sample.name)):
@@ -194,17 +194,17 @@ class Witness:
         )
         return max(floors, key=lambda each: each.estimate.value)
 
-    def doubts_hidden_causes(self, sample: WorldSample) -> bool:
+    def doubts_hidden_causes(self, name: str, simulated: bool) -> bool:
         """Return whether a world leaves out a hidden cause that can change its gaps, and say so."""
         worlds = self._worlds
-        pairs = worlds.open_pairs(sample.name, simulated=sample.simulated)
+        pairs = worlds.open_pairs(name, simulated=simulated)
         if pairs and worlds.reads is None and self._scored is not None:
             # A function does not say what it reads, but it can be tried.
-            columns = worlds.twin_maker(sample.name).columns_of(self._scored.table)
+            columns = worlds.twin_maker(name).columns_of(self._scored.table)
             read = self._columns_read(list(columns.values()))
-            worlds = replace(worlds, reads=[name for name in columns if columns[name] in read])
-            pairs = worlds.open_pairs(sample.name, simulated=sample.simulated)
-        for caveat in hidden_cause_caveats(worlds.experts[sample.name], pairs):
+            worlds = replace(worlds, reads=[node for node in columns if columns[node] in read])
+            pairs = worlds.open_pairs(name, simulated=simulated)
+        for caveat in hidden_cause_caveats(worlds.experts[name], pairs):
             tell(caveat)
         return bool(pairs)
 

@@ -105,14 +105,17 @@ class _Sensitivity:
         with progress("Trying other assumptions", len(self._worlds.experts)) as advance:
             for name, figures in self._audit.summary.iterrows():
                 fitted = figures[["rank_gap", "rank_bias", "note"]].to_dict()
-                lines.append({"expert": name, "assumption": AS_FITTED} | fitted)
+                caveats = self._audit._caveats
+                is_open = any(x.about == "hidden cause" and x.holds_for(str(name)) for x in caveats)
+                lines.append({"expert": name, "assumption": AS_FITTED, "is_open": is_open} | fitted)
                 if pd.notna(figures["rank_gap"]):
                     lines += ({"expert": name} | line for line in self._lines(str(name)))
                 advance(1)
-        table = pd.DataFrame(lines, columns=COLUMNS).astype({"strength": float})
+        for line in lines:
+            line["within_budget"] = self._is_within(line)
+        table = pd.DataFrame(lines, columns=COLUMNS)
+        table = table.astype({"strength": float, "rank_gap": float, "within_budget": "boolean"})
         budget = self._departures.budget
-        is_within = table["rank_gap"].astype("Float64") <= (pd.NA if budget is None else budget)
-        table["within_budget"] = is_within.astype("boolean")
         pairs = {pair for name in self._worlds.names for pair in self._pairs(name)}
         subject = self._audit._subject
         table.attrs = {
@@ -121,6 +124,20 @@ class _Sensitivity:
             "subject": subject and subject.digest,
         }
         return table
+
+    def _is_within(self, line: dict[str, Any]) -> bool | None:
+        """Return whether a line keeps the budget, or None where that is not known."""
+        budget = self._departures.budget
+        if budget is None or pd.isna(line.get("rank_gap")):
+            return None
+        if line["rank_gap"] > budget:
+            return False
+        if line["expert"] in (self._audit._contradicted or ()):
+            # The floor proves these twins wrong. It assumes that there is no hidden cause.
+            floor = self._audit.summary["rank_gap_floor"][line["expert"]]
+            is_bounded = line["assumption"] in (AS_FITTED, TWIN_CORRELATION)
+            return False if is_bounded and floor > budget else None
+        return None if line["is_open"] else True
 
     def _pairs(self, name: str) -> list[Pair]:
         """Return each protected variable with each child that leads to what the score reads."""
@@ -157,9 +174,10 @@ class _Sensitivity:
             return {"rank_gap": np.nan, "note": f"not measured: {str(error).split('. ')[0]}"}
         expert = worlds.experts[name]
         # The audit's own doubts hold under every assumption, but for a hidden cause that is stated.
+        pairs = self._reading.with_expert(expert).open_pairs(name)
         caveats = [
             *(x for x in self._audit._caveats if x.holds_for(name) and x.about != "hidden cause"),
-            *hidden_cause_caveats(expert, self._reading.with_expert(expert).open_pairs(name)),
+            *hidden_cause_caveats(expert, pairs),
         ]
         figures = {"rank_gap": meter.rank_gap.value, "rank_bias": meter.rank_bias}
-        return figures | {"note": note_of(caveats)}
+        return figures | {"note": note_of(caveats), "is_open": bool(pairs)}

@@ -6,26 +6,36 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import FairPoolError
+from ..errors import FairPoolError, listing
 from ..fair_pool import FairPool
 from ..runtime.progress import progress
+from ..service.rule import DecisionRule
 from .accessor import FairPoolAccessor
 
 
 def score_dask(
-    pool: FairPool, dask_df: Any, *, level: float | None = 0.9, name: str = "score"
+    pool: FairPool | DecisionRule,
+    dask_df: Any,
+    *,
+    level: float | None = 0.9,
+    name: str = "score",
+    n_reasons: int = 4,
 ) -> Any:
     r"""Score a Dask DataFrame lazily, by partition. It needs the ``dask`` extra.
 
-    The scores are those of ``df.fairpool.score``, however the table is partitioned.
+    The scores are those of ``df.fairpool.score``, however the table is partitioned. A rule adds
+    the columns of `DecisionRule.decide`. A partition need not be like the whole, so drift is not
+    looked for: give a random sample to `DecisionRule.monitor`.
 
     Parameters
     ----------
-    pool : FairPool
+    pool : FairPool or DecisionRule
         It is pickled to the workers, which need this package installed.
     dask_df : dask.dataframe.DataFrame
     level, name
         As in `FairPoolAccessor.score`.
+    n_reasons : int
+        For a rule, as in `DecisionRule.decide`.
 
     Returns
     -------
@@ -55,14 +65,30 @@ def score_dask(
             "df.fairpool.score(pool)."
         )
     # Scoring no rows gives the result's types, and refuses a lacking column before any work.
-    meta = _score(make_meta(dask_df), pool, level, name)
-    return dask_df.map_partitions(_score, delayed(pool, traverse=False), level, name, meta=meta)
+    meta = _score(make_meta(dask_df), pool, level, name, n_reasons)
+    return dask_df.map_partitions(
+        _score, delayed(pool, traverse=False), level, name, n_reasons, meta=meta
+    )
 
 
 class _DaskMissing(FairPoolError, ImportError):
     pass
 
 
-def _score(table: pd.DataFrame, pool: FairPool, level: float | None, name: str) -> pd.DataFrame:
+def _score(
+    table: pd.DataFrame,
+    pool: FairPool | DecisionRule,
+    level: float | None,
+    name: str,
+    n_reasons: int,
+) -> pd.DataFrame:
     with progress("Scoring", len(table), show=False):
-        return FairPoolAccessor(table).score(pool, level=level, name=name)
+        if not isinstance(pool, DecisionRule):
+            return FairPoolAccessor(table).score(pool, level=level, name=name)
+        decisions = pool._decide_a_part(table, n_reasons).rename(columns={"score": name})
+    if taken := [column for column in decisions if column in table]:
+        raise FairPoolError(
+            f"The table already has {listing(map(repr, taken))}. Rename that, so that nothing is "
+            "overwritten."
+        )
+    return table.assign(**{str(column): cells.array for column, cells in decisions.items()})

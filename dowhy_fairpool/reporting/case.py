@@ -17,6 +17,7 @@ from ..evidence.result import Audit
 from ..evidence.subject import subject_of
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array
+from ..service.rule import DecisionRule
 from ..tables.domains import plain
 from .names import Names
 
@@ -35,6 +36,8 @@ class Case:
     #: Whether the user has said, by a label or otherwise, which scores are good.
     knows_what_is_good: bool
     names: Names
+    #: The rule whose cut-off that is, if it is a rule's.
+    decision_rule: DecisionRule | None = None
 
     @property
     def is_of_pool(self) -> bool:

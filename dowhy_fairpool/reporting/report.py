@@ -25,6 +25,7 @@ from ..models.expert import shared_domain
 from ..runtime.files import check_destination, replace_file
 from ..runtime.memo import caching_means
 from ..scores.warnings import warnings_for
+from ..service.rule import DecisionRule
 from ..tables.columns import check_table
 from ..tables.domains import Domain
 from ..tables.row_weights import check_population_weight
@@ -48,7 +49,7 @@ _MOST_DRAWN = 60
 
 
 def write_report(
-    pool: FairPool,
+    pool: FairPool | DecisionRule,
     df: pd.DataFrame,
     path: str | os.PathLike[str],
     *,
@@ -77,7 +78,8 @@ def write_report(
 
     Parameters
     ----------
-    pool : FairPool
+    pool : FairPool or DecisionRule
+        A rule brings its own cut-off, label and direction, and the page has its fingerprint.
     df : pandas.DataFrame
         The people. Only summaries of them are shown.
     path : str or Path
@@ -128,6 +130,20 @@ def write_report(
     >>> "What is guaranteed" in page
     True
     """
+    decision_rule = None
+    if isinstance(pool, DecisionRule):
+        decision_rule = pool
+        options = {"top": top, "threshold": threshold, "predictor": predictor}
+        _check_left_to(
+            decision_rule, options | {"label": label, "higher_is_better": higher_is_better}
+        )
+        threshold = decision_rule.cut_off
+        label = decision_rule.label
+        higher_is_better = decision_rule.higher_is_better
+        pool = decision_rule.pool
+        # The pool would read a latent's column that the rule does not.
+        unread = set(pool.features) - set(decision_rule.features)
+        df = check_table(df).drop(columns=list(unread & set(df.columns))) if unread else df
     if not isinstance(pool, FairPool) or not isinstance(audit, Audit | None):
         raise FairPoolError("Give a FairPool, and as audit= only the result of pool.audit.")
     if not len(check_table(df)):
@@ -157,10 +173,13 @@ def write_report(
             rule=check_cut_off(top, threshold, _with_a_label(goal, pool.classes_)),
             knows_what_is_good=goal.is_known,
             names=Names(names, domains, df.columns),
+            decision_rule=decision_rule,
         )
         facts = _disparity_sections(case, disparity, policies)
         with gathering_caveats() as caveats:
             _ = case.scores
+            if decision_rule is not None:
+                decision_rule.decide(df, n_reasons=0)
         facts["people"] = score_section.people_facts(case, chosen_rows)
         audit = audit or case.new_audit()
         facts |= _score_sections(case) | _audit_sections(case, audit, cuts, caveats)
@@ -173,6 +192,21 @@ def write_report(
     title = title or f"{kind} for {case.names.variable(pool.target)}"
     replace_file(path, _render(case, title=title, **facts).encode("utf-8", errors="replace"))
     return path
+
+
+def _check_left_to(rule: DecisionRule, options: Mapping[str, Any]) -> None:
+    """Refuse an option that would describe another decision than a rule's."""
+    own = {
+        "threshold": rule.cut_off,
+        "label": rule.label,
+        "higher_is_better": rule.higher_is_better,
+    }
+    for option, value in options.items():
+        if value is not None and (option not in own or value != own[option]):
+            raise FairPoolError(
+                f"A rule has its own score and cut-off, so {option}= cannot change them. Leave it "
+                "out, or report on rule.pool."
+            )
 
 
 def _domains(pool: FairPool) -> dict[str, Domain]:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, warn
+from ..service.reasons import reason_names
+from ..service.rule import DecisionRule
 from ..structure.graphs import path_text, path_to
 from ..structure.removal import Descendants, find_proxies
 from ..tables.columns import match_columns
@@ -149,9 +151,19 @@ def people_facts(case: Case, rows: list[Any]) -> dict[str, Any] | None:
         "Score": [number(score) for score in case.scores[positions]],
         "Selected": np.where(case.selected[positions], "yes", "no"),
     }
+    if case.decision_rule is not None:
+        decisions["Reasons for refusing"] = _rules_reasons(case, case.decision_rule, chosen)
     parts = [pd.DataFrame(each, range(len(chosen))) for each in (decisions, cells)]
     reasons = _reasons(case, chosen[:_MOST_EXPLAINED]) if case.is_of_pool else []
     return {"table": pd.concat(parts, axis=1).set_axis(chosen.index), "reasons": reasons}
+
+
+def _rules_reasons(case: Case, rule: DecisionRule, people: pd.DataFrame) -> list[str]:
+    """Return the reasons that each person would be given, by their readable names."""
+    readable = reason_names([case.names.variable(name) for name in rule.features]).categories
+    reasons = rule._decide_a_part(people, n_reasons=4).filter(like="reason_")
+    renamed = reasons.apply(lambda column: column.cat.rename_categories(readable))
+    return [", ".join(line.dropna()) for _, line in renamed.iterrows()]
 
 
 def _reasons(case: Case, people: pd.DataFrame) -> list[tuple[Any, str, str | None]]:

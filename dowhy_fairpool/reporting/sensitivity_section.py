@@ -38,8 +38,9 @@ class SensitivityFacts(NamedTuple):
     """All that the page says of a table of sensitivity."""
 
     budget: float | None
-    as_fitted: str
     is_over_as_fitted: bool
+    #: Whether there is a budget, and every measured world is known to keep it as fitted.
+    has_room: bool
     hidden_cause: Trials | None
     twins: Trials | None
     unmeasured: list[str]
@@ -65,7 +66,7 @@ def sensitivity_facts(case: Case, table: Any, audit: Audit | None) -> Sensitivit
     of_twins = tried["assumption"] == TWIN_CORRELATION
     return SensitivityFacts(
         budget=attrs.get("max_rank_gap"),
-        as_fitted=rounded(fitted["rank_gap"].max(), _PRECISION),
+        has_room=bool(fitted.dropna(subset="rank_gap")["within_budget"].fillna(False).all()),
         is_over_as_fitted=not fitted["within_budget"].fillna(True).all(),
         hidden_cause=_trials(tried[~of_twins], as_fitted_at=0),
         twins=_trials(tried[of_twins], as_fitted_at=1),

@@ -12,7 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.worlds import Values, Worlds
-from ..errors import FairPoolError, check_choice, listing, no_warnings, warning_once
+from ..errors import (
+    FairPoolError,
+    check_choice,
+    gathering_caveats,
+    listing,
+    no_warnings,
+    notes_among,
+    warning_once,
+)
 from ..evidence.labelled import People, accuracy_of, labelled_rows, spread_sample
 from ..evidence.measurement import Witness, measure_world
 from ..evidence.samples import (
@@ -177,7 +185,14 @@ def frontier_table(
                 sample = _measure(lines, worlds, name, len(test), some)
             if sample is not None and not sample.simulated:
                 on_real_rows.append(name)
-        Witness(worlds, everyone).check(on_real_rows)
+        witness = Witness(worlds, everyone)
+        with gathering_caveats() as caveats:
+            witness.check(on_real_rows)
+            for name in worlds.names:
+                witness.doubts_hidden_causes(name, simulated=name not in on_real_rows)
+    # A learned line has its own doubts, and a dropping one rests on no twins.
+    for line in (line for line in lines if line.method not in ("drop", "learn") and line.rank_gaps):
+        line.notes += notes_among(caveats, worlds.names)
     return pd.DataFrame(
         {
             "method": [line.method for line in lines],

@@ -5,9 +5,10 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,9 +33,16 @@ from .document import (
 from .parts import NotStorable, decode, encode
 from .proof import agree, check_parts, passes_checks, scored_rows
 
+Loaded = TypeVar("Loaded")
 
-def save(state: PoolState, path: str | os.PathLike[str]) -> Path:
-    """Write a pool's file."""
+# The first format that holds a rule.
+_FORMAT_OF_RULES = 3
+
+
+def save(
+    state: PoolState, path: str | os.PathLike[str], rule: Mapping[str, Any] | None = None
+) -> Path:
+    """Write a pool's file or, with a rule's own part, that rule's."""
     path = check_destination(path)
     for option, value in (("rule", state.voting_rule.rule), ("pooling", state.operator.pooling)):
         if callable(value):
@@ -52,21 +60,19 @@ def save(state: PoolState, path: str | os.PathLike[str]) -> Path:
             )
     arrays: dict[str, Array] = {}
     try:
-        content = encode(
-            {"scoring": scoring_part(state), "record": record_part(state), **check_parts(state)},
-            arrays,
-        )
+        parts = {"scoring": scoring_part(state), "record": record_part(state), **check_parts(state)}
+        content = encode(parts if rule is None else parts | {"rule": dict(rule)}, arrays)
     except NotStorable as error:
         raise FairPoolError(
             f"A name or label of the type {error} cannot be saved. Make it text."
         ) from error
-    packed = pack(content, arrays, format_of(state))
+    packed = pack(content, arrays, max(format_of(state), 1 if rule is None else _FORMAT_OF_RULES))
     for name, expert in state.experts.items():
         if variables := unstorable_variables(expert):
             warn(
                 f"The file does not hold the expert {name!r}, since these mechanisms cannot be "
                 f"stored: {listing(variables)}. Keep that model, and pass it again: "
-                f"load_pool(path, experts={{{name!r}: model}})."
+                f"load_{'pool' if rule is None else 'rule'}(path, experts={{{name!r}: model}})."
             )
     _warn_of_lone_labels(state)
     replace_file(path, packed)
@@ -120,12 +126,38 @@ def fingerprint(state: PoolState) -> str:
 
 
 def load(path: str | os.PathLike[str], experts: Experts | None) -> PoolState:
-    """Return the state in a file, once it has passed its checks."""
+    """Return the state in a pool's file, once it has passed its checks."""
+    with _document_in(path) as document:
+        if "rule" in document:
+            raise FairPoolError(
+                "It is a rule, and its pool alone would lose the cut-off. Use load_rule(path), "
+                "whose .pool is the pool."
+            )
+        return _load(document, experts)
+
+
+def load_with_rule(
+    path: str | os.PathLike[str],
+    experts: Experts | None,
+    build: Callable[[PoolState, Mapping[str, Any]], Loaded],
+) -> Loaded:
+    """Return what `build` makes of the checked state in a rule's file, and of the rule's part."""
+    with _document_in(path) as document:
+        if "rule" not in document:
+            raise FairPoolError(
+                "It is a pool, which has no cut-off. Use load_pool(path), and make a DecisionRule."
+            )
+        return build(_load(document, experts), document["rule"])
+
+
+@contextmanager
+def _document_in(path: str | os.PathLike[str]) -> Iterator[Mapping[str, Any]]:
+    """Yield a file's content. Whatever goes wrong with it in the block is a refusal of the file."""
     source = as_path(path)
     with prefixed(f"Cannot load {os.fspath(path)!r}"):
         content, arrays = unpack(source)
         try:
-            return _load(decode(content, arrays), experts)
+            yield decode(content, arrays)
         except FairPoolError:
             raise
         except (OSError, ImportError, MemoryError) as error:

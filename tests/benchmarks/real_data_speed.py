@@ -1,8 +1,8 @@
 """Speed on real data, in CPU time on one thread, against the boosted tree that a user would fit.
 
 Run ``python tests/benchmarks/real_data_speed.py``, or name some cases: adult evidence bounds
-policies wide credit german missing memory scaling numbers. The german case needs FAIRPOOL_DATA, and
-the credit case the ``benchmarks`` extra.
+policies rules wide credit german missing memory scaling numbers census growth. The german and
+census cases need FAIRPOOL_DATA, and the credit case the ``benchmarks`` extra.
 """
 
 import gc
@@ -194,6 +194,20 @@ def policies():
     print(f"    largest Monte Carlo error {compare()['error'].max():.4f}")
 
 
+def rules():
+    pool, train, test = adult_pool()
+    card = pool.learn(train, max_rank_gap=0.03, additive=True, label=">50K")
+    rule = fp.DecisionRule(card, train, top=0.25)
+    refused = test[~rule.decide(test)["selected"]][:1]
+    for what, rows, repeats in (
+        ("1,000,000 rows", resampled(train, 10**6), 3),
+        ("one", refused, 200),
+    ):
+        deciding = timed(partial(rule.decide, rows), repeats)
+        scoring = timed(partial(card.predict_proba, rows), repeats)
+        report(f"decide {what} with a scorecard's reasons", deciding, scoring, "scoring")
+
+
 def table_of_numbers(size, n_features):
     """Return rows and a pool in which A causes half of the features, and all cause Y."""
     generator, names = np.random.default_rng(0), [f"x{i}" for i in range(n_features)]
@@ -305,7 +319,7 @@ def scaling():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FairnessWarning)
     gcm.config.disable_progress_bars()
-    on_adult = adult, evidence, bounds, policies, memory, scaling
+    on_adult = adult, evidence, bounds, policies, rules, memory, scaling
     cases = {case.__name__: case for case in (*on_adult, wide, credit, german, missing, numbers)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or cases:

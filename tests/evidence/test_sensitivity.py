@@ -173,3 +173,27 @@ def test_the_report_gives_the_weakest_departure_that_breaks_the_budget(tmp_path,
     assert "may matter as much: hidden cause of A and J" in page
     with pytest.raises(fp.FairPoolError, match="other rows"):
         fp.write_report(learned, rows[:500], path, sensitivity=table)
+
+
+def test_loose_twins_of_a_fitted_pair_treat_both_alike():
+    a, u, first, second, noise = np.random.default_rng(0).normal(size=(5, 4000))
+    rows = pd.DataFrame({"A": (a > 0) * 1, "M": u + 0.3 * first, "N": u + 0.3 * second})
+    model = fp.from_graph("A -> M, N; M, N -> Y; M <-> N", rows.assign(Y=noise), latents="fit")
+    gaps = [rank_gap_of(name, model, rows, twin_correlation=0.5) for name in "MN"]
+    assert gaps == pytest.approx([0.23, 0.23], abs=0.01)
+
+
+@expects(CONTRADICTED, HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
+def test_no_other_result_calls_a_world_with_an_open_pair_fair(tmp_path):
+    model = fp.from_graph("A -> M -> N; C, N -> Y; M <-> N", ROWS)
+    pool = fp.FairPool([model], descendants="adjust", **ROLES)
+    table = pool.frontier(ROWS[:600], ROWS[600:], methods=["drop", "adjust", "unconstrained"])
+    assert ["cause of M and N" in note for note in table["note"]] == [False, True, True]
+    with pytest.warns(fp.FairnessWarning, match="drew a hidden cause"):
+        pool.calibrate(ROWS, max_gap=0.01)
+    table = pool.sensitivity(ROWS, max_rank_gap=0.1, strengths=[0.1], twin_correlations=[0.99])
+    assert (table["rank_gap"] < 0.1).all()
+    assert not table["within_budget"].any()
+    page = words_of(fp.write_report(pool, ROWS, tmp_path / "page.html", sensitivity=table))
+    assert "budget holds" not in page
+    assert "No hidden cause that was tried" not in page

@@ -49,7 +49,10 @@ def faults(seed, result):
             model = fp.confound(model, tuple(pair), strength * np.prod(signs))
         truth = _noise(generator, world, _N_FOR_THE_TRUTH, pair, strength)
         pool = fp.FairPool([model], target="Y", protected="A")
-        for fault in (*_gap_faults(world, pool, rows, truth), *_trace_faults(world, pool, truth)):
+        for fault in (
+            *_gap_faults(world, pool, rows, truth),
+            *_trace_faults(world, pool, rows, truth),
+        ):
             yield f"in {graph} ({kinds}) at {strength:.2f}, {fault}"
 
 
@@ -97,12 +100,15 @@ def _gap_faults(world, pool, rows, truth):
         yield "the audit still doubts the hidden cause"
 
 
-def _trace_faults(world, pool, truth):
+def _trace_faults(world, pool, rows, truth):
     labels = world.variables["Y"].labels
     parts = fp.trace_disparity(pool, group=1, reference=0, label=labels and labels[-1])["pooled"]
     true = world.true_parts(truth)
     # A shared cause can cancel the effects, and the disparity is then no measure of the parts.
     size = max(abs(true["total"]), abs(true["total"] - true["shared causes"]))
+    # No fit can undo the luck by which the table's own disparity misses the true one.
+    outcome = rows["Y"] if labels is None else rows["Y"] == labels[-1]
+    luck = abs(outcome.groupby(rows["A"]).mean().diff()[1] - true["total"])
     for line, part in true.items():
-        if abs(parts[line] - part) > size / 10:
+        if abs(parts[line] - part) > size / 10 + luck:
             yield f"{line} has {parts[line]:.3g} for a true {part:.3g}, of {size:.3g}"

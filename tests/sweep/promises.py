@@ -78,14 +78,14 @@ def obeys_its_rules(problem, learned):
             yield f"the score moves against the direction of {name}"
     if problem.learn_options.get("additive"):
         people = problem.new.table[:500]
-        points = _points_of(learned.scorecard(), people)
+        points = points_of(learned.scorecard(), people)
         order = np.argsort(points)
         scores = scores_of(learned, people, labels)[order, 0]
         if (np.diff(scores)[np.diff(points[order]) > 1e-6] <= 0).any():
             yield "the scorecard's points rank people otherwise than the score"
 
 
-def _points_of(card, people):
+def points_of(card, people):
     """Add up a scorecard by hand."""
     total = np.zeros(len(people))
     for feature, lines in card.groupby("feature"):

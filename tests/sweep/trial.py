@@ -11,7 +11,7 @@ import numpy as np
 
 import dowhy_fairpool as fp
 
-from . import accuracy, decisions, disguises, fairness, hidden_causes, promises
+from . import accuracy, decisions, disguises, fairness, hidden_causes, promises, rules
 from .problems import problem_of
 from .public_path import fitted_pool, learned_pool, recorded_warnings, scores_of
 
@@ -104,6 +104,7 @@ def _faults(problem, result, folder):
     yield from promises.loads_as_it_was(problem, learned, folder)
     yield from promises.reports_its_audit(problem, learned, people, audit, folder)
     yield from decisions.counts_groups_by_hand(problem, learned, people, population, audit)
+    yield from rules.faults(problem, learned, folder)
     few = slice(_N_COMPARED)
     yield from decisions.compares_as_by_hand(problem, learned, people[few], population[few])
 

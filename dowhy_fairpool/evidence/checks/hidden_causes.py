@@ -11,11 +11,12 @@ from ...structure.hidden_causes import Pair, fits_any_strength
 
 def remedy_for_pair(expert: Expert, pair: Pair) -> str:
     """Say how a hidden cause can be made to count."""
-    stating = f"state its strength with confound(model, {tuple(pair)}, strength)"
-    if fits_any_strength(expert.graph, pair):
-        return f"No data can tell how strong it is, so {stating}."
-    fitting = "Fit it with from_graph(..., latents='fit')"
-    return f"{fitting}, or {stating}." if expert.graph.has_edge(*pair) else f"{fitting}."
+    if not fits_any_strength(expert.graph, pair):
+        return "Fit it with from_graph(..., latents='fit'), which says what to do if it cannot."
+    return (
+        "No data can tell how strong it is, so state its strength with "
+        f"confound(model, {tuple(pair)}, strength)."
+    )
 
 
 def hidden_cause_caveats(expert: Expert, pairs: Iterable[Pair]) -> list[Caveat]:

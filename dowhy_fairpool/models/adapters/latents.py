@@ -68,11 +68,15 @@ class LatentFitter:
             if any(node in each for each in earlier.values()):
                 self._add_noise_column(node)
         for pair, obstacle in self._unfitted.items():
+            implied = "" if self._is_drawn(pair) else ", which the drawn ones imply,"
             warn(
-                f"The hidden cause of {pair.first!r} and {pair.second!r} cannot be fitted: "
+                f"The hidden cause of {pair.first!r} and {pair.second!r}{implied} cannot be fitted: "
                 f"{obstacle}. It is left out, and the figures that it can change say so."
             )
         return self._with_latents()
+
+    def _is_drawn(self, pair: Pair) -> bool:
+        return pair in self._drawn or pair[::-1] in self._drawn
 
     def _order(self) -> list[str]:
         """Return the variables in a causal order in which the earlier have noise to share."""
@@ -196,8 +200,7 @@ class LatentFitter:
             graph.add_edges_from((name, fitted_node) for name in parents)
         close_pairs(graph, self._fitted)
         # A pair that only the fill-in ties together stays open too.
-        drawn = set(map(frozenset, self._drawn))
-        for pair in (pair for pair in self._unfitted if frozenset(pair) not in drawn):
+        for pair in (pair for pair in self._unfitted if not self._is_drawn(pair)):
             cause = f"U({pair.first}, {pair.second})"
             graph.graph[PROJECTED] += ((cause, pair.first), (cause, pair.second))
         return graph, mechanisms

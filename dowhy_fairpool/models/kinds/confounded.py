@@ -115,9 +115,8 @@ class ConfoundedKernel(WrappingKernel):
         return (low - shift) / scale, (high - shift) / scale
 
     def recover(self, parents: Sequence[Array], value: Array) -> NoiseEvidence:
-        low, high = self.normal_bounds(parents, value)
+        low, high = finite_bounds(*self.normal_bounds(parents, value))
         possible = low <= high
-        low, high = finite_bounds(low, high)
         excess = np.zeros(value.shape)
         if not self.domain.size:
             excess = value - self.value(parents, [np.where(possible, (low + high) / 2, 0)])

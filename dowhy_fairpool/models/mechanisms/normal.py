@@ -10,6 +10,7 @@ from ...runtime.arrays import Array
 # Past this, a tail's probability is too small for a float.
 _FARTHEST = 30.0
 _REACH = 8.0
+_ROUNDING = 1e-9
 # The moments of a narrower interval are lost to rounding.
 _NARROW = 1e-4
 
@@ -57,4 +58,6 @@ def normal_moments(low: Array, high: Array) -> tuple[Array, Array]:
 
 def finite_bounds(low: Array, high: Array) -> tuple[Array, Array]:
     """Cut intervals off where a probability no longer differs from 0 or 1."""
+    # Rounding can turn the two ends of a point round.
+    high = np.where((high < low) & (low < high + _ROUNDING), low, high)
     return np.clip(low, -_REACH, _REACH), np.clip(high, -_REACH, _REACH)

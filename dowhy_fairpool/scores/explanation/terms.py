@@ -37,9 +37,8 @@ class TermSums:
         function = learned.function
         assert function is not None
         self._function = function
-        self._kernel = learned.model.kernels[learned.target]
+        self._learned = learned
         self._parents = learned.columns
-        self._is_label = bool(self._kernel.domain.size)
         self._others = [background[name] for name in self._parents]
         # A flag comes and goes with its feature.
         owners = {each.flag: each.name for each in learned.stand_ins}
@@ -72,10 +71,10 @@ class TermSums:
                 sums = of_others + of_people[:, row, None, part]
                 if self._pairs:
                     sums += crossed[:, row] @ one_own
-                worths[row, part] = self._scores(sums, label).mean(axis=0)
+                worths[row, part] = scores_of_sums(self._learned, sums, label).mean(axis=0)
         # A number's score also has the mean of the pool's own noise draws.
         whole = self._function.intercept.reshape(-1, 1, 1) + terms.sum(axis=2, keepdims=True)
-        return np.asarray(worths + (own[:, None] - self._scores(whole, label)))
+        return np.asarray(worths + (own[:, None] - scores_of_sums(self._learned, whole, label)))
 
     def _terms(self, columns: Sequence[Array]) -> Array:
         """Return the terms by logit, row and term."""
@@ -97,21 +96,24 @@ class TermSums:
             )
         return crossed
 
-    def _scores(self, sums: Array, label: int) -> Array:
-        """Return the scores of some sums, which have the logits on their first axis."""
-        if len(sums) > 1:
-            return np.asarray(probabilities_of_logits(sums)[label])
-        linked = sums[0] if self._function.link is None else _apply(self._function.link, sums[0])
-        if self._is_label:
-            with np.errstate(over="ignore"):
-                odds = np.exp(-linked if label else linked)
-            odds += 1
-            return np.asarray(np.reciprocal(odds, out=odds))
-        if self._kernel.quantiles is None:
-            return np.asarray(linked)
-        by_place = SumOfEffects(np.zeros(()), (((0,), Lookup(linked.ravel())),))
-        places = np.arange(linked.size).reshape(linked.shape)
-        return np.asarray(replace(self._kernel.quantiles, location=by_place).mean([places]))
+
+def scores_of_sums(learned: LearnedScore, sums: Array, label: int) -> Array:
+    """Return the scores that sums of terms give. The sums have the logits on their first axis."""
+    kernel = learned.model.kernels[learned.target]
+    link = learned.function and learned.function.link
+    if len(sums) > 1:
+        return np.asarray(probabilities_of_logits(sums)[label])
+    linked = sums[0] if link is None else _apply(link, sums[0])
+    if kernel.domain.size:
+        with np.errstate(over="ignore"):
+            odds = np.exp(-linked if label else linked)
+        odds += 1
+        return np.asarray(np.reciprocal(odds, out=odds))
+    if kernel.quantiles is None:
+        return np.asarray(linked)
+    by_place = SumOfEffects(np.zeros(()), (((0,), Lookup(linked.ravel())),))
+    places = np.arange(linked.size).reshape(linked.shape)
+    return np.asarray(replace(kernel.quantiles, location=by_place).mean([places]))
 
 
 def _as_matrix(lines: Sequence[Array], n_sets: int) -> Array:

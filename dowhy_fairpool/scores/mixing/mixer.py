@@ -59,7 +59,10 @@ class Mixer:
             advance(len(rows.table))
             self._gaps = {name: self._gap_function(worlds, name, advance) for name in names}
             if measure_gaps:
-                Witness(worlds, everyone).check(names)
+                witness = Witness(worlds, everyone)
+                witness.check(names)
+                for name in names:
+                    witness.doubts_hidden_causes(name, simulated=False)
 
     @cached_property
     def _factual_with_twins(self) -> Array:
