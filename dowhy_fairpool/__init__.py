@@ -7,7 +7,7 @@ distribution a person. `audit_fairness` measures the result in each expert's wor
 
 from importlib.metadata import PackageNotFoundError, version
 
-from .disparity import compare_policies, trace_disparity
+from .disparity import compare_policies, policy_effects, trace_disparity
 from .errors import FairnessWarning, FairPoolError
 from .evidence.audit import audit_fairness
 from .evidence.checks.experts import check_experts
@@ -79,6 +79,7 @@ __all__ = [
     "plot_policies",
     "plot_scorecard",
     "plot_sensitivity",
+    "policy_effects",
     "pool_graphs",
     "pool_opinions",
     "predict_unconstrained",

@@ -1,26 +1,50 @@
-"""`trace_disparity` and `compare_policies`: the fronts of `policies` that take a pool."""
+"""`trace_disparity`, `compare_policies` and `policy_effects`: the fronts of `policies`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from .errors import FairPoolError, check_count, warning_once
+from .errors import (
+    FairPoolError,
+    check_confidence,
+    check_count,
+    no_warnings,
+    tell,
+    warn,
+    warning_once,
+)
+from .evidence.audit import DEFAULT_CONFIDENCE
+from .evidence.estimates import Estimate
+from .evidence.goal import choose_label, scores_for
+from .evidence.predictors import Predictor
 from .fair_pool import FairPool
+from .opinion.sampling.table_opinions import shared_labels
 from .policies.comparison import Comparison, check_policies
-from .policies.groups import check_groups
+from .policies.effects import DEFAULT_DRAWS, Question, effects_table
+from .policies.groups import Groups, check_groups
 from .policies.observed import observed_disparity
 from .policies.outcomes import Measure, ScoreMeasure, TargetMeasure
 from .policies.policy import Policy
-from .policies.study import DEFAULT_PEOPLE, LEAST_PEOPLE, Study
+from .policies.repairing import check_variables
+from .policies.study import DEFAULT_PEOPLE, LEAST_PEOPLE, Fitting, Study, check_expert_names
 from .policies.tracing import trace
+from .runtime.arrays import Array
+from .runtime.memo import caching_means
 from .runtime.randomness import MOST_DRAWS
+from .scores.state import PoolState
+from .structure.panel import Names
+from .structure.weights import Experts
+from .tables.columns import check_table, match_columns
+from .tables.row_weights import check_population_weight
 
 
 def trace_disparity(
-    pool: FairPool,
+    pool: FairPool | Experts,
     *,
     group: Any,
     reference: Any,
@@ -29,6 +53,10 @@ def trace_disparity(
     n_samples: int = DEFAULT_PEOPLE,
     data: pd.DataFrame | None = None,
     population_weight: Any = None,
+    fitted_on: pd.DataFrame | None = None,
+    confidence: float = DEFAULT_CONFIDENCE,
+    target: str | None = None,
+    protected: Names | None = None,
 ) -> pd.DataFrame:
     r"""Split the disparity between two groups by the paths that leave the protected variables.
 
@@ -39,8 +67,8 @@ def trace_disparity(
 
     Parameters
     ----------
-    pool : FairPool
-        It gives the experts, their weights, the roles and the seed. Its scores play no part.
+    pool : FairPool, or a dict or list of experts
+        A pool gives the experts, their weights, the roles and the seed. Its scores play no part.
     group, reference : value or dict
         Two values of the protected variable or, if several are protected, dicts with values for
         all or the same few of them.
@@ -49,11 +77,21 @@ def trace_disparity(
     predictor : optional
         Anything that `audit_fairness` takes. Its score is traced in place of the target.
     n_samples : int
-        Simulated people for each expert.
+        How many people to simulate for each expert. A pool's own ``n_samples`` counts noise draws.
     data : pandas.DataFrame, optional
         Real rows. An expert whose total is clearly not their disparity gets a note and a warning.
+        By default, the rows of `fitted_on` serve.
     population_weight : str or array, optional
-        As in `audit_fairness`, for `data`.
+        As in `audit_fairness`. A column's name serves both tables. An array is that of `data`, or
+        without it of `fitted_on`.
+    fitted_on : pandas.DataFrame, optional
+        The rows that the experts were fitted on, one a person. Each expert is refitted 20 times on
+        reweightings of them, which gives intervals. Without it, an error is only that of
+        simulation, and says nothing of the table's own luck.
+    confidence : float
+        How often an interval should hold, if the graph and the kind of mechanism are right.
+    target, protected
+        With experts in place of a pool, as in `FairPool`. The experts then have equal weights.
 
     Returns
     -------
@@ -61,8 +99,9 @@ def trace_disparity(
         A line for each child of a protected variable, ``"shared causes"`` and ``"total"``; a column
         for each expert, and ``"pooled"``. The target's line is the direct path. An expert who has
         no such edge has 0 there, and one who lacks a protected variable has NaN throughout.
-        ``attrs["error"]`` has each figure's Monte Carlo error, and ``attrs["notes"]`` the notes,
-        both by column. With `data`, ``attrs["observed"]`` has its disparity and the error of that.
+        In ``attrs``, by column: each figure's standard ``"error"``, the ``"low"`` and ``"high"``
+        ends of its interval (NaN without `fitted_on`), and the ``"notes"``. ``"error_counts"`` says
+        whether the error is Monte Carlo only. ``"observed"`` has the rows' own disparity.
 
     Examples
     --------
@@ -72,16 +111,16 @@ def trace_disparity(
     >>> fp.trace_disparity(pool, group=1, reference=0)["pooled"].round(2).to_dict()
     {'Job': 2.0, 'Y': 0.5, 'shared causes': 0.0, 'total': 2.5}
     """
-    study = _study(pool, group, reference, label=label, predictor=predictor, n_samples=n_samples)
-    if data is None and population_weight is not None:
-        raise FairPoolError("population_weight= weighs the rows of data. Give data too.")
+    rows = _Rows(data, fitted_on, population_weight, confidence)
     with warning_once():
-        observed = None if data is None else observed_disparity(study, data, population_weight)
-        return trace(study, observed)
+        state = state_of(pool, target, protected)
+        groups = check_groups(state.panel.protected, group, reference)
+        study = _study(state, groups, rows, label=label, predictor=predictor, n_samples=n_samples)
+        return trace(study, rows.observed(study))
 
 
 def compare_policies(
-    pool: FairPool,
+    pool: FairPool | Experts,
     policies: Mapping[str, Policy],
     *,
     group: Any,
@@ -89,6 +128,12 @@ def compare_policies(
     label: Any = None,
     higher_is_better: bool = True,
     n_samples: int = DEFAULT_PEOPLE,
+    data: pd.DataFrame | None = None,
+    population_weight: Any = None,
+    fitted_on: pd.DataFrame | None = None,
+    confidence: float = DEFAULT_CONFIDENCE,
+    target: str | None = None,
+    protected: Names | None = None,
 ) -> pd.DataFrame:
     r"""Say what each policy would do to two groups, for each expert and pooled.
 
@@ -98,8 +143,8 @@ def compare_policies(
 
     Parameters
     ----------
-    pool, group, reference, label, n_samples
-        As in `trace_disparity`.
+    pool, group, reference, label, n_samples, data, population_weight, fitted_on, confidence
+        As in `trace_disparity`, as are ``target`` and ``protected``.
     policies : dict
         Each `Policy` under its name.
     higher_is_better : bool
@@ -110,7 +155,9 @@ def compare_policies(
     pandas.DataFrame
         By policy (``"today"`` first) and expert (``"pooled"`` last): the means of the ``group`` and
         the ``reference``, their ``disparity``, the share of today's that is ``closed`` (below 0 if
-        it widens, above 1 if it reverses), the disparity's Monte Carlo ``error``, and a ``note``.
+        it widens, above 1 if it reverses), the disparity's ``error``, and a ``note``. Without
+        `fitted_on` that error is Monte Carlo only. With it, ``disparity_low``, ``disparity_high``,
+        ``closed_low`` and ``closed_high`` give the intervals.
         An expert who lacks one of a policy's variables has NaN, and is left out of its pooled line.
 
     Examples
@@ -126,21 +173,143 @@ def compare_policies(
     """
     if not isinstance(higher_is_better, bool):
         raise FairPoolError(f"higher_is_better={higher_is_better!r} is not usable. Give a bool.")
-    study = _study(pool, group, reference, label=label, predictor=None, n_samples=n_samples)
-    checked = check_policies(policies, study)
+    rows = _Rows(data, fitted_on, population_weight, confidence)
     with warning_once():
-        return Comparison(study, checked, higher_is_better=higher_is_better).table()
+        state = state_of(pool, target, protected)
+        groups = check_groups(state.panel.protected, group, reference)
+        study = _study(state, groups, rows, label=label, predictor=None, n_samples=n_samples)
+        checked = check_policies(policies, study)
+        observed = rows.observed(study)
+        return Comparison(study, checked, higher_is_better=higher_is_better).table(observed)
+
+
+def policy_effects(
+    pool: FairPool | Experts,
+    policy: Policy,
+    df: pd.DataFrame,
+    *,
+    predictor: Any = None,
+    label: Any = None,
+    n_draws: int = DEFAULT_DRAWS,
+    target: str | None = None,
+    protected: Names | None = None,
+) -> pd.DataFrame:
+    r"""Say how each real person's outcome, or score, would change under a policy.
+
+    A person's noise is recovered in each expert's model, and replayed under the policy. With
+    ``treat_as``, the change is what they lose to a bias. With ``change`` and a predictor, it is
+    what changing something would do to their score, with all that follows from it.
+
+    It assumes that the model is right, and that a person keeps their rank among like people. No
+    data can show that. The error of fitting is not counted: `compare_policies` gives that of a
+    group's mean.
+
+    Parameters
+    ----------
+    pool, target, protected
+        As in `trace_disparity`.
+    policy : Policy
+    df : pandas.DataFrame
+        The people. A missing cell, or an unknown outcome, is averaged over its likely values.
+    predictor : optional
+        Anything that `audit_fairness` takes. Its score takes the target's place. It sees a missing
+        cell as missing, unless the policy sets that cell to a value.
+    label : optional
+        For a labelled outcome or score, the label whose probability is meant. For the outcome, the
+        change is the chance of that label under the policy, less 1 if the person has it today.
+    n_draws : int
+        Posterior draws a row, where a label or a count does not pin the noise down.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By row, the value under the policy less that of today: a column for each expert, and
+        ``"pooled"``. A row that an expert cannot explain has NaN, as do all rows if the expert
+        lacks a variable. The pooled figure is then the others'. ``attrs["notes"]`` says why.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dowhy_fairpool as fp
+    >>> model = fp.from_equations("Sex = bernoulli(0.5)\nPay = normal(50, 5) * (1 + Sex / 10)")
+    >>> people = pd.DataFrame({"Sex": [0, 0, 1], "Pay": [40, 60, 55]})
+    >>> equal_pay = fp.Policy(treat_as={"Pay": {"Sex": 1}})
+    >>> effects = fp.policy_effects([model], equal_pay, people, target="Pay", protected="Sex")
+    >>> effects["pooled"].round(6).tolist()
+    [4.0, 6.0, 0.0]
+    """
+    if not isinstance(policy, Policy):
+        raise FairPoolError(f"A {type(policy).__name__} is not a policy. Make one with Policy.")
+    check_count("n_draws", n_draws, most=MOST_DRAWS // 1_000)
+    with warning_once(), caching_means():
+        state = state_of(pool, target, protected)
+        check_variables(policy, state.panel.variables)
+        check_expert_names(state.experts)
+        question = _question(state, check_table(df), predictor, label, n_draws)
+        return effects_table(state.experts, state.voting_rule.weights, policy, df, question)
+
+
+def state_of(pool: FairPool | Experts, target: str | None, protected: Names | None) -> PoolState:
+    """Return a pool's state, or one that holds some experts and gives no score."""
+    if isinstance(pool, FairPool):
+        if target is not None or protected is not None:
+            raise FairPoolError(
+                "A pool has its own target and protected variables. Leave them out."
+            )
+        return pool._state
+    if target is None or protected is None:
+        raise FairPoolError(
+            f"A {type(pool).__name__} is not a pool. Give a FairPool, or the experts together with "
+            "target= and protected=."
+        )
+    # What is warned of in a pool is about its score.
+    with no_warnings():
+        state = FairPool(pool, target=target, protected=protected)._state
+    shared_labels(list(state.experts.values()), target)  # It warns of labels that differ.
+    return state
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The real rows that a study is given, and how sure its intervals should be."""
+
+    data: pd.DataFrame | None
+    fitted_on: pd.DataFrame | None
+    population_weight: Any
+    confidence: float
+
+    def fitting(self) -> Fitting | None:
+        check_confidence(self.confidence)
+        weight = self.population_weight
+        if self.fitted_on is not None:
+            weight = weight if self.data is None or isinstance(weight, str) else None
+            return Fitting(
+                self.fitted_on, check_population_weight(weight, check_table(self.fitted_on))
+            )
+        if self.data is None and weight is not None:
+            raise FairPoolError("population_weight= weighs the rows of data. Give data too.")
+        if self.confidence is not DEFAULT_CONFIDENCE:
+            warn(
+                f"confidence={self.confidence:g} is that of the intervals, and none is measured "
+                "without fitted_on=. Give the rows that the experts were fitted on."
+            )
+        return None
+
+    def observed(self, study: Study) -> Estimate | None:
+        if self.data is not None:
+            return observed_disparity(study, self.data, self.population_weight)
+        # Nobody asked for this check, so rows that do not allow it are no fault.
+        with suppress(FairPoolError):
+            if self.fitted_on is not None:
+                return observed_disparity(study, self.fitted_on, self.population_weight)
+        return None
 
 
 def _study(
-    pool: FairPool, group: Any, reference: Any, *, label: Any, predictor: Any, n_samples: int
+    state: PoolState, groups: Groups, rows: _Rows, *, label: Any, predictor: Any, n_samples: int
 ) -> Study:
-    if not isinstance(pool, FairPool):
-        raise FairPoolError(
-            f"A {type(pool).__name__} is not a pool. Give FairPool(experts, target=, protected=)."
-        )
     check_count("n_samples", n_samples, LEAST_PEOPLE, MOST_DRAWS)
-    state = pool._state
+    label = state.label if label is None else label
     measure: Measure = (
         TargetMeasure(state.panel.target, state.labels, label)
         if predictor is None
@@ -149,8 +318,39 @@ def _study(
     return Study(
         experts=state.experts,
         weights=state.voting_rule.weights,
-        groups=check_groups(state.panel.protected, group, reference),
+        groups=groups,
         measure=measure,
         n_people=int(n_samples),
         seed=state.sampling.seed,
+        fitting=rows.fitting(),
+        confidence=float(rows.confidence),
     )
+
+
+def _question(
+    state: PoolState, table: pd.DataFrame, predictor: Any, label: Any, n_draws: int
+) -> Question:
+    target = state.panel.target
+    label = state.label if label is None else label
+    seed = state.sampling.seed
+    if predictor is None:
+        label = choose_label(state.labels.labels, label)
+        return Question(target, label, None, [target], n_draws, seed)
+    predict = Predictor(predictor)
+    label = predict.label if label is None else label
+    for doubt in predict.doubts(table, state.labels) if len(table) else ():
+        tell(doubt)
+    variables = state.panel.variables
+    columns = match_columns(table.columns, variables, variables)
+    others = [name for name in table.columns if name not in columns.values()]
+    # Trying a function cannot show that it reads a column in which these rows are all alike.
+    reads = [name for name in columns if name != target]
+    if predict.reads is not None:
+        read = predict.columns_read(table, list(columns.values()))
+        reads = [name for name in columns if columns[name] in read]
+    reads += predict.columns_read(table, others) if len(table) else []
+
+    def score(people: pd.DataFrame) -> Array:
+        return scores_for(predict(people), label, state.labels, predict.number_of)
+
+    return Question(target, label, score, reads, n_draws, seed)

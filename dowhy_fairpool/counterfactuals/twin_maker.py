@@ -15,7 +15,7 @@ from ..errors import FairPoolError, RowError, rows_at
 from ..models.expert import Expert
 from ..models.kinds.kernel import NoiseEvidence, Remaker
 from ..models.revealed import reveal, with_sources
-from ..models.walk import Known, Rule, walk
+from ..models.walk import Known, Rule, Step, walk
 from ..runtime.arrays import Array, distinct_rows, take_rows
 from ..runtime.randomness import PortableStream, derive_seed, hash_rows, uniform_by_row
 from ..tables.columns import encode_columns, match_columns, require_columns
@@ -102,6 +102,8 @@ class TwinMaker:
         self._never_hidden = {*choices, *resolving, *expert.revealed}
         wanted = expert.order if reads is None else expert.upstream(reads, resolving)
         self.descendants = [node for node in wanted if node in self.moving and node not in choices]
+        #: What must be read besides the replayed variables and their inputs.
+        self._also_read = list(choices)
         self._n_distinct: dict[tuple[str, ...], int] = {}
 
     @property
@@ -129,11 +131,11 @@ class TwinMaker:
             with suppress(FairPoolError):
                 full = self.recover(table, "all", seed, with_target=True)
                 if len(full.rows):
-                    yield self._twins_by_row(full, n_draws, seed)
+                    yield self.twins_by_row(full, n_draws, seed)
                     noise = noise.take(~np.isin(noise.rows, full.rows))
             noise.facts[target] = np.full((len(noise.rows), 1), np.nan)
         if len(noise.rows):
-            yield self._twins_by_row(noise, n_draws, seed)
+            yield self.twins_by_row(noise, n_draws, seed)
 
     def recover(
         self, table: pd.DataFrame, skip: str, seed: int, with_target: bool = False
@@ -148,18 +150,14 @@ class TwinMaker:
         if not (with_target or any(self._target in group.inputs for group in groups)):
             groups = [group for group in groups if group.node != self._target]
         needed = [
-            *self.choices,
+            *self._also_read,
             *(name for group in groups for name in (*group.inputs, group.node)),
         ]
         rows, facts = self.read(table, list(dict.fromkeys(needed)), skip=skip != "none")
         recoveries = self._recoveries(groups, columns, facts)
 
-        # How a cell is filled in matters if it is protected, or an input of a known descendant.
         missing = {name: np.isnan(column[:, 0]) for name, column in facts.items()}
-        matters = np.any([missing[name] for name in self.choices], axis=0)  # (n_rows,)
-        for group in groups:
-            lacks_input = np.any([missing[name] for name in group.inputs], axis=0)
-            matters |= ~missing[group.node] & lacks_input
+        matters = self._fill_matters(groups, missing)
         with rows_at(rows.__getitem__):
             origins, shares, facts = complete(self.expert, facts, matters, seed)
         # Completing drew a latent whose source was missing. Now it has its sources.
@@ -187,6 +185,14 @@ class TwinMaker:
             evidence=evidence,
         )
         return recovered.take(possible)
+
+    def _fill_matters(self, groups: Sequence[NoiseGroup], missing: Mapping[str, Array]) -> Array:
+        """Return which rows miss a protected cell, or an input of a descendant that they have."""
+        matters = np.any([missing[name] for name in self.choices], axis=0)  # (n_rows,)
+        for group in groups:
+            lacks_input = np.any([missing[name] for name in group.inputs], axis=0)
+            matters |= ~missing[group.node] & lacks_input
+        return np.asarray(matters)
 
     def _recoveries(
         self, groups: Sequence[NoiseGroup], columns: Collection[str], facts: Collection[str]
@@ -275,11 +281,9 @@ class TwinMaker:
         with rows_at(rows.__getitem__):
             return rows, facts | reveal(expert, facts, facts)
 
-    def _twins_by_row(
-        self, noise: Recovered, n_draws: int, seed: int
-    ) -> tuple[Array, EncodedTwins]:
+    def twins_by_row(self, noise: Recovered, n_draws: int, seed: int) -> tuple[Array, EncodedTwins]:
         """Return the rows and their twins, in which a missing cell is missing again."""
-        twins = self._replay(noise, n_draws, seed)
+        twins = self.replay(noise, n_draws, seed)
         if not noise.filled:
             return noise.rows, twins
         rows, inverse = np.unique(noise.rows, return_inverse=True)
@@ -287,13 +291,18 @@ class TwinMaker:
         shares = noise.shares / np.bincount(inverse, noise.shares)[inverse]
         values = dict(twins.values)
         for name in set(values) & set(noise.filled):
-            values[name] = np.where(noise.filled[name][twins.owners], np.nan, values[name])
+            is_missing = self.keeps_missing(name, noise)[twins.owners]
+            values[name] = np.where(is_missing, np.nan, values[name])
         cases = twins.cases._replace(
             rows=inverse[twins.cases.rows], weights=twins.cases.weights * shares[twins.cases.rows]
         )
         return rows, EncodedTwins(inverse[twins.owners], values, cases)
 
-    def _replay(self, noise: Recovered, n_draws: int, seed: int) -> EncodedTwins:
+    def keeps_missing(self, node: str, noise: Recovered) -> Array:
+        """Return the completed rows in whose twins a variable's cell is missing."""
+        return noise.filled[node]
+
+    def replay(self, noise: Recovered, n_draws: int, seed: int) -> EncodedTwins:
         """Replay each distinct row once, with draws that depend on its own values alone."""
         index, inverse = distinct_rows([x[:, 0] for x in noise.facts.values()], len(noise.rows))
         noise = noise.take(index)
@@ -320,13 +329,28 @@ class TwinMaker:
             return Replayed(recovery, len(found.values), uniform)
 
         def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
-            steps = (step_of(node, rows) for node in noise.recoveries)
-            return walk(steps, _with_setting(take_rows(held, rows), setting))
+            own = take_rows(held, rows)
+            steps = self._steps({node: step_of(node, rows) for node in noise.recoveries}, own)
+            stepped = {step.node for step in steps}
+            kept = {key: column for key, column in own.items() if key not in stepped}
+            return walk(steps, _with_setting(kept, setting))
 
-        changed = [node for node in self.descendants if node in noise.facts]
+        changed = [node for node in self._changing() if node in noise.facts]
         with rows_at(noise.rows.__getitem__):
             twins = self._merged(noise.facts, world_of, changed, n_draws)
         return twins.for_rows(inverse, len(index))
+
+    def _steps(self, replayed: Mapping[str, Replayed], facts: Mapping[str, Array]) -> list[Step]:
+        """Return the steps that give a twin, causes first."""
+        return list(replayed.values())
+
+    def _changing(self) -> list[str]:
+        """Return the variables that those steps can change."""
+        return self.descendants
+
+    def _differs(self, facts: Mapping[str, Array], setting: Mapping[str, float]) -> Array:
+        """Return where a setting is not the row's own, with shape ``(n_rows, 1)``."""
+        return np.asarray(np.any([facts[node] != x for node, x in setting.items()], axis=0))
 
     def _enough_draws(self, variables: tuple[str, ...], n_draws: int) -> int:
         """Return the draws a row: the fewer distinct rows the model gives, the more."""
@@ -346,9 +370,8 @@ class TwinMaker:
         n_draws: int,
     ) -> EncodedTwins:
         """Return the rows' twins. `world_of` gives some rows' values under one setting."""
-        differs = np.hstack(
-            [_differs(facts, each) for each in self.settings]
-        )  # (n_rows, n_settings)
+        # (n_rows, n_settings)
+        differs = np.hstack([self._differs(facts, each) for each in self.settings])
         names = [*self.choices, *changed]
         drawn = []
         for setting, is_other in zip(self.settings, differs.T, strict=True):
@@ -357,11 +380,6 @@ class TwinMaker:
                 world = world_of(setting, rows) if len(rows) else take_rows(facts, rows)
             drawn.append({n: _unless_rounding(world[n], facts[n][rows], n_draws) for n in names})
         return merge_draws(differs, drawn, n_draws)
-
-
-def _differs(facts: Mapping[str, Array], setting: Mapping[str, float]) -> Array:
-    """Return where a setting is not the row's own, with shape ``(n_rows, 1)``."""
-    return np.asarray(np.any([facts[node] != value for node, value in setting.items()], axis=0))
 
 
 def _with_setting(facts: Mapping[str, Array], setting: Mapping[str, float]) -> dict[str, Array]:

@@ -166,7 +166,11 @@ class Worlds:
             # Real rows bring their correlations with them. Simulated people lack those left out.
             reads = set(expert.order) - {self.panel.target} if self.reads is None else self.reads
             causes = set(expert.upstream([*reads, *maker.choices]))
-            pairs += [pair for pair in open_pairs(expert.graph) if set(pair) <= causes]
+            pairs += [
+                pair
+                for pair in open_pairs(expert.graph)
+                if set(pair) <= causes and maker.moving & set(pair)
+            ]
         return list(dict.fromkeys(pairs))
 
     def twins(self, name: str, table: pd.DataFrame, skip: str) -> Iterator[Twins]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..errors import FairPoolError, listing
 from ..runtime.arrays import Array
@@ -75,6 +76,20 @@ def view_of_number(label: Any, target: Domain, own: NumberOf | None) -> View:
     elif label is not None or (target.labels and set(target.labels) == {0, 1}):
         label = choose_label(target.labels, label)
     return View(label, key=None)
+
+
+def scores_for(output: pd.DataFrame, label: Any, target: Domain, own: NumberOf | None) -> Array:
+    """Return each row's score for a label, from the output that `Predictor` gives."""
+    if output.shape[1] > 1:
+        return np.asarray(output[choose_label(list(map(plain, output)), label)], dtype=float)
+    column = output.iloc[:, 0]
+    if column.dtype.kind == "f":
+        view = view_of_number(label, target, own)
+        return np.asarray(view.offset + view.sign * column.to_numpy())
+    if target.labels is None:
+        raise FairPoolError("The predictor gives labels for a numeric target. Return numbers.")
+    place = target.position(choose_label(target.labels, label))
+    return np.asarray(target.encode(column) == place, dtype=float)
 
 
 def indicator(outcomes: Array, target: Domain, label: Any) -> Array:

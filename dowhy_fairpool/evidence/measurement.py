@@ -199,9 +199,11 @@ class Witness:
         worlds = self._worlds
         pairs = worlds.open_pairs(name, simulated=simulated)
         if pairs and worlds.reads is None and self._scored is not None:
-            # A function does not say what it reads, but it can be tried.
+            # A function does not say what it reads, but it can be tried on columns that vary.
             columns = worlds.twin_maker(name).columns_of(self._scored.table)
+            table = self._scored.table
             read = self._columns_read(list(columns.values()))
+            read += [column for column in columns.values() if table[column].nunique() < 2]
             worlds = replace(worlds, reads=[node for node in columns if columns[node] in read])
             pairs = worlds.open_pairs(name, simulated=simulated)
         for caveat in hidden_cause_caveats(worlds.experts[name], pairs):

@@ -6,7 +6,7 @@ ever drops out of the rows. Mechanisms that an expert stated stay as they are.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,11 +53,16 @@ class Refitter:
     """One expert's training rows, from which any number of refits of some variables can be made."""
 
     def __init__(
-        self, expert: Expert, nodes: Iterable[str], fitted_on: pd.DataFrame, seed: int
+        self,
+        expert: Expert,
+        nodes: Iterable[str],
+        fitted_on: pd.DataFrame,
+        seed: int,
+        weights: Array | None = None,
     ) -> None:
         self._expert = expert
         self._seed = seed
-        self._n_rows = len(check_table(fitted_on))
+        self._weights = np.ones(len(check_table(fitted_on))) if weights is None else weights
         self.nodes = refittable(expert, nodes)
         self._parents = {
             node: fitted_parents(expert.mechanisms[node], expert.parents[node])
@@ -68,6 +73,10 @@ class Refitter:
             self._codes = self._read(fitted_on)
             self._rows = {node: self._rows_for(expert, node) for node in self.nodes}
 
+    def refits(self, keys: Iterable[object]) -> Iterator[Expert]:
+        """Yield the refit of each key."""
+        return map(self.refit, keys)
+
     def refit(self, key: object, *, mirrored: bool = False) -> Expert:
         """Return the refitted expert. Each key gives another refit, and the same weights for all.
 
@@ -75,9 +84,9 @@ class Refitter:
         """
         seed = derive_seed(self._seed, "refit", key)
         expert = self._expert
-        uniform = hashed_uniform(np.arange(self._n_rows, dtype=np.uint64), seed)
+        uniform = hashed_uniform(np.arange(len(self._weights), dtype=np.uint64), seed)
         # Exponential weights, once scaled to a mean of 1, are Dirichlet(1, ..., 1) times n.
-        weights = -np.log(1 - uniform if mirrored else uniform)
+        weights = -self._weights * np.log(1 - uniform if mirrored else uniform)
         fits: dict[str, Any] = {}
         for node, rows in self._rows.items():
             with expert.named_in_errors(), seeded(derive_seed(seed, node)), no_warnings():
@@ -122,7 +131,7 @@ class Refitter:
         names = self._parents[node]
         facts = {name: column[:, None] for name, column in self._codes.items()}
         facts |= reveal(expert, [node, *names], facts)
-        rows = np.flatnonzero(~np.isnan(facts[node]))
+        rows = np.flatnonzero(~np.isnan(facts[node][:, 0]) & (self._weights > 0))
         values, *parents = (facts[name][rows, 0] for name in (node, *names))
         domains = [_domain_in_a_fit(expert, name, facts) for name in names]
         kept, parents = complete_rows(values, expert.domain(node), parents, domains)

@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, listing, prefixed
+from ..evidence.estimates import Estimate
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..structure.graphs import by_name, path_text
+from .figures import clear_sign, interval, ratio_interval, standard_error, value_of
 from .groups import group_name
 from .means import means_by_policy
+from .observed import refutations
 from .policy import Policy
-from .repairing import absent_edges, check_variables
-from .study import POOLED, TODAY, Study, clear_sign, disagreement, joined, standard_error
+from .repairing import absent_edges, changed_by, check_variables
+from .study import POOLED, TODAY, Study, disagreement, joined, without_interval
 
 
 class _Line(NamedTuple):
@@ -29,14 +32,19 @@ class _Line(NamedTuple):
     closed: float = np.nan
     error: float = np.nan
     note: str = ""
+    disparity_low: float = np.nan
+    disparity_high: float = np.nan
+    closed_low: float = np.nan
+    closed_high: float = np.nan
 
 
 @dataclass(frozen=True)
 class _Effect:
-    """The group's and the reference's means, a line for each run: today, and under a policy."""
+    """The group's and the reference's means, as `figures` has them: today, and under a policy."""
 
-    today: Array  # (n_runs, 2)
-    means: Array  # (n_runs, 2)
+    today: Array  # (n_runs + n_refits, 2)
+    means: Array  # (n_runs + n_refits, 2)
+    confidence: float
 
     @property
     def disparity(self) -> Array:
@@ -51,7 +59,8 @@ class _Effect:
         return np.asarray(self.disparity - self.disparity_today)
 
     def sign(self, by_run: Array) -> int:
-        return clear_sign(by_run, float(np.abs([self.today, self.means]).max()))
+        scale = float(np.nanmax(np.abs([self.today, self.means])))
+        return clear_sign(by_run, scale, self.confidence)
 
 
 class Comparison:
@@ -64,19 +73,30 @@ class Comparison:
         self._policies = policies
         self._worse = -1 if higher_is_better else 1
         self._means = {}
+        #: By expert and policy, what trying it out found.
+        self._found: dict[str, dict[str, str]] = {}
         for name, expert in study.able.items():
             usable = {n: each for n, each in policies.items() if not self._lacking(expert, each)}
             with expert.named_in_errors():
-                self._means[name] = means_by_policy(study, expert, usable)
+                self._means[name], self._found[name] = means_by_policy(study, expert, usable)
 
-    def table(self) -> pd.DataFrame:
-        """Return a line for each policy and expert."""
+    def table(self, observed: Estimate | None) -> pd.DataFrame:
+        """Return a line for each policy and expert. Real rows may have an `observed` disparity."""
+        totals = {n: np.subtract(*means[TODAY].T) for n, means in self._means.items()}
+        refuted = refutations(totals, observed)
         names = [TODAY, *self._policies]
         table = pd.DataFrame(
             [line for name in names for line in self._lines(name)],
             _index(names, [*self._study.experts, POOLED]),
         )
-        table.attrs = self._study.record() | {"higher_is_better": self._worse < 0}
+        table["note"] = [
+            joined(note, refuted.get(expert, "") if pd.notna(disparity) else "")
+            for (_, expert), note, disparity in table[["note", "disparity"]].itertuples()
+        ]
+        table.attrs = self._study.record() | {
+            "higher_is_better": self._worse < 0,
+            "observed": None if observed is None else observed._asdict(),
+        }
         return table
 
     def _lacking(self, expert: Expert, policy: Policy | None) -> list[str]:
@@ -92,44 +112,53 @@ class Comparison:
                 lines.append(_Line(note=f"not measured: the model has no {listing(lacking)}"))
                 continue
             means = self._means[name]
-            effects[name] = _Effect(today=means[TODAY], means=means[policy_name])
-            lines.append(self._line(effects[name], self._reach(expert, policy), policy))
-        return [*lines, self._pooled_line(effects, policy)]
+            changed = changed_by(expert, policy) if policy else ()
+            if self._study.open_pairs(expert, changed):
+                means = {key: without_interval(figure) for key, figure in means.items()}
+            effects[name] = _Effect(means[TODAY], means[policy_name], self._study.confidence)
+            note = joined(self._reach(expert, policy), *self._caveats(expert, policy_name))
+            lines.append(self._line(effects[name], note, policy))
+        return [*lines, self._pooled_line(effects, policy_name)]
 
     def _reach(self, expert: Expert, policy: Policy | None) -> str:
         """Say where a policy does less, or more, in an expert's world than its words suggest."""
         if policy is None:
-            return joined(*self._caveats(expert, policy))
+            return ""
         absent = absent_edges(expert, policy)
         target = self._study.measure.target
-        idle = sorted(map(str, _changed(expert, policy) - set(expert.upstream([target]))))
+        idle = sorted(map(str, changed_by(expert, policy) - set(expert.upstream([target]))))
         return joined(
             f"has no edge {listing(map(path_text, absent))}, so nothing changes there"
             if absent
             else "",
             f"has no path from {listing(idle)} to {target}" if idle else "",
-            *self._caveats(expert, policy),
         )
 
-    def _caveats(self, expert: Expert, policy: Policy | None) -> list[str]:
+    def _caveats(self, expert: Expert, policy_name: str) -> list[str]:
         """Say what puts an expert's figures in doubt, and with them the pooled ones."""
         study = self._study
-        changed = _changed(expert, policy) if policy else set()
+        policy = self._policies.get(policy_name)
+        changed = changed_by(expert, policy) if policy else set()
         regroups = changed & set(expert.upstream(study.groups.variables))
         return [
             "the policy changes who is in the groups" if regroups else "",
             study.confounding_note(expert, changed),
             study.small_group_note(expert),
+            study.given_note(expert),
+            self._found[expert.name].get(policy_name, ""),
         ]
 
-    def _pooled_line(self, effects: Mapping[str, _Effect], policy: Policy | None) -> _Line:
+    def _pooled_line(self, effects: Mapping[str, _Effect], policy_name: str) -> _Line:
+        policy = self._policies.get(policy_name)
         study = self._study
         today = study.pooled({name: each.today for name, each in effects.items()})
         means = study.pooled({name: each.means for name, each in effects.items()})
         if today is None or means is None:
             return _Line(note="not measured: no expert with any weight has all the variables")
         absent = [name for name in study.experts if name not in effects]
-        caveats = (each for name in effects for each in self._caveats(study.experts[name], policy))
+        caveats = (
+            each for name in effects for each in self._caveats(study.experts[name], policy_name)
+        )
         in_change = disagreement("its change", {n: e.sign(e.shift) for n, e in effects.items()})
         in_gains = (
             disagreement(
@@ -145,13 +174,16 @@ class Comparison:
             in_change or joined(*in_gains),
             *dict.fromkeys(caveats),
         )
-        return self._line(_Effect(today=today, means=means), note, policy)
+        return self._line(_Effect(today, means, study.confidence), note, policy)
 
     def _line(self, effect: _Effect, note: str, policy: Policy | None) -> _Line:
-        group, reference = effect.means.mean(axis=0)
+        group, reference = value_of(effect.means)
+        low, high = interval(effect.disparity, effect.confidence)
         closed = 0.0
+        closed_ends = (np.nan, np.nan) if policy is not None or np.isnan(low) else (0.0, 0.0)
         if policy is not None and effect.sign(effect.disparity_today):
-            closed = -effect.shift.mean() / effect.disparity_today.mean() + 0.0
+            closed = float(-value_of(effect.shift) / value_of(effect.disparity_today)) + 0.0
+            closed_ends = ratio_interval(-effect.shift, effect.disparity_today, effect.confidence)
         elif policy is not None:
             closed = np.nan
             note = joined(note, "there is no clear disparity today to close")
@@ -162,6 +194,10 @@ class Comparison:
             closed=closed,
             error=float(standard_error(effect.disparity)),
             note=joined(note, self._verdict(effect)),
+            disparity_low=float(low),
+            disparity_high=float(high),
+            closed_low=closed_ends[0],
+            closed_high=closed_ends[1],
         )
 
     def _verdict(self, effect: _Effect) -> str:
@@ -182,12 +218,6 @@ class Comparison:
         if today and effect.sign(effect.shift) and harmed:
             return f"narrows the disparity, but {harm}"
         return harm
-
-
-def _changed(expert: Expert, policy: Policy) -> set[str]:
-    """Return the variables whose mechanisms a policy changes in an expert's model."""
-    treated = {n for n, own in policy.treat_as.items() if set(own) & set(expert.parents[n])}
-    return {*treated, *policy.change}
 
 
 def check_policies(policies: object, study: Study) -> dict[str, Policy]:

@@ -2,38 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..errors import prefixed
+from ..errors import gathering_caveats, note_of, prefixed
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from .people import NOBODY, People
 from .policy import Policy
 from .repairing import repair_expert
-from .study import TODAY, Study
+from .study import TODAY, Run, Study
 
 
 def means_by_policy(
     study: Study, expert: Expert, policies: Mapping[str, Policy]
-) -> dict[str, Array]:
-    """Return, by policy, a line for each run: the group's mean and the reference's."""
-    reads = study.measure.reads(expert)
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """Return, by policy, the figures of the group's mean and the reference's; and notes on it."""
+    notes = {}
     repaired = {}
-    members = {TODAY: study.groups.members(expert, reads)}
     for name, policy in policies.items():
-        with prefixed(f"Policy {name!r}"):
+        with prefixed(f"Policy {name!r}"), gathering_caveats() as caveats:
             repaired[name] = repair_expert(expert, policy)
+        notes[name] = note_of(caveats)
+
+    def of_runs(version: Expert, runs: Sequence[Run]) -> Array:
+        own = repaired
+        if version is not expert:
+            own = {n: repair_expert(version, each, is_tried=False) for n, each in policies.items()}
+        return _means(study, version, policies, own, runs)
+
+    means = study.figures(expert, of_runs)
+    return {name: means[:, place] for place, name in enumerate([TODAY, *policies])}, notes
+
+
+def _means(
+    study: Study,
+    expert: Expert,
+    policies: Mapping[str, Policy],
+    repaired: Mapping[str, Expert],
+    runs: Sequence[Run],
+) -> Array:
+    """Return the means with shape ``(n_runs, 1 + n_policies, 2)``. Today's come first."""
+    reads = study.measure.reads(expert)
+    members = {TODAY: study.groups.members(expert, reads)}
+    for name in policies:
+        with prefixed(f"Policy {name!r}"):
             members[name] = study.groups.members(repaired[name], reads)
-    means = {name: np.empty((len(study.runs), 2)) for name in members}
-    for line, run in enumerate(study.runs):
+    means = np.empty((len(runs), len(members), 2))
+    for line, run in enumerate(runs):
         for side, own in enumerate(members[TODAY]):
             today = People(expert, run.seed, run.size, own.settled(run.seed, run.size))
-            means[TODAY][line, side] = study.measure.means(today, [NOBODY])[0]
-            for name, policy in policies.items():
+            means[line, 0, side] = study.measure.means(today, [NOBODY])[0]
+            for place, (name, policy) in enumerate(policies.items(), 1):
                 with prefixed(f"Policy {name!r}"):
                     settled = members[name][side].settled(run.seed, run.size)
                     people = today.under(repaired[name], settled, policy.touched)
-                    means[name][line, side] = study.measure.means(people, [NOBODY])[0]
+                    means[line, place, side] = study.measure.means(people, [NOBODY])[0]
     return means

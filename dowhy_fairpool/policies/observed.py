@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError
+from ..errors import FairPoolError, listing, warn
 from ..evidence.estimates import Estimate, weighted_mean
 from ..models.expert import shared_domain
 from ..models.mechanisms.repair import is_at
 from ..runtime.arrays import Array
 from ..tables.columns import check_table, naming_rows, read_columns
 from ..tables.row_weights import check_population_weight
+from .figures import monte_carlo_error, value_of
 from .groups import group_name
-from .study import Study, standard_error
+from .study import POOLED, Study
 
 _LEAST_ROWS = 5
 # A model misses the rows' disparity by this many standard errors, and by this share of it.
@@ -46,8 +48,33 @@ def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any)
     return Estimate(means[0].value - means[1].value, math.hypot(means[0].error, means[1].error))
 
 
-def misses(total_by_run: Array, observed: Estimate) -> bool:
-    """Return whether a model's disparity is clearly not that of the rows."""
-    error = math.hypot(observed.error, float(standard_error(total_by_run)))
-    tolerated = max(_CLEAR_ERRORS * error, _LEAST_SHARE * abs(observed.value))
-    return bool(abs(total_by_run.mean() - observed.value) > tolerated)
+def misses(total: float, error: float, observed: Estimate) -> bool:
+    """Return whether a model's disparity, with its error, is clearly not that of the rows."""
+    tolerated = max(
+        _CLEAR_ERRORS * math.hypot(observed.error, error), _LEAST_SHARE * abs(observed.value)
+    )
+    return bool(abs(total - observed.value) > tolerated)
+
+
+def refutations(totals: Mapping[str, Array], observed: Estimate | None) -> dict[str, str]:
+    """Warn of the experts whose disparity the rows refute. Return their notes, and the pool's."""
+    if observed is None:
+        return {}
+    wrong = [
+        name
+        for name, total in totals.items()
+        if misses(float(value_of(total)), float(monte_carlo_error(total)), observed)
+    ]
+    if not wrong:
+        return {}
+    places = max(0, -math.floor(math.log10(observed.error or 1)))
+    found = (
+        f"the data has a disparity of {observed.value:,.{places}f} (± {observed.error:,.{places}f})"
+    )
+    warn(
+        f"For {listing(map(repr, wrong))}, the total is not the real one: {found}. The pooled "
+        "figures still count them. A graph lacks an edge, or a fit misses an effect: see "
+        "pool.check, and from_graph's mechanisms=."
+    )
+    notes = dict.fromkeys(wrong, f"{found}, which this model misses")
+    return notes | {POOLED: f"counts {listing(wrong)}, whose total the data refutes"}

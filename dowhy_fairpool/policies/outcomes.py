@@ -12,13 +12,13 @@ import pandas as pd
 
 from ..counterfactuals.worlds import Worlds
 from ..errors import FairPoolError, listing, no_warnings
-from ..evidence.goal import choose_label
+from ..evidence.goal import choose_label, scores_for
 from ..evidence.predictors import Predictor
 from ..models.expert import Expert
 from ..opinion.sampling.engine import Outcome
 from ..runtime.arrays import Array, distinct_rows
 from ..tables.columns import naming_rows, read_columns
-from ..tables.domains import Domain, plain
+from ..tables.domains import Domain
 from .people import People, Switched
 
 # About how many rows, before equal ones are merged, a predictor is given at a time.
@@ -27,11 +27,18 @@ _BLOCK_ROWS = 200_000
 _N_TRIED = 1_000
 
 
+def outcome_in_words(target: str, label: Any) -> str:
+    """Say what a group's mean outcome is."""
+    return f"average {target}" if label is None else f"share whose {target} is {label}"
+
+
 class Measure(ABC):
     """A number for each person, whose mean is compared between groups."""
 
     def __init__(self, target: str) -> None:
         self.target = target
+        #: The label whose probability it is, if one was chosen.
+        self.label: Any = None
         #: The pool whose scores it is; an empty text for another predictor, and None for none.
         self.scored_by: str | None = None
 
@@ -62,7 +69,7 @@ class TargetMeasure(Measure):
     def __init__(self, target: str, labels: Domain, label: Any) -> None:
         super().__init__(target)
         self._labels = labels
-        self._label = choose_label(labels.labels, label)
+        self.label = choose_label(labels.labels, label)
 
     def reads(self, expert: Expert) -> list[str]:
         return [self.target]
@@ -79,13 +86,11 @@ class TargetMeasure(Measure):
         refusal = "The data has no column for {names}. Add it."
         with naming_rows(table.index):
             codes = read_columns(table, {self.target: self._labels}, refusal=refusal)[self.target]
-        values = codes if self._label is None else codes == self._labels.position(self._label)
+        values = codes if self.label is None else codes == self._labels.position(self.label)
         return np.where(np.isnan(codes), np.nan, values)
 
     def describe(self) -> str:
-        if self._label is None:
-            return f"average {self.target}"
-        return f"share whose {self.target} is {self._label}"
+        return outcome_in_words(self.target, self.label)
 
     def _of_each(self, people: People, switched: Switched) -> Array:
         """Return each person's expected value where it is known, since that varies less."""
@@ -94,23 +99,23 @@ class TargetMeasure(Measure):
         kernel = expert.kernels[target]
         has_probabilities = kernel.outcomes is not None and kernel.domain.size > 0
         if target in people.settled or not (
-            kernel.has_cheap_mean if self._label is None else has_probabilities
+            kernel.has_cheap_mean if self.label is None else has_probabilities
         ):
             return self._of_values(people.value(target, switched), kernel.domain)
         seen = people.seen_by(target, expert.parents[target], switched)
         parents = [values[:, None] for values in seen.values()]
-        if self._label is None:
+        if self.label is None:
             return np.asarray(kernel.mean(parents))
         return self._of_label(kernel.probabilities(parents), kernel.domain)
 
     def _of_values(self, values: Array, own: Domain) -> Array:
-        if self._label is None:
+        if self.label is None:
             return values
         indicators = Outcome(self.target, own, self._labels).indicators(values[:, None])
         return self._of_label(indicators, own if own.size else self._labels)
 
     def _of_label(self, by_label: Array, domain: Domain) -> Array:
-        place = domain.position(self._label)
+        place = domain.position(self.label)
         # The pool has warned that a label which an expert lacks has probability 0.
         return np.asarray(by_label[int(place)]) if place >= 0 else np.zeros(1)
 
@@ -123,7 +128,7 @@ class ScoreMeasure(Measure):
         self._predictor = Predictor(predictor)
         self._worlds = worlds
         self._labels = labels
-        self._label = label
+        self.label = self._predictor.label if label is None else label
         panel = worlds.panel
         named = self._predictor.reads
         observed = [n for n in panel.variables if n not in panel.latent or n in panel.protected]
@@ -137,8 +142,8 @@ class ScoreMeasure(Measure):
         if not self._predictor.is_pool:
             people = worlds.people(next(iter(worlds.experts)), _N_TRIED, self._columns)
             doubts = self._predictor.doubts(people[self._columns], labels)
-            if (doubt := next(iter(doubts), None)) is not None:
-                raise FairPoolError(doubt)
+            if warning := next((doubt.warning for doubt in doubts if doubt.warning), ""):
+                raise FairPoolError(warning)
 
     def of_rows(self, table: pd.DataFrame) -> Array:
         return self._scores(table)
@@ -153,7 +158,7 @@ class ScoreMeasure(Measure):
         return np.concatenate([self._block_means(people, block, borrowed) for block in blocks])
 
     def describe(self) -> str:
-        return "average score" if self._label is None else f"average score for {self._label}"
+        return "average score" if self.label is None else f"average score for {self.label}"
 
     def note(self, expert: Expert) -> str:
         if not (lacking := self._lacked_by(expert)):
@@ -191,14 +196,4 @@ class ScoreMeasure(Measure):
     def _scores(self, table: pd.DataFrame) -> Array:
         with no_warnings():
             output = self._predictor(table)
-        if output.shape[1] > 1:
-            labels = [plain(label) for label in output.columns]
-            return output.to_numpy()[:, labels.index(choose_label(labels, self._label))]
-        column = output.iloc[:, 0]
-        if column.dtype.kind == "f":
-            choose_label(None, self._label)
-            return column.to_numpy()
-        if self._labels.labels is None:
-            raise FairPoolError("The predictor gives labels for a numeric target. Return numbers.")
-        place = self._labels.position(choose_label(self._labels.labels, self._label))
-        return np.asarray(self._labels.encode_all(column) == place, dtype=float)
+        return scores_for(output, self.label, self._labels, self._predictor.number_of)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -87,62 +88,64 @@ def absent_edges(expert: Expert, policy: Policy) -> list[Edge]:
     return [edge for edge in named if not expert.graph.has_edge(*edge)]
 
 
-def repair_expert(expert: Expert, policy: Policy) -> Expert:
-    """Return the expert under a policy, all of whose variables they have."""
-    _check_where(expert, policy)
+def changed_by(expert: Expert, policy: Policy) -> set[str]:
+    """Return the variables whose mechanisms a policy changes in an expert's model."""
+    treated = {n for n, own in policy.treat_as.items() if set(own) & set(expert.parents[n])}
+    return {*treated, *policy.change}
+
+
+def repair_of(expert: Expert, policy: Policy, node: str, parents: Sequence[str]) -> Repair:
+    """Return what a policy does to a variable with these parents, and with those of `where`."""
+    named = policy.treat_as.get(node, {})
+    codes = {name: _code(expert, name, value, "treat_as") for name, value in named.items()}
+    change = policy.change.get(node)
     where = tuple((name, _condition(expert, name, policy)) for name in by_name(policy.where))
+    wired = tuple(by_name({*parents, *policy.where}))
+    return Repair(
+        node=node,
+        parents=wired,
+        natural_parents=tuple(parents),
+        types=tuple((name, expert.kernels[name].gcm_type) for name in by_name({node, *wired})),
+        treat_as=tuple((name, codes[name]) for name in parents if name in codes),
+        change=change
+        if change is None or callable(change)
+        else _code(expert, node, change, "change"),
+        where=where,
+    )
+
+
+def repair_expert(expert: Expert, policy: Policy, *, is_tried: bool = True) -> Expert:
+    """Return the expert under a policy, all of whose variables they have. `trial` tries it."""
+    _check_where(expert, policy)
     graph = bare_copy(expert.graph)
     mechanisms = dict(expert.mechanisms)
     repairs = []
     for node in policy.touched:
-        if mechanism := _repair_variable(expert, policy, node, where, graph):
+        if mechanism := _repair_variable(expert, policy, node, graph):
             mechanisms[node] = mechanism
             repairs.append(mechanism.repair)
     repaired = Expert(expert.name, assemble(graph, mechanisms))
-    try_policy(expert, repaired, repairs)
+    if is_tried:
+        try_policy(expert, repaired, repairs)
     return repaired
 
 
-def _repair_variable(
-    expert: Expert,
-    policy: Policy,
-    node: str,
-    where: tuple[tuple[str, Condition], ...],
-    graph: Graph,
-) -> Repaired | None:
+def _repair_variable(expert: Expert, policy: Policy, node: str, graph: Graph) -> Repaired | None:
     """Edit the edges into a variable, and return its new mechanism if the policy gives one."""
     natural = expert.mechanisms[node]
-    natural_parents = expert.parents[node]
-    named = policy.treat_as.get(node, {})
-    codes = {name: _code(expert, name, value, "treat_as") for name, value in named.items()}
-    treat_as = tuple((name, codes[name]) for name in natural_parents if name in codes)
-    change = policy.change.get(node)
-    if change is None and not treat_as:
+    repair = repair_of(expert, policy, node, expert.parents[node])
+    if repair.change is None and not repair.treat_as:
         return None
-    if change is not None and not callable(change):
-        change = _code(expert, node, change, "change")
-    if where:
-        graph.add_edges_from((name, node) for name, _ in where)
-    elif isinstance(change, float):
-        graph.remove_edges_from((name, node) for name in natural_parents)
-        natural = _constant(expert, node, change)
-        natural_parents = []
-        treat_as = ()
-        change = None
+    if repair.where:
+        graph.add_edges_from((name, node) for name, _ in repair.where)
+    elif isinstance(repair.change, float):
+        graph.remove_edges_from((name, node) for name in repair.natural_parents)
+        natural = _constant(expert, node, repair.change)
+        own_type = ((node, repair.type_of(node)),)
+        repair = replace(repair, natural_parents=(), types=own_type, treat_as=(), change=None)
     else:
-        graph.remove_edges_from((name, node) for name, _ in treat_as)
-    parents = parents_of(graph, node)
-    names = by_name({node, *parents, *natural_parents})
-    repair = Repair(
-        node=node,
-        parents=tuple(parents),
-        natural_parents=tuple(natural_parents),
-        types=tuple((name, expert.kernels[name].gcm_type) for name in names),
-        treat_as=treat_as,
-        change=change,
-        where=where,
-    )
-    return repaired_mechanism(natural, repair)
+        graph.remove_edges_from((name, node) for name, _ in repair.treat_as)
+    return repaired_mechanism(natural, replace(repair, parents=tuple(parents_of(graph, node))))
 
 
 def _constant(expert: Expert, node: str, code: float) -> GivenFrequencies:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..errors import FairPoolError, listing, warn
+from ..errors import FairPoolError, listing, no_warnings, warn
 from ..evidence.checks.hidden_causes import remedy_for_pair
 from ..models.expert import Expert
+from ..models.mechanisms.gcm_bridge import is_given
+from ..models.refitting import Refitter
 from ..runtime.arrays import Array
+from ..runtime.progress import progress
 from ..runtime.randomness import REPLICATES, derive_seed
 from ..structure.graphs import SMALL_GROUPS, by_name, search
 from ..structure.hidden_causes import Pair, open_pairs
+from .figures import FITTING_TOO, MONTE_CARLO_ONLY, clear_sign
 from .groups import Groups, group_name
 from .outcomes import Measure
 
@@ -27,10 +32,17 @@ TOTAL = "total"
 DEFAULT_PEOPLE = 20_000
 #: Five people a run; fewer would not tell an error from a figure.
 LEAST_PEOPLE = 5 * REPLICATES
-# Over 20 runs, chance alone passes this many standard errors about once in a thousand times.
-_CLEAR_ERRORS = 4
-# Differences below this share of the figures are rounding.
-_ROUNDING = 1e-11
+#: How many refits an interval rests on.
+N_REFITS = 20
+# A refit's effect on a figure is measured on so many people, the same in each.
+_PEOPLE_IN_A_REFIT = 3_000
+
+
+class Fitting(NamedTuple):
+    """The rows that the experts were fitted on, and each one's weight."""
+
+    rows: pd.DataFrame
+    weights: Array
 
 
 class Run(NamedTuple):
@@ -50,10 +62,11 @@ class Study:
     measure: Measure
     n_people: int
     seed: int
+    fitting: Fitting | None = None
+    confidence: float = 0.9
 
     def __post_init__(self) -> None:
-        if POOLED in self.experts:
-            raise FairPoolError(f"An expert is named {POOLED!r}, as the result is. Rename them.")
+        check_expert_names(self.experts)
         if not any(self.weights[name] for name in self.able):
             raise FairPoolError(
                 f"No expert with any weight models all of {listing(self.groups.variables)}. "
@@ -71,6 +84,43 @@ class Study:
         size = math.ceil(self.n_people / REPLICATES)
         return [Run(derive_seed(self.seed, "disparity", run), size) for run in range(REPLICATES)]
 
+    def figures(self, expert: Expert, of_runs: Callable[[Expert, Sequence[Run]], Array]) -> Array:
+        """Return what `of_runs` gives for the runs, and then how far each refit moves that.
+
+        `policies.figures` reads the result. Every refit has the same simulated noise.
+        """
+        by_run = of_runs(expert, self.runs)
+        if self.fitting is None:
+            return by_run
+        nodes = expert.upstream([*self.measure.reads(expert), *self.groups.variables])
+        refitter = Refitter(expert, nodes, self.fitting.rows, self.seed, self.fitting.weights)
+        moves = np.zeros((N_REFITS, *by_run.shape[1:]))
+        runs = [Run(derive_seed(self.seed, "refits"), min(self.n_people, _PEOPLE_IN_A_REFIT))]
+        with no_warnings(), progress("Refitting", N_REFITS) as advance:
+            fitted = of_runs(expert, runs)[0] if refitter.nodes else 0.0
+            for number, refit in enumerate(
+                refitter.refits(range(N_REFITS if refitter.nodes else 0))
+            ):
+                moves[number] = of_runs(refit, runs)[0] - fitted
+                advance(1)
+        return np.concatenate([by_run, moves])
+
+    def given_note(self, expert: Expert) -> str:
+        """Say which mechanisms an interval takes to be exact, as they were not fitted here."""
+        nodes = expert.upstream([*self.measure.reads(expert), *self.groups.variables])
+        # A copy of a latent, and that latent's standard normal noise, have nothing to fit.
+        own = [
+            n for n in nodes if n not in expert.latent and not expert.kernels[n].copies_noise_parent
+        ]
+        given = [node for node in own if is_given(expert.mechanisms[node])]
+        if self.fitting is None or not given:
+            return ""
+        return f"the model of {listing(given)} was given, so no error of fitting it is counted"
+
+    def sign(self, figure: Array, scale: float) -> int:
+        """Return a figure's sign, or 0 if it is not clear."""
+        return clear_sign(figure, scale, self.confidence)
+
     def pooled(self, figures: Mapping[str, Array]) -> Array | None:
         """Return the weighted mean over the experts who gave figures, if they have any weight."""
         names = by_name(figures)
@@ -81,29 +131,11 @@ class Study:
 
     def open_pairs(self, expert: Expert, touched: Collection[str] = ()) -> list[Pair]:
         """Return the hidden causes that an expert drew, left out, and that can bias a figure."""
-        reads = set(self.measure.reads(expert))
-        return [
-            pair
-            for pair in open_pairs(expert.graph)
-            if any(
-                opens_back_door(expert, set(pair), name, reads, name in self.groups.variables)
-                or confounds_mediator(expert, set(pair), name, reads)
-                for name in {*self.groups.variables, *touched}
-            )
-        ]
+        return open_pairs_behind(expert, self.measure.reads(expert), touched, self.groups.variables)
 
     def confounding_note(self, expert: Expert, touched: Collection[str] = ()) -> str:
         """Name those hidden causes, and warn of them."""
-        pairs = self.open_pairs(expert, touched)
-        for pair in pairs:
-            warn(
-                f"{expert.name!r} drew a hidden cause of {pair.first!r} and {pair.second!r}, which "
-                "the model leaves out. So the disparity's figures may be far off, and have no "
-                f"interval. {remedy_for_pair(expert, pair)}"
-            )
-        names = "; and of ".join(f"{first} and {second}" for first, second in pairs)
-        text = f"a hidden cause of {names} was drawn but is left out, so the figures may be biased"
-        return text if pairs else ""
+        return hidden_cause_note(expert, self.open_pairs(expert, touched))
 
     def small_group_note(self, expert: Expert) -> str:
         """Say where a group had so few training rows that the fit pulls it towards the others."""
@@ -130,7 +162,50 @@ class Study:
             "scored_by": self.measure.scored_by,
             "n_samples": sum(run.size for run in self.runs),
             "random_state": self.seed,
+            "groups": (dict(self.groups.group), dict(self.groups.reference)),
+            "label": self.measure.label,
+            "confidence": None if self.fitting is None else self.confidence,
+            "error_counts": MONTE_CARLO_ONLY if self.fitting is None else FITTING_TOO,
         }
+
+
+def check_expert_names(names: Collection[str]) -> None:
+    """Refuse an expert whose column could not be told from the pooled one."""
+    if POOLED in names:
+        raise FairPoolError(f"An expert is named {POOLED!r}, as the result is. Rename them.")
+
+
+def open_pairs_behind(
+    expert: Expert, reads: Collection[str], touched: Collection[str], groups: Collection[str] = ()
+) -> list[Pair]:
+    """Return the open pairs that bias the effect of some variables on an outcome."""
+    return [
+        pair
+        for pair in open_pairs(expert.graph)
+        if any(
+            opens_back_door(expert, set(pair), name, set(reads), name in groups)
+            or confounds_mediator(expert, set(pair), name, set(reads))
+            for name in {*groups, *touched}
+        )
+    ]
+
+
+def hidden_cause_note(expert: Expert, pairs: Sequence[Pair]) -> str:
+    """Name some hidden causes that are left out, and warn of them."""
+    for pair in pairs:
+        warn(
+            f"{expert.name!r} drew a hidden cause of {pair.first!r} and {pair.second!r}, which "
+            "the model leaves out. So its effects may be far off, and have no interval. "
+            f"{remedy_for_pair(expert, pair)}"
+        )
+    names = "; and of ".join(f"{first} and {second}" for first, second in pairs)
+    text = f"a hidden cause of {names} was drawn but is left out, so the figures may be biased"
+    return text if pairs else ""
+
+
+def without_interval(figure: Array) -> Array:
+    """Return a figure whose error of fitting counts as not measured."""
+    return np.concatenate([figure[:REPLICATES], np.full_like(figure[REPLICATES:], np.nan)])
 
 
 def opens_back_door(
@@ -157,19 +232,6 @@ def confounds_mediator(expert: Expert, children: set[str], name: str, reads: set
     effects = set(search(expert.graph.succ, [name]))
     mediators = (effects & reach_outcome) - reads - {name}
     return len(children & reach_outcome) > 1 and bool(children & mediators)
-
-
-def standard_error(by_run: Array) -> Array:
-    """Return the Monte Carlo error of the mean over runs, which are on the first axis."""
-    # sd(runs) / sqrt(n_runs). Less the first run, equal runs give exactly 0.
-    return np.asarray((by_run - by_run[0]).std(axis=0, ddof=1) / np.sqrt(len(by_run)))
-
-
-def clear_sign(by_run: Array, scale: float) -> int:
-    """Return a figure's sign, or 0 if chance, or rounding at some scale, could explain it."""
-    mean = float(by_run.mean())
-    doubt = max(_CLEAR_ERRORS * float(standard_error(by_run)), _ROUNDING * scale)
-    return int(np.sign(mean)) if abs(mean) > doubt else 0
 
 
 def disagreement(what: str, signs: Mapping[str, int]) -> str:

@@ -7,7 +7,8 @@ differs between the real groups comes from causes that they share with the outco
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -17,10 +18,12 @@ from ..errors import FairPoolError, listing, warn
 from ..evidence.estimates import Estimate
 from ..models.expert import Expert
 from ..runtime.arrays import Array
+from ..runtime.progress import progress
 from ..runtime.shapley import MOST_EXACT, Coalitions
 from ..structure.graphs import by_name
+from .figures import interval, standard_error, value_of
 from .groups import Members
-from .observed import misses
+from .observed import refutations
 from .outcomes import ScoreMeasure
 from .people import NOBODY, People
 from .study import (
@@ -29,10 +32,9 @@ from .study import (
     TOTAL,
     Run,
     Study,
-    clear_sign,
     disagreement,
     joined,
-    standard_error,
+    without_interval,
 )
 
 # Where children are too many to take all orders, each run takes so many, and their reverses.
@@ -46,17 +48,28 @@ def trace(study: Study, observed: Estimate | None) -> pd.DataFrame:
         raise FairPoolError(
             f"A variable is named {taken.pop()!r}, as a line of the result is. Rename it."
         )
-    by_run = {name: _trace_expert(study, expert, children) for name, expert in study.able.items()}
+    by_run = {}
+    with progress("Tracing", len(study.able)) as advance:
+        for name, expert in study.able.items():
+            with advance.part(1):
+                by_run[name] = study.figures(expert, partial(_trace_expert, study, children))
+            if study.open_pairs(expert):
+                by_run[name] = without_interval(by_run[name])
     pooled = study.pooled(by_run)
     assert pooled is not None
     index = pd.Index([*children, SHARED_CAUSES, TOTAL], name="through", tupleize_cols=False)
     figures = {**by_run, POOLED: pooled}
     columns = [*study.experts, POOLED]
-    parts = pd.DataFrame({n: runs.mean(axis=0) for n, runs in figures.items()}, index, columns)
-    errors = pd.DataFrame({n: standard_error(runs) for n, runs in figures.items()}, index, columns)
-    parts = parts.astype(float)
+
+    def table(of_figure: Callable[[Array], Array]) -> pd.DataFrame:
+        cells = {name: of_figure(figure) for name, figure in figures.items()}
+        return pd.DataFrame(cells, index, columns).astype(float)
+
+    parts = table(value_of)
     parts.attrs = study.record() | {
-        "error": errors.astype(float).to_dict(),
+        "error": table(standard_error).to_dict(),
+        "low": table(lambda figure: interval(figure, study.confidence)[0]).to_dict(),
+        "high": table(lambda figure: interval(figure, study.confidence)[1]).to_dict(),
         "notes": _notes(study, by_run, children, observed),
         "observed": None if observed is None else observed._asdict(),
     }
@@ -82,13 +95,15 @@ def _movers(study: Study, expert: Expert) -> list[str]:
     return by_name(_children(study, expert) & reaching)
 
 
-def _trace_expert(study: Study, expert: Expert, children: Sequence[str]) -> Array:
+def _trace_expert(
+    study: Study, children: Sequence[str], expert: Expert, runs: Sequence[Run]
+) -> Array:
     """Return a line for each run: the children's parts, the shared causes' and the total."""
     with expert.named_in_errors():
         group, reference = study.groups.members(expert, study.measure.reads(expert))
         movers = _movers(study, expert)
         lines = []
-        for run in study.runs:
+        for run in runs:
             fixed = {name: np.full(run.size, code) for name, code in reference.codes.items()}
             people = People(expert, run.seed, run.size, fixed, group.codes)
             parts, effect = _shapley_parts(study, people, movers)
@@ -127,10 +142,10 @@ def _notes(
             "variable that tells the groups apart. The pooled figures leave them out. Add the "
             "variable to those models, or leave them out of the pool."
         )
-    scale = max(float(np.abs(runs).max()) for runs in by_run.values())
+    scale = max(float(np.nanmax(np.abs(runs))) for runs in by_run.values())
     lines = [*(f"the part through {child}" for child in children), "the shared causes' part"]
     disagreements = (
-        disagreement(line, {n: clear_sign(runs[:, place], scale) for n, runs in by_run.items()})
+        disagreement(line, {n: study.sign(runs[:, place], scale) for n, runs in by_run.items()})
         for place, line in enumerate([*lines, "the disparity"])
     )
     notes[POOLED] = joined(
@@ -138,15 +153,9 @@ def _notes(
         *(f"for {name}, {study.confounding_note(study.experts[name])}" for name in doubtful),
         *disagreements,
     )
-    if observed and (wrong := [n for n, runs in by_run.items() if misses(runs[:, -1], observed)]):
-        found = f"the data has a disparity of {observed.value:.2g} (± {observed.error:.1g})"
-        for name in wrong:
-            notes[name] = joined(notes[name], f"{found}, which this model misses")
-        warn(
-            f"For {listing(map(repr, wrong))}, the total is not the real one: {found}. "
-            "A graph lacks an edge, or a fit misses an effect: see pool.check, "
-            "and from_graph's mechanisms=."
-        )
+    totals = {name: figure[:, -1] for name, figure in by_run.items()}
+    for name, note in refutations(totals, observed).items():
+        notes[name] = joined(notes[name], note)
     return {name: note for name, note in notes.items() if note}
 
 
@@ -166,5 +175,6 @@ def _expert_note(study: Study, expert: Expert, children: Sequence[str]) -> str:
         study.measure.note(expert),
         study.confounding_note(expert),
         study.small_group_note(expert),
+        study.given_note(expert),
         "the orders of the edges were sampled, which the errors count" if is_sampled else "",
     )

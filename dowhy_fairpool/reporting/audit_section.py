@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any, cast
 
@@ -11,6 +11,8 @@ import pandas as pd
 from ..errors import Caveat, FairPoolError, notes_among
 from ..evidence.decisions import CutOff, Direction
 from ..evidence.result import Audit
+from ..fair_pool import FairPool
+from ..runtime.arrays import Array
 from ..scores.checking import findings_for
 from .case import Case
 from .names import Names
@@ -134,15 +136,21 @@ def caveat_sentences(
     return [(about, f"{note[0].upper()}{note[1:]}.") for note, about in notes.items()]
 
 
-def expert_findings(case: Case, audit: Audit | None) -> pd.DataFrame | None:
+def expert_findings(
+    pool: FairPool,
+    table: pd.DataFrame,
+    weights: Array,
+    names: Names,
+    audit: Audit | None = None,
+    reads: Collection[str] = (),
+) -> pd.DataFrame | None:
     """Return what `FairPool.check` finds, with shared findings merged. None if it cannot check."""
 
     def audit_of_rows() -> Audit | None:
         return None if audit is None or audit.simulated else audit
 
     with suppress(FairPoolError):
-        state = case.pool._state
-        findings = findings_for(state, case.table, case.weights, audit_of_rows, case.reads)
+        findings = findings_for(pool._state, table, weights, audit_of_rows, reads)
         # Why something was not checked may show a person's values.
         hidden = (findings["check"] == "not checked") & (findings["variable"] == "")
         findings["message"] = findings["message"].mask(hidden, "Twins could not be made.")
@@ -151,7 +159,7 @@ def expert_findings(case: Case, audit: Audit | None) -> pd.DataFrame | None:
         experts = alike["expert"].agg(lambda each: shown(list(each.unique())))
         merged = alike.first().assign(expert=experts).reset_index()
         merged["meaning"] = [
-            _FINDINGS[check].format(case.names.variable(variable) or "The twins")
+            _FINDINGS[check].format(names.variable(variable) or "The twins")
             for variable, check in zip(merged["variable"], merged["check"], strict=True)
         ]
         return merged

@@ -6,19 +6,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, warn
 from ..evidence.decisions import CutOff
-from ..evidence.goal import choose_label, view_of_number
+from ..evidence.goal import scores_for
 from ..evidence.predictors import Predictor
 from ..evidence.result import Audit
 from ..evidence.subject import subject_of
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array
 from ..service.rule import DecisionRule
-from ..tables.domains import plain
 from .names import Names
 
 
@@ -62,21 +60,8 @@ class Case:
     @cached_property
     def scores(self) -> Array:
         """Each person's score for the label."""
-        output = self.output
-        if output.shape[1] > 1:
-            label = choose_label(list(map(plain, output)), self.label)
-            return np.asarray(output[label], dtype=float)
-        column = output.iloc[:, 0]
         target = self.pool._state.labels
-        if column.dtype.kind != "f" and target.size:
-            return np.asarray(target.encode(column) == target.position(self.label), dtype=float)
-        if column.dtype.kind != "f":
-            raise FairPoolError(
-                f"The predictor gives labels, but {self.pool.target!r} is a number. Give a score "
-                "that is a number."
-            )
-        view = view_of_number(self.label, target, self.predict.number_of)
-        return np.asarray(view.offset + view.sign * column.to_numpy())
+        return scores_for(self.output, self.label, target, self.predict.number_of)
 
     @cached_property
     def selected(self) -> Array:

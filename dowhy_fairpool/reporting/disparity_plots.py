@@ -13,6 +13,7 @@ from ..errors import listing
 from ..policies.study import POOLED, TODAY, TOTAL
 from .disparity_tables import (
     baseline_of,
+    beside_parts,
     by_size,
     check_comparison,
     check_parts,
@@ -50,6 +51,8 @@ _GREY = "#666666"
 def plot_disparity(parts: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
     r"""Draw each path's part of a disparity: a bar for the pool, and a mark for each expert.
 
+    Intervals are drawn if the trace has any.
+
     Parameters
     ----------
     parts : pandas.DataFrame
@@ -74,9 +77,10 @@ def plot_disparity(parts: pd.DataFrame, *, figure: Figure | None = None) -> Figu
     question = question_of(parts)
     parts = by_size(checked)
     names = [_wrapped(path_name(parts, line)) for line in parts.index]
-    figure = canvas(figure, _WIDTH, _height(names, parts.shape[1]))
+    figure = canvas(figure, _WIDTH, _height(names, parts.shape[1] + 1))
     axes = figure.add_subplot()
     entries = _bars_and_marks(axes, parts, [line == TOTAL for line in parts.index])
+    entries += _intervals(axes, parts, *(beside_parts(parts, end) for end in ("low", "high")))
     axes.axhline(len(parts) - 1.5, color=_GREY, linewidth=0.6)
     _name_rows(axes, names)
     _figures_beside(axes, [rounded(value) for value in parts[POOLED]], "pooled")
@@ -115,12 +119,16 @@ def plot_policies(table: pd.DataFrame, *, figure: Figure | None = None) -> Figur
     policies = policy_names(check_comparison(table))
     question = question_of(table)
     names = [_policy_label(table, policy) for policy in policies]
-    disparities = pd.DataFrame([lines_of(table, policy)["disparity"] for policy in policies])
-    figure = canvas(figure, _WIDTH, _height(names, disparities.shape[1] + 3))
+    disparities, low, high = (
+        pd.DataFrame([lines_of(table, policy).reindex(columns=[name])[name] for policy in policies])
+        for name in ("disparity", "disparity_low", "disparity_high")
+    )
+    figure = canvas(figure, _WIDTH, _height(names, disparities.shape[1] + 4))
     left = figure.add_subplot(1, 2, 1)
     right = figure.add_subplot(1, 2, 2)
     entries = _group_means(left, table)
     entries += _bars_and_marks(right, disparities, [policy == TODAY for policy in policies])
+    entries += _intervals(right, table, low, high)
     _name_rows(left, names)
     _name_rows(right, [""] * len(names))
     _figures_beside(right, [_closed(table, policy) for policy in policies], "closed")
@@ -143,7 +151,7 @@ def _bars_and_marks(axes: Any, figures: pd.DataFrame, stressed: Sequence[bool]) 
     axes.use_sticky_edges = False
     entries: _Entries = [(axes.fill([], [], color=_BAR)[0], "pooled over the experts")]
     # Each expert keeps one height within a row, so that equal figures hide nobody.
-    offsets = np.linspace(-0.36, 0.36, experts.shape[1] + 2)[1:-1]
+    offsets = _offsets(experts.shape[1])
     for place, (name, values) in enumerate(experts.items()):
         marker = _MARKERS[place % len(_MARKERS)]
         colour = SERIES[place % len(SERIES)]
@@ -151,6 +159,24 @@ def _bars_and_marks(axes: Any, figures: pd.DataFrame, stressed: Sequence[bool]) 
         unmeasured = "" if values.notna().any() else " (not measured)"
         entries.append((marks, _cut(str(name), _LONGEST_ENTRY) + unmeasured))
     return entries
+
+
+def _offsets(n_experts: int) -> Any:
+    return np.linspace(-0.36, 0.26, n_experts + 2)[1:-1]
+
+
+def _intervals(axes: Any, result: pd.DataFrame, low: pd.DataFrame, high: pd.DataFrame) -> _Entries:
+    """Draw a line through each expert's mark, and one along the foot of the pooled bar."""
+    if low.isna().all(axis=None):
+        return []
+    rows = np.arange(len(low))
+    experts = low.columns.drop(POOLED)
+    for place, (name, offset) in enumerate(zip(experts, _offsets(len(experts)), strict=True)):
+        colour = SERIES[place % len(SERIES)]
+        axes.hlines(rows + offset, low[name], high[name], color=colour, linewidth=0.9)
+    pooled = axes.hlines(rows + 0.3, low[POOLED], high[POOLED], color="black", linewidth=1.8)
+    level = result.attrs.get("confidence")
+    return [(pooled, f"{f'{level:.0%} ' if level else ''}interval; black is the pool's")]
 
 
 def _group_means(axes: Any, table: pd.DataFrame) -> _Entries:

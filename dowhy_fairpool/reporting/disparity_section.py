@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError
+from ..errors import FairPoolError, no_warnings
+from ..evidence.estimates import Estimate
 from ..fair_pool import FairPool
-from ..policies.study import POOLED, SHARED_CAUSES, TODAY, TOTAL
+from ..policies.groups import Groups, group_name
+from ..policies.observed import misses, observed_disparity
+from ..policies.outcomes import Measure, ScoreMeasure, TargetMeasure, outcome_in_words
+from ..policies.study import POOLED, SHARED_CAUSES, TODAY, TOTAL, Study
+from ..runtime.arrays import Array
 from ..storage.document import repaired_mechanisms
 from ..structure.graphs import by_name
 from .disparity_tables import (
     Question,
     baseline_of,
+    beside_parts,
     by_size,
     check_comparison,
     check_parts,
@@ -24,10 +32,13 @@ from .disparity_tables import (
     policy_names,
     question_of,
 )
+from .names import Names
 from .wording import rounded
 
 # An error below this share of a figure is rounding, and says nothing of how to round it.
 _EXACT = 1e-9
+# A 95% interval reaches so many standard errors.
+_USUAL_REACH = 1.96
 
 
 class DisparityFacts(NamedTuple):
@@ -36,11 +47,24 @@ class DisparityFacts(NamedTuple):
     question: Question
     size: str
     is_lower: bool
+    #: The pooled total with its sign, and its interval if it has one.
+    total: str
     #: The name and the figure of the largest part, if any is not 0.
     largest: tuple[str, str] | None
     has_shared_causes: bool
     table: pd.DataFrame
     notes: dict[str, str]
+
+
+class OwnDisparity(NamedTuple):
+    """The disparity in the table itself, and the experts whose models miss it."""
+
+    question: Question
+    size: str
+    is_lower: bool
+    margin: str
+    #: By refuted expert, their total.
+    refuted: dict[str, str]
 
 
 class PolicyLine(NamedTuple):
@@ -64,23 +88,63 @@ class PolicyFacts(NamedTuple):
     has_absent_experts: bool
 
 
-def disparity_facts(pool: FairPool, parts: pd.DataFrame) -> DisparityFacts:
+def own_disparity(
+    pool: FairPool, result: pd.DataFrame, table: pd.DataFrame, weights: Array, names: Names
+) -> OwnDisparity | None:
+    """Return what the page's table says of the groups that a trace or a comparison is about."""
+    attrs = result.attrs
+    observed = Estimate(**attrs["observed"]) if attrs.get("observed") else None
+    state = pool._state
+    # Another predictor's scores are not at hand, and the table may have no outcomes.
+    with suppress(FairPoolError), no_warnings():
+        if "groups" in attrs and attrs.get("scored_by") in (None, pool.fingerprint):
+            measure: Measure = TargetMeasure(pool.target, state.labels, attrs["label"])
+            if attrs["scored_by"] is not None:
+                measure = ScoreMeasure(pool, state.worlds(), state.labels, attrs["label"])
+            groups = Groups(*attrs["groups"])
+            study = Study(state.experts, state.voting_rule.weights, groups, measure, 0, 0)
+            observed = observed_disparity(study, table, weights)
+    if observed is None:
+        return None
+    if POOLED in result:
+        totals, errors = result.loc[TOTAL], beside_parts(result, "error").loc[TOTAL]
+    else:
+        totals, errors = (lines_of(result, TODAY)[name] for name in ("disparity", "error"))
+    # An error of fitting is the table's own luck again, which would count twice.
+    errors = errors.fillna(0) * (attrs.get("confidence") is None)
+    return OwnDisparity(
+        question=_question(pool, result, names),
+        size=rounded(abs(observed.value), observed.error),
+        is_lower=observed.value < 0,
+        margin=rounded(_USUAL_REACH * observed.error, observed.error),
+        refuted={
+            str(name): rounded(total, observed.error)
+            for name, total in totals.drop(POOLED).dropna().items()
+            if misses(total, errors[name], observed)
+        },
+    )
+
+
+def disparity_facts(
+    pool: FairPool, parts: pd.DataFrame, names: Names, refuted: Collection[str]
+) -> DisparityFacts:
     """Return what to say of the result of `trace_disparity`."""
     parts = by_size(check_parts(parts))
-    _check_is_of(pool, parts, "disparity")
-    errors = pd.DataFrame(parts.attrs.get("error", {})).reindex_like(parts)
+    errors, low, high = (beside_parts(parts, key) for key in ("error", "low", "high"))
     table = pd.DataFrame(
-        {name: list(map(_figure, parts[name], errors[name])) for name in parts},
+        {
+            f"{name} (refuted)" if name in refuted else name: list(
+                map(_with_interval, parts[name], errors[name], low[name], high[name])
+            )
+            for name in parts
+        },
         [path_name(parts, line) for line in parts.index],
     )
     pooled = parts[POOLED].to_numpy()
     place = int(np.abs(pooled[:-1]).argmax()) if pooled[:-1].any() else None
-    question = question_of(parts)
-    if (scored_by := parts.attrs.get("scored_by")) is not None:
-        whose = "this pool" if scored_by == pool.fingerprint else "another predictor"
-        question = question._replace(measure=f"{question.measure} from {whose}")
     return DisparityFacts(
-        question=question,
+        question=_question(pool, parts, names),
+        total=table[POOLED].iloc[-1],
         size=_figure(abs(parts[POOLED][TOTAL]), errors[POOLED][TOTAL]),
         is_lower=bool(parts[POOLED][TOTAL] < 0),
         largest=None if place is None else (table.index[place], table[POOLED].iloc[place]),
@@ -90,20 +154,26 @@ def disparity_facts(pool: FairPool, parts: pd.DataFrame) -> DisparityFacts:
     )
 
 
-def policy_facts(pool: FairPool, table: pd.DataFrame) -> PolicyFacts:
+def policy_facts(
+    pool: FairPool, table: pd.DataFrame, names: Names, refuted: Collection[str]
+) -> PolicyFacts:
     """Return what to say of the result of `compare_policies`."""
     policies = policy_names(check_comparison(table))
-    _check_is_of(pool, table, "policies")
     by_expert = {}
     for policy in policies:
         lines = lines_of(table, policy).drop(POOLED)
         today = lines_of(table, TODAY)
         by_expert[policy] = [
-            _line(name, line, today.reindex([name]).iloc[0], policy)
+            _line(
+                f"{name} (refuted)" if name in refuted else name,
+                line,
+                today.reindex([name]).iloc[0],
+                policy,
+            )
             for name, line in lines.iterrows()
         ]
     return PolicyFacts(
-        question=question_of(table),
+        question=_question(pool, table, names),
         higher_is_better=table.attrs.get("higher_is_better", True),
         pooled=[
             _line(policy, lines_of(table, policy).T[POOLED], baseline_of(table, policy), policy)
@@ -119,7 +189,26 @@ def repaired_in(pool: FairPool) -> list[str]:
     return by_name({mechanism.repair.node for _, mechanism in repaired_mechanisms(pool._state)})
 
 
-def _check_is_of(pool: FairPool, table: pd.DataFrame, option: str) -> None:
+def _question(pool: FairPool, result: pd.DataFrame, names: Names) -> Question:
+    """Return what a result compares, with the page's names."""
+    question = question_of(result)
+    if (scored_by := result.attrs.get("scored_by")) is not None:
+        whose = "this pool" if scored_by == pool.fingerprint else "another predictor"
+        question = question._replace(measure=f"{question.measure} from {whose}")
+    elif "label" in result.attrs:
+        label = result.attrs["label"]
+        label = None if label is None else names.value(pool.target, label)
+        question = question._replace(measure=outcome_in_words(names.variable(pool.target), label))
+    if "groups" not in result.attrs:
+        return question
+    group, reference = (
+        group_name({names.variable(n): names.value(n, x) for n, x in values.items()})
+        for values in result.attrs["groups"]
+    )
+    return question._replace(group=group, reference=reference)
+
+
+def check_is_of(pool: FairPool, table: pd.DataFrame, option: str) -> None:
     """Refuse figures that the page would credit to the wrong experts."""
     own = {
         "target": pool.target,
@@ -135,12 +224,15 @@ def _check_is_of(pool: FairPool, table: pd.DataFrame, option: str) -> None:
 
 def _line(name: Any, line: pd.Series[Any], today: pd.Series[Any], policy: Any) -> PolicyLine:
     closed = "not measured" if pd.isna(line["closed"]) else f"{round(100 * line['closed']):d}%"
+    if pd.notna(line.get("closed_low")):
+        closed += f" ({100 * line['closed_low']:.0f} to {100 * line['closed_high']:.0f})"
+    ends = (line.get(f"disparity_{end}", np.nan) for end in ("low", "high"))
     note = line["note"] if isinstance(line["note"], str) else ""
     return PolicyLine(
         name=str(name),
         group=_mean(line["group"], today["group"], line["error"]),
         reference=_mean(line["reference"], today["reference"], line["error"]),
-        disparity=_figure(line["disparity"], line["error"]),
+        disparity=_with_interval(line["disparity"], line["error"], *ends),
         closed="" if policy == TODAY else closed,
         note=note,
     )
@@ -152,6 +244,12 @@ def _mean(mean: float, today: float, error: float) -> str:
     if not abs(change) > _EXACT * abs(mean):
         return _figure(mean, error)
     return f"{_figure(mean, error)} ({'+' if change > 0 else ''}{_figure(change, error)})"
+
+
+def _with_interval(value: float, error: float, low: float, high: float) -> str:
+    if not high - low > _EXACT * abs(value):
+        return _figure(value, error)
+    return f"{_figure(value, error)} ({_figure(low, error)} to {_figure(high, error)})"
 
 
 def _figure(value: float, error: float) -> str:

@@ -66,8 +66,14 @@ def with_names(parts: pd.DataFrame, name_of: Callable[[Any], str]) -> pd.DataFra
     fixed = (parts.attrs.get("target"), SHARED_CAUSES, TOTAL)
     names = {line: name_of(line) for line in parts.index if line not in fixed}
     renamed = parts.rename(index=names)
-    renamed.attrs["error"] = pd.DataFrame(parts.attrs.get("error")).rename(index=names).to_dict()
+    for key in ("error", "low", "high"):
+        renamed.attrs[key] = pd.DataFrame(parts.attrs.get(key)).rename(index=names).to_dict()
     return renamed
+
+
+def beside_parts(parts: pd.DataFrame, key: str) -> pd.DataFrame:
+    """Return the parts' "error", "low" or "high" in their own shape, with NaN if there is none."""
+    return pd.DataFrame(parts.attrs.get(key, {}), dtype=float).reindex_like(parts)
 
 
 def path_name(parts: pd.DataFrame, line: Any) -> str:

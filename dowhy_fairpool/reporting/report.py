@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import Caveat, FairPoolError, gathering_caveats, warning_once
+from ..disparity import state_of
+from ..errors import Caveat, FairPoolError, check_choice, gathering_caveats, warning_once
 from ..evidence.comparison import THIS_POOL, check_scores
 from ..evidence.decisions import check_cut_off
 from ..evidence.goal import Goal, choose_label
@@ -22,10 +23,12 @@ from ..evidence.groups import Bands, check_bands
 from ..evidence.result import Audit
 from ..fair_pool import FairPool
 from ..models.expert import shared_domain
+from ..runtime.arrays import Array
 from ..runtime.files import check_destination, replace_file
 from ..runtime.memo import caching_means
 from ..scores.warnings import warnings_for
 from ..service.rule import DecisionRule
+from ..structure.weights import Experts
 from ..tables.columns import check_table
 from ..tables.domains import Domain
 from ..tables.row_weights import check_population_weight
@@ -34,8 +37,14 @@ from .accuracy_section import AccuracyFacts, accuracy_facts
 from .case import Case, is_audit_of
 from .comparison_section import comparison_facts
 from .disparity_plots import plot_disparity, plot_policies
-from .disparity_section import disparity_facts, policy_facts, repaired_in
-from .disparity_tables import check_parts, with_names
+from .disparity_section import (
+    check_is_of,
+    disparity_facts,
+    own_disparity,
+    policy_facts,
+    repaired_in,
+)
+from .disparity_tables import check_comparison, check_parts, with_names
 from .frontier_plot import check_frontier, plot_frontier
 from .graph_plot import plot_graphs
 from .groups_section import group_facts
@@ -49,7 +58,7 @@ _MOST_DRAWN = 60
 
 
 def write_report(
-    pool: FairPool | DecisionRule,
+    pool: FairPool | DecisionRule | Experts,
     df: pd.DataFrame,
     path: str | os.PathLike[str],
     *,
@@ -69,6 +78,7 @@ def write_report(
     bands: Bands | None = None,
     names: Mapping[Any, Any] | None = None,
     sensitivity: pd.DataFrame | None = None,
+    subject: str = "score",
 ) -> Path:
     r"""Write one HTML page that explains a score and how it does on a table.
 
@@ -112,6 +122,9 @@ def write_report(
     sensitivity : pandas.DataFrame, optional
         From `FairPool.sensitivity`, for this score and `df`. The summary says what it takes to
         break the budget.
+    subject : {"score", "disparity"}
+        With "disparity", the page is about `disparity` and `policies` alone, and has no score. It
+        opens with the table's own disparity. The experts may then stand in place of a pool.
 
     Returns
     -------
@@ -130,6 +143,13 @@ def write_report(
     >>> "What is guaranteed" in page
     True
     """
+    check_choice("subject", subject, ("score", "disparity"))
+    if subject == "disparity":
+        of_a_score = {"audit": audit, "top": top, "threshold": threshold, "frontier": frontier}
+        of_a_score |= {"compare": compare, "predictor": predictor, "sensitivity": sensitivity}
+        _check_no_score(of_a_score | {"bands": bands, "rows": rows if np.size(rows) else None})
+        options = {"title": title, "names": names, "population_weight": population_weight}
+        return _write_on_a_disparity(pool, df, path, disparity, policies, **options)
     decision_rule = None
     if isinstance(pool, DecisionRule):
         decision_rule = pool
@@ -175,7 +195,7 @@ def write_report(
             names=Names(names, domains, df.columns),
             decision_rule=decision_rule,
         )
-        facts = _disparity_sections(case, disparity, policies)
+        facts = _disparity_sections(pool, df, weights, case.names, disparity, policies)
         with gathering_caveats() as caveats:
             _ = case.scores
             if decision_rule is not None:
@@ -190,8 +210,44 @@ def write_report(
         )
     kind = "Fair scores" if predictor is None else "An audit of a score"
     title = title or f"{kind} for {case.names.variable(pool.target)}"
-    replace_file(path, _render(case, title=title, **facts).encode("utf-8", errors="replace"))
-    return path
+    return _write(path, "score_page.html", pool, case.names, case=case, title=title, **facts)
+
+
+def _write_on_a_disparity(
+    experts: Any,
+    table: pd.DataFrame,
+    path: str | os.PathLike[str],
+    disparity: pd.DataFrame | None,
+    policies: pd.DataFrame | None,
+    *,
+    title: str | None,
+    names: Any,
+    population_weight: Any,
+) -> Path:
+    """Write the page that has no score."""
+    if disparity is None and policies is None:
+        raise FairPoolError("subject='disparity' needs disparity=, policies= or both. Give one.")
+    attrs = (check_comparison(policies) if disparity is None else check_parts(disparity)).attrs
+    pool = experts.pool if isinstance(experts, DecisionRule) else experts
+    if not isinstance(pool, FairPool):
+        protected = list(attrs["groups"][0]) if "groups" in attrs else None
+        pool = FairPool._from_state(state_of(experts, attrs.get("target"), protected))
+    destination = check_destination(path)
+    weights = check_population_weight(population_weight, check_table(table))
+    readable = Names(names, _domains(pool), table.columns)
+    with warning_once():
+        facts = _disparity_sections(pool, table, weights, readable, disparity, policies)
+        findings = audit_section.expert_findings(pool, table, weights, readable)
+    title = title or f"The disparity in {readable.variable(pool.target)}"
+    facts |= {"title": title, "findings": findings, "people": table}
+    return _write(destination, "disparity_page.html", pool, readable, **facts)
+
+
+def _check_no_score(options: Mapping[str, Any]) -> None:
+    if given := [option for option, value in options.items() if value is not None]:
+        raise FairPoolError(
+            f"{given[0]}= is about a score, and subject='disparity' has none. Leave one out."
+        )
 
 
 def _check_left_to(rule: DecisionRule, options: Mapping[str, Any]) -> None:
@@ -226,7 +282,7 @@ def _with_a_label(goal: Goal, labels: list[Any] | None) -> Goal:
     return goal._replace(label=choose_label(labels, label))
 
 
-def _render(case: Case, **facts: Any) -> str:
+def _write(path: Path, template: str, pool: FairPool, names: Names, **facts: Any) -> Path:
     import jinja2
 
     folder = files(__package__) / "templates"
@@ -241,31 +297,46 @@ def _render(case: Case, **facts: Any) -> str:
         in_words=wording.in_words,
         merged_reasons=wording.merged_reasons,
         without_advice=wording.without_advice,
-        named=case.names.variables,
+        named=names.variables,
     )
-    return environment.get_template("report.html").render(
-        case=case,
-        pool=case.pool,
-        structure=case.pool.structure,
+    page = environment.get_template(template).render(
+        pool=pool,
+        names=names,
+        structure=pool.structure,
         today=date.today().isoformat(),
         versions={"Python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
         **facts,
     )
+    replace_file(path, page.encode("utf-8", errors="replace"))
+    return path
 
 
 def _disparity_sections(
-    case: Case, disparity: pd.DataFrame | None, policies: pd.DataFrame | None
+    pool: FairPool,
+    table: pd.DataFrame,
+    weights: Array,
+    names: Names,
+    disparity: pd.DataFrame | None,
+    policies: pd.DataFrame | None,
 ) -> dict[str, Any]:
     """Return what the sections on a disparity and on policies show, where they were asked for."""
-    pool = case.pool
-    parts = None if disparity is None else with_names(check_parts(disparity), case.names.variable)
-    return {
-        "repaired": repaired_in(pool),
-        "disparity": None if parts is None else disparity_facts(pool, parts),
-        "disparity_picture": None if parts is None else picture(plot_disparity, parts),
-        "policies": None if policies is None else policy_facts(pool, policies),
-        "policies_picture": None if policies is None else picture(plot_policies, policies),
-    }
+    facts: dict[str, Any] = {"repaired": repaired_in(pool), "disparity": None, "policies": None}
+    levels = []
+    if disparity is not None:
+        check_is_of(pool, check_parts(disparity), "disparity")
+        own = facts["own_disparity"] = own_disparity(pool, disparity, table, weights, names)
+        parts = with_names(disparity, names.variable)
+        facts["disparity"] = disparity_facts(pool, parts, names, own.refuted if own else ())
+        facts["disparity_picture"] = picture(plot_disparity, parts)
+        levels.append(disparity.attrs.get("confidence"))
+    if policies is not None:
+        check_is_of(pool, check_comparison(policies), "policies")
+        own = own_disparity(pool, policies, table, weights, names)
+        facts.setdefault("own_disparity", own)
+        facts["policies"] = policy_facts(pool, policies, names, own.refuted if own else ())
+        facts["policies_picture"] = picture(plot_policies, policies)
+        levels.append(policies.attrs.get("confidence"))
+    return facts | {"levels": list(dict.fromkeys(levels))}
 
 
 def _score_sections(case: Case) -> dict[str, Any]:
@@ -299,7 +370,9 @@ def _audit_sections(
             "groups": audit and group_facts(case, audit, bands),
             "audit_table": None if audit is None else audit_section.audit_table(case, audit),
             "audit_picture": audit and picture(plot_audit, audit),
-            "findings": audit_section.expert_findings(case, audit),
+            "findings": audit_section.expert_findings(
+                case.pool, case.table, case.weights, case.names, audit, case.reads
+            ),
         }
     caveats = [*of_scoring, *(audit._caveats if audit else ()), *of_figures]
     experts = list(case.pool._state.experts)

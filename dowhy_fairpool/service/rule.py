@@ -28,6 +28,7 @@ from ..runtime.arrays import Array
 from ..scores.state import PoolState
 from ..storage import files as storage
 from ..structure.weights import Experts
+from ..tables.domains import plain
 from .drift import Drift
 from .intake import Batch, Intake
 from .reasons import ranked_reasons, reason_names
@@ -166,7 +167,7 @@ class DecisionRule:
 
         The reasons are the features on which a person falls furthest short of those who just
         passed among the reference rows. They describe the score, and are no advice on what to
-        change. Without a scorecard they rest on `FairPool.explain`, which is slow on large tables.
+        change. The last may be slight. Without a scorecard they rest on `FairPool.explain`, which is slow on large tables.
 
         Parameters
         ----------
@@ -185,7 +186,8 @@ class DecisionRule:
         Warns
         -----
         FairnessWarning
-            Once, if a batch of 20 rows or more has drifted, as `monitor` finds it.
+            Once, if a batch of 20 rows or more has drifted, as `monitor` finds it. Also if a row
+            has no feature at all.
         """
         batch = self._intake.read(df)
         with gathering_caveats(quietly=True) as caveats:
@@ -194,6 +196,10 @@ class DecisionRule:
         for caveat in self._drift_caveats(batch, scores) or caveats:
             tell(caveat)
         return self._decisions(batch, scores, n_reasons)
+
+    def points(self, df: pd.DataFrame) -> pd.DataFrame:
+        """Return each person's points by feature, as `FairPool.points` does for this label."""
+        return self._pool.points(df, label=self.label)
 
     def monitor(self, df: pd.DataFrame) -> pd.DataFrame:
         """Compare a batch with the reference rows, feature by feature and for the score.
@@ -263,6 +269,7 @@ class DecisionRule:
                     shortfalls, is_missing[refused], n_reasons, self._terms.spread
                 )
                 reasons[:, start + refused] = ranked.T
+        self._warn_of_blank_rows(batch, n_missing)
         columns: dict[str, Any] = {SCORE: scores, "selected": selected}
         if self._terms.cut_off_points is not None:
             columns["points"] = self._on_the_right_side(totals, selected)
@@ -271,6 +278,15 @@ class DecisionRule:
             named = pd.Categorical.from_codes(codes, dtype=self._reason_names, validate=False)
             columns[f"reason_{number}"] = named
         return pd.DataFrame(columns, batch.table.index, copy=False)
+
+    def _warn_of_blank_rows(self, batch: Batch, n_missing: Array) -> None:
+        n_features = len(self._terms.features)
+        if n_features > 1 and len(blank := batch.table.index[n_missing == n_features]):
+            warning = (
+                f"Row {listing(map(repr, map(plain, blank)), 4)} has no feature at all, so its "
+                "decision says nothing of that person. Fill it in, or decide it by hand."
+            )
+            tell(Caveat("score", "some rows have no feature at all", warning=warning))
 
     def _shortfalls(self, batch: Batch, refused: Array, points: Array | None) -> Array | None:
         """Return the shortfalls of some rows by feature, or None if there can be no reason."""

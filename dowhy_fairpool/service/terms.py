@@ -87,6 +87,7 @@ def terms_from(intake: Intake, reference: pd.DataFrame, rule: CutOff) -> Terms:
         points = intake.scorecard.points(batch.codes, len(scores))
         benchmarks = points[passed].mean(axis=0)
         spread = 100.0
+        _warn_of_rewarded_blanks(intake.scorecard.table(), rule.goal.sign)
         cut_off_points = intake.scorecard.points_at(cut_off, scores, points.sum(axis=1))
     if intake.features and benchmarks is not None:
         _warn_of_protected_reasons(intake.state, intake.features)
@@ -149,6 +150,19 @@ def _mean_contributions(intake: Intake, batch: Batch, rows: Array, scores: Array
     except FairPoolError as error:
         warn(f"The rule will give no reasons, since its scores cannot be explained. {error}")
         return None
+
+
+def _warn_of_rewarded_blanks(card: pd.DataFrame, sign: int) -> None:
+    merits = sign * card["points"]
+    is_blank = card["value"].isna()
+    best = merits[~is_blank].groupby(card["feature"]).max()
+    rewarded = card["feature"][is_blank & (merits > card["feature"].map(best) + 1e-6)]
+    if len(rewarded):
+        warn(
+            f"Leaving {listing(map(repr, rewarded))} empty does better on the scorecard than any "
+            "value, so applicants gain by withholding it. Fill those cells in before learning, or "
+            "review the decisions whose n_missing is not 0."
+        )
 
 
 def _warn_of_protected_reasons(state: PoolState, features: tuple[str, ...]) -> None:

@@ -7,7 +7,7 @@ from sklearn.linear_model import LinearRegression
 
 import dowhy_fairpool as fp
 
-from ..expected_warnings import LATENT_PROJECTED_OUT, expects
+from ..expected_warnings import HIDDEN_CAUSE, LATENT_PROJECTED_OUT, expects
 from ..illustrative import audit, equations, simulate
 from ..populations import LINEAR, POPULATIONS
 
@@ -80,7 +80,7 @@ def test_an_unmodelled_column_raises_no_floor(outside):
     assert found["rank_gap_floor"] <= 3 * found["rank_gap_floor_error"]
 
 
-@expects(LATENT_PROJECTED_OUT)
+@expects(HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
 @pytest.mark.parametrize(
     ("graph", "options", "reason"),
     [

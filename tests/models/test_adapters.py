@@ -92,8 +92,9 @@ def test_gaps_are_skipped_node_by_node():
 
 def test_latents_are_projected_out_with_every_path():
     graph = "sex -> u -> v -> hours; v -> pay; u [latent]; v [latent]"
+    assert set(fp.from_graph(graph, hiring()).graph.edges) == {("sex", "hours"), ("sex", "pay")}
     with pytest.warns(fp.FairnessWarning, match="confounds hours, pay"):
-        assert set(fp.from_graph(graph, hiring()).graph.edges) == {("sex", "hours"), ("sex", "pay")}
+        fp.from_graph(f"{graph}; hours -> pay", hiring())
 
 
 def test_own_mechanisms_are_copied_and_seeded():

@@ -27,7 +27,18 @@ def test_the_papers_example(paper):
     pool = fp.FairPool(paper, target="Y", protected="Gnd")
     policies = {name: fp.Policy(treat_as={name: {"Gnd": 0}}) for name in ("Job", "Dpt")}
     table = fp.compare_policies(pool, policies, **ONE_AND_ZERO)
-    assert list(table.columns) == ["group", "reference", "disparity", "closed", "error", "note"]
+    assert list(table.columns) == [
+        "group",
+        "reference",
+        "disparity",
+        "closed",
+        "error",
+        "note",
+        "disparity_low",
+        "disparity_high",
+        "closed_low",
+        "closed_high",
+    ]
     assert list(table.index) == [
         (policy, expert) for policy in ("today", *policies) for expert in ("alice", "bob", "pooled")
     ]

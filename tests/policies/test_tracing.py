@@ -10,6 +10,7 @@ import dowhy_fairpool as fp
 
 from ..expected_warnings import (
     DOUBTFUL_PREDICTOR,
+    HIDDEN_CAUSE,
     LATENT_PROJECTED_OUT,
     NO_FAIR_FEATURE,
     NOT_MEASURED,
@@ -171,12 +172,12 @@ def test_weights_count_and_an_expert_without_the_variable_is_not_a_zero():
     assert "disagree on the sign of the disparity" in parts.attrs["notes"]["pooled"]
 
 
-@expects(LATENT_PROJECTED_OUT)
+@expects(HIDDEN_CAUSE, PROXY)
 def test_a_projected_common_cause_is_noted():
     model = fp.from_graph("sex -> pay; age -> pay; sex <-> age", hiring(300))
     pool = fp.FairPool({"a": model}, target="pay", protected="sex")
     parts = fp.trace_disparity(pool, group="F", reference="M", n_samples=200)
-    assert "latent common cause of sex" in parts.attrs["notes"]["a"]
+    assert "hidden cause of age and sex" in parts.attrs["notes"]["a"]
 
 
 @expects(NO_FAIR_FEATURE)
@@ -279,7 +280,7 @@ def test_the_observed_disparity_takes_labels_weights_missing_outcomes_and_scores
             fp.trace_disparity(pool, label="yes", **options | {"data": data})
 
 
-@expects(LATENT_PROJECTED_OUT, NO_FAIR_FEATURE)
+@expects(HIDDEN_CAUSE, LATENT_PROJECTED_OUT, NO_FAIR_FEATURE)
 def test_a_small_group_and_a_confounded_mediator_are_noted():
     rows = penalised_rows(1000, 5)
     pool = fp.FairPool([fp.from_graph("R, X -> Y", rows)], target="Y", protected="R")
@@ -288,7 +289,8 @@ def test_a_small_group_and_a_confounded_mediator_are_noted():
     model = fp.from_graph("A -> X -> Y; A -> Y; X <-> Y", rows)
     pool = fp.FairPool([model], target="Y", protected="A")
     assert (
-        "latent common cause" in fp.trace_disparity(pool, **ONE_AND_ZERO).attrs["notes"]["expert_0"]
+        "hidden cause of X and Y"
+        in fp.trace_disparity(pool, **ONE_AND_ZERO).attrs["notes"]["expert_0"]
     )
 
 

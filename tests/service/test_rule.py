@@ -203,3 +203,23 @@ def test_the_report_has_the_rules_cut_off_and_fingerprint(tmp_path, rule):
     assert ", ".join(decided.filter(like="reason").loc[row].dropna()) in page
     with pytest.raises(fp.FairPoolError, match="top= cannot change them"):
         fp.write_report(rule, BATCH, tmp_path / "page.html", top=0.1)
+
+
+def test_a_blank_application_is_warned_of(rule):
+    with pytest.warns(fp.FairnessWarning, match="Row 'b' has no feature at all"):
+        rule.decide(BATCH[:1].set_axis(["a"]).reindex(["a", "b"]))
+
+
+def test_a_blank_that_beats_every_value_is_warned_of():
+    rows = applicants(3000)
+    rows.loc[rows.income.isna(), "loan"] = "repaid"
+    card = lending_pool().learn(rows, max_rank_gap=0.06, additive=True, label="repaid")
+    with pytest.warns(fp.FairnessWarning, match="Leaving 'income' empty does better"):
+        fp.DecisionRule(card, REFERENCE, top=0.4)
+
+
+def test_a_rules_points_go_by_its_own_label():
+    rule = fp.DecisionRule(
+        scorecard(), REFERENCE, top=0.4, label="defaulted", higher_is_better=False
+    )
+    np.testing.assert_allclose(rule.points(BATCH).sum(axis=1), rule.decide(BATCH)["points"])

@@ -56,7 +56,7 @@ def edited(saved, old, new, sealed=False):
         (lambda data: b"", "cut short"),
         (lambda data: pickle.dumps(1), "not a saved pool"),
         (lambda data: zipped({"a.txt": "a"}), "not a saved pool"),
-        (lambda data: edited(data, b'"version":1', b'"version":3'), "newer release"),
+        (lambda data: edited(data, b'"version":1', b'"version":99'), "newer release"),
         (lambda data: edited(data, b"tanh", b"sinh"), "altered"),
         (lambda data: edited(data, b"tanh", b"sinh", sealed=True), "check rows"),
         (

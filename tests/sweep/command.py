@@ -13,6 +13,8 @@ import numpy as np
 # From this many rows on, at most this share of scores may be far less fair than stated, unwarned.
 LARGE_TABLE = 1_000
 MOST_SILENT = 0.03
+# How often a disparity's interval must hold, at a confidence of 0.9.
+COVERAGE = (0.84, 0.96)
 
 
 def run_quietly(seed, part):
@@ -32,8 +34,15 @@ def summary(results):
     faulty = [each.seed for each in results if each.faults]
     refused = sum(each.was_refused for each in results)
     lines = [f"{len(results)} seeds, {len(faulty)} with a fault {faulty or ''}"]
+    covers = True
+    for n_rows in sorted({n_rows for each in results for n_rows in each.covered}):
+        shares = [np.mean(each.covered[n_rows]) for each in results if n_rows in each.covered]
+        lines.append(f"{np.mean(shares):.1%} of intervals held in {len(shares)} of {n_rows:,} rows")
+        # The seeds are a sample too.
+        luck = 2.5 * np.sqrt(0.9 * 0.1 / len(shares))
+        covers &= COVERAGE[0] - luck <= np.mean(shares) <= COVERAGE[1] + luck
     if results[0].part:
-        return lines, not faulty
+        return lines, not faulty and covers
     lines.append(f"{refused} had a budget that no simple score meets refused, and a larger one met")
     large = [each for each in results if each.n_rows >= LARGE_TABLE]
     small = [each for each in results if each.n_rows < LARGE_TABLE]
@@ -52,7 +61,7 @@ def summary(results):
             f"{median:.1%} of decisions in the median, and {ninth_decile:.1%} at the ninth decile"
         )
     n_silent = sum(each.is_silently_unfair for each in large)
-    return lines, not faulty and n_silent <= MOST_SILENT * len(large)
+    return lines, not faulty and covers and n_silent <= MOST_SILENT * len(large)
 
 
 def main():
@@ -60,7 +69,9 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=200, help="how many seeds")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
-    parser.add_argument("--part", choices=["hidden-causes"], help="run only this side problem")
+    parser.add_argument(
+        "--part", choices=["hidden-causes", "disparities"], help="run only this side problem"
+    )
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import dowhy_fairpool as fp
 
-from . import accuracy, decisions, disguises, fairness, hidden_causes, promises, rules
+from . import accuracy, decisions, disguises, disparities, fairness, hidden_causes, promises, rules
 from .problems import problem_of
 from .public_path import fitted_pool, learned_pool, recorded_warnings, scores_of
 
@@ -20,7 +20,7 @@ _N_COMPARED = 120
 # Learning again in disguise doubles the time, so under a budget only one seed in so many does.
 _SEEDS_A_DISGUISE = 7
 #: Each makes a problem of its own from a seed. The seeds take turns with them.
-SIDE_PROBLEMS = {"hidden-causes": hidden_causes}
+SIDE_PROBLEMS = {"hidden-causes": hidden_causes, "disparities": disparities}
 
 
 @dataclass
@@ -42,6 +42,8 @@ class Result:
     is_silently_unfair: bool = False
     #: Under a budget, the share of decisions that a disguise changed.
     changed_in_disguise: float = np.nan
+    #: By number of rows, whether each interval of a disparity held the truth.
+    covered: dict = field(default_factory=dict)
 
     def __str__(self):
         faults = list(self.faults)

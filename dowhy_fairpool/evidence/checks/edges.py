@@ -25,7 +25,13 @@ _MOST_OTHERS = 4
 
 
 def missing_edge(
-    rows: CheckedRows, graph: Graph, node: str, protected: str, unaffected: list[str]
+    rows: CheckedRows,
+    graph: Graph,
+    node: str,
+    protected: str,
+    unaffected: list[str],
+    *,
+    is_target: bool = False,
 ) -> Iterator[Finding]:
     """Test a variable that counts as fair against a protected one, given what separates them.
 
@@ -58,10 +64,11 @@ def missing_edge(
         noise, rows.groups(protected), rows.weights, large_strata(*sorting), cells_of(*sorting)
     )
     alike = found.among or (f"also among people alike in {listing(given)}" if given else "")
+    harm = "this model misses a disparity" if is_target else "a score that reads it is unfair"
     message = (
         f"People whose {found.group} differ from the rest in {node}{alike and f', {alike}'}, "
-        f"though the graph says that they cannot. If {protected} causes {node}, a score that "
-        "reads it is unfair: add that edge, or a common cause."
+        f"though the graph says that they cannot. If {protected} causes {node}, {harm}: add that "
+        "edge, or a common cause."
     )
     yield Finding(expert.name, node, "missing edge", found.size, found.p_value, message)
 

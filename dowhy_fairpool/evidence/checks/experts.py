@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from typing import Any, cast
 
 import networkx as nx
@@ -71,7 +72,7 @@ def check_experts(
         ``message``. The checks are:
 
         - ``missing edge``: a variable depends on a protected one, though the graph says that it
-          cannot. That defeats even the default guarantee.
+          cannot. That defeats even the default guarantee or, for the target, a trace.
         - ``unequal noise``: recovered noise differs between protected groups.
         - ``impossible twins``: twins have values, or mixes of dummies, that no row has.
         - ``impossible rows``: no noise explains some rows.
@@ -107,6 +108,7 @@ def check_experts(
     with progress("Checking", len(copies)) as advance:
         for expert in copies.values():
             findings += findings_of(expert, panel, data, weights)
+            findings += _target_findings(expert, panel, data, weights)
             findings += small_group_findings(expert, panel)
             advance(1)
     return findings_table(findings)
@@ -172,6 +174,27 @@ def findings_of(
             *_check_graph(rows, panel, relevant),
             *check_twins(rows, panel, table, relevant),
         ]
+    return [finding for finding in findings if finding.matters(n_tests)]
+
+
+def _target_findings(
+    expert: Expert, panel: Panel, table: pd.DataFrame, weights: Array
+) -> list[Finding]:
+    """Test the target against each protected variable that has no path to it.
+
+    That bears on no score's gap, but on every disparity.
+    """
+    graph: Graph = nx.DiGraph(cast(Any, panel.children_with_latents[expert.name]))
+    target = panel.target
+    apart = [n for n in panel.protected if n in graph and not nx.has_path(graph, n, target)]
+    findings: list[Finding] = []
+    # An outcome that cannot be read is not known, and no other check needs it.
+    with suppress(FairPoolError):
+        rows = CheckedRows.of(expert, table, weights, unread=None) if apart else None
+        for protected in apart:
+            if rows and target in rows.codes and _has_two_groups(rows, protected):
+                findings += missing_edge(rows, graph, target, protected, [], is_target=True)
+    n_tests = len(panel.graphs) * len(expert.order) * len(panel.protected)
     return [finding for finding in findings if finding.matters(n_tests)]
 
 

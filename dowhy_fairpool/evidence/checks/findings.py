@@ -68,9 +68,11 @@ class CheckedRows:
     inflation: float
 
     @classmethod
-    def of(cls, expert: Expert, table: pd.DataFrame, weights: Array, target: str) -> CheckedRows:
-        """Read a table, or a random sample of a large one."""
-        names = [name for name in expert.order if name != target or expert.graph.out_degree(name)]
+    def of(
+        cls, expert: Expert, table: pd.DataFrame, weights: Array, unread: str | None
+    ) -> CheckedRows:
+        """Read a table, or a sample of a large one. `unread` is left out unless it is a cause."""
+        names = [name for name in expert.order if name != unread or expert.graph.out_degree(name)]
         names = [name for name in names if name not in expert.revealed]
         codes = read_columns(table, expert.domains(names), expert.kernels)
         order = shuffled_by_content([*codes.values(), weights], len(table))

@@ -70,8 +70,8 @@ class LatentFitter:
         for pair, obstacle in self._unfitted.items():
             implied = "" if self._is_drawn(pair) else ", which the drawn ones imply,"
             warn(
-                f"The hidden cause of {pair.first!r} and {pair.second!r}{implied} cannot be fitted: "
-                f"{obstacle}. It is left out, and the figures that it can change say so."
+                f"The hidden cause of {pair.first!r} and {pair.second!r}{implied} cannot be "
+                f"fitted: {obstacle}. It is left out, and the figures that it can change say so."
             )
         return self._with_latents()
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from scipy import linalg, sparse, stats
 
 from ...runtime.arrays import Array, distinct_rows
 from ..mechanisms.effects import Axis, SumOfEffects
@@ -39,6 +39,8 @@ _MOST_FINE_WEIGHTS = 20
 # The deviance a person that a term must save to matter. Pairs are many, so they must save more.
 _SHARE_OF_A_BEND = 0.001
 _SHARE_OF_A_PAIR = 0.004
+# The chance that a fit gets an interaction of two labels that is not there.
+_FALSE_PAIRS = 0.005
 # Past this many people those shares fall, so that more rows find smaller effects.
 _PEOPLE_AT_FULL_SHARE = 2_000
 # A varying effect with more weights than this, over all labels of the fitted variable, is too slow.
@@ -95,8 +97,31 @@ Fitter: TypeAlias = Callable[[list[Block], Any, Fit | None], Fit]
 
 def cost(n_weights: float, n_people: float, least_share: float = _SHARE_OF_A_BEND) -> float:
     """Return the deviance that more weights must save: more than chance, and enough to matter."""
-    counted = min(n_people, math.sqrt(_PEOPLE_AT_FULL_SHARE * n_people))
-    return max(3 * n_weights + 2 * math.log(max(n_people, 2)), least_share * counted)
+    by_chance = 3 * n_weights + 2 * math.log(max(n_people, 2))
+    return max(by_chance, _least_that_matters(n_people, least_share))
+
+
+def _cost_of(block: Block, n_logits: int, rows: TrainingRows) -> float:
+    """Return the deviance that a block must save.
+
+    That of `cost` allows for trying many forms of each term. Two labels have one way to interact,
+    so their bar need only allow for the number of pairs.
+    """
+    share = _SHARE_OF_A_PAIR if isinstance(block, Interaction) else _SHARE_OF_A_BEND
+    n_weights = block.size * n_logits
+    usual = cost(n_weights, rows.size, share)
+    if not _joins_two_labels(block):
+        return usual
+    by_chance = stats.chi2.isf(_FALSE_PAIRS / math.comb(len(rows.parents), 2), n_weights)
+    return min(usual, max(float(by_chance), _least_that_matters(rows.size, share)))
+
+
+def _joins_two_labels(block: Block) -> bool:
+    return type(block) is Interaction and block.first.knots is block.second.knots is None
+
+
+def _least_that_matters(n_people: float, share: float) -> float:
+    return share * min(n_people, math.sqrt(_PEOPLE_AT_FULL_SHARE * n_people))
 
 
 def select(
@@ -130,7 +155,11 @@ def select(
         design = sparse.hstack([merged.design, *columns], format="csr")[inverse]
         richer = fitter([*fit.blocks, *chosen], design, fit)
         n_weights = sum(block.n_free for block in chosen) * fit.scores.shape[1]
-        if fit.deviance - richer.deviance < cost(n_weights / 2, rows.size):
+        least = min(
+            cost(n_weights / 2, rows.size),
+            sum(_cost_of(x, fit.scores.shape[1], rows) for x in chosen),
+        )
+        if fit.deviance - richer.deviance < least:
             break
         fit = richer
     return fit
@@ -178,8 +207,7 @@ def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> list[Blo
         information += np.eye(block.size) * block.penalty / 10
         gradient = gradients[own] - explained.T @ gradients[known]  # (block.size, n_logits)
         gain = float((gradient * np.linalg.solve(information, gradient)).sum())
-        share = _SHARE_OF_A_PAIR if isinstance(block, Interaction) else _SHARE_OF_A_BEND
-        margin = gain - cost(block.size * fit.scores.shape[1], rows.size, share)
+        margin = gain - _cost_of(block, fit.scores.shape[1], rows)
         key = (type(block), block.parents)
         if margin > best.get(key, (0,))[0]:
             best[key] = margin, block
@@ -215,8 +243,10 @@ def _promising_interactions(
     margins = {}
     for (i, (first, one)), (j, (second, other)) in combinations(enumerate(sides), 2):
         size = bases[i].shape[1] * bases[j].shape[1] * fit.scores.shape[1]
-        margin = gains[i, j] - size - cost(size, rows.size, _SHARE_OF_A_PAIR) / 3
         block = Interaction((first, second), one, other)
+        # This rough gain is too small where the two parents go together, so its bar is low.
+        bar = _cost_of(block, fit.scores.shape[1], rows) / (6 if _joins_two_labels(block) else 3)
+        margin = gains[i, j] - size - bar
         if first != second and block.size > taken.get(block.parents, 0) and margin > 0:
             margins[block] = margin
     ranked = sorted(margins, key=lambda block: -margins[block])

@@ -117,7 +117,12 @@ def _effect(function: SumOfEffects, examples: Examples, place: int) -> float:
     if ordered is None or function.intercept.ndim:
         return 0.0
     order = np.argsort(ordered, kind="stable")
-    low, high = examples.columns[place][order[[len(order) // 10, -1 - len(order) // 10]]]
+    tenth = len(order) // 10
+    low, high = examples.columns[place][order[[tenth, -1 - tenth]]]
+    if low == high and len(others := order[examples.columns[place][order] != low]):
+        # Most rows share one value, as a count's 0. It is set against the middle of the others.
+        ends = sorted([order[tenth], others[len(others) // 2]], key=lambda row: ordered[row])
+        low, high = examples.columns[place][ends]
     columns = [column[:: len(order) // _MOST_ROWS + 1] for column in examples.columns]
     function = replace(function, link=None)
     n_rows = len(columns[0])
