@@ -167,7 +167,8 @@ class DecisionRule:
 
         The reasons are the features on which a person falls furthest short of those who just
         passed among the reference rows. They describe the score, and are no advice on what to
-        change. The last may be slight. Without a scorecard they rest on `FairPool.explain`, which is slow on large tables.
+        change. The last may be slight.
+        Without a scorecard they rest on `FairPool.explain`, which is slow on large tables.
 
         Parameters
         ----------

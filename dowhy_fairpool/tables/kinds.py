@@ -29,10 +29,12 @@ from .spelling import describe_column
 
 _FEW = 20
 _MOST_LABELS = 500
+_MOST_UNITS = 4
+_CODE = re.compile(r"(?=.*\d)(?=.*[A-Z])[A-Z\d-]+")
 _DIGITS = r"[-+−]?(?:\d{1,3}(?:[ '’\xa0\u202f]\d{3})+|\d|[.,]\d)[\d.,]*"
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽¢]|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|kr\.?|zł)"
 _AMOUNT = re.compile(rf"\(?[-+−]?(?:{_CURRENCY}\s?)?{_DIGITS}(?:\s?(?:{_CURRENCY}|[%‰]))?\)?")
-_WITH_UNIT = re.compile(rf"{_CURRENCY}?{_DIGITS}\s?[^\W\d]{{1,7}}")
+_WITH_UNIT = re.compile(rf"{_CURRENCY}?{_DIGITS}\s?([^\W\d]{{1,7}})")
 _MONTH = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}"
@@ -93,8 +95,9 @@ def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     if not words and not values:
         raise FairPoolError("Its column is empty. Fill it, or mark the node latent.")
     if declared is None:
-        _check_words(words, values)
-        marked = isinstance(column.dtype, pd.CategoricalDtype) and len(values) <= _FEW
+        is_category = isinstance(column.dtype, pd.CategoricalDtype)
+        _check_words(words, values, is_category)
+        marked = is_category and len(values) <= _FEW
         declared = bool(words) or values <= {0, 1} or marked
     if not declared:
         return NUMERIC
@@ -106,12 +109,15 @@ def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     return Domain(tuple(int(value) if value.is_integer() else value for value in sorted(values)))
 
 
-def _check_words(words: list[Any], values: set[float]) -> None:
+def _check_words(words: list[Any], values: set[float], is_category: bool) -> None:
     texts = [str(word) for word in words]
     amounts = [text for text in texts if _AMOUNT.fullmatch(text) or _DATE.fullmatch(text)]
-    with_units = [text for text in texts if _WITH_UNIT.fullmatch(text)]
-    many = max(len(values), len(amounts), len(with_units)) > _FEW
-    if words and (many or len(amounts) > len(words) / 2):
+    units = Counter(match[1].casefold() for text in texts if (match := _WITH_UNIT.fullmatch(text)))
+    # Numbers among codes with letters in them, such as 92MP, are codes too. A measure has few units.
+    n_codes = sum(map(bool, map(_CODE.fullmatch, texts)))
+    are_codes = (is_category and n_codes > 0) or len(units) > _MOST_UNITS
+    n_numbers = 0 if are_codes else max(len(values), units.total())
+    if words and (max(n_numbers, len(amounts)) > _FEW or len(amounts) > len(words) / 2):
         raise FairPoolError(
             f"It looks numeric, but {listing(map(repr, amounts or words), 3)} is not a plain "
             "number. Use a decimal point, no unit or separator, and a number for a date; leave "

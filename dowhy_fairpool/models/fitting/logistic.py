@@ -20,6 +20,9 @@ from .solver import gram, minimise, padded
 _UNSEEN = 0.001
 _FIRST_STEPS = 8
 _MOST_STEPS = 300
+_LOGITS_AT_ONCE = 200_000
+_LARGEST_LOGIT = 700
+_DENSE_IS_QUICKER = 5
 
 
 def fit_logits(
@@ -76,14 +79,19 @@ def _fit(
     intercepts = np.log(shares[1:] / shares[0] if len(tally) == 2 else shares)[None]
     weights = padded(intercepts if earlier is None else earlier.weights, design.shape[1])
 
+    parts = _in_parts(design, rows.counts, n_logits=len(observed))
+    observed_sums = design.T @ observed.T  # (n_columns, n_logits)
+
     def evaluate(weights: Array) -> tuple[float, Array]:
         return label_loss(np.ascontiguousarray((design @ weights).T), tally)
 
     def loss(weights: Array) -> tuple[float, Array]:
-        value, probabilities = evaluate(weights)
+        weights = _centred(weights)
+        normaliser, expected_sums = _expected_sums(parts, weights)
+        # loss = sum(log(normaliser)) - the logits of people's own labels
         # gradient = X' (expected counts - observed counts)
-        gradient = design.T @ np.ascontiguousarray((probabilities * rows.counts - observed).T)
-        return value + float((ridge * weights**2).sum()) / 2, gradient + ridge * weights
+        value = normaliser - np.vdot(observed_sums, weights) + (ridge * weights**2).sum() / 2
+        return float(value), expected_sums - observed_sums + ridge * weights
 
     # The Hessian changes as the fit improves, so it is measured again after the first steps.
     for most_steps in (_FIRST_STEPS, _MOST_STEPS) if earlier is None else (_MOST_STEPS,):
@@ -98,6 +106,7 @@ def _fit(
             hessians = [gram(design, variance) for variance in variances]
         hessians = [each + np.diag(ridge[:, 0]) for each in hessians]
         weights, has_converged = minimise(loss, weights, hessians, most_steps)
+        weights = _centred(weights)
         if has_converged:
             break
 
@@ -105,3 +114,40 @@ def _fit(
     variance = (probabilities * (1 - probabilities)) @ rows.counts / rows.size + 1 / rows.size
     scores = (observed / rows.counts - probabilities).T / np.sqrt(variance)
     return Fit(blocks, design, weights, 2 * value, scores, float(variance.mean()))
+
+
+def _centred(weights: Array) -> Array:
+    """Take out what all labels' logits share.
+
+    That changes no probability, so only the ridge would find it, and very slowly.
+    """
+    return weights - weights.mean(axis=1, keepdims=True) if weights.shape[1] > 1 else weights
+
+
+def _in_parts(design: Any, counts: Array, n_logits: int) -> list[tuple[Any, Any, Array]]:
+    """Cut rows into parts whose logits stay in the cache: a design, its transpose, the counts."""
+    step = max(_LOGITS_AT_ONCE // n_logits, 1)
+    parts = []
+    for start in range(0, len(counts), step):
+        part = design[start : start + step]
+        # With many logits, a dense product is quicker unless nearly all cells are 0.
+        if n_logits > 1 and _DENSE_IS_QUICKER * part.nnz > part.shape[0] * part.shape[1]:
+            part = part.toarray()
+        parts.append((part, part.T, counts[start : start + step]))
+    return parts
+
+
+def _expected_sums(parts: Sequence[tuple[Any, Any, Array]], weights: Array) -> tuple[float, Array]:
+    """Return the sum of the rows' log normalisers, and ``X' (expected counts)``."""
+    total = 0.0
+    sums = np.zeros(weights.shape)
+    weights = np.ascontiguousarray(weights)
+    for design, transposed, counts in parts:
+        odds = design @ weights  # (n_rows, n_logits)
+        np.exp(np.clip(odds, -_LARGEST_LOGIT, _LARGEST_LOGIT, out=odds), out=odds)
+        # Of two labels, the first has no logit, and the odds 1.
+        normalisers = odds @ np.ones(odds.shape[1]) + (odds.shape[1] == 1)
+        total += counts @ np.log(normalisers)
+        odds *= (counts / normalisers)[:, None]
+        sums += transposed @ odds
+    return total, sums

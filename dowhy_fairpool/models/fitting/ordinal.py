@@ -191,9 +191,10 @@ class _OrderedProbit:
         gradients = sparse.hstack([by_location, by_spread, by_cut], format="csr")
         products = gram(gradients, self._rows.counts)
         # From the cuts to the steps between them.
-        jacobian = np.eye(len(products))
-        jacobian[-n_cuts:, -n_cuts:] = np.tril(np.ones((n_cuts, n_cuts))) * _step_sizes(steps)
-        return np.asarray(jacobian.T @ products @ jacobian)
+        jacobian = np.tril(np.ones((n_cuts, n_cuts))) * _step_sizes(steps)
+        products[:, -n_cuts:] = products[:, -n_cuts:] @ jacobian
+        products[-n_cuts:] = jacobian.T @ products[-n_cuts:]
+        return products
 
     def _scaled(self, gradients: Array) -> Array:
         """Return the rows' gradients with a variance of 1, as ``(n_rows, 1)``."""

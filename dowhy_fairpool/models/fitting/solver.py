@@ -64,8 +64,8 @@ def minimise(
 def _inverse_root(hessian: Array) -> Array:
     """Return the transposed inverse of a Cholesky factor."""
     jitter = np.diag(1e-9 * np.diag(hessian) + 1e-12)
-    lower = linalg.cholesky(hessian + jitter, lower=True)
-    return np.asarray(linalg.solve_triangular(lower, np.eye(len(lower)), lower=True).T)
+    lower = linalg.cholesky(hessian + jitter, lower=True, overwrite_a=True, check_finite=False)
+    return np.asarray(linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T)
 
 
 def padded(weights: Array, length: int) -> Array:
