@@ -2,11 +2,14 @@
 
 The weights are those of the Bayesian bootstrap (Rubin 1981), under which no label or small group
 ever drops out of the rows. Mechanisms that an expert stated stay as they are.
+
+On a small table, which terms the default fit finds is part of its luck, so each refit searches
+anew. On a large one it searches once, and each refit keeps those terms.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +24,7 @@ from .expert import Expert
 from .fitting.cleaning import complete_rows, without_strays
 from .kinds.rewired import Rewired, fitted_parents
 from .mechanisms.base import innermost
-from .mechanisms.fitted import fit_default, is_default_fit
+from .mechanisms.fitted import Examples, default_refitter, fit_default, is_default_fit
 from .mechanisms.foreign import mechanism_errors, parent_matrix
 from .mechanisms.gcm_bridge import assemble, is_given
 from .mechanisms.marginals import Frequencies
@@ -29,6 +32,7 @@ from .mechanisms.repaired import repaired_in
 from .revealed import latent_bounds, normal_scores, reveal, with_sources
 
 _LEAST_ROWS = 10
+_ROWS_THAT_SETTLE_TERMS = 4_000
 
 
 class _Rows(NamedTuple):
@@ -72,6 +76,7 @@ class Refitter:
             self._check_unrepaired()
             self._codes = self._read(fitted_on)
             self._rows = {node: self._rows_for(expert, node) for node in self.nodes}
+        self._with_same_terms: dict[str, Callable[[Array], Any]] = {}
 
     def refits(self, keys: Iterable[object]) -> Iterator[Expert]:
         """Yield the refit of each key."""
@@ -147,7 +152,15 @@ class Refitter:
         fitted = innermost(expert.mechanisms[node])
         domain = expert.domain(node)
         if is_default_fit(fitted):
-            return fit_default(rows.parents, rows.domains, rows.values, domain, weights)
+            examples = Examples(rows.parents, rows.domains, rows.values, domain)
+            own = self._weights[rows.positions]
+            n_effective = own.sum() ** 2 / (own**2).sum()  # Kish (1965)
+            # A revealed latent's column changes with each refit.
+            if n_effective < _ROWS_THAT_SETTLE_TERMS or rows is not self._rows[node]:
+                return fit_default(*examples, weights)
+            if node not in self._with_same_terms:
+                self._with_same_terms[node] = default_refitter(examples, own / own.mean())
+            return self._with_same_terms[node](weights)
         if isinstance(fitted, Frequencies):
             root = fitted.clone()
             root.fit(domain.decode(rows.values), weights)

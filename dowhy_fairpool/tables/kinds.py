@@ -113,7 +113,7 @@ def _check_words(words: list[Any], values: set[float], is_category: bool) -> Non
     texts = [str(word) for word in words]
     amounts = [text for text in texts if _AMOUNT.fullmatch(text) or _DATE.fullmatch(text)]
     units = Counter(match[1].casefold() for text in texts if (match := _WITH_UNIT.fullmatch(text)))
-    # Numbers among codes with letters in them, such as 92MP, are codes too. A measure has few units.
+    # Numbers among codes with letters, such as 92MP, are codes too. A measure has few units.
     n_codes = sum(map(bool, map(_CODE.fullmatch, texts)))
     are_codes = (is_category and n_codes > 0) or len(units) > _MOST_UNITS
     n_numbers = 0 if are_codes else max(len(values), units.total())

@@ -124,7 +124,7 @@ def _residuals(
     if domain.labels is not None:
         probabilities = (
             probabilities_of_logits(
-                fit_logits(given, domains, values, domain.size, weights)(columns)
+                fit_logits(given, domains, values, domain.size, weights).model(columns)
             )
             if given
             else 0.0
@@ -132,7 +132,7 @@ def _residuals(
         return np.asarray((OneHot(domain.size)(values[:, None]) - probabilities)[..., 0].T)
     if not given:
         return values
-    low, high, _ = fit_number(given, domains, values, weights).noise_bounds(
+    low, high, _ = fit_number(given, domains, values, weights).model.noise_bounds(
         columns, values[:, None]
     )
     return normal_between(low, high, PortableStream(0, "check", len(values)).uniform().T)[:, 0]

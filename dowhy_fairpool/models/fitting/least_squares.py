@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ...runtime.arrays import Array
 from ...runtime.blas import one_blas_thread
 from .blocks import Block, Choices, Labels, VaryingEffect, penalties
-from .selection import Fit, TrainingRows, first_fit, select
+from .selection import Fit, Fitter, TrainingRows, first_fit, select
 from .solver import minimise, padded
 
 # Generalised cross-validation picks one of these multiples of the blocks' penalties.
@@ -33,6 +34,11 @@ def fit_location(
     return select(fitter, fit, rows, choices.bends, choices, rounds=3)
 
 
+def refit_location(values: Array, rows: TrainingRows, fit: Fit) -> Fit:
+    """Fit the mean with the terms of an earlier fit."""
+    return _least_squares(values, rows, fit.blocks, fit.design, None)
+
+
 def _least_squares(
     values: Array, rows: TrainingRows, blocks: list[Block], design: Any, _: Fit | None
 ) -> Fit:
@@ -42,29 +48,48 @@ def _least_squares(
     centre = counts @ values / size
     centred = values - centre
 
-    # The columns' covariance, scaled so that every weight has the same penalty.
-    scales = np.sqrt(_cross_validated_penalties(blocks))  # (n_columns,), without the intercept
     products = rows.products(design)
     means = products[0, 1:] / size
-    fixed_penalties = [block.penalty * isinstance(block, VaryingEffect) for block in blocks]
-    covariance = products[1:, 1:] - np.outer(means, means) * size
-    covariance += np.diag(np.repeat(fixed_penalties, _sizes(blocks)))
-    covariance /= np.outer(scales, scales)
-    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    covariance = products[1:, 1:]  # (n_columns, n_columns), without the intercept
+    covariance -= np.outer(means, means * size)
+    moments = (design.T @ (counts * centred))[1:]  # (n_columns,)
+
+    # Varying effects bring their own penalty, and most of the columns, so they are solved for
+    # first. What they leave of the other columns is the Schur complement.
+    varying = [block for block in blocks if isinstance(block, VaryingEffect)]
+    others = [block for block in blocks if not isinstance(block, VaryingEffect)]
+    is_varying = np.repeat([block in varying for block in blocks], _sizes(blocks)).astype(bool)
+    among_varying = covariance[np.ix_(is_varying, is_varying)]
+    among_varying[np.diag_indices_from(among_varying)] += penalties(varying)[1:]
+    between = covariance[np.ix_(is_varying, ~is_varying)]
+    solved = np.column_stack([moments[is_varying], between])  # (n_varying, 1 + n_others)
+    if varying:
+        factor = linalg.cho_factor(among_varying, overwrite_a=True, check_finite=False)
+        solved = linalg.cho_solve(factor, solved, check_finite=False)
+    covariance = covariance[np.ix_(~is_varying, ~is_varying)] - between.T @ solved[:, 1:]
+    left_moments = moments[~is_varying] - between.T @ solved[:, 0]
+
+    # The other columns are scaled so that every weight has the same penalty.
+    scales = np.sqrt(_cross_validated_penalties(others))
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(scales, scales))
     is_kept = eigenvalues > 1e-11 * eigenvalues.max(initial=0)
     eigenvalues = eigenvalues[is_kept]  # (rank,)
     eigenvectors = eigenvectors[:, is_kept]  # (n_columns, rank)
-    projections = eigenvectors.T @ ((design.T @ (counts * centred))[1:] / scales)
+    projections = eigenvectors.T @ (left_moments / scales)
 
     # Generalised cross-validation (Golub, Heath and Wahba 1979): least RSS / (n - freedom) ** 2.
     shrinkage = eigenvalues / (eigenvalues + _STRENGTHS[:, None])  # (n_strengths, rank)
     total_squares = counts @ centred**2
     explained = ((2 - shrinkage) * shrinkage) @ (projections**2 / eigenvalues)
+    explained += moments[is_varying] @ solved[:, 0]
     residual_squares = np.maximum(total_squares - explained, 1e-13 * total_squares)
-    residual_freedom = np.maximum(size - 1 - shrinkage.sum(axis=1), 1e-6)
+    freedom = 1 + shrinkage.sum(axis=1) + sum(block.n_free for block in varying)
+    residual_freedom = np.maximum(size - freedom, 1e-6)
     strength = _STRENGTHS[np.argmin(residual_squares / residual_freedom**2)]
 
-    weights = eigenvectors @ (projections / (eigenvalues + strength)) / scales
+    weights = np.empty(len(means))
+    weights[~is_varying] = eigenvectors @ (projections / (eigenvalues + strength)) / scales
+    weights[is_varying] = solved[:, 0] - solved[:, 1:] @ weights[~is_varying]
     weights = np.r_[centre - means @ weights, weights]
     residuals = values - design @ weights
     # The floor keeps an exact fit's rounding from passing for a pattern.
@@ -78,27 +103,32 @@ def _sizes(blocks: list[Block]) -> Array:
 
 
 def _cross_validated_penalties(blocks: list[Block]) -> Array:
-    """Return the penalties that cross-validation scales. A varying effect brings its own.
+    """Return the penalties that cross-validation scales.
 
     One of a few groups is hardly shrunk: that would hide a small group's disadvantage from twins.
     """
-    light = [
-        isinstance(block, VaryingEffect)
-        or (isinstance(block, Labels) and block.size <= _FEW_GROUPS)
-        for block in blocks
-    ]
+    light = [isinstance(block, Labels) and block.size <= _FEW_GROUPS for block in blocks]
     by_block = np.where(light, _LIGHT_PENALTY, [block.penalty for block in blocks])
     return np.repeat(by_block, _sizes(blocks))
 
 
 def fit_log_spread(residuals: Array, rows: TrainingRows, choices: Choices) -> Fit | None:
     """Fit the logarithm of the residuals' mean size. Return None if no parent changes it."""
-    sizes = np.abs(residuals) / np.abs(residuals).mean() + 1e-3
-    # Heavy tails make the sizes noisier than a gamma regression assumes by itself.
-    fitter = partial(_gamma_regression, sizes, rows, max(float(sizes.var()), 0.3))
+    fitter = _spread_fitter(residuals, rows)
     constant = first_fit(fitter, [], rows)
     fit = select(fitter, constant, rows, [*choices.main, *choices.bends], choices, rounds=2)
     return fit if fit.blocks else None
+
+
+def refit_log_spread(residuals: Array, rows: TrainingRows, fit: Fit) -> Fit:
+    """Fit the same with the terms of an earlier fit."""
+    return _spread_fitter(residuals, rows)(fit.blocks, fit.design, fit)
+
+
+def _spread_fitter(residuals: Array, rows: TrainingRows) -> Fitter:
+    sizes = np.abs(residuals) / np.abs(residuals).mean() + 1e-3
+    # Heavy tails make the sizes noisier than a gamma regression assumes by itself.
+    return partial(_gamma_regression, sizes, rows, max(float(sizes.var()), 0.3))
 
 
 def _gamma_regression(

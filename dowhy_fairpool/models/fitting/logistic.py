@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,13 +13,14 @@ from ...runtime.blas import one_blas_thread
 from ...tables.domains import Domain
 from ..mechanisms.effects import SumOfEffects
 from .blocks import Block, Choices, penalties
-from .selection import Fit, TrainingRows, first_fit, select
-from .solver import gram, minimise, padded
+from .searched import Searched
+from .selection import Fit, Fitter, TrainingRows, first_fit, select
+from .solver import CLOSE_ENOUGH, ROUGHLY, Preconditioner, gram, padded
 
 # A label that was listed but never seen counts as this share of one row: unlikely, not impossible.
 _UNSEEN = 0.001
-_FIRST_STEPS = 8
-_MOST_STEPS = 300
+_STEPS = (8, 30, 300)
+_MANY_WEIGHTS = 5_000
 _LOGITS_AT_ONCE = 200_000
 _LARGEST_LOGIT = 700
 _DENSE_IS_QUICKER = 5
@@ -27,27 +28,36 @@ _DENSE_IS_QUICKER = 5
 
 def fit_logits(
     parents: Sequence[Array], domains: Sequence[Domain], codes: Array, n_labels: int, weights: Array
-) -> SumOfEffects:
+) -> Searched[SumOfEffects]:
     """Return each label's logit; for two labels, only the second's against the first."""
-    fit = select_logits(parents, domains, codes, n_labels, weights)
-    return (fit._replace(weights=fit.weights[:, 0]) if n_labels == 2 else fit).function()
+
+    def function_of(fit: Fit) -> SumOfEffects:
+        return (fit._replace(weights=fit.weights[:, 0]) if n_labels == 2 else fit).function()
+
+    return select_logits(parents, domains, codes, n_labels, weights).then(function_of)
 
 
 @one_blas_thread()
 def select_logits(
     parents: Sequence[Array], domains: Sequence[Domain], codes: Array, n_labels: int, weights: Array
-) -> Fit:
+) -> Searched[Fit]:
     """Fit the logits, with the bends and interactions that the data supports."""
     # Rows with the same parents are merged into one, with a count of each label.
     index, inverse = distinct_rows(parents, len(codes))
     cells = inverse * n_labels + codes.astype(np.intp)
-    tally = np.bincount(cells, weights, len(index) * n_labels).reshape(-1, n_labels)
-    tally = tally + ~tally.any(axis=0) * (_UNSEEN / len(index))  # (n_distinct, n_labels)
-    rows = TrainingRows([column[index] for column in parents], tally.sum(axis=1))
+    distinct = [column[index] for column in parents]
+
+    def rows_and_fitter(weights: Array) -> tuple[TrainingRows, Fitter]:
+        tally = np.bincount(cells, weights, len(index) * n_labels).reshape(-1, n_labels)
+        tally = tally + ~tally.any(axis=0) * (_UNSEEN / len(index))  # (n_distinct, n_labels)
+        rows = TrainingRows(distinct, tally.sum(axis=1))
+        return rows, partial(_fit, np.ascontiguousarray(tally.T), rows)
+
+    rows, fitter = rows_and_fitter(weights)
     choices = Choices(parents, domains)
-    fitter = partial(_fit, np.ascontiguousarray(tally.T), rows)
     fit = first_fit(fitter, choices.main, rows)
-    return select(fitter, fit, rows, choices.bends, choices, rounds=2 if n_labels <= 3 else 1)
+    fit = select(fitter, fit, rows, choices.bends, choices, rounds=2 if n_labels <= 3 else 1)
+    return Searched(fit, lambda other: rows_and_fitter(other)[1](fit.blocks, fit.design, fit))
 
 
 def label_loss(logits: Array, tally: Array) -> tuple[float, Array]:
@@ -93,19 +103,25 @@ def _fit(
         value = normaliser - np.vdot(observed_sums, weights) + (ridge * weights**2).sum() / 2
         return float(value), expected_sums - observed_sums + ridge * weights
 
-    # The Hessian changes as the fit improves, so it is measured again after the first steps.
-    for most_steps in (_FIRST_STEPS, _MOST_STEPS) if earlier is None else (_MOST_STEPS,):
-        probabilities = evaluate(weights)[1]
+    def hessians_at(weights: Array) -> Iterator[Array]:
         # For each logit, hessian = X' diag(n p (1 - p)) X.
+        probabilities = evaluate(weights)[1]
         variances = probabilities * (1 - probabilities) * rows.counts
-        if most_steps == _FIRST_STEPS:
-            # All rows start with the same probabilities, so one product serves every logit.
-            shared = gram(design, rows.counts / rows.size)
-            hessians = [shared * variance for variance in variances.sum(axis=1)]
-        else:
-            hessians = [gram(design, variance) for variance in variances]
-        hessians = [each + np.diag(ridge[:, 0]) for each in hessians]
-        weights, has_converged = minimise(loss, weights, hessians, most_steps)
+        # Where all rows have the same probabilities, one product serves every logit.
+        shared = None if weights[1:].any() else gram(design, rows.counts / rows.size)
+        for variance in variances:
+            hessian = gram(design, variance) if shared is None else shared * variance.sum()
+            hessian[np.diag_indices_from(hessian)] += ridge[:, 0]
+            yield hessian
+
+    is_refit = earlier is not None and earlier.design is design
+    tolerance = ROUGHLY if is_refit or weights.size > _MANY_WEIGHTS else CLOSE_ENOUGH
+    preconditioner = earlier.preconditioner if earlier is not None and is_refit else None
+    # The Hessian changes as the fit improves, so it is measured again.
+    for number, most_steps in enumerate(_STEPS[earlier is not None :]):
+        if number or preconditioner is None:
+            preconditioner = Preconditioner(hessians_at(weights))
+        weights, has_converged = preconditioner.minimise(loss, weights, most_steps, tolerance)
         weights = _centred(weights)
         if has_converged:
             break
@@ -113,7 +129,7 @@ def _fit(
     value, probabilities = evaluate(weights)
     variance = (probabilities * (1 - probabilities)) @ rows.counts / rows.size + 1 / rows.size
     scores = (observed / rows.counts - probabilities).T / np.sqrt(variance)
-    return Fit(blocks, design, weights, 2 * value, scores, float(variance.mean()))
+    return Fit(blocks, design, weights, 2 * value, scores, float(variance.mean()), preconditioner)
 
 
 def _centred(weights: Array) -> Array:

@@ -7,7 +7,7 @@ ordered probit. They are compared by the probability that they give each row's b
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,8 +20,9 @@ from ..mechanisms.links import ContinuousLink, DiscreteLink, Link
 from ..mechanisms.normal import normal_mass
 from ..mechanisms.quantiles import ConditionalQuantiles, NoiseShape
 from .blocks import Choices
-from .least_squares import fit_location, fit_log_spread
-from .ordinal import fit_ordinal, ordinal_link
+from .least_squares import fit_location, fit_log_spread, refit_location, refit_log_spread
+from .ordinal import OrdinalFit, fit_ordinal, ordinal_link
+from .searched import Searched
 from .selection import Fit, TrainingRows, cost
 from .shapes import fit_shape, grouping_parents, normal_shape
 from .support import Support, find_support
@@ -32,6 +33,8 @@ _WORTHWHILE = 0.01
 
 class _Candidate(NamedTuple):
     model: ConditionalQuantiles
+    #: Fits the same terms and kind of shape to the rows with other counts.
+    refit: Callable[[TrainingRows], ConditionalQuantiles]
     n_weights: int
     #: How many of those weights are the shape's.
     in_shape: int = 0
@@ -44,7 +47,7 @@ def fit_number(
     values: Array,
     weights: Array,
     rising: bool = False,
-) -> ConditionalQuantiles:
+) -> Searched[ConditionalQuantiles]:
     """Return the simplest model that fits. With `rising`, one parent only moves it, in a line."""
     rows = TrainingRows(parents, weights)
     choices = Choices(parents, domains, straight=rising)
@@ -53,7 +56,7 @@ def fit_number(
         values, rows, choices, _identity(support), support is not None and not rising
     )
     if support is None:
-        return best.model
+        return _searched(best, rows)
     judge = _Judge(values, support, rows)
     best = plain = judge.with_best_shape(best, None)
     if not (support.discrete or support.has_heaps) and 0 < 3 * values.min() < values.max():
@@ -71,7 +74,11 @@ def fit_number(
     groupings = [] if rising else list(grouping_parents(parents, domains))
     shaped = [judge.with_best_shape(start, grouping) for start in starts for grouping in groupings]
     best = judge.better(best, min(shaped, key=judge.penalised, default=best))
-    return _without_idle_bounds(best.model, values, rows)
+    return _searched(best, rows).then(lambda model: _without_idle_bounds(model, values, rows))
+
+
+def _searched(best: _Candidate, rows: TrainingRows) -> Searched[ConditionalQuantiles]:
+    return Searched(best.model, lambda weights: best.refit(rows.with_counts(weights)))
 
 
 def widened(residuals: Array, n_weights: int) -> Array:
@@ -102,42 +109,57 @@ def _by_least_squares(
     residuals = latent - location.design @ location.weights
     noisy = residuals.std() > 1e-6 * latent.std()
     spread = fit_log_spread(residuals, rows, choices) if with_spread and noisy else None
+    # Weighted least squares: each row counts by the inverse of its variance.
+    precision = np.ones(len(values))
     if spread is not None:
-        # Weighted least squares: each row counts by the inverse of its variance.
         precision = np.exp(-2 * np.clip(spread.design @ spread.weights, -2, 2))
+        precision /= precision.mean()
         location = fit_location(
-            latent,
-            TrainingRows(rows.parents, rows.counts * precision / precision.mean()),
-            choices,
-            location,
+            latent, rows.with_counts(rows.counts * precision), choices, location
         )
+        spread = fit_log_spread(latent - location.design @ location.weights, rows, choices)
+
+    def model_of(location: Fit, spread: Fit | None, rows: TrainingRows) -> ConditionalQuantiles:
         residuals = latent - location.design @ location.weights
-        spread = fit_log_spread(residuals, rows, choices)
-    if spread is not None:
-        residuals = residuals / np.exp(spread.design @ spread.weights)
-    sd = math.sqrt(np.average(widened(residuals, len(location.weights)) ** 2, weights=rows.counts))
-    return _candidate(location, spread, link, normal_shape(max(sd, 1e-9 * (latent.std() or 1))))
+        if spread is not None:
+            residuals = residuals / np.exp(spread.design @ spread.weights)
+        errors = widened(residuals, len(location.weights))
+        sd = math.sqrt(np.average(errors**2, weights=rows.counts))
+        return _model(location, spread, link, normal_shape(max(sd, 1e-9 * (latent.std() or 1))))
+
+    def refit(rows: TrainingRows) -> ConditionalQuantiles:
+        again = refit_location(latent, rows.with_counts(rows.counts * precision), location)
+        residuals = latent - again.design @ again.weights
+        return model_of(again, spread and refit_log_spread(residuals, rows, spread), rows)
+
+    return _Candidate(model_of(location, spread, rows), refit, _n_weights(location, spread))
 
 
 def _by_ordered_probit(
     support: Support, rows: TrainingRows, choices: Choices, with_spread: bool
 ) -> _Candidate:
-    fit = fit_ordinal(support, rows, choices, with_spread)
-    candidate = _candidate(
-        fit.location, fit.log_spread, ordinal_link(fit, support), normal_shape(1)
-    )
-    return candidate._replace(n_weights=candidate.n_weights + len(fit.cuts) - 2)
+    def model_of(fit: OrdinalFit) -> ConditionalQuantiles:
+        return _model(fit.location, fit.log_spread, ordinal_link(fit, support), normal_shape(1))
+
+    searched = fit_ordinal(support, rows, choices, with_spread)
+    fit = searched.model
+    n_weights = _n_weights(fit.location, fit.log_spread) + len(fit.cuts) - 2
+    return _Candidate(model_of(fit), lambda rows: model_of(searched.refit(rows.counts)), n_weights)
 
 
-def _candidate(location: Fit, spread: Fit | None, link: Link, shape: NoiseShape) -> _Candidate:
+def _model(
+    location: Fit, spread: Fit | None, link: Link, shape: NoiseShape
+) -> ConditionalQuantiles:
     model = ConditionalQuantiles(location.function(), link, shape)
     if spread is None:
-        return _Candidate(model, len(location.weights))
+        return model
     seen = spread.design @ spread.weights
-    model = replace(
-        model, log_spread=spread.function(), spread_bounds=(seen.min() - 0.5, seen.max() + 0.5)
-    )
-    return _Candidate(model, len(location.weights) + len(spread.weights) - 1)
+    bounds = seen.min() - 0.5, seen.max() + 0.5
+    return replace(model, log_spread=spread.function(), spread_bounds=bounds)
+
+
+def _n_weights(location: Fit, spread: Fit | None) -> int:
+    return len(location.weights) + (0 if spread is None else len(spread.weights) - 1)
 
 
 class _Judge:
@@ -182,16 +204,25 @@ class _Judge:
         best = candidate
         # Residuals that were drawn lean towards the shape that they were drawn under.
         for _ in range(4 if self._support.has_heaps else 1):
-            shape, n_weights = fit_shape(best.model, self._values, self._rows, grouping)
-            shaped = _Candidate(
-                replace(best.model, shape=shape),
-                best.n_weights - best.in_shape + n_weights,
-                n_weights,
-            )
+            shaped = _with_own_shape(best, self._values, self._rows, grouping)
             if self.better(best, shaped) is best:
                 break
             best = shaped
         return best
+
+
+def _with_own_shape(
+    start: _Candidate, values: Array, rows: TrainingRows, grouping: tuple[int, Array] | None
+) -> _Candidate:
+    """Return a candidate with the shape that its residuals have."""
+
+    def refit(rows: TrainingRows) -> ConditionalQuantiles:
+        model = start.refit(rows)
+        return replace(model, shape=fit_shape(model, values, rows, grouping)[0])
+
+    shape, in_shape = fit_shape(start.model, values, rows, grouping)
+    n_weights = start.n_weights - start.in_shape + in_shape
+    return _Candidate(replace(start.model, shape=shape), refit, n_weights, in_shape)
 
 
 def _without_idle_bounds(

@@ -21,8 +21,9 @@ from ...runtime.arrays import Array, distinct_rows
 from ..mechanisms.links import ContinuousLink, DiscreteLink, Link
 from ..mechanisms.normal import normal_mass
 from .blocks import Block, Choices, design_matrix, penalties
+from .searched import Searched
 from .selection import Fit, TrainingRows, first_fit, select
-from .solver import gram, minimise, padded
+from .solver import CLOSE_ENOUGH, ROUGHLY, Preconditioner, gram, padded
 from .support import Support
 
 _LEAST_STEP = 1e-4
@@ -38,7 +39,7 @@ class OrdinalFit(NamedTuple):
 
 def fit_ordinal(
     support: Support, people: TrainingRows, choices: Choices, with_spread: bool = True
-) -> OrdinalFit:
+) -> Searched[OrdinalFit]:
     """Fit the location, then the spread if the data supports one."""
     index, inverse = distinct_rows([support.bins, *people.parents], len(support.bins))
     rows = TrainingRows(
@@ -53,7 +54,19 @@ def fit_ordinal(
         model.keep(
             select(model.fit_spread, even, rows, [*choices.main, *choices.bends], None, rounds=1)
         )
-    return OrdinalFit(model.location, model.spread if model.spread.blocks else None, model.cuts)
+    start = model.location, model.spread
+    cuts = model.cuts
+
+    def refit(weights: Array) -> OrdinalFit:
+        other = _OrderedProbit(support.bins[index], rows.with_counts(np.bincount(inverse, weights)))
+        other.cuts = cuts
+        return _ordinal_fit(*other.fit(*start, start[0].preconditioner))
+
+    return Searched(_ordinal_fit(*start, cuts), refit)
+
+
+def _ordinal_fit(location: Fit, spread: Fit, cuts: Array) -> OrdinalFit:
+    return OrdinalFit(location, spread if spread.blocks else None, cuts)
 
 
 def ordinal_link(fit: OrdinalFit, support: Support) -> Link:
@@ -103,13 +116,13 @@ class _OrderedProbit:
         if earlier is not None:
             self.keep(earlier)
         weights = padded(self.location.weights, design.shape[1])
-        return self._fit(
+        return self.fit(
             self.location._replace(blocks=blocks, design=design, weights=weights), self.spread
         )[0]
 
     def fit_spread(self, blocks: list[Block], design: Any, earlier: Fit | None) -> Fit:
         weights = padded(self.spread.weights, design.shape[1])
-        return self._fit(
+        return self.fit(
             self.location, self.spread._replace(blocks=blocks, design=design, weights=weights)
         )[1]
 
@@ -118,8 +131,13 @@ class _OrderedProbit:
             if fit is result[0] or fit is result[1]:
                 self.location, self.spread, self.cuts = result
 
-    def _fit(self, location: Fit, spread: Fit) -> tuple[Fit, Fit, Array]:
-        """Fit one vector: the location's weights, the log spread's, and the steps between cuts."""
+    def fit(
+        self, location: Fit, spread: Fit, preconditioner: Preconditioner | None = None
+    ) -> tuple[Fit, Fit, Array]:
+        """Fit one vector: the location's weights, the log spread's, and the steps between cuts.
+
+        A refit of the same terms brings their `preconditioner`.
+        """
         # The cuts take the place of both intercepts, which a heavy penalty holds at 0.
         ridge = np.r_[
             1e6,
@@ -156,11 +174,14 @@ class _OrderedProbit:
         log_steps = np.log(np.maximum(np.diff(self.cuts) - _LEAST_STEP, 1e-9))
         weights = np.r_[location.weights, spread.weights, self.cuts[0], log_steps]
         # The Hessian changes as the fit improves, so it is measured again after the first steps.
-        for most_steps in (15, 150):
-            steps = weights[ends[1] :]
-            hessian = self._information(by_row(weights), location.design, spread.design, steps)
-            hessian += np.diag(ridge + 0.1)
-            weights, has_converged = minimise(loss, weights, [hessian], most_steps)
+        tolerance = CLOSE_ENOUGH if preconditioner is None else ROUGHLY
+        for number, most_steps in enumerate((30, 150)):
+            if number or preconditioner is None:
+                steps = weights[ends[1] :]
+                hessian = self._information(by_row(weights), location.design, spread.design, steps)
+                hessian[np.diag_indices_from(hessian)] += ridge + 0.1
+                preconditioner = Preconditioner([hessian])
+            weights, has_converged = preconditioner.minimise(loss, weights, most_steps, tolerance)
             if has_converged:
                 break
 
@@ -168,10 +189,13 @@ class _OrderedProbit:
         of_location, of_spread, steps = np.split(weights, ends)
         deviance = -2 * float(counts @ rows.log_likelihood)
         result = (
-            Fit(
-                location.blocks, location.design, of_location, deviance, self._scaled(rows.location)
+            location._replace(
+                weights=of_location,
+                deviance=deviance,
+                scores=self._scaled(rows.location),
+                preconditioner=preconditioner,
             ),
-            Fit(spread.blocks, spread.design, of_spread, deviance, self._scaled(rows.spread)),
+            spread._replace(weights=of_spread, deviance=deviance, scores=self._scaled(rows.spread)),
             _cuts(steps),
         )
         self._results.append(result)

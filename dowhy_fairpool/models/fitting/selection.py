@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, NamedTuple, TypeAlias
 
@@ -30,7 +30,7 @@ from .blocks import (
     design_matrix,
     sum_of_effects,
 )
-from .solver import gram
+from .solver import Preconditioner, gram
 from .varying import LabelledScores
 
 _MOST_INTERACTIONS_A_ROUND = 3
@@ -60,6 +60,8 @@ class Fit(NamedTuple):
     scores: Array
     #: The variance of that gradient before it was scaled.
     information: float = 1.0
+    #: What the solver last used. A refit of the same terms uses it again.
+    preconditioner: Preconditioner | None = None
 
     def function(self) -> SumOfEffects:
         """Return the fitted function of the parents."""
@@ -77,6 +79,10 @@ class TrainingRows:
     def size(self) -> float:
         """The number of people."""
         return float(self.counts.sum())
+
+    def with_counts(self, counts: Array) -> TrainingRows:
+        """Return the same rows, standing for other numbers of people."""
+        return TrainingRows(self.parents, counts)
 
     @cached_property
     def merged(self) -> tuple[TrainingRows, Array, Array]:
@@ -173,8 +179,14 @@ def first_fit(fitter: Fitter, blocks: list[Block], rows: TrainingRows) -> Fit:
 def _products_and_gradients(
     fit: Fit, rows: TrainingRows, offered: Sequence[Block]
 ) -> tuple[Array, Array]:
-    """Return the products of the fit's and the offered columns, with each other and the scores."""
-    width = fit.design.shape[1] + sum(block.size for block in offered)
+    """Return the products of the fit's and the offered columns, with each other and the scores.
+
+    Those between two offered blocks may be left out.
+    """
+    n_known = fit.design.shape[1]
+    sizes = [block.size for block in offered]
+    width = n_known + sum(sizes)
+    limits = np.repeat([width, *(n_known + np.cumsum(sizes))], [n_known, *sizes])
     products = np.zeros((width, width))
     gradients = np.zeros((width, fit.scores.shape[1]))
     for start in range(0, len(rows.counts), ROWS_AT_ONCE):
@@ -183,7 +195,7 @@ def _products_and_gradients(
         counts = rows.counts[part]
         columns = (block.columns(parents) for block in offered)
         whole = sparse.hstack([fit.design[part], *columns], format="csr")
-        products += gram(whole, counts)
+        products += gram(whole, counts, limits)
         gradients += whole.T @ (fit.scores[part] * counts[:, None])
     return products, gradients
 
@@ -195,17 +207,22 @@ def _passing(fit: Fit, rows: TrainingRows, offered: Sequence[Block]) -> list[Blo
     products, gradients = _products_and_gradients(fit, rows, offered)
     n_known = fit.design.shape[1]
     known = slice(n_known)
-    factor = linalg.cho_factor(products[known, known] + np.eye(n_known) * 1e-7 * rows.size)
+    products[np.diag_indices(n_known)] += 1e-7 * rows.size
+    lower = linalg.cholesky(products[known, known], lower=True, check_finite=False)
+    # In these coordinates the fit's own columns are uncorrelated, with a length of 1.
+    whitened = partial(linalg.solve_triangular, lower, lower=True, check_finite=False)
+    overlaps = whitened(products[known, n_known:])  # (n_known, n_offered)
+    known_gradients = whitened(gradients[known])  # (n_known, n_logits)
     best: dict[tuple[type, tuple[int, ...]], tuple[float, Block]] = {}
     ends = n_known + np.cumsum([block.size for block in offered])
     for block, end in zip(offered, ends, strict=True):
         # Rao's score test, on what the fit's own columns leave of the block's:
         # gain = gradient' inverse(information) gradient
         own = slice(end - block.size, end)
-        explained = linalg.cho_solve(factor, products[known, own])  # (n_known, block.size)
-        information = products[own, own] - products[own, known] @ explained
+        overlap = overlaps[:, own.start - n_known : own.stop - n_known]
+        information = products[own, own] - overlap.T @ overlap
         information += np.eye(block.size) * block.penalty / 10
-        gradient = gradients[own] - explained.T @ gradients[known]  # (block.size, n_logits)
+        gradient = gradients[own] - overlap.T @ known_gradients  # (block.size, n_logits)
         gain = float((gradient * np.linalg.solve(information, gradient)).sum())
         margin = gain - _cost_of(block, fit.scores.shape[1], rows)
         key = (type(block), block.parents)

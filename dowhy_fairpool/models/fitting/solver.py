@@ -2,25 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import linalg, optimize
 
 from ...runtime.arrays import Array
 
+#: Gives a value and its gradient.
+Loss: TypeAlias = Callable[[Array], tuple[float, Array]]
+
 # In those coordinates a gradient is a distance in standard errors.
-_CLOSE_ENOUGH = 0.01
+CLOSE_ENOUGH = 0.01
+#: Enough where the weights' own luck is wanted, or is far larger.
+ROUGHLY = 0.1
+_WIDE = 400
 _DENSE_ROWS = 4096
+# A product of two cells costs about so many times more in the sparse loop than in a dense matrix.
+_SPARSE_COST = 12
+# Fewer products than this are not worth loading the sparse loop for.
+_FEW_PRODUCTS = 2e7
 
 
-def gram(design: Any, weights: Array) -> Array:
-    """Return ``design.T @ diag(weights) @ design`` for a sparse design, as a dense matrix."""
+def gram(design: Any, weights: Array, limits: Array | None = None) -> Array:
+    """Return ``design.T @ diag(weights) @ design`` for a sparse design, as a dense matrix.
+
+    `limits` has, for each column, the first later one whose product with it is not needed.
+    """
     n_rows, width = design.shape
-    # A sparse product costs about 30 times a dense one for each pair of cells that it meets.
-    if 30 * (design.nnz / max(n_rows, 1)) ** 2 < width**2 / 2:
-        return np.asarray((design.T @ design.multiply(weights[:, None]).tocsr()).toarray())
+    cells_a_row = design.nnz / max(n_rows, 1)
+    needed = 1.0 if limits is None else (limits - np.arange(width)).mean() / (width / 2)
+    if n_rows * width**2 > _FEW_PRODUCTS and _SPARSE_COST * needed * cells_a_row**2 < width**2:
+        from .compiled import add_products  # Importing numba takes a while.
+
+        design = design.tocsr()
+        half = np.zeros((width, width))
+        limits = np.full(width, width) if limits is None else limits
+        columns = design.indices.astype(np.uint32)
+        weights = np.ascontiguousarray(weights, dtype=float)
+        add_products(design.indptr, columns, design.data, weights, limits, half)
+        return half + half.T
     result = np.zeros((width, width))
     roots = np.sqrt(weights)
     for start in range(0, n_rows, _DENSE_ROWS):
@@ -30,42 +52,58 @@ def gram(design: Any, weights: Array) -> Array:
     return result
 
 
-def minimise(
-    loss: Callable[[Array], tuple[float, Array]],
-    start: Array,
-    hessians: Sequence[Array],
-    most_steps: int = 200,
-) -> tuple[Array, bool]:
-    """Return the best weights, and whether they were reached within `most_steps`.
+class Preconditioner:
+    """Coordinates z in which a loss is about ``|z - best| ** 2 / 2``, and a search in them.
 
-    `loss` gives its value and gradient. `start` has a column for each of the `hessians`, which need
-    only be rough. The search runs over z in ``weights = start + R z``, where R R' is the inverse of
-    a Hessian, so that the loss is about ``|z - best| ** 2 / 2``.
+    They are given by ``weights = start + R z``, where R R' is the inverse of a Hessian. There is a
+    Hessian for each column of the weights, and it need only be rough.
     """
-    roots = np.array([_inverse_root(hessian) for hessian in hessians])  # (n_hessians, n, n)
 
-    def weights_at(point: Array) -> Array:
-        steps = roots @ point.reshape(len(roots), -1, 1)  # (n_hessians, n, 1)
-        return np.asarray(start + steps[..., 0].T.reshape(start.shape))
+    def __init__(self, hessians: Iterable[Array]) -> None:
+        self._roots = [_inverse_root(hessian) for hessian in hessians]  # each (n, n)
 
-    def round_loss(point: Array) -> tuple[float, Array]:
-        value, gradient = loss(weights_at(point))
-        by_hessian = gradient.reshape(len(start), -1).T[:, None, :]  # (n_hessians, 1, n)
-        return value, (by_hessian @ roots).ravel()
+    def minimise(
+        self, loss: Loss, start: Array, most_steps: int = 200, tolerance: float = CLOSE_ENOUGH
+    ) -> tuple[Array, bool]:
+        """Return the best weights, and whether they were reached within `most_steps`."""
+        roots = self._roots
+        precision = roots[0].dtype
 
-    options = {"maxiter": most_steps, "gtol": _CLOSE_ENOUGH, "ftol": 1e-12, "maxcor": 20}
-    with np.errstate(over="ignore", invalid="ignore"):
-        found = optimize.minimize(
-            round_loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options
-        )
-    return weights_at(found.x), found.nit < most_steps
+        def weights_at(point: Array) -> Array:
+            parts = point.reshape(len(roots), -1).astype(precision)  # (n_hessians, n)
+            steps = np.column_stack([root @ part for root, part in zip(roots, parts, strict=True)])
+            return np.asarray(start + steps.reshape(start.shape))
+
+        def round_loss(point: Array) -> tuple[float, Array]:
+            value, gradient = loss(weights_at(point))
+            parts = gradient.reshape(len(start), -1).T.astype(precision, order="C")
+            slopes = [part @ root for root, part in zip(roots, parts, strict=True)]
+            return value, np.concatenate(slopes, dtype=float)
+
+        options = {"maxiter": most_steps, "gtol": tolerance, "ftol": 1e-12, "maxcor": 20}
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = optimize.minimize(
+                round_loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options
+            )
+        return weights_at(found.x), found.nit < most_steps
+
+
+def minimise(
+    loss: Loss, start: Array, hessians: Sequence[Array], most_steps: int = 200
+) -> tuple[Array, bool]:
+    """Return what `Preconditioner.minimise` gives, for Hessians that serve only once."""
+    return Preconditioner(hessians).minimise(loss, start, most_steps)
 
 
 def _inverse_root(hessian: Array) -> Array:
     """Return the transposed inverse of a Cholesky factor."""
-    jitter = np.diag(1e-9 * np.diag(hessian) + 1e-12)
-    lower = linalg.cholesky(hessian + jitter, lower=True, overwrite_a=True, check_finite=False)
-    return np.asarray(linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T)
+    steady = hessian.copy()
+    steady[np.diag_indices_from(steady)] += 1e-9 * np.diag(hessian) + 1e-12
+    # The transpose is the same matrix, laid out as LAPACK wants it.
+    upper = linalg.cholesky(steady.T, overwrite_a=True, check_finite=False)
+    root = linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
+    # Reading a large one from memory takes most of a step, so it is halved in size.
+    return np.asarray(root, dtype=np.float32 if len(root) > _WIDE else float)
 
 
 def padded(weights: Array, length: int) -> Array:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import InvertibleFunctionalCausalModel
 
 from ...runtime.arrays import Array
+from ...runtime.blas import one_blas_thread
 from ...runtime.randomness import EDGE
 from ...tables.domains import Domain, encode_matrix
 from ..fitting.blocks import Choices
-from ..fitting.least_squares import fit_location
+from ..fitting.least_squares import fit_location, refit_location
 from ..fitting.logistic import fit_logits
 from ..fitting.numbers import fit_number, widened
-from ..fitting.selection import TrainingRows
+from ..fitting.searched import Searched
+from ..fitting.selection import Fit, TrainingRows
 from .base import FormulaClassifier, FormulaModel, innermost
 from .categorical import label_mechanism
 from .effects import Curve, Lookup, SumOfEffects
@@ -24,6 +28,20 @@ from .formulas import Value, apply, total
 from .marginals import Residuals
 from .normal import normal_between
 from .quantiles import ConditionalQuantiles
+
+Function: TypeAlias = SumOfEffects | ConditionalQuantiles
+
+# Experts often give a variable the same parents. Such a fit is made once, while a model holds it.
+_FITS: WeakValueDictionary[bytes, Function] = WeakValueDictionary()
+
+
+class Examples(NamedTuple):
+    """What a variable with parents is fitted on, as encoded columns."""
+
+    parents: Sequence[Array]
+    domains: Sequence[Domain]
+    values: Array
+    domain: Domain
 
 
 def fit_default(
@@ -34,24 +52,61 @@ def fit_default(
     weights: Array,
 ) -> Any:
     """Return the fitted mechanism of a variable with parents, from encoded columns."""
+    examples = Examples(parents, domains, values, domain)
+    key = _digest(examples, weights)
+    if (function := _FITS.get(key)) is None:
+        function = _FITS[key] = _search(examples, weights).model
+    return _mechanism(examples, function, weights)
+
+
+def default_refitter(examples: Examples, weights: Array) -> Callable[[Array], Any]:
+    """Search for a variable's terms once, and return what fits them under other weights."""
+    searched = _search(examples, weights)
+    return lambda other: _mechanism(examples, one_blas_thread()(searched.refit)(other), other)
+
+
+def _digest(examples: Examples, weights: Array) -> bytes:
+    """Return a digest of all that `_search` reads."""
+    parents, domains, values, domain = examples
+    digest = hashlib.sha256(repr([(x.size, x.straight) for x in (domain, *domains)]).encode())
+    for column in (values, weights, *parents, *(x.order for x in domains if x.size)):
+        digest.update(np.ascontiguousarray(column, dtype=float).data)
+    return digest.digest()
+
+
+def _search(examples: Examples, weights: Array) -> Searched[Any]:
+    """Return the logits of labels, or a number's mean or quantiles."""
+    parents, domains, values, domain = examples
     if domain.labels is not None:
-        logits = fit_logits(parents, domains, values, domain.size, weights)
-        return label_mechanism(LogisticModel(domains, domain, logits))
-    if set(np.unique(values)) == {0, 1}:
-        # A 0/1 column is numeric only where the user has asked for a plain regression.
-        location = fit_location(
-            values, TrainingRows(parents, weights), Choices(parents, domains)
-        ).function()
-        return additive_mechanism(
-            domains, domain, location, values - location.of_columns(parents, len(values)), weights
-        )
-    model = fit_number(parents, domains, values, weights)
-    if not model.is_linear or model.log_spread is not None or model.shape.parent is not None:
-        return QuantileMechanism(domains, domain, model)
-    residuals = values - model.location.of_columns(parents, len(values))
-    return additive_mechanism(
-        domains, domain, model.location, widened(residuals, _n_weights(model.location)), weights
-    )
+        return fit_logits(parents, domains, values, domain.size, weights)
+    if not _is_flag(values):
+        return fit_number(parents, domains, values, weights).then(_only_the_mean_if_additive)
+    rows = TrainingRows(parents, weights)
+    fit = fit_location(values, rows, Choices(parents, domains))
+    searched = Searched(fit, lambda other: refit_location(values, rows.with_counts(other), fit))
+    return searched.then(Fit.function)
+
+
+def _is_flag(values: Array) -> bool:
+    """Return whether a number is 0 or 1, for which the user has asked for a plain regression."""
+    return set(np.unique(values)) == {0, 1}
+
+
+def _only_the_mean_if_additive(model: ConditionalQuantiles) -> Function:
+    is_additive = model.is_linear and model.log_spread is None and model.shape.parent is None
+    return model.location if is_additive else model
+
+
+def _mechanism(examples: Examples, function: Function, weights: Array) -> Any:
+    parents, domains, values, domain = examples
+    if isinstance(function, ConditionalQuantiles):
+        return QuantileMechanism(domains, domain, function)
+    if domain.labels is not None:
+        return label_mechanism(LogisticModel(domains, domain, function))
+    residuals = values - function.of_columns(parents, len(values))
+    if not _is_flag(values):
+        residuals = widened(residuals, _n_weights(function))
+    return additive_mechanism(domains, domain, function, residuals, weights)
 
 
 def is_default_fit(mechanism: object) -> bool:
@@ -134,7 +189,7 @@ class LogisticModel(_EffectsModel, FormulaClassifier):
         codes = self.domain.encode_all(Y.reshape(-1))
         self.function = fit_logits(
             parents, self.parent_domains, codes, self.domain.size, np.ones(len(codes))
-        )
+        ).model
 
     def formula(self, parents: Sequence[Value]) -> Value:
         return apply(probabilities_of_logits, super().formula(parents))
@@ -187,7 +242,9 @@ class QuantileMechanism(InvertibleFunctionalCausalModel):
     def fit(self, X: Array, Y: Array) -> None:
         parents = _flat_columns(X, self.parent_domains)
         values = self.domain.encode_all(Y.reshape(-1))
-        self._quantiles = fit_number(parents, self.parent_domains, values, np.ones(len(values)))
+        self._quantiles = fit_number(
+            parents, self.parent_domains, values, np.ones(len(values))
+        ).model
 
     def draw_noise_samples(self, num_samples: int) -> Array:
         return np.random.standard_normal((num_samples, 1))

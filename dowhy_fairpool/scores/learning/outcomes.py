@@ -133,7 +133,7 @@ class ScoreModel:
 
 def _distribution_given(score: Array, examples: Examples) -> ConditionalQuantiles | None:
     """Return a number's distribution, unless it is a location plus noise."""
-    model = fit_number([score], [NUMERIC], examples.values, examples.weights, rising=True)
+    model = fit_number([score], [NUMERIC], examples.values, examples.weights, rising=True).model
     return None if model.is_linear else model
 
 

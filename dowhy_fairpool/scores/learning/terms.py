@@ -137,7 +137,9 @@ def _supported_blocks(examples: Examples, choices: Choices) -> list[Block]:
     weights = examples.weights
     if examples.labels.labels is None:
         return fit_location(values, TrainingRows(columns, weights), choices).blocks
-    return select_logits(columns, examples.domains, values, examples.labels.size, weights).blocks
+    return select_logits(
+        columns, examples.domains, values, examples.labels.size, weights
+    ).model.blocks
 
 
 def _ruled_blocks(
