@@ -59,3 +59,14 @@ def fitted(name):
         n: fp.from_graph(graph, train, categorical=categorical) for n, graph in graphs.items()
     }
     return experts, {"target": target, "protected": protected}, train, test
+
+
+def census():
+    """Return government employees' pay, and a graph from a model-labelled order of its columns."""
+    causes = ["sex", "age", "race", "hispanic_origin", "citizenship", "nativity", "economic_region"]
+    later = "marital family_size children education_level english_level hours_worked weeks_worked"
+    edges = []
+    for name in [*later.split(), "occupation", "industry", "salary"]:
+        edges += [(cause, name) for cause in causes]
+        causes.append(name)
+    return pd.read_csv(data_folder() / "census.csv"), edges

@@ -37,6 +37,7 @@ from .twins import EncodedTwins, merge_draws
 # draws: as many as this many distinct rows would have in all, up to a limit.
 _ENOUGH_DISTINCT = 1_024
 _MOST_DRAWS = 2_000
+_DRAWS_AT_ONCE = 50_000
 
 
 class Recovered(NamedTuple):
@@ -94,10 +95,11 @@ class TwinMaker:
         self.expert = expert
         self._target = target
         self.choices = choices
-        self.settings = [
-            dict(zip(choices, values, strict=True))
-            for values in itertools.product(*choices.values())
-        ]
+        settings = list(itertools.product(*choices.values()))
+        #: How many protected settings are tried.
+        self.n_settings = len(settings)
+        # By protected variable, its value in each setting. Shape (n_settings,).
+        self._settings = dict(zip(choices, np.array(settings, dtype=float).T, strict=True))
         self.moving = protected_and_descendants(expert, choices, resolving)
         self._never_hidden = {*choices, *resolving, *expert.revealed}
         wanted = expert.order if reads is None else expert.upstream(reads, resolving)
@@ -105,11 +107,6 @@ class TwinMaker:
         #: What must be read besides the replayed variables and their inputs.
         self._also_read = list(choices)
         self._n_distinct: dict[tuple[str, ...], int] = {}
-
-    @property
-    def n_settings(self) -> int:
-        """How many protected settings are tried."""
-        return len(self.settings)
 
     def columns_of(self, table: pd.DataFrame) -> dict[str, Any]:
         """Map each variable that has a column to that column."""
@@ -234,9 +231,9 @@ class TwinMaker:
         def remake(node: str, rows: Array, known: Known) -> Array:
             return remakers[node]([known[parent] for parent in self.expert.parents[node]], rows)
 
-        def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
+        def world_of(setting: Mapping[str, Array], rows: Array) -> dict[str, Array]:
             steps = [Rule(node, partial(remake, node, rows)) for node in remakers]
-            return walk(steps, held=_with_setting(take_rows(unmoved, rows), setting))
+            return walk(steps, held={**take_rows(unmoved, rows), **setting})
 
         changed = [node for node in self.descendants if node in shown]
         return self._merged(facts, world_of, changed, n_draws=1)
@@ -328,12 +325,12 @@ class TwinMaker:
             ]
             return Replayed(recovery, len(found.values), uniform)
 
-        def world_of(setting: Mapping[str, float], rows: Array) -> dict[str, Array]:
+        def world_of(setting: Mapping[str, Array], rows: Array) -> dict[str, Array]:
             own = take_rows(held, rows)
             steps = self._steps({node: step_of(node, rows) for node in noise.recoveries}, own)
             stepped = {step.node for step in steps}
             kept = {key: column for key, column in own.items() if key not in stepped}
-            return walk(steps, _with_setting(kept, setting))
+            return walk(steps, {**kept, **setting})
 
         changed = [node for node in self._changing() if node in noise.facts]
         with rows_at(noise.rows.__getitem__):
@@ -348,9 +345,9 @@ class TwinMaker:
         """Return the variables that those steps can change."""
         return self.descendants
 
-    def _differs(self, facts: Mapping[str, Array], setting: Mapping[str, float]) -> Array:
-        """Return where a setting is not the row's own, with shape ``(n_rows, 1)``."""
-        return np.asarray(np.any([facts[node] != x for node, x in setting.items()], axis=0))
+    def _differs(self, facts: Mapping[str, Array]) -> Array:
+        """Return where a setting is not the row's own, with shape ``(n_rows, n_settings)``."""
+        return np.asarray(np.any([facts[n] != x for n, x in self._settings.items()], axis=0))
 
     def _enough_draws(self, variables: tuple[str, ...], n_draws: int) -> int:
         """Return the draws a row: the fewer distinct rows the model gives, the more."""
@@ -365,28 +362,27 @@ class TwinMaker:
     def _merged(
         self,
         facts: Mapping[str, Array],
-        world_of: Callable[[Mapping[str, float], Array], dict[str, Array]],
+        world_of: Callable[[Mapping[str, Array], Array], dict[str, Array]],
         changed: Sequence[str],
         n_draws: int,
     ) -> EncodedTwins:
-        """Return the rows' twins. `world_of` gives some rows' values under one setting."""
-        # (n_rows, n_settings)
-        differs = np.hstack([self._differs(facts, each) for each in self.settings])
-        names = [*self.choices, *changed]
-        drawn = []
-        for setting, is_other in zip(self.settings, differs.T, strict=True):
-            rows = np.flatnonzero(is_other)
+        """Return the rows' twins. `world_of` gives some rows' values, each under a setting."""
+        differs = self._differs(facts)
+        # A *pair* is a row with a setting that is not its own.
+        pair_rows, pair_settings = np.nonzero(differs)
+        drawn = {name: np.empty((len(pair_rows), n_draws)) for name in (*self.choices, *changed)}
+        step = max(_DRAWS_AT_ONCE // n_draws, 1)
+        for start in range(0, len(pair_rows), step):
+            pairs = slice(start, start + step)
+            rows = pair_rows[pairs]
+            setting = {name: x[pair_settings[pairs], None] for name, x in self._settings.items()}
             with rows_at(rows.__getitem__):
-                world = world_of(setting, rows) if len(rows) else take_rows(facts, rows)
-            drawn.append({n: _unless_rounding(world[n], facts[n][rows], n_draws) for n in names})
+                world = world_of(setting, rows)
+            for name, values in drawn.items():
+                values[pairs] = _unless_rounding(world[name], facts[name][rows])
         return merge_draws(differs, drawn, n_draws)
 
 
-def _with_setting(facts: Mapping[str, Array], setting: Mapping[str, float]) -> dict[str, Array]:
-    return {**facts, **{node: np.full((1, 1), value) for node, value in setting.items()}}
-
-
-def _unless_rounding(twin: Array, fact: Array, n_draws: int) -> Array:
+def _unless_rounding(twin: Array, fact: Array) -> Array:
     """Undo the rounding that the trip through the noise leaves, which a threshold must not see."""
-    values = np.where(np.abs(twin - fact) <= 1e-11 * np.abs(fact), fact, twin)
-    return np.broadcast_to(values, (len(fact), n_draws))
+    return np.where(np.abs(twin - fact) <= 1e-11 * np.abs(fact), fact, twin)

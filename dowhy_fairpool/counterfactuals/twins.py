@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from ..errors import RowError
 from ..models.expert import Expert
 from ..runtime.arrays import Array, distinct_rows, take_rows, take_runs
 from ..tables.spelling import ColumnWriter
+
+_FEW_SETTINGS = 20
 
 
 class Cases(NamedTuple):
@@ -79,22 +81,15 @@ class EncodedTwins(NamedTuple):
         return EncodedTwins(owners, take_rows(self.values, twin_index), cases)
 
 
-def merge_draws(differs: Array, drawn: Sequence[Mapping[str, Array]], n_draws: int) -> EncodedTwins:
+def merge_draws(differs: Array, drawn: Mapping[str, Array], n_draws: int) -> EncodedTwins:
     """Merge equal twins, and equal cases.
 
     `differs` has shape ``(n_rows, n_settings)``, and says where a setting is not the row's own. For
-    each setting, `drawn` has the values of the rows that differ, with a column for each draw.
+    each such pair, `drawn` has a row of values, with a column for each draw.
     """
     n_rows, n_settings = differs.shape
-
-    # A *pair* is a row with a setting that is not its own. They come by setting, and go by row.
-    pair_settings, pair_rows = np.nonzero(differs.T)  # each (n_pairs,)
-    by_row = np.argsort(pair_rows, kind="stable")
-    pair_settings = pair_settings[by_row]
-    pair_rows = pair_rows[by_row]
-    values = {  # each (n_pairs * n_draws,)
-        name: np.concatenate([each[name] for each in drawn])[by_row].ravel() for name in drawn[0]
-    }
+    pair_rows, pair_settings = np.nonzero(differs)  # each (n_pairs,)
+    values = {name: each.ravel() for name, each in drawn.items()}  # each (n_pairs * n_draws,)
 
     # A pair's equal draws are one twin.
     pair_of_draw = np.repeat(np.arange(len(pair_rows)), n_draws)
@@ -108,7 +103,11 @@ def merge_draws(differs: Array, drawn: Sequence[Mapping[str, Array]], n_draws: i
     # A row's draws that give the same twin in every setting are one case.
     twin_index = twin_index.reshape(n_rows * n_draws, -1)  # (n_rows * n_draws, n_settings)
     row_of_draw = np.repeat(np.arange(n_rows), n_draws)
-    case_index, case_of_draw = distinct_rows([row_of_draw, *twin_index.T], len(row_of_draw))
+    # All settings make one key, since they may be thousands.
+    keys = twin_index.view(f"V{twin_index.itemsize * n_settings}").ravel()
+    alike = np.unique(keys, return_inverse=True)[1] if n_settings > _FEW_SETTINGS else None
+    columns = twin_index.T if alike is None else [alike]
+    case_index, case_of_draw = distinct_rows([row_of_draw, *columns], len(row_of_draw))
     cases = Cases(
         rows=row_of_draw[case_index],
         weights=np.bincount(case_of_draw) / n_draws,

@@ -195,5 +195,9 @@ def _for_trees(covariates: Sequence[Covariate]) -> Array:
             _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
             ranks = np.argsort(np.argsort(-counts, kind="stable"))
             values = np.minimum(ranks[places], _MOST_TREE_LABELS)
+        elif len(np.unique(known := values[~np.isnan(values)])) > _MOST_TREE_LABELS:
+            # The trees would bin a number too, but with weights they take far longer over it.
+            cuts = np.quantile(known, np.linspace(0, 1, _MOST_TREE_LABELS)[1:-1], method="lower")
+            values = np.where(np.isnan(values), np.nan, np.searchsorted(cuts, values))
         columns.append(values)
     return np.array(columns, dtype=float).T

@@ -75,7 +75,7 @@ class PolicyTwinMaker(TwinMaker):
     def _changing(self) -> list[str]:
         return [*self._only_set, *self.descendants]
 
-    def _differs(self, facts: Mapping[str, Array], setting: Mapping[str, float]) -> Array:
+    def _differs(self, facts: Mapping[str, Array]) -> Array:
         return np.ones((len(next(iter(facts.values()))), 1), dtype=bool)
 
     def _steps(self, replayed: Mapping[str, Replayed], facts: Mapping[str, Array]) -> list[Step]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import gathering_caveats, note_of, prefixed
 from ..models.expert import Expert
 from ..runtime.arrays import Array
-from .people import NOBODY, People
+from .people import AS_IT_IS, People
 from .policy import Policy
 from .repairing import repair_expert
 from .study import TODAY, Run, Study
@@ -53,10 +53,10 @@ def _means(
     for line, run in enumerate(runs):
         for side, own in enumerate(members[TODAY]):
             today = People(expert, run.seed, run.size, own.settled(run.seed, run.size))
-            means[line, 0, side] = study.measure.means(today, [NOBODY])[0]
+            means[line, 0, side] = study.measure.means(today, AS_IT_IS)[0]
             for place, (name, policy) in enumerate(policies.items(), 1):
                 with prefixed(f"Policy {name!r}"):
                     settled = members[name][side].settled(run.seed, run.size)
                     people = today.under(repaired[name], settled, policy.touched)
-                    means[line, place, side] = study.measure.means(people, [NOBODY])[0]
+                    means[line, place, side] = study.measure.means(people, AS_IT_IS)[0]
     return means

@@ -15,14 +15,18 @@ from ..errors import FairPoolError, listing, no_warnings
 from ..evidence.goal import choose_label, scores_for
 from ..evidence.predictors import Predictor
 from ..models.expert import Expert
+from ..models.mechanisms.formulas import Input
 from ..opinion.sampling.engine import Outcome
 from ..runtime.arrays import Array, distinct_rows
 from ..tables.columns import naming_rows, read_columns
 from ..tables.domains import Domain
-from .people import People, Switched
+from .people import People, Switched, Switches
+from .variants import evaluate
 
 # About how many rows, before equal ones are merged, a predictor is given at a time.
 _BLOCK_ROWS = 200_000
+# About how many people's outcomes, over all sets of switches, are worked out at a time.
+_BLOCK_CELLS = 500_000
 # A predictor is first tried on this many people.
 _N_TRIED = 1_000
 
@@ -47,7 +51,7 @@ class Measure(ABC):
         """Return the expert's variables that it is worked out from."""
 
     @abstractmethod
-    def means(self, people: People, switches: Sequence[Switched]) -> Array:
+    def means(self, people: People, switches: Switches) -> Array:
         """Return the people's mean under each set of switches."""
 
     @abstractmethod
@@ -74,8 +78,8 @@ class TargetMeasure(Measure):
     def reads(self, expert: Expert) -> list[str]:
         return [self.target]
 
-    def means(self, people: People, switches: Sequence[Switched]) -> Array:
-        means = np.array([self._of_each(people, switched).mean() for switched in switches])
+    def means(self, people: People, switches: Switches) -> Array:
+        means = self._means(people, switches)
         if not np.isfinite(means).all():
             raise FairPoolError(
                 f"The mean of {self.target!r} is not finite. Check the model for overflow."
@@ -92,8 +96,8 @@ class TargetMeasure(Measure):
     def describe(self) -> str:
         return outcome_in_words(self.target, self.label)
 
-    def _of_each(self, people: People, switched: Switched) -> Array:
-        """Return each person's expected value where it is known, since that varies less."""
+    def _means(self, people: People, switches: Switches) -> Array:
+        """Average each person's expected value where it is known, since that varies less."""
         expert = people.expert
         target = self.target
         kernel = expert.kernels[target]
@@ -101,12 +105,25 @@ class TargetMeasure(Measure):
         if target in people.settled or not (
             kernel.has_cheap_mean if self.label is None else has_probabilities
         ):
-            return self._of_values(people.value(target, switched), kernel.domain)
-        seen = people.seen_by(target, expert.parents[target], switched)
-        parents = [values[:, None] for values in seen.values()]
-        if self.label is None:
-            return np.asarray(kernel.mean(parents))
-        return self._of_label(kernel.probabilities(parents), kernel.domain)
+            drawn = (people.value(target, switched) for switched in switches.sets)
+            return np.array([self._of_values(each, kernel.domain).mean() for each in drawn])
+
+        names = expert.parents[target]
+        inputs = [Input(name) for name in names]
+        formula = kernel.mean(inputs) if self.label is None else kernel.probabilities(inputs)
+        parents = {name: people.variants(target, name, switches) for name in names}
+        sums = np.zeros(len(switches.sets))
+        step = max(1, _BLOCK_CELLS // (len(sums) * max(kernel.domain.size, 1)))
+        for start in range(0, people.size, step):
+            block = {
+                n: x._replace(values=x.values[start : start + step]) for n, x in parents.items()
+            }
+            values, of_set = evaluate(formula, block)
+            values = values if self.label is None else self._of_label(values, kernel.domain)
+            means = np.atleast_2d(values).mean(axis=0)  # (n_variants,)
+            n_people = min(step, people.size - start)
+            sums += n_people * (means if of_set is None or len(means) == 1 else means[of_set])
+        return sums / people.size
 
     def _of_values(self, values: Array, own: Domain) -> Array:
         if self.label is None:
@@ -151,9 +168,10 @@ class ScoreMeasure(Measure):
     def reads(self, expert: Expert) -> list[str]:
         return [name for name in self._columns if name in expert.kernels]
 
-    def means(self, people: People, switches: Sequence[Switched]) -> Array:
+    def means(self, people: People, switches: Switches) -> Array:
         step = max(1, _BLOCK_ROWS // people.size)
-        blocks = (switches[start : start + step] for start in range(0, len(switches), step))
+        sets = switches.sets
+        blocks = (sets[start : start + step] for start in range(0, len(sets), step))
         borrowed = self._borrowed(people)
         return np.concatenate([self._block_means(people, block, borrowed) for block in blocks])
 

@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..models.expert import Expert
 from ..models.walk import Known, Rule, walk
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, distinct_rows
 from ..structure.graphs import search
+from .variants import Variants
 
 #: The children that are shown the group's protected values. The others get the reference's.
 Switched: TypeAlias = frozenset[str]
-NOBODY: Switched = frozenset()
+
+
+class Switches(NamedTuple):
+    """Some sets of switches."""
+
+    sets: Sequence[Switched]
+    #: By child, which of the sets switch it. Each has the shape ``(n_sets,)``.
+    is_on: Mapping[str, Array]
+
+
+AS_IT_IS = Switches([frozenset()], {})
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,14 @@ class People:
         return {
             name: shown[name] if name in shown else self.value(name, switched) for name in names
         }
+
+    def variants(self, child: str, name: str, switches: Switches) -> Variants:
+        """Return a variable as a child sees it, under every set of switches."""
+        above = [child] if name in self.switched_to else self._drawn_above(name)
+        reaching = [switches.is_on[node] for node in above if node in switches.is_on]
+        sets, of_set = distinct_rows(reaching, len(switches.sets))
+        seen = [self.seen_by(child, [name], switches.sets[place])[name] for place in sets]
+        return Variants(np.column_stack(seen), of_set if len(sets) > 1 else None)
 
     def value(self, node: str, switched: Switched) -> Array:
         """Return a variable's encoded values, with shape ``(size,)``."""

@@ -25,7 +25,7 @@ from .figures import interval, standard_error, value_of
 from .groups import Members
 from .observed import refutations
 from .outcomes import ScoreMeasure
-from .people import NOBODY, People
+from .people import AS_IT_IS, People, Switches
 from .study import (
     POOLED,
     SHARED_CAUSES,
@@ -39,6 +39,7 @@ from .study import (
 
 # Where children are too many to take all orders, each run takes so many, and their reverses.
 _ORDERS_A_RUN = 4
+_MOST_EXACT_WORK = 20_000
 
 
 def trace(study: Study, observed: Estimate | None) -> pd.DataFrame:
@@ -95,6 +96,19 @@ def _movers(study: Study, expert: Expert) -> list[str]:
     return by_name(_children(study, expert) & reaching)
 
 
+def _samples_orders(study: Study, expert: Expert) -> bool:
+    """Return whether all sets of switches would be too many, or take too long."""
+    movers = set(_movers(study, expert))
+    if len(movers) > MOST_EXACT:
+        return True
+    # A variable works out each of its labels' probability, for each set of the switches above it.
+    work = sum(
+        max(expert.domain(node).size, 1) * 2 ** len(movers.intersection(expert.upstream([node])))
+        for node in expert.upstream(study.measure.reads(expert))
+    )
+    return work > _MOST_EXACT_WORK and 2 ** len(movers) > 2 * _ORDERS_A_RUN * len(movers)
+
+
 def _trace_expert(
     study: Study, children: Sequence[str], expert: Expert, runs: Sequence[Run]
 ) -> Array:
@@ -102,11 +116,12 @@ def _trace_expert(
     with expert.named_in_errors():
         group, reference = study.groups.members(expert, study.measure.reads(expert))
         movers = _movers(study, expert)
+        is_sampled = _samples_orders(study, expert)
         lines = []
         for run in runs:
             fixed = {name: np.full(run.size, code) for name, code in reference.codes.items()}
             people = People(expert, run.seed, run.size, fixed, group.codes)
-            parts, effect = _shapley_parts(study, people, movers)
+            parts, effect = _shapley_parts(study, people, movers, is_sampled=is_sampled)
             total = effect
             if group.has_shared_causes:
                 total = _mean(study, expert, group, run) - _mean(study, expert, reference, run)
@@ -116,15 +131,16 @@ def _trace_expert(
 
 def _mean(study: Study, expert: Expert, members: Members, run: Run) -> float:
     people = People(expert, run.seed, run.size, members.settled(run.seed, run.size))
-    return float(study.measure.means(people, [NOBODY])[0])
+    return float(study.measure.means(people, AS_IT_IS)[0])
 
 
 def _shapley_parts(
-    study: Study, people: People, movers: Sequence[str]
+    study: Study, people: People, movers: Sequence[str], *, is_sampled: bool
 ) -> tuple[dict[str, float], float]:
     """Return each child's part, and the effect of switching them all."""
-    coalitions = Coalitions(len(movers), _ORDERS_A_RUN, people.seed)
-    switches = [frozenset(compress(movers, members)) for members in coalitions.sets]
+    coalitions = Coalitions(len(movers), _ORDERS_A_RUN, people.seed, is_sampled=is_sampled)
+    sets = [frozenset(compress(movers, members)) for members in coalitions.sets.tolist()]
+    switches = Switches(sets, dict(zip(movers, coalitions.sets.T, strict=True)))
     means = study.measure.means(people, switches)
     parts = coalitions.values(means[None]).values[0]
     return dict(zip(movers, parts, strict=True)), means[-1] - means[0]
@@ -167,7 +183,7 @@ def _expert_note(study: Study, expert: Expert, children: Sequence[str]) -> str:
     absent = [child for child in children if child not in own]
     if isinstance(study.measure, ScoreMeasure):
         absent = [child for child in absent if child != study.measure.target]
-    is_sampled = len(_movers(study, expert)) > MOST_EXACT
+    is_sampled = _samples_orders(study, expert)
     return joined(
         f"has no edge from {protected} to {listing(absent)}, so nothing passes there"
         if absent

@@ -32,8 +32,10 @@ class ShapleyValues(NamedTuple):
 class Coalitions:
     """The sets of players whose worth is needed: all, or those that some orders pass through."""
 
-    def __init__(self, n_players: int, n_orders: int, seed: int) -> None:
-        self.is_sampled = n_players > MOST_EXACT
+    def __init__(
+        self, n_players: int, n_orders: int, seed: int, *, is_sampled: bool = False
+    ) -> None:
+        self.is_sampled = is_sampled or n_players > MOST_EXACT
         #: ``(n_sets, n_players)``: who is in each set. The first is empty, and the last is full.
         self.sets: Array
         # (n_players, n_steps): a set's place before and after the player joins it.
@@ -75,7 +77,12 @@ class Coalitions:
         turns = np.argsort(np.vstack([drawn, drawn[:, ::-1]]), axis=1)  # (2 n_orders, n_players)
         # (2 n_orders, n_players + 1, n_players): who is there before each turn.
         arrived = turns[:, None, :] < np.arange(n_players + 1)[:, None]
-        self.sets, inverse = np.unique(arrived.reshape(-1, n_players), axis=0, return_inverse=True)
+        every = arrived.reshape(-1, n_players)
+        # As bytes, the sets sort as they would by their players, and far more quickly.
+        keys = np.packbits(every, axis=1)
+        keys = keys.view(f"V{keys.shape[1]}").ravel()
+        _, index, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        self.sets = every[index]
         places = inverse.reshape(len(turns), n_players + 1)
         self._before = np.take_along_axis(places, turns, axis=1).T
         self._after = np.take_along_axis(places, turns + 1, axis=1).T

@@ -7,6 +7,7 @@ census cases need FAIRPOOL_DATA, and the credit case the ``benchmarks`` extra.
 
 import gc
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -18,7 +19,7 @@ sys.path[:0] = [str(Path(__file__).parents[2] / folder) for folder in ("", "exam
 import numpy as np
 import pandas as pd
 from dowhy import gcm
-from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
 
 import adult_income
@@ -118,11 +119,16 @@ def report_in_tree_fits(what, job, repeats=1):
     report(what, timed(job, repeats), tree_times()[0], "the tree's fit")
 
 
+def fit_adult_anew():
+    """Fit on rows in a new order, since a fit that some model still holds is not made again."""
+    return adult_income.fit_experts(adult_pool()[1].sample(frac=1))
+
+
 def adult():
     (pool, train, test), (fit, scoring) = adult_pool(), tree_times()
     report(
         "fit the four Adult experts",
-        timed(partial(adult_income.fit_experts, train), 2),
+        timed(fit_adult_anew, 2),
         fit,
         "the tree's fit",
     )
@@ -175,11 +181,12 @@ def bounds():
     report_in_tree_fits(
         "audit the test set, learned, with four floors", partial(learned.audit, test)
     )
-    plain = timed(partial(adult_income.fit_experts, train), 1)
+    plain = timed(fit_adult_anew, 1)
     plain += timed(partial(pool.learn, train, max_rank_gap=0.03), 1)
     jobs = {
         "audit with an upper bound": partial(learned.audit, test, fitted_on=train),
         "learn with confidence": partial(pool.learn, train, max_rank_gap=0.03, confidence=0.9),
+        "trace with intervals": partial(fp.trace_disparity, pool, fitted_on=train, **GROUPS),
     }
     for what, job in jobs.items():
         report(what, timed(job, 1), plain, "a plain fit and learn")
@@ -208,15 +215,15 @@ def rules():
         report(f"decide {what} with a scorecard's reasons", deciding, scoring, "scoring")
 
 
-def table_of_numbers(size, n_features):
-    """Return rows and a pool in which A causes half of the features, and all cause Y."""
+def table_of_numbers(size, n_features, step=2):
+    """Return rows and a pool in which A causes one feature in each `step`, and all cause Y."""
     generator, names = np.random.default_rng(0), [f"x{i}" for i in range(n_features)]
     data = pd.DataFrame(generator.normal(size=(size, n_features)), columns=names)
     data["A"] = generator.integers(0, 2, size)
-    data[names[::2]] += data[["A"]].to_numpy() / 2
+    data[names[::step]] += data[["A"]].to_numpy() / 2
     data = data.copy()
     data["Y"] = data[names].sum(axis=1) / n_features**0.5 + generator.logistic(size=size) > 0
-    graph = f"A -> {', '.join(names[::2])}\n{', '.join(names)} -> Y"
+    graph = f"A -> {', '.join(names[::step])}\n{', '.join(names)} -> Y"
     model = fp.from_graph(graph, data[:20_000])
     return data, fp.FairPool([model], target="Y", protected="A", n_jobs=1)
 
@@ -316,11 +323,61 @@ def scaling():
         report(f"{what}, 120,000 rows", many, few, "12,000 rows")
 
 
+def census():
+    table, graph = real_data.census()
+    X = table.drop(columns="salary")
+    X = X.assign(**{name: pd.factorize(X[name])[0] for name in X if X[name].dtype.kind == "O"})
+    tree = timed(partial(HistGradientBoostingRegressor(early_stopping=False).fit, X, table.salary))
+    models = []
+    seconds = timed(lambda: models.append(fp.from_graph(graph, table)), 1)
+    report("fit the census graph", seconds, tree, "a tree's fit there")
+    pool = fp.FairPool(models, target="salary", protected="sex", n_jobs=1)
+    trace = partial(fp.trace_disparity, pool, group="female", reference="male")
+    report("trace it", timed(trace, 1), tree, "a tree's fit there")
+
+
+def audit_of_settings(n_labels):
+    """Return an audit over the combinations of 8 labels and of some others."""
+    generator, size = np.random.default_rng(0), 2000
+    a, b = generator.integers(0, 8, size), generator.integers(0, n_labels, size)
+    x = a / 8 + b / n_labels + generator.normal(size=size)
+    data = pd.DataFrame({"A": a, "B": b, "X": x, "Y": x + generator.normal(size=size)})
+    model = fp.from_graph("A, B -> X -> Y", data, categorical=["A", "B"])
+    roles = {"target": "Y", "protected": ["A", "B"]}
+    return partial(fp.audit_fairness, lambda rows: rows["X"], [model], data, **roles)
+
+
+def trace_of_mediators(n_mediators):
+    _, pool = table_of_numbers(5000, n_mediators, step=1)
+    return partial(fp.trace_disparity, pool, group=0, reference=1)
+
+
+def report_with_missing_cells(share):
+    data, pool = table_of_numbers(3000, 60)
+    pool = fp.FairPool(pool.experts, target="Y", protected="A", missing="integrate", n_jobs=1)
+    features = data.drop(columns=["A", "Y"])
+    rows = features.mask(np.random.default_rng(0).random(features.shape) < share)
+    rows = rows.join(data[["A", "Y"]])
+    path = Path(tempfile.mkdtemp()) / "report.html"
+    return partial(fp.write_report, pool.learn(rows, max_rank_gap=0.05), rows, path)
+
+
+def growth():
+    for what, make, large, small in (
+        ("audit with 640 protected settings", audit_of_settings, 80, 8),
+        ("trace with 120 mediators", trace_of_mediators, 120, 12),
+        ("report on 60 features, 5% of cells missing", report_with_missing_cells, 0.05, 0),
+    ):
+        against = timed(make(small), 2)
+        report(what, timed(make(large), 1), against, "the small case")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FairnessWarning)
     gcm.config.disable_progress_bars()
     on_adult = adult, evidence, bounds, policies, rules, memory, scaling
-    cases = {case.__name__: case for case in (*on_adult, wide, credit, german, missing, numbers)}
+    others = wide, credit, german, missing, numbers, census, growth
+    cases = {case.__name__: case for case in (*on_adult, *others)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or cases:
             cases[name]()

@@ -79,7 +79,7 @@ def test_one_plan_for_all_gaps_equals_a_plan_for_each(target, monkeypatch):
         return pool.predict_experts(rows)
 
     together = scores()
-    monkeypatch.setattr(sampler.Sampler, "_missing_roots_engine", lambda *_: None)
+    monkeypatch.setattr(sampler.Sampler, "_missing_cells_engine", lambda *_: None)
     np.testing.assert_allclose(together, scores(), atol=0.003)
 
 

@@ -35,7 +35,7 @@ from ...tables.domains import Domain
 from .draws import Draws
 from .engine import ArrayEngine, Engine, Outcome
 from .holding import MISSING, Holding
-from .missing_roots import MissingRootsEngine
+from .missing_cells import MissingCellsEngine
 from .reference import GcmEngine
 from .tails import variable_with_rare_tail
 
@@ -101,7 +101,7 @@ class Sampler:
         #: Where each of the expert's own labels stands among all experts' labels.
         self._places = [int(labels.position(label)) for label in self.outcome.own.labels or ()]
         self._engines: dict[object, Engine] = {}
-        self._missing_roots_engines: dict[frozenset[str], MissingRootsEngine | None] = {}
+        self._missing_cells_engines: dict[frozenset[str], MissingCellsEngine | None] = {}
         self._drawn: dict[str, Sequence[Array]] = {}
         causes = expert.upstream([target])
         self.foreign = any(expert.kernels[node].foreign for node in causes)
@@ -114,7 +114,7 @@ class Sampler:
             }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engines": {}, "_missing_roots_engines": {}, "_drawn": {}}
+        return {**vars(self), "_engines": {}, "_missing_cells_engines": {}, "_drawn": {}}
 
     def means(
         self, rows: Rows, n_rows: int, bounds: Array, advance: Callable[[float], Any]
@@ -223,13 +223,11 @@ class Sampler:
         }
         engine = None
         if missing and not (self.holding.moving or self.holding.revealed):
-            engine = self._missing_roots_engine(frozenset(rows))
+            engine = self._missing_cells_engine(frozenset(rows))
         if engine is None or not engine.fills & set(missing):
             yield from self._batches(rows, n_rows)
             return
-        served = np.any(list(missing.values()), axis=0)
-        for name in set(missing) - engine.fills:
-            served &= ~missing[name]
+        served = engine.serves(missing)
         if served.any():
             inputs = {name: rows[name][served, None] for name in rows if name in engine.reads}
             yield _Batch(np.flatnonzero(served), engine, inputs)
@@ -238,23 +236,19 @@ class Sampler:
             for batch in self._batches(take_rows(rows, others), len(others)):
                 yield batch._replace(positions=others[batch.positions])
 
-    def _missing_roots_engine(self, columns: frozenset[str]) -> MissingRootsEngine | None:
+    def _missing_cells_engine(self, columns: frozenset[str]) -> MissingCellsEngine | None:
         with _PLANNING:
-            if columns not in self._missing_roots_engines:
+            if columns not in self._missing_cells_engines:
                 whole = self._engine(columns, {})
                 expert = self.expert
-                roots = {
-                    name: Drawn(expert, name, self._noise)
-                    for name in columns
-                    if not expert.parents[name]
-                }
+                held = {name: Drawn(expert, name, self._noise) for name in columns}
                 engine = None
                 # A drawn value may be one that the model refuses; then only rows that lack it are.
                 with suppress(RowError):
                     if isinstance(whole, ArrayEngine):
-                        engine = MissingRootsEngine(whole, roots, self.settings.seed)
-                self._missing_roots_engines = {columns: engine}
-            return self._missing_roots_engines[columns]
+                        engine = MissingCellsEngine(whole, expert, held, self.settings.seed)
+                self._missing_cells_engines = {columns: engine}
+            return self._missing_cells_engines[columns]
 
     def _batches(self, rows: Rows, n_rows: int) -> Iterator[_Batch]:
         """Split rows by which cells they have, and then by which noise they pin down."""
