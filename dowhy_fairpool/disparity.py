@@ -19,7 +19,6 @@ from .errors import (
     warning_once,
 )
 from .evidence.audit import DEFAULT_CONFIDENCE
-from .evidence.estimates import Estimate
 from .evidence.goal import choose_label, scores_for
 from .evidence.predictors import Predictor
 from .fair_pool import FairPool
@@ -27,7 +26,7 @@ from .opinion.sampling.table_opinions import shared_labels
 from .policies.comparison import Comparison, check_policies
 from .policies.effects import DEFAULT_DRAWS, Question, effects_table
 from .policies.groups import Groups, check_groups
-from .policies.observed import observed_disparity
+from .policies.observed import Observed, observed_disparity
 from .policies.outcomes import Measure, ScoreMeasure, TargetMeasure
 from .policies.policy import Policy
 from .policies.repairing import check_variables
@@ -295,7 +294,7 @@ class _Rows:
             )
         return None
 
-    def observed(self, study: Study) -> Estimate | None:
+    def observed(self, study: Study) -> Observed | None:
         if self.data is not None:
             return observed_disparity(study, self.data, self.population_weight)
         # Nobody asked for this check, so rows that do not allow it are no fault.

@@ -101,7 +101,7 @@ class _Sensitivity:
 
     def table(self) -> pd.DataFrame:
         """Return a line for each expert, assumption and strength."""
-        lines = []
+        lines: list[dict[Any, Any]] = []
         with progress("Trying other assumptions", len(self._worlds.experts)) as advance:
             for name, figures in self._audit.summary.iterrows():
                 fitted = figures[["rank_gap", "rank_bias", "note"]].to_dict()

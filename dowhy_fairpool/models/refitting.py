@@ -153,13 +153,13 @@ class Refitter:
         domain = expert.domain(node)
         if is_default_fit(fitted):
             examples = Examples(rows.parents, rows.domains, rows.values, domain)
-            own = self._weights[rows.positions]
-            n_effective = own.sum() ** 2 / (own**2).sum()  # Kish (1965)
+            original = self._weights[rows.positions]
+            n_effective = original.sum() ** 2 / (original**2).sum()  # Kish (1965)
             # A revealed latent's column changes with each refit.
             if n_effective < _ROWS_THAT_SETTLE_TERMS or rows is not self._rows[node]:
                 return fit_default(*examples, weights)
             if node not in self._with_same_terms:
-                self._with_same_terms[node] = default_refitter(examples, own / own.mean())
+                self._with_same_terms[node] = default_refitter(examples, original / original.mean())
             return self._with_same_terms[node](weights)
         if isinstance(fitted, Frequencies):
             root = fitted.clone()

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, listing, prefixed
-from ..evidence.estimates import Estimate
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..structure.graphs import by_name, path_text
 from .figures import clear_sign, interval, ratio_interval, standard_error, value_of
 from .groups import group_name
 from .means import means_by_policy
-from .observed import refutations
+from .observed import Observed, pooled_refutation, refutations
 from .policy import Policy
 from .repairing import absent_edges, changed_by, check_variables
 from .study import POOLED, TODAY, Study, disagreement, joined, without_interval
@@ -80,7 +79,7 @@ class Comparison:
             with expert.named_in_errors():
                 self._means[name], self._found[name] = means_by_policy(study, expert, usable)
 
-    def table(self, observed: Estimate | None) -> pd.DataFrame:
+    def table(self, observed: Observed | None) -> pd.DataFrame:
         """Return a line for each policy and expert. Real rows may have an `observed` disparity."""
         totals = {n: np.subtract(*means[TODAY].T) for n, means in self._means.items()}
         refuted = refutations(totals, observed)
@@ -89,10 +88,13 @@ class Comparison:
             [line for name in names for line in self._lines(name)],
             _index(names, [*self._study.experts, POOLED]),
         )
-        table["note"] = [
-            joined(note, refuted.get(expert, "") if pd.notna(disparity) else "")
-            for (_, expert), note, disparity in table[["note", "disparity"]].itertuples()
-        ]
+        is_measured = table["disparity"].notna()
+        notes = []
+        for (policy, expert), note in zip(table.index, table["note"], strict=True):
+            counted = {name: x for name, x in refuted.items() if is_measured[policy, name]}
+            counted[POOLED] = pooled_refutation(list(counted), observed)
+            notes.append(joined(note, counted.get(expert, "")))
+        table["note"] = notes
         table.attrs = self._study.record() | {
             "higher_is_better": self._worse < 0,
             "observed": None if observed is None else observed._asdict(),

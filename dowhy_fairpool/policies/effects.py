@@ -25,7 +25,7 @@ from ..models.walk import Known, Rule, Step
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
 from ..structure.graphs import by_name, path_text, search
-from ..tables.columns import naming_rows
+from ..tables.columns import naming_rows, read_columns
 from ..tables.domains import NUMERIC, Domain
 from .policy import Policy
 from .repairing import absent_edges, changed_by, repair_expert, repair_of
@@ -83,7 +83,9 @@ class PolicyTwinMaker(TwinMaker):
         for node in self.expert.order:
             if node in self._only_set:
                 repair = repair_of(self.expert, self._policy, node, parents=[])
-                steps.append(Rule(node, partial(_repaired, repair, lambda _, own=facts[node]: own)))
+                steps.append(
+                    Rule(node, partial(_repaired, repair, partial(_as_it_is, facts[node])))
+                )
             elif node in self._touched and node in replayed:
                 repair = repair_of(self.expert, self._policy, node, replayed[node].inputs)
                 steps.append(Rule(node, partial(_repaired, repair, replayed[node].value)))
@@ -110,6 +112,10 @@ class PolicyTwinMaker(TwinMaker):
         repair = repair_of(self.expert, self._policy, node, parents=[])
         covered = repair.covers([noise.facts[name] for name in repair.parents])[:, 0]
         return np.asarray(noise.filled[node] & (covered == 0))
+
+
+def _as_it_is(own: Array, _: Known) -> Array:
+    return own
 
 
 def _repaired(repair: Repair, natural: Callable[[Known], Any], known: Known) -> Any:
@@ -178,14 +184,33 @@ def _by_expert(
     unmodelled = listing(name for name in question.reads if name not in reads)
     shown = {name for parents in policy.treat_as.values() for name in parents}
     n_impossible = int(np.isnan(changes).sum())
+    unordered = listing(name for name in maker.descendants if expert.domain(name).is_unordered)
     return changes, joined(
         absent and f"has no edge {absent}, so nothing changes there",
         "" if absent or maker.moving & set(reads) else "has no path from what the policy changes",
         unmodelled and f"has no {unmodelled}, which so stays as it is",
         f"{n_impossible:,} rows have an unknown label, or no noise explains them"
         * bool(n_impossible),
+        _missing_note(maker, policy, table, reads) if question.score else "",
+        unordered and f"the labels of {unordered} have no order, so nobody keeps a rank in them",
         hidden_cause_note(expert, open_pairs_behind(expert, reads, {*policy.touched, *shown})),
         note_of(caveats),
+    )
+
+
+def _missing_note(
+    maker: PolicyTwinMaker, policy: Policy, table: pd.DataFrame, reads: Collection[str]
+) -> str:
+    """Say how many rows lack a cell that the policy moves and the score reads."""
+    is_set = {name for name, value in policy.change.items() if not callable(value)}
+    moved = [name for name in reads if name in maker.moving - is_set]
+    codes = read_columns(table, maker.expert.domains(moved), maker.expert.kernels)
+    missing = {name: empty for name, x in codes.items() if (empty := np.isnan(x)).any()}
+    if not missing:
+        return ""
+    return (
+        f"{np.any(list(missing.values()), axis=0).sum():,} rows have no {listing(missing)}, which "
+        "stays missing for the score, so their change leaves out all that passes there"
     )
 
 

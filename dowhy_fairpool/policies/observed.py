@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, listing, warn
-from ..evidence.estimates import Estimate, weighted_mean
+from ..evidence.estimates import weighted_mean
 from ..models.expert import shared_domain
 from ..models.mechanisms.repair import is_at
 from ..runtime.arrays import Array
@@ -18,15 +18,32 @@ from ..tables.columns import check_table, naming_rows, read_columns
 from ..tables.row_weights import check_population_weight
 from .figures import monte_carlo_error, value_of
 from .groups import group_name
-from .study import POOLED, Study
+from .study import Study
 
 _LEAST_ROWS = 5
 # A model misses the rows' disparity by this many standard errors, and by this share of it.
 _CLEAR_ERRORS = 3
 _LEAST_SHARE = 0.1
+# Where a group lacks more of its outcomes than this, the other rows cannot refute a model.
+_MOST_LACKING = 0.02
 
 
-def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any) -> Estimate:
+class Observed(NamedTuple):
+    """The disparity in the rows that have an outcome, and its standard error."""
+
+    value: float
+    error: float
+    #: The share of the group that has no outcome, and that of the reference.
+    lacking: tuple[float, float] = (0.0, 0.0)
+    is_weighted: bool = False
+
+    @property
+    def is_of_everyone(self) -> bool:
+        """Whether nearly all people of both groups are counted."""
+        return max(self.lacking) <= _MOST_LACKING
+
+
+def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any) -> Observed:
     """Return the group's mean in some rows less the reference's."""
     domains = {name: shared_domain(study.able, name) for name in study.groups.variables}
     with naming_rows(check_table(data).index):
@@ -34,21 +51,29 @@ def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any)
     weights = check_population_weight(population_weight, data)
     values = study.measure.of_rows(data)
     means = []
+    lacking = []
     for group in (study.groups.group, study.groups.reference):
-        members = ~np.isnan(values) & (weights > 0)
+        everyone = weights > 0
         for name, value in group.items():
             code = domains[name].encode(np.array([value], dtype=object))[0]
-            members &= is_at(codes[name], code)
+            everyone &= is_at(codes[name], code)
+        members = everyone & ~np.isnan(values)
         if members.sum() < _LEAST_ROWS:
             raise FairPoolError(
                 f"Only {members.sum()} rows of the data have {group_name(group)} and an outcome. "
                 f"Give at least {_LEAST_ROWS}, or leave data= out."
             )
         means.append(weighted_mean(values[members], weights[members]))
-    return Estimate(means[0].value - means[1].value, math.hypot(means[0].error, means[1].error))
+        lacking.append(float(1 - weights[members].sum() / weights[everyone].sum()))
+    return Observed(
+        value=means[0].value - means[1].value,
+        error=math.hypot(means[0].error, means[1].error),
+        lacking=(lacking[0], lacking[1]),
+        is_weighted=bool(np.ptp(weights) > 0),
+    )
 
 
-def misses(total: float, error: float, observed: Estimate) -> bool:
+def misses(total: float, error: float, observed: Observed) -> bool:
     """Return whether a model's disparity, with its error, is clearly not that of the rows."""
     tolerated = max(
         _CLEAR_ERRORS * math.hypot(observed.error, error), _LEAST_SHARE * abs(observed.value)
@@ -56,8 +81,8 @@ def misses(total: float, error: float, observed: Estimate) -> bool:
     return bool(abs(total - observed.value) > tolerated)
 
 
-def refutations(totals: Mapping[str, Array], observed: Estimate | None) -> dict[str, str]:
-    """Warn of the experts whose disparity the rows refute. Return their notes, and the pool's."""
+def refutations(totals: Mapping[str, Array], observed: Observed | None) -> dict[str, str]:
+    """Warn of the experts whose disparity is not that of the rows, and return their notes."""
     if observed is None:
         return {}
     wrong = [
@@ -68,13 +93,29 @@ def refutations(totals: Mapping[str, Array], observed: Estimate | None) -> dict[
     if not wrong:
         return {}
     places = max(0, -math.floor(math.log10(observed.error or 1)))
-    found = (
-        f"the data has a disparity of {observed.value:,.{places}f} (± {observed.error:,.{places}f})"
-    )
+    figure = f"{observed.value:,.{places}f} (± {observed.error:,.{places}f})"
+    found = f"the data has a disparity of {figure}"
+    causes = "A graph lacks an edge, or a fit misses an effect or had other weights"
+    if not observed.is_of_everyone:
+        group, reference = observed.lacking
+        found = f"the rows with an outcome have a disparity of {figure}"
+        causes = (
+            f"That may be right, as {group:.0%} of the group and {reference:.0%} of the reference "
+            "have no outcome. Or a graph lacks an edge"
+        )
     warn(
-        f"For {listing(map(repr, wrong))}, the total is not the real one: {found}. The pooled "
-        "figures still count them. A graph lacks an edge, or a fit misses an effect: see "
-        "pool.check, and from_graph's mechanisms=."
+        f"For {listing(map(repr, wrong))}, the total is not the "
+        f"{'real' if observed.is_of_everyone else 'observed'} one: {found}. The pooled figures "
+        f"still count them. {causes}: see pool.check, and from_graph's mechanisms=."
     )
-    notes = dict.fromkeys(wrong, f"{found}, which this model misses")
-    return notes | {POOLED: f"counts {listing(wrong)}, whose total the data refutes"}
+    verdict = "misses" if observed.is_of_everyone else "does not, perhaps for the missing outcomes"
+    return dict.fromkeys(wrong, f"{found}, which this model {verdict}")
+
+
+def pooled_refutation(wrong: Collection[str], observed: Observed | None) -> str:
+    """Return the note on a pooled figure that counts some such experts."""
+    if not wrong or observed is None:
+        return ""
+    if observed.is_of_everyone:
+        return f"counts {listing(wrong)}, whose total the data refutes"
+    return f"counts {listing(wrong)}, whose total is not that of the rows with an outcome"

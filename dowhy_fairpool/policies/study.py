@@ -36,6 +36,9 @@ LEAST_PEOPLE = 5 * REPLICATES
 N_REFITS = 20
 # A refit's effect on a figure is measured on so many people, the same in each.
 _PEOPLE_IN_A_REFIT = 3_000
+# Refits whose mean is this many of their own spreads from the fit had other rows or weights.
+_CLEAR_SHIFT = 3
+_ROUNDING = 1e-3
 
 
 class Fitting(NamedTuple):
@@ -98,11 +101,18 @@ class Study:
         runs = [Run(derive_seed(self.seed, "refits"), min(self.n_people, _PEOPLE_IN_A_REFIT))]
         with no_warnings(), progress("Refitting", N_REFITS) as advance:
             fitted = of_runs(expert, runs)[0] if refitter.nodes else 0.0
-            for number, refit in enumerate(
-                refitter.refits(range(N_REFITS if refitter.nodes else 0))
-            ):
+            keys = range(N_REFITS if refitter.nodes else 0)
+            for number, refit in enumerate(refitter.refits(keys)):
                 moves[number] = of_runs(refit, runs)[0] - fitted
                 advance(1)
+        # Refits lie on both sides of the fit, if they have its rows.
+        scale = _ROUNDING * np.abs(by_run).max()
+        if (np.abs(moves.mean(axis=0)) > _CLEAR_SHIFT * moves.std(axis=0) + scale).any():
+            warn(
+                f"Refits on fitted_on do not reproduce the model of {expert.name!r}, so its "
+                "intervals are too wide. Give the rows that it was fitted on, and its "
+                "sample_weight= as population_weight=."
+            )
         return np.concatenate([by_run, moves])
 
     def given_note(self, expert: Expert) -> str:

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, listing, warn
-from ..evidence.estimates import Estimate
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
@@ -23,7 +22,7 @@ from ..runtime.shapley import MOST_EXACT, Coalitions
 from ..structure.graphs import by_name
 from .figures import interval, standard_error, value_of
 from .groups import Members
-from .observed import refutations
+from .observed import Observed, pooled_refutation, refutations
 from .outcomes import ScoreMeasure
 from .people import AS_IT_IS, People, Switches
 from .study import (
@@ -42,7 +41,7 @@ _ORDERS_A_RUN = 4
 _MOST_EXACT_WORK = 20_000
 
 
-def trace(study: Study, observed: Estimate | None) -> pd.DataFrame:
+def trace(study: Study, observed: Observed | None) -> pd.DataFrame:
     """Return the parts of the disparity, with their errors and notes in ``attrs``."""
     children = by_name({child for each in study.able.values() for child in _children(study, each)})
     if taken := {SHARED_CAUSES, TOTAL} & set(children):
@@ -147,7 +146,7 @@ def _shapley_parts(
 
 
 def _notes(
-    study: Study, by_run: dict[str, Array], children: Sequence[str], observed: Estimate | None
+    study: Study, by_run: dict[str, Array], children: Sequence[str], observed: Observed | None
 ) -> dict[str, str]:
     notes = {name: _expert_note(study, each, children) for name, each in study.experts.items()}
     unable = [name for name in study.experts if name not in by_run]
@@ -170,7 +169,8 @@ def _notes(
         *disagreements,
     )
     totals = {name: figure[:, -1] for name, figure in by_run.items()}
-    for name, note in refutations(totals, observed).items():
+    refuted = refutations(totals, observed)
+    for name, note in {**refuted, POOLED: pooled_refutation(refuted, observed)}.items():
         notes[name] = joined(notes[name], note)
     return {name: note for name, note in notes.items() if note}
 

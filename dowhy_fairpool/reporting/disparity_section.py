@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, no_warnings
-from ..evidence.estimates import Estimate
 from ..fair_pool import FairPool
 from ..policies.groups import Groups, group_name
-from ..policies.observed import misses, observed_disparity
+from ..policies.observed import Observed, misses, observed_disparity
 from ..policies.outcomes import Measure, ScoreMeasure, TargetMeasure, outcome_in_words
 from ..policies.study import POOLED, SHARED_CAUSES, TODAY, TOTAL, Study
 from ..runtime.arrays import Array
@@ -65,6 +64,9 @@ class OwnDisparity(NamedTuple):
     margin: str
     #: By refuted expert, their total.
     refuted: dict[str, str]
+    is_weighted: bool
+    #: The shares of the group and the reference that have no outcome, if those can matter.
+    lacking: tuple[str, ...]
 
 
 class PolicyLine(NamedTuple):
@@ -93,11 +95,14 @@ def own_disparity(
 ) -> OwnDisparity | None:
     """Return what the page's table says of the groups that a trace or a comparison is about."""
     attrs = result.attrs
-    observed = Estimate(**attrs["observed"]) if attrs.get("observed") else None
+    observed = Observed(**attrs["observed"]) if attrs.get("observed") else None
     state = pool._state
+    # Without the weights that the result was checked with, the page's table is other people.
+    lacks_weights = observed is not None and observed.is_weighted and not np.ptp(weights)
+    is_at_hand = "groups" in attrs and attrs.get("scored_by") in (None, pool.fingerprint)
     # Another predictor's scores are not at hand, and the table may have no outcomes.
     with suppress(FairPoolError), no_warnings():
-        if "groups" in attrs and attrs.get("scored_by") in (None, pool.fingerprint):
+        if is_at_hand and not lacks_weights:
             measure: Measure = TargetMeasure(pool.target, state.labels, attrs["label"])
             if attrs["scored_by"] is not None:
                 measure = ScoreMeasure(pool, state.worlds(), state.labels, attrs["label"])
@@ -106,6 +111,8 @@ def own_disparity(
             observed = observed_disparity(study, table, weights)
     if observed is None:
         return None
+    totals: Any
+    errors: Any
     if POOLED in result:
         totals, errors = result.loc[TOTAL], beside_parts(result, "error").loc[TOTAL]
     else:
@@ -120,8 +127,10 @@ def own_disparity(
         refuted={
             str(name): rounded(total, observed.error)
             for name, total in totals.drop(POOLED).dropna().items()
-            if misses(total, errors[name], observed)
+            if observed.is_of_everyone and misses(total, errors[name], observed)
         },
+        is_weighted=observed.is_weighted,
+        lacking=() if observed.is_of_everyone else tuple(f"{x:.0%}" for x in observed.lacking),
     )
 
 

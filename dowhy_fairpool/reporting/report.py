@@ -9,7 +9,7 @@ from datetime import date
 from importlib.metadata import PackageNotFoundError, version
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -145,9 +145,18 @@ def write_report(
     """
     check_choice("subject", subject, ("score", "disparity"))
     if subject == "disparity":
-        of_a_score = {"audit": audit, "top": top, "threshold": threshold, "frontier": frontier}
-        of_a_score |= {"compare": compare, "predictor": predictor, "sensitivity": sensitivity}
-        _check_no_score(of_a_score | {"bands": bands, "rows": rows if np.size(rows) else None})
+        _check_no_score(
+            audit=audit,
+            top=top,
+            threshold=threshold,
+            label=label,
+            frontier=frontier,
+            compare=compare,
+            predictor=predictor,
+            sensitivity=sensitivity,
+            bands=bands,
+            rows=rows if np.size(cast(Any, rows)) else None,
+        )
         options = {"title": title, "names": names, "population_weight": population_weight}
         return _write_on_a_disparity(pool, df, path, disparity, policies, **options)
     decision_rule = None
@@ -243,7 +252,7 @@ def _write_on_a_disparity(
     return _write(destination, "disparity_page.html", pool, readable, **facts)
 
 
-def _check_no_score(options: Mapping[str, Any]) -> None:
+def _check_no_score(**options: Any) -> None:
     if given := [option for option, value in options.items() if value is not None]:
         raise FairPoolError(
             f"{given[0]}= is about a score, and subject='disparity' has none. Leave one out."

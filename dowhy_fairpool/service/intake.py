@@ -83,7 +83,7 @@ class Intake:
 
     def possible_scores(self, batch: Batch) -> Array:
         """Return the same, with NaN for a row whose missing cell the pool would refuse."""
-        scored = np.ones(len(batch.table), dtype=bool)
+        scored: Any = np.ones(len(batch.table), dtype=bool)
         if self.state.sampling.missing == "raise":
             scored = ~self.is_missing(batch).any(axis=1)
         scores = np.full(len(scored), np.nan)
@@ -94,7 +94,9 @@ class Intake:
 
     def points(self, batch: Batch) -> Array | None:
         """Return a scorecard's points, with shape ``(n_rows, n_features)``, if there is one."""
-        return self.scorecard and self.scorecard.points(batch.codes, len(batch.table))
+        if self.scorecard is None:
+            return None
+        return self.scorecard.points(batch.codes, len(batch.table))
 
     def contributions(self, people: pd.DataFrame) -> Array:
         """Return Shapley values in that shape, against people simulated from the experts."""

@@ -80,6 +80,7 @@ def pairs_that_change_twins(
                 and pair.first not in protected
                 and fits_any_strength(graph, pair)
             )
-            if not keeps_first_noise and not nx.is_d_separator(whole, {pair}, changed, alike):
+            hidden: set[Any] = {pair}
+            if not keeps_first_noise and not nx.is_d_separator(whole, hidden, changed, alike):
                 found.append(pair)
     return list(dict.fromkeys(found))

@@ -83,6 +83,27 @@ def test_one_plan_for_all_gaps_equals_a_plan_for_each(target, monkeypatch):
     np.testing.assert_allclose(together, scores(), atol=0.003)
 
 
+@pytest.mark.parametrize("has_labels", [False, True])
+def test_one_plan_fills_a_wide_tables_mediators_as_a_plan_for_each(has_labels, monkeypatch):
+    generator, names = np.random.default_rng(0), [f"x{i}" for i in range(22)]
+    data = table(A=generator.integers(0, 2, 900), **{n: generator.normal(size=900) for n in names})
+    data["x0"] += 2 * data["A"]
+    data["x1"] += data["x0"] + data["x2"]
+    outcome = data[names].sum(axis=1) / 3 + generator.logistic(size=900)
+    graph = f"A -> x0; x0, x2 -> x1; {', '.join(names)} -> Y"
+    model = fp.from_graph(graph, data.assign(Y=outcome > 1 if has_labels else outcome))
+    rows = data[:40].mask(generator.random((40, data.shape[1])) < 0.2)
+    plans = []
+    plan = sampler.Sampler._plan
+    monkeypatch.setattr(sampler.Sampler, "_plan", lambda *x: plans.append(0) or plan(*x))
+
+    together = fp.predict_unconstrained([model], rows, target="Y", missing="integrate")
+    assert len(plans) < 20
+    monkeypatch.setattr(sampler.Sampler, "_missing_cells_engine", lambda *_: None)
+    apart = fp.predict_unconstrained([model], rows, target="Y", missing="integrate")
+    np.testing.assert_allclose(together, apart, atol=0.003)
+
+
 @pytest.fixture(scope="module")
 def wide_background():
     """Four mediators with 7,000 cases between them, and a label that follows from all."""

@@ -139,3 +139,20 @@ def test_a_persons_effect_does_not_depend_on_the_other_rows():
 def test_bad_input_is_refused(policy, people, words):
     with pytest.raises(fp.FairPoolError, match=words):
         effects(policy, people)
+
+
+def test_a_cell_that_stays_missing_for_the_score_is_noted():
+    people = table(A=[0, 0], C=[0.0, 0.0], M=[0.0, np.nan])
+    policy = fp.Policy(treat_as={"M": {"A": 1}})
+    found = fp.policy_effects([LINEAR], policy, people, predictor=lambda x: x.M.fillna(0), **ROLES)
+    assert found["pooled"].tolist() == [2, 0]
+    assert "1 rows have no M, which stays missing" in found.attrs["notes"]["expert_0"]
+
+
+def test_grades_without_an_order_are_noted():
+    grades = pd.cut(PEOPLE.Y, 3, labels=["low", "middle", "high"])
+    for column, is_noted in ((grades, False), (grades.astype(str), True)):
+        rows = PEOPLE.assign(Y=column)
+        model = fp.from_graph("A -> Y", rows)
+        found = fp.policy_effects([model], EQUAL_PAY, rows, label="high", **ROLES)
+        assert ("Y have no order" in str(found.attrs["notes"])) == is_noted

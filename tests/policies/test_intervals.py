@@ -172,3 +172,71 @@ def test_berkeley_keeps_the_interaction_of_sex_and_department():
     assert means["as women", "pooled"] - means["today", "pooled"] == pytest.approx(
         by_hand, abs=0.01
     )
+
+
+def weighted_rows():
+    """The direct gap is -1 in a stratum that weighs 9, and -3 in the other."""
+    rows = rows_of(2000)
+    heavy = np.arange(2000) % 2 == 0
+    return rows.assign(Y=rows.Y + np.where(heavy, 1, -1) * rows.A, w=np.where(heavy, 9, 1))
+
+
+def test_the_page_keeps_the_weights_of_the_trace(tmp_path):
+    rows = weighted_rows()
+    experts = {"e": fp.from_graph(GRAPH, rows, sample_weight=rows.w)}
+    parts = fp.trace_disparity(experts, data=rows, population_weight="w", **OPTIONS)
+    options = {"subject": "disparity", "disparity": parts}
+    page = words_of(fp.write_report(experts, rows, tmp_path / "page.html", **options))
+    means = (rows.Y * rows.w).groupby(rows.A).sum() / rows.w.groupby(rows.A).sum()
+    assert f"with its weights, the average Y is {means[0] - means[1]:.1f}" in page
+    assert "refute" not in page
+
+
+@expects(TOTAL_MISSED)
+def test_refits_without_the_fits_weights_are_warned_of():
+    rows = weighted_rows()
+    model = fp.from_graph(GRAPH, rows, sample_weight=rows.w)
+    with pytest.warns(fp.FairnessWarning, match="do not reproduce the model"):
+        fp.trace_disparity([model], fitted_on=rows, **OPTIONS)
+
+
+def test_rows_that_lack_outcomes_refute_nobody(tmp_path):
+    rows = rows_of(3000)
+    rows["Y"] = rows.Y.mask((rows.A == 1) & (rows.X < 0))
+    experts = {"e": fp.from_graph(GRAPH, rows)}
+    with pytest.warns(fp.FairnessWarning, match=r"may be right, as 3\d% of the group and 0%"):
+        parts = fp.trace_disparity(experts, data=rows, **OPTIONS)
+    assert parts.loc["total", "pooled"] == pytest.approx(-1.5, abs=0.15)
+    options = {"subject": "disparity", "disparity": parts}
+    page = words_of(fp.write_report(experts, rows, tmp_path / "page.html", **options))
+    assert "That leaves out the people with no outcome" in page
+    assert "refute" not in page
+
+
+@expects(TOTAL_MISSED)
+def test_a_refuted_expert_who_is_left_out_is_not_said_to_count():
+    experts = {"right": EXPERTS["right"], "short": fp.from_graph("A; Y", ROWS)}
+    policies = {"more": fp.Policy(change={"X": 1})}
+    notes = fp.compare_policies(experts, policies, data=ROWS, **OPTIONS)["note"]
+    assert "counts short" in notes["today", "pooled"]
+    assert "leaves out short" in notes["more", "pooled"]
+    assert "counts" not in notes["more", "pooled"]
+
+
+def test_the_summary_says_where_policies_are_about_another_question(tmp_path):
+    experts = {"right": EXPERTS["right"]}
+    results = {
+        "disparity": fp.trace_disparity(experts, **OPTIONS),
+        "policies": fp.compare_policies(experts, EQUAL, **OPTIONS | {"group": 0, "reference": 1}),
+    }
+    path = fp.write_report(experts, ROWS, tmp_path / "page.html", subject="disparity", **results)
+    assert "about something else: the average Y, for A = 0 against A = 1" in words_of(path)
+
+
+def test_refits_that_keep_their_terms_give_the_error_of_least_squares():
+    errors = []
+    for seed in range(6):
+        rows = rows_of(5000, seed)
+        parts = fp.trace_disparity([fp.from_graph(GRAPH, rows)], fitted_on=rows, **OPTIONS)
+        errors.append(parts.attrs["error"]["pooled"]["Y"])
+    assert np.mean(errors) == pytest.approx(np.sqrt(4 / 5000 * 17 / 16), rel=0.2)

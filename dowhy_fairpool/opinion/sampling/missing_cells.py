@@ -151,7 +151,7 @@ class _DrawnAddends:
     def __init__(self, addends: Sequence[Value]) -> None:
         self._addends = addends
         #: What the addends read.
-        self.parents = by_name({key for addend in addends for key in inputs_of(addend)})
+        self.parents = sorted({key for addend in addends for key in inputs_of(addend)}, key=str)
 
     def __call__(self, zeros: Array, missing: Array, *parents: Array) -> Array:
         """Return the sums, with shape ``(..., n_rows, n_samples)``.

@@ -100,7 +100,7 @@ class TermSums:
 def scores_of_sums(learned: LearnedScore, sums: Array, label: int) -> Array:
     """Return the scores that sums of terms give. The sums have the logits on their first axis."""
     kernel = learned.model.kernels[learned.target]
-    link = learned.function and learned.function.link
+    link = None if learned.function is None else learned.function.link
     if len(sums) > 1:
         return np.asarray(probabilities_of_logits(sums)[label])
     linked = sums[0] if link is None else _apply(link, sums[0])
