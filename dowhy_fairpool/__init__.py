@@ -18,6 +18,7 @@ from .integrations.dask_frames import score_dask
 from .integrations.estimators import FairPoolClassifier, FairPoolRegressor
 from .models.adapters.confounding import confound
 from .models.adapters.description import describe_model
+from .models.adapters.discovery import possible_graphs
 from .models.adapters.equations import from_equations
 from .models.adapters.graphs import from_graph, read_graph
 from .models.adapters.networks import from_pgmpy
@@ -82,6 +83,7 @@ __all__ = [
     "policy_effects",
     "pool_graphs",
     "pool_opinions",
+    "possible_graphs",
     "predict_unconstrained",
     "read_graph",
     "remove_unfair",

@@ -38,6 +38,7 @@ from ..structure.rules import Rule
 from ..structure.weights import Experts, Weights, name_experts
 from ..tables.columns import check_table, match_columns, warn_if_reordered
 from ..tables.domains import loose_key, plain, sort_labels
+from ..tables.kinds import ordered_categories
 from ..tables.row_weights import check_population_weight, check_sample_weight
 
 
@@ -127,7 +128,10 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         if population_weight is not None:
             people = check_population_weight(population_weight, table)
             sample_weight = people * check_sample_weight(sample_weight, table)
-        kinds = declared_kinds(self.categorical) | {target: kind}
+        kinds = declared_kinds(self.categorical)
+        # Only the user can put labels in an order.
+        if not (isinstance(kind, set) and isinstance(kinds.get(target), list | tuple)):
+            kinds[target] = kind
         experts = {}
         for name, graph in graphs.items():
             with prefixed(f"Expert {name!r}"):
@@ -288,7 +292,7 @@ class FairPoolClassifier(ClassifierMixin, _FairPoolEstimator):
         classes = _classes(labels)
         if classes.dtype.kind == "f" and type_of_target(classes) == "continuous":
             raise FairPoolError("y is continuous, so it has no classes. Use FairPoolRegressor.")
-        self._fit(X, y, list(map(plain, classes)), sample_weight, population_weight)
+        self._fit(X, y, _kind_of(labels, classes), sample_weight, population_weight)
         self.classes_ = classes
         return self
 
@@ -306,7 +310,7 @@ class FairPoolClassifier(ClassifierMixin, _FairPoolEstimator):
 
 
 def _frame(X: object) -> pd.DataFrame:
-    if not isinstance(X, pd.DataFrame):
+    if not isinstance(X, pd.DataFrame) and not hasattr(X, "to_pandas"):
         raise FairPoolError(
             "X must be a DataFrame, whose columns name the graphs' nodes. In a Pipeline, call "
             "set_output(transform='pandas')."
@@ -319,6 +323,15 @@ def _column(y: Any, n_rows: int) -> Any:
     if np.shape(y) not in ((n_rows,), (n_rows, 1)):
         raise FairPoolError(f"y has shape {np.shape(y)}. Give one value for each of {n_rows} rows.")
     return pd.DataFrame(y).iloc[:, 0].array
+
+
+def _kind_of(labels: pd.Series[Any], classes: Array) -> list[Any] | set[Any]:
+    """Return the classes as a list if they have an order, and else as a set."""
+    present = list(map(plain, classes))
+    if (order := ordered_categories(labels)) is not None:
+        return [label for label in order if label in present]
+    is_text = any(isinstance(label, str) for label in present)
+    return set(present) if is_text and len(present) > 2 else present
 
 
 def _classes(labels: pd.Series[Any]) -> Array:

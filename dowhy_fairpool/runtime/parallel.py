@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -35,6 +36,9 @@ def over_slices(
 
     slices = [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
     threads = min(len(slices), _MOST_THREADS)
+    # A worker of multiprocessing shares the cores with others, and joblib would warn of it.
+    if multiprocessing.current_process().daemon:
+        threads = 1
     if threads > 1:
         threads = min(threads, effective_n_jobs(n_jobs or gcm.config.default_n_jobs))
     if threads <= 1:

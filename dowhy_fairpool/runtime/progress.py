@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from dowhy import gcm
 from tqdm import tqdm
 
 QUIET_SECONDS = 3.0
+# A log file keeps every update of a bar, so it gets one a minute.
+_IN_A_LOG: dict[str, Any] = {"mininterval": 60, "maxinterval": 60}
 
 
 class Progress:
@@ -46,6 +50,12 @@ class Progress:
 _CURRENT: ContextVar[Progress | None] = ContextVar("current_job", default=None)
 
 
+def _is_watched() -> bool:
+    """Return whether standard error is a terminal or a notebook, where a bar overwrites itself."""
+    is_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+    return bool(is_terminal) or "ipykernel" in type(sys.stderr).__module__
+
+
 @contextmanager
 def progress(task: str, total: float, show: bool = True) -> Iterator[Progress]:
     """Yield a counter of work done. Only the outermost job has a bar."""
@@ -60,6 +70,7 @@ def progress(task: str, total: float, show: bool = True) -> Iterator[Progress]:
                 disable=not (show and gcm.config.show_progress_bars),
                 leave=False,
                 miniters=0,
+                **({} if _is_watched() else _IN_A_LOG),
                 bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
             )
             stack.enter_context(bar)

@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def unpack(path: Path) -> tuple[Any, dict[str, Array]]:
     try:
         with path.open("rb") as file:
             is_zip = file.read(4) == b"PK\x03\x04"
-            if not zipfile.is_zipfile(file):
+            if not _has_a_zips_end(file):
                 if is_zip or file.seek(0, os.SEEK_END) < 4:
                     raise FairPoolError("It is cut short: its end is missing. Copy it again.")
                 raise _foreign()
@@ -117,6 +117,13 @@ def _check_size(sizes: Mapping[str, int], remedy: str) -> None:
             f"Unpacked, it is past the size limit of {MOST_BYTES:,} bytes, {_MOST_JSON_BYTES:,} "
             f"of them JSON, in {_MOST_MEMBERS:,} parts. {remedy}."
         )
+
+
+def _has_a_zips_end(file: IO[bytes]) -> bool:
+    try:
+        return zipfile.is_zipfile(file)
+    except zipfile.BadZipFile:  # Such as one that says that it spans disks. Opening it says why.
+        return True
 
 
 def _read(archive: zipfile.ZipFile) -> tuple[Any, dict[str, Array]]:

@@ -25,6 +25,8 @@ EXCLUSIVE = "fairpool_exclusive_pairs"
 SMALL_GROUPS = "fairpool_small_groups"
 # The graph attribute by which the training rows can be told from new ones. It is not saved.
 TRAINING_ROWS = "fairpool_training_rows"
+# The graph attribute that lists the edges with no direction, on the way to `possible_graphs`.
+UNDIRECTED = "fairpool_undirected_edges"
 
 
 def by_name(names: Iterable[str]) -> list[str]:
@@ -56,13 +58,8 @@ def bare_graph(nodes: Iterable[str], edges: Iterable[Edge], latent: Collection[s
 def bare_copy(graph: Graph) -> Graph:
     """Copy a graph's nodes, edges and latent marks, and what fitting recorded on it."""
     copy = bare_graph(graph, graph.edges(), latent_nodes(graph))
-    copy.graph.update(
-        {
-            key: graph.graph[key]
-            for key in (PROJECTED, CLOSED_PAIRS, EXCLUSIVE, SMALL_GROUPS, TRAINING_ROWS)
-            if key in graph.graph
-        }
-    )
+    recorded = (PROJECTED, CLOSED_PAIRS, EXCLUSIVE, SMALL_GROUPS, TRAINING_ROWS, UNDIRECTED)
+    copy.graph.update({key: graph.graph[key] for key in recorded if key in graph.graph})
     return copy
 
 

@@ -76,9 +76,9 @@ def build_panel(
     panel = Panel(
         graphs=graphs,
         target=target,
-        protected=_names("protected", protected),
-        resolving=_names("resolving", resolving),
-        excluded=_names("exclude", exclude),
+        protected=listed_names("protected", protected),
+        resolving=listed_names("resolving", resolving),
+        excluded=listed_names("exclude", exclude),
     )
     _check_spellings(panel.children_with_latents)
     for name, graph in graphs.items():
@@ -105,7 +105,8 @@ def _graph_of(name: str, expert: object) -> Graph:
     return graph
 
 
-def _names(option: str, names: Names | None) -> tuple[str, ...]:
+def listed_names(option: str, names: Names | None) -> tuple[str, ...]:
+    """Return an option that takes one name or several, sorted."""
     if names is None:
         return ()
     if isinstance(names, str) or not isinstance(names, Iterable):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping, Set
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set
+from typing import Any, cast
 
 import networkx as nx
 import numpy as np
@@ -15,7 +15,7 @@ from ..errors import FairPoolError, warn
 from .formats.adjacency import read_adjacency
 from .formats.arrows import read_arrows
 from .formats.bnlearn import is_bnlearn, read_bnlearn
-from .formats.builder import GraphBuilder, undirected
+from .formats.builder import GraphBuilder, arrow_between, keeping_open_edges, keeps_open_edges
 from .formats.dot import read_dot
 from .formats.edge_lists import read_pairs
 from .formats.frames import read_frame
@@ -25,7 +25,7 @@ from .formats.mermaid import is_mermaid, read_mermaid
 from .formats.others import refuse_if_another_format
 from .formats.spreadsheets import read_delimited
 from .formats.unread import check_prose
-from .graphs import Graph, bare_copy, check_acyclic, latent_nodes
+from .graphs import UNDIRECTED, Graph, bare_copy, check_acyclic, latent_nodes
 from .text import fold, line_at, load_text, straighten
 
 # The '#' of "C#" or "item #1" starts no comment. An HTML label goes too: it may hold quotes, and
@@ -47,6 +47,18 @@ _FENCED = re.compile(r"(?ms)^[ \t]*```[^\n]*\n(.*?)^[ \t]*```")
 
 def parse_graph(source: object, encoding: str | None = None, known: Collection[str] = ()) -> Graph:
     """Return a new acyclic graph that holds nodes, edges and latent marks alone."""
+    graph = _read(source, encoding, known)
+    check_acyclic(graph)
+    return graph
+
+
+def parse_partly_directed(source: object, known: Collection[str] = ()) -> Graph:
+    """Return a new graph that lists its undirected edges under `UNDIRECTED`. It may have cycles."""
+    with keeping_open_edges():
+        return _read(source, None, known)
+
+
+def _read(source: object, encoding: str | None, known: Collection[str]) -> Graph:
     if (found := _causal_learn_graph(source)) is not None:
         graph = read_adjacency(found.get_node_names(), found.graph, marks_ends=True)
     elif isinstance(source, nx.Graph):
@@ -55,7 +67,7 @@ def parse_graph(source: object, encoding: str | None = None, known: Collection[s
         graph = read_frame(source, set(map(fold, known)))
     elif isinstance(source, str | bytes | os.PathLike):
         graph = _from_page(load_text(source, encoding), known)
-        if not graph.edges:
+        if not graph.edges and UNDIRECTED not in graph.graph:
             warn("The text has no edge, so nothing in it causes anything. Check its format.")
     elif isinstance(source, np.ndarray) and source.dtype.kind in "biuf":
         raise FairPoolError(
@@ -71,35 +83,50 @@ def parse_graph(source: object, encoding: str | None = None, known: Collection[s
             f"Cannot read a graph from {type(source).__name__}. Give text, a file's path, a list "
             "of pairs, a DataFrame, a networkx DiGraph or a dowhy.CausalModel."
         )
-    check_acyclic(graph)
     return graph
 
 
-def directed(graph: nx.Graph[str]) -> Graph:
-    """Return the graph if all its edges have a direction, and otherwise name one that has none."""
-    edges = getattr(graph, "undirected_edges", ()) if graph.is_directed() else graph.edges()
-    for first, second in edges:
-        raise undirected(first, second, "Use a networkx DiGraph")
-    if graph.is_multigraph() and any(
-        marks.get("type") == "bidirected" for *_, marks in graph.edges(data=True)
+def directed(graph: Any) -> Graph:
+    """Return a plain directed graph as it is, and read any other edge by edge."""
+    if (
+        not (graph.is_multigraph() or getattr(graph, "undirected_edges", ()))
+        and graph.is_directed()
     ):
-        return _from_admg(graph)
-    return graph if isinstance(graph, nx.DiGraph) else nx.DiGraph(graph)
-
-
-def _from_admg(graph: Any) -> Graph:
-    """Read pgmpy's mixed graph, which stores a two-headed arrow as an edge each way."""
+        return cast(Graph, graph)
+    if type(graph).__name__ == "MAG" and not keeps_open_edges():
+        raise FairPoolError(
+            "An arrow in a MAG says only that one variable is an ancestor of the other, and may "
+            "hide a common cause. To read it as a cause, pass the MAG to possible_graphs."
+        )
     builder = GraphBuilder()
     latent = latent_nodes(graph)
     for node in graph:
         builder.add_node(node, {"latent": node in latent})
-    for source, end, kind in graph.edges(data="type"):
-        builder.connect([source], "<->" if kind == "bidirected" else "->", [end])
-    return builder.graph()
+    for first, arrow, second in _arrows_of(graph):
+        builder.connect([first], arrow, [second], "Use a networkx DiGraph")
+    return builder.graph() if len(graph) else nx.DiGraph()
+
+
+def _arrows_of(graph: Any) -> Iterator[tuple[str, str, str]]:
+    """Yield each edge with its arrow. pgmpy's classes mark them in several ways."""
+    undirected = set(map(frozenset, getattr(graph, "undirected_edges", ())))
+    for first, second, data in graph.edges(data=True):
+        # Its MAG keeps each end's mark under "marks", and its multigraphs under the end's name.
+        marks = data.get("marks", data)
+        ends = [marks.get(end) if isinstance(marks, dict) else None for end in (first, second)]
+        if not graph.is_directed() and all(end in ("-", ">", "o") for end in ends):
+            yield first, arrow_between(*map(str, ends)), second
+        elif not graph.is_directed() or (undirected and frozenset((first, second)) in undirected):
+            yield first, "--", second
+        else:
+            is_bidirected = graph.is_multigraph() and data.get("type") == "bidirected"
+            yield first, "<->" if is_bidirected else "->", second
 
 
 def _causal_learn_graph(source: object) -> Any:
     """Return the graph that a causal-learn result is or holds, and None for anything else."""
+    if isinstance(source, tuple) and len(source) == 2 and hasattr(source[0], "get_node_names"):
+        return source[0]  # FCI gives its edges too.
     found = (
         source["G"] if isinstance(source, dict) and "G" in source else getattr(source, "G", source)
     )

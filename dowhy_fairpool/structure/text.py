@@ -18,7 +18,10 @@ _SUFFIXES = (
     *(".txt", ".text", ".eq", ".eqn", ".eqs", ".equations", ".scm", ".model"),
     *(".dot", ".gv", ".gml", ".dag", ".dagitty", ".edges", ".graphml", ".xml"),
     *(".csv", ".tsv", ".mmd", ".mermaid", ".md", ".bif", ".net", ".xdsl", ".json"),
+    *(".xlsx", ".xls", ".ods", ".docx"),
 )
+# How a zip starts, such as an .xlsx file, and how an older Office file does.
+_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -52,6 +55,11 @@ def load_text(source: Source, encoding: str | None = None) -> str:
         source = _read(Path(source.strip() if isinstance(source, str) else source))
     if not isinstance(source, str | bytes):
         raise FairPoolError(f"Expected text or a file's path, not {type(source).__name__}.")
+    if isinstance(source, bytes) and source.startswith(_PACKED):
+        raise FairPoolError(
+            "This is a workbook, a document or an archive, and not text. Pass a sheet as "
+            "pd.read_excel(path), or save the content as CSV or plain text."
+        )
     if len(source) > MAX_BYTES:
         raise FairPoolError(f"The text is past the limit of {MAX_BYTES:,} bytes. Shorten it.")
     text = _decode(source, encoding) if isinstance(source, bytes) else source

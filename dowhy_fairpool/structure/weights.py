@@ -7,17 +7,21 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, TypeAlias
 
+import networkx as nx
 import numpy as np
 import pandas as pd
+from dowhy import gcm
 
 from ..errors import FairPoolError, did_you_mean, listing
 
-Experts: TypeAlias = Mapping[str, Any] | Sequence[Any]
+Experts: TypeAlias = "Mapping[str, Any] | Sequence[Any] | gcm.ProbabilisticCausalModel | nx.Graph[Any]"
 Weights: TypeAlias = "Mapping[str, float] | pd.Series[float] | Sequence[float] | None"
 
 
 def name_experts(experts: Experts) -> dict[str, Any]:
     """Return the experts by name. Those in a list are ``expert_0``, ``expert_1`` and so on."""
+    if isinstance(experts, nx.Graph | gcm.ProbabilisticCausalModel):
+        experts = [experts]
     if isinstance(experts, list | tuple):
         experts = {f"expert_{place}": expert for place, expert in enumerate(experts)}
     if not isinstance(experts, Mapping):

@@ -18,6 +18,9 @@ from .domains import Domain, plain
 
 def check_table(table: object) -> pd.DataFrame:
     """Refuse anything but a DataFrame with one name for each column."""
+    if not isinstance(table, pd.DataFrame) and hasattr(table, "to_pandas"):
+        library = type(table).__module__.partition(".")[0]
+        raise FairPoolError(f"Expected a pandas table, not one of {library}. Call .to_pandas().")
     if not isinstance(table, pd.DataFrame):
         raise FairPoolError(
             f"Expected a pandas DataFrame with a row for each person, not {type(table).__name__}. "

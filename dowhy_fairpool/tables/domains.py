@@ -67,9 +67,13 @@ def distinct_cells(column: Column) -> tuple[Array, list[Any]]:
     try:
         positions, cells = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
-        nested = (row for row, cell in enumerate(column) if not pd.api.types.is_scalar(cell))
+        row, cell = next(
+            (x for x in enumerate(column) if not pd.api.types.is_scalar(x[1])), (0, None)
+        )
         message = "the cell holds a collection. Put one number or label in each cell."
-        raise RowError(message, next(nested, 0)) from error
+        if type(cell).__name__ == "StataMissingValue":
+            message = "the cell is one of Stata's missing values. Read with convert_missing=False."
+        raise RowError(message, row) from error
     if isinstance(column.dtype, pd.ArrowDtype):
         # A dictionary comes back whole, with the values of rows that were filtered out.
         present = positions >= 0

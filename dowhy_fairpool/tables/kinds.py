@@ -7,7 +7,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence, Set
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,17 @@ _DATE = re.compile(
     r"(?:[ T]\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
+_YEAR = r"(?:19|20)\d\d"
+# A month, a quarter or a week, as text or as pandas writes a Period.
+_PERIOD = re.compile(
+    rf"{_YEAR}[-/. ]?(?:M?(?:0?[1-9]|1[0-2])|Q[1-4]|W\d\d|{_MONTH})"
+    rf"|(?:0?[1-9]|1[0-2]|Q[1-4])[-/. ]{_YEAR}|{_MONTH}[-/ ]?(?:{_YEAR}|\d\d)"
+    rf"|{_YEAR}-\d\d-\d\d/{_YEAR}-\d\d-\d\d",
+    re.IGNORECASE,
+)
+_TIME = re.compile(r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?", re.IGNORECASE)
+_AS_DAYS = "(pd.to_datetime(column.astype(str)) - pd.Timestamp('2000-01-01')).dt.days"
+_AS_HOURS = "t = pd.to_datetime(column.astype(str), format='mixed'); t.dt.hour + t.dt.minute / 60"
 
 
 def decide_domain(column: pd.Series[Any], declared: bool | Sequence[Any] | None) -> Domain:
@@ -56,14 +67,25 @@ def decide_domain(column: pd.Series[Any], declared: bool | Sequence[Any] | None)
         if isinstance(declared, Set):
             domain = _with_draw_order(Domain(tuple(sort_labels(domain.labels or ()))), column)
     elif (domain := _sorted_domain(column, declared)).labels is not None:
-        has_order = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-        domain = _in_dtype_order(domain, column) if has_order else _with_draw_order(domain, column)
+        order = ordered_categories(column)
+        domain = _with_draw_order(domain, column) if order is None else _in_order(domain, order)
     return replace(domain, training=describe_column(column, domain))
 
 
-def _in_dtype_order(domain: Domain, column: pd.Series[Any]) -> Domain:
-    """Order the labels as the dtype does. A scale keeps the few steps that nobody is on."""
-    places = {each: domain.position(each) for each in map(plain, column.cat.categories)}
+def ordered_categories(column: pd.Series[Any]) -> list[Any] | None:
+    """Return the categories of an ordered pandas or Arrow column, and None for any other."""
+    dtype: Any = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        return list(map(plain, dtype.categories))
+    if isinstance(dtype, pd.ArrowDtype) and getattr(dtype.pyarrow_dtype, "ordered", False):
+        chunks = cast(Any, column.array).__arrow_array__().unify_dictionaries().chunks
+        return list(map(plain, chunks[0].dictionary.to_pylist())) if chunks else []
+    return None
+
+
+def _in_order(domain: Domain, categories: Sequence[Any]) -> Domain:
+    """Order the labels as the categories are. A scale keeps the few steps that nobody is on."""
+    places = {each: domain.position(each) for each in categories}
     is_scale = list(places.values()).count(UNSEEN) <= _FEW
     labels = []
     for category, place in places.items():
@@ -82,7 +104,10 @@ def _with_draw_order(domain: Domain, column: pd.Series[Any]) -> Domain:
 
 def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     if column.dtype.kind in "mMc":
-        raise FairPoolError(f"Its type is {column.dtype}. Turn it into real numbers or labels.")
+        line = f" For days, use {_AS_DAYS}." if column.dtype.kind == "M" else ""
+        raise FairPoolError(
+            f"Its type is {column.dtype}. Turn it into real numbers or labels.{line}"
+        )
     positions, cells = distinct_cells(column)
     sizes = np.bincount(positions[positions >= 0], minlength=len(cells))
     counts: Counter[Any] = Counter()
@@ -96,6 +121,8 @@ def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
         raise FairPoolError("Its column is empty. Fill it, or mark the node latent.")
     if declared is None:
         is_category = isinstance(column.dtype, pd.CategoricalDtype)
+        if ordered_categories(column) is None:
+            _check_times(words)
         _check_words(words, values, is_category)
         marked = is_category and len(values) <= _FEW
         declared = bool(words) or values <= {0, 1} or marked
@@ -107,6 +134,17 @@ def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     if all(fold(cell) in ("true", "false") for cell in counts):
         return Domain(tuple(map(bool, sorted(values))))
     return Domain(tuple(int(value) if value.is_integer() else value for value in sorted(values)))
+
+
+def _check_times(words: list[Any]) -> None:
+    """Refuse many months or times of day, which would be labels with no order."""
+    for what, pattern, line in (("months", _PERIOD, _AS_DAYS), ("times", _TIME, _AS_HOURS)):
+        found = [str(word) for word in words if pattern.fullmatch(str(word))]
+        if len(found) > max(_FEW, len(words) / 2):
+            raise FairPoolError(
+                f"It holds {what} or the like, such as {found[0]!r}, which as labels would have no "
+                f"order. Make them numbers: {line}. Or name it in categorical=."
+            )
 
 
 def _check_words(words: list[Any], values: set[float], is_category: bool) -> None:

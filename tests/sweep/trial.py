@@ -12,6 +12,7 @@ import numpy as np
 import dowhy_fairpool as fp
 
 from . import accuracy, decisions, disguises, disparities, fairness, hidden_causes, promises, rules
+from .discovery import check_possible_graphs
 from .problems import problem_of
 from .public_path import fitted_pool, learned_pool, recorded_warnings, scores_of
 
@@ -67,7 +68,7 @@ def run_seed(seed, part=None):
     with recorded_warnings() as result.warnings, tempfile.TemporaryDirectory() as folder:
         main = () if part else _faults(problem, result, Path(folder))
         try:
-            for fault in chain(main, side.faults(seed, result)):
+            for fault in chain(main, side.faults(seed, result), check_possible_graphs(seed)):
                 result.faults.append(fault)
         except fp.FairPoolError as error:
             result.faults.append(f"refused: {error}")

@@ -74,6 +74,7 @@ def check_experts(
         - ``missing edge``: a variable depends on a protected one, though the graph says that it
           cannot. That defeats even the default guarantee or, for the target, a trace.
         - ``unequal noise``: recovered noise differs between protected groups.
+        - ``doubtful order``: labels that were given an order do not behave as a scale.
         - ``impossible twins``: twins have values, or mixes of dummies, that no row has.
         - ``impossible rows``: no noise explains some rows.
         - ``missing cells``: a variable is missing more often in one protected group, or for

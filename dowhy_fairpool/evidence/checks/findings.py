@@ -27,6 +27,7 @@ _LEAST_SIZE = {
     "impossible twins": 0.02,
     "impossible rows": 0.02,
     "missing cells": 0.05,
+    "doubtful order": 0.05,
 }
 
 

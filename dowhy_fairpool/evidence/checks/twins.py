@@ -31,6 +31,7 @@ from ...structure.panel import Panel
 from ...tables.dummies import as_plain_numbers, exclusive_pairs
 from .differences import LEAST_IN_GROUP, cells_of, large_strata, largest_difference
 from .findings import CheckedRows, Finding
+from .orders import contradicted_order
 
 _LEAST_ROWS = 2 * LEAST_IN_GROUP
 # This many twins show whether one in fifty is impossible.
@@ -59,6 +60,8 @@ def check_twins(
             recoveries[node] = _recovery(maker, node, with_latents)
             if node in relevant and node != panel.target:
                 yield from _check_noise(with_latents, recoveries[node], list(choices))
+                for name in (name for name in expert.upstream([node]) if name in choices):
+                    yield from contradicted_order(rows, node, name)
         except FairPoolError as error:
             failures[node] = error
     sound = [name for name in observed if not set(failures) & set(expert.upstream([name]))]

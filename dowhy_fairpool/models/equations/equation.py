@@ -183,6 +183,12 @@ def _as_matrix(value: Value) -> Value:
     return value if isinstance(value, Term) else np.atleast_2d(value)
 
 
+def _as_count_if_whole(shape: Any) -> Any:
+    """Return a whole number as an integer, since NumPy's samplers refuse a count as a float."""
+    number = np.asarray(shape, dtype=float).item()
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+
 class _EquationHolder(Fixed):
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
@@ -201,7 +207,8 @@ class EquationRoot(_EquationHolder, StochasticModel):
             shapes = formula.args[1:]
             if not any(isinstance(shape, Term) for shape in shapes):
                 # scipy's own samplers are many times faster than its quantile functions.
-                draws = formula.function.family.rvs(*shapes, size=(num_samples, 1))
+                arguments = map(_as_count_if_whole, shapes) if formula.function.discrete else shapes
+                draws = formula.function.family.rvs(*arguments, size=(num_samples, 1))
                 return self.equation.check(draws.astype(float))
         noise = np.random.standard_normal((self.equation.n_slots, num_samples, 1))
         return self._column([], list(noise), num_samples)

@@ -6,10 +6,11 @@ import copy
 from collections.abc import Mapping
 from typing import Any, cast
 
+import dowhy
 import networkx as nx
 import numpy as np
 import scipy.stats
-from dowhy import CausalModel, gcm
+from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import (
     ConditionalStochasticModel,
     InvertibleFunctionalCausalModel,
@@ -154,7 +155,8 @@ def behaves_as(mechanism: object, kind: type) -> bool:
 
 def graph_inside(source: object) -> object:
     """Return the graph of a DoWhy model of either kind, and anything else as it is."""
-    if isinstance(source, CausalModel):
+    # DoWhy plans to remove this class.
+    if isinstance(source, getattr(dowhy, "CausalModel", ())):
         graph = gcm.ProbabilisticCausalModel(cast(Any, source), cast(Any, nx.DiGraph)).graph
         if misread := {"<->", "<-", "<", ">"} & set(graph.nodes):
             raise FairPoolError(

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import FairPoolError
 from ..graphs import Graph
 from ..text import fold
-from .builder import GraphBuilder, undirected
+from .builder import GraphBuilder, arrow_between
 from .headings import find_ends, role_of
 
 _WORDS = {"": 0.0, "false": 0.0, "no": 0.0, "true": 1.0, "yes": 1.0, "x": 1.0}
@@ -20,6 +20,8 @@ _WORDS = {"": 0.0, "false": 0.0, "no": 0.0, "true": 1.0, "yes": 1.0, "x": 1.0}
 _NOTHING = re.compile(r"[-—.·/\\]+|n/?a")
 _TAIL = -1
 _HEAD = 1
+_CIRCLE = 2
+_ENDS = {_TAIL: "-", _HEAD: ">", _CIRCLE: "o"}
 
 
 def as_adjacency(
@@ -91,21 +93,18 @@ def read_adjacency(
         second = names[column]
         there = matrix[row, column]
         back = matrix[column, row]
+        remedy = "In causal-learn's form, put -1 at (cause, effect) and 1 at (effect, cause)"
         if row == column or (not marks_ends and not (there and back)):
             arrow = "->" if there else "<-"
-        elif marks_ends and _HEAD in (there, back) and {there, back} <= {_TAIL, _HEAD}:
-            arrow = "<" * int(there == _HEAD) + "-" + ">" * int(back == _HEAD)
-        elif marks_ends or there == back == _TAIL:
-            raise undirected(
-                first,
-                second,
-                "In causal-learn's form, put -1 at (cause, effect) and 1 at (effect, cause)",
-            )
+        elif marks_ends and {there, back} <= set(_ENDS):
+            arrow = arrow_between(_ENDS[there], _ENDS[back])
+        elif marks_ends:
+            raise FairPoolError(f"The marks between {first} and {second} are no edge. {remedy}.")
         else:
-            raise undirected(
-                first, second, "Keep the cell at (cause, effect), and set the other to 0"
-            )
-        builder.connect([first], arrow, [second])
+            arrow = "--"
+            if not there == back == _TAIL:
+                remedy = "Keep the cell at (cause, effect), and set the other to 0"
+        builder.connect([first], arrow, [second], remedy)
     return builder.graph()
 
 

@@ -10,14 +10,16 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from ...errors import FairPoolError, listing, prefixed, warn
-from ..graphs import Graph
+from ..graphs import UNDIRECTED, Graph
 from ..text import fold, unquote
 from .builder import ARROW, GraphBuilder, undirected, warn_of_split_names
 from .dot import read_group
 
 _QUOTED = r'"(?:[^"\\]|\\.)*"|`[^`]*`'
+# Between two names, as FCI's edges are written.
+_WITH_CIRCLE = r'(?<=[\w"`] )o-+>|(?<=[\w"`] )(?:o-+o|<-+o)(?= +[\w"`])'
 _TOKEN = re.compile(
-    rf"(?P<quoted>{_QUOTED})|(?P<arrow>{ARROW})|(?P<latent>\[\s*latent\s*\])|(?P<mark>[,;{{}}\n])"
+    rf"(?P<quoted>{_QUOTED})|(?P<arrow>{_WITH_CIRCLE}|{ARROW})|(?P<latent>\[\s*latent\s*\])|(?P<mark>[,;{{}}\n])"
     rf'|(?P<word>(?:(?!{ARROW})[^\s,;{{}}"`\[])+)|(?P<stray>\S)'
 )
 _NOT_IN_NAMES = re.compile(r"[<>=|\]?:~\u2190-\u21ff\u2794-\u27ff\ue000-\uf8ff]|^[(%]|^\d+[.)]$")
@@ -54,7 +56,7 @@ class _Reader:
             with prefixed(f"Line {self._line}"):
                 self._add(self._statement())
         graph = self._builder.graph()
-        if len(self._phrases) > 1 and not graph.edges:
+        if len(self._phrases) > 1 and not graph.edges and UNDIRECTED not in graph.graph:
             raise FairPoolError(
                 "The text has names but no edge. Write edges as 'a -> b', or give a table the "
                 "header 'from,to'."
@@ -77,8 +79,6 @@ class _Reader:
                     "A name stands beside a group in braces. Put a comma or ';' between them. DOT "
                     "starts with 'digraph name {', and DAGitty with 'dag {'."
                 )
-            if len(words) > 1 and words[-1] == "o" and self._text[token.start() - 1] == "o":
-                raise undirected(words[-2], "the next name")
             statement.ends[-1] += self._names(words)
             self._line += text.count("\n")
             if text == ";" or (text == "\n" and (words or not self._line_goes_on(last))):

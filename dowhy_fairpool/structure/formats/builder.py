@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from ...errors import FairPoolError, listing, warn
-from ..graphs import Edge, Graph, bare_graph, by_name
+from ..graphs import UNDIRECTED, Edge, Graph, bare_graph, by_name
 
 MAX_EDGES = 200_000
 ARROW = r"<-{1,3}>|-{1,3}>|<-{1,3}|-{2,3}"
 _LATENT_WORDS = ("latent", "unobserved")
 _NO = ("no", "false", "0", "0.0")
+_DIRECT_IT = "Give it a direction"
+_KEEPS_OPEN_EDGES = ContextVar("keeps_open_edges", default=False)
 
 
 class GraphBuilder:
@@ -23,6 +27,7 @@ class GraphBuilder:
         self._marks: dict[str, dict[str, bool]] = {}
         self._edges: list[Edge] = []
         self._confounded: list[Edge] = []
+        self._undirected: list[Edge] = []
 
     def add_node(self, name: str, attributes: Mapping[str, object] | None = None) -> None:
         """Add a node, or change its latent mark. An empty value takes a mark back."""
@@ -37,20 +42,25 @@ class GraphBuilder:
                 if text:
                     marks[word] = (text in _NO) == (word == "observed")
 
-    def connect(self, left: Collection[str], arrow: str, right: Collection[str]) -> None:
-        """Join each node on the left to each on the right."""
-        if len(self._edges) + len(self._confounded) + len(left) * len(right) > MAX_EDGES:
+    def connect(
+        self, left: Collection[str], arrow: str, right: Collection[str], remedy: str = _DIRECT_IT
+    ) -> None:
+        """Join each node on the left to each on the right. An ``o`` is an end left open."""
+        n_edges = len(self._edges) + len(self._confounded) + len(self._undirected)
+        if n_edges + len(left) * len(right) > MAX_EDGES:
             raise FairPoolError(f"The graph is past the limit of {MAX_EDGES:,} edges. Shorten it.")
         pairs = [(first, second) for first in left for second in right]
         kind = re.sub("-+", "-", arrow)
-        if kind == "->":
+        if pairs and kind not in ("->", "<-", "<->") and not _KEEPS_OPEN_EDGES.get():
+            raise _open_edge(*pairs[0], kind, remedy)
+        if kind in ("->", "o->", "-o"):
             self._edges += pairs
-        elif kind == "<-":
+        elif kind in ("<-", "<-o", "o-"):
             self._edges += [(second, first) for first, second in pairs]
         elif kind == "<->":
             self._confounded += pairs
-        elif pairs:
-            raise undirected(*pairs[0])
+        else:
+            self._undirected += pairs
 
     def add_edge(self, left: str, arrow: str, right: str) -> None:
         """Add two nodes, and an arrow between them."""
@@ -72,14 +82,46 @@ class GraphBuilder:
             nodes.add(cause)
             latent.add(cause)
             edges.update((cause, end) for end in pair)
-        return bare_graph(nodes, edges, latent)
+        graph = bare_graph(nodes, edges, latent)
+        if self._undirected:
+            graph.graph[UNDIRECTED] = self._undirected
+        return graph
 
 
-def undirected(first: object, second: object, remedy: str = "Give it a direction") -> FairPoolError:
+@contextmanager
+def keeping_open_edges() -> Iterator[None]:
+    """Let every reader inside the block keep the edges whose direction is open."""
+    token = _KEEPS_OPEN_EDGES.set(True)
+    try:
+        yield
+    finally:
+        _KEEPS_OPEN_EDGES.reset(token)
+
+
+def keeps_open_edges() -> bool:
+    """Return whether this is inside `keeping_open_edges`."""
+    return _KEEPS_OPEN_EDGES.get()
+
+
+def arrow_between(left: str, right: str) -> str:
+    """Return the arrow with these ends: each a tail ``-``, a head ``>`` or a circle ``o``."""
+    return {"-": "", ">": "<", "o": "o"}[left] + "-" + right.strip("-")
+
+
+def undirected(first: object, second: object, remedy: str = _DIRECT_IT) -> FairPoolError:
     """Return the refusal of an undirected edge."""
     return FairPoolError(
         f"The edge {first} -- {second} is undirected, and a guess could hide what a protected "
-        f"variable causes. {remedy}."
+        f"variable causes. {remedy}. Or let possible_graphs try each direction."
+    )
+
+
+def _open_edge(first: object, second: object, kind: str, remedy: str) -> FairPoolError:
+    if kind in ("-", "o-o"):
+        return undirected(first, second, remedy)
+    return FairPoolError(
+        f"The edge {first} {kind} {second} has a circle, which leaves open whether one causes the "
+        "other. Write '->' or '<->', or pass the graph to possible_graphs."
     )
 
 

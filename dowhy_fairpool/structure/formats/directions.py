@@ -59,6 +59,11 @@ class Directions:
         #: The columns in which every cell must be understood.
         self._strict = set(filter(self._holds_directions, self._words))
 
+    @property
+    def are_given(self) -> bool:
+        """Whether some column says which way the rows point."""
+        return any(any(row[column] != "" for row in self._rows.values()) for column in self._strict)
+
     def by_row(self) -> dict[str, str]:
         """Return each row's arrow, or refuse."""
         arrows = {}
@@ -95,7 +100,9 @@ class Directions:
             return self._as_seen(re.sub("-+", "-", text) if text.strip("-") else "--", row, column)
         if text in _WORDS:
             return _WORDS[text]
-        if text in ("o->", "<-o", "o-o") or (word == "directed" and text in _NO):
+        if text in ("o->", "<-o", "o-o"):
+            return self._as_seen(text, row, column)
+        if word == "directed" and text in _NO:
             return "--"
         if _LIKE_AN_ARROW.fullmatch(signs) or (not is_note and self._is_doubtful(row, column)):
             raise self._two_readings(row, column, "is not a known direction")
@@ -117,7 +124,8 @@ class Directions:
     def _as_seen(self, arrow: str, row: Sequence[Any], column: int) -> str:
         """Refuse an arrow that points one way on the page, and the other way by the headings."""
         cause, effect = self._ends
-        if effect < cause and (arrow == "<-" or (arrow == "->" and effect < column < cause)):
+        plain = arrow.strip("o")
+        if effect < cause and (plain == "<-" or (plain == "->" and effect < column < cause)):
             raise self._two_readings(row, column, "is unclear with the effects on the left")
         return arrow
 

@@ -273,7 +273,7 @@ class _Reader:
     def _drawn(self, arrow: _Token, attributes: dict[str, str]) -> str:
         """Return the arrow as Graphviz would draw it."""
         if "@" in arrow.text:
-            return "--"
+            return arrow.text.replace("@", "o")
         if not self._dot or arrow.text.startswith("<"):
             return arrow.text
         direction = attributes.get("dir") or ("forward" if arrow.text.endswith(">") else "none")
@@ -284,9 +284,11 @@ class _Reader:
         drawn = [end for end, shown in (("arrowtail", tail), ("arrowhead", head)) if shown]
         shapes = [attributes.get(end) or "normal" for end in drawn]
         # A circle is a partial graph's "either". Only two true arrowheads rule a cause out.
-        if any("dot" in shape for shape in shapes) or (
-            tail and head and not all(map(_POINTED.fullmatch, shapes))
-        ):
+        is_pointed = [bool(_POINTED.fullmatch(shape)) for shape in shapes]
+        has_circle = any("dot" in shape for shape in shapes)
+        if has_circle and tail and head and any(is_pointed):
+            return "<-o" if is_pointed[0] else "o->"
+        if has_circle or (tail and head and not all(is_pointed)):
             return "--"
         if tail and head:
             warn(

@@ -13,7 +13,7 @@ from ..graphs import Graph, by_name
 from ..text import fold
 from .builder import GraphBuilder
 from .directions import Directions
-from .headings import Ends, find_ends, may_name_a_variable, role_of, word_of
+from .headings import Ends, find_ends, may_name_a_variable, names_no_direction, role_of, word_of
 from .unread import check_columns
 
 _DITTO = re.compile(r"[\"'“”„‘’〃″^]+|-[\"”]-|ditto")
@@ -43,7 +43,14 @@ def read_edge_table(
     rows = _rows_of_edges(header, rows, ends, known)
     builder = GraphBuilder()
     lone = {}
-    for place, arrow in Directions(header, rows, ends).by_row().items():
+    directions = Directions(header, rows, ends)
+    if names_no_direction(header, ends) and not directions.are_given:
+        warn(
+            f"The header {header[ends.cause]},{header[ends.effect]} names no direction, and each "
+            "row is read as an arrow from the first to the second. If that is right, head the "
+            "columns 'from,to'. If not, add a column 'direction' of '--' for possible_graphs."
+        )
+    for place, arrow in directions.by_row().items():
         cause, effect = (rows[place][end] for end in ends)
         with prefixed(place):
             if cause == "":

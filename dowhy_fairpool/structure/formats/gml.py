@@ -9,7 +9,7 @@ import networkx as nx
 
 from ...errors import FairPoolError
 from ..graphs import Graph
-from .builder import GraphBuilder, undirected
+from .builder import GraphBuilder
 
 _STRING = r'"[^"]*"'
 
@@ -28,9 +28,8 @@ def read_gml(text: str) -> Graph:
             raise FairPoolError(f"Two GML nodes have the label {label!r}. Rename one.")
         builder.add_node(names[node], attributes)
     for source, target, attributes in parsed.edges(data=True):
-        if not parsed.is_directed() or attributes.get("directed") == 0:
-            raise undirected(names[source], names[target], "Put 'directed 1' in the graph")
-        builder.connect([names[source]], "->", [names[target]])
+        arrow = "->" if parsed.is_directed() and attributes.get("directed") != 0 else "--"
+        builder.connect([names[source]], arrow, [names[target]], "Put 'directed 1' in the graph")
     return builder.graph()
 
 

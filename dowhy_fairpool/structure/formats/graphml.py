@@ -11,7 +11,7 @@ import networkx as nx
 
 from ...errors import FairPoolError
 from ..graphs import Graph
-from .builder import GraphBuilder, undirected
+from .builder import GraphBuilder
 
 # The ids that yEd, igraph and Gephi make up. The name is then in an attribute.
 _NUMBERED = re.compile(r"n?\d+(?:::n\d+)*")
@@ -31,9 +31,8 @@ def read_graphml(text: str) -> Graph:
             raise FairPoolError(f"Two GraphML nodes have the name {name!r}. Rename one.")
         builder.add_node(name, attributes)
     for source, target in parsed.edges():
-        if not parsed.is_directed():
-            raise undirected(names[source], names[target], 'Set edgedefault="directed"')
-        builder.connect([names[source]], "->", [names[target]])
+        arrow = "->" if parsed.is_directed() else "--"
+        builder.connect([names[source]], arrow, [names[target]], 'Set edgedefault="directed"')
     return builder.graph()
 
 
@@ -73,4 +72,7 @@ def _check_nothing_is_lost(elements: list[ElementTree.Element], graph: nx.Graph[
             arrows.get("source", "none") != "none" or arrows.get("target") == "none"
         )
         if drawn_otherwise or (graph.is_directed() and edge.get("directed") == "0"):
-            raise undirected(source, target, "Draw one arrowhead, at its target")
+            raise FairPoolError(
+                f"The edge {source} -- {target} is drawn as undirected, or against its direction. "
+                "Draw one arrowhead, at its target."
+            )

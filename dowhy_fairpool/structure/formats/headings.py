@@ -66,6 +66,11 @@ def find_ends(header: Sequence[object]) -> Ends | None:
     return None
 
 
+def names_no_direction(header: Sequence[object], ends: Ends) -> bool:
+    """Return whether the ends are only numbered, as those of an undirected skeleton are."""
+    return (word_of(header[ends.cause])[-1:], word_of(header[ends.effect])[-1:]) == ("1", "2")
+
+
 def role_of(heading: object) -> Literal["cause", "effect"] | None:
     """Return the end that one heading names, if it does so by itself."""
     word = word_of(heading)

@@ -1,0 +1,81 @@
+"""Graphs for people who have no experts: from causal discovery, or from an order alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ...errors import FairPoolError, check_count
+from ...runtime.randomness import fix_seed
+from ...structure.graphs import Graph
+from ...structure.panel import Names, listed_names
+from ...structure.possible import check_tiers, directed_versions, graph_of_tiers, within_tiers
+from ...structure.reading import parse_partly_directed
+from ..mechanisms.gcm_bridge import graph_inside
+
+
+def possible_graphs(
+    graph: Any = None,
+    *,
+    protected: Names,
+    tiers: Iterable[Iterable[str]] | None = None,
+    max_graphs: int = 8,
+    random_state: int | None = 0,
+) -> dict[str, Graph]:
+    """List the graphs that discovery or an order leaves open. Each can be one expert.
+
+    The possible graphs are the acyclic ways to direct the undirected edges. If some ways add no
+    collider, only those count. If none does, all count, and a warning says so.
+
+    Parameters
+    ----------
+    graph : optional
+        The result of causal-learn's ``pc``, ``ges`` or ``fci``, a pgmpy ``PDAG`` or ``MAG``, or
+        anything that `read_graph` takes. ``a -- b`` and ``a o-o b`` may point either way,
+        ``a o-> b`` points forward, and ``a <-> b`` is a latent common cause.
+    protected : str or list of str
+        The protected variables.
+    tiers : list of lists of str, optional
+        All variables in groups, the earliest first. No edge goes back to an earlier tier: one in
+        `graph` that does is turned, with a warning. With no `graph`, each variable points to all
+        later ones, and edges within a tier may point either way. The first tier has none.
+    max_graphs : int
+        With more possible graphs than this, a sample is returned. Whatever descends from a
+        protected variable in some possible graph does so in one of the sample. That does not cover
+        every *path*, so it may not hold once ``resolving=`` cuts some.
+    random_state : int, optional
+        Chooses that sample.
+
+    Returns
+    -------
+    dict of str to networkx.DiGraph
+        Named ``order_1``, ``order_2`` and so on for tiers alone, and ``found_1`` for a `graph`. A
+        sample has names such as ``found_sample_1``. It is not uniform, so its votes are no evidence
+        of an edge's direction.
+
+    Examples
+    --------
+    >>> import dowhy_fairpool as fp
+    >>> graphs = fp.possible_graphs("sex -- job; job -- pay", protected="sex")
+    >>> for name, graph in graphs.items():
+    ...     print(name, list(graph.edges))
+    found_1 [('job', 'pay'), ('job', 'sex')]
+    found_2 [('job', 'pay'), ('sex', 'job')]
+    found_3 [('job', 'sex'), ('pay', 'job')]
+    >>> list(fp.possible_graphs(protected="sex", tiers=[["sex"], ["job", "hours"], ["pay"]]))
+    ['order_1', 'order_2']
+    """
+    check_count("max_graphs", max_graphs)
+    if not (names := listed_names("protected", protected)):
+        raise FairPoolError("No variable is protected. Name at least one in protected=.")
+    places = None if tiers is None else check_tiers(tiers)
+    if graph is not None:
+        partly = parse_partly_directed(graph_inside(graph), [*names, *(places or ())])
+        partly = partly if places is None else within_tiers(partly, places)
+    elif places is not None:
+        partly = graph_of_tiers(places)
+    else:
+        raise FairPoolError("There is nothing to direct. Give a graph, tiers=, or both.")
+    graphs, is_sample = directed_versions(partly, names, max_graphs, fix_seed(random_state))
+    stem = ("order" if graph is None else "found") + "_sample" * is_sample
+    return {f"{stem}_{number}": each for number, each in enumerate(graphs, 1)}

@@ -1,0 +1,207 @@
+"""Turn a partly directed graph, an order of tiers, or both into a few acyclic graphs."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
+from itertools import chain, combinations, islice, product
+from typing import Any
+
+import numpy as np
+
+from ..errors import FairPoolError, did_you_mean, listing, warn
+from ..runtime.arrays import Array
+from ..runtime.randomness import derive_seed, portable_permutation
+from .graphs import (
+    UNDIRECTED,
+    Edge,
+    Graph,
+    bare_graph,
+    by_name,
+    check_acyclic,
+    latent_nodes,
+    path_text,
+)
+from .partly_directed import PartlyDirected, SearchTooLongError, reaches
+
+# For each graph that is wanted, so many are drawn before all are listed in order.
+_DRAWS_A_GRAPH = 3
+# How many orders of the variables are tried, to cover them with few graphs.
+_TRIES_TO_COVER = 5
+
+
+def check_tiers(tiers: Any) -> dict[str, int]:
+    """Return each variable's tier, counted from 0. A lone name is a tier of its own."""
+    if isinstance(tiers, str | Mapping | Set) or not isinstance(tiers, Iterable):
+        raise FairPoolError(
+            "tiers= must be in order, the earliest first. Give a list of lists of names, such as "
+            "[['sex', 'age'], ['job'], ['pay']]."
+        )
+    places: dict[Any, int] = {}
+    groups = ([x] if isinstance(x, str) or not isinstance(x, Iterable) else x for x in tiers)
+    for place, tier in enumerate(filter(None, map(list, groups))):
+        for name in tier:
+            if not isinstance(name, Hashable):
+                raise FairPoolError(f"{name!r:.60} in tiers= is not a name. Give lists of names.")
+            if places.setdefault(name, place) != place:
+                raise FairPoolError(f"{name!r} is in two tiers. Keep it in one.")
+    if not places:
+        raise FairPoolError("tiers= names no variable. Give a list of lists of names.")
+    return places
+
+
+def graph_of_tiers(tiers: Mapping[str, int]) -> Graph:
+    """Return the graph in which each variable points to all later ones, and the first are roots."""
+    edges = [(a, b) for a, b in product(tiers, tiers) if tiers[a] < tiers[b]]
+    graph = bare_graph(tiers, edges, ())
+    graph.graph[UNDIRECTED] = [
+        (a, b) for a, b in combinations(tiers, 2) if tiers[a] == tiers[b] > 0
+    ]
+    return graph
+
+
+def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> Graph:
+    """Return a graph in which every edge between two tiers points to the later one."""
+    latent = latent_nodes(graph)
+    if unknown := [name for name in tiers if name not in graph]:
+        raise FairPoolError(
+            f"tiers= names {listing(map(repr, unknown))}, which the graph does not have."
+            f"{did_you_mean(unknown[0], graph)} Its variables are {listing(graph)}. For "
+            "causal-learn, pass node_names=."
+        )
+    if lacking := [name for name in graph if name not in tiers and name not in latent]:
+        raise FairPoolError(f"{listing(map(repr, lacking))} is in no tier. Put each in one.")
+
+    def is_backward(cause: str, effect: str) -> bool:
+        return cause in tiers and effect in tiers and tiers[cause] > tiers[effect]
+
+    turned = [edge for edge in graph.edges if is_backward(*edge)]
+    if turned:
+        warn(
+            f"{listing(map(path_text, turned))} goes against the tiers, and is turned. If the "
+            "graph is right there, correct the tiers."
+        )
+    undirected = graph.graph.get(UNDIRECTED, ())
+    both_ways = chain(undirected, (edge[::-1] for edge in undirected), graph.edges)
+    edges = {edge[::-1] for edge in both_ways if is_backward(*edge)}
+    result = bare_graph(graph, edges | (set(graph.edges) - set(turned)), latent)
+    result.graph[UNDIRECTED] = undirected
+    return result
+
+
+def directed_versions(
+    graph: Graph, protected: Collection[str], max_graphs: int, seed: int
+) -> tuple[list[Graph], bool]:
+    """Return the possible graphs, or a sample that covers removal; and whether it is a sample."""
+    check_acyclic(graph)
+    names = by_name(graph)
+    for name in (name for name in protected if name not in graph):
+        raise FairPoolError(
+            f"The protected {name!r} is not a variable here.{did_you_mean(name, names)} Choose "
+            f"from {listing(names)}. For causal-learn, pass node_names=."
+        )
+    partly = _as_matrices(graph, names)
+    if partly.one_way(np.arange(len(names))) is None:
+        warn(
+            "Every way to direct the edges adds a collider, so the graph is not one class of "
+            "equivalent graphs, as is common on real data. All acyclic ways count. More tiers "
+            "would leave fewer."
+        )
+        partly = _as_matrices(graph, names, keeps_colliders=False)
+    partly = partly.closed()
+
+    drawn = (_drawn(partly, seed, number) for number in range(_DRAWS_A_GRAPH * (max_graphs + 1)))
+    ways = _first_distinct(chain(drawn, partly.all_ways()), max_graphs + 1)
+    is_sample = len(ways) > max_graphs
+    if is_sample:
+        covering = _covering(partly, names, protected, max_graphs, seed)
+        ways = _first_distinct([*covering, *ways], max_graphs)
+    else:
+        ways.sort(key=lambda way: way.tobytes(), reverse=True)
+
+    def edges_of(way: Array) -> list[Edge]:
+        return [(names[cause], names[effect]) for cause, effect in np.argwhere(way)]
+
+    return [bare_graph(names, edges_of(way), latent_nodes(graph)) for way in ways], is_sample
+
+
+def _as_matrices(
+    graph: Graph, names: Sequence[str], keeps_colliders: bool = True
+) -> PartlyDirected:
+    places = {name: place for place, name in enumerate(names)}
+    directed, undirected = np.zeros((2, len(names), len(names)), dtype=bool)
+    for matrix, edges in ((directed, graph.edges), (undirected, graph.graph.get(UNDIRECTED, ()))):
+        for first, second in edges:
+            if first == second:
+                raise FairPoolError(f"An edge joins {first!r} to itself. Remove it.")
+            matrix[places[first], places[second]] = True
+    # An edge that is given both with a direction and without has that direction.
+    undirected = (undirected | undirected.T) & ~(directed | directed.T)
+    return PartlyDirected(directed, undirected, keeps_colliders)
+
+
+def _drawn(partly: PartlyDirected, seed: int, number: int) -> Array:
+    """Return one way to direct the edges, at random."""
+    way = partly.one_way(portable_permutation(len(partly.directed), derive_seed(seed, number)))
+    assert way is not None, "A closed graph can always be directed."
+    return way
+
+
+def _first_distinct(ways: Iterable[Array], count: int) -> list[Array]:
+    seen = set()
+
+    def is_new(way: Array) -> bool:
+        is_seen = way.tobytes() in seen
+        seen.add(way.tobytes())
+        return not is_seen
+
+    return list(islice(filter(is_new, ways), count))
+
+
+def _covering(
+    partly: PartlyDirected,
+    names: Sequence[str],
+    protected: Collection[str],
+    max_graphs: int,
+    seed: int,
+) -> list[Array]:
+    """Return graphs in which, between them, every possible descendant is one (Zuo et al. 2022)."""
+    starts = [place for place, name in enumerate(names) if name in protected]
+    fewest = len(names)
+    for number in range(_TRIES_TO_COVER):
+        order = portable_permutation(len(names), derive_seed(seed, "cover", number))
+        left = [node for node in order if node not in starts]
+        ways: list[Array] = []
+        while left:
+            graph, left = _with_most_paths(partly, starts, left, names)
+            if graph is not None:
+                ways.append(_drawn(graph, seed, len(ways)))
+        if len(ways) <= max_graphs:
+            return ways
+        fewest = min(fewest, len(ways))
+    raise FairPoolError(
+        f"With max_graphs={max_graphs}, some variable that may descend from a protected one would "
+        f"do so in no graph, and pass for fair. Give max_graphs={fewest}, or more tiers."
+    )
+
+
+def _with_most_paths(
+    partly: PartlyDirected, starts: Sequence[int], ends: Sequence[int], names: Sequence[str]
+) -> tuple[PartlyDirected | None, list[int]]:
+    """Direct a path to each end in turn. Return that graph, and the ends that another may reach."""
+    graph: PartlyDirected | None = None
+    later = []
+    for end in ends:
+        if graph is not None and reaches(graph.directed)[starts, end].any():
+            continue
+        try:
+            found = (graph or partly).with_path(starts, end)
+        except SearchTooLongError:
+            raise FairPoolError(
+                f"There are too many paths to tell whether {names[end]!r} can descend from a "
+                "protected variable. Direct more edges, or give more tiers."
+            ) from None
+        # An end with no path, even before any edge is chosen, is no possible descendant.
+        if found is None and graph is not None:
+            later.append(end)
+        graph = found or graph
+    return graph, later
