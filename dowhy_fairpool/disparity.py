@@ -323,6 +323,7 @@ def _study(
         seed=state.sampling.seed,
         fitting=rows.fitting(),
         confidence=float(rows.confidence),
+        n_jobs=state.sampling.n_jobs,
     )
 
 

@@ -91,7 +91,7 @@ class FairPool(ScoredByPool):
     missing : {"raise", "integrate"}
         Whether a missing column, cell or unknown label is refused, or drawn from its mechanism.
     n_samples : int
-        Noise draws, which all rows share.
+        Noise draws, which all rows share. In `trace_disparity` this name counts simulated people.
     random_state : int or None
         None picks a seed, which `settings` then shows.
     engine : {"auto", "gcm"}
@@ -488,8 +488,9 @@ class FairPool(ScoredByPool):
             Rows with the target. With a budget they also need all that an audit needs. Rows with
             missing cells that cannot be used are skipped and counted.
         max_gap : float, optional
-            The largest mean gap allowed in any expert's world, on these rows or a random 8,000 of
-            them. Every expert's dropping and adjusting opinions are then mixed. Without it,
+            The largest *mean* gap allowed in any expert's world, on these rows or a random 8,000 of
+            them. It does not limit an audit's ``max_gap``, which is one row's.
+            Every expert's dropping and adjusting opinions are then mixed. Without it,
             accuracy alone decides, and a dropping pool keeps its guarantee: it mixes only the
             dropping opinions.
         values, n_draws
@@ -565,7 +566,8 @@ class FairPool(ScoredByPool):
             The largest mean change of percentile allowed in any world. For a two-valued protected
             variable, it is the share of decisions that change, averaged over all cut-offs.
         max_gap : float, optional
-            The largest mean change of the score itself.
+            The largest *mean* change of the score itself. It limits an audit's ``mean_gap``, and
+            not the audit's ``max_gap``, which is one row's.
         read_protected : bool
             Whether it may read protected columns, to take their effect out.
         values
@@ -888,6 +890,7 @@ class FairPool(ScoredByPool):
             unknown_is_missing=self._state.sampling.missing != "raise",
             fingerprint=self.fingerprint,
             label=self._state.label,
+            n_jobs=self._state.sampling.n_jobs,
         )
 
     def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:

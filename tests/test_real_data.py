@@ -13,6 +13,7 @@ import phd_admissions
 from adult_income import OPTIONS, auc
 
 from . import real_data
+from .expected_warnings import PROXY, expects
 from .illustrative import table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Holand-Netherlands|1 of 6,033 rows)")
@@ -33,6 +34,7 @@ def test_four_kinds_of_expert_roughly_agree(capsys):
     assert "score_yes" in capsys.readouterr().out
 
 
+@expects(PROXY)
 def test_adult_example(adult, monkeypatch, capsys):
     experts, train, test = adult
     assert (len(train), len(test)) == (24_129, 6_033)

@@ -46,6 +46,8 @@ class Worlds:
     unknown_is_missing: bool = False
     #: How closely a twin keeps a person's noise. `loosening` explains it.
     twin_correlation: float = 1.0
+    #: The threads that refits may use.
+    n_jobs: int | None = None
     _made: dict[str, TwinMaker] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:

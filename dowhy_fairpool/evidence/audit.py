@@ -164,6 +164,7 @@ def audit_fairness(
         seed=fix_seed(random_state),
         unknown_is_missing=predict.unknown_is_missing,
         twin_correlation=check_twin_correlation(twin_correlation),
+        n_jobs=predict.n_jobs,
     )
     # The caller may edit their table before they ask for the twins. pandas 3 copies only then.
     deep = int(pd.__version__.split(".")[0]) < 3

@@ -107,7 +107,9 @@ class Auditor:
             if fitted_on is not None:
                 nodes = self._reading.replayed(name)
                 expert = self._worlds.experts[name]
-                refitters[name] = Refitter(expert, nodes, fitted_on, self._worlds.seed)
+                refitters[name] = Refitter(
+                    expert, nodes, fitted_on, self._worlds.seed, n_jobs=self._worlds.n_jobs
+                )
         n_passes = len(names) + N_REFITS * sum(bool(each.nodes) for each in refitters.values())
         with progress("Auditing", n_passes * len(self._index)) as advance:
             measured = {name: self._audit(name, refitters.get(name), advance) for name in names}

@@ -31,6 +31,7 @@ class PoolFacts(NamedTuple):
     fingerprint: str
     #: The label that it was learned for, or None.
     label: Any
+    n_jobs: int | None
 
 
 class ScoredByPool:
@@ -55,6 +56,7 @@ class Predictor:
         self.is_pool = facts is not None
         #: The columns that it reads, where it says.
         self.reads: list[str] | None = facts.reads if facts else self._features
+        self.n_jobs = facts.n_jobs if facts else None
         self.unknown_is_missing = facts.unknown_is_missing if facts else False
         self.fingerprint = facts.fingerprint if facts else None
         self.label = facts.label if facts else None

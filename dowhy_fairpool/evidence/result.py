@@ -44,6 +44,7 @@ class Audit:
         A line an expert. NaN means not measured, as for one who models no protected variable.
 
         - ``mean_gap``, ``max_gap``, ``share_above_tolerance``: how far the score itself moves.
+          Here ``max_gap`` is the largest of any row. The option of that name limits the mean.
         - ``n_rows``, and a ``note`` with every caveat of the figures.
         - ``rank_gap``, with the standard errors ``mean_gap_error`` and ``rank_gap_error``. These
           count the luck of the rows, not the error of fitting.
@@ -59,7 +60,8 @@ class Audit:
         beside ``<variable>_twin``, ``prediction``, ``prediction_twin`` and ``gap``. For
         probabilities there is a ``prediction_<label>`` for each label. It is built when first read.
     gaps, rank_gaps : pandas.DataFrame
-        Each row's gap and rank gap, a column an expert.
+        Each row's gap and rank gap, a column an expert. `Learning.gaps` and `Calibration.gaps` have
+        one line for each expert instead.
     tolerance : float
         The gap above which a row counts in ``share_above_tolerance``.
     simulated : bool

@@ -9,7 +9,7 @@ anew. On a large one it searches once, and each refit keeps those terms.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ import pandas as pd
 
 from ..errors import FairPoolError, listing, no_warnings, prefixed
 from ..runtime.arrays import Array, repeats_for
+from ..runtime.parallel import over_slices
 from ..runtime.randomness import derive_seed, hashed_uniform, seeded
 from ..tables.columns import check_table, naming_rows, read_columns
 from ..tables.domains import Domain
@@ -63,9 +64,12 @@ class Refitter:
         fitted_on: pd.DataFrame,
         seed: int,
         weights: Array | None = None,
+        *,
+        n_jobs: int | None = 1,
     ) -> None:
         self._expert = expert
         self._seed = seed
+        self._n_jobs = n_jobs
         self._weights = np.ones(len(check_table(fitted_on))) if weights is None else weights
         self.nodes = refittable(expert, nodes)
         self._parents = {
@@ -76,11 +80,8 @@ class Refitter:
             self._check_unrepaired()
             self._codes = self._read(fitted_on)
             self._rows = {node: self._rows_for(expert, node) for node in self.nodes}
+        self._settled = list(filter(self._has_settled_terms, self.nodes))
         self._with_same_terms: dict[str, Callable[[Array], Any]] = {}
-
-    def refits(self, keys: Iterable[object]) -> Iterator[Expert]:
-        """Yield the refit of each key."""
-        return map(self.refit, keys)
 
     def refit(self, key: object, *, mirrored: bool = False) -> Expert:
         """Return the refitted expert. Each key gives another refit, and the same weights for all.
@@ -92,14 +93,41 @@ class Refitter:
         uniform = hashed_uniform(np.arange(len(self._weights), dtype=np.uint64), seed)
         # Exponential weights, once scaled to a mean of 1, are Dirichlet(1, ..., 1) times n.
         weights = -self._weights * np.log(1 - uniform if mirrored else uniform)
-        fits: dict[str, Any] = {}
-        for node, rows in self._rows.items():
+
+        def with_same_terms(place: slice) -> Any:
+            return self._fit_with_same_terms(self._settled[place.start], weights)
+
+        # Only fits on many rows leave the interpreter free for long enough to gain from threads.
+        done = over_slices(with_same_terms, len(self._settled), 1, self._n_jobs)
+        fits = {self._settled[place.start]: fit for place, fit in done}
+        for node in (node for node in self.nodes if node not in self._settled):
             with expert.named_in_errors(), seeded(derive_seed(seed, node)), no_warnings():
-                if not set(self._parents[node]).isdisjoint(expert.revealed):
+                rows = self._rows[node]
+                if self._reads_a_latent(node):
                     rows = self._rows_for(self._with_fits(fits), node)
-                own = weights[rows.positions]
-                fits[node] = self._fit(node, rows, own / own.mean())
+                fits[node] = self._fit(node, rows, _scaled(weights[rows.positions]))
         return self._with_fits(fits)
+
+    def _reads_a_latent(self, node: str) -> bool:
+        """Return whether a parent is a revealed latent, whose column changes with each refit."""
+        return not set(self._parents[node]).isdisjoint(self._expert.revealed)
+
+    def _has_settled_terms(self, node: str) -> bool:
+        weights = self._weights[self._rows[node].positions]
+        n_effective = weights.sum() ** 2 / (weights**2).sum()  # Kish (1965)
+        return bool(
+            n_effective >= _ROWS_THAT_SETTLE_TERMS
+            and is_default_fit(self._expert.mechanisms[node])
+            and not self._reads_a_latent(node)
+        )
+
+    def _fit_with_same_terms(self, node: str, weights: Array) -> Any:
+        rows = self._rows[node]
+        if node not in self._with_same_terms:
+            examples = Examples(rows.parents, rows.domains, rows.values, self._expert.domain(node))
+            original = _scaled(self._weights[rows.positions])
+            self._with_same_terms[node] = default_refitter(examples, original)
+        return self._with_same_terms[node](_scaled(weights[rows.positions]))
 
     def _with_fits(self, fits: Mapping[str, Any]) -> Expert:
         mechanisms = {
@@ -152,15 +180,7 @@ class Refitter:
         fitted = innermost(expert.mechanisms[node])
         domain = expert.domain(node)
         if is_default_fit(fitted):
-            examples = Examples(rows.parents, rows.domains, rows.values, domain)
-            original = self._weights[rows.positions]
-            n_effective = original.sum() ** 2 / (original**2).sum()  # Kish (1965)
-            # A revealed latent's column changes with each refit.
-            if n_effective < _ROWS_THAT_SETTLE_TERMS or rows is not self._rows[node]:
-                return fit_default(*examples, weights)
-            if node not in self._with_same_terms:
-                self._with_same_terms[node] = default_refitter(examples, original / original.mean())
-            return self._with_same_terms[node](weights)
+            return fit_default(rows.parents, rows.domains, rows.values, domain, weights)
         if isinstance(fitted, Frequencies):
             root = fitted.clone()
             root.fit(domain.decode(rows.values), weights)
@@ -177,6 +197,10 @@ class Refitter:
             mechanism = fitted.clone()
             mechanism.fit(*((parent_matrix(types, parents), values) if parents else (values,)))
         return mechanism
+
+
+def _scaled(weights: Array) -> Array:
+    return np.asarray(weights / weights.mean())
 
 
 def _domain_in_a_fit(expert: Expert, name: str, facts: Mapping[str, Array]) -> Domain:

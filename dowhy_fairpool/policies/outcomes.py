@@ -26,7 +26,7 @@ from .variants import evaluate
 # About how many rows, before equal ones are merged, a predictor is given at a time.
 _BLOCK_ROWS = 200_000
 # About how many people's outcomes, over all sets of switches, are worked out at a time.
-_BLOCK_CELLS = 500_000
+_BLOCK_CELLS = 1_000_000
 # A predictor is first tried on this many people.
 _N_TRIED = 1_000
 

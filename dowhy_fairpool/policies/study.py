@@ -67,6 +67,7 @@ class Study:
     seed: int
     fitting: Fitting | None = None
     confidence: float = 0.9
+    n_jobs: int | None = 1
 
     def __post_init__(self) -> None:
         check_expert_names(self.experts)
@@ -96,14 +97,15 @@ class Study:
         if self.fitting is None:
             return by_run
         nodes = expert.upstream([*self.measure.reads(expert), *self.groups.variables])
-        refitter = Refitter(expert, nodes, self.fitting.rows, self.seed, self.fitting.weights)
+        refitter = Refitter(
+            expert, nodes, self.fitting.rows, self.seed, self.fitting.weights, n_jobs=self.n_jobs
+        )
         moves = np.zeros((N_REFITS, *by_run.shape[1:]))
         runs = [Run(derive_seed(self.seed, "refits"), min(self.n_people, _PEOPLE_IN_A_REFIT))]
         with no_warnings(), progress("Refitting", N_REFITS) as advance:
             fitted = of_runs(expert, runs)[0] if refitter.nodes else 0.0
-            keys = range(N_REFITS if refitter.nodes else 0)
-            for number, refit in enumerate(refitter.refits(keys)):
-                moves[number] = of_runs(refit, runs)[0] - fitted
+            for number in range(N_REFITS if refitter.nodes else 0):
+                moves[number] = of_runs(refitter.refit(number), runs)[0] - fitted
                 advance(1)
         # Refits lie on both sides of the fit, if they have its rows.
         scale = _ROUNDING * np.abs(by_run).max()

@@ -23,6 +23,8 @@ def take_rows(columns: Mapping[Any, Array], rows: int | slice | Array) -> dict[A
 
 def _numbered(column: Array) -> tuple[Array, int]:
     """Return a number from 0 for each value, and a bound on those numbers."""
+    if column.dtype == bool:
+        return column, 2
     # Labels and counts number themselves, which saves hashing them.
     if (
         column.dtype.kind in "if"

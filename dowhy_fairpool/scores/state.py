@@ -132,6 +132,7 @@ class PoolState:
             seed=self.sampling.seed,
             reads=reads,
             unknown_is_missing=self.sampling.missing == "integrate",
+            n_jobs=self.sampling.n_jobs,
         )
 
     def distribution(self, table: pd.DataFrame, keep: bool) -> PooledDistribution:

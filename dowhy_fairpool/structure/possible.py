@@ -77,8 +77,8 @@ def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> Graph:
     turned = [edge for edge in graph.edges if is_backward(*edge)]
     if turned:
         warn(
-            f"{listing(map(path_text, turned))} goes against the tiers, and is turned. If the "
-            "graph is right there, correct the tiers."
+            f"Some edges go against the tiers, and are turned: {listing(map(path_text, turned))}. "
+            "If the graph is right there, correct the tiers."
         )
     undirected = graph.graph.get(UNDIRECTED, ())
     both_ways = chain(undirected, (edge[::-1] for edge in undirected), graph.edges)

@@ -14,7 +14,9 @@ from dowhy import gcm
 
 from ..errors import FairPoolError, did_you_mean, listing
 
-Experts: TypeAlias = "Mapping[str, Any] | Sequence[Any] | gcm.ProbabilisticCausalModel | nx.Graph[Any]"
+Experts: TypeAlias = (
+    "Mapping[str, Any] | Sequence[Any] | gcm.ProbabilisticCausalModel | nx.Graph[Any]"
+)
 Weights: TypeAlias = "Mapping[str, float] | pd.Series[float] | Sequence[float] | None"
 
 

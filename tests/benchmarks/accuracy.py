@@ -1,7 +1,7 @@
 """Accuracy against fairness on real data, twins against simulators, and the docs' pictures.
 
-Run ``python tests/benchmarks/accuracy.py``, or name some cases: adult compas law german twins
-pictures. All real tables but Adult need FAIRPOOL_DATA.
+Run ``python tests/benchmarks/accuracy.py``, or name some cases: adult compas law german census
+twins pictures. All real tables but Adult need FAIRPOOL_DATA.
 """
 
 import sys
@@ -12,7 +12,9 @@ from pathlib import Path
 PROJECT = Path(__file__).parents[2]
 sys.path[:0] = [str(PROJECT), str(PROJECT / "examples")]
 
+import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from dowhy import gcm
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_auc_score, root_mean_squared_error
@@ -45,16 +47,23 @@ def real_table(name):
     (experts, roles, train, test), (label, max_gap, budgets) = fitted(name), PLANS[name]
     truth, people = test[roles["target"]], test.drop(columns=roles["target"])
 
-    def line(setting, predict):
-        audit = fp.audit_fairness(predict, experts, people, **roles)
+    def line(setting, score):
+        # An audit of a pool knows which columns it reads, and so gives dropping a floor of 0.
+        audit = fp.audit_fairness(score, experts, people, **roles)
+        is_pool = isinstance(score, fp.FairPool)
+        predict = score_of(score) if is_pool else score
+        chosen = {"label": label} if label and is_pool else {}
         scores, worst = predict(people), audit.summary.loc[audit.summary["rank_gap"].idxmax()]
         accuracy = (
             roc_auc_score(truth == label, scores)
             if label
             else root_mean_squared_error(truth, scores)
         )
-        flips, largest = audit.flips(top=0.25)["flip_rate"].max(), audit.summary[FIGURES].max()
-        losing = audit.flips(top=0.1)["selected_flip_rate"].max()
+        flips, largest = (
+            audit.flips(top=0.25, **chosen)["flip_rate"].max(),
+            audit.summary[FIGURES].max(),
+        )
+        losing = audit.flips(top=0.1, **chosen)["selected_flip_rate"].max()
         rank_gap = f"{worst['rank_gap']:.3f} ± {worst['rank_gap_error']:.4f}"
         print(
             f"| {setting} | {accuracy:.3f} | {rank_gap} | {flips:.1%} | {losing:.0%} |",
@@ -75,20 +84,35 @@ def real_table(name):
         *FIGURES,
     )
     pool = fp.FairPool(experts, **roles)
-    line("drop", score_of(pool))
-    reached = line(f"mix, `max_gap={max_gap}`", score_of(pool.calibrate(train, max_gap=max_gap)))
-    line("adjust", score_of(fp.FairPool(experts, descendants="adjust", **roles)))
+    line("drop", pool)
+    reached = line(f"mix, `max_gap={max_gap}`", pool.calibrate(train, max_gap=max_gap))
+    line("adjust", fp.FairPool(experts, descendants="adjust", **roles))
     for budget in sorted({*budgets, round(float(reached), 3)}):
         learned = pool.learn(train, max_rank_gap=budget, read_protected=name != "adult")
-        line(f"learn, `max_rank_gap={budget}`", score_of(learned))
+        line(f"learn, `max_rank_gap={budget}`", learned)
     if name == "adult":
         level = pool.learn(train, max_rank_gap=0.03, max_rank_bias=0.003)
-        line("learn, 0.03, `max_rank_bias=0.003`", score_of(level))
+        line("learn, 0.03, `max_rank_bias=0.003`", level)
         ruled = fp.FairPool(experts, exclude=adult_income.BARRED, **roles)
-        line(
-            "scorecard, 0.03", score_of(ruled.learn(train, max_rank_gap=0.03, **adult_income.RULES))
-        )
+        line("scorecard, 0.03", ruled.learn(train, max_rank_gap=0.03, **adult_income.RULES))
     line("unconstrained", unconstrained)
+
+
+def census():
+    """Print the parts of women's disparity in pay, beside plain regressions' coefficients."""
+    table, graph = real_data.census()
+    model = fp.from_graph(graph, table)
+    roles = {"target": "salary", "protected": "sex", "group": "female", "reference": "male"}
+    parts = fp.trace_disparity(model, fitted_on=table, **roles)
+    ends = {key: pd.Series(parts.attrs[key]["pooled"]) for key in ("low", "high")}
+    print(pd.DataFrame({"part": parts["pooled"], **ends}).round(-1), parts.attrs["observed"])
+
+    columns = pd.get_dummies(table.drop(columns=["salary", "sex"]), drop_first=True, dtype=float)
+    columns = sm.add_constant(columns.assign(female=(table["sex"] == "female") * 1.0))
+    for name, outcome in (("dollars", table["salary"]), ("logarithm", np.log(table["salary"]))):
+        fit = sm.OLS(outcome, columns).fit()
+        print(name, fit.params["female"], fit.conf_int(0.1).loc["female"].tolist())
+    print(table.groupby("sex")["salary"].mean(), fp.describe_model(model).loc["salary"].to_dict())
 
 
 def twins():
@@ -116,6 +140,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FairnessWarning)
     gcm.config.disable_progress_bars()
     cases = {name: partial(real_table, name) for name in PLANS} | {
+        "census": census,
         "twins": twins,
         "pictures": pictures,
     }

@@ -73,5 +73,12 @@ def test_refits_that_keep_their_terms_vary_as_the_mean_of_the_rows_does(kind):
     rows = pd.DataFrame({"A": group, "Y": values})
     refitter = Refitter(Expert("e", fp.from_graph("A -> Y", rows)), ["Y"], rows, seed=0)
     ones = {"A": np.ones(20_000)}
-    means = [each.follow("Y", ones, 0, 20_000).mean() for each in refitter.refits(range(60))]
+    means = [each.follow("Y", ones, 0, 20_000).mean() for each in map(refitter.refit, range(60))]
     assert np.std(means) == pytest.approx(rows.Y[group == 1].sem(), rel=0.25)
+
+
+def test_threads_change_no_refit():
+    rows = pd.DataFrame({"A": X > 0, "M": X + OTHER, "Y": NOISE + OTHER > 0})
+    expert = Expert("e", fp.from_graph("A -> M -> Y", rows))
+    refits = (Refitter(expert, expert.order, rows, 0, n_jobs=n).refit(1) for n in (1, 2))
+    assert len({refit.digest for refit in refits} - {expert.digest}) == 1

@@ -215,7 +215,10 @@ def test_rows_that_lack_outcomes_refute_nobody(tmp_path):
 
 @expects(TOTAL_MISSED)
 def test_a_refuted_expert_who_is_left_out_is_not_said_to_count():
-    experts = {"right": EXPERTS["right"], "short": fp.from_graph("A; Y", ROWS)}
+    experts = {
+        "right": EXPERTS["right"],
+        "short": fp.from_graph("A; B -> Y", ROWS.assign(B=ROWS.X)),
+    }
     policies = {"more": fp.Policy(change={"X": 1})}
     notes = fp.compare_policies(experts, policies, data=ROWS, **OPTIONS)["note"]
     assert "counts short" in notes["today", "pooled"]

@@ -68,7 +68,7 @@ def test_reasons_are_the_shortfalls_in_points_added_up_by_hand(cut_off, label, i
 def test_a_missing_cell_is_named_as_missing():
     strict = fp.DecisionRule(scorecard(), REFERENCE, top=0.05)
     decided = strict.decide(
-        pd.DataFrame({"income": [9e4], "debt": None, "gains": 9e3, "home": "owns"})
+        pd.DataFrame({"income": [5e4], "debt": None, "gains": 9e3, "home": "owns"})
     )
     assert decided.loc[0, ["n_missing", "reason_1"]].tolist() == [1, "debt (missing)"]
 

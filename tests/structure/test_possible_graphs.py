@@ -91,7 +91,7 @@ def test_tiers_alone():
 
 
 def test_an_edge_against_the_tiers_is_turned_with_a_warning():
-    with pytest.warns(fp.FairnessWarning, match="b → a goes against the tiers"):
+    with pytest.warns(fp.FairnessWarning, match="against the tiers, and are turned: b → a"):
         graphs = fp.possible_graphs("b -> a; b -- c", protected="a", tiers=["a", ["b", "c"]])
     assert edges_of(graphs) == ways("a -> b -> c")
 

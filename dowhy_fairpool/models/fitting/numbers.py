@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,9 @@ from .support import Support, find_support
 
 # Another model replaces a simpler one only if it saves this much deviance a row.
 _WORTHWHILE = 0.01
+# A lead of this much deviance a row, on at least so many rows, is more than a spread can save.
+_CLEAR_LEAD = 0.1
+_MANY_ROWS = 5_000
 
 
 class _Candidate(NamedTuple):
@@ -52,23 +56,37 @@ def fit_number(
     rows = TrainingRows(parents, weights)
     choices = Choices(parents, domains, straight=rising)
     support = find_support(values)
-    best = _by_least_squares(
-        values, rows, choices, _identity(support), support is not None and not rising
+    location = fit_location(values, rows, choices)
+    by_least_squares = partial(
+        _by_least_squares, values, location, rows, choices, _identity(support)
     )
     if support is None:
-        return _searched(best, rows)
+        return _searched(by_least_squares(with_spread=False), rows)
     judge = _Judge(values, support, rows)
-    best = plain = judge.with_best_shape(best, None)
-    if not (support.discrete or support.has_heaps) and 0 < 3 * values.min() < values.max():
-        logarithmic = _by_least_squares(values, rows, choices, _logarithm(support), not rising)
-        best = judge.better(best, judge.with_best_shape(logarithmic, None))
+    ordinal = None
+    with_spread = not rising
     if len(support.lows) > 1:
-        ordinal = _by_ordered_probit(support, rows, choices, not rising)
-        # Least squares is biased by heaps and bounds, so there it gets no head start.
-        if support.has_heaps:
-            best = min(best, ordinal, key=judge.penalised)
-        else:
-            best = judge.better(best, ordinal)
+        ordinal, saved_by_spread = _by_ordered_probit(support, rows, choices, with_spread)
+    best = judge.with_best_shape(by_least_squares(with_spread=False), None)
+    if ordinal is not None and support.has_heaps:
+        # The search for a spread is slow, and cannot make up for a large lead.
+        lead = judge.penalised(best) - judge.penalised(ordinal)
+        with_spread &= lead < 2 * saved_by_spread + _CLEAR_LEAD * max(rows.size, _MANY_ROWS)
+    if with_spread:
+        best = judge.with_best_shape(by_least_squares(with_spread=True), None)
+    plain = best
+    if not (support.discrete or support.has_heaps) and 0 < 3 * values.min() < values.max():
+        logarithms = np.log(values)
+        location = fit_location(logarithms, rows, choices)
+        logarithmic = _by_least_squares(
+            logarithms, location, rows, choices, _logarithm(support), with_spread
+        )
+        best = judge.better(best, judge.with_best_shape(logarithmic, None))
+    # Least squares is biased by heaps and bounds, so there it gets no head start.
+    if ordinal is not None and support.has_heaps:
+        best = min(best, ordinal, key=judge.penalised)
+    elif ordinal is not None:
+        best = judge.better(best, ordinal)
     # A transformation may have won only by standing in for shapes that differ between groups.
     starts = [best] if best is plain or support.has_heaps else [best, plain]
     groupings = [] if rising else list(grouping_parents(parents, domains))
@@ -101,16 +119,19 @@ def _logarithm(support: Support) -> Link:
 
 
 def _by_least_squares(
-    values: Array, rows: TrainingRows, choices: Choices, link: Link, with_spread: bool
+    latent: Array,
+    location: Fit,
+    rows: TrainingRows,
+    choices: Choices,
+    link: Link,
+    with_spread: bool,
 ) -> _Candidate:
-    transforms = isinstance(link, ContinuousLink) and len(link.knots) > 2
-    latent = np.log(values) if transforms else values
-    location = fit_location(latent, rows, choices)
+    """Finish a fit of the `location` of the latent numbers that the link turns into values."""
     residuals = latent - location.design @ location.weights
     noisy = residuals.std() > 1e-6 * latent.std()
     spread = fit_log_spread(residuals, rows, choices) if with_spread and noisy else None
     # Weighted least squares: each row counts by the inverse of its variance.
-    precision = np.ones(len(values))
+    precision = np.ones(len(latent))
     if spread is not None:
         precision = np.exp(-2 * np.clip(spread.design @ spread.weights, -2, 2))
         precision /= precision.mean()
@@ -137,14 +158,17 @@ def _by_least_squares(
 
 def _by_ordered_probit(
     support: Support, rows: TrainingRows, choices: Choices, with_spread: bool
-) -> _Candidate:
+) -> tuple[_Candidate, float]:
+    """Return the candidate, and the deviance that its spread saves."""
+
     def model_of(fit: OrdinalFit) -> ConditionalQuantiles:
         return _model(fit.location, fit.log_spread, ordinal_link(fit, support), normal_shape(1))
 
     searched = fit_ordinal(support, rows, choices, with_spread)
     fit = searched.model
     n_weights = _n_weights(fit.location, fit.log_spread) + len(fit.cuts) - 2
-    return _Candidate(model_of(fit), lambda rows: model_of(searched.refit(rows.counts)), n_weights)
+    found = _Candidate(model_of(fit), lambda x: model_of(searched.refit(x.counts)), n_weights)
+    return found, fit.saved_by_spread
 
 
 def _model(

@@ -35,6 +35,8 @@ class OrdinalFit(NamedTuple):
     location: Fit
     log_spread: Fit | None
     cuts: Array
+    #: The deviance that the spread saves.
+    saved_by_spread: float = 0.0
 
 
 def fit_ordinal(
@@ -62,7 +64,8 @@ def fit_ordinal(
         other.cuts = cuts
         return _ordinal_fit(*other.fit(*start, start[0].preconditioner))
 
-    return Searched(_ordinal_fit(*start, cuts), refit)
+    saved = even.deviance - model.spread.deviance
+    return Searched(_ordinal_fit(*start, cuts)._replace(saved_by_spread=saved), refit)
 
 
 def _ordinal_fit(location: Fit, spread: Fit, cuts: Array) -> OrdinalFit:
@@ -130,6 +133,7 @@ class _OrderedProbit:
         for result in self._results:
             if fit is result[0] or fit is result[1]:
                 self.location, self.spread, self.cuts = result
+        self._results = []
 
     def fit(
         self, location: Fit, spread: Fit, preconditioner: Preconditioner | None = None

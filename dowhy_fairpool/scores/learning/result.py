@@ -39,7 +39,8 @@ class Learning:
         Whether it reads only what descends from a protected variable for nobody. Twins then get
         the same score under every expert's model. Otherwise the gaps are measured, and estimates.
     gaps : pandas.DataFrame
-        By expert: ``rank_gap``, ``mean_gap``, their standard errors, ``n_rows``, and the ``basis``
+        A line for each expert, where `Audit.gaps` has one for each row. The columns are
+        ``rank_gap``, ``mean_gap``, their standard errors, ``n_rows``, and the ``basis``
         of these: ``guaranteed``, ``held-out rows``, ``simulated people``, or ``not measured`` for
         an expert who models no protected variable. Then, as in an `Audit`: ``rank_bias``,
         ``rank_gap_upper`` (with a confidence), and ``rank_gap_floor`` with its error.

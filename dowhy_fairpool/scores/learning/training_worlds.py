@@ -180,7 +180,10 @@ class TrainingWorlds:
                 f"confidence= counts the error of fitting {listing(nodes)} for {name!r}, which "
                 "needs rows. Give data, or the experts' training rows as fitted_on=."
             )
-        return Refitter(expert, nodes, self._confidence.fitted_on, self._fitting.seed)
+        worlds = self._fitting
+        return Refitter(
+            expert, nodes, self._confidence.fitted_on, worlds.seed, n_jobs=worlds.n_jobs
+        )
 
 
 def _shuffled(worlds: Worlds, people: People) -> Array:

@@ -20,9 +20,9 @@ class Calibration:
         By expert, the weight of the ``drop`` and of the ``adjust`` opinion. They sum to 1.
     gaps : pandas.Series
         The mean gap reached in each expert's world. NaN where it was not measured: without a
-        budget, or for an expert who models no protected variable.
+        budget, or for an expert who models no protected variable. `Audit.gaps` has each row's gap.
     max_gap : float or None
-        The budget.
+        The budget for that mean.
     loss : float
         The mean squared error, or for labels the Brier score summed over labels.
     n_skipped : int
