@@ -135,3 +135,11 @@ def test_imports_follow_the_layers():
                 assert not any(part.startswith("_") for part in parts), (path, parts)
             if path.parent == PACKAGE / "opinion":
                 assert not {"networkx", "graphs"} & set(parts), path
+
+
+def test_files_that_repeat_a_version_agree_with_the_project():
+    project = (PROJECT / "pyproject.toml").read_text("utf-8")
+    version = re.search(r'^version = "(.*)"', project, re.MULTILINE)[1]
+    assert f"\nversion: {version}\n" in (PROJECT / "CITATION.cff").read_text("utf-8")
+    hooks = (PROJECT / ".pre-commit-config.yaml").read_text("utf-8")
+    assert set(re.findall(r"ruff==[\d.]+", hooks)) == set(re.findall(r"ruff==[\d.]+", project))

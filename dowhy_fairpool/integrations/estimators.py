@@ -107,7 +107,7 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         self,
         X: pd.DataFrame,
         y: Any,
-        kind: bool | list[Any],
+        kind: bool | list[Any] | set[Any],
         sample_weight: Any,
         population_weight: Any,
     ) -> None:

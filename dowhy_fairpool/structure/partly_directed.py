@@ -130,7 +130,7 @@ class PartlyDirected:
             *earlier, last = path
             if last == end:
                 return graph
-            is_open = ~graph.adjacent[earlier].any(axis=0)
+            is_open: Array = ~np.asarray(graph.adjacent[earlier].any(axis=0))
             is_open[path] = False
             passable = (graph.directed | graph.undirected) & is_open
             distances = dijkstra(passable.T, indices=end, unweighted=True)
