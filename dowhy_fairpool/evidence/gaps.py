@@ -76,6 +76,14 @@ class GapMeter:
         return max(self._ranks.values(), key=lambda ranks: self._weights @ ranks.gaps)
 
     @property
+    def worst_label(self) -> Any:
+        """That ranking's label, where there are three or more to choose from; or else None."""
+        if not self.has_ranks or len(self._labels) < 3:
+            return None
+        worst = self.worst_ranking
+        return next(label for label, ranks in self._ranks.items() if ranks is worst)
+
+    @property
     def rank_gaps(self) -> Array:
         """Each row's gap in that ranking."""
         if not self.has_ranks:

@@ -38,7 +38,7 @@ def check_tiers(tiers: Any) -> dict[str, int]:
         )
     places: dict[Any, int] = {}
     groups = ([x] if isinstance(x, str) or not isinstance(x, Iterable) else x for x in tiers)
-    for place, tier in enumerate(filter(None, map(list, groups))):
+    for place, tier in enumerate(groups):
         for name in tier:
             if not isinstance(name, Hashable):
                 raise FairPoolError(f"{name!r:.60} in tiers= is not a name. Give lists of names.")
@@ -51,6 +51,11 @@ def check_tiers(tiers: Any) -> dict[str, int]:
 
 def graph_of_tiers(tiers: Mapping[str, int]) -> Graph:
     """Return the graph in which each variable points to all later ones, and the first are roots."""
+    if not max(tiers.values()):
+        raise FairPoolError(
+            "All variables are in the first tier, which has no edges. Give at least two tiers, "
+            "with the target in the last."
+        )
     edges = [(a, b) for a, b in product(tiers, tiers) if tiers[a] < tiers[b]]
     graph = bare_graph(tiers, edges, ())
     graph.graph[UNDIRECTED] = [
@@ -59,8 +64,12 @@ def graph_of_tiers(tiers: Mapping[str, int]) -> Graph:
     return graph
 
 
-def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> Graph:
-    """Return a graph in which every edge between two tiers points to the later one."""
+def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> tuple[Graph, bool]:
+    """Return a graph in which every edge between two tiers points to the later one.
+
+    Also return whether its colliders can be trusted. A turned edge was not found so, and must not
+    rule out the direction of an open edge beside it.
+    """
     latent = latent_nodes(graph)
     if unknown := [name for name in tiers if name not in graph]:
         raise FairPoolError(
@@ -69,27 +78,32 @@ def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> Graph:
             "causal-learn, pass node_names=."
         )
     if lacking := [name for name in graph if name not in tiers and name not in latent]:
-        raise FairPoolError(f"{listing(map(repr, lacking))} is in no tier. Put each in one.")
+        raise FairPoolError(f"No tier has {listing(map(repr, lacking))}. Put each variable in one.")
 
     def is_backward(cause: str, effect: str) -> bool:
         return cause in tiers and effect in tiers and tiers[cause] > tiers[effect]
 
     turned = [edge for edge in graph.edges if is_backward(*edge)]
+    undirected = graph.graph.get(UNDIRECTED, ())
+    still_open = (
+        edge for edge in undirected if not (is_backward(*edge) or is_backward(*edge[::-1]))
+    )
+    is_trusted = {new_effect for new_effect, _ in turned}.isdisjoint(chain(*still_open))
     if turned:
         warn(
             f"Some edges go against the tiers, and are turned: {listing(map(path_text, turned))}. "
-            "If the graph is right there, correct the tiers."
+            + ("" if is_trusted else "So all acyclic ways to direct the others count. ")
+            + "If the graph is right there, correct the tiers."
         )
-    undirected = graph.graph.get(UNDIRECTED, ())
     both_ways = chain(undirected, (edge[::-1] for edge in undirected), graph.edges)
     edges = {edge[::-1] for edge in both_ways if is_backward(*edge)}
     result = bare_graph(graph, edges | (set(graph.edges) - set(turned)), latent)
     result.graph[UNDIRECTED] = undirected
-    return result
+    return result, is_trusted
 
 
 def directed_versions(
-    graph: Graph, protected: Collection[str], max_graphs: int, seed: int
+    graph: Graph, protected: Collection[str], max_graphs: int, seed: int, *, keeps_colliders: bool
 ) -> tuple[list[Graph], bool]:
     """Return the possible graphs, or a sample that covers removal; and whether it is a sample."""
     check_acyclic(graph)
@@ -99,7 +113,7 @@ def directed_versions(
             f"The protected {name!r} is not a variable here.{did_you_mean(name, names)} Choose "
             f"from {listing(names)}. For causal-learn, pass node_names=."
         )
-    partly = _as_matrices(graph, names)
+    partly = _as_matrices(graph, names, keeps_colliders)
     if partly.one_way(np.arange(len(names))) is None:
         warn(
             "Every way to direct the edges adds a collider, so the graph is not one class of "
@@ -124,9 +138,7 @@ def directed_versions(
     return [bare_graph(names, edges_of(way), latent_nodes(graph)) for way in ways], is_sample
 
 
-def _as_matrices(
-    graph: Graph, names: Sequence[str], keeps_colliders: bool = True
-) -> PartlyDirected:
+def _as_matrices(graph: Graph, names: Sequence[str], keeps_colliders: bool) -> PartlyDirected:
     places = {name: place for place, name in enumerate(names)}
     directed, undirected = np.zeros((2, len(names), len(names)), dtype=bool)
     for matrix, edges in ((directed, graph.edges), (undirected, graph.graph.get(UNDIRECTED, ()))):

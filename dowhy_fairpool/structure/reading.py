@@ -59,6 +59,8 @@ def parse_partly_directed(source: object, known: Collection[str] = ()) -> Graph:
 
 
 def _read(source: object, encoding: str | None, known: Collection[str]) -> Graph:
+    if not isinstance(source, pd.DataFrame):  # pgmpy's fitted searches hold their result.
+        source = getattr(source, "causal_graph_", source)
     if (found := _causal_learn_graph(source)) is not None:
         graph = read_adjacency(found.get_node_names(), found.graph, marks_ends=True)
     elif isinstance(source, nx.Graph):
@@ -103,7 +105,7 @@ def directed(graph: Any) -> Graph:
     for node in graph:
         builder.add_node(node, {"latent": node in latent})
     for first, arrow, second in _arrows_of(graph):
-        builder.connect([first], arrow, [second], "Use a networkx DiGraph")
+        builder.connect([first], arrow, [second], "If you know its direction, use a DiGraph")
     return builder.graph() if len(graph) else nx.DiGraph()
 
 

@@ -109,7 +109,9 @@ def census():
 
     columns = pd.get_dummies(table.drop(columns=["salary", "sex"]), drop_first=True, dtype=float)
     columns = sm.add_constant(columns.assign(female=(table["sex"] == "female") * 1.0))
-    for name, outcome in (("dollars", table["salary"]), ("logarithm", np.log(table["salary"]))):
+    pay = table["salary"]
+    outcomes = {"dollars": pay, "capped": pay.clip(upper=pay.quantile(0.98)), "log": np.log(pay)}
+    for name, outcome in outcomes.items():
         fit = sm.OLS(outcome, columns).fit()
         print(name, fit.params["female"], fit.conf_int(0.1).loc["female"].tolist())
     print(table.groupby("sex")["salary"].mean(), fp.describe_model(model).loc["salary"].to_dict())

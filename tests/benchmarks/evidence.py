@@ -1,6 +1,6 @@
 """How true the fairness figures are, against simulators' own twins.
 
-Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [large] [error]``. Every run has a
+Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [settled] [large] [error]``. Every run has a
 seed of its own, and each simulator gets N runs at each size. All parts take half an hour.
 """
 
@@ -96,6 +96,12 @@ def small(n_seeds=20):
     print("With a group under 50 rows:", rates(table[~table["large groups"]]).round(3).to_dict())
 
 
+def settled(n_seeds=10):
+    """The same on so many rows that refits keep the fit's terms."""
+    table = runs([5000], n_seeds, with_confidence=True)
+    print(table.groupby("sound").apply(rates, include_groups=False).round(3))
+
+
 def large(n_seeds=6):
     table = runs([20_000], n_seeds, with_confidence=False)
     far = is_far(table)
@@ -124,12 +130,12 @@ def error(n_seeds=200):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["small", "large", "error"])
+    parser.add_argument("parts", nargs="*", default=["small", "settled", "large", "error"])
     parser.add_argument("--seeds", type=int)
     options = parser.parse_args()
     gcm.config.disable_progress_bars()
     pd.set_option("display.width", 200, "display.max_columns", 20)
     with threadpool_limits(1):
         for part in options.parts:
-            job = {"small": small, "large": large, "error": error}[part]
+            job = {"small": small, "settled": settled, "large": large, "error": error}[part]
             job(options.seeds) if options.seeds else job()

@@ -1,6 +1,7 @@
 """Evidence that must not flatter: unmeasured worlds, and missing cells."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from fairlearn.reductions import DemographicParity, GridSearch
 
@@ -158,3 +159,14 @@ def test_an_output_that_is_only_numbered_anew_is_read_by_position():
     rows = PEOPLE.sample(frac=1, random_state=0)
     renumbered = audit_of(lambda t: t["X"].reset_index(drop=True), rows)
     assert renumbered.gaps.equals(audit_of(lambda t: t["X"], rows).gaps)
+
+
+def test_a_rank_gap_of_another_label_than_the_lines_is_noted():
+    model = fp.from_equations("A = bernoulli(0.5)\nX = A + normal(0, 1)\nY = X")
+
+    def predict(rows):
+        shares = {"low": rows["X"] * 0 + 0.2, "mid": 0.4 + np.sin(5 * rows["X"]) / 10}
+        return pd.DataFrame(shares).assign(high=0.8 - shares["mid"])
+
+    summary = fp.audit_fairness(predict, model, target="Y", protected="A", label="low").summary
+    assert "the rank gap and its floor are those of the label" in summary["note"].item()

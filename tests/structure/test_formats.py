@@ -111,9 +111,9 @@ GRAPHML = "\n".join(nx.generate_graphml(nx.DiGraph(["ab"])))
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("digraph { a -> b [dir=both, arrowtail=odot, arrowhead=normal] }", "a -- b is undirected"),
+        ("digraph { a -> b [dir=both, arrowtail=odot, arrowhead=normal] }", "a o-> b has a circle"),
         ("digraph { a -> b [arrowhead=odot] }", "a -- b is undirected"),
-        ("a o-> b", "undirected"),
+        ("a o-> b", "has a circle"),
         ("flowchart TD\n a --- b", "Line 2.*a -- b is undirected"),
         ("flowchart TD\n a --o b", "undirected"),
         ("flowchart TD\n subgraph s\n b\n end\n a --> s", "subgraph 's'"),

@@ -93,7 +93,13 @@ def test_tiers_alone():
 def test_an_edge_against_the_tiers_is_turned_with_a_warning():
     with pytest.warns(fp.FairnessWarning, match="against the tiers, and are turned: b → a"):
         graphs = fp.possible_graphs("b -> a; b -- c", protected="a", tiers=["a", ["b", "c"]])
-    assert edges_of(graphs) == ways("a -> b -> c")
+    # The turned edge was not discovered so, and says nothing of colliders.
+    assert edges_of(graphs) == ways("a -> b -> c", "a -> b <- c")
+
+
+def test_an_empty_first_tier_leaves_the_next_ones_edges_open():
+    graphs = fp.possible_graphs(protected="a", tiers=[[], ["a", "b"]])
+    assert edges_of(graphs) == ways("a -> b", "b -> a")
 
 
 def test_where_every_way_adds_a_collider_all_count():
@@ -108,10 +114,11 @@ def test_where_every_way_adds_a_collider_all_count():
         ("a -> b -> c -> a; c -- d", {}, "cycle: a → b → c → a"),
         ("a -- a", {}, "to itself"),
         ("a -- b", {"tiers": [["a", "b"], ["b"]]}, "'b' is in two tiers"),
-        ("a -- b", {"tiers": [["a"]]}, "'b' is in no tier"),
+        ("a -- b", {"tiers": [["a"]]}, "No tier has 'b'"),
         ("a -- job", {"tiers": ["a", "job", "jobs"]}, "'jobs'.*Did you mean 'job'"),
         ("b -- c", {}, "protected 'a' is not a variable"),
         (None, {"tiers": [["b"], ["c"]]}, "protected 'a' is not a variable"),
+        (None, {"tiers": [["a", "b"]]}, "at least two tiers"),
         (None, {}, "a graph, tiers=, or both"),
         (None, {"tiers": {"a", "b"}}, "must be in order"),
         (None, {"tiers": [[["a"]]]}, "not a name"),
@@ -150,7 +157,7 @@ def discover(method, rows):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if method == "pgmpy":
-            return PC(ci_test="pearsonr", return_type="pdag", **quiet).fit(rows).causal_graph_
+            return PC(ci_test="pearsonr", return_type="pdag", **quiet).fit(rows)
         if method == "ges":
             return ges(rows.to_numpy(), node_names=list(rows))
         search = {"pc": pc, "fci": fci}[method]

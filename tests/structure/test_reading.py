@@ -88,7 +88,7 @@ def test_the_data_settles_a_name_with_spaces():
         "graph { a -- b }",
         "digraph { a -> b [dir=none] }",
         "dag { a -- b }",
-        "pag { a @-> b }",
+        "pag { a @-@ b }",
         "a -- b",
         "a – b",
         'graph [ node [id 0 label "a"] node [id 1 label "b"] edge [source 0 target 1] ]',

@@ -25,7 +25,8 @@ def possible_graphs(
     """List the graphs that discovery or an order leaves open. Each can be one expert.
 
     The possible graphs are the acyclic ways to direct the undirected edges. If some ways add no
-    collider, only those count. If none does, all count, and a warning says so.
+    collider, only those count. If none does, or the tiers turn an edge beside an open one, all
+    count, and a warning says so.
 
     Parameters
     ----------
@@ -69,13 +70,17 @@ def possible_graphs(
     if not (names := listed_names("protected", protected)):
         raise FairPoolError("No variable is protected. Name at least one in protected=.")
     places = None if tiers is None else check_tiers(tiers)
+    is_trusted = True
     if graph is not None:
         partly = parse_partly_directed(graph_inside(graph), [*names, *(places or ())])
-        partly = partly if places is None else within_tiers(partly, places)
+        if places is not None:
+            partly, is_trusted = within_tiers(partly, places)
     elif places is not None:
         partly = graph_of_tiers(places)
     else:
         raise FairPoolError("There is nothing to direct. Give a graph, tiers=, or both.")
-    graphs, is_sample = directed_versions(partly, names, max_graphs, fix_seed(random_state))
+    graphs, is_sample = directed_versions(
+        partly, names, max_graphs, fix_seed(random_state), keeps_colliders=is_trusted
+    )
     stem = ("order" if graph is None else "found") + "_sample" * is_sample
     return {f"{stem}_{number}": each for number, each in enumerate(graphs, 1)}

@@ -67,8 +67,11 @@ def find_ends(header: Sequence[object]) -> Ends | None:
 
 
 def names_no_direction(header: Sequence[object], ends: Ends) -> bool:
-    """Return whether the ends are only numbered, as those of an undirected skeleton are."""
-    return (word_of(header[ends.cause])[-1:], word_of(header[ends.effect])[-1:]) == ("1", "2")
+    """Return whether the ends are only numbered, as those of an undirected skeleton are.
+
+    V1 and V2 are what R calls the columns of a table with no header, which reads left to right.
+    """
+    return word_of(header[ends.cause]) in ("node1", "var1")
 
 
 def role_of(heading: object) -> Literal["cause", "effect"] | None:
