@@ -1,7 +1,7 @@
 """How true the fairness figures are, against simulators' own twins.
 
-Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [settled] [large] [error]``. Every run has a
-seed of its own, and each simulator gets N runs at each size. All parts take half an hour.
+Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [settled] [large] [error]``. Every run
+has a seed of its own, and each simulator gets N runs at each size. All parts take 40 minutes.
 """
 
 import argparse

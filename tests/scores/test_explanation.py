@@ -107,3 +107,18 @@ def test_a_sampled_explanation_says_so_with_its_error(monkeypatch):
     miss = (sampled - pool.explain(rows, background=background)).abs().max(axis=None)
     assert sampled.attrs["sampled"]
     assert miss / 4 < sampled.attrs["standard_error"] < 2 * miss
+
+
+@pytest.mark.parametrize("widening", ["P", "Q"])
+def test_a_spread_that_moves_the_mean_is_explained_as_by_hand(widening):
+    p, q, noise = np.random.default_rng(0).normal(size=(3, 3000))
+    rows = pd.DataFrame({"A": np.arange(3000) % 2, "P": p, "Q": q})
+    rows["Y"] = np.exp(p / 3 + q / 3 + noise * np.exp(rows[widening] / 3) / 2)
+    learned = fp.FairPool(fp.from_graph("A; P, Q -> Y", rows), target="Y", protected="A").learn(
+        rows
+    )
+    person, other = pd.DataFrame({"P": [1.5], "Q": [-1.0]}), pd.DataFrame({"P": [-1.0], "Q": [1.5]})
+    mixes = pd.DataFrame({"P": [1.5, -1.0, 1.5, -1.0], "Q": [-1.0, -1.0, 1.5, 1.5]})
+    both, only_q, only_p, neither = learned.predict(mixes)
+    expected = (both - only_q + only_p - neither) / 2
+    assert learned.explain(person, background=other)["P"].item() == pytest.approx(expected)

@@ -83,10 +83,11 @@ class _Worths:
         self._sets = sets
         self._label = label
         self._terms: TermSums | None = None
-        if state.learned is not None and len(sets) and list(others) == state.features:
+        learned = state.learned
+        if learned and learned.follows_its_sum and len(sets) and list(others) == state.features:
             codes = self._encoded(others)
             if not np.isnan(list(codes.values())).any():
-                self._terms = TermSums(state.learned, state.features, codes, sets)
+                self._terms = TermSums(learned, state.features, codes, sets)
 
     def of(self, people: pd.DataFrame, own: Array) -> Array:
         """Return the worths by row and set. A cell that is drawn has no term of its own."""

@@ -38,6 +38,14 @@ class LearnedScore:
         return self.model.kernels[self.target].effects
 
     @property
+    def follows_its_sum(self) -> bool:
+        """Whether that sum alone gives the score. A spread or a shape that varies moves it too."""
+        quantiles = self.model.kernels[self.target].quantiles
+        return quantiles is None or (
+            quantiles.log_spread is None and quantiles.shape.parent is None
+        )
+
+    @property
     def holding(self) -> Holding:
         """How it reads a table."""
         return Holding(tuple(self.features), stand_ins=self.stand_ins)

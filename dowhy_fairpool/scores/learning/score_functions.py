@@ -10,6 +10,8 @@ import numpy as np
 from ...models.mechanisms.effects import Curve, Lookup, SumOfEffects, Surface
 from ...runtime.arrays import Array
 
+_ROUNDING = 1e-8
+
 
 def rescaled(function: SumOfEffects, slope: float, intercept: Array | float = 0.0) -> SumOfEffects:
     """Return ``slope * function + intercept``. The intercept may have an entry for each logit."""
@@ -28,9 +30,18 @@ def added(first: SumOfEffects, second: SumOfEffects) -> SumOfEffects:
 
 
 def without_idle_effects(function: SumOfEffects) -> SumOfEffects:
-    """Return the same function, less the effects that are 0 for everyone."""
-    effects = tuple(each for each in function.effects if _weights_of(each[1]).any())
+    """Return the same scores, without the effects that move nobody's."""
+    effects = tuple(x for x in function.effects if not _is_idle(x[1], function.intercept.size))
     return replace(function, effects=effects)
+
+
+def _is_idle(effect: Lookup | Curve | Surface, n_logits: int) -> bool:
+    """Return whether an effect is 0, or the same on every label's logit, but for rounding."""
+    weights = _weights_of(effect)
+    if n_logits == 1 or not weights.any():
+        return not weights.any()
+    between_logits = np.ptp(weights, axis=1 if isinstance(effect, Curve) else 0)
+    return bool(between_logits.max() <= _ROUNDING * np.abs(weights).max())
 
 
 def columns_read(function: SumOfEffects) -> set[int]:

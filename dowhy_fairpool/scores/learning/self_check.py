@@ -45,10 +45,12 @@ def faults_of(
         score = predictions[:, column]
         outcome = outcomes[:, column]
         of_label = "" if labels is None else f" for {label!r}"
-        is_upper = _above(score, weights, 0.5)
+        halves = _above(score, 0.5)
+        is_upper = min(halves, key=lambda rows: abs(np.average(rows, weights=weights) - 0.5))
         if _runs_backwards(outcome, weights, is_upper):
             yield f"runs backwards{of_label}"
-        parts = (is_upper, ~is_upper, _above(score, weights, 0.8), ~_above(score, weights, 0.2))
+        lowers = (~rows for rows in (*halves, *_above(score, 0.2)))
+        parts = [*halves, *_above(score, 0.8), *lowers]
         least = _LEAST_SIZE * spreads[column]
         least_spread = spreads[column] / 2
         is_off = (
@@ -67,12 +69,10 @@ def is_less_accurate(predictions: Array, rival: Array, outcomes: Array, weights:
     return _is_clearly_over(excess, weights, _LEAST_SIZE**2 * outcomes.var(axis=0).sum())
 
 
-def _above(score: Array, weights: Array, level: float) -> Array:
-    """Return the rows above a quantile of the score, as nearly as ties allow."""
+def _above(score: Array, level: float) -> tuple[Array, Array]:
+    """Return the rows above a quantile of the score: without those that tie there, and with."""
     cut_off = np.quantile(score, level, method="lower")
-    choices = (score > cut_off, score >= cut_off)
-    misses = [abs(np.average(~rows, weights=weights) - level) for rows in choices]
-    return np.asarray(choices[np.argmin(misses)])
+    return score > cut_off, score >= cut_off
 
 
 def _runs_backwards(outcome: Array, weights: Array, is_upper: Array) -> bool:
