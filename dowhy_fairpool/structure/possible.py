@@ -25,8 +25,8 @@ from .partly_directed import PartlyDirected, SearchTooLongError, reaches
 
 # For each graph that is wanted, so many are drawn before all are listed in order.
 _DRAWS_A_GRAPH = 3
-# How many orders of the variables are tried, to cover them with few graphs.
-_TRIES_TO_COVER = 5
+# How many graphs are tried, to cover the descendants with fewer.
+_MOST_TRIED_TO_COVER = 1_000
 
 
 def check_tiers(tiers: Any) -> dict[str, int]:
@@ -178,22 +178,35 @@ def _covering(
 ) -> list[Array]:
     """Return graphs in which, between them, every possible descendant is one (Zuo et al. 2022)."""
     starts = [place for place, name in enumerate(names) if name in protected]
-    fewest = len(names)
-    for number in range(_TRIES_TO_COVER):
-        order = portable_permutation(len(names), derive_seed(seed, "cover", number))
-        left = [node for node in order if node not in starts]
-        ways: list[Array] = []
-        while left:
-            graph, left = _with_most_paths(partly, starts, left, names)
-            if graph is not None:
-                ways.append(_drawn(graph, seed, len(ways)))
-        if len(ways) <= max_graphs:
-            return ways
-        fewest = min(fewest, len(ways))
-    raise FairPoolError(
-        f"With max_graphs={max_graphs}, some variable that may descend from a protected one would "
-        f"do so in no graph, and pass for fair. Give max_graphs={fewest}, or more tiers."
-    )
+    ways: list[Array] = []
+    left = [node for node in range(len(names)) if node not in starts]
+    while left:
+        graph, left = _with_most_paths(partly, starts, left, names)
+        if graph is not None:
+            ways.append(_drawn(graph, seed, len(ways)))
+    if len(ways) > max_graphs:
+        # Each path was chosen without regard to the later ones, so other graphs may do with fewer.
+        others = islice(partly.all_ways(), _MOST_TRIED_TO_COVER)
+        ways = min(ways, _fewest_that_cover([*ways, *others], starts), key=len)
+    if len(ways) > max_graphs:
+        raise FairPoolError(
+            f"With max_graphs={max_graphs}, some variable that may descend from a protected one "
+            f"would do so in no graph, and pass for fair. Give max_graphs={len(ways)}, or more "
+            "tiers."
+        )
+    return ways
+
+
+def _fewest_that_cover(ways: Sequence[Array], starts: Sequence[int]) -> list[Array]:
+    """Take the graph with the most descendants that are not yet covered, until none is left."""
+    uncovered = np.array([reaches(way)[starts].any(axis=0) for way in ways])  # (n_ways, n_nodes)
+    uncovered[:, starts] = False
+    chosen = []
+    while uncovered.any():
+        best = int(uncovered.sum(axis=1).argmax())
+        chosen.append(ways[best])
+        uncovered &= ~uncovered[best]
+    return chosen
 
 
 def _with_most_paths(
