@@ -82,3 +82,10 @@ def test_threads_change_no_refit():
     expert = Expert("e", fp.from_graph("A -> M -> Y", rows))
     refits = (Refitter(expert, expert.order, rows, 0, n_jobs=n).refit(1) for n in (1, 2))
     assert len({refit.digest for refit in refits} - {expert.digest}) == 1
+
+
+def test_the_order_of_rows_changes_no_shape_of_a_rounded_number():
+    rows = pd.DataFrame({"X": X, "Y": np.rint(30 * X + 4 * np.exp(NOISE))})
+    models = (fp.from_graph("X -> Y", each) for each in (rows, rows[::-1]))
+    first, second = (Expert("e", model).simulate(0, 5000)["Y"] for model in models)
+    np.testing.assert_array_equal(first, second)

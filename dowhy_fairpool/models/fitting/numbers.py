@@ -25,7 +25,7 @@ from .least_squares import fit_location, fit_log_spread, refit_location, refit_l
 from .ordinal import OrdinalFit, fit_ordinal, ordinal_link
 from .searched import Searched
 from .selection import Fit, TrainingRows, cost
-from .shapes import fit_shape, grouping_parents, normal_shape
+from .shapes import fit_shape, grouping_parents, normal_shape, uniform_for_rows
 from .support import Support, find_support
 
 # Another model replaces a simpler one only if it saves this much deviance a row.
@@ -62,7 +62,7 @@ def fit_number(
     )
     if support is None:
         return _searched(by_least_squares(with_spread=False), rows)
-    judge = _Judge(values, support, rows)
+    judge = _Judge(values, support, rows, uniform_for_rows(values, rows, domains))
     ordinal = None
     with_spread = not rising
     if len(support.lows) > 1:
@@ -189,8 +189,9 @@ def _n_weights(location: Fit, spread: Fit | None) -> int:
 class _Judge:
     """Compares models on the same bins."""
 
-    def __init__(self, values: Array, support: Support, rows: TrainingRows) -> None:
+    def __init__(self, values: Array, support: Support, rows: TrainingRows, uniform: Array) -> None:
         self._values = values
+        self._uniform = uniform
         self._support = support
         self._rows = rows
         self._deviances: dict[ConditionalQuantiles, float] = {}
@@ -228,7 +229,7 @@ class _Judge:
         best = candidate
         # Residuals that were drawn lean towards the shape that they were drawn under.
         for _ in range(4 if self._support.has_heaps else 1):
-            shaped = _with_own_shape(best, self._values, self._rows, grouping)
+            shaped = _with_own_shape(best, self._values, self._rows, self._uniform, grouping)
             if self.better(best, shaped) is best:
                 break
             best = shaped
@@ -236,15 +237,19 @@ class _Judge:
 
 
 def _with_own_shape(
-    start: _Candidate, values: Array, rows: TrainingRows, grouping: tuple[int, Array] | None
+    start: _Candidate,
+    values: Array,
+    rows: TrainingRows,
+    uniform: Array,
+    grouping: tuple[int, Array] | None,
 ) -> _Candidate:
     """Return a candidate with the shape that its residuals have."""
 
     def refit(rows: TrainingRows) -> ConditionalQuantiles:
         model = start.refit(rows)
-        return replace(model, shape=fit_shape(model, values, rows, grouping)[0])
+        return replace(model, shape=fit_shape(model, values, rows, uniform, grouping)[0])
 
-    shape, in_shape = fit_shape(start.model, values, rows, grouping)
+    shape, in_shape = fit_shape(start.model, values, rows, uniform, grouping)
     n_weights = start.n_weights - start.in_shape + in_shape
     return _Candidate(replace(start.model, shape=shape), refit, n_weights, in_shape)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ...runtime.arrays import Array
-from ...runtime.randomness import PortableStream
+from ...runtime.randomness import PortableStream, shuffled_by_ranks
 from ...tables.domains import Domain
 from ..mechanisms.effects import count_reached, straight_pieces
 from ..mechanisms.normal import normal_between
@@ -35,19 +35,27 @@ def grouping_parents(
             yield place, (values[:-1] + values[1:]) / 2
 
 
+def uniform_for_rows(values: Array, rows: TrainingRows, domains: Sequence[Domain]) -> Array:
+    """Return a draw for each row, as ``(n_rows, 1)``. No order, unit or spelling changes them."""
+    parents = (domain.without_spelling(x) for domain, x in zip(domains, rows.parents, strict=True))
+    order = shuffled_by_ranks([values, *parents, rows.counts], len(values))
+    return PortableStream(0, "shape", len(values)).uniform().T[np.argsort(order)]
+
+
 def fit_shape(
     model: ConditionalQuantiles,
     values: Array,
     rows: TrainingRows,
+    uniform: Array,
     grouping: tuple[int, Array] | None = None,
 ) -> tuple[NoiseShape, int]:
     """Return the shape that the residuals have, and about how many weights it took.
 
-    Where a value leaves its residual open, one is drawn under the model's present shape.
+    Where a value leaves its residual open, `uniform` picks one under the model's present shape.
     """
     parents = [column[:, None] for column in rows.parents]
     low, high, _ = model.noise_bounds(parents, values[:, None])
-    noise = normal_between(low, high, PortableStream(0, "shape", len(values)).uniform().T)
+    noise = normal_between(low, high, uniform)
     residuals = model.shape(model.shape.lines(parents), noise)[:, 0]
     overall, n_weights = _quantiles(residuals, rows.counts)
     if grouping is None:
