@@ -5,24 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import networkx as nx
 import numpy as np
 import pandas as pd
-from dowhy import gcm
 
 from ..errors import FairPoolError, did_you_mean, listing
 
-Experts: TypeAlias = (
-    "Mapping[str, Any] | Sequence[Any] | gcm.ProbabilisticCausalModel | nx.Graph[Any]"
-)
+
+class Model(Protocol):
+    """A causal model, such as gcm's. This layer knows it by its graph alone."""
+
+    @property
+    def graph(self) -> Any:
+        """The model's causal graph."""
+
+
+Experts: TypeAlias = "Mapping[str, Any] | Sequence[Any] | Model | nx.Graph[Any]"
 Weights: TypeAlias = "Mapping[str, float] | pd.Series[float] | Sequence[float] | None"
 
 
 def name_experts(experts: Experts) -> dict[str, Any]:
     """Return the experts by name. Those in a list are ``expert_0``, ``expert_1`` and so on."""
-    if isinstance(experts, nx.Graph | gcm.ProbabilisticCausalModel):
+    if isinstance(experts, nx.Graph) or isinstance(getattr(experts, "graph", None), nx.Graph):
         experts = [experts]
     if isinstance(experts, list | tuple):
         experts = {f"expert_{place}": expert for place, expert in enumerate(experts)}
