@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -22,6 +22,7 @@ from .disparity_tables import (
     path_name,
     policy_names,
     question_of,
+    refuted_totals,
 )
 from .style import AS_TYPED, SERIES, canvas, legend
 from .wording import rounded
@@ -51,7 +52,7 @@ _GREY = "#666666"
 def plot_disparity(parts: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
     r"""Draw each path's part of a disparity: a bar for the pool, and a mark for each expert.
 
-    Intervals are drawn if the trace has any.
+    Intervals are drawn if the trace has any. The legend marks an expert whom its rows refute.
 
     Parameters
     ----------
@@ -79,7 +80,8 @@ def plot_disparity(parts: pd.DataFrame, *, figure: Figure | None = None) -> Figu
     names = [_wrapped(path_name(parts, line)) for line in parts.index]
     figure = canvas(figure, _WIDTH, _height(names, parts.shape[1] + 1))
     axes = figure.add_subplot()
-    entries = _bars_and_marks(axes, parts, [line == TOTAL for line in parts.index])
+    is_total = [line == TOTAL for line in parts.index]
+    entries = _bars_and_marks(axes, parts, is_total, refuted_totals(checked))
     entries += _intervals(axes, parts, *(beside_parts(parts, end) for end in ("low", "high")))
     axes.axhline(len(parts) - 1.5, color=_GREY, linewidth=0.6)
     _name_rows(axes, names)
@@ -127,7 +129,8 @@ def plot_policies(table: pd.DataFrame, *, figure: Figure | None = None) -> Figur
     left = figure.add_subplot(1, 2, 1)
     right = figure.add_subplot(1, 2, 2)
     entries = _group_means(left, table)
-    entries += _bars_and_marks(right, disparities, [policy == TODAY for policy in policies])
+    is_today = [policy == TODAY for policy in policies]
+    entries += _bars_and_marks(right, disparities, is_today, refuted_totals(table))
     entries += _intervals(right, table, low, high)
     _name_rows(left, names)
     _name_rows(right, [""] * len(names))
@@ -141,7 +144,9 @@ def plot_policies(table: pd.DataFrame, *, figure: Figure | None = None) -> Figur
     return figure
 
 
-def _bars_and_marks(axes: Any, figures: pd.DataFrame, stressed: Sequence[bool]) -> _Entries:
+def _bars_and_marks(
+    axes: Any, figures: pd.DataFrame, stressed: Sequence[bool], refuted: Collection[Any]
+) -> _Entries:
     """Draw a row for each line: its pooled figure as a bar, and each expert's as a mark."""
     rows = np.arange(len(figures))
     experts = figures.drop(columns=POOLED)
@@ -156,8 +161,12 @@ def _bars_and_marks(axes: Any, figures: pd.DataFrame, stressed: Sequence[bool]) 
         marker = _MARKERS[place % len(_MARKERS)]
         colour = SERIES[place % len(SERIES)]
         (marks,) = axes.plot(values, rows + offsets[place], marker, color=colour, markersize=4.5)
-        unmeasured = "" if values.notna().any() else " (not measured)"
-        entries.append((marks, _cut(str(name), _LONGEST_ENTRY) + unmeasured))
+        entry = _cut(str(name), _LONGEST_ENTRY)
+        if values.isna().all():
+            entry += " (not measured)"
+        elif name in refuted:
+            entry += " (refuted)"
+        entries.append((marks, entry))
     return entries
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import pandas as pd
 from ..errors import FairPoolError, no_warnings
 from ..fair_pool import FairPool
 from ..policies.groups import Groups, group_name
-from ..policies.observed import Observed, misses, observed_disparity
+from ..policies.observed import observed_disparity
 from ..policies.outcomes import Measure, ScoreMeasure, TargetMeasure, outcome_in_words
 from ..policies.study import POOLED, SHARED_CAUSES, TODAY, TOTAL, Study
 from ..runtime.arrays import Array
@@ -25,11 +24,14 @@ from .disparity_tables import (
     by_size,
     check_comparison,
     check_parts,
+    checked_against,
     left_out,
     lines_of,
+    observed_in,
     path_name,
     policy_names,
     question_of,
+    refuted_totals,
 )
 from .names import Names
 from .wording import rounded
@@ -64,6 +66,8 @@ class OwnDisparity(NamedTuple):
     margin: str
     #: By refuted expert, their total.
     refuted: dict[str, str]
+    #: The trace or the comparison, checked against this table.
+    checked: pd.DataFrame
     is_weighted: bool
     #: The shares of the group and the reference that have no outcome, if those can matter.
     lacking: tuple[str, ...]
@@ -95,7 +99,7 @@ def own_disparity(
 ) -> OwnDisparity | None:
     """Return what the page's table says of the groups that a trace or a comparison is about."""
     attrs = result.attrs
-    observed = Observed(**attrs["observed"]) if attrs.get("observed") else None
+    observed = observed_in(result)
     state = pool._state
     # Without the weights that the result was checked with, the page's table is other people.
     lacks_weights = observed is not None and observed.is_weighted and not np.ptp(weights)
@@ -111,34 +115,23 @@ def own_disparity(
             observed = observed_disparity(study, table, weights)
     if observed is None:
         return None
-    totals: Any
-    errors: Any
-    if POOLED in result:
-        totals, errors = result.loc[TOTAL], beside_parts(result, "error").loc[TOTAL]
-    else:
-        totals, errors = (lines_of(result, TODAY)[name] for name in ("disparity", "error"))
-    # An error of fitting is the table's own luck again, which would count twice.
-    errors = errors.fillna(0) * (attrs.get("confidence") is None)
+    checked = checked_against(result, observed)
     return OwnDisparity(
         question=_question(pool, result, names),
         size=rounded(abs(observed.value), observed.error),
         is_lower=observed.value < 0,
         margin=rounded(_USUAL_REACH * observed.error, observed.error),
-        refuted={
-            str(name): rounded(total, observed.error)
-            for name, total in totals.drop(POOLED).dropna().items()
-            if observed.is_of_everyone and misses(total, errors[name], observed)
-        },
+        refuted={str(n): rounded(x, observed.error) for n, x in refuted_totals(checked).items()},
+        checked=checked,
         is_weighted=observed.is_weighted,
         lacking=() if observed.is_of_everyone else tuple(f"{x:.0%}" for x in observed.lacking),
     )
 
 
-def disparity_facts(
-    pool: FairPool, parts: pd.DataFrame, names: Names, refuted: Collection[str]
-) -> DisparityFacts:
+def disparity_facts(pool: FairPool, parts: pd.DataFrame, names: Names) -> DisparityFacts:
     """Return what to say of the result of `trace_disparity`."""
     parts = by_size(check_parts(parts))
+    refuted = refuted_totals(parts)
     errors, low, high = (beside_parts(parts, key) for key in ("error", "low", "high"))
     table = pd.DataFrame(
         {
@@ -163,11 +156,10 @@ def disparity_facts(
     )
 
 
-def policy_facts(
-    pool: FairPool, table: pd.DataFrame, names: Names, refuted: Collection[str]
-) -> PolicyFacts:
+def policy_facts(pool: FairPool, table: pd.DataFrame, names: Names) -> PolicyFacts:
     """Return what to say of the result of `compare_policies`."""
     policies = policy_names(check_comparison(table))
+    refuted = refuted_totals(table)
     by_expert = {}
     for policy in policies:
         lines = lines_of(table, policy).drop(POOLED)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError
+from ..policies.observed import Observed, misses
 from ..policies.study import POOLED, SHARED_CAUSES, TODAY, TOTAL
 
 _POLICY_COLUMNS = {"group", "reference", "disparity", "closed", "error", "note"}
@@ -74,6 +75,36 @@ def with_names(parts: pd.DataFrame, name_of: Callable[[Any], str]) -> pd.DataFra
 def beside_parts(parts: pd.DataFrame, key: str) -> pd.DataFrame:
     """Return the parts' "error", "low" or "high" in their own shape, with NaN if there is none."""
     return pd.DataFrame(parts.attrs.get(key, {}), dtype=float).reindex_like(parts)
+
+
+def observed_in(result: pd.DataFrame) -> Observed | None:
+    """Return the disparity of the rows that a trace or a comparison was checked against."""
+    observed = result.attrs.get("observed")
+    return Observed(**observed) if observed else None
+
+
+def checked_against(result: pd.DataFrame, observed: Observed) -> pd.DataFrame:
+    """Return a copy of a trace or a comparison, as if it had been checked against other rows."""
+    copy = result.copy()
+    copy.attrs = {**result.attrs, "observed": observed._asdict()}
+    return copy
+
+
+def refuted_totals(result: pd.DataFrame) -> dict[Any, float]:
+    """Return the total of each expert whose model misses the rows' own disparity."""
+    observed = observed_in(result)
+    if observed is None or not observed.is_of_everyone:
+        return {}
+    totals: Any
+    errors: Any
+    if POOLED in result:
+        totals, errors = result.loc[TOTAL], beside_parts(result, "error").loc[TOTAL]
+    else:
+        totals, errors = (lines_of(result, TODAY)[name] for name in ("disparity", "error"))
+    # An error of fitting is the table's own luck again, which would count twice.
+    errors = errors.fillna(0) * (result.attrs.get("confidence") is None)
+    totals = totals.drop(POOLED).dropna()
+    return {name: x for name, x in totals.items() if misses(x, errors[name], observed)}
 
 
 def path_name(parts: pd.DataFrame, line: Any) -> str:

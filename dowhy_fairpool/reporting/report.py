@@ -334,15 +334,16 @@ def _disparity_sections(
     if disparity is not None:
         check_is_of(pool, check_parts(disparity), "disparity")
         own = facts["own_disparity"] = own_disparity(pool, disparity, table, weights, names)
-        parts = with_names(disparity, names.variable)
-        facts["disparity"] = disparity_facts(pool, parts, names, own.refuted if own else ())
+        parts = with_names(own.checked if own else disparity, names.variable)
+        facts["disparity"] = disparity_facts(pool, parts, names)
         facts["disparity_picture"] = picture(plot_disparity, parts)
         levels.append(disparity.attrs.get("confidence"))
     if policies is not None:
         check_is_of(pool, check_comparison(policies), "policies")
         own = own_disparity(pool, policies, table, weights, names)
         facts.setdefault("own_disparity", own)
-        facts["policies"] = policy_facts(pool, policies, names, own.refuted if own else ())
+        policies = own.checked if own else policies
+        facts["policies"] = policy_facts(pool, policies, names)
         facts["policies_picture"] = picture(plot_policies, policies)
         levels.append(policies.attrs.get("confidence"))
     return facts | {"levels": list(dict.fromkeys(levels))}

@@ -121,6 +121,17 @@ def test_an_expert_with_no_path_to_the_outcome_is_found_and_marked(tmp_path):
     assert "counts wrong, whose total the data refutes" in notes["pooled"]
 
 
+@expects(TOTAL_MISSED)
+@pytest.mark.parametrize(("data", "entry"), [(ROWS, "wrong (refuted)"), (None, "wrong")])
+def test_plots_mark_a_refuted_expert(data, entry):
+    for figure in (
+        fp.plot_disparity(fp.trace_disparity(EXPERTS, data=data, **OPTIONS)),
+        fp.plot_policies(fp.compare_policies(EXPERTS, EQUAL, data=data, **OPTIONS)),
+    ):
+        assert {"right", entry} <= {text.get_text() for text in figure.legends[0].get_texts()}
+        pyplot.close(figure)
+
+
 @expects(FAR_POLICY)
 def test_the_page_and_the_plots_have_the_intervals_and_a_far_policy(tmp_path):
     experts = [EXPERTS["right"]]
