@@ -7,14 +7,14 @@ for all rows. An effect on several labels has the labels on its first axis.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
 from ...runtime.arrays import Array
-from .formulas import Value, apply, total
+from .formulas import Term, Value, apply, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,8 @@ class Curve:
     coefficients: Array
 
     def __call__(self, values: Array) -> Array:
+        if len(self.coefficients) == 2 and not len(self.knots):
+            return self._line(values)
         places = count_reached(self.knots, values)
         offset = values - self.starts[places]
         effect: Array = np.take(self.coefficients[-1], places, axis=-1)
@@ -45,6 +47,13 @@ class Curve:
             effect *= offset
             effect += np.take(coefficients, places, axis=-1)
         return effect
+
+    def _line(self, values: Array) -> Array:
+        """Return the same for a line, which has one stretch and so nothing to look up."""
+        intercept, slope = self.coefficients[..., 0]
+        effect = np.multiply.outer(slope, values - self.starts[0])
+        effect += np.reshape(intercept, np.shape(slope) + (1,) * np.ndim(values))
+        return np.asarray(effect)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +118,11 @@ class SumOfEffects:
 
     def __call__(self, parents: Sequence[Value]) -> Value:
         addends = (apply(effect, *(parents[i] for i in places)) for places, effect in self.effects)
-        result = apply(total, self.intercept[..., None, None], *addends)
+        intercept = self.intercept[..., None, None]
+        if any(isinstance(parent, Term) for parent in parents):
+            result = apply(total, intercept, *addends)
+        else:
+            result = _running_total(intercept, cast(Iterable[Array], addends))
         return result if self.link is None else apply(self.link, result)
 
     def of_columns(self, parents: Sequence[Array], n_rows: int) -> Array:
@@ -126,6 +139,16 @@ class SumOfEffects:
                 text = f"heaps({text})" if is_of_heaps(effect) else f"spline({text})"
             words.append(text)
         return " + ".join(dict.fromkeys(words)) or "constant"
+
+
+def _running_total(start: Array, addends: Iterable[Array]) -> Array:
+    """Return what `total` does, with one addend in memory at a time: many labels make it large."""
+    result = start.astype(float)
+    with np.errstate(all="ignore"):
+        for addend in addends:
+            result = np.add(result, addend, out=result if result.shape == addend.shape else None)
+            del addend
+    return result
 
 
 def is_of_heaps(effect: object) -> bool:
