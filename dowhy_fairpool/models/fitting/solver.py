@@ -55,12 +55,12 @@ def gram(design: Any, weights: Array, limits: Array | None = None) -> Array:
 class Preconditioner:
     """Coordinates z in which a loss is about ``|z - best| ** 2 / 2``, and a search in them.
 
-    They are given by ``weights = start + R z``, where R R' is the inverse of a Hessian. There is a
-    Hessian for each column of the weights, and it need only be rough.
+    They are given by ``z = R (weights - start)``, where R' R is a Hessian and R is triangular.
+    There is a Hessian for each column of the weights, and it need only be rough.
     """
 
     def __init__(self, hessians: Iterable[Array]) -> None:
-        self._roots = [_inverse_root(hessian) for hessian in hessians]  # each (n, n)
+        self._roots = [_cholesky(hessian) for hessian in hessians]  # each (n, n)
 
     def minimise(
         self, loss: Loss, start: Array, most_steps: int = 200, tolerance: float = CLOSE_ENOUGH
@@ -68,16 +68,17 @@ class Preconditioner:
         """Return the best weights, and whether they were reached within `most_steps`."""
         roots = self._roots
         precision = roots[0].dtype
+        solve = linalg.get_blas_funcs("trsv", dtype=precision)
 
         def weights_at(point: Array) -> Array:
             parts = point.reshape(len(roots), -1).astype(precision)  # (n_hessians, n)
-            steps = np.column_stack([root @ part for root, part in zip(roots, parts, strict=True)])
+            steps = np.column_stack([solve(root, x) for root, x in zip(roots, parts, strict=True)])
             return np.asarray(start + steps.reshape(start.shape))
 
         def round_loss(point: Array) -> tuple[float, Array]:
             value, gradient = loss(weights_at(point))
             parts = gradient.reshape(len(start), -1).T.astype(precision, order="C")
-            slopes = [part @ root for root, part in zip(roots, parts, strict=True)]
+            slopes = [solve(root, x, trans=1) for root, x in zip(roots, parts, strict=True)]
             return value, np.concatenate(slopes, dtype=float)
 
         options = {"maxiter": most_steps, "gtol": tolerance, "ftol": 1e-12, "maxcor": 20}
@@ -95,13 +96,12 @@ def minimise(
     return Preconditioner(hessians).minimise(loss, start, most_steps)
 
 
-def _inverse_root(hessian: Array) -> Array:
-    """Return the transposed inverse of a Cholesky factor."""
+def _cholesky(hessian: Array) -> Array:
+    """Return the upper Cholesky factor. The cells under its diagonal are not to be read."""
     steady = hessian.copy()
     steady[np.diag_indices_from(steady)] += 1e-9 * np.diag(hessian) + 1e-12
     # The transpose is the same matrix, laid out as LAPACK wants it.
-    upper = linalg.cholesky(steady.T, overwrite_a=True, check_finite=False)
-    root = linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
+    root = linalg.cho_factor(steady.T, overwrite_a=True, check_finite=False)[0]
     # Reading a large one from memory takes most of a step, so it is halved in size.
     return np.asarray(root, dtype=np.float32 if len(root) > _WIDE else float)
 
