@@ -221,3 +221,16 @@ def test_sample_weights_count_as_repeated_rows():
     weighted = fp.from_graph(GRAPH, people, sample_weight=weights)
     repeated = fp.from_graph(GRAPH, people.loc[people.index.repeat(weights)])
     assert predicted(weighted, C=[0, 1]) == pytest.approx(predicted(repeated, C=[0, 1]), abs=0.02)
+
+
+@pytest.mark.parametrize("kind", ["whole amount", "amount", "share"])
+def test_a_column_that_never_reaches_its_bound_is_not_drawn_at_it(kind):
+    generator = np.random.default_rng(0)
+    group = generator.integers(0, 2, 300)
+    amounts = generator.uniform(0.002, 0.998, 300)
+    values = {"whole amount": np.rint(1e4 * amounts), "amount": 50 * amounts, "share": amounts}
+    model = fp.from_graph("A -> M", pd.DataFrame({"A": group, "M": values[kind]}))
+    gcm.util.general.set_random_seed(0)
+    drawn = gcm.draw_samples(model, 100_000)["M"]
+    assert drawn.min() > 0
+    assert kind != "share" or drawn.max() < 1

@@ -68,11 +68,30 @@ def find_support(values: Array) -> Support | None:
     # Bins meet halfway, but a heap keeps its one value.
     meet = np.flatnonzero(~heaps[starts[:-1]] & ~heaps[starts[1:]])
     highs[meet] = lows[meet + 1] = (highs[meet] + lows[meet + 1]) / 2
-    lowest = distinct[0] if lows[0] == highs[0] else 0.0 if distinct[0] >= 0 else -np.inf
-    is_share = distinct[0] >= 0 and 0.9 < distinct[-1] <= 1
-    highest = distinct[-1] if lows[-1] == highs[-1] else 1.0 if is_share else np.inf
+    lowest, highest = _natural_bounds(distinct[0], distinct[-1], whole)
+    if lows[0] == highs[0]:
+        lowest = distinct[0]
+    if lows[-1] == highs[-1]:
+        highest = distinct[-1]
     bins = (np.searchsorted(starts, np.arange(len(distinct)), side="right") - 1)[places]
     return Support(bins, lows, highs, False, whole, float(lowest), float(highest))
+
+
+def _natural_bounds(least: float, most: float, whole: bool) -> tuple[float, float]:
+    """Return the bounds of amounts, and of shares.
+
+    Where no row is at 0 or at 1, no twin is either, since a predictor may take a logarithm.
+    """
+    if least < 0:
+        return -np.inf, np.inf
+    lowest = min(least, 1.0) if whole else _far_under(least)
+    is_share = 0.9 < most <= 1
+    return lowest, 1 - _far_under(1 - most) if is_share else np.inf
+
+
+def _far_under(distance: float) -> float:
+    """Return a power of ten that is at most a thousandth of a distance, or 0 for none."""
+    return float(10 ** (np.floor(np.log10(distance)) - 3)) if distance else 0.0
 
 
 def _values_repeat(counts: Array) -> bool:
