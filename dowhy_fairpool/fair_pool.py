@@ -681,7 +681,7 @@ class FairPool(ScoredByPool):
         >>> import dowhy_fairpool as fp
         >>> model = fp.from_equations("A = bernoulli(0.5)\nX = bernoulli(0.5)\nY = X + A")
         >>> card = fp.FairPool([model], target="Y", protected="A").learn(additive=True)
-        >>> card.points(pd.DataFrame({"X": [1, 0]}))["X"].tolist()
+        >>> card.points(pd.DataFrame({"X": [1, 0]}))["X"].round(1).tolist()
         [100.0, 0.0]
         """
         scorecard = self._scorecard(label)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from ...errors import Caveat
 from ...evidence.labelled import Labelled
 from ...models.expert import Expert
 from ...models.fitting.blocks import is_constant
@@ -32,7 +33,7 @@ class Fitted(NamedTuple):
     examples: Examples
     mechanism: Any
     #: What to warn of, if it is the result.
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Caveat, ...] = ()
 
     def score(self, target: str) -> LearnedScore:
         """Return it as a pool holds it."""

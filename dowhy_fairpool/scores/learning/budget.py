@@ -23,6 +23,10 @@ class Budget(NamedTuple):
         """Whether no gap is allowed, as when no budget is given."""
         return 0 in self or all(most is None for most in self)
 
+    def times(self, share: float) -> Budget:
+        """Return the budget with a share of each limit."""
+        return Budget(*(None if most is None else share * most for most in self))
+
     def allows(self, gaps: pd.DataFrame) -> bool:
         """Return whether some gaps are within the budget in every world."""
         return bool(self.used(gaps).max() <= 1)

@@ -25,7 +25,7 @@ from ...models.mechanisms.effects import SumOfEffects, straight_pieces
 from ...runtime.arrays import Array, distinct_rows
 from .score_functions import rescaled
 
-_MOST_PIECES = 12
+_MOST_PIECES = 10
 _HEAP_SHARE = 0.1
 # The line's slope, for a score of spread 1, has this normal prior. It keeps a perfect fit finite.
 _SLOPE_PRIOR = 10.0

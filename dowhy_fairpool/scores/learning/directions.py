@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import listing
+from ...errors import Caveat, listing
 from ...models.fitting.blocks import special_codes_in
 from ...models.mechanisms.effects import SumOfEffects
 from ...runtime.arrays import Array
@@ -31,9 +31,10 @@ def turned_by_the_budget(
     accurate: SumOfEffects,
     features: Features,
     examples: Examples,
+    rules: Rules,
     protected: Collection[str],
-) -> Iterator[str]:
-    """Yield a warning if features raise the most accurate score but lower the learned, or so."""
+) -> Iterator[Caveat]:
+    """Yield a caveat if features raise the most accurate score but lower the learned, or so."""
     clear = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values)))
     turned: dict[str, bool] = {}
     for name in (name for name in features.domains if name not in protected):
@@ -42,19 +43,22 @@ def turned_by_the_budget(
         if own * now < 0 and abs(own) > clear and abs(now) > _TURNED:
             turned[name] = own > 0
     if turned and len(features.domains) > 1:
-        directions = {name: 1 if rises else -1 for name, rises in turned.items()}
-        of_label = f" of {examples.labels.labels[-1]!r}" if examples.labels.labels else ""
-        yield (
+        sign = rules.sign(examples.labels)
+        directions = {name: sign if rises else -sign for name, rises in turned.items()}
+        of_label = "" if rules.label is None else f" of {rules.label!r}"
+        warning = (
             f"To meet the budget, the score runs against the own effect of {listing(turned)}: "
             f"what goes with a higher outcome{of_label} lowers it, which cancels a protected "
             f"variable's effect elsewhere. To forbid that, pass monotone={directions}."
         )
+        text = "to meet the budget, the score runs against the own effect of {}"
+        yield Caveat("score", text, list(turned), warning=warning)
 
 
 def flattened_by_the_rules(
     accurate: SumOfEffects, features: Features, examples: Examples, rules: Rules
-) -> Iterator[str]:
-    """Yield a warning if a direction contradicts the rows, so that the best score is flat in it."""
+) -> Iterator[Caveat]:
+    """Yield a caveat if a direction contradicts the rows, so that the best score is flat in it."""
     clear = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values)))
     flat = []
     for name, direction in rules.directions(examples.labels).items():
@@ -72,15 +76,19 @@ def flattened_by_the_rules(
                 flat.append(name)
     if flat:
         score = "the score" if rules.label is None else f"the probability of {rules.label!r}"
-        yield (
+        warning = (
             f"In the rows, {listing(flat)} moves {score} the other way than monotone= allows, so "
             "it has next to no effect, or the wrong one. Check the direction"
             + ("." if rules.label is None else ", or name the other label with label=.")
         )
+        text = "the direction that was set for {} goes against the rows"
+        yield Caveat("score", text, flat, warning=warning)
 
 
-def codes_against_the_rules(features: Features, examples: Examples, rules: Rules) -> Iterator[str]:
-    """Yield a warning if a direction ranks a special code where its outcomes do not belong."""
+def codes_against_the_rules(
+    features: Features, examples: Examples, rules: Rules
+) -> Iterator[Caveat]:
+    """Yield a caveat if a direction ranks a special code where its outcomes do not belong."""
     for name, direction in rules.directions(examples.labels).items():
         if name not in features.domains or features.domains[name].size:
             continue
@@ -97,11 +105,13 @@ def codes_against_the_rules(features: Features, examples: Examples, rules: Rules
             )
             error = examples.values.std() * math.sqrt(1 / len(own) + 1 / len(nearest))
             if direction * rise < -_CLEAR_FOR_A_CODE * error:
-                yield (
+                warning = (
                     f"In {name!r}, {code:g} looks like a code, but monotone= ranks it as a number, "
                     "against its outcomes. That flattens the score of the real values next to it. "
                     "Leave those cells empty, and pass missing='integrate' to the pool."
                 )
+                text = "monotone= ranks a special code as a number, which bends the score"
+                yield Caveat("score", text, warning=warning)
 
 
 def _in_order(codes: Array, domain: Domain) -> Array | None:

@@ -26,6 +26,7 @@ from ...errors import (
     listing,
     no_warnings,
     notes_among,
+    tell,
     warn,
     warning_once,
 )
@@ -250,14 +251,15 @@ class Learner:
         """Return a score that is within a budget, and warn of what a user should know of it."""
         problem = self.problem
         reads = list(fitted.features.domains)
-        notes = [*notes, *say.of_shrinking(reached.shrunk_to)]
-        read = (self._features, self._examples)
+        notes = [*notes, *say.of_search(reached.stands_in), *say.of_shrinking(reached.shrunk_to)]
+        read = (self._features, self._examples, self._options.rules)
         protected = self._worlds.panel.protected
-        for message in (
+        for caveat in (
             *turned_by_the_budget(reached.model.function, problem.unconstrained, *read, protected),
-            *flattened_by_the_rules(problem.unconstrained, *read, self._options.rules),
+            *flattened_by_the_rules(problem.unconstrained, *read),
         ):
-            warn(message)
+            tell(caveat)
+            notes.append(caveat.note())
         if self._moving.isdisjoint(reads):
             return self._result(fitted, None, budget, [*notes, *self._doubt_graphs(reads)])
         witness = self._witness(reads)
@@ -290,8 +292,9 @@ class Learner:
     def _guaranteed(self, budget: Budget, notes: list[str]) -> tuple[LearnedScore, Learning]:
         """Return the exactly fair score, and warn of what a user should know of it."""
         fitted, faults = self._exactly_fair(budget)
-        for message in fitted.doubts:
-            warn(message)
+        for caveat in fitted.doubts:
+            tell(caveat)
+            notes = [*notes, caveat.note()]
         if self._fair_names and not (fitted.features.domains or fitted.doubts):
             warn(
                 f"In the rows, {listing(self._fair_names)} is constant or goes against monotone=, "
@@ -311,9 +314,9 @@ class Learner:
         guaranteed = gaps is None
         if gaps is None:
             gaps = pd.DataFrame(GUARANTEED_GAPS, index=list(self._worlds.experts))
-        for message in codes_against_the_rules(fitted.features, fitted.examples, rules):
-            warn(message)
-            notes = [*notes, "monotone= ranks a special code as a number, which bends the score"]
+        for caveat in codes_against_the_rules(fitted.features, fitted.examples, rules):
+            tell(caveat)
+            notes = [*notes, caveat.note()]
         averaged = self._unequally_missing & set(fitted.features.domains)
         notes = [*notes, *say.of_table(self._rows, self._disputed, averaged)]
         learning = Learning(

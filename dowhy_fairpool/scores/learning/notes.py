@@ -36,6 +36,13 @@ def of_shrinking(shrunk_to: float) -> list[str]:
     return [f"to meet max_gap, {pulled}, so they are not calibrated"]
 
 
+def of_search(stands_in: bool) -> list[str]:
+    """Say if a simple score stands in for one that the search did not find."""
+    if not stands_in:
+        return []
+    return ["the search found no score within the budget, so this one has only a few simple terms"]
+
+
 def of_cost(gain_kept: float, options: LearningOptions) -> list[str]:
     """Say if a budget leaves next to nothing of the accuracy that there is, and what to try."""
     if gain_kept >= _LEAST_GAIN_KEPT:

@@ -17,13 +17,18 @@ from .features import Examples
 from .objective import Objective
 from .outcomes import ScoreModel
 from .search import search_within
-from .simple_scores import has_few_values, simple_scores
+from .simple_scores import SimpleScores, has_few_values
 from .terms import Terms
 from .training_worlds import Measured, TrainingWorlds
 
 # A mean gap is not quite in proportion to the scores' spread, so shrinking aims a little lower.
 _SHRINKING_MARGIN = 0.998
 _MOST_SHRINKING_STEPS = 30
+# A search can stall just outside a budget. One that aims at this share of it takes another path.
+_SECOND_AIM = 0.6
+# A simple score gets up to so many more terms. Each must save the error of so many average rows.
+_MOST_FURTHER_TERMS = 4
+_ROWS_A_TERM_SAVES = 4
 
 
 class Reached(NamedTuple):
@@ -33,6 +38,8 @@ class Reached(NamedTuple):
     #: The share of the scores' spread that is left, once they meet a mean gap.
     shrunk_to: float
     gaps: pd.DataFrame
+    #: Whether it is a simple score that stands in, since the search found none within the budget.
+    stands_in: bool = False
 
 
 class Problem:
@@ -63,18 +70,21 @@ class Problem:
 
     def models_within(self, budget: Budget) -> Iterator[Reached]:
         """Yield the finished models that are within a budget, the most accurate first."""
-        # Shrinking can still meet a mean gap.
-        ranks_only = budget._replace(rank_gap=budget.rank_gap or np.inf, mean_gap=None)
-        for scores in self._candidates(budget):
+        searched = self._search(budget, aim=budget)
+        has_stalled = not any(self._may_meet(budget, score) for score in searched)
+        if has_stalled:
+            searched += self._search(budget, aim=budget.times(_SECOND_AIM))[1:]
+        has_failed = not any(self._may_meet(budget, score) for score in searched)
+        for scores in self._candidates(budget, searched, has_stalled):
             for score in sorted(scores, key=partial(self._error, budget=budget)):
-                if ranks_only.allows(self._measure(score, budget).gaps):
+                if self._may_meet(budget, score):
                     reached = self._shrunk_to_budget(ScoreModel.of(score, self._as_scored), budget)
                     if budget.allows(reached.gaps):
-                        yield reached
+                        yield reached._replace(stands_in=has_failed)
 
     def fairest_models(self, budget: Budget) -> Iterator[Reached]:
         """Yield the finished models that every budget tries, the nearest to this one first."""
-        scores = [self.unconstrained, *self._simple_scores]
+        scores = [self.unconstrained, *self._simple_scores.of_one_term]
         for score in sorted(scores, key=lambda x: budget.used(self._measure(x, budget).gaps).max()):
             model = ScoreModel.of(score, self._as_scored)
             yield Reached(model, 1.0, self.worlds.measure(model.predictions).gaps)
@@ -92,18 +102,48 @@ class Problem:
             model = model.shrunk(budget.mean_gap / max(largest, budget.mean_gap))
         return float(squared_errors(model.predictions(examples.columns, n_rows), examples).sum())
 
-    def _candidates(self, budget: Budget) -> Iterator[list[SumOfEffects]]:
+    def _may_meet(self, budget: Budget, score: SumOfEffects) -> bool:
+        """Return whether a score is within a budget, but for a mean gap, which shrinking meets."""
+        ranks_only = budget._replace(rank_gap=budget.rank_gap or np.inf, mean_gap=None)
+        return ranks_only.allows(self._measure(score, budget).gaps)
+
+    def _candidates(
+        self, budget: Budget, searched: list[SumOfEffects], has_stalled: bool
+    ) -> Iterator[list[SumOfEffects]]:
         """Yield lists of scores to try. A later list is made only if it is needed."""
-        searched = self._search(budget)
         within = [each for each in searched if budget.allows(self._measure(each, budget).gaps)]
         is_limited = len(searched) > 1
-        if not within or (is_limited and has_few_values(self._ranked)):
-            yield [*(within or searched), *self._simple_scores]
+        if has_stalled:
+            yield [*searched, *self._simple_scores.of_one_term, *self._stepwise(budget)]
+        elif not within or (is_limited and has_few_values(self._ranked)):
+            yield [*(within or searched), *self._simple_scores.of_one_term]
         else:
             yield within
-            yield self._simple_scores
+            yield self._simple_scores.of_one_term
 
-    def _search(self, budget: Budget) -> list[SumOfEffects]:
+    def _stepwise(self, budget: Budget) -> Iterator[SumOfEffects]:
+        """Yield the best simple score within a budget with one more term at a time."""
+        best = self._best_of(self._simple_scores.of_one_term, budget, most_error=np.inf)
+        share_left = 1 - _ROWS_A_TERM_SAVES / len(self._as_scored.values)
+        for _ in range(_MOST_FURTHER_TERMS):
+            if best is None:
+                return
+            most_error = share_left * self._error(best, budget)
+            best = self._best_of(self._simple_scores.extending(best), budget, most_error)
+            if best is not None:
+                yield best
+
+    def _best_of(
+        self, scores: list[SumOfEffects], budget: Budget, most_error: float
+    ) -> SumOfEffects | None:
+        """Return the most accurate score that may meet a budget, if its error is small enough."""
+        errors = {score: self._error(score, budget) for score in scores}
+        better = sorted(
+            (each for each in scores if errors[each] < most_error), key=errors.__getitem__
+        )
+        return next((each for each in better if self._may_meet(budget, each)), None)
+
+    def _search(self, budget: Budget, aim: Budget) -> list[SumOfEffects]:
         """Return the unconstrained score, and that of each round of the search."""
         scores = []
 
@@ -112,12 +152,12 @@ class Problem:
             scores.append(self.unconstrained if is_start else self.terms.function(weights))
             return self._measure(scores[-1], budget)
 
-        search_within(self.objective, self.start, self._saved, budget, measure)
+        search_within(self.objective, self.start, self._saved, aim, measure)
         return scores
 
     @cached_property
-    def _simple_scores(self) -> list[SumOfEffects]:
-        return simple_scores(self.objective, self.terms, self._ranked, self.start, self._moving)
+    def _simple_scores(self) -> SimpleScores:
+        return SimpleScores(self.objective, self.terms, self._ranked, self.start, self._moving)
 
     @cached_property
     def _ranked_as_scored(self) -> Examples:

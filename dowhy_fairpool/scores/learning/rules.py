@@ -32,10 +32,13 @@ class Rules(NamedTuple):
         """Whether there is any rule."""
         return bool(self.monotone) or self.additive
 
+    def sign(self, labels: Domain) -> int:
+        """Return -1 if the rules speak of the first label, since the second's score is fitted."""
+        return -1 if labels.labels and self.label == labels.labels[0] else 1
+
     def directions(self, labels: Domain) -> dict[str, int]:
-        """Return the directions for the score that is fitted: that of the second label."""
-        sign = -1 if labels.labels and self.label == labels.labels[0] else 1
-        return {name: sign * direction for name, direction in self.monotone.items()}
+        """Return the directions for the score that is fitted."""
+        return {name: self.sign(labels) * direction for name, direction in self.monotone.items()}
 
 
 NO_RULES = Rules(monotone={}, additive=False)

@@ -8,7 +8,7 @@ which moves few people, and so meets a budget that no smooth score can.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -25,6 +25,7 @@ from .terms import Terms
 
 # The least share only breaks the fair score's ties.
 _SHARES = (0.002, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
+_LATER_SHARES = (0.002, 0.3, 1.0)
 _MOST_DISTINCT_ROWS = 1_000
 _MOST_CUT_VALUES = 12
 _MOST_ADDITIONS = 40
@@ -38,33 +39,49 @@ def has_few_values(examples: Examples) -> bool:
     return len(distinct_rows(examples.columns, n_rows)[0]) <= min(_MOST_DISTINCT_ROWS, n_rows / 4)
 
 
-def simple_scores(
-    objective: Objective, terms: Terms, examples: Examples, best: Array, moving: Collection[int]
-) -> list[SumOfEffects]:
-    """Return such scores, given the unconstrained weights `best`. No two rank alike."""
-    # Being missing goes with its feature.
-    features = terms.features
-    unfair = {features.place(name) for name in features.behind(moving).columns}
-    is_fair = terms.of_blocks([unfair.isdisjoint(block.parents) for block in terms.blocks])
-    is_fair[0] = True
-    fair_weights = _nearest(objective, examples, objective.scores(best), is_fair)
-    fair = without_idle_effects(terms.function(fair_weights))
-    index = distinct_rows(examples.columns, len(examples.values))[0]
-    columns = [column[index] for column in examples.columns]
-    fair_scores = fair.of_columns(columns, len(index))
+class SimpleScores:
+    """Makes such scores, given the unconstrained weights `best`."""
 
-    found = {}
-    rest = best - fair_weights
-    has_fair_feature = len(moving) < len(features.domains)
-    additions = _additions(objective, terms, examples, rest, moving, cut_all=not has_fair_feature)
-    for addition in map(without_idle_effects, islice(additions, _MOST_ADDITIONS)):
-        more = addition.of_columns(columns, len(index))
-        for share in _SHARES:
-            ranks = np.unique((fair_scores + share * more).round(9), return_inverse=True)[1]
-            ranks = ranks.reshape(more.shape)
-            if np.ptp(ranks, axis=-1).any():
-                found[ranks.tobytes()] = added(fair, rescaled(addition, share))
-    return list(found.values())
+    def __init__(
+        self,
+        objective: Objective,
+        terms: Terms,
+        examples: Examples,
+        best: Array,
+        moving: Collection[int],
+    ) -> None:
+        # Being missing goes with its feature.
+        features = terms.features
+        unfair = {features.place(name) for name in features.behind(moving).columns}
+        is_fair = terms.of_blocks([unfair.isdisjoint(block.parents) for block in terms.blocks])
+        is_fair[0] = True
+        fair_weights = _nearest(objective, examples, objective.scores(best), is_fair)
+        fair = without_idle_effects(terms.function(fair_weights))
+        index = distinct_rows(examples.columns, len(examples.values))[0]
+        self._columns = [column[index] for column in examples.columns]
+        self._n_distinct = len(index)
+
+        rest = best - fair_weights
+        cut_all = len(moving) >= len(features.domains)
+        additions = _additions(objective, terms, examples, rest, moving, cut_all=cut_all)
+        self._additions = list(map(without_idle_effects, islice(additions, _MOST_ADDITIONS)))
+        #: The exactly fair score with one term added.
+        self.of_one_term = self.extending(fair, _SHARES)
+
+    def extending(
+        self, score: SumOfEffects, shares: Sequence[float] = _LATER_SHARES
+    ) -> list[SumOfEffects]:
+        """Return a score plus each share of each term. No two of the results rank alike."""
+        before = score.of_columns(self._columns, self._n_distinct)
+        found = {}
+        for addition in self._additions:
+            more = addition.of_columns(self._columns, self._n_distinct)
+            for share in shares:
+                ranks = np.unique((before + share * more).round(9), return_inverse=True)[1]
+                ranks = ranks.reshape(more.shape)
+                if np.ptp(ranks, axis=-1).any():
+                    found[ranks.tobytes()] = added(score, rescaled(addition, share))
+        return list(found.values())
 
 
 def _additions(
