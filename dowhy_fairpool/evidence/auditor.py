@@ -241,14 +241,9 @@ class Auditor:
         found = {name: measured.get(name, Measurement(unmeasured)) for name in worlds.experts}
         lines = [self._line(name, each) for name, each in found.items()]
         summary = pd.DataFrame(lines, pd.Index(list(found), name="expert"), _COLUMNS)
-        of_labels = [
-            caveat
-            for (name, each), line in zip(found.items(), lines, strict=True)
-            for caveat in _of_another_label(name, each.meter, line["label"])
-        ]
-        summary["note"] = [
-            note_of(x for x in (*caveats, *of_labels) if x.holds_for(name)) for name in found
-        ]
+        for (name, each), line in zip(found.items(), lines, strict=True):
+            caveats = [*caveats, *_of_another_label(name, each.meter, line["label"])]
+        summary["note"] = [note_of(x for x in caveats if x.holds_for(name)) for name in found]
         if all_paths is not None:
             summary["rank_gap_all_paths"] = all_paths.summary["rank_gap"]
         elif not worlds.panel.resolving:
@@ -317,4 +312,4 @@ def _of_another_label(name: str, meter: GapMeter, label: Any) -> Iterator[Caveat
     """Say where the rank gap is not that of the label in a summary's line."""
     if meter.worst_label is not None and meter.rank_gap.value > 0 and meter.worst_label != label:
         text = "the rank gap and its floor are those of the label {}, whose rank gap is the largest"
-        yield Caveat("score", text, [meter.worst_label], [name])
+        yield Caveat("rank gap", text, [meter.worst_label], [name])

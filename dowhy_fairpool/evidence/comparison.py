@@ -42,6 +42,7 @@ _COLUMNS = [
 ]
 # Ties that move the share selected by more than this make two scores hard to compare.
 _ALIKE_SELECTED = 0.02
+_ALIKE_AT_A_THRESHOLD = 0.05
 _ROWS_TO_TRY = 1_000
 
 
@@ -112,10 +113,13 @@ def audit_each(
     return audits
 
 
-def comparison_of(audits: Mapping[str, Audited], rule: CutOff, bands: Bands) -> Comparison:
+def comparison_of(
+    audits: Mapping[str, Audited], rule: CutOff, bands: Bands, *, is_own_cut_off: bool = False
+) -> Comparison:
     """Return a line for each audit of one table. The first is the one to compare with.
 
-    If ties make it select another share than was asked for, the others are cut at that share.
+    The others are cut at the share that it selects if ties make that another than was asked for,
+    or if the threshold `is_own_cut_off`: one that was set on the first score's own scale.
     """
     lines = {}
     caveats = {}
@@ -131,6 +135,8 @@ def comparison_of(audits: Mapping[str, Audited], rule: CutOff, bands: Bands) -> 
             difference = accuracy.minus(first[0])
             share = float(np.average(selected, weights=world.weights))
             is_off = _is_off_by_ties(rule, share, world.weights)
+            if rule.threshold is not None:
+                _doubt_unequal_shares(share, float(np.average(first[1], weights=world.weights)))
             lines[name] = _fairness(audit, rule, bands) | {
                 "accuracy": accuracy.value,
                 "metric": "AUC" if world.target_domain.size else "R²",
@@ -140,8 +146,8 @@ def comparison_of(audits: Mapping[str, Audited], rule: CutOff, bands: Bands) -> 
                 "reads": reads,
                 "changed": np.average(selected != first[1], weights=world.weights),
             }
-        if is_off and len(lines) == 1 and share < 1:
-            rule = rule._replace(top=share)
+        if (is_off or is_own_cut_off) and len(lines) == 1 and 0 < share < 1:
+            rule = rule._replace(top=share, threshold=None)
         caveats[name] = [*audit._caveats, *own]
         lines[name]["note"] = "; ".join(notes_among(caveats[name], list(audit.summary.index)))
     table = pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="score"), _COLUMNS)
@@ -151,7 +157,7 @@ def comparison_of(audits: Mapping[str, Audited], rule: CutOff, bands: Bands) -> 
 def least_served(groups: pd.DataFrame) -> pd.Series[Any] | None:
     """Return the line with the least impact ratio, of the known groups whose ratio is not luck."""
     is_known = ~groups.index.to_frame().isna().any(axis=1).to_numpy()
-    groups = groups[is_known].dropna(subset="impact_ratio")
+    groups = groups[is_known].dropna(subset="impact_ratio_low")
     is_large = groups["n_rows"] >= LEAST_TO_COUNT
     is_clear = (groups["impact_ratio_high"] < FOUR_FIFTHS) | (is_large.sum() < 2)
     counted = groups[is_large | (is_clear & (groups["n_rows"] >= LEAST_TO_SHOW))]
@@ -179,6 +185,16 @@ def _is_off_by_ties(rule: CutOff, share: float, weights: Array) -> bool:
     if is_off := bool(abs(share - wanted) > _ALIKE_SELECTED):
         tell(Caveat("decision", f"because of ties it selects {share:.0%}, not {wanted:.0%}"))
     return is_off
+
+
+def _doubt_unequal_shares(share: float, first_share: float) -> None:
+    """Say if one threshold selects clearly another share than it does by the first score."""
+    if abs(share - first_share) > _ALIKE_AT_A_THRESHOLD:
+        text = (
+            f"at this cut-off it selects {share:.0%}, and the first score {first_share:.0%}, which "
+            "by itself changes its flips and impact ratios"
+        )
+        tell(Caveat("decision", text))
 
 
 def _fairness(audit: Audit, rule: CutOff, bands: Bands) -> dict[str, Any]:

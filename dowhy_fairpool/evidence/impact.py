@@ -43,12 +43,14 @@ def impact_ratios(rates: Array, sizes: Array, n_rows: Array, is_known: Array) ->
     """Return the ratios of groups with these selection rates and effective sizes.
 
     People whose group is not known set no standard, and nor does a small group whose lead may be
-    luck. So their ratios may pass 1.
+    luck, if two large groups can be compared instead. So their ratios may pass 1. A group that has
+    no other to be compared with gets no interval.
     """
     low, high = _wilson(rates, sizes, _TAIL)
     is_large = is_known & (n_rows >= LEAST_TO_COUNT)
-    clearly_leads = low > rates[is_large].max(initial=-1)
-    sets_standard = is_large | (is_known & (n_rows >= LEAST_TO_SHOW) & clearly_leads)
+    may_lead = (low > rates[is_large].max(initial=-1)) | (is_large.sum() < 2)
+    is_shown = is_known & (n_rows >= LEAST_TO_SHOW)
+    sets_standard = is_large | (is_shown & may_lead)
     best = rates[sets_standard].max(initial=0)
     if not best:
         return Ratios(*np.full((3, len(rates)), np.nan))
@@ -69,6 +71,8 @@ def impact_ratios(rates: Array, sizes: Array, n_rows: Array, is_known: Array) ->
         # The upper end of a ratio is 1 over the lower end of its inverse.
         inverse_ends = _lower_end(*theirs, *own, upper_tails[group])
         ends[1, group] = (1 / inverse_ends).min(initial=most)
+    if is_shown.sum() == 1:
+        ends[:, is_shown] = np.nan
     return Ratios(rates / best, *ends)
 
 

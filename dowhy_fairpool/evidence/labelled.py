@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import r2_score, roc_auc_score
 
-from ..errors import FairPoolError, RowError, prefixed, warn
+from ..errors import Caveat, FairPoolError, RowError, listing, prefixed, tell, warn
 from ..runtime.arrays import Array
 from ..runtime.randomness import portable_permutation
 from ..tables.columns import (
@@ -80,7 +80,16 @@ def known_outcomes(table: pd.DataFrame, target: str, labels: Domain) -> Array:
         codes = labels.encode(cells)
     except FairPoolError:  # Some cell is no number.
         codes = np.array([as_number(cell) for cell in cells], dtype=float)
-    return np.where(labels.lacking(codes) | np.isinf(codes), np.nan, codes)
+    is_lacking = labels.lacking(codes) | np.isinf(codes)
+    if n_unread := sum(bool(str(cell).strip()) for cell in cells[is_lacking].dropna()):
+        wanted = "a number" if labels.labels is None else f"one of {listing(labels.labels)}"
+        warning = (
+            f"In {n_unread:,} of the rows, {target!r} is not {wanted}. Accuracy and error rates "
+            "leave those out. Correct the cells, or leave them empty."
+        )
+        text = f"in {n_unread:,} of the rows, {{}} cannot be read, and so counts as not known"
+        tell(Caveat("accuracy", text, [target], warning=warning))
+    return np.where(is_lacking, np.nan, codes)
 
 
 def spread_sample(n_rows: int, most: int) -> Array:

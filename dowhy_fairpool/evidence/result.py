@@ -143,7 +143,8 @@ class Audit:
             those with the good outcome, and ``false_positive_rate`` among the others.
 
             People whose group is not known have a line, with NaN. They set no standard, so their
-            ratio may pass 1. Nor does a group of under 30 rows, unless it clearly leads and has 5.
+            ratio may pass 1. Nor does a group of under 30 rows, unless it has 5, and clearly leads
+            or there are not two larger groups. A group with none to compare with has no interval.
 
             By row: ``selected``, and for each expert the chance of the other decision.
 

@@ -39,7 +39,7 @@ class _Guess(NamedTuple):
     scores: Array  # (n_rows,)
     #: Each label's probability, with shape (n_rows, n_labels); None if it gives none.
     probabilities: Array | None
-    #: Each row's chance of being selected.
+    #: Whether each row is selected.
     selected: Array
 
     def take(self, rows: Array) -> _Guess:
@@ -67,12 +67,10 @@ def accuracy_facts(case: Case) -> AccuracyFacts | None:
     with suppress(FairPoolError), no_warnings():
         guesses[unconstrained] = _guess_of(case, state.unconstrained_scores(case.table))
     mean = np.average(columns, axis=0, weights=weights)
-    guesses[_CONSTANT] = _guess_of(case, np.tile(mean, (len(codes), 1)))
-    if (
-        case.rule.top is not None or not case.is_of_pool
-    ):  # A constant could only draw lots for the places.
-        lots = np.full(len(codes), np.average(case.selected, weights=case.weights))
-        guesses[_CONSTANT] = guesses[_CONSTANT]._replace(selected=lots)
+    # Any other decision, such as drawing lots for the places, would make an easier baseline.
+    is_mostly_good = np.average(outcomes[known] == (case.rule.goal.sign > 0), weights=weights) > 0.5
+    constant = _guess_of(case, np.tile(mean, (len(codes), 1)))
+    guesses[_CONSTANT] = constant._replace(selected=np.full(len(codes), is_mostly_good))
 
     lines = {}
     for name, guess in guesses.items():
@@ -132,7 +130,7 @@ def _of_labels(
     has_label: Array, columns: Array, guess: _Guess, weights: Array, sign: int
 ) -> dict[str, str]:
     is_good = has_label == (sign > 0)
-    is_right = np.where(is_good, guess.selected, 1.0 - guess.selected)
+    is_right = (is_good == guess.selected) * 1.0
     brier = "not measured"
     if guess.probabilities is not None:
         squares = ((guess.probabilities - columns) ** 2).sum(axis=1)

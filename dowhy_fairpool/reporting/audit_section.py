@@ -55,9 +55,10 @@ def flip_facts(audit: Audit, rule: CutOff, all_paths: bool = False) -> dict[str,
     }
 
 
-def direction_facts(case: Case, audit: Audit) -> dict[str, Any] | None:
+def direction_facts(case: Case, audit: Audit, all_paths: bool = False) -> dict[str, Any] | None:
     """Return whom the score favours and by how much, in the world where that is most."""
-    found = {name: world.direction(case.rule.goal) for name, world in audit._worlds.items()}
+    worlds = (audit._all_paths if all_paths else audit._decisions) or {}
+    found = {name: world.direction(case.rule.goal) for name, world in worlds.items() if world}
     found = {name: each for name, each in found.items() if each.favours is not None}
     if not found:
         return None

@@ -34,6 +34,8 @@ class Rival(NamedTuple):
     flips_over_all_paths: str
     least_ratio: str
     changed: str
+    #: Its own caveats on who is selected, and whether it has others that the first score lacks.
+    on_the_decision: list[str]
     has_caveats: bool
 
 
@@ -41,6 +43,8 @@ class ComparisonFacts(NamedTuple):
     """The table, its picture, and each score's columns and caveats."""
 
     metric: str
+    #: Whether each score's cut-off is set to select one share.
+    is_by_share: bool
     own_accuracy: str
     rivals: list[Rival]
     table: pd.DataFrame
@@ -67,12 +71,16 @@ def comparison_facts(
     )
     options = AuditOptions(case.table, case.weights, skip="all", goal=case.rule.goal)
     audits = {own_name: Audited(audit, case.columns_read)} | audit_each(others, worlds, options)
-    table, caveats = comparison_of(audits, case.rule, bands)
+    is_of_rule = case.decision_rule is not None
+    table, caveats = comparison_of(audits, case.rule, bands, is_own_cut_off=is_of_rule)
     experts = list(audit.summary.index)
     lines = {str(name): line for name, line in table.iterrows()}
     sentences = {
-        str(name): [sentence for _, sentence in caveat_sentences(each, experts, case.names)]
-        for name, each in caveats.items()
+        str(name): caveat_sentences(each, experts, case.names) for name, each in caveats.items()
+    }
+    particular = {
+        name: [each for each in own if each not in sentences[own_name]]
+        for name, own in sentences.items()
     }
     cells = {name: _cells(case, line, name == own_name) for name, line in lines.items()}
     n_rows = len(case.table)
@@ -85,19 +93,21 @@ def comparison_facts(
             flips_over_all_paths=per_hundred(line["flip_rate_all_paths"], n_rows),
             least_ratio=rounded(line["least_impact_ratio"], 0.01),
             changed=per_hundred(line["changed"], n_rows),
-            has_caveats=bool(set(sentences[name]) - set(sentences[own_name])),
+            on_the_decision=[text for about, text in particular[name] if about == "decision"],
+            has_caveats=any(about != "decision" for about, _ in particular[name]),
         )
         for name, line in lines.items()
         if name != own_name
     ]
     return ComparisonFacts(
         metric=table["metric"].iloc[0],
+        is_by_share=case.rule.top is not None or (is_of_rule and 0 < table["selected"].iloc[0] < 1),
         own_accuracy=rounded(table["accuracy"].iloc[0], 0.001),
         rivals=rivals,
         table=pd.DataFrame(cells),
         picture=picture(plot_comparison, table),
         reads={name: case.names.variables(line["reads"]) for name, line in lines.items()},
-        caveats=sentences,
+        caveats={name: [text for _, text in each] for name, each in sentences.items()},
     )
 
 

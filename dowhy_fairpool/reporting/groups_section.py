@@ -74,7 +74,7 @@ def group_facts(case: Case, audit: Audit, bands: Bands) -> GroupFacts:
 
 def ratio_text(value: float, low: float, high: float) -> str:
     """Write an impact ratio with its interval."""
-    if pd.isna(value):
+    if pd.isna(low):
         return "not measured"
     return f"{value:.2f} ({low:.2f} to {high:.2f})"
 

@@ -376,6 +376,7 @@ def _audit_sections(
             "flips": audit and audit_section.flip_facts(audit, case.rule),
             "all_paths": audit and has_excused and audit_section.flip_facts(audit, case.rule, True),
             "direction": audit and audit_section.direction_facts(case, audit),
+            "direction_over_all_paths": audit and audit_section.direction_facts(case, audit, True),
             "certainty": audit and audit_section.certainty_facts(audit),
             "groups": audit and group_facts(case, audit, bands),
             "audit_table": None if audit is None else audit_section.audit_table(case, audit),

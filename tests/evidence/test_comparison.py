@@ -1,6 +1,7 @@
 """Scores side by side, against brute force and scikit-learn."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import r2_score, roc_auc_score
@@ -134,3 +135,28 @@ def test_a_model_of_recoded_labels_is_warned_of():
         fp.FairnessWarning, match="has the label 0, but the target's labels are 1, 2"
     ):
         assert "other labels" in pool.audit(rows, predictor=today).summary["note"].item()
+
+
+@pytest.mark.parametrize(("text", "wrong"), [(LABELS, 7), (NUMBER, "n/a")])
+def test_outcomes_that_cannot_be_read_are_not_left_out_in_silence(text, wrong):
+    pool = pool_of(text)
+    people = simulate(pool.experts["a"], 300).astype({"Y": object})
+    people.loc[:9, "Y"] = wrong
+    people.loc[10:19, "Y"] = None
+    with pytest.warns(fp.FairnessWarning, match="In 10 of the rows, 'Y' is not") as caught:
+        table = pool.compare({"today": today}, people, top=0.3)
+    assert len(caught) == 1
+    assert table["note"].str.contains("in 10 of the rows, Y cannot be read").all()
+
+
+def test_a_rank_gap_of_another_label_is_noted():
+    pool = pool_of(CAUSES + "Y = 'a' if X + C < 0 else 'b' if X + C < 1 else 'c'")
+    people = simulate(pool.experts["a"], 300)
+
+    def with_three_labels(rows):
+        first = 1 / (2 + np.exp(rows.X))
+        last = 1 / (2 + np.exp(-rows.C))
+        return pd.DataFrame({"a": first, "b": 1 - first - last, "c": last})
+
+    table = pool.compare({"today": with_three_labels}, people, label="c")
+    assert "the rank gap and its floor are those of the label a" in table.loc["today", "note"]

@@ -102,9 +102,12 @@ def test_an_interval_holds_its_ratio(groups):
     rates = np.array([round(size * rate) / size for size, rate in groups])
     found = impact_ratios(rates, sizes * 1.0, sizes, sizes > 0)
     if not np.isnan(found.value).all():
-        assert (found.low >= 0).all()
-        assert (found.low <= found.value + 1e-9).all()
-        assert (found.value <= found.high + 1e-9).all()
+        is_alone = (sizes >= 5) & ((sizes >= 5).sum() == 1)
+        assert np.isnan([found.low[is_alone], found.high[is_alone]]).all()
+        value, low, high = (each[~is_alone] for each in found)
+        assert (low >= 0).all()
+        assert (low <= value + 1e-9).all()
+        assert (value <= high + 1e-9).all()
 
 
 def test_the_verdict_goes_by_the_interval():
@@ -176,3 +179,11 @@ def test_a_band_starts_at_its_cut():
     expected = pd.cut(people.B, [0, 30, 50, 99], right=False).value_counts(sort=False)
     assert list(sizes.index) == ["under 30", "30 to under 50", "50 or more"]
     assert sizes.tolist() == expected.tolist()
+
+
+def test_a_small_group_counts_where_there_is_only_one_large_one():
+    rates = np.array([0.69, 0.75])
+    sizes = np.array([130, 20])
+    ratios = impact_ratios(rates, sizes, sizes, np.array([True, True]))
+    assert ratios.value == pytest.approx([0.92, 1])
+    assert verdict(ratios.low[0], ratios.high[0]) == "too close to tell"

@@ -230,3 +230,49 @@ def test_the_experts_select_as_many_as_a_predictor_on_another_scale(read):
         return re.findall(r"every column \|([\d.]+)", read(pool_for("loan"), **options)[1])
 
     assert accuracies(threshold=50) == accuracies(top=(TEST.savings >= 0.5).mean()) != []
+
+
+def test_who_is_favoured_is_also_said_for_all_paths(read):
+    def score(people):
+        # It offsets half of what obrat gives men, so it leans the other way once obrat is excused.
+        return people.savings - people.obrat - (people.sex == "M") / 2
+
+    pool = pool_for("loan", protected="sex", resolving="obrat")
+    summary, body, _ = read(pool, predictor=score, label="approved")
+    all_paths, excused = summary.split("Counting all paths:")[1].split("Excusing what passes")
+    assert "favours sex “M”" in all_paths
+    assert "favours sex “F”" in excused
+    audit = pool.audit(TEST, predictor=score, label="approved", resolving=())
+    expected = audit.summary["rank_bias"].item(), audit.flips()["selected_flip_rate"].item()
+    shown = figures("scores # percentiles.* # in a hundred owe", all_paths)
+    assert shown == pytest.approx(100 * np.array(expected), abs=0.5)
+    assert "They leave out what passes through obrat" in body
+
+
+def test_a_rule_is_compared_at_its_own_share_whatever_the_other_scale(read, card):
+    def today(people):
+        return 1 / (1 + np.exp(3 + people.obrat - people.savings))
+
+    rule = fp.DecisionRule(card, TEST, top=0.7)
+    pages = read(rule, compare={"today": today}), read(card, top=0.7, compare={"today": today})
+    of_rule, of_pool = (re.search("Under today.*differently", page[0])[0] for page in pages)
+    assert of_rule == of_pool
+    assert "the cut-off that selects the same share" in pages[0][1]
+
+    summary = read(card, threshold=rule.cut_off, compare={"today": today})[0]
+    share = (today(TEST) >= rule.cut_off).mean()
+    assert f"At this cut-off it selects {share:.0%}, and the first score 70%" in summary
+
+
+@pytest.mark.parametrize("cut_off", [{"top": 0.3}, {"threshold": 0.95}])
+@pytest.mark.parametrize("higher_is_better", [True, False])
+def test_one_score_for_everyone_is_as_accurate_as_it_can_be(read, card, cut_off, higher_is_better):
+    body = read(card, higher_is_better=higher_is_better, **cut_off)[1]
+    commonest = TEST.loan.value_counts(normalize=True).max()
+    assert figures(r"One score for everyone \|#", body) == pytest.approx([commonest], abs=0.006)
+
+
+def test_one_group_alone_gets_no_verdict(read):
+    summary, body, _ = read(pool_for("loan", protected="sex"), TEST[TEST.sex == "M"])
+    assert "How does each group fare? Not measured" in summary
+    assert "clearly over" not in body

@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import xml.etree.ElementTree as ET
+from contextlib import nullcontext
 
 import pytest
 from matplotlib import pyplot
@@ -174,7 +175,8 @@ def test_the_report_opens_with_decisions_and_marks_the_pool(tmp_path):
 def test_an_outcome_that_is_not_known_is_left_out(tmp_path, target, cell):
     rows = hiring(30).astype({target: object})
     rows.loc[4, target] = cell
-    text = page(tmp_path, hiring_pool(target), rows)
+    with pytest.warns(fp.FairnessWarning, match="In 1 of the rows") if cell else nullcontext():
+        text = page(tmp_path, hiring_pool(target), rows)
     assert "the 29 people with a known outcome" in text
     assert "people simulated" not in text
 
