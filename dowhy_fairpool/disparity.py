@@ -179,7 +179,7 @@ def compare_policies(
         study = _study(state, groups, rows, label=label, predictor=None, n_samples=n_samples)
         checked = check_policies(policies, study)
         observed = rows.observed(study)
-        return Comparison(study, checked, higher_is_better=higher_is_better).table(observed)
+        return Comparison(study, checked, observed, higher_is_better=higher_is_better).table()
 
 
 def policy_effects(

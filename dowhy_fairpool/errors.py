@@ -81,9 +81,9 @@ def prefixed(context: str) -> Iterator[None]:
 class Caveat(NamedTuple):
     """What a reader must know of a figure. Its warning, its note and the report all say this."""
 
-    #: What it bears on: the "people" covered, the "score", the "twins", the "rank gap", the
-    #: "floor", the "bound", a "hidden cause", the gap over "all paths", the "decision", the
-    #: "groups" or the "accuracy".
+    #: What it bears on: the "people" covered, the "score", the "twins", a "kept column" that
+    #: they should change, the "rank gap", the "floor", the "bound", a "hidden cause", the gap over
+    #: "all paths", the "decision", the "groups" or the "accuracy".
     about: str
     #: A clause with no Python and no person's values. ``{}`` stands for the variables.
     text: str

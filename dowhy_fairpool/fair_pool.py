@@ -437,8 +437,8 @@ class FairPool(ScoredByPool):
             ``expert``, ``assumption`` and its ``strength``; ``rank_gap`` and ``rank_bias`` as in an
             `Audit`; whether the gap is ``within_budget``; and a ``note``. Each expert's first line
             is ``as fitted``. What could not be tried has NaN, and the note says why. No line is
-            called within the budget if the floor contradicts its twins, or a hidden cause that the
-            expert drew is left out.
+            called within the budget if the floor contradicts its twins, a hidden cause that the
+            expert drew is left out, or twins keep a column that is read and differs by group.
 
         Examples
         --------

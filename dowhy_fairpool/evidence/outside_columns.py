@@ -48,7 +48,7 @@ def warn_of_unequal_columns(
             "does, and add any other such column to the graphs."
         )
         text = "the gap may be far too small, since {} differs between the protected groups"
-        tell(Caveat("twins", text, list(unequal), warning=warning))
+        tell(Caveat("kept column", text, list(unequal), warning=warning))
 
 
 def _differs(column: Covariate, groups: Mapping[str, Array], weights: Array, level: float) -> bool:

@@ -122,6 +122,7 @@ class _Sensitivity:
             "max_rank_gap": budget,
             "pairs": {hidden_cause_name(pair): tuple(pair) for pair in pairs},
             "subject": subject and subject.digest,
+            "values": self._audit.values,
         }
         return table
 
@@ -137,7 +138,9 @@ class _Sensitivity:
             floor = self._audit.summary["rank_gap_floor"][line["expert"]]
             is_bounded = line["assumption"] in (AS_FITTED, TWIN_CORRELATION)
             return False if is_bounded and floor > budget else None
-        return None if line["is_open"] else True
+        caveats = (x for x in self._audit._caveats if x.holds_for(line["expert"]))
+        is_unseen = any(x.about == "kept column" for x in caveats)
+        return None if line["is_open"] or is_unseen else True
 
     def _pairs(self, name: str) -> list[Pair]:
         """Return each protected variable with each child that leads to what the score reads."""

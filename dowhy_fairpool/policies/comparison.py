@@ -63,11 +63,20 @@ class _Effect:
 
 
 class Comparison:
-    """Some policies' effects in every expert's world, and what there is to say of them."""
+    """Some policies' effects in every expert's world, and what there is to say of them.
+
+    Real rows may have an `observed` disparity to hold them against.
+    """
 
     def __init__(
-        self, study: Study, policies: Mapping[str, Policy], *, higher_is_better: bool
+        self,
+        study: Study,
+        policies: Mapping[str, Policy],
+        observed: Observed | None,
+        *,
+        higher_is_better: bool,
     ) -> None:
+        self._observed = observed
         self._study = study
         self._policies = policies
         self._worse = -1 if higher_is_better else 1
@@ -79,8 +88,9 @@ class Comparison:
             with expert.named_in_errors():
                 self._means[name], self._found[name] = means_by_policy(study, expert, usable)
 
-    def table(self, observed: Observed | None) -> pd.DataFrame:
-        """Return a line for each policy and expert. Real rows may have an `observed` disparity."""
+    def table(self) -> pd.DataFrame:
+        """Return a line for each policy and expert."""
+        observed = self._observed
         totals = {n: np.subtract(*means[TODAY].T) for n, means in self._means.items()}
         refuted = refutations(totals, observed)
         names = [TODAY, *self._policies]
@@ -95,7 +105,8 @@ class Comparison:
             counted[POOLED] = pooled_refutation(list(counted), observed)
             notes.append(joined(note, counted.get(expert, "")))
         table["note"] = notes
-        table.attrs = self._study.record() | {
+        lacks_an_interval = bool(table["disparity_low"][is_measured].isna().any())
+        table.attrs = self._study.record(lacks_an_interval=lacks_an_interval) | {
             "higher_is_better": self._worse < 0,
             "observed": None if observed is None else observed._asdict(),
         }
@@ -183,7 +194,7 @@ class Comparison:
         low, high = interval(effect.disparity, effect.confidence)
         closed = 0.0
         closed_ends = (np.nan, np.nan) if policy is not None or np.isnan(low) else (0.0, 0.0)
-        if policy is not None and effect.sign(effect.disparity_today):
+        if policy is not None and self._sign_today(effect):
             closed = float(-value_of(effect.shift) / value_of(effect.disparity_today)) + 0.0
             closed_ends = ratio_interval(-effect.shift, effect.disparity_today, effect.confidence)
         elif policy is not None:
@@ -202,10 +213,22 @@ class Comparison:
             closed_high=closed_ends[1],
         )
 
+    def _sign_today(self, effect: _Effect) -> int:
+        """Return the sign of today's disparity. With no interval, real rows tell what is luck."""
+        today = effect.disparity_today
+        has_interval = not np.isnan(interval(today, effect.confidence)[0])
+        if (
+            self._observed
+            and not has_interval
+            and self._observed.could_be_luck(float(value_of(today)))
+        ):
+            return 0
+        return effect.sign(today)
+
     def _verdict(self, effect: _Effect) -> str:
         """Say whether a policy overshoots or backfires, and whom it harms."""
         groups = self._study.groups
-        today = effect.sign(effect.disparity_today)
+        today = self._sign_today(effect)
         gains = (effect.means - effect.today).T
         harmed = " and ".join(
             group_name(values)

@@ -17,6 +17,7 @@ from ..runtime.randomness import REPLICATES
 #: What a result's ``attrs["error_counts"]`` says.
 MONTE_CARLO_ONLY = "Monte Carlo only"
 FITTING_TOO = "Monte Carlo and fitting"
+FITTING_IN_PART = "Monte Carlo only where there is no interval"
 # Over 20 runs, chance alone passes this many standard errors about once in a thousand times.
 _CLEAR_ERRORS = 4
 # Differences below this share of the figures are rounding.

@@ -24,6 +24,8 @@ _LEAST_ROWS = 5
 # A model misses the rows' disparity by this many standard errors, and by this share of it.
 _CLEAR_ERRORS = 3
 _LEAST_SHARE = 0.1
+# Luck passes so many standard errors in one table of ten.
+_ERRORS_OF_LUCK = 1.645
 # Where a group lacks more of its outcomes than this, the other rows cannot refute a model.
 _MOST_LACKING = 0.02
 
@@ -41,6 +43,10 @@ class Observed(NamedTuple):
     def is_of_everyone(self) -> bool:
         """Whether nearly all people of both groups are counted."""
         return max(self.lacking) <= _MOST_LACKING
+
+    def could_be_luck(self, disparity: float) -> bool:
+        """Return whether a model's disparity is within what luck gives rows like these."""
+        return abs(disparity) < _ERRORS_OF_LUCK * self.error
 
 
 def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any) -> Observed:

@@ -20,7 +20,7 @@ from ..runtime.progress import progress
 from ..runtime.randomness import REPLICATES, derive_seed
 from ..structure.graphs import SMALL_GROUPS, by_name, search
 from ..structure.hidden_causes import Pair, open_pairs
-from .figures import FITTING_TOO, MONTE_CARLO_ONLY, clear_sign
+from .figures import FITTING_IN_PART, FITTING_TOO, MONTE_CARLO_ONLY, clear_sign
 from .groups import Groups, group_name
 from .outcomes import Measure
 
@@ -162,8 +162,9 @@ class Study:
             return ""
         return f"too few training rows have {listing(few)}, so the disparity may be far larger"
 
-    def record(self) -> dict[str, Any]:
+    def record(self, *, lacks_an_interval: bool) -> dict[str, Any]:
         """Return what a result says about itself in its ``attrs``."""
+        counted = FITTING_IN_PART if lacks_an_interval else FITTING_TOO
         return {
             "target": self.measure.target,
             "measure": self.measure.describe(),
@@ -177,7 +178,7 @@ class Study:
             "groups": (dict(self.groups.group), dict(self.groups.reference)),
             "label": self.measure.label,
             "confidence": None if self.fitting is None else self.confidence,
-            "error_counts": MONTE_CARLO_ONLY if self.fitting is None else FITTING_TOO,
+            "error_counts": MONTE_CARLO_ONLY if self.fitting is None else counted,
         }
 
 

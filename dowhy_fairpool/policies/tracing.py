@@ -66,7 +66,8 @@ def trace(study: Study, observed: Observed | None) -> pd.DataFrame:
         return pd.DataFrame(cells, index, columns).astype(float)
 
     parts = table(value_of)
-    parts.attrs = study.record() | {
+    lacks_an_interval = any(map(study.open_pairs, study.able.values()))
+    parts.attrs = study.record(lacks_an_interval=lacks_an_interval) | {
         "error": table(standard_error).to_dict(),
         "low": table(lambda figure: interval(figure, study.confidence)[0]).to_dict(),
         "high": table(lambda figure: interval(figure, study.confidence)[1]).to_dict(),

@@ -20,7 +20,7 @@ from .wording import per_hundred, rounded, shown
 
 # What each check of `check_experts` means. The appendix has the full finding, with its remedy.
 _FINDINGS = {
-    "missing edge": "{} differs between the protected groups, though by the graph it cannot.",
+    "missing edge": "{} differs between the protected groups in a way that the graph rules out.",
     "unequal noise": "The model of {} misses how the groups differ, so its twins are not right.",
     "impossible twins": "Some twins have values of {} that no real person has.",
     "impossible rows": "The model cannot explain some people's {}, so they have no twins.",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, no_warnings
+from ..evidence.goal import Goal
 from ..fair_pool import FairPool
 from ..policies.groups import Groups, group_name
 from ..policies.observed import observed_disparity
@@ -223,8 +224,24 @@ def check_is_of(pool: FairPool, table: pd.DataFrame, option: str) -> None:
         )
 
 
+def check_direction(policies: pd.DataFrame | None, goal: Goal) -> None:
+    """Refuse policies whose notes take the other direction for good than the page does."""
+    if policies is None or goal.higher_is_better is None:
+        return
+    attrs = check_comparison(policies).attrs
+    is_of_label = goal.label is None or attrs.get("label") == goal.label
+    if is_of_label and attrs.get("higher_is_better") not in (None, goal.higher_is_better):
+        raise FairPoolError(
+            f"The page has higher_is_better={goal.higher_is_better}, but policies= was worked out "
+            "with the opposite, and so says the wrong groups are worse off. Pass the same "
+            "higher_is_better= to compare_policies."
+        )
+
+
 def _line(name: Any, line: pd.Series[Any], today: pd.Series[Any], policy: Any) -> PolicyLine:
-    closed = "not measured" if pd.isna(line["closed"]) else f"{round(100 * line['closed']):d}%"
+    closed = "not measured" if pd.isna(line["disparity"]) else "not defined"
+    if pd.notna(line["closed"]):
+        closed = f"{round(100 * line['closed']):d}%"
     if pd.notna(line.get("closed_low")):
         closed += f" ({100 * line['closed_low']:.0f} to {100 * line['closed_high']:.0f})"
     ends = (line.get(f"disparity_{end}", np.nan) for end in ("low", "high"))

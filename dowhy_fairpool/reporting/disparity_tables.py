@@ -77,6 +77,18 @@ def beside_parts(parts: pd.DataFrame, key: str) -> pd.DataFrame:
     return pd.DataFrame(parts.attrs.get(key, {}), dtype=float).reindex_like(parts)
 
 
+def confidence_levels(result: pd.DataFrame) -> list[float | None]:
+    """Return the confidence of a result's intervals, and None if some figure has no interval."""
+    if POOLED in result:
+        figures = result.loc[TOTAL]
+        ends = beside_parts(result, "low").loc[TOTAL]
+    else:
+        figures = result["disparity"]
+        ends = result.reindex(columns=["disparity_low"])["disparity_low"]
+    has_interval = ends.notna().to_numpy()[figures.notna().to_numpy()]
+    return [result.attrs.get("confidence") if each else None for each in np.unique(has_interval)]
+
+
 def observed_in(result: pd.DataFrame) -> Observed | None:
     """Return the disparity of the rows that a trace or a comparison was checked against."""
     observed = result.attrs.get("observed")
@@ -87,6 +99,14 @@ def checked_against(result: pd.DataFrame, observed: Observed) -> pd.DataFrame:
     """Return a copy of a trace or a comparison, as if it had been checked against other rows."""
     copy = result.copy()
     copy.attrs = {**result.attrs, "observed": observed._asdict()}
+    if POOLED not in result and result.attrs.get("confidence") is None:
+        # A share of a disparity that may be luck means nothing, and can be huge.
+        today = lines_of(result, TODAY)["disparity"]
+        is_luck = [
+            policy != TODAY and observed.could_be_luck(today.get(expert, np.nan))
+            for policy, expert in result.index
+        ]
+        copy.loc[is_luck, "closed"] = np.nan
     return copy
 
 

@@ -38,20 +38,21 @@ from .case import Case, is_audit_of
 from .comparison_section import comparison_facts
 from .disparity_plots import plot_disparity, plot_policies
 from .disparity_section import (
+    check_direction,
     check_is_of,
     disparity_facts,
     own_disparity,
     policy_facts,
     repaired_in,
 )
-from .disparity_tables import check_comparison, check_parts, with_names
+from .disparity_tables import check_comparison, check_parts, confidence_levels, with_names
 from .frontier_plot import check_frontier, plot_frontier
 from .graph_plot import plot_graphs
 from .groups_section import group_facts
 from .names import Names
 from .pictures import picture
 from .plots import plot_audit
-from .sensitivity_section import sensitivity_facts
+from .sensitivity_section import sensitivity_facts, stated_causes
 
 _PACKAGES = ("dowhy-fairpool", "dowhy", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
 _MOST_DRAWN = 60
@@ -157,6 +158,7 @@ def write_report(
             bands=bands,
             rows=rows if np.size(cast(Any, rows)) else None,
         )
+        check_direction(policies, Goal().but(None, higher_is_better))
         options = {"title": title, "names": names, "population_weight": population_weight}
         return _write_on_a_disparity(pool, df, path, disparity, policies, **options)
     decision_rule = None
@@ -204,6 +206,7 @@ def write_report(
             names=Names(names, domains, df.columns),
             decision_rule=decision_rule,
         )
+        check_direction(policies, case.rule.goal)
         facts = _disparity_sections(pool, df, weights, case.names, disparity, policies)
         with gathering_caveats() as caveats:
             _ = case.scores
@@ -312,6 +315,7 @@ def _write(path: Path, template: str, pool: FairPool, names: Names, **facts: Any
         pool=pool,
         names=names,
         structure=pool.structure,
+        stated_causes=stated_causes(pool, names),
         today=date.today().isoformat(),
         versions={"Python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
         **facts,
@@ -337,7 +341,7 @@ def _disparity_sections(
         parts = with_names(own.checked if own else disparity, names.variable)
         facts["disparity"] = disparity_facts(pool, parts, names)
         facts["disparity_picture"] = picture(plot_disparity, parts)
-        levels.append(disparity.attrs.get("confidence"))
+        levels += confidence_levels(disparity)
     if policies is not None:
         check_is_of(pool, check_comparison(policies), "policies")
         own = own_disparity(pool, policies, table, weights, names)
@@ -345,7 +349,7 @@ def _disparity_sections(
         policies = own.checked if own else policies
         facts["policies"] = policy_facts(pool, policies, names)
         facts["policies_picture"] = picture(plot_policies, policies)
-        levels.append(policies.attrs.get("confidence"))
+        levels += confidence_levels(policies)
     return facts | {"levels": list(dict.fromkeys(levels))}
 
 

@@ -9,10 +9,13 @@ import pandas as pd
 from ..errors import FairPoolError
 from ..evidence.result import Audit
 from ..evidence.sensitivity import AS_FITTED, TWIN_CORRELATION, hidden_cause_name
+from ..fair_pool import FairPool
+from ..models.adapters.confounding import stated_strengths
 from .case import Case
+from .names import Names
 from .pictures import picture
 from .sensitivity_plot import check_sensitivity, plot_sensitivity
-from .wording import rounded
+from .wording import in_words, rounded
 
 _PRECISION = 0.001
 
@@ -31,7 +34,9 @@ class Trials(NamedTuple):
 
     breaking: Departure | None
     worst: Departure
-    furthest: str
+    #: The least and the largest strength that was tried.
+    least: str
+    most: str
 
 
 class SensitivityFacts(NamedTuple):
@@ -47,6 +52,20 @@ class SensitivityFacts(NamedTuple):
     picture: str
 
 
+def stated_causes(pool: FairPool, names: Names) -> list[str]:
+    """Return a sentence for each expert whose figures rest on stated hidden causes."""
+    sentences = []
+    for name, expert in pool._state.experts.items():
+        causes = [
+            f"a {hidden_cause_name(map(names.variable, pair))} with a strength of {strength:g}"
+            for pair, strength in stated_strengths(expert).items()
+            if strength
+        ]
+        if causes:
+            sentences.append(f"The model of {name} assumes {in_words(causes)}.")
+    return sentences
+
+
 def sensitivity_facts(case: Case, table: Any, audit: Audit | None) -> SensitivityFacts:
     """Return what to say of the result of `FairPool.sensitivity`."""
     attrs = check_sensitivity(table).attrs
@@ -56,6 +75,12 @@ def sensitivity_facts(case: Case, table: Any, audit: Audit | None) -> Sensitivit
             "sensitivity= was worked out for another score, other experts or other rows. Give "
             "pool.sensitivity(df) for this score and this table."
         )
+    if audit and attrs.get("values", audit.values) != audit.values:
+        raise FairPoolError(
+            "sensitivity= compares other protected values than the page does. Give the same "
+            "values= to pool.sensitivity and to the audit, or give them to neither."
+        )
+    table = table.assign(departure=_departures(case.pool, table))
     names = {
         assumption: hidden_cause_name(map(case.names.variable, pair))
         for assumption, pair in attrs.get("pairs", {}).items()
@@ -68,24 +93,34 @@ def sensitivity_facts(case: Case, table: Any, audit: Audit | None) -> Sensitivit
         budget=attrs.get("max_rank_gap"),
         has_room=bool(fitted.dropna(subset="rank_gap")["within_budget"].fillna(False).all()),
         is_over_as_fitted=not fitted["within_budget"].fillna(True).all(),
-        hidden_cause=_trials(tried[~of_twins], as_fitted_at=0),
-        twins=_trials(tried[of_twins], as_fitted_at=1),
+        hidden_cause=_trials(tried[~of_twins]),
+        twins=_trials(tried[of_twins]),
         unmeasured=list(tried.loc[tried["rank_gap"].isna(), "assumption"].unique()),
         picture=picture(plot_sensitivity, table),
     )
 
 
-def _trials(lines: pd.DataFrame, as_fitted_at: float) -> Trials | None:
+def _departures(pool: FairPool, table: pd.DataFrame) -> pd.Series[float]:
+    """Return how far each line's strength is from the one that its expert assumes."""
+    assumed = {(name, TWIN_CORRELATION): 1.0 for name in pool._state.experts}
+    for name, expert in pool._state.experts.items():
+        for pair, strength in stated_strengths(expert).items():
+            assumed[name, hidden_cause_name(pair)] = strength
+    keys = zip(table["expert"], table["assumption"], strict=True)
+    return (table["strength"] - [assumed.get(key, 0.0) for key in keys]).abs().round(9)
+
+
+def _trials(lines: pd.DataFrame) -> Trials | None:
     lines = lines.dropna(subset="rank_gap")
     if not len(lines):
         return None
-    lines = lines.assign(distance=(lines["strength"] - as_fitted_at).abs().round(9))
-    lines = lines.sort_values(["distance", "rank_gap"], ascending=[True, False])
+    lines = lines.sort_values(["departure", "rank_gap"], ascending=[True, False])
     breaking = lines[~lines["within_budget"].fillna(True).astype(bool)]
     return Trials(
         breaking=_departure(breaking.iloc[0]) if len(breaking) else None,
         worst=_departure(lines.iloc[int(lines["rank_gap"].argmax())]),
-        furthest=f"{abs(lines['strength'].iloc[-1]):g}",
+        least=f"{lines['strength'].min():g}",
+        most=f"{lines['strength'].max():g}",
     )
 
 

@@ -40,7 +40,7 @@ def test_a_left_out_edge_is_found(seed, as_label):
 
 
 def test_a_dependence_that_the_graph_allows_is_no_finding():
-    people = PEOPLE.assign(C=PEOPLE["C"] + PEOPLE["A"])
+    people = PEOPLE.assign(C=PEOPLE["C"] + PEOPLE["A"], Y=PEOPLE["Y"] + PEOPLE["A"])
     assert fp.check_experts([fp.from_graph(f"C -> A; {GRAPH}", people)], people, **ROLES).empty
     assert not fp.check_experts([fp.from_graph(GRAPH, people)], people, **ROLES).empty
 

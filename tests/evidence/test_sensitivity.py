@@ -197,3 +197,49 @@ def test_no_other_result_calls_a_world_with_an_open_pair_fair(tmp_path):
     page = words_of(fp.write_report(pool, ROWS, tmp_path / "page.html", sensitivity=table))
     assert "budget holds" not in page
     assert "No hidden cause that was tried" not in page
+
+
+PLAIN = equations("A = bernoulli(0.5); C = normal(0, 1); M = A + normal(0, 1); Y = M + C")
+PLAIN_ROWS = simulate(PLAIN, 600)
+
+
+def m_and_c(people):
+    return people.M + people.C
+
+
+def test_the_report_gives_a_stated_strength_and_departs_from_it(tmp_path):
+    pool = fp.FairPool({"panel": fp.confound(PLAIN, ("A", "M"), 0.5)}, **ROLES)
+    options = {"strengths": [-0.1, 0.3, 0.5], "twin_correlations": [], "predictor": m_and_c}
+    table = pool.sensitivity(PLAIN_ROWS, max_rank_gap=0.07, **options)
+    assert table["within_budget"].tolist() == [True, False, False, True]
+    path = tmp_path / "page.html"
+    page = words_of(fp.write_report(pool, PLAIN_ROWS, path, predictor=m_and_c, sensitivity=table))
+    stated = "The model of panel assumes a hidden cause of A and M with a strength of 0.5."
+    assert stated in page
+    assert "with a strength of 0.3 breaks the budget" in page
+    parts = fp.trace_disparity(pool, group=1, reference=0)
+    fp.write_report(pool, PLAIN_ROWS, path, subject="disparity", disparity=parts)
+    assert stated in words_of(path)
+
+
+def test_the_report_says_which_strengths_were_tried_and_on_which_values(tmp_path):
+    model = equations("A = uniform(0, 4); C = normal(0, 1); M = A + normal(0, 1); Y = M + C")
+    pool = fp.FairPool([model], **ROLES)
+    rows = simulate(model, 300)
+    options = {"strengths": [0.1, 0.3], "twin_correlations": [], "max_rank_gap": 0.9}
+    path = tmp_path / "page.html"
+    table = pool.sensitivity(rows, predictor=m_and_c, **options)
+    page = words_of(fp.write_report(pool, rows, path, predictor=m_and_c, sensitivity=table))
+    assert "at strengths from 0.1 to 0.3" in page
+    table = pool.sensitivity(rows, predictor=m_and_c, values={"A": [1.9, 2.1]}, **options)
+    with pytest.raises(fp.FairPoolError, match="other protected values"):
+        fp.write_report(pool, rows, path, predictor=m_and_c, sensitivity=table)
+
+
+def test_a_score_that_reads_an_unmodelled_proxy_is_not_called_within_the_budget():
+    rows = PLAIN_ROWS.assign(copy=PLAIN_ROWS.M)
+    with pytest.warns(fp.FairnessWarning, match="which no expert models"):
+        table = fp.FairPool([PLAIN], **ROLES).sensitivity(
+            rows, predictor=lambda people: people["copy"], max_rank_gap=0.05
+        )
+    assert table["within_budget"].isna().all()

@@ -254,3 +254,50 @@ def test_refits_that_keep_their_terms_give_the_error_of_least_squares():
         parts = fp.trace_disparity([fp.from_graph(GRAPH, rows)], fitted_on=rows, **OPTIONS)
         errors.append(parts.attrs["error"]["pooled"]["Y"])
     assert np.mean(errors) == pytest.approx(np.sqrt(4 / 5000 * 17 / 16), rel=0.2)
+
+
+def test_a_missing_direct_edge_is_found_beside_a_mediator():
+    experts = {"indirect": fp.from_graph("A -> X -> Y", ROWS), "right": EXPERTS["right"]}
+    findings = fp.check_experts(experts, ROWS, target="Y", protected="A")
+    assert findings[["expert", "variable", "check"]].to_numpy().tolist() == [
+        ["indirect", "Y", "missing edge"]
+    ]
+
+
+@pytest.mark.parametrize("subject", ["score", "disparity"])
+def test_a_page_refuses_policies_that_take_the_other_direction_for_good(tmp_path, subject):
+    rows = ROWS.assign(C=np.random.default_rng(1).normal(size=len(ROWS)))
+    pool = fp.FairPool([fp.from_graph(f"{GRAPH}; C -> Y", rows)], target="Y", protected="A")
+    groups = {"group": 1, "reference": 0, "n_samples": 1000}
+    path = tmp_path / "page.html"
+    options = {"subject": subject, "higher_is_better": False}
+    table = fp.compare_policies(pool, EQUAL, **groups)
+    with pytest.raises(fp.FairPoolError, match="the same higher_is_better= to compare_policies"):
+        fp.write_report(pool, rows, path, policies=table, **options)
+    table = fp.compare_policies(pool, EQUAL, higher_is_better=False, **groups)
+    page = words_of(fp.write_report(pool, rows, path, policies=table, **options))
+    assert "A lower figure is taken to be better" in page
+
+
+def test_no_share_is_given_of_a_disparity_that_may_be_luck(tmp_path):
+    rows = ROWS.assign(Y=ROWS.Y - ROWS.groupby("A").Y.transform("mean") + 0.02 * ROWS.A)
+    experts = [fp.from_graph(GRAPH, rows)]
+    table = fp.compare_policies(experts, EQUAL, data=rows, **OPTIONS)
+    assert np.isnan(table.loc[("equal", "pooled"), "closed"])
+    assert "no clear disparity today" in table.loc[("equal", "pooled"), "note"]
+    unchecked = fp.compare_policies(experts, EQUAL, **OPTIONS)
+    assert abs(unchecked.loc[("equal", "pooled"), "closed"]) > 5
+    path = fp.write_report(
+        experts, rows, tmp_path / "a.html", subject="disparity", policies=unchecked
+    )
+    assert "the share that it closes is not defined" in words_of(path)
+
+
+@expects(HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
+def test_a_figure_that_a_hidden_cause_leaves_without_a_range_claims_none(tmp_path):
+    experts = [fp.from_graph(f"{GRAPH}; X <-> Y", ROWS)]
+    parts = fp.trace_disparity(experts, fitted_on=ROWS, **OPTIONS)
+    assert parts.attrs["error_counts"] == "Monte Carlo only where there is no interval"
+    path = fp.write_report(experts, ROWS, tmp_path / "a.html", subject="disparity", disparity=parts)
+    assert "own luck is not counted" in words_of(path)
+    assert "90% confidence" not in words_of(path)

@@ -22,6 +22,8 @@ from .findings import CheckedRows, Finding
 
 # Besides the separating variables, this many others with labels are used to sort people.
 _MOST_OTHERS = 4
+# Where less of the target's variance is left than this, it is the fit's own error that is left.
+_LEAST_LEFT_OF_A_TARGET = 0.01
 
 
 def missing_edge(
@@ -58,7 +60,10 @@ def missing_edge(
         list(columns.values()),
         list(domains.values()),
         rows.weights,
+        least_left=_LEAST_LEFT_OF_A_TARGET if is_target else 0,
     )
+    if noise is None:
+        return
     sorting = rows.columns([*given, *others])
     found = largest_difference(
         noise, rows.groups(protected), rows.weights, large_strata(*sorting), cells_of(*sorting)
@@ -116,9 +121,17 @@ def _separator(graph: Graph, node: str, protected: str, observed: set[str]) -> l
 
 
 def _residuals(
-    values: Array, domain: Domain, given: list[Array], domains: list[Domain], weights: Array
-) -> Array:
-    """Return what is left of a variable once the default fit has taken others' effects out."""
+    values: Array,
+    domain: Domain,
+    given: list[Array],
+    domains: list[Domain],
+    weights: Array,
+    least_left: float,
+) -> Array | None:
+    """Return what is left of a variable once the default fit has taken others' effects out.
+
+    It is None if that is under the share `least_left` of a number's variance.
+    """
     weights = weights / weights.mean()
     columns = [column[:, None] for column in given]
     if domain.labels is not None:
@@ -132,7 +145,8 @@ def _residuals(
         return np.asarray((OneHot(domain.size)(values[:, None]) - probabilities)[..., 0].T)
     if not given:
         return values
-    low, high, _ = fit_number(given, domains, values, weights).model.noise_bounds(
-        columns, values[:, None]
-    )
+    model = fit_number(given, domains, values, weights).model
+    if least_left and np.var(values[:, None] - model.mean(columns)) < least_left * values.var():
+        return None
+    low, high, _ = model.noise_bounds(columns, values[:, None])
     return normal_between(low, high, PortableStream(0, "check", len(values)).uniform().T)[:, 0]

@@ -181,13 +181,13 @@ def findings_of(
 def _target_findings(
     expert: Expert, panel: Panel, table: pd.DataFrame, weights: Array
 ) -> list[Finding]:
-    """Test the target against each protected variable that has no path to it.
+    """Test the target against each protected variable that is not its parent.
 
     That bears on no score's gap, but on every disparity.
     """
     graph: Graph = nx.DiGraph(cast(Any, panel.children_with_latents[expert.name]))
     target = panel.target
-    apart = [n for n in panel.protected if n in graph and not nx.has_path(graph, n, target)]
+    apart = [n for n in panel.protected if n in graph and not graph.has_edge(n, target)]
     findings: list[Finding] = []
     # An outcome that cannot be read is not known, and no other check needs it.
     with suppress(FairPoolError):

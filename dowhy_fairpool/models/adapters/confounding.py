@@ -98,7 +98,11 @@ def with_hidden_cause(expert: Expert, pair: Pair, strength: float) -> Expert:
         raise FairPoolError(
             f"No strength can be stated for {pair.first!r} and {pair.second!r}, since {obstacle}."
         )
-    strengths = _stated(expert) | {pair: strength}
+    strengths = stated_strengths(expert) | {pair: strength}
+    if repaired := [node for _, node in strengths if repaired_in(expert.mechanisms[node])]:
+        raise FairPoolError(
+            f"A policy has repaired {repaired[0]!r}. Add every hidden cause before the policy."
+        )
     loadings = _loadings(expert, strengths)
     graph = bare_copy(expert.graph)
     mechanisms = dict(expert.mechanisms)
@@ -172,19 +176,14 @@ def _check_pair(expert: Expert, pair: Any) -> Pair:
     return in_causal_order(expert.graph, *names)
 
 
-def _stated(expert: Expert) -> dict[Pair, float]:
+def stated_strengths(expert: Expert) -> dict[Pair, float]:
+    """Return the hidden causes that `confound` gave an expert, each with its strength."""
     strengths: dict[Pair, float] = {}
     for node, mechanism in expert.mechanisms.items():
         while isinstance(mechanism, Wrapper):
             if isinstance(mechanism, Confounded):
                 strengths |= {Pair(each.first, node): each.strength for each in mechanism.causes}
             mechanism = mechanism.natural
-    if repaired := [
-        pair.second for pair in strengths if repaired_in(expert.mechanisms[pair.second])
-    ]:
-        raise FairPoolError(
-            f"A policy has repaired {repaired[0]!r}. Add every hidden cause before the policy."
-        )
     return strengths
 
 
