@@ -22,6 +22,7 @@ from .wording import per_hundred, rounded, shown
 _FINDINGS = {
     "missing edge": "{} differs between the protected groups in a way that the graph rules out.",
     "unequal noise": "The model of {} misses how the groups differ, so its twins are not right.",
+    "doubtful order": "The labels of {} do not behave as a scale, so its twins may be wrong.",
     "impossible twins": "Some twins have values of {} that no real person has.",
     "impossible rows": "The model cannot explain some people's {}, so they have no twins.",
     "missing cells": "{} is missing more often for some kinds of people. No gap counts that.",

@@ -27,6 +27,10 @@ from .partly_directed import PartlyDirected, SearchTooLongError, reaches
 _DRAWS_A_GRAPH = 3
 # How many graphs are tried, to cover the descendants with fewer.
 _MOST_TRIED_TO_COVER = 1_000
+_NO_CLASS = (
+    "Every way to direct the edges adds a collider, so the graph is not one class of equivalent "
+    "graphs, as is common on real data. All acyclic ways count. More tiers would leave fewer."
+)
 
 
 def check_tiers(tiers: Any) -> dict[str, int]:
@@ -68,7 +72,8 @@ def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> tuple[Graph, bool]:
     """Return a graph in which every edge between two tiers points to the later one.
 
     Also return whether its colliders can be trusted. A turned edge was not found so, and must not
-    rule out the direction of an open edge beside it.
+    rule out the direction of an open edge beside it. And where the tiers add a collider, the graph
+    is no class of equivalent graphs that has the true one.
     """
     latent = latent_nodes(graph)
     if unknown := [name for name in tiers if name not in graph]:
@@ -85,9 +90,9 @@ def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> tuple[Graph, bool]:
 
     turned = [edge for edge in graph.edges if is_backward(*edge)]
     undirected = graph.graph.get(UNDIRECTED, ())
-    still_open = (
+    still_open = [
         edge for edge in undirected if not (is_backward(*edge) or is_backward(*edge[::-1]))
-    )
+    ]
     is_trusted = {new_effect for new_effect, _ in turned}.isdisjoint(chain(*still_open))
     if turned:
         warn(
@@ -99,7 +104,21 @@ def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> tuple[Graph, bool]:
     edges = {edge[::-1] for edge in both_ways if is_backward(*edge)}
     result = bare_graph(graph, edges | (set(graph.edges) - set(turned)), latent)
     result.graph[UNDIRECTED] = undirected
+    if is_trusted and still_open and _colliders(result) - _colliders(graph):
+        warn(_NO_CLASS)
+        is_trusted = False
     return result, is_trusted
+
+
+def _colliders(graph: Graph) -> set[tuple[str, str, str]]:
+    """Return each ``a -> c <- b`` in which no edge of any kind joins a and b."""
+    joined = set(map(frozenset, chain(graph.edges, graph.graph.get(UNDIRECTED, ()))))
+    return {
+        (first, effect, second)
+        for effect in graph
+        for first, second in combinations(by_name(graph.pred[effect]), 2)
+        if frozenset((first, second)) not in joined
+    }
 
 
 def directed_versions(
@@ -115,11 +134,7 @@ def directed_versions(
         )
     partly = _as_matrices(graph, names, keeps_colliders)
     if partly.one_way(np.arange(len(names))) is None:
-        warn(
-            "Every way to direct the edges adds a collider, so the graph is not one class of "
-            "equivalent graphs, as is common on real data. All acyclic ways count. More tiers "
-            "would leave fewer."
-        )
+        warn(_NO_CLASS)
         partly = _as_matrices(graph, names, keeps_colliders=False)
     partly = partly.closed()
 

@@ -26,6 +26,7 @@ from .domains import (
     sort_labels,
 )
 from .spelling import describe_column
+from .times import AS_DAYS, DATE, check_times
 
 _FEW = 20
 _MOST_LABELS = 500
@@ -35,24 +36,6 @@ _DIGITS = r"[-+−]?(?:\d{1,3}(?:[ '’\xa0\u202f]\d{3})+|\d|[.,]\d)[\d.,]*"
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽¢]|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|kr\.?|zł)"
 _AMOUNT = re.compile(rf"\(?[-+−]?(?:{_CURRENCY}\s?)?{_DIGITS}(?:\s?(?:{_CURRENCY}|[%‰]))?\)?")
 _WITH_UNIT = re.compile(rf"{_CURRENCY}?{_DIGITS}\s?([^\W\d]{{1,7}})")
-_MONTH = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*\.?"
-_DATE = re.compile(
-    rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}"
-    rf"|{_MONTH} \d\d?,? \d{{4}})"
-    r"(?:[ T]\d\d?:\d\d.*)?",
-    re.IGNORECASE,
-)
-_YEAR = r"(?:19|20)\d\d"
-# A month, a quarter or a week, as text or as pandas writes a Period.
-_PERIOD = re.compile(
-    rf"{_YEAR}[-/. ]?(?:M?(?:0?[1-9]|1[0-2])|Q[1-4]|W\d\d|{_MONTH})"
-    rf"|(?:0?[1-9]|1[0-2]|Q[1-4])[-/. ]{_YEAR}|{_MONTH}[-/ ]?(?:{_YEAR}|\d\d)"
-    rf"|{_YEAR}-\d\d-\d\d/{_YEAR}-\d\d-\d\d",
-    re.IGNORECASE,
-)
-_TIME = re.compile(r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?", re.IGNORECASE)
-_AS_DAYS = "(pd.to_datetime(column.astype(str)) - pd.Timestamp('2000-01-01')).dt.days"
-_AS_HOURS = "t = pd.to_datetime(column.astype(str), format='mixed'); t.dt.hour + t.dt.minute / 60"
 
 
 def decide_domain(column: pd.Series[Any], declared: bool | Sequence[Any] | None) -> Domain:
@@ -104,7 +87,7 @@ def _with_draw_order(domain: Domain, column: pd.Series[Any]) -> Domain:
 
 def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     if column.dtype.kind in "mMc":
-        line = f" For days, use {_AS_DAYS}." if column.dtype.kind == "M" else ""
+        line = f" For days, use {AS_DAYS}." if column.dtype.kind == "M" else ""
         raise FairPoolError(
             f"Its type is {column.dtype}. Turn it into real numbers or labels.{line}"
         )
@@ -122,7 +105,7 @@ def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     if declared is None:
         is_category = isinstance(column.dtype, pd.CategoricalDtype)
         if ordered_categories(column) is None:
-            _check_times(words)
+            check_times(words, _FEW)
         _check_words(words, values, is_category)
         marked = is_category and len(values) <= _FEW
         declared = bool(words) or values <= {0, 1} or marked
@@ -136,20 +119,9 @@ def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     return Domain(tuple(int(value) if value.is_integer() else value for value in sorted(values)))
 
 
-def _check_times(words: list[Any]) -> None:
-    """Refuse many months or times of day, which would be labels with no order."""
-    for what, pattern, line in (("months", _PERIOD, _AS_DAYS), ("times", _TIME, _AS_HOURS)):
-        found = [str(word) for word in words if pattern.fullmatch(str(word))]
-        if len(found) > max(_FEW, len(words) / 2):
-            raise FairPoolError(
-                f"It holds {what} or the like, such as {found[0]!r}, which as labels would have no "
-                f"order. Make them numbers: {line}. Or name it in categorical=."
-            )
-
-
 def _check_words(words: list[Any], values: set[float], is_category: bool) -> None:
     texts = [str(word) for word in words]
-    amounts = [text for text in texts if _AMOUNT.fullmatch(text) or _DATE.fullmatch(text)]
+    amounts = [text for text in texts if _AMOUNT.fullmatch(text) or DATE.fullmatch(text)]
     units = Counter(match[1].casefold() for text in texts if (match := _WITH_UNIT.fullmatch(text)))
     # Numbers among codes with letters, such as 92MP, are codes too. A measure has few units.
     n_codes = sum(map(bool, map(_CODE.fullmatch, texts)))
@@ -158,8 +130,8 @@ def _check_words(words: list[Any], values: set[float], is_category: bool) -> Non
     if words and (max(n_numbers, len(amounts)) > _FEW or len(amounts) > len(words) / 2):
         raise FairPoolError(
             f"It looks numeric, but {listing(map(repr, amounts or words), 3)} is not a plain "
-            "number. Use a decimal point, no unit or separator, and a number for a date; leave "
-            "gaps empty; or name it in categorical=."
+            "number. Use a decimal point, and no unit or separator; count a date in days, after "
+            "pd.to_datetime with its format=; leave gaps empty; or name it in categorical=."
         )
     if len(words) > _MOST_LABELS:
         raise FairPoolError(

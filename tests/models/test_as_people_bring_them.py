@@ -17,8 +17,10 @@ import pytest
 from dowhy import gcm
 
 import dowhy_fairpool as fp
+from dowhy_fairpool.reporting import audit_section
 from dowhy_fairpool.runtime import progress
 
+from ..expected_warnings import CONTRADICTED, NO_FAIR_FEATURE, expects
 from ..illustrative import equations
 
 ROLES = {"target": "Y", "protected": "A"}
@@ -57,6 +59,19 @@ def test_an_order_that_the_rows_contradict_is_warned_of(logits):
     assert fp.check_experts(fp.from_graph(GRAPH, rows), rows, **ROLES).empty
 
 
+@expects(CONTRADICTED, NO_FAIR_FEATURE)
+def test_the_report_shows_a_doubtful_order(tmp_path):
+    rows = jobs((0, 1, 0))
+    pool = fp.FairPool(fp.from_graph(GRAPH, rows), **ROLES)
+    page = fp.write_report(pool, rows, tmp_path / "page.html").read_text("utf-8")
+    assert "The labels of X do not behave as a scale" in page
+
+
+def test_the_report_has_words_for_every_check():
+    checks = re.findall(r"``([a-z]+ [a-z]+)``", fp.check_experts.__doc__)
+    assert set(audit_section._FINDINGS) == {*checks, "floor above gap"}
+
+
 @pytest.mark.parametrize("size", [300, 20_000])
 @pytest.mark.parametrize(("shift", "spread"), [(0, 1), (1, 1), (0.5, 1.3)])
 def test_a_true_scale_draws_no_doubt(size, shift, spread):
@@ -71,14 +86,13 @@ def test_a_true_scale_draws_no_doubt(size, shift, spread):
     [
         MONTHS,
         MONTHS.astype(str),
-        MONTHS.strftime("%b-%Y"),
-        MONTHS.strftime("%m/%Y"),
+        *(MONTHS.strftime(x) for x in ("%b-%Y", "%m/%Y", "%b-%y", "%b%y", "%B %Y", "%Ym%m")),
+        *(MONTHS.strftime(x) for x in ("%m/%y", "%y-%b", "Q%q %Y")),
         MONTHS.asfreq("Q"),
         TIMES,
         [each.strftime("%I:%M %p") for each in TIMES],
     ],
 )
-@pytest.mark.filterwarnings("ignore:Could not infer format")
 def test_months_and_times_are_refused_with_a_line_that_works(values):
     rows = rows_with(values)
     with pytest.raises(fp.FairPoolError, match="Make them numbers") as refusal:
@@ -87,6 +101,8 @@ def test_months_and_times_are_refused_with_a_line_that_works(values):
     exec("\n".join([*steps, f"result = {last}"]), names := {"pd": pd, "column": rows.X})
     assert pd.api.types.is_numeric_dtype(names["result"])
     assert names["result"].nunique() == rows.X.nunique()
+    if not re.search(r"\d:\d", str(values[0])):
+        assert names["result"].is_monotonic_increasing
 
 
 def test_a_few_shifts_are_labels():

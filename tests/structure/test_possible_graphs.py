@@ -179,3 +179,11 @@ def test_real_output_holds_the_true_graph_and_gives_a_fair_pool(method):
     assert len(graphs) == 3
     experts = {name: fp.from_graph(graph, rows[:500]) for name, graph in graphs.items()}
     assert fp.FairPool(experts, target="Y", protected="A").structure.fair_features == ["Z"]
+
+
+def test_a_collider_that_the_tiers_add_rules_no_direction_out():
+    text = "region -- school; school -- group; group -- pay; region -- pay; school -- pay"
+    tiers = [["region"], ["group", "school"], ["pay"]]
+    with pytest.warns(fp.FairnessWarning, match="adds a collider"):
+        graphs = fp.possible_graphs(text, protected="group", tiers=tiers)
+    assert sorted(each.has_edge("group", "school") for each in graphs.values()) == [False, True]

@@ -20,17 +20,17 @@ def colliders(edges, skeleton):
     }
 
 
-def by_brute_force(directed, undirected):
+def by_brute_force(directed, undirected, by_tiers=()):
     """Return the possible graphs as sets of edges, and whether some add no collider."""
-    skeleton = nx.Graph([*directed, *undirected])
+    skeleton = nx.Graph([*directed, *undirected, *by_tiers])
     every = (
-        frozenset([*directed, *chosen])
+        frozenset([*directed, *by_tiers, *chosen])
         for chosen in itertools.product(*[(edge, edge[::-1]) for edge in undirected])
     )
     acyclic = {way for way in every if nx.is_directed_acyclic_graph(nx.DiGraph(list(way)))}
     given = colliders(directed, skeleton)
     alike = {way for way in acyclic if colliders(way, skeleton) == given}
-    return alike or acyclic, bool(alike)
+    return alike or acyclic, bool(alike) or not undirected
 
 
 def descendants(ways, protected):
@@ -53,12 +53,15 @@ def check_possible_graphs(seed):
     lines = [f"{a} {'--' if (a, b) in undirected else '->'} {b}" for a, b in edges]
     text = f"pdag {{ {'; '.join([*names, *lines])} }}"
     protected = list(map(str, generator.choice(names, generator.integers(1, 3), replace=False)))
+    directed = [edge for edge in edges if edge not in undirected]
     tiers = None
+    by_tiers = []
     if generator.random() < 0.3:
         cut = generator.integers(1, len(names))
         tiers = [names[:cut], names[cut:]]
-        undirected = [(a, b) for a, b in undirected if (a in tiers[0]) == (b in tiers[0])]
-    expected, is_class = by_brute_force([e for e in edges if e not in undirected], undirected)
+        by_tiers = [(a, b) for a, b in undirected if (a in tiers[0]) != (b in tiers[0])]
+        undirected = [edge for edge in undirected if edge not in by_tiers]
+    expected, is_class = by_brute_force(directed, undirected, by_tiers)
 
     for most in (1, 3, len(expected)):
         with warnings.catch_warnings(record=True) as told:

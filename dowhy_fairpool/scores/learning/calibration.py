@@ -37,6 +37,8 @@ _LEAST_SHARE = 0.05
 # Logits past the first are squeezed to end at the second, lest probabilities round to 1 and tie.
 _SURE_LOGIT = 8.0
 _SUREST_LOGIT = 14.0
+# Past the ends of a number's line, it gets points at these distances, in spreads of the score.
+_TAIL_DISTANCES = np.array([0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
 
 
 class Response(Protocol):
@@ -99,7 +101,26 @@ class NumberResponse:
         return float(value), weights * self._mean(locations) - totals
 
     def finished(self, scores: Array, locations: Array) -> tuple[Array, Array]:
-        return scores, self._centre + self._unit * locations
+        low_scores, low = self._tail(scores[[1, 0]], locations[[1, 0]])
+        high_scores, high = self._tail(scores[-2:], locations[-2:])
+        points = np.r_[low_scores[::-1], scores[1:-1], high_scores]
+        return points, self._centre + self._unit * np.r_[low[::-1], locations[1:-1], high]
+
+    def _tail(self, scores: Array, locations: Array) -> tuple[Array, Array]:
+        """Return points past an end, given that end and a point one spread further out.
+
+        A long-tailed mean grows exponentially with its location, and no row speaks for that out
+        here. So the location is slowed down, until the mean goes on at most along its tangent.
+        """
+        distances = np.linspace(0, _TAIL_DISTANCES[-1], 1_000)
+        means = self._mean(locations[0] + distances * np.diff(locations))
+        changes = np.abs(means - means[0])
+        along_tangent = _TAIL_DISTANCES * changes[1] / distances[1]
+        slowed = np.minimum(np.interp(along_tangent, changes, distances), _TAIL_DISTANCES)
+        # Scores out here still keep their order.
+        slowed += _LEAST_SLOPE * (_TAIL_DISTANCES - slowed)
+        points = scores[0] + _TAIL_DISTANCES * np.diff(scores)
+        return points, locations[0] + slowed * np.diff(locations)
 
 
 def calibrated(
