@@ -13,8 +13,9 @@ from .command import summary
 from .problems import problem_of
 from .trial import Result, run_seed
 
-# The first seeds, and the two that find version 0.3.0's backwards score and its salaries.
-SLICE = [*range(10), 13, 80]
+# The first seeds; the two that find version 0.3.0's backwards score and its salaries; and one in
+# which the search presses an effect down to the size of rounding.
+SLICE = [*range(10), 13, 80, 80416]
 
 
 @pytest.mark.slow

@@ -29,6 +29,8 @@ _SECOND_AIM = 0.6
 # A simple score gets up to so many more terms. Each must save the error of so many average rows.
 _MOST_FURTHER_TERMS = 4
 _ROWS_A_TERM_SAVES = 4
+# A searched weight is rounded to so many binary digits of the score's spread.
+_WEIGHT_BITS = 24
 
 
 class Reached(NamedTuple):
@@ -149,11 +151,20 @@ class Problem:
 
         def measure(weights: Array) -> Measured:
             is_start = weights is self.start
-            scores.append(self.unconstrained if is_start else self.terms.function(weights))
+            scores.append(self.unconstrained if is_start else self._rounded_score(weights))
             return self._measure(scores[-1], budget)
 
         search_within(self.objective, self.start, self._saved, aim, measure)
         return scores
+
+    def _rounded_score(self, weights: Array) -> SumOfEffects:
+        """Return the score of some weights, in which those that all but agree are equal.
+
+        A search can press an effect down to 1e-12. A gap takes that for a tie; sorting does not.
+        """
+        spread = self.objective.scores(weights).std(axis=0).max()
+        step = 2.0 ** (np.frexp(spread)[1] - _WEIGHT_BITS)
+        return self.terms.function(np.rint(weights / step) * step)
 
     @cached_property
     def _simple_scores(self) -> SimpleScores:
