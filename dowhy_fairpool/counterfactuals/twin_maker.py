@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -37,6 +38,10 @@ from .twins import EncodedTwins, merge_draws
 # draws: as many as this many distinct rows would have in all, up to a limit.
 _ENOUGH_DISTINCT = 1_024
 _MOST_DRAWS = 2_000
+# So it is with heaps, as at 0, among many distinct rows. Draws then rise with the square root of
+# the chance that two rows are equal, from this chance on, and by this factor at most.
+_RARELY_EQUAL = 0.01
+_MOST_FOR_HEAPS = 4
 _DRAWS_AT_ONCE = 50_000
 
 
@@ -106,7 +111,7 @@ class TwinMaker:
         self.descendants = [node for node in wanted if node in self.moving and node not in choices]
         #: What must be read besides the replayed variables and their inputs.
         self._also_read = list(choices)
-        self._n_distinct: dict[tuple[str, ...], int] = {}
+        self._draw_factors: dict[tuple[str, ...], int] = {}
 
     def columns_of(self, table: pd.DataFrame) -> dict[str, Any]:
         """Map each variable that has a column to that column."""
@@ -350,14 +355,15 @@ class TwinMaker:
         return np.asarray(np.any([facts[n] != x for n, x in self._settings.items()], axis=0))
 
     def _enough_draws(self, variables: tuple[str, ...], n_draws: int) -> int:
-        """Return the draws a row: the fewer distinct rows the model gives, the more."""
-        if variables not in self._n_distinct:
+        """Return the draws a row: the more of the model's rows are equal, the more."""
+        if variables not in self._draw_factors:
             n_people = 2 * _ENOUGH_DISTINCT
             people = self.expert.simulate(0, n_people, variables)
-            index, _ = distinct_rows([people[name] for name in variables], n_people)
-            self._n_distinct[variables] = len(index)
-        wanted = n_draws * (_ENOUGH_DISTINCT // self._n_distinct[variables])
-        return max(n_draws, min(_MOST_DRAWS, wanted))
+            index, inverse = distinct_rows([people[name] for name in variables], n_people)
+            chance_of_equal = ((np.bincount(inverse) / n_people) ** 2).sum()
+            for_heaps = min(math.ceil(math.sqrt(chance_of_equal / _RARELY_EQUAL)), _MOST_FOR_HEAPS)
+            self._draw_factors[variables] = max(_ENOUGH_DISTINCT // len(index), for_heaps)
+        return max(n_draws, min(_MOST_DRAWS, n_draws * self._draw_factors[variables]))
 
     def _merged(
         self,

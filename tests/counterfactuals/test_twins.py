@@ -1,6 +1,7 @@
 """Recovering noise, and the twins that follow."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from dowhy import gcm
 
@@ -104,3 +105,21 @@ def test_a_latent_resolving_variable_needs_its_column():
         audit(x_itself, text, people, resolving="R")
     with pytest.raises(fp.FairPoolError, match="column for 'R'"):
         pool_of(text, resolving="R", descendants="adjust").predict(people)
+
+
+def test_the_luck_of_draws_that_a_heap_shares_is_small():
+    """Most rows are at 0, and share their draws. In the simulator each has noise of their own."""
+    generator = np.random.default_rng(0)
+    a = generator.integers(0, 2, 4000)
+    noise = generator.normal(size=4000) - 0.8
+    rows = pd.DataFrame({"A": a, "X": np.maximum(noise + a / 2, 0), "Y": noise})
+    true = np.abs(np.maximum(noise + (1 - a) / 2, 0) - rows.X).mean()
+    experts = [fp.from_graph("A -> X -> Y", rows)]
+    roles = {"target": "Y", "protected": "A", "n_draws": 4}
+    people = rows[["A", "X"]]
+    gaps = [
+        fp.audit_fairness(lambda t: t.X, experts, people, random_state=seed, **roles).gaps.mean()
+        for seed in range(12)
+    ]
+    assert np.mean(gaps) == pytest.approx(true, rel=0.15)
+    assert np.std(gaps) < 0.05 * true
