@@ -26,17 +26,22 @@ def reads_what_it_lists(problem, learned):
     if learned.features != learned.learning.features:
         yield "the pool and its learning list other features"
     for name in learned.features:
-        changed = pd.concat(
-            [people[:_N_ROWS].assign(**{name: x}) for x in _values_of(problem, name)]
-        )
-        by_value = scores_of(learned, changed, problem.labels).reshape(-1, _N_ROWS, scores.shape[1])
-        if not np.ptp(by_value, axis=0).any():
+        # A cut-off in a tail can lie between two of the usual values, so then all are tried.
+        tries = (_values_of(problem, name), problem.train[name].dropna().unique())
+        if not any(_moves_the_score(problem, learned, name, values) for values in tries):
             yield f"{name} is listed, but cannot move the score"
     barred = set(problem.pool_options.get("exclude", ()))
     if not problem.learn_options.get("read_protected"):
         barred |= set(problem.world.protected)
     if barred & set(learned.features):
         yield f"it reads {barred & set(learned.features)}, which it may not"
+
+
+def _moves_the_score(problem, learned, name, values):
+    people = problem.new.table[:_N_ROWS]
+    changed = pd.concat([people.assign(**{name: x}) for x in values])
+    by_value = scores_of(learned, changed, problem.labels).reshape(len(values), _N_ROWS, -1)
+    return np.ptp(by_value, axis=0).any()
 
 
 def _values_of(problem, name, with_missing=True):
