@@ -20,6 +20,7 @@ from .observed import Observed, pooled_refutation, refutations
 from .policy import Policy
 from .repairing import absent_edges, changed_by, check_variables
 from .study import POOLED, TODAY, Study, disagreement, joined, without_interval
+from .tails import tail_note
 
 
 class _Line(NamedTuple):
@@ -87,6 +88,7 @@ class Comparison:
             usable = {n: each for n, each in policies.items() if not self._lacking(expert, each)}
             with expert.named_in_errors():
                 self._means[name], self._found[name] = means_by_policy(study, expert, usable)
+        self._tails = {name: tail_note(study, expert) for name, expert in study.able.items()}
 
     def table(self) -> pd.DataFrame:
         """Return a line for each policy and expert."""
@@ -158,6 +160,7 @@ class Comparison:
             study.confounding_note(expert, changed),
             study.small_group_note(expert),
             study.given_note(expert),
+            self._tails[expert.name],
             self._found[expert.name].get(policy_name, ""),
         ]
 

@@ -55,6 +55,10 @@ class Measure(ABC):
         """Return the people's mean under each set of switches."""
 
     @abstractmethod
+    def of_people(self, people: People, switched: Switched) -> Array:
+        """Return what that mean averages under one set, where no label is chosen."""
+
+    @abstractmethod
     def of_rows(self, table: pd.DataFrame) -> Array:
         """Return it for real rows, with NaN where it is not known."""
 
@@ -85,6 +89,15 @@ class TargetMeasure(Measure):
                 f"The mean of {self.target!r} is not finite. Check the model for overflow."
             )
         return means
+
+    def of_people(self, people: People, switched: Switched) -> Array:
+        expert = people.expert
+        kernel = expert.kernels[self.target]
+        if self.target in people.settled or not kernel.has_cheap_mean:
+            return people.value(self.target, switched)
+        parents = people.seen_by(self.target, expert.parents[self.target], switched)
+        means = kernel.mean([column[:, None] for column in parents.values()])
+        return np.broadcast_to(np.asarray(means), (people.size, 1))[:, 0]
 
     def of_rows(self, table: pd.DataFrame) -> Array:
         refusal = "The data has no column for {names}. Add it."
@@ -173,7 +186,12 @@ class ScoreMeasure(Measure):
         sets = switches.sets
         blocks = (sets[start : start + step] for start in range(0, len(sets), step))
         borrowed = self._borrowed(people)
-        return np.concatenate([self._block_means(people, block, borrowed) for block in blocks])
+        return np.concatenate(
+            [self._block_scores(people, block, borrowed).mean(axis=1) for block in blocks]
+        )
+
+    def of_people(self, people: People, switched: Switched) -> Array:
+        return np.asarray(self._block_scores(people, [switched], self._borrowed(people))[0])
 
     def describe(self) -> str:
         return "average score" if self.label is None else f"average score for {self.label}"
@@ -196,9 +214,10 @@ class ScoreMeasure(Measure):
         worlds = replace(self._worlds, seed=people.seed)
         return worlds.people(people.expert.name, people.size, lacking)[lacking]
 
-    def _block_means(
+    def _block_scores(
         self, people: People, switches: Sequence[Switched], borrowed: pd.DataFrame
     ) -> Array:
+        """Return the scores, with shape ``(n_sets, n_people)``."""
         expert = people.expert
         names = self.reads(people.expert)
         seen = [people.seen_by(self.target, names, switched) for switched in switches]
@@ -209,7 +228,7 @@ class ScoreMeasure(Measure):
         for name, column in codes.items():
             table[name] = expert.write(name, column[index])
         scores = self._scores(table[self._columns])[inverse]
-        return np.asarray(scores.reshape(len(switches), people.size).mean(axis=1))
+        return np.asarray(scores.reshape(len(switches), people.size))
 
     def _scores(self, table: pd.DataFrame) -> Array:
         with no_warnings():

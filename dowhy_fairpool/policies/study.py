@@ -117,14 +117,20 @@ class Study:
             )
         return np.concatenate([by_run, moves])
 
-    def given_note(self, expert: Expert) -> str:
-        """Say which mechanisms an interval takes to be exact, as they were not fitted here."""
+    def fitted_nodes(self, expert: Expert) -> list[str]:
+        """Return the variables behind the figures whose mechanisms were fitted to rows."""
+        return [n for n in self._modelled_nodes(expert) if not is_given(expert.mechanisms[n])]
+
+    def _modelled_nodes(self, expert: Expert) -> list[str]:
         nodes = expert.upstream([*self.measure.reads(expert), *self.groups.variables])
         # A copy of a latent, and that latent's standard normal noise, have nothing to fit.
-        own = [
+        return [
             n for n in nodes if n not in expert.latent and not expert.kernels[n].copies_noise_parent
         ]
-        given = [node for node in own if is_given(expert.mechanisms[node])]
+
+    def given_note(self, expert: Expert) -> str:
+        """Say which mechanisms an interval takes to be exact, as they were not fitted here."""
+        given = [n for n in self._modelled_nodes(expert) if is_given(expert.mechanisms[n])]
         if self.fitting is None or not given:
             return ""
         return f"the model of {listing(given)} was given, so no error of fitting it is counted"

@@ -35,6 +35,7 @@ from .study import (
     joined,
     without_interval,
 )
+from .tails import tail_note
 
 # Where children are too many to take all orders, each run takes so many, and their reverses.
 _ORDERS_A_RUN = 4
@@ -150,6 +151,8 @@ def _notes(
     study: Study, by_run: dict[str, Array], children: Sequence[str], observed: Observed | None
 ) -> dict[str, str]:
     notes = {name: _expert_note(study, each, children) for name, each in study.experts.items()}
+    tails = {name: note for name, each in study.able.items() if (note := tail_note(study, each))}
+    notes |= {name: joined(notes[name], note) for name, note in tails.items()}
     unable = [name for name in study.experts if name not in by_run]
     doubtful = [name for name, each in study.able.items() if study.open_pairs(each)]
     if unable:
@@ -167,6 +170,7 @@ def _notes(
     notes[POOLED] = joined(
         f"leaves out {listing(unable)}" if unable else "",
         *(f"for {name}, {study.confounding_note(study.experts[name])}" for name in doubtful),
+        *(f"for {name}, {note}" for name, note in tails.items()),
         *disagreements,
     )
     totals = {name: figure[:, -1] for name, figure in by_run.items()}

@@ -102,7 +102,13 @@ def _gap_faults(world, pool, rows, truth):
 
 def _trace_faults(world, pool, rows, truth):
     labels = world.variables["Y"].labels
-    parts = fp.trace_disparity(pool, group=1, reference=0, label=labels and labels[-1])["pooled"]
+    traced = fp.trace_disparity(pool, group=1, reference=0, label=labels and labels[-1])
+    parts = traced["pooled"]
+    blames_tails = "highest and lowest 1%" in traced.attrs["notes"].get("pooled", "")
+    in_tails = 0.0 if labels else _true_share_in_tails(world, truth)
+    if (in_tails < 0.04) if blames_tails else (in_tails > 0.2):
+        noted = "a note" if blames_tails else "no note"
+        yield f"the tails hold {in_tails:.0%} of the effect, and there is {noted} of them"
     true = world.true_parts(truth)
     # A shared cause can cancel the effects, and the disparity is then no measure of the parts.
     size = max(abs(true["total"]), abs(true["total"] - true["shared causes"]))
@@ -111,4 +117,11 @@ def _trace_faults(world, pool, rows, truth):
     luck = abs(outcome.groupby(rows["A"]).mean().diff()[1] - true["total"])
     for line, part in true.items():
         if abs(parts[line] - part) > size / 10 + luck:
-            yield f"{line} has {parts[line]:.3g} for a true {part:.3g}, of {size:.3g}"
+            told = "with a note on the tails" if blames_tails else "in silence"
+            yield f"{line} has {parts[line]:.3g} for a true {part:.3g}, of {size:.3g}, {told}"
+
+
+def _true_share_in_tails(world, truth):
+    outcomes = np.array([world.values(truth, held={"A": value})["Y"] for value in (0, 1)])
+    capped = outcomes.clip(*np.quantile(outcomes, [0.01, 0.99]))
+    return 1 - np.abs(np.diff(capped, axis=0)).sum() / np.abs(np.diff(outcomes, axis=0)).sum()
