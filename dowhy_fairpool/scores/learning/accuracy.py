@@ -47,6 +47,15 @@ def _errors(predictions: Array, rows: Labelled, budget: Budget) -> Array:
     return squared_errors(predictions, examples)
 
 
+def falls_with_outcome(score: Array, examples: Examples) -> bool:
+    """Return whether a score's covariance with the outcome, summed over its logits, is negative."""
+    scores = np.atleast_2d(score).T  # (n_rows, n_logits)
+    outcomes = outcome_columns(examples.values, examples.labels)[:, -scores.shape[1] :]
+    centred = outcomes - np.average(outcomes, axis=0, weights=examples.weights)
+    # Less the first row, a constant score gives exactly 0.
+    return bool(examples.weights @ ((scores - scores[0]) * centred).sum(axis=1) < 0)
+
+
 def squared_errors(predicted: Array, examples: Examples) -> Array:
     """Return each example's weighted squared error; for labels, summed over them."""
     misses = predicted - outcome_columns(examples.values, examples.labels)

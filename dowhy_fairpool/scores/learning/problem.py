@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...models.mechanisms.effects import SumOfEffects
 from ...runtime.arrays import Array
-from .accuracy import only_order_counts, ranking_errors, squared_errors
+from .accuracy import falls_with_outcome, only_order_counts, ranking_errors, squared_errors
 from .budget import Budget
 from .features import Examples
 from .objective import Objective
@@ -105,7 +105,11 @@ class Problem:
         return float(squared_errors(model.predictions(examples.columns, n_rows), examples).sum())
 
     def _may_meet(self, budget: Budget, score: SumOfEffects) -> bool:
-        """Return whether a score is within a budget, but for a mean gap, which shrinking meets."""
+        """Return whether a score is of use and within a budget, once shrunk to any mean gap."""
+        # Calibration flattens a backwards score. It then meets any mean gap, in the wrong order.
+        examples = self._ranked_as_scored
+        if falls_with_outcome(score.of_columns(examples.columns, len(examples.values)), examples):
+            return False
         ranks_only = budget._replace(rank_gap=budget.rank_gap or np.inf, mean_gap=None)
         return ranks_only.allows(self._measure(score, budget).gaps)
 
@@ -113,7 +117,8 @@ class Problem:
         self, budget: Budget, searched: list[SumOfEffects], has_stalled: bool
     ) -> Iterator[list[SumOfEffects]]:
         """Yield lists of scores to try. A later list is made only if it is needed."""
-        within = [each for each in searched if budget.allows(self._measure(each, budget).gaps)]
+        usable = (each for each in searched if self._may_meet(budget, each))
+        within = [each for each in usable if budget.allows(self._measure(each, budget).gaps)]
         is_limited = len(searched) > 1
         if has_stalled:
             yield [*searched, *self._simple_scores.of_one_term, *self._stepwise(budget)]
