@@ -234,3 +234,16 @@ def test_a_column_that_never_reaches_its_bound_is_not_drawn_at_it(kind):
     drawn = gcm.draw_samples(model, 100_000)["M"]
     assert drawn.min() > 0
     assert kind != "share" or drawn.max() < 1
+
+
+@pytest.mark.parametrize(("n_rows", "share"), [(500, 0.07), (10_000, 0.03)])
+def test_no_value_is_drawn_between_a_code_and_the_real_values(n_rows, share):
+    generator = np.random.default_rng(1)
+    a, c = generator.integers(0, 2, n_rows), generator.normal(size=n_rows)
+    real = np.round(650 + 58 * a + 29 * c + generator.normal(0, 28, n_rows))
+    x = np.where(generator.random(n_rows) < share, -9, real)
+    model = fp.from_graph("A, C -> X", pd.DataFrame({"A": a, "C": c, "X": x}))
+    gcm.util.general.set_random_seed(0)
+    drawn = gcm.draw_samples(model, 30_000)["X"]
+    assert drawn.between(-8, 400).mean() < 0.001
+    assert (drawn == -9).mean() == pytest.approx((x == -9).mean(), rel=0.3)

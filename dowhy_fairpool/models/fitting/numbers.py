@@ -19,7 +19,7 @@ from ...runtime.blas import one_blas_thread
 from ...tables.domains import Domain
 from ..mechanisms.links import ContinuousLink, DiscreteLink, Link
 from ..mechanisms.normal import normal_mass
-from ..mechanisms.quantiles import ConditionalQuantiles, NoiseShape
+from ..mechanisms.quantiles import ConditionalQuantiles, NoiseShape, Position
 from .blocks import Choices
 from .least_squares import fit_location, fit_log_spread, refit_location, refit_log_spread
 from .ordinal import OrdinalFit, fit_ordinal, ordinal_link
@@ -33,6 +33,8 @@ _WORTHWHILE = 0.01
 # A lead of this much deviance a row, on at least so many rows, is more than a spread can save.
 _CLEAR_LEAD = 0.1
 _MANY_ROWS = 5_000
+# A value lies in a gap if it is further than so many standard deviations from every bin.
+_MARGIN_OF_A_GAP = 0.25
 
 
 class _Candidate(NamedTuple):
@@ -209,10 +211,22 @@ class _Judge:
             probabilities = normal_mass(
                 model.noise_at(at, bounds[bins]), model.noise_at(at, bounds[bins + 1])
             )
-            self._deviances[model] = -2 * float(
-                self._rows.counts @ np.log(probabilities[:, 0] + 1e-9)
-            )
+            deviance = -2 * float(self._rows.counts @ np.log(probabilities[:, 0] + 1e-9))
+            # A value where none of n rows lies has a probability under 1 / n, and costs as much.
+            in_gaps = 2 * math.log(self._rows.size) * self._expected_in_gaps(model, at)
+            self._deviances[model] = deviance + in_gaps
         return self._deviances[model]
+
+    def _expected_in_gaps(self, model: ConditionalQuantiles, at: Position) -> float:
+        """Return how many people a model puts between a code and the real values, or the like."""
+        if isinstance(model.link, DiscreteLink):
+            return 0.0
+        unrounded = replace(model.link, whole=False)
+        n_people = 0.0
+        for ends in self._support.gaps(margin=_MARGIN_OF_A_GAP * self._values.std()):
+            start, end = (model.noise_at(at, x) for x in unrounded.latents(ends[:, None]).high)
+            n_people += float(self._rows.counts @ normal_mass(start, end)[:, 0])
+        return n_people
 
     def penalised(self, candidate: _Candidate) -> float:
         return self.deviance(candidate.model) + 3 * candidate.n_weights

@@ -44,6 +44,12 @@ class Support:
         """Whether some bin is one value."""
         return bool((self.lows == self.highs).any())
 
+    def gaps(self, margin: float) -> Array:
+        """Return the stretches between bins that are over a margin from both, as ``(n, 2)``."""
+        margin = max(margin, 0.5 * self.whole)  # Nearer values are rounded into a bin.
+        ends = np.column_stack([self.highs[:-1] + margin, self.lows[1:] - margin])
+        return np.asarray(ends[ends[:, 0] < ends[:, 1]])
+
 
 def find_support(values: Array) -> Support | None:
     """Return a column's support, or None if it has too few rows or values to tell."""
