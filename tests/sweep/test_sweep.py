@@ -13,10 +13,10 @@ from .command import summary
 from .problems import problem_of
 from .trial import Result, run_seed
 
-# The first seeds; the two that find version 0.3.0's backwards score and its salaries; one in
-# which the search presses an effect down to the size of rounding; and one in which it overshoots
-# to a backwards score.
-SLICE = [*range(10), 13, 80, 80416, 100328]
+# The first seeds; the two that find version 0.3.0's backwards score and its salaries; two in
+# which the search presses an effect down to rounding or to a constant; and one in which it
+# overshoots to a backwards score.
+SLICE = [*range(10), 13, 80, 80416, 110346, 100328]
 
 
 @pytest.mark.slow

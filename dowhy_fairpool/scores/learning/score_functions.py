@@ -30,18 +30,34 @@ def added(first: SumOfEffects, second: SumOfEffects) -> SumOfEffects:
 
 
 def without_idle_effects(function: SumOfEffects) -> SumOfEffects:
-    """Return the same scores, without the effects that move nobody's."""
-    effects = tuple(x for x in function.effects if not _is_idle(x[1], function.intercept.size))
-    return replace(function, effects=effects)
+    """Return the same scores, without the effects that tell nobody apart."""
+    intercept = function.intercept
+    effects = []
+    for places, effect in function.effects:
+        level = _level_of(effect, intercept.shape)
+        if _is_idle(effect, level):
+            intercept = np.asarray(intercept + level)
+        else:
+            effects.append((places, effect))
+    return replace(function, intercept=intercept, effects=tuple(effects))
 
 
-def _is_idle(effect: Lookup | Curve | Surface, n_logits: int) -> bool:
-    """Return whether an effect is 0, or the same on every label's logit, but for rounding."""
+def _level_of(effect: Lookup | Curve | Surface, shape: tuple[int, ...]) -> Array:
+    """Return a table's first entry for each logit, and 0 for a curve."""
+    if isinstance(effect, Curve):
+        return np.zeros(shape)
+    return _weights_of(effect).reshape(*shape, -1)[..., 0]
+
+
+def _is_idle(effect: Lookup | Curve | Surface, level: Array) -> bool:
+    """Return whether an effect is constant, or moves every label's logit alike but for rounding."""
     weights = _weights_of(effect)
-    if n_logits == 1 or not weights.any():
+    if not isinstance(effect, Curve):
+        weights = weights.reshape(*level.shape, -1) - level[..., None]
+    if level.size == 1 or not weights.any():
         return not weights.any()
     between_logits = np.ptp(weights, axis=1 if isinstance(effect, Curve) else 0)
-    return bool(between_logits.max() <= _ROUNDING * np.abs(weights).max())
+    return bool(between_logits.max() <= _ROUNDING * np.abs(_weights_of(effect)).max())
 
 
 def columns_read(function: SumOfEffects) -> set[int]:
