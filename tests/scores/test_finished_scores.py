@@ -225,6 +225,8 @@ def test_the_check_finds_each_fault(seed):
         return list(faults_of(predictions, outcome, weights, labels=[0, 1], **options))
 
     assert "runs backwards for 1" in faults(-signal)
+    worst_on_top = np.where(signal < np.quantile(signal, 0.06), 9, signal)
+    assert "runs backwards for 1" in faults(worst_on_top, is_shrunk=True)
     assert "is less accurate than one score for everyone" in faults(-signal)
     assert faults(signal / 2) == ["is not calibrated for 1"]
     assert faults(signal / 2, is_shrunk=True) == []

@@ -14,9 +14,9 @@ from .problems import problem_of
 from .trial import Result, run_seed
 
 # The first seeds; the two that find version 0.3.0's backwards score and its salaries; two in
-# which the search presses an effect down to rounding or to a constant; and one in which it
-# overshoots to a backwards score.
-SLICE = [*range(10), 13, 80, 80416, 110346, 100328]
+# which the search presses an effect down to rounding or to a constant; and two in which
+# it overshoots to a backwards score, or shrinking makes one.
+SLICE = [*range(10), 13, 80, 80416, 110346, 100328, 120411]
 
 
 @pytest.mark.slow

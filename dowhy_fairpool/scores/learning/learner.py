@@ -251,7 +251,8 @@ class Learner:
         """Return a score that is within a budget, and warn of what a user should know of it."""
         problem = self.problem
         reads = list(fitted.features.domains)
-        notes = [*notes, *say.of_search(reached.stands_in), *say.of_shrinking(reached.shrunk_to)]
+        shrinking = say.of_shrinking(reached.shrunk_to, self._rows.labels.size)
+        notes = [*notes, *say.of_search(reached.stands_in), *shrinking]
         read = (self._features, self._examples, self._options.rules)
         protected = self._worlds.panel.protected
         for caveat in (

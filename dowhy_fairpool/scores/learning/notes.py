@@ -23,15 +23,16 @@ _LEAST_GAIN_KEPT = 0.15
 _FEW_OF_A_LABEL = 25
 
 
-def of_shrinking(shrunk_to: float) -> list[str]:
+def of_shrinking(shrunk_to: float, n_labels: int) -> list[str]:
     """Say if a score keeps only a share of its spread, to meet a mean gap."""
     if shrunk_to == 1:
         return []
     pulled = f"the scores are pulled {max(1 - shrunk_to, 0.01):.0%} of the way to their mean"
     if shrunk_to < _LEAST_SPREAD:
+        ranks = "can reorder people" if n_labels > 2 else "changes no one's rank"
         warn(
-            f"To meet max_gap, {pulled}, which changes no one's rank and leaves them "
-            "uncalibrated. To limit decisions, use max_rank_gap."
+            f"To meet max_gap, {pulled}, which {ranks} and leaves them uncalibrated. To limit "
+            "decisions, use max_rank_gap."
         )
     return [f"to meet max_gap, {pulled}, so they are not calibrated"]
 

@@ -16,6 +16,8 @@ from ...runtime.arrays import Array
 _CLEAR_ERRORS = 3.0
 # It must also be this share of the outcome's spread, which covers the pool's Monte Carlo error.
 _LEAST_SIZE = 0.02
+# Above each of these quantiles of a score, the outcome must be no rarer than below it.
+_CUT_OFFS = (0.05, 0.2, 0.5, 0.8, 0.95)
 
 
 def faults_of(
@@ -45,10 +47,10 @@ def faults_of(
         score = predictions[:, column]
         outcome = outcomes[:, column]
         of_label = "" if labels is None else f" for {label!r}"
-        halves = _above(score, 0.5)
-        is_upper = min(halves, key=lambda rows: abs(np.average(rows, weights=weights) - 0.5))
-        if _runs_backwards(outcome, weights, is_upper):
+        uppers = (rows for level in _CUT_OFFS for rows in _above(score, level))
+        if any(_runs_backwards(outcome, weights, is_upper) for is_upper in uppers):
             yield f"runs backwards{of_label}"
+        halves = _above(score, 0.5)
         lowers = (~rows for rows in (*halves, *_above(score, 0.2)))
         parts = [*halves, *_above(score, 0.8), *lowers]
         least = _LEAST_SIZE * spreads[column]
@@ -78,7 +80,10 @@ def _above(score: Array, level: float) -> tuple[Array, Array]:
 def _runs_backwards(outcome: Array, weights: Array, is_upper: Array) -> bool:
     """Return whether the outcome clearly falls from the lower rows to the upper."""
     side = is_upper - np.average(is_upper, weights=weights)
-    return _is_clearly_over(-side * (outcome - np.average(outcome, weights=weights)), weights, 0)
+    centred = outcome - np.average(outcome, weights=weights)
+    # The spread of their product, were the two independent.
+    spread = np.sqrt(np.average(side**2, weights=weights) * np.average(centred**2, weights=weights))
+    return _is_clearly_over(-side * centred, weights, 0, spread)
 
 
 def _is_clearly_over(
