@@ -107,9 +107,13 @@ class Members:
         """Whether being in the group can differ from being given its values."""
         return bool(self._telling)
 
+    def fixed(self, size: int) -> dict[str, Array]:
+        """Return the protected values as columns, for people who are simply given them."""
+        return {name: np.full(size, code) for name, code in self.codes.items()}
+
     def settled(self, seed: int, size: int) -> dict[str, Array]:
         """Return members' protected values, and those of the causes that matter otherwise too."""
-        fixed = {name: np.full(size, code) for name, code in self.codes.items()}
+        fixed = self.fixed(size)
         if not self._telling:
             return fixed
         rounds: list[dict[str, Array]] = []

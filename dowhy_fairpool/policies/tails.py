@@ -50,7 +50,7 @@ def tail_note(study: Study, expert: Expert) -> str:
 def _outcomes(study: Study, expert: Expert) -> tuple[Array, Array]:
     """Return the same people's outcomes with the reference's values, and with the group's."""
     group, reference = study.groups.members(expert, study.measure.reads(expert))
-    fixed = {name: np.full(DEFAULT_PEOPLE, code) for name, code in reference.codes.items()}
+    fixed = reference.fixed(DEFAULT_PEOPLE)
     people = People(expert, derive_seed(study.seed, "tails"), DEFAULT_PEOPLE, fixed, group.codes)
     every_child = frozenset([*expert.order, study.measure.target])
     return (

@@ -120,8 +120,7 @@ def _trace_expert(
         is_sampled = _samples_orders(study, expert)
         lines = []
         for run in runs:
-            fixed = {name: np.full(run.size, code) for name, code in reference.codes.items()}
-            people = People(expert, run.seed, run.size, fixed, group.codes)
+            people = People(expert, run.seed, run.size, reference.fixed(run.size), group.codes)
             parts, effect = _shapley_parts(study, people, movers, is_sampled=is_sampled)
             total = effect
             if group.has_shared_causes:

@@ -69,6 +69,7 @@ class Problem:
         self.unconstrained = terms.function(self.start)
         self._quick_models: dict[SumOfEffects, ScoreModel] = {}
         self._measured: dict[tuple[SumOfEffects, bool], Measured] = {}
+        self._backwards: dict[SumOfEffects, bool] = {}
 
     def models_within(self, budget: Budget) -> Iterator[Reached]:
         """Yield the finished models that are within a budget, the most accurate first."""
@@ -107,11 +108,17 @@ class Problem:
     def _may_meet(self, budget: Budget, score: SumOfEffects) -> bool:
         """Return whether a score is of use and within a budget, once shrunk to any mean gap."""
         # Calibration flattens a backwards score. It then meets any mean gap, in the wrong order.
-        examples = self._ranked_as_scored
-        if falls_with_outcome(score.of_columns(examples.columns, len(examples.values)), examples):
+        if self._is_backwards(score):
             return False
         ranks_only = budget._replace(rank_gap=budget.rank_gap or np.inf, mean_gap=None)
         return ranks_only.allows(self._measure(score, budget).gaps)
+
+    def _is_backwards(self, score: SumOfEffects) -> bool:
+        if score not in self._backwards:
+            examples = self._ranked_as_scored
+            values = score.of_columns(examples.columns, len(examples.values))
+            self._backwards[score] = falls_with_outcome(values, examples)
+        return self._backwards[score]
 
     def _candidates(
         self, budget: Budget, searched: list[SumOfEffects], has_stalled: bool
