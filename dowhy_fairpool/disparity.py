@@ -3,43 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .errors import (
-    FairPoolError,
-    check_confidence,
-    check_count,
-    no_warnings,
-    tell,
-    warn,
-    warning_once,
-)
-from .evidence.audit import DEFAULT_CONFIDENCE
-from .evidence.goal import choose_label, scores_for
-from .evidence.predictors import Predictor
+from .errors import Caveat, FairPoolError, check_confidence, check_count, no_warnings, warn_of
+from .evidence.audit import DEFAULT_CONFIDENCE, unused_confidence
+from .evidence.bootstrap import Bootstrap
+from .evidence.goal import choose_label
+from .evidence.orientation import Orientation
+from .evidence.predictors import Predictor, ScoredByPool, goal_for
 from .fair_pool import FairPool
-from .opinion.sampling.table_opinions import shared_labels
-from .policies.comparison import Comparison, check_policies
+from .opinion.sampling.table_opinions import differing_labels
+from .policies.comparison import PolicyComparison, check_policies
 from .policies.effects import DEFAULT_DRAWS, Question, effects_table
 from .policies.groups import Groups, check_groups
 from .policies.observed import Observed, observed_disparity
 from .policies.outcomes import Measure, ScoreMeasure, TargetMeasure
 from .policies.policy import Policy
 from .policies.repairing import check_variables
-from .policies.study import DEFAULT_PEOPLE, LEAST_PEOPLE, Fitting, Study, check_expert_names
+from .policies.study import DEFAULT_PEOPLE, MIN_PEOPLE, Study, check_expert_names
 from .policies.tracing import trace
 from .runtime.arrays import Array
 from .runtime.memo import caching_means
-from .runtime.randomness import MOST_DRAWS
+from .runtime.randomness import MAX_DRAWS
 from .scores.state import PoolState
 from .structure.panel import Names
 from .structure.weights import Experts
 from .tables.columns import check_table, match_columns
-from .tables.row_weights import check_population_weight
+from .tables.row_weights import read_population_weight
 
 
 def trace_disparity(
@@ -66,7 +59,7 @@ def trace_disparity(
 
     Parameters
     ----------
-    pool : FairPool, or a dict or list of experts
+    pool : FairPool, DecisionRule, or a dict or list of experts
         A pool gives the experts, their weights, the roles and the seed. Its scores play no part.
     group, reference : value or dict
         Two values of the protected variable or, if several are protected, dicts with values for
@@ -110,12 +103,13 @@ def trace_disparity(
     >>> fp.trace_disparity(pool, group=1, reference=0)["pooled"].round(2).to_dict()
     {'Job': 2.0, 'Y': 0.5, 'shared causes': 0.0, 'total': 2.5}
     """
-    rows = _Rows(data, fitted_on, population_weight, confidence)
-    with warning_once():
-        state = state_of(pool, target, protected)
-        groups = check_groups(state.panel.protected, group, reference)
-        study = _study(state, groups, rows, label=label, predictor=predictor, n_samples=n_samples)
-        return trace(study, rows.observed(study))
+    state = state_of(pool, target, protected)
+    groups = check_groups(state.panel.protected, group, reference)
+    rows = _read_rows(state, data, fitted_on, population_weight, confidence)
+    study = _study(state, groups, rows, label=label, predictor=predictor, n_samples=n_samples)
+    parts, caveats = trace(study, rows.observed(study))
+    warn_of([*_of_experts(pool, state), *caveats])
+    return parts
 
 
 def compare_policies(
@@ -172,14 +166,17 @@ def compare_policies(
     """
     if not isinstance(higher_is_better, bool):
         raise FairPoolError(f"higher_is_better={higher_is_better!r} is not usable. Give a bool.")
-    rows = _Rows(data, fitted_on, population_weight, confidence)
-    with warning_once():
-        state = state_of(pool, target, protected)
-        groups = check_groups(state.panel.protected, group, reference)
-        study = _study(state, groups, rows, label=label, predictor=None, n_samples=n_samples)
-        checked = check_policies(policies, study)
-        observed = rows.observed(study)
-        return Comparison(study, checked, observed, higher_is_better=higher_is_better).table()
+    state = state_of(pool, target, protected)
+    groups = check_groups(state.panel.protected, group, reference)
+    rows = _read_rows(state, data, fitted_on, population_weight, confidence)
+    study = _study(state, groups, rows, label=label, predictor=None, n_samples=n_samples)
+    checked = check_policies(policies, study)
+    comparison = PolicyComparison(
+        study, checked, rows.observed(study), higher_is_better=higher_is_better
+    )
+    table, caveats = comparison.table()
+    warn_of([*_of_experts(pool, state), *caveats])
+    return table
 
 
 def policy_effects(
@@ -209,7 +206,8 @@ def policy_effects(
         As in `trace_disparity`.
     policy : Policy
     df : pandas.DataFrame
-        The people. A missing cell, or an unknown outcome, is averaged over its likely values.
+        The people. A missing cell, or an unknown outcome, is averaged over its posterior, given all
+        of that row's other cells.
     predictor : optional
         Anything that `audit_fairness` takes. Its score takes the target's place. It sees a missing
         cell as missing, unless the policy sets that cell to a value.
@@ -217,7 +215,8 @@ def policy_effects(
         For a labelled outcome or score, the label whose probability is meant. For the outcome, the
         change is the chance of that label under the policy, less 1 if the person has it today.
     n_draws : int
-        Posterior draws a row, where a label or a count does not pin the noise down.
+        Posterior draws in each of a row's 8 runs, and at least 25. They are taken where a cell is
+        missing, or where a label or a count does not pin the noise down.
 
     Returns
     -------
@@ -225,6 +224,8 @@ def policy_effects(
         By row, the value under the policy less that of today: a column for each expert, and
         ``"pooled"``. A row that an expert cannot explain has NaN, as do all rows if the expert
         lacks a variable. The pooled figure is then the others'. ``attrs["notes"]`` says why.
+        ``pd.DataFrame(effects.attrs["error"], df.index)`` has each figure's Monte Carlo error,
+        which `n_draws` lowers.
 
     Examples
     --------
@@ -239,17 +240,22 @@ def policy_effects(
     """
     if not isinstance(policy, Policy):
         raise FairPoolError(f"A {type(policy).__name__} is not a policy. Make one with Policy.")
-    check_count("n_draws", n_draws, most=MOST_DRAWS // 1_000)
-    with warning_once(), caching_means():
+    check_count("n_draws", n_draws, most=MAX_DRAWS // 1_000)
+    with caching_means():
         state = state_of(pool, target, protected)
         check_variables(policy, state.panel.variables)
         check_expert_names(state.experts)
         question = _question(state, check_table(df), predictor, label, n_draws)
-        return effects_table(state.experts, state.voting_rule.weights, policy, df, question)
+        weights = state.voting_rule.weights
+        effects, caveats = effects_table(state.experts, weights, policy, df, question)
+    warn_of([*_of_experts(pool, state), *caveats])
+    return effects
 
 
 def state_of(pool: FairPool | Experts, target: str | None, protected: Names | None) -> PoolState:
     """Return a pool's state, or one that holds some experts and gives no score."""
+    if isinstance(pool, ScoredByPool):
+        pool = getattr(pool, "pool", pool)  # A rule has one.
     if isinstance(pool, FairPool):
         if target is not None or protected is not None:
             raise FairPoolError(
@@ -263,56 +269,69 @@ def state_of(pool: FairPool | Experts, target: str | None, protected: Names | No
         )
     # What is warned of in a pool is about its score.
     with no_warnings():
-        state = FairPool(pool, target=target, protected=protected)._state
-    shared_labels(list(state.experts.values()), target)  # It warns of labels that differ.
-    return state
+        return FairPool(pool, target=target, protected=protected)._state
 
 
-@dataclass(frozen=True)
-class _Rows:
+def _of_experts(pool: FairPool | Experts, state: PoolState) -> list[Caveat]:
+    """Return the caveats of experts who came without a pool, which would have warned of them."""
+    if isinstance(pool, ScoredByPool):
+        return []
+    return differing_labels(state.experts.values(), state.panel.target, state.labels)
+
+
+class _Rows(NamedTuple):
     """The real rows that a study is given, and how sure its intervals should be."""
 
-    data: pd.DataFrame | None
-    fitted_on: pd.DataFrame | None
-    population_weight: Any
+    #: The rows whose own disparity the models are checked against, with their weights.
+    checked: tuple[pd.DataFrame, Array] | None
+    #: Whether the user asked for that check, by giving `data`.
+    must_check: bool
+    bootstrap: Bootstrap | None
     confidence: float
-
-    def fitting(self) -> Fitting | None:
-        check_confidence(self.confidence)
-        weight = self.population_weight
-        if self.fitted_on is not None:
-            weight = weight if self.data is None or isinstance(weight, str) else None
-            return Fitting(
-                self.fitted_on, check_population_weight(weight, check_table(self.fitted_on))
-            )
-        if self.data is None and weight is not None:
-            raise FairPoolError("population_weight= weighs the rows of data. Give data too.")
-        if self.confidence is not DEFAULT_CONFIDENCE:
-            warn(
-                f"confidence={self.confidence:g} is that of the intervals, and none is measured "
-                "without fitted_on=. Give the rows that the experts were fitted on."
-            )
-        return None
+    caveats: list[Caveat]
 
     def observed(self, study: Study) -> Observed | None:
-        if self.data is not None:
-            return observed_disparity(study, self.data, self.population_weight)
-        # Nobody asked for this check, so rows that do not allow it are no fault.
-        with suppress(FairPoolError):
-            if self.fitted_on is not None:
-                return observed_disparity(study, self.fitted_on, self.population_weight)
+        if self.checked is None:
+            return None
+        with nullcontext() if self.must_check else suppress(FairPoolError):
+            return observed_disparity(study, *self.checked)
         return None
+
+
+def _read_rows(
+    state: PoolState,
+    data: pd.DataFrame | None,
+    fitted_on: pd.DataFrame | None,
+    population_weight: Any,
+    confidence: float,
+) -> _Rows:
+    check_confidence(confidence)
+    table = fitted_on if data is None else data
+    if table is None and population_weight is not None:
+        raise FairPoolError("population_weight= weighs the rows of data. Give data too.")
+    checked = bootstrap = None
+    caveats = [] if fitted_on is not None else unused_confidence(confidence, "the intervals")
+    if table is not None:
+        weights, of_weights = read_population_weight(population_weight, check_table(table))
+        checked = table, weights
+        caveats += of_weights
+    if fitted_on is not None:
+        # A column's name serves both tables, and an array only one.
+        own = population_weight if data is None or isinstance(population_weight, str) else None
+        weights, _ = read_population_weight(own, check_table(fitted_on))
+        bootstrap = Bootstrap.of(fitted_on, state.panel.protected, data, weights)
+    return _Rows(checked, data is not None, bootstrap, float(confidence), caveats)
 
 
 def _study(
     state: PoolState, groups: Groups, rows: _Rows, *, label: Any, predictor: Any, n_samples: int
 ) -> Study:
-    check_count("n_samples", n_samples, LEAST_PEOPLE, MOST_DRAWS)
-    label = state.label if label is None else label
+    check_count("n_samples", n_samples, MIN_PEOPLE, MAX_DRAWS)
+    label = goal_for(predictor, state.label).label if label is None else label
     measure: Measure = (
         TargetMeasure(state.panel.target, state.labels, label)
         if predictor is None
-        else ScoreMeasure(predictor, state.worlds(), state.labels, label)
+        else ScoreMeasure(predictor, state.worlds(), label)
     )
     return Study(
         experts=state.experts,
@@ -321,9 +340,10 @@ def _study(
         measure=measure,
         n_people=int(n_samples),
         seed=state.sampling.seed,
-        fitting=rows.fitting(),
-        confidence=float(rows.confidence),
+        bootstrap=rows.bootstrap,
+        confidence=rows.confidence,
         n_jobs=state.sampling.n_jobs,
+        of_arguments=rows.caveats,
     )
 
 
@@ -331,15 +351,17 @@ def _question(
     state: PoolState, table: pd.DataFrame, predictor: Any, label: Any, n_draws: int
 ) -> Question:
     target = state.panel.target
-    label = state.label if label is None else label
+    label = goal_for(predictor, state.label).label if label is None else label
     seed = state.sampling.seed
     if predictor is None:
         label = choose_label(state.labels.labels, label)
         return Question(target, label, None, [target], n_draws, seed)
     predict = Predictor(predictor)
-    label = predict.label if label is None else label
-    for doubt in predict.doubts(table, state.labels) if len(table) else ():
-        tell(doubt)
+    label = predict.goal.label if label is None else label
+    orientation = Orientation(predict, state.worlds(), table)
+    caveats = list(orientation.caveats)
+    if len(table):
+        caveats += predict.caveats(table, orientation.target)
     variables = state.panel.variables
     columns = match_columns(table.columns, variables, variables)
     others = [name for name in table.columns if name not in columns.values()]
@@ -350,7 +372,8 @@ def _question(
         reads = [name for name in columns if columns[name] in read]
     reads += predict.columns_read(table, others) if len(table) else []
 
-    def score(people: pd.DataFrame) -> Array:
-        return scores_for(predict(people), label, state.labels, predict.number_of)
+    def score(people: pd.DataFrame) -> tuple[Array, list[Caveat]]:
+        output, of_scoring = predict.checked(people)
+        return orientation.scores(output, label), of_scoring
 
-    return Question(target, label, score, reads, n_draws, seed)
+    return Question(target, label, score, reads, n_draws, seed, caveats)

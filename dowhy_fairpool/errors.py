@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from numbers import Real
-from typing import Any, NamedTuple, SupportsIndex
+from typing import Any, SupportsIndex
+
+from .codes import CODES
 
 
 class FairPoolError(ValueError):
@@ -29,6 +34,12 @@ class FairPoolError(ValueError):
 class FairnessWarning(UserWarning):
     """The result stands, but it is less fair or less informed than it looks.
 
+    Attributes
+    ----------
+    caveat
+        What the message is made from: a stable ``code``, the ``variables`` and ``experts`` that it
+        concerns, a ``statement`` and a ``remedy``. Test the code, since the wording may change.
+
     Examples
     --------
     >>> import warnings
@@ -38,7 +49,13 @@ class FairnessWarning(UserWarning):
     ...     _ = fp.pool_graphs([fp.read_graph("A -> X -> Y")], target="Y", protected="A")
     >>> print(caught[0].message)
     No fair feature is left, so everyone gets the same score. ...
+    >>> caught[0].message.caveat.code
+    'no fair feature'
     """
+
+    def __init__(self, message: str = "", caveat: Caveat | None = None) -> None:
+        super().__init__(message)
+        self.caveat = caveat
 
 
 class RowError(FairPoolError):
@@ -78,104 +95,127 @@ def prefixed(context: str) -> Iterator[None]:
         raise
 
 
-class Caveat(NamedTuple):
-    """What a reader must know of a figure. Its warning, its note and the report all say this."""
+@dataclass(frozen=True)
+class Caveat:
+    """What a reader must know of a result. Its warning, its note and the report all say this."""
 
-    #: What it bears on: the "people" covered, the "score", the "twins", a "kept column" that
-    #: they should change, the "rank gap", the "floor", the "bound", a "hidden cause", the gap over
-    #: "all paths", the "decision", the "groups" or the "accuracy".
-    about: str
-    #: A clause with no Python and no person's values. ``{}`` stands for the variables.
-    text: str
+    #: One of `CODES`. Unlike the wording, it stays the same from release to release.
+    code: str
+    #: What happened: a clause with no Python and no person's values. ``{}`` marks the variables.
+    statement: str
+    #: What to do, in sentences. Without one, the caveat is noted and not warned of.
+    remedy: str = ""
     variables: Sequence[Any] = ()
-    #: The experts in whose worlds it holds; empty for all.
+    #: The experts for whom it holds; empty for all.
     experts: Sequence[str] = ()
-    #: The cause and the remedy in full; empty where the user can do nothing.
-    warning: str = ""
+    #: Sentences of evidence, which the warning gives between the statement and the remedy.
+    detail: str = ""
+    #: Whether the detail may quote a person's cell or row label, and so stays out of reports.
+    is_private: bool = False
+    #: For a finding of `check_experts`: the effect size, from 0 to 1, and the test's p-value.
+    size: float = field(default=math.nan, compare=False)
+    p_value: float = field(default=math.nan, compare=False)
 
-    def note(self, name_of: Callable[[Any], str] = str) -> str:
-        """Return the clause, with each variable called by its name."""
-        if not self.variables:
-            return self.text
-        names = list(map(name_of, self.variables))
-        is_pair = self.about == "hidden cause"
-        return self.text.replace("{}", " and ".join(names) if is_pair else listing(names), 1)
+    def __post_init__(self) -> None:
+        assert self.code in CODES, f"List {self.code!r} in codes.py, for the report to place it."
+        object.__setattr__(self, "variables", tuple(self.variables))
+        object.__setattr__(self, "experts", tuple(self.experts))
+
+    @classmethod
+    def of_refusal(cls, code: str, statement: str, error: FairPoolError) -> Caveat:
+        """Return the caveat of a step that was refused. The refusal may quote a person's cells."""
+        remedy = "Correct the cause, and run it again."
+        return cls(code, statement, remedy, detail=str(error), is_private=True)
+
+    @property
+    def figure(self) -> str:
+        """The kind of figure that it bears on, which decides its place in the report."""
+        return CODES[self.code]
 
     def holds_for(self, expert: str) -> bool:
         """Return whether it bears on an expert's figures."""
         return not self.experts or expert in self.experts
 
+    def note(self, name_of: Callable[[Any], str] = str) -> str:
+        """Return the statement, with each variable called by its name."""
+        if not self.variables:
+            return self.statement
+        names = list(map(name_of, self.variables))
+        is_pair = self.code == "hidden cause"
+        return self.statement.replace("{}", " and ".join(names) if is_pair else listing(names), 1)
 
-_SAID: ContextVar[set[str] | None] = ContextVar("warnings_said", default=None)
-_MUTED: ContextVar[bool] = ContextVar("warnings_muted", default=False)
-_QUIET: ContextVar[bool] = ContextVar("caveats_quiet", default=False)
-_GATHERED: ContextVar[tuple[list[Caveat], ...]] = ContextVar("caveats_gathered", default=())
+    def message(self) -> str:
+        """Return the text of its warning: what happened, and then what to do."""
+        whose = f" (for {listing(map(repr, self.experts))})" if self.experts else ""
+        statement = self.statement and sentence(self.note(repr) + whose)
+        return " ".join(filter(None, [statement, self.detail, self.remedy]))
 
-
-def tell(caveat: Caveat) -> None:
-    """Hand a caveat to the results that are being made, and give its warning, if it has one."""
-    if _MUTED.get():
-        return
-    for caveats in _GATHERED.get():
-        if caveat not in caveats:
-            caveats.append(caveat)
-    if caveat.warning and not _QUIET.get():
-        _issue(caveat.warning)
-
-
-def warn(message: str) -> None:
-    """Give a warning whose first sentence serves as its note."""
-    tell(Caveat("score", message.split(". ")[0].rstrip("."), warning=message))
+    def for_readers(self) -> Caveat:
+        """Return it without any detail that could identify a person."""
+        return replace(self, detail="") if self.is_private else self
 
 
-@contextmanager
-def gathering_caveats(*, quietly: bool = False) -> Iterator[list[Caveat]]:
-    """Collect the block's caveats. Those gathered `quietly` give no warning and go no further."""
-    caveats: list[Caveat] = []
-    gathered = _GATHERED.set((caveats,) if quietly else (*_GATHERED.get(), caveats))
-    quiet = _QUIET.set(quietly or _QUIET.get())
-    try:
-        yield caveats
-    finally:
-        _QUIET.reset(quiet)
-        _GATHERED.reset(gathered)
+def sentence(clause: str) -> str:
+    """Return a clause with a capital and a full stop."""
+    return f"{clause[:1].upper()}{clause[1:]}."
+
+
+def merged(caveats: Iterable[Caveat]) -> list[Caveat]:
+    """Return each caveat once, with all the experts for whom it was found."""
+    whose: dict[Caveat, list[Sequence[str]]] = {}
+    for caveat in caveats:
+        whose.setdefault(replace(caveat, experts=()), []).append(caveat.experts)
+    return [
+        replace(caveat, experts=list(dict.fromkeys(chain(*experts))) if all(experts) else ())
+        for caveat, experts in whose.items()
+    ]
 
 
 def note_of(caveats: Iterable[Caveat]) -> str:
-    """Return one expert's caveats as the text of a ``note`` column."""
-    return "; ".join(dict.fromkeys(caveat.note() for caveat in caveats))
+    """Return the caveats of one figure as the text of a ``note`` column."""
+    return "; ".join(dict.fromkeys(caveat.note() for caveat in caveats if caveat.statement))
 
 
 def notes_among(
     caveats: Iterable[Caveat], experts: Sequence[str], name_of: Callable[[Any], str] = str
 ) -> dict[str, str]:
-    """Map each note on a figure over several experts to what it is about.
+    """Map each note on a figure over several experts to the kind of figure that it bears on.
 
     Experts who share a caveat share its note, which names them unless it holds for all.
     """
     whose: dict[tuple[str, str], list[str]] = {}
-    for caveat in caveats:
-        whose.setdefault((caveat.note(name_of), caveat.about), []).extend(caveat.experts or experts)
+    for caveat in (caveat for caveat in caveats if caveat.statement):
+        key = caveat.note(name_of), caveat.figure
+        whose.setdefault(key, []).extend(caveat.experts or experts)
     notes = {}
-    for (note, about), some in whose.items():
+    for (note, figure), some in whose.items():
         start = "" if set(some) >= set(experts) else f"for {listing(dict.fromkeys(some))}: "
-        notes[start + note] = about
+        notes[start + note] = figure
     return notes
 
 
-def _issue(message: str) -> None:
-    """Issue a `FairnessWarning` that points at the caller's own line."""
-    said = _SAID.get()
-    if said is not None and message in said:
+def note_among(caveats: Iterable[Caveat], experts: Sequence[str]) -> str:
+    """Return the caveats of a figure over several experts as the text of a ``note`` column."""
+    return "; ".join(notes_among(caveats, experts))
+
+
+# Set only around calls that cannot return their caveats; see `nested_caveats`.
+_NESTED: ContextVar[list[Caveat] | None] = ContextVar("nested_caveats", default=None)
+
+
+def warn_of(caveats: Iterable[Caveat]) -> None:
+    """Warn once of each caveat that has a remedy. A public function calls this as it returns."""
+    if (outer := _NESTED.get()) is not None:
+        outer.extend(caveats)
         return
-    if said is not None:
-        said.add(message)
+    # The warning points at the first line outside this package and DoWhy.
     frame = inspect.currentframe()
     level = 1
     while frame and _is_library(frame.f_globals.get("__name__", "")):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, FairnessWarning, stacklevel=level)
+    for caveat in merged(caveat for caveat in caveats if caveat.remedy):
+        warnings.warn(FairnessWarning(caveat.message(), caveat), stacklevel=level)
 
 
 def _is_library(module: str) -> bool:
@@ -183,23 +223,22 @@ def _is_library(module: str) -> bool:
 
 
 @contextmanager
-def warning_once() -> Iterator[None]:
-    """Give each warning once in a job that scores the same rows several times."""
-    token = _SAID.set(set() if _SAID.get() is None else _SAID.get())
+def nested_caveats() -> Iterator[list[Caveat]]:
+    """Collect what public functions would warn of, when another one calls them.
+
+    A user's predictor, such as ``lambda df: pool.predict(df)``, can return nothing but scores. The
+    caller decides what becomes of the list. Code that can return its caveats does so instead.
+    """
+    caveats: list[Caveat] = []
+    token = _NESTED.set(caveats)
     try:
-        yield
+        yield caveats
     finally:
-        _SAID.reset(token)
+        _NESTED.reset(token)
 
 
-@contextmanager
-def no_warnings() -> Iterator[None]:
-    """Give no warning about rows that this package made up, which the user cannot correct."""
-    token = _MUTED.set(True)
-    try:
-        yield
-    finally:
-        _MUTED.reset(token)
+#: The same, where the caveats are dropped: they concern rows or models that this package made up.
+no_warnings = nested_caveats
 
 
 def did_you_mean(wrong: object, choices: Iterable[object], likeness: float = 0.6) -> str:

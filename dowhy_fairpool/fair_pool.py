@@ -15,20 +15,21 @@ from dowhy import gcm
 
 from .counterfactuals.worlds import Values
 from .errors import (
+    Caveat,
     FairPoolError,
     check_amount,
     check_choice,
     check_count,
     listing,
-    warn,
-    warning_once,
+    warn_of,
 )
 from .evidence.audit import DEFAULT_CONFIDENCE, DEFAULT_DRAWS, audit_fairness
+from .evidence.checks.findings import findings_table
 from .evidence.comparison import compare_scores
 from .evidence.decisions import check_cut_off
 from .evidence.goal import Goal, choose_label
 from .evidence.groups import Bands
-from .evidence.predictors import PoolFacts, ScoredByPool
+from .evidence.predictors import PoolFacts, ScoredByPool, facts_of, goal_for
 from .evidence.result import Audit
 from .evidence.sensitivity import STRENGTHS, TWIN_CORRELATIONS, check_departures, sensitivity_table
 from .models.expert import copy_experts
@@ -37,7 +38,7 @@ from .opinion.operators import Operator, Pooling
 from .opinion.sampling.sampler import DEFAULT_SAMPLES, Settings
 from .opinion.sampling.table_opinions import TableOpinions, shared_labels
 from .opinion.source import expert_table
-from .runtime.randomness import MOST_DRAWS, fix_seed
+from .runtime.randomness import MAX_DRAWS, fix_seed
 from .scores.checking import findings_for
 from .scores.explanation.contributions import explanation_table
 from .scores.explanation.influence import leave_each_out
@@ -49,18 +50,17 @@ from .scores.frontier import (
     frontier_table,
     weights_by_table,
 )
-from .scores.learning.budget import check_budget
+from .scores.learning.options import check_budget
 from .scores.learning.result import Learning
 from .scores.learning.scorecard import Scorecard
 from .scores.mixing.result import Calibration
+from .scores.pool_caveats import latent_proxies, pool_caveats
 from .scores.pooled_model import build_pooled_model
 from .scores.state import PoolState, uncalibrated
-from .scores.warnings import strong_proxies, warnings_for
 from .storage import files as storage
-from .structure.graphs import by_name
 from .structure.panel import Names, build_panel
 from .structure.pooled import PooledGraph
-from .structure.rules import Rule, VotingRule
+from .structure.voting import Rule, VotingRule
 from .structure.weights import Experts, Weights, check_weights
 from .tables.columns import check_table, encode_columns, match_columns, require_columns
 
@@ -164,8 +164,7 @@ class FairPool(ScoredByPool):
             labels=labels,
             opinion_weights=uncalibrated(voting_rule.weights, descendants),
         ).prepared()
-        for message in warnings_for(self._state):
-            warn(message)
+        warn_of(pool_caveats(self._state))
 
     @classmethod
     def _from_state(cls, state: PoolState) -> FairPool:
@@ -261,8 +260,10 @@ class FairPool(ScoredByPool):
 
     def predict_experts(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return each expert's own mean, or probabilities under ``(expert, label)``."""
-        self._warn_of_latent_proxies(df)
-        return expert_table(TableOpinions(self._state.samplers, df), self._state.opinion_weights)
+        opinions = TableOpinions(self._state.samplers, df)
+        table = expert_table(opinions, self._state.opinion_weights)
+        warn_of([*latent_proxies(self._state, df), *opinions.caveats])
+        return table
 
     def predict_distribution(self, df: pd.DataFrame) -> PooledDistribution:
         """Return each row's whole pooled distribution."""
@@ -326,7 +327,7 @@ class FairPool(ScoredByPool):
             population_weight=population_weight,
             fitted_on=fitted_on,
             confidence=confidence,
-            label=self._state.label if label is None else label,
+            label=goal_for(predictor, self._state.label).label if label is None else label,
             higher_is_better=higher_is_better,
             twin_correlation=twin_correlation,
             **(own | options),
@@ -351,7 +352,7 @@ class FairPool(ScoredByPool):
         ----------
         scores : dict
             By name, anything that `audit_fairness` takes. A function that gives one number is
-            taken to give the score of `label`.
+            taken to give the score of `label`. A rule's score is cut as the others are.
         data : pandas.DataFrame
             The people. No score should have been fitted on them.
         top, threshold, label, higher_is_better, bands
@@ -368,8 +369,9 @@ class FairPool(ScoredByPool):
             - ``accuracy``, by the ``metric``: the AUC of `label`, or R² for a number.
             - ``accuracy_difference`` from this pool, and its standard error on the same people,
               ``accuracy_difference_error``. Under two errors, a difference may be luck.
-            - ``rank_gap``, ``flip_rate`` and ``selected_flip_rate``, each in the least favourable
-              world. ``rank_gap_all_paths`` and ``flip_rate_all_paths`` count resolving paths too.
+            - ``rank_gap``, ``flip_rate`` and ``selected_flip_rate``, each by the score of `label`
+              in the least favourable world. ``rank_gap_all_paths`` and ``flip_rate_all_paths``
+              count resolving paths too.
             - ``least_impact_ratio`` over the groups of each protected variable, with its 95%
               interval in ``least_impact_ratio_low`` and ``least_impact_ratio_high``. A group of
               under 30 rows counts only if it is clearly under four fifths, and has 5.
@@ -389,7 +391,7 @@ class FairPool(ScoredByPool):
         >>> table["flip_rate"].round(1).to_dict()
         {'this pool': 0.0, 'today': 1.0}
         """
-        return compare_scores(
+        table, caveats = compare_scores(
             self,
             scores,
             self._state.worlds(values, DEFAULT_DRAWS),
@@ -400,6 +402,8 @@ class FairPool(ScoredByPool):
             bands=bands,
             population_weight=population_weight,
         )
+        warn_of(each for of_score in caveats.values() for each in of_score)
+        return table
 
     def sensitivity(
         self,
@@ -451,15 +455,17 @@ class FairPool(ScoredByPool):
         {'as fitted': True, 'hidden cause of A and X': False, 'twin correlation': False}
         """
         score = self if predictor is None else predictor
-        if max_rank_gap is None and isinstance(score, FairPool) and score._state.learning:
-            max_rank_gap = score._state.learning.max_rank_gap
-        return sensitivity_table(
+        if max_rank_gap is None and (facts := facts_of(score)):
+            max_rank_gap = facts.max_rank_gap
+        table, caveats = sensitivity_table(
             score,
             self._state.worlds(values, DEFAULT_DRAWS),
             data,
             check_departures(strengths, twin_correlations, max_rank_gap),
             population_weight,
         )
+        warn_of(caveats)
+        return table
 
     def check(self, data: pd.DataFrame, *, population_weight: Any = None) -> pd.DataFrame:
         """Say where data contradicts this pool's experts, as `check_experts` does.
@@ -468,7 +474,9 @@ class FairPool(ScoredByPool):
         the rank gap is then the finding ``floor above gap``, whose size is the difference.
         """
         audit = partial(self.audit, data, unrecoverable="skip", population_weight=population_weight)
-        return findings_for(self._state, data, population_weight, audit, self.features)
+        findings, caveats = findings_for(self._state, data, population_weight, audit, self.features)
+        warn_of(caveats)
+        return findings_table(findings)
 
     def calibrate(
         self,
@@ -519,7 +527,7 @@ class FairPool(ScoredByPool):
         """
         if max_gap is not None:
             check_amount("max_gap", max_gap)
-        check_count("n_draws", n_draws, most=MOST_DRAWS // 100)
+        check_count("n_draws", n_draws, most=MAX_DRAWS // 100)
         mixer = mixer_for(
             self._state,
             data,
@@ -529,7 +537,8 @@ class FairPool(ScoredByPool):
             sample_weight=sample_weight,
             population_weight=population_weight,
         )
-        return self._changed(self._state.with_calibration(mixer.calibration(max_gap)))
+        calibration = mixer.calibration(max_gap)
+        return self._changed(self._state.with_calibration(calibration), calibration.caveats)
 
     def learn(
         self,
@@ -603,7 +612,7 @@ class FairPool(ScoredByPool):
         -----
         FairnessWarning
             If the rows contradict the twins, a protected group is too small to fit, or the budget
-            turns a feature against its own effect.
+            turns a feature against its own effect or costs most of the accuracy.
 
         Examples
         --------
@@ -616,21 +625,21 @@ class FairPool(ScoredByPool):
         (['C', 'X'], 0.05)
         """
         budget = check_budget(max_rank_gap, max_gap, max_rank_bias, confidence)
-        with warning_once():
-            learner = learner_for(
-                self._state,
-                data,
-                read_protected=read_protected,
-                values=values,
-                sample_weight=sample_weight,
-                population_weight=population_weight,
-                confidence=confidence,
-                fitted_on=fitted_on,
-                monotone=monotone,
-                additive=additive,
-                label=label,
-            )
-            return self._changed(self._state.with_learned(*learner.learn(budget)))
+        learner = learner_for(
+            self._state,
+            data,
+            read_protected=read_protected,
+            values=values,
+            sample_weight=sample_weight,
+            population_weight=population_weight,
+            confidence=confidence,
+            fitted_on=fitted_on,
+            monotone=monotone,
+            additive=additive,
+            label=label,
+        )
+        learned, learning = learner.learn(budget)
+        return self._changed(self._state.with_learned(learned, learning), learning.caveats)
 
     def scorecard(self, label: Any = None) -> pd.DataFrame:
         r"""Return the points of a pool that was learned with ``additive=True``.
@@ -689,7 +698,7 @@ class FairPool(ScoredByPool):
         columns = match_columns(check_table(df).columns, features, self._state.panel.variables)
         require_columns(df, features, columns, "The table has no column for {names}.{hint} Add it.")
         # Scoring refuses, or warns of, a bad cell as `predict` would.
-        self._state.scores(df)
+        warn_of(self._state.checked_scores(df)[1])
         (sampler,) = self._state.samplers_in_use
         codes = encode_columns(df, sampler.expert.domains(features), columns)
         return pd.DataFrame(scorecard.points(codes, len(df)), df.index, features)
@@ -763,7 +772,10 @@ class FairPool(ScoredByPool):
                 "label": label,
             },
         )
-        return frontier_table(self._state.excluding(exclude), check_table(train), test, options)
+        state = self._state.excluding(exclude)
+        table, caveats = frontier_table(state, check_table(train), test, options)
+        warn_of(caveats)
+        return table
 
     def explain(
         self, df: pd.DataFrame, *, background: pd.DataFrame | None = None, label: Any = None
@@ -800,8 +812,9 @@ class FairPool(ScoredByPool):
              X  baseline
         0  3.0       4.0
         """
-        self._warn_of_latent_proxies(df)
-        return explanation_table(self._state, df, background, label)
+        table = explanation_table(self._state, df, background, label)
+        warn_of([*latent_proxies(self._state, df), *self._state.opinions(df).caveats])
+        return table
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the pool to one file, which `load_pool` reads in this and every later release.
@@ -816,7 +829,7 @@ class FairPool(ScoredByPool):
         """Return, by expert, what changes when the whole method is run without them.
 
         The columns are ``mean_change`` and ``max_change`` (absolute, or total variation),
-        ``features_gained``, ``features_lost``, and a ``note`` if the smaller pool cannot score.
+        ``features_gained``, ``features_lost``, and a ``note`` with the caveats of the scores.
         The other experts keep their relative weights.
         """
         if self._state.learned is not None:
@@ -824,8 +837,9 @@ class FairPool(ScoredByPool):
                 "A learned pool has one opinion. Call learn on a pool without the expert, and "
                 "compare."
             )
-        with warning_once():
-            return leave_each_out(self._state.experts, self._without, df)
+        table, caveats = leave_each_out(self._state.experts, self._without, df)
+        warn_of(caveats)
+        return table
 
     def to_gcm(self) -> gcm.StructuralCausalModel:
         """Return the pooled model, over the fair features and the target, for stock gcm.
@@ -891,29 +905,19 @@ class FairPool(ScoredByPool):
             fingerprint=self.fingerprint,
             label=self._state.label,
             n_jobs=self._state.sampling.n_jobs,
+            max_rank_gap=self._state.learning.max_rank_gap if self._state.learning else None,
+            output=self.predict_proba if self.classes_ else self.predict,
         )
 
     def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:
-        self._warn_of_latent_proxies(df)
-        return self._state.distribution(df, keep)
+        warn_of(latent_proxies(self._state, df))
+        return self._state.distribution(self._state.opinions(df, keep=keep, warns=True), keep)
 
-    def _warn_of_latent_proxies(self, df: pd.DataFrame) -> None:
-        """Warn of a latent proxy, which is read only from a table that has its column."""
-        state = self._state
-        proxies = set(self.structure.proxies)
-        given = match_columns(
-            check_table(df).columns, by_name(proxies & state.panel.latent), state.panel.variables
-        )
-        for message in strong_proxies(state, given) if given else ():
-            warn(message)
-
-    def _changed(self, state: PoolState) -> FairPool:
-        """Return the pool of a changed state, and give the warnings that are new with it."""
+    def _changed(self, state: PoolState, caveats: Iterable[Caveat]) -> FairPool:
+        """Return the pool of a changed state. Warn of the change's caveats, and its new ones."""
         pool = self._from_state(state)
-        said = warnings_for(self._state)
-        for message in warnings_for(state):
-            if message not in said:
-                warn(message)
+        known = pool_caveats(self._state)
+        warn_of([*caveats, *(each for each in pool_caveats(state) if each not in known)])
         return pool
 
     def _without(self, absent: str | None) -> tuple[Callable[..., Any], list[str]]:

@@ -28,7 +28,7 @@ PROJECT = Path(__file__).parents[1]
 PACKAGE = PROJECT / "dowhy_fairpool"
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 LAYERS = [
-    *("errors", "runtime", "structure", "tables", "models", "counterfactuals", "opinion"),
+    *("codes", "errors", "runtime", "structure", "tables", "models", "counterfactuals", "opinion"),
     *("evidence", "scores", "policies", "storage", "fair_pool", "disparity", "service"),
     *("reporting", "integrations", "__init__"),
 ]

@@ -178,7 +178,7 @@ def test_learning_is_no_less_accurate_than_mixing_at_its_rank_gap(outside_data, 
     assert (ours - theirs).mean() <= 2 * (ours - theirs).sem()
 
 
-@pytest.mark.filterwarnings("ignore:(The scores read|For .* shares the cause)")
+@pytest.mark.filterwarnings("ignore:(The scores read|The feature .* shares the cause)")
 def test_compas_with_shared_causes_has_the_tables_own_disparity(outside_data):
     _, roles, train, _ = real_data.fitted("compas")
     graph = real_data.COMPAS["plecko"] + "; race <-> age; race <-> sex"
@@ -213,7 +213,7 @@ def test_a_search_that_stalls_still_gives_a_useful_score(mortgages, monotone):
     # A logistic regression on insurance and phist is within this budget, with an AUC of 0.68.
     assert roc_auc_score(test["deny"] == "no", learned.predict_proba(test)["no"]) > 0.68
     assert_within(learned.audit(test), 0.08)
-    assert monotone is None or "the search found no score" in learned.learning.note
+    assert monotone is None or "only a few simple terms" in learned.learning.note
 
 
 @expects(CONTRADICTED, NO_FAIR_FEATURE)

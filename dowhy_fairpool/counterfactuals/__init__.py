@@ -6,4 +6,6 @@ the three steps of a counterfactual (Pearl 2009, section 7.1):
 1. Abduction: `recovery` finds the noise that gave the row's values.
 2. Action: the protected variables are held at other values.
 3. Prediction: `twin_maker` walks down the graph with that same noise.
+
+Missing cells are filled by `completion` for a mean over rows, and by `personal` for one person.
 """

@@ -23,10 +23,10 @@ _N_CANDIDATES = 48
 _N_KERNEL_DRAWS = 12
 _ROWS_AT_ONCE = 500
 # A row keeps all its distinct candidates if they are this few, and else a weighted sample of them.
-_MOST_KEPT = 8
+_MAX_KEPT = 8
 _N_SAMPLED = 4
 # No known cell rules a candidate out altogether: recovering the noise decides that.
-_LEAST_LIKELIHOOD = 1e-12
+_MIN_LIKELIHOOD = 1e-12
 
 
 class Completions(NamedTuple):
@@ -80,7 +80,7 @@ def _complete(expert: Expert, facts: Mapping[str, Array], size: int, seed: int) 
     weights = np.ones((n_rows, size))
     for node in nodes:
         parents = [values[parent] for parent in expert.parents[node]]
-        if node in facts and expert.kernels[node].functional and _vary(parents):
+        if node in facts and expert.mechanisms[node].functional and _vary(parents):
             likelihood = _likelihood(expert, node, parents, facts[node], seed)
             weights *= np.where(np.isnan(facts[node]), 1, likelihood)
             weights /= weights.sum(axis=1, keepdims=True)
@@ -90,7 +90,7 @@ def _complete(expert: Expert, facts: Mapping[str, Array], size: int, seed: int) 
     flat = {name: np.broadcast_to(values[name], weights.shape).ravel() for name in facts}
     origins = np.repeat(np.arange(n_rows), size)  # (n_rows * size,)
     index, inverse = distinct_rows([origins, *(flat[name] for name in lacking)], weights.size)
-    has_many = np.bincount(origins[index]) > _MOST_KEPT  # (n_rows,)
+    has_many = np.bincount(origins[index]) > _MAX_KEPT  # (n_rows,)
     resampled = _resampled(weights, offsets=hashed_uniform(digests, seed))
     shares = np.bincount(inverse, np.where(has_many[:, None], resampled, weights).ravel())
 
@@ -120,10 +120,10 @@ def _draw(
     """Draw candidates. All rows share stratified noise, and each starts at its own place in it."""
     starts = (hashed_uniform(digests, derive_seed(seed, node)) * _N_CANDIDATES).astype(np.intp)
     draw_index = (starts[:, None] + np.arange(size)) % _N_CANDIDATES  # (n_rows, size)
-    if not expert.kernels[node].functional:
+    if not expert.mechanisms[node].functional:
         return np.asarray(expert.simulate(seed, _N_CANDIDATES, [node])[node][draw_index])
     noise = [draws[draw_index, 0] for draws in expert.simulated_noise(node, seed, _N_CANDIDATES)]
-    return np.broadcast_to(expert.kernels[node].value(parents, noise), draw_index.shape)
+    return np.broadcast_to(expert.mechanisms[node].value(parents, noise), draw_index.shape)
 
 
 def _likelihood(
@@ -133,21 +133,21 @@ def _likelihood(
 
     `known` has shape ``(n_rows, 1)``. The parents broadcast to the result's, ``(n_rows, size)``.
     """
-    kernel = expert.kernels[node]
+    mechanism = expert.mechanisms[node]
     parents = np.broadcast_arrays(*parents)
     shape = parents[0].shape
-    if kernel.outcomes is not None:
-        n_outcomes = len(kernel.outcomes)
-        probabilities = np.broadcast_to(kernel.probabilities(parents), (n_outcomes, *shape))
-        nearest = np.abs(np.nan_to_num(known) - kernel.outcomes).argmin(axis=1)  # (n_rows,)
-        return np.asarray(probabilities[nearest, np.arange(len(known))] + _LEAST_LIKELIHOOD)
+    if mechanism.outcomes is not None:
+        n_outcomes = len(mechanism.outcomes)
+        probabilities = np.broadcast_to(mechanism.probabilities(parents), (n_outcomes, *shape))
+        nearest = np.abs(np.nan_to_num(known) - mechanism.outcomes).argmin(axis=1)  # (n_rows,)
+        return np.asarray(probabilities[nearest, np.arange(len(known))] + _MIN_LIKELIHOOD)
 
     noise = [draws.T for draws in expert.simulated_noise(node, seed, _N_KERNEL_DRAWS)]
-    drawn = kernel.value([column.reshape(-1, 1) for column in parents], noise)
+    drawn = mechanism.value([column.reshape(-1, 1) for column in parents], noise)
     drawn = np.broadcast_to(drawn, (parents[0].size, _N_KERNEL_DRAWS))
     drawn = drawn.reshape(*shape, -1)  # (n_rows, size, n_draws)
-    if kernel.domain.labels is not None:
-        return np.asarray((drawn == known[..., None]).mean(axis=2) + _LEAST_LIKELIHOOD)
+    if mechanism.domain.labels is not None:
+        return np.asarray((drawn == known[..., None]).mean(axis=2) + _MIN_LIKELIHOOD)
 
     # A Gaussian kernel density estimate: the mean of exp(-((draw - known) / bandwidth)² / 2).
     # The spread over all candidates gives a bandwidth even where the mechanism has no noise.
@@ -156,4 +156,4 @@ def _likelihood(
     bandwidth = np.maximum(0.4 * within_candidates, 0.05 * over_candidates)
     distances = (drawn - known[..., None]) / (bandwidth[:, None, None] + 1e-12)
     density = np.exp(-np.minimum(distances**2, 1e3) / 2).mean(axis=2)
-    return np.asarray(density + _LEAST_LIKELIHOOD)
+    return np.asarray(density + _MIN_LIKELIHOOD)

@@ -15,9 +15,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..errors import FairPoolError
-from ..models.kinds.kernel import NoiseEvidence
-from ..models.mechanisms.formulas import Value
-from ..models.mechanisms.normal import normal_between
+from ..models.families.categorical import Categorical
+from ..models.formulas import Value
+from ..models.mechanism import NoiseEvidence
+from ..models.normal import normal_between
 from ..runtime.arrays import Array
 from .recovery import Recovery
 
@@ -39,7 +40,7 @@ def loosened(recovery: Recovery, correlation: float) -> Recovery:
         return recovery
     if recovery.has_normal_noise:
         return _LooseNormal(recovery, correlation)
-    if group.kernel.picks_label:
+    if isinstance(group.mechanism, Categorical):
         return _LooseLabel(recovery, correlation)
     raise FairPoolError(
         f"The noise of {group.node!r} is not one number with a rank, so twin_correlation= cannot "
@@ -86,5 +87,5 @@ class _LooseLabel(_Loose):
     ) -> Value:
         *own, keeps, fresh = uniform
         kept = self._inner.replay(inputs, evidence, own)
-        drawn = self.group.kernel.value(self.group.parents(inputs), [fresh])
+        drawn = self.group.mechanism.value(self.group.parents(inputs), [fresh])
         return np.where(keeps < self._correlation, kept, drawn)

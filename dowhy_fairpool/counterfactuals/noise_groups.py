@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..models.expert import Expert
-from ..models.mechanisms.formulas import Input, Value
+from ..models.formulas import Input, Value
 from ..models.walk import Drawn, walk
 from ..structure.graphs import by_name, first_visible, search
 
@@ -29,15 +29,15 @@ class NoiseGroup:
     def __init__(self, expert: Expert, node: str, hidden: Collection[str]) -> None:
         self.expert = expert
         self.node = node
-        self.kernel = expert.kernels[node].giving
+        self.mechanism = expert.mechanisms[node].inner
         self.inputs = by_name(first_visible(expert.parents, node, hidden))
         self.members = expert.upstream([node], self.inputs)
-        self.noisy = [member for member in self.members if expert.kernels[member].random]
-        self.foreign = any(expert.kernels[member].foreign for member in self.members)
+        self.noisy = [member for member in self.members if expert.mechanisms[member].random]
+        self.is_external = any(expert.mechanisms[member].is_external for member in self.members)
 
     def slots(self, member: str) -> list[tuple[str, str, int]]:
         """Return the keys of a member's noise."""
-        return [("noise", member, slot) for slot in range(self.expert.kernels[member].n_slots)]
+        return [("noise", member, slot) for slot in range(self.expert.mechanisms[member].n_slots)]
 
     def values(
         self,
@@ -55,14 +55,14 @@ class NoiseGroup:
         return walk(steps, held)
 
     def parents(self, inputs: Sequence[Value]) -> list[Value]:
-        """Return the parents that `kernel` gets, where no hidden one is noisy."""
+        """Return the parents that `mechanism` gets, where no hidden one is noisy."""
         values = self.values(inputs, {}, {self.node: None})
         parents = [values[parent] for parent in self.expert.parents[self.node]]
-        return self.expert.kernels[self.node].shown_parents(parents)
+        return self.expert.mechanisms[self.node].inner_parents(parents)
 
     def probabilities(self, inputs: Sequence[Value]) -> Value:
         """Return the probability of each of the variable's labels, where no hidden one is noisy."""
-        return self.kernel.probabilities(self.parents(inputs))
+        return self.mechanism.probabilities(self.parents(inputs))
 
     def formula(self) -> Value:
         """Return the variable as a formula of its inputs and of all its noise."""

@@ -3,7 +3,7 @@
 A variable's noise is its own, and that of the latents above it that have no column. A row may pin
 that noise down. Where it does not, the noise is *loose*, and is drawn from its posterior.
 
-Each kind of mechanism recovers its own noise. This module adds the ways that span a variable and
+Each mechanism recovers its own noise. This module adds the ways that span a variable and
 its latents, and chooses among them. Inputs, values and evidence have shape ``(n_rows, 1)``.
 """
 
@@ -18,16 +18,19 @@ import numpy as np
 from ..errors import RowError
 from ..models.equations.inversion import Bounds, is_solvable, solve
 from ..models.expert import Expert
-from ..models.kinds.kernel import Branches, NoiseEvidence, pinned
-from ..models.mechanisms.formulas import Finite, Term, Value, apply, inputs_of, pick, total
-from ..models.mechanisms.normal import finite_bounds, normal_between
+from ..models.families.equation import EquationMechanism
+from ..models.formulas import Finite, Term, Value, apply, inputs_of, pick, total
+from ..models.mechanism import Branches, NoiseEvidence, NoisePosterior, normal_noise_of, pinned
+from ..models.normal import finite_bounds, normal_between
 from ..models.revealed import latent_bounds, latent_posterior
 from ..models.walk import Drawn, Known
+from ..models.wrappers.repaired import Repaired
+from ..models.wrappers.revealing import Revealing
 from ..runtime.arrays import Array
 from ..structure.graphs import first_visible
 from .noise_groups import NoiseGroup
 
-_MOST_OUTCOMES = 256
+_MAX_OUTCOMES = 256
 
 
 class Recovery(ABC):
@@ -101,11 +104,11 @@ class Replayed:
         #: The keys under which `evidence_by_key` gives this variable's evidence.
         self.evidence: list[Hashable] = [(self.node, number) for number in range(n_evidence)]
         self._uniform = uniform or [np.full((1, 1), 0.5)] * recovery.n_uniforms
-        # What the engines plan by. `Kernel` says what each means.
-        self.domain = group.kernel.domain
+        # What the engines plan by. `Mechanism` says what each means.
+        self.domain = group.mechanism.domain
         self.random = uniform is not None
-        self.foreign = group.foreign
-        self.smooth = group.expert.kernels[self.node].smooth
+        self.is_external = group.is_external
+        self.smooth = group.expert.mechanisms[self.node].smooth
         self.n_branches = recovery.n_branches
 
     def value(self, known: Known) -> Value:
@@ -135,36 +138,38 @@ def evidence_by_key(evidence: Mapping[str, NoiseEvidence]) -> dict[Hashable, Arr
 
 
 class _Own(Recovery):
-    """All the noise is the variable's own, and its kind knows how to recover it."""
+    """All the noise is the variable's own, and its mechanism knows how to recover it."""
 
-    def __init__(self, group: NoiseGroup) -> None:
+    def __init__(self, group: NoiseGroup, posterior: NoisePosterior) -> None:
         super().__init__(group)
-        self.n_branches = group.kernel.n_branches
-        self.n_uniforms = group.kernel.n_uniforms
-        self.has_normal_noise = group.kernel.has_normal_noise
+        self._posterior = posterior
+        self.n_branches = posterior.n_branches
+        self.n_uniforms = posterior.n_uniforms
+        self.has_normal_noise = posterior.normal_noise is not None
 
     def normal_bounds(self, facts: Mapping[str, Array]) -> tuple[Array, Array]:
         group = self.group
         parents = group.parents([facts[name] for name in group.inputs])
-        return finite_bounds(*group.kernel.normal_bounds(parents, facts[group.node]))
+        normal_noise = normal_noise_of(self._posterior)
+        return finite_bounds(*normal_noise.normal_bounds(parents, facts[group.node]))
 
     def at_normal(self, inputs: Sequence[Value], normal: Value) -> Value:
-        kernel = self.group.kernel
-        return kernel.value(self.group.parents(inputs), kernel.from_normal(normal))
+        noise = normal_noise_of(self._posterior).from_normal(normal)
+        return self._posterior.value(self.group.parents(inputs), noise)
 
     def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
-        return self.group.kernel.recover(self.group.parents(inputs), value)
+        return self._posterior.recover(self.group.parents(inputs), value)
 
     def replay(
         self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
     ) -> Value:
-        return self.group.kernel.replay(self.group.parents(inputs), evidence, uniform)
+        return self._posterior.replay(self.group.parents(inputs), evidence, uniform)
 
     def branch(self, inputs: Sequence[Array], evidence: Sequence[Array]) -> Branches:
-        return self.group.kernel.branch(self.group.parents(inputs), evidence)
+        return self._posterior.branch(self.group.parents(inputs), evidence)
 
     def noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
-        return self.group.kernel.recovered_noise(evidence, uniform)
+        return self._posterior.recovered_noise(evidence, uniform)
 
 
 class _Residual(Recovery):
@@ -190,10 +195,10 @@ class _Solved(Recovery):
         self.has_normal_noise = len(self._slots) == 1
 
     def works(self) -> bool:
-        kernels = [self.group.expert.kernels[name].giving for name in self.group.noisy]
+        mechanisms = [self.group.expert.mechanisms[name].inner for name in self.group.noisy]
         return (
             len(self._slots) <= 1
-            and all(kernel.has_solvable_formula for kernel in kernels)
+            and all(isinstance(mechanism, EquationMechanism) for mechanism in mechanisms)
             and is_solvable(self._formula, self._unknown)
         )
 
@@ -301,18 +306,18 @@ class _KeepingInputs(Recovery):
 def keeping_revealed_inputs(recovery: Recovery, unless: Collection[str] = ()) -> Recovery:
     """Return the recovery that gives a variable the revealed latents that it was fitted on."""
     group = recovery.group
-    kept = set(group.expert.revealed) - {*group.kernel.drawn_parents, *unless}
+    kept = set(group.expert.revealed) - {*group.mechanism.drawn_parents, *unless}
     places = [place for place, name in enumerate(group.inputs) if name in kept]
     return _KeepingInputs(recovery, places) if places else recovery
 
 
 def revealed_recoveries(expert: Expert, nodes: Iterable[str]) -> dict[str, Recovery]:
     """Return the recovery of each latent that holds the normal noise of one of some variables."""
-    kernels = (expert.kernels[node] for node in nodes)
+    mechanisms = (expert.mechanisms[node] for node in nodes)
     return {
-        kernel.noise_parent: Revealed(NoiseGroup(expert, kernel.noise_parent, hidden=()))
-        for kernel in kernels
-        if kernel.noise_parent is not None and not kernel.copies_noise_parent
+        mechanism.noise_parent: Revealed(NoiseGroup(expert, mechanism.noise_parent, hidden=()))
+        for mechanism in mechanisms
+        if isinstance(mechanism, Revealing)
     }
 
 
@@ -321,9 +326,9 @@ class _Enumerated(Recovery):
 
     def __init__(self, group: NoiseGroup) -> None:
         super().__init__(group)
-        kernel = group.expert.kernels[group.noisy[0]]
-        self._outcomes = np.asarray(kernel.outcomes)
-        self._prior = kernel.probabilities([]).reshape(-1)
+        mechanism = group.expert.mechanisms[group.noisy[0]]
+        self._outcomes = np.asarray(mechanism.outcomes)
+        self._prior = mechanism.probabilities([]).reshape(-1)
 
     def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         # Bayes: P(latent | value) ∝ P(latent) where that latent gives the value, and 0 elsewhere.
@@ -361,22 +366,22 @@ def recovery_for(
     give its posterior.
     """
     expert = group.expert
-    kernel = group.kernel
+    mechanism = group.mechanism
     latents = [member for member in group.noisy if member != group.node]
     others = set(observed) - {group.node}
     shared = [name for name in latents if first_visible(expert.graph.succ, name, hidden) & others]
     is_one_latent_alone = len(latents) == 1 and group.noisy == latents
-    if all(expert.kernels[member].functional for member in group.members):
-        if not latents and kernel.recovers:
-            return _Own(group)
+    if all(expert.mechanisms[member].functional for member in group.members):
+        if not latents and mechanism.posterior is not None:
+            return _Own(group, mechanism.posterior)
         if not shared and is_one_latent_alone and _is_finite(expert, latents[0]):
             return _Enumerated(group)
         if not shared and (solved := _Solved(group)).works():
             return solved
-        if kernel.domain.labels is None and _is_additive(group, moving):
+        if mechanism.domain.labels is None and _is_additive(group, moving):
             return _Residual(group)
-    if kernel.remedy is not None:
-        remedy = kernel.remedy
+    if isinstance(mechanism, Repaired):
+        remedy = "A policy changes its value, so leave out the table and use simulated people"
     elif latents:
         remedy = f"Give the latent {(shared or latents)[0]!r} a column, or let it enter by addition"
     else:
@@ -385,8 +390,8 @@ def recovery_for(
 
 
 def _is_finite(expert: Expert, node: str) -> bool:
-    outcomes = expert.kernels[node].outcomes
-    return not expert.parents[node] and outcomes is not None and len(outcomes) <= _MOST_OUTCOMES
+    outcomes = expert.mechanisms[node].outcomes
+    return not expert.parents[node] and outcomes is not None and len(outcomes) <= _MAX_OUTCOMES
 
 
 def _is_additive(group: NoiseGroup, moving: Collection[str]) -> bool:

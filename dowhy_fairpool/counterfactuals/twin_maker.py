@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..errors import FairPoolError, RowError, rows_at
 from ..models.expert import Expert
-from ..models.kinds.kernel import NoiseEvidence, Remaker
+from ..models.mechanism import Counterfactual, NoiseEvidence
 from ..models.revealed import reveal, with_sources
 from ..models.walk import Known, Rule, Step, walk
 from ..runtime.arrays import Array, distinct_rows, take_rows
@@ -37,12 +37,29 @@ from .twins import EncodedTwins, merge_draws
 # Where rows have few distinct values, their sampling errors do not average out, so each gets more
 # draws: as many as this many distinct rows would have in all, up to a limit.
 _ENOUGH_DISTINCT = 1_024
-_MOST_DRAWS = 2_000
+_MAX_DRAWS = 2_000
 # So it is with heaps, as at 0, among many distinct rows. Draws then rise with the square root of
 # the chance that two rows are equal, from this chance on, and by this factor at most.
 _RARELY_EQUAL = 0.01
-_MOST_FOR_HEAPS = 4
+_MAX_FOR_HEAPS = 4
 _DRAWS_AT_ONCE = 50_000
+
+
+class Rows(NamedTuple):
+    """The rows that can have twins, as far as their labels tell, and how to recover their noise."""
+
+    #: Each one's position in the table.
+    rows: Array  # (n_rows,)
+    #: What twins need of them, with NaN for a missing cell.
+    facts: dict[str, Array]  # each (n_rows, 1)
+    recoveries: dict[str, Recovery]
+    #: Where twins depend on how the missing cells are filled in.
+    fill_matters: Array  # (n_rows,)
+
+    def take(self, index: Array) -> Rows:
+        """Return some of the rows."""
+        facts = take_rows(self.facts, index)
+        return Rows(self.rows[index], facts, self.recoveries, self.fill_matters[index])
 
 
 class Recovered(NamedTuple):
@@ -116,7 +133,7 @@ class TwinMaker:
     def columns_of(self, table: pd.DataFrame) -> dict[str, Any]:
         """Map each variable that has a column to that column."""
         wanted = (name for name in self.expert.order if name not in self.expert.revealed)
-        return match_columns(table.columns, wanted, self.expert.kernels)
+        return match_columns(table.columns, wanted, self.expert.mechanisms)
 
     def twins_of(
         self, table: pd.DataFrame, n_draws: int, seed: int, skip: str
@@ -139,14 +156,8 @@ class TwinMaker:
         if len(noise.rows):
             yield self.twins_by_row(noise, n_draws, seed)
 
-    def recover(
-        self, table: pd.DataFrame, skip: str, seed: int, with_target: bool = False
-    ) -> Recovered:
-        """Recover the descendants' noise.
-
-        `skip` says which rows to leave out and not refuse: "none", those with "unknown" labels, or
-        "all" that have no twins.
-        """
+    def prepare(self, table: pd.DataFrame, *, skip: bool, with_target: bool = False) -> Rows:
+        """Read what twins need of a table. With `skip`, an unknown label leaves its row out."""
         columns = self.columns_of(table)
         groups = [self.noise_group(node, columns) for node in self.descendants if node in columns]
         if not (with_target or any(self._target in group.inputs for group in groups)):
@@ -155,11 +166,29 @@ class TwinMaker:
             *self._also_read,
             *(name for group in groups for name in (*group.inputs, group.node)),
         ]
-        rows, facts = self.read(table, list(dict.fromkeys(needed)), skip=skip != "none")
+        rows, facts = self.read(table, list(dict.fromkeys(needed)), skip=skip)
         recoveries = self._recoveries(groups, columns, facts)
 
+        # A missing cell matters if it is protected, or an input of a descendant that the row has.
         missing = {name: np.isnan(column[:, 0]) for name, column in facts.items()}
-        matters = self._fill_matters(groups, missing)
+        matters = np.zeros(len(rows), dtype=bool)
+        for name in self.choices:
+            matters |= missing[name]
+        for group in groups:
+            matters |= ~missing[group.node] & np.any([missing[x] for x in group.inputs], axis=0)
+        return Rows(rows, facts, recoveries, matters)
+
+    def recover(
+        self, table: pd.DataFrame, skip: str, seed: int, with_target: bool = False
+    ) -> Recovered:
+        """Recover the descendants' noise.
+
+        `skip` says which rows to leave out and not refuse: "none", those with "unknown" labels, or
+        "all" that have no twins.
+        """
+        prepared = self.prepare(table, skip=skip != "none", with_target=with_target)
+        rows, facts, recoveries, matters = prepared
+        missing = {name: np.isnan(column[:, 0]) for name, column in facts.items()}
         with rows_at(rows.__getitem__):
             origins, shares, facts = complete(self.expert, facts, matters, seed)
         # Completing drew a latent whose source was missing. Now it has its sources.
@@ -176,7 +205,7 @@ class TwinMaker:
                 has_twins = np.bincount(origins, possible)[origins] > 0
                 if skip != "all" and not has_twins.all():
                     raise recovery.impossible(int(has_twins.argmin()))
-        known = {*columns, *self.expert.revealed}
+        known = {*self.columns_of(table), *self.expert.revealed}
         facts = {name: column for name, column in facts.items() if name in known}
         recovered = Recovered(
             rows=rows[origins],
@@ -188,20 +217,12 @@ class TwinMaker:
         )
         return recovered.take(possible)
 
-    def _fill_matters(self, groups: Sequence[NoiseGroup], missing: Mapping[str, Array]) -> Array:
-        """Return which rows miss a protected cell, or an input of a descendant that they have."""
-        matters = np.any([missing[name] for name in self.choices], axis=0)  # (n_rows,)
-        for group in groups:
-            lacks_input = np.any([missing[name] for name in group.inputs], axis=0)
-            matters |= ~missing[group.node] & lacks_input
-        return np.asarray(matters)
-
     def _recoveries(
         self, groups: Sequence[NoiseGroup], columns: Collection[str], facts: Collection[str]
     ) -> dict[str, Recovery]:
         """Return the recoveries of the latents that twins draw, and then those of the groups."""
         expert = self.expert
-        drawn = {name for group in groups for name in group.kernel.drawn_parents}
+        drawn = {name for group in groups for name in group.mechanism.drawn_parents}
         # The noise of a variable that twins set, or keep, is never loosened.
         changing = self.moving - set(self.choices) if self._correlation < 1 else set()
         loose = {name for name in facts if expert.revealed.get(name) in changing}
@@ -243,18 +264,18 @@ class TwinMaker:
         changed = [node for node in self.descendants if node in shown]
         return self._merged(facts, world_of, changed, n_draws=1)
 
-    def _remaker(self, node: str, facts: Mapping[str, Array], seed: int) -> Remaker:
+    def _remaker(self, node: str, facts: Mapping[str, Array], seed: int) -> Counterfactual:
         expert = self.expert
-        kernel = expert.kernels[node]
+        mechanism = expert.mechanisms[node]
         size = len(facts[node])
-        if not kernel.functional:
+        if not mechanism.functional:
             raise FairPoolError(
                 f"The mechanism of {node!r} can only be sampled, so a person's noise cannot "
                 "be kept. Make it a gcm FunctionalCausalModel."
             )
         parents = [facts[parent] for parent in expert.parents[node]]
         noise = expert.simulated_noise(node, seed, size)
-        return kernel.remaker(parents, noise, PortableStream(seed, node, size))
+        return mechanism.counterfactual(parents, noise, PortableStream(seed, node, size))
 
     def read(
         self, table: pd.DataFrame, needed: list[str], *, skip: bool
@@ -293,16 +314,11 @@ class TwinMaker:
         shares = noise.shares / np.bincount(inverse, noise.shares)[inverse]
         values = dict(twins.values)
         for name in set(values) & set(noise.filled):
-            is_missing = self.keeps_missing(name, noise)[twins.owners]
-            values[name] = np.where(is_missing, np.nan, values[name])
+            values[name] = np.where(noise.filled[name][twins.owners], np.nan, values[name])
         cases = twins.cases._replace(
             rows=inverse[twins.cases.rows], weights=twins.cases.weights * shares[twins.cases.rows]
         )
         return rows, EncodedTwins(inverse[twins.owners], values, cases)
-
-    def keeps_missing(self, node: str, noise: Recovered) -> Array:
-        """Return the completed rows in whose twins a variable's cell is missing."""
-        return noise.filled[node]
 
     def replay(self, noise: Recovered, n_draws: int, seed: int) -> EncodedTwins:
         """Replay each distinct row once, with draws that depend on its own values alone."""
@@ -317,8 +333,8 @@ class TwinMaker:
             self.expert.domain(name).without_spelling(noise.facts[name][:, 0]) for name in known
         ]
         digests = hash_rows(plain, len(index))
-        unmoved = {name: x for name, x in noise.facts.items() if name not in noise.recoveries}
-        held = unmoved | evidence_by_key(noise.evidence)
+        held: dict[Any, Array] = {**noise.facts}
+        held |= evidence_by_key(noise.evidence)
 
         def step_of(node: str, rows: Array) -> Replayed:
             recovery = noise.recoveries[node]
@@ -331,28 +347,49 @@ class TwinMaker:
             return Replayed(recovery, len(found.values), uniform)
 
         def world_of(setting: Mapping[str, Array], rows: Array) -> dict[str, Array]:
-            own = take_rows(held, rows)
-            steps = self._steps({node: step_of(node, rows) for node in noise.recoveries}, own)
-            stepped = {step.node for step in steps}
-            kept = {key: column for key, column in own.items() if key not in stepped}
-            return walk(steps, {**kept, **setting})
+            replayed = {node: step_of(node, rows) for node in noise.recoveries}
+            return self._world(replayed, take_rows(held, rows), setting)
 
-        changed = [node for node in self._changing() if node in noise.facts]
+        changed = [node for node in self.descendants if node in noise.facts]
         with rows_at(noise.rows.__getitem__):
             twins = self._merged(noise.facts, world_of, changed, n_draws)
         return twins.for_rows(inverse, len(index))
 
+    def in_each_setting(
+        self, replayed: Mapping[str, Replayed], held: Known
+    ) -> list[dict[str, Array]]:
+        """Return, for each setting, the variables that twins can change.
+
+        `held` has the rows' values, and the evidence of their noise.
+        """
+        changing = [name for name in self.expert.order if name in self.moving and name in held]
+        twins = []
+        for place in range(self.n_settings):
+            setting = {name: x[None, place, None] for name, x in self._settings.items()}
+            world = self._world(replayed, held, setting)
+            # Under their own protected values, people are themselves.
+            is_own: Any = bool(setting)
+            for name, value in setting.items():
+                is_own = is_own & (held[name] == value)
+            twins.append(
+                {
+                    name: np.where(is_own, held[name], _unless_rounding(world[name], held[name]))
+                    for name in changing
+                    if name not in self.expert.revealed
+                }
+            )
+        return twins
+
+    def _world(
+        self, replayed: Mapping[str, Replayed], held: Known, setting: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        steps = self._steps(replayed, held)
+        stepped = {step.node for step in steps}
+        return walk(steps, {**{k: x for k, x in held.items() if k not in stepped}, **setting})
+
     def _steps(self, replayed: Mapping[str, Replayed], facts: Mapping[str, Array]) -> list[Step]:
         """Return the steps that give a twin, causes first."""
         return list(replayed.values())
-
-    def _changing(self) -> list[str]:
-        """Return the variables that those steps can change."""
-        return self.descendants
-
-    def _differs(self, facts: Mapping[str, Array]) -> Array:
-        """Return where a setting is not the row's own, with shape ``(n_rows, n_settings)``."""
-        return np.asarray(np.any([facts[n] != x for n, x in self._settings.items()], axis=0))
 
     def _enough_draws(self, variables: tuple[str, ...], n_draws: int) -> int:
         """Return the draws a row: the more of the model's rows are equal, the more."""
@@ -361,9 +398,9 @@ class TwinMaker:
             people = self.expert.simulate(0, n_people, variables)
             index, inverse = distinct_rows([people[name] for name in variables], n_people)
             chance_of_equal = ((np.bincount(inverse) / n_people) ** 2).sum()
-            for_heaps = min(math.ceil(math.sqrt(chance_of_equal / _RARELY_EQUAL)), _MOST_FOR_HEAPS)
+            for_heaps = min(math.ceil(math.sqrt(chance_of_equal / _RARELY_EQUAL)), _MAX_FOR_HEAPS)
             self._draw_factors[variables] = max(_ENOUGH_DISTINCT // len(index), for_heaps)
-        return max(n_draws, min(_MOST_DRAWS, n_draws * self._draw_factors[variables]))
+        return max(n_draws, min(_MAX_DRAWS, n_draws * self._draw_factors[variables]))
 
     def _merged(
         self,
@@ -373,7 +410,7 @@ class TwinMaker:
         n_draws: int,
     ) -> EncodedTwins:
         """Return the rows' twins. `world_of` gives some rows' values, each under a setting."""
-        differs = self._differs(facts)
+        differs = np.any([facts[name] != x for name, x in self._settings.items()], axis=0)
         # A *pair* is a row with a setting that is not its own.
         pair_rows, pair_settings = np.nonzero(differs)
         drawn = {name: np.empty((len(pair_rows), n_draws)) for name in (*self.choices, *changed)}

@@ -127,8 +127,17 @@ class TwinWriter:
 
     def write(self, rows: Array, twins: EncodedTwins) -> Twins:
         """Return the twins of the rows at these positions."""
-        table = self._table.iloc[rows[twins.owners]].reset_index(drop=True)
-        for node, codes in twins.values.items():
+        table = self.table_of(rows[twins.owners], twins.values)
+        return Twins(rows, table, twins.owners, twins.cases)
+
+    def has_column(self, node: str) -> bool:
+        """Return whether the table has a variable."""
+        return node in self._columns
+
+    def table_of(self, rows: Array, values: Mapping[str, Array]) -> pd.DataFrame:
+        """Return the rows at some positions, with other encoded values of some variables."""
+        table = self._table.iloc[rows].reset_index(drop=True)
+        for node, codes in values.items():
             column = self._columns[node]
             domain = self._expert.domain(node)
             if node not in self._writers:
@@ -144,5 +153,5 @@ class TwinWriter:
                 with suppress(RowError):
                     cells = cells.mask(np.isnan(codes) & domain.lacking(domain.encode(own)), own)
             table[column] = cells
-        table.index = self._table.index[rows[twins.owners]]
-        return Twins(rows, table, twins.owners, twins.cases)
+        table.index = self._table.index[rows]
+        return table

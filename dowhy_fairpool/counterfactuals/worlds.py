@@ -25,7 +25,7 @@ from .twins import Twins, TwinWriter
 Values: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Any] | None
 
 _FEW_VALUES = 10
-_MOST_SETTINGS = 2_000
+_MAX_SETTINGS = 2_000
 _RANGE_DRAWS = 10_000
 # How many twins, before equal ones are merged, are made at a time.
 _BLOCK_TWINS = 200_000
@@ -73,7 +73,7 @@ class Worlds:
 
     def unmodelled(self, name: str) -> list[str]:
         """Return the protected variables that an expert lacks."""
-        return [node for node in self.panel.protected if node not in self.experts[name].kernels]
+        return [node for node in self.panel.protected if node not in self.experts[name].mechanisms]
 
     def unmovable(self, name: str, columns: Iterable[Any]) -> list[str]:
         """Return what twins should change but cannot, since it was projected out as latent.
@@ -83,7 +83,7 @@ class Worlds:
         panel = self.panel
         children = self.panel.children_with_latents[name]
         moving = set(search(children, panel.protected, panel.resolving))
-        lost = moving - set(self.experts[name].kernels)
+        lost = moving - set(self.experts[name].mechanisms)
         lost_descendants = by_name(lost - set(panel.protected))
         descendants = match_columns(list(columns), lost_descendants, panel.variables)
         return [
@@ -111,12 +111,12 @@ class Worlds:
         if name not in self._made:
             expert = self.experts[name]
             choices = {}
-            for node in (node for node in self.panel.protected if node in expert.kernels):
+            for node in (node for node in self.panel.protected if node in expert.mechanisms):
                 with expert.named_in_errors(), prefixed(f"variable {node!r}"):
                     choices[node] = self._choices(expert, node)
-            if math.prod(map(len, choices.values())) > _MOST_SETTINGS:
+            if math.prod(map(len, choices.values())) > _MAX_SETTINGS:
                 raise FairPoolError(
-                    f"There are more than {_MOST_SETTINGS:,} combinations of protected values. "
+                    f"There are more than {_MAX_SETTINGS:,} combinations of protected values. "
                     "Choose fewer with values=."
                 )
             self._made[name] = TwinMaker(
@@ -244,8 +244,8 @@ class Worlds:
             return list(map(float, range(domain.size)))
         # The model decides, not the rows: they may stop short of where a predictor turns unfair.
         drawn = expert.simulate(0, _RANGE_DRAWS, [node])[node]
-        kernel = expert.kernels[node]
-        possible = np.unique(drawn) if kernel.outcomes is None else kernel.outcomes
+        mechanism = expert.mechanisms[node]
+        possible = np.unique(drawn) if mechanism.outcomes is None else mechanism.outcomes
         if len(possible) <= _FEW_VALUES + 1:
             return list(possible)
         deciles = np.quantile(drawn, np.arange(1, 10) / 10, method="nearest")

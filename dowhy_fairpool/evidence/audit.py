@@ -10,28 +10,27 @@ import pandas as pd
 from ..counterfactuals.loosening import check_twin_correlation
 from ..counterfactuals.worlds import Values, Worlds
 from ..errors import (
+    Caveat,
     FairPoolError,
     check_amount,
     check_choice,
     check_confidence,
     check_count,
-    warn,
-    warning_once,
+    warn_of,
 )
 from ..models.expert import copy_experts
 from ..runtime.memo import caching_means
-from ..runtime.randomness import MOST_DRAWS, fix_seed
+from ..runtime.randomness import MAX_DRAWS, fix_seed
 from ..structure.panel import Names, build_panel
 from ..structure.weights import Experts
 from ..tables.columns import check_table
-from ..tables.row_weights import check_population_weight
 from .auditor import AuditOptions, Auditor
-from .goal import Goal
-from .predictors import Predictor
+from .bootstrap import Bootstrap
+from .predictors import Predictor, population_for
 from .result import Audit
 
 DEFAULT_DRAWS = 20
-_MOST_POSTERIOR_DRAWS = 1_000_000
+_MAX_POSTERIOR_DRAWS = 1_000_000
 
 
 class _Unstated(float):
@@ -72,8 +71,9 @@ def audit_fairness(
 
     Parameters
     ----------
-    predictor : FairPool, fitted model that knows its columns, or function of a DataFrame
-        It is never refitted, and gets twins spelt and typed as the data is.
+    predictor : FairPool, DecisionRule, fitted model, or function of a DataFrame
+        It is never refitted, and gets twins spelt and typed as the data is. A rule brings its own
+        label, direction and cut-off.
     experts : dict or list
         Fitted gcm models.
     data : pandas.DataFrame, optional
@@ -136,18 +136,13 @@ def audit_fairness(
     """
     copies = copy_experts(experts)
     panel = build_panel(copies, target, () if protected is None else protected, resolving)
-    check_count("n_draws", n_draws, most=_MOST_POSTERIOR_DRAWS)
-    check_count("n_people", n_people, most=MOST_DRAWS // 10)
+    check_count("n_draws", n_draws, most=_MAX_POSTERIOR_DRAWS)
+    check_count("n_people", n_people, most=MAX_DRAWS // 10)
     check_choice("unrecoverable", unrecoverable, ("raise", "skip"))
     check_amount("tolerance", tolerance)
     if data is not None and not len(check_table(data)):
         raise FairPoolError("The data has no rows. Give some, or none to audit simulated people.")
     check_confidence(confidence)
-    if fitted_on is None and not isinstance(confidence, _Unstated):
-        warn(
-            f"confidence={confidence:g} is that of the upper bound, and none is measured without "
-            "fitted_on=. Give the rows that the experts were fitted on."
-        )
     if sample_weight is not None:
         raise FairPoolError(
             "sample_weight= weighs a loss, and an audit has none. If the weights say how many "
@@ -168,16 +163,35 @@ def audit_fairness(
     )
     # The caller may edit their table before they ask for the twins. pandas 3 copies only then.
     deep = int(pd.__version__.split(".")[0]) < 3
+    weights = np.ones(n_people)
+    caveats = [] if fitted_on is not None else unused_confidence(confidence, "the upper bound")
+    if data is not None:
+        weights, of_weights = population_for(predictor, data, population_weight)
+        caveats += of_weights
     options = AuditOptions(
         data=None if data is None else data.copy(deep),
-        weights=np.ones(n_people)
-        if data is None
-        else check_population_weight(population_weight, data),
+        weights=weights,
         skip="all" if unrecoverable == "skip" else "none",
         tolerance=tolerance,
-        fitted_on=fitted_on,
+        bootstrap=None if fitted_on is None else Bootstrap.of(fitted_on, panel.protected, data),
         confidence=float(confidence),
-        goal=Goal(predict.label).but(label, higher_is_better),
+        goal=predict.goal.but(label, higher_is_better),
+        caveats=caveats,
     )
-    with caching_means(), warning_once():
-        return Auditor(predict, worlds, options).run()
+    with caching_means():
+        audit = Auditor(predict, worlds, options).run()
+    warn_of(audit.caveats)
+    return audit
+
+
+def unused_confidence(confidence: float, figure: str) -> list[Caveat]:
+    """Return a caveat if the user stated a confidence, for a figure that cannot be measured."""
+    if isinstance(confidence, _Unstated):
+        return []
+    return [
+        Caveat(
+            "unused confidence",
+            f"a confidence of {confidence:g} was given for {figure}, but none is measured",
+            "Give the rows that the experts were fitted on, as fitted_on=.",
+        )
+    ]

@@ -2,36 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..counterfactuals.worlds import Worlds
-from ..errors import (
-    Caveat,
-    FairPoolError,
-    gathering_caveats,
-    no_warnings,
-    notes_among,
-    prefixed,
-    tell,
-    warning_once,
-)
+from ..errors import Caveat, FairPoolError, note_among, prefixed
 from ..models.expert import shared_domain
 from ..runtime.arrays import Array
 from ..runtime.memo import caching_means
 from ..tables.columns import check_table
-from ..tables.row_weights import check_population_weight
-from .accuracy import Accuracy, judged
+from ..tables.row_weights import read_population_weight
+from .accuracy import Accuracy, measure_accuracy, not_measured
 from .auditor import AuditOptions, Auditor
 from .decisions import CutOff, WorldDecisions
+from .flips import Decisions, extreme_cut_offs, flip_table, group_table
 from .goal import choose_label
 from .groups import Bands
-from .impact import FOUR_FIFTHS, LEAST_TO_COUNT, LEAST_TO_SHOW
+from .impact import FOUR_FIFTHS
 from .predictors import Predictor
 from .result import Audit
+from .thresholds import CHECKING
 
 THIS_POOL = "this pool"
 _COLUMNS = [
@@ -40,10 +33,6 @@ _COLUMNS = [
     *("least_impact_ratio_low", "least_impact_ratio_high"),
     *("rank_gap_all_paths", "flip_rate_all_paths", "reads", "note"),
 ]
-# Ties that move the share selected by more than this make two scores hard to compare.
-_ALIKE_SELECTED = 0.02
-_ALIKE_AT_A_THRESHOLD = 0.05
-_ROWS_TO_TRY = 1_000
 
 
 class Audited(NamedTuple):
@@ -69,16 +58,16 @@ def compare_scores(
     rule: CutOff,
     bands: Any,
     population_weight: Any,
-) -> pd.DataFrame:
+) -> Comparison:
     """Return the result of `FairPool.compare`."""
     if not len(check_table(data)):
         raise FairPoolError("The table has no rows to compare scores on. Give some.")
     choose_label(shared_domain(worlds.experts, worlds.panel.target).labels, rule.goal.label)
-    weights = check_population_weight(population_weight, data)
-    options = AuditOptions(data, weights, skip="all", goal=rule.goal)
-    with caching_means(), warning_once():
+    weights, caveats = read_population_weight(population_weight, data)
+    options = AuditOptions(data, weights, skip="all", goal=rule.goal, caveats=caveats)
+    with caching_means():
         audits = audit_each({THIS_POOL: own} | check_scores(others, THIS_POOL), worlds, options)
-        return comparison_of(audits, rule, audits[THIS_POOL].audit._checked_bands(bands)).table
+        return comparison_of(audits, rule, audits[THIS_POOL].audit.decisions.check_bands(bands))
 
 
 def check_scores(scores: Any, taken: str) -> dict[str, Any]:
@@ -102,9 +91,9 @@ def audit_each(
     reads = {}
     # A score that cannot be run is refused before any time is spent on the others.
     for name, score in scores.items():
-        with prefixed(f"The score {name!r}"), no_warnings():
+        with prefixed(f"The score {name!r}"):
             predictors[name] = Predictor(score)
-            predictors[name](options.data.iloc[:_ROWS_TO_TRY])
+            predictors[name](options.data.iloc[: CHECKING.probe_rows])
             reads[name] = predictors[name].columns_read(options.data, list(options.data.columns))
     audits = {}
     for name, predict in predictors.items():
@@ -121,95 +110,137 @@ def comparison_of(
     The others are cut at the share that it selects if ties make that another than was asked for,
     or if the threshold `is_own_cut_off`: one that was set on the first score's own scale.
     """
-    lines = {}
+    lines: dict[str, dict[str, Any]] = {}
     caveats = {}
+    metric = ""
     first: tuple[Accuracy, Array] | None = None
     for name, (audit, reads) in audits.items():
-        with prefixed(f"The score {name!r}"), gathering_caveats() as own:
+        with prefixed(f"The score {name!r}"):
             world = _any_world(audit)
             label = world.view(rule.goal.label).label
-            outcomes = world.has_label(label) if world.target_domain.size else world.outcomes
-            accuracy = judged(outcomes, world.scores(label), world.weights, label)
+            metric = metric or _metric_of(label)
+            accuracy, own = _accuracy(world, label, metric)
             selected = world.decide(rule)[1]["selected"].to_numpy()
             first = first or (accuracy, selected)
             difference = accuracy.minus(first[0])
             share = float(np.average(selected, weights=world.weights))
-            is_off = _is_off_by_ties(rule, share, world.weights)
+            ties = _ties_at_cut_off(rule, share, world.weights)
+            own += ties
             if rule.threshold is not None:
-                _doubt_unequal_shares(share, float(np.average(first[1], weights=world.weights)))
-            lines[name] = _fairness(audit, rule, bands) | {
+                own += _unequal_shares(share, float(np.average(first[1], weights=world.weights)))
+            if audit.decisions.own_cut_off is not None:
+                own += _rule_cut_anew(world, audit.decisions.own_cut_off, selected)
+            fairness, of_fairness = _fairness(audit.decisions, rule, bands)
+            own += of_fairness
+            lines[name] = fairness | {
                 "accuracy": accuracy.value,
-                "metric": "AUC" if world.target_domain.size else "R²",
+                "metric": metric,
                 "accuracy_difference": difference.value,
                 "accuracy_difference_error": difference.error,
                 "selected": share,
                 "reads": reads,
                 "changed": np.average(selected != first[1], weights=world.weights),
             }
-        if (is_off or is_own_cut_off) and len(lines) == 1 and 0 < share < 1:
+        if (ties or is_own_cut_off) and len(lines) == 1 and 0 < share < 1:
             rule = rule._replace(top=share, threshold=None)
-        caveats[name] = [*audit._caveats, *own]
-        lines[name]["note"] = "; ".join(notes_among(caveats[name], list(audit.summary.index)))
+        caveats[name] = [*_for_one_label(audit, lines[name]["rank_gap"]), *own]
+        lines[name]["note"] = note_among(caveats[name], list(audit.summary.index))
     table = pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="score"), _COLUMNS)
     return Comparison(table, caveats)
 
 
-def least_served(groups: pd.DataFrame) -> pd.Series[Any] | None:
-    """Return the line with the least impact ratio, of the known groups whose ratio is not luck."""
+def least_served(groups: pd.DataFrame) -> tuple[pd.Series[Any] | None, list[Caveat]]:
+    """Return the line with the least impact ratio, of the known groups that are large enough."""
     is_known = ~groups.index.to_frame().isna().any(axis=1).to_numpy()
     groups = groups[is_known].dropna(subset="impact_ratio_low")
-    is_large = groups["n_rows"] >= LEAST_TO_COUNT
+    is_large = groups["n_rows"] >= CHECKING.min_rows_to_count
     is_clear = (groups["impact_ratio_high"] < FOUR_FIFTHS) | (is_large.sum() < 2)
-    counted = groups[is_large | (is_clear & (groups["n_rows"] >= LEAST_TO_SHOW))]
-    if len(counted) < len(groups):
-        text = "the least impact ratio leaves out groups that are too small to judge"
-        tell(Caveat("groups", text))
-    return counted.iloc[int(counted["impact_ratio"].argmin())] if len(counted) else None
+    counted = groups[is_large | (is_clear & (groups["n_rows"] >= CHECKING.min_rows_to_show))]
+    least = counted.iloc[int(counted["impact_ratio"].argmin())] if len(counted) else None
+    text = "the least impact ratio leaves out groups that are too small to judge"
+    return least, [Caveat("groups left out", text)] if len(counted) < len(groups) else []
+
+
+def _metric_of(label: Any) -> str:
+    return "R²" if label is None else "AUC"
+
+
+def _accuracy(world: WorldDecisions, label: Any, metric: str) -> tuple[Accuracy, list[Caveat]]:
+    """Return a score's accuracy by the first line's metric, if it can be judged by that."""
+    if _metric_of(label) == metric:
+        outcomes = world.outcomes if label is None else world.has_label(label)
+        return measure_accuracy(outcomes, world.scores(label), world.weights, label)
+    text = "accuracy is not measured, since a label's probability and a number cannot be compared"
+    n_rows = int(np.sum(~np.isnan(world.outcomes) & (world.weights > 0)))
+    return not_measured(n_rows), [Caveat("other metric", text)]
 
 
 def _any_world(audit: Audit) -> WorldDecisions:
     """Return a world. Real people's scores, outcomes and decisions are the same in all."""
-    if not audit._worlds:
+    if not audit.decisions.measured:
         raise FairPoolError(
             "No expert has twins for these rows, or the score does not rank people. pool.audit "
             "says why; correct that first."
         )
-    return next(iter(audit._worlds.values()))
+    return next(iter(audit.decisions.measured.values()))
 
 
-def _is_off_by_ties(rule: CutOff, share: float, weights: Array) -> bool:
-    """Return whether a score selects clearly another share than `top` asks for, and say so."""
+def _ties_at_cut_off(rule: CutOff, share: float, weights: Array) -> list[Caveat]:
+    """Return a caveat if a score selects clearly another share than `top` asks for."""
     if rule.top is None:
-        return False
+        return []
     wanted = rule.n_selected(weights.sum()) / weights.sum()
-    if is_off := bool(abs(share - wanted) > _ALIKE_SELECTED):
-        tell(Caveat("decision", f"because of ties it selects {share:.0%}, not {wanted:.0%}"))
-    return is_off
+    text = f"because of ties it selects {share:.0%}, not {wanted:.0%}"
+    return [Caveat("ties at cut-off", text)] if abs(share - wanted) > CHECKING.max_tie_shift else []
 
 
-def _doubt_unequal_shares(share: float, first_share: float) -> None:
+def _unequal_shares(share: float, first_share: float) -> Iterator[Caveat]:
     """Say if one threshold selects clearly another share than it does by the first score."""
-    if abs(share - first_share) > _ALIKE_AT_A_THRESHOLD:
+    if abs(share - first_share) > CHECKING.max_share_difference:
         text = (
             f"at this cut-off it selects {share:.0%}, and the first score {first_share:.0%}, which "
             "by itself changes its flips and impact ratios"
         )
-        tell(Caveat("decision", text))
+        yield Caveat("unequal shares", text)
 
 
-def _fairness(audit: Audit, rule: CutOff, bands: Bands) -> dict[str, Any]:
-    """Return a score's figures of fairness, each in the least favourable world."""
-    flips = audit._flips(rule)
-    groups = audit._flips(rule, by_group=True, bands=bands).droplevel("expert")
-    least = least_served(groups[~groups.index.duplicated()])
+def _rule_cut_anew(world: WorldDecisions, own: CutOff, selected: Array) -> Iterator[Caveat]:
+    """Say if a rule, at its own cut-off, decides otherwise than its score does in a comparison."""
+    by_the_rule = world.decide(own)[1]["selected"].to_numpy()
+    if changed := np.average(by_the_rule != selected, weights=world.weights):
+        share = np.average(by_the_rule, weights=world.weights)
+        text = (
+            "the rule's score is cut as the others are; at its own cut-off it selects "
+            f"{share:.0%}, and {changed:.1%} of the people get another decision"
+        )
+        yield Caveat("rule cut anew", text)
+
+
+def _for_one_label(audit: Audit, rank_gap: float) -> list[Caveat]:
+    """Return an audit's caveats for a line that has one label's rank gap, and not the largest."""
+    caveats = [each for each in audit.caveats if each.code != "other label"]
+    if (largest := audit.summary["rank_gap"].max()) > rank_gap:
+        text = f"the probability of another label has a larger rank gap, of {largest:.2g}"
+        caveats.append(Caveat("other label", text))
+    return caveats
+
+
+def _fairness(
+    decisions: Decisions, rule: CutOff, bands: Bands
+) -> tuple[dict[str, Any], list[Caveat]]:
+    """Return a score's fairness metrics, each in the least favourable world."""
+    flips = flip_table(decisions.by_world, rule)
+    groups = group_table(decisions.by_world, rule, bands).droplevel("expert")
+    least, of_groups = least_served(groups[~groups.index.duplicated()])
     ratios = {
         f"least_{column}": np.nan if least is None else least[column]
         for column in ("impact_ratio", "impact_ratio_low", "impact_ratio_high")
     }
-    return ratios | {
-        "rank_gap": audit.summary["rank_gap"].max(),
-        "rank_gap_all_paths": audit.summary["rank_gap_all_paths"].max(),
+    figures = ratios | {
+        "rank_gap": decisions.rank_gap_of(rule.goal.label),
+        "rank_gap_all_paths": decisions.rank_gap_of(rule.goal.label, all_paths=True),
         "flip_rate": flips["flip_rate"].max(),
-        "flip_rate_all_paths": audit._flips(rule, all_paths=True)["flip_rate"].max(),
+        "flip_rate_all_paths": flip_table(decisions.over_all_paths, rule)["flip_rate"].max(),
         "selected_flip_rate": flips["selected_flip_rate"].max(),
     }
+    return figures, [*extreme_cut_offs(decisions.by_world, rule), *of_groups]

@@ -1,9 +1,9 @@
-"""Who would fall on the other side of a cut-off."""
+"""Decisions at a cut-off, and whose twins fall on its other side."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,15 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.twins import Twins
-from ..errors import FairPoolError
+from ..errors import Caveat, FairPoolError
 from ..runtime.arrays import Array, distinct_rows
 from ..tables.domains import Domain, sort_labels
-from .goal import Goal, NumberOf, View, choose_label, indicator, view_of_number
+from .goal import Goal, NumberOf, View, column_for, indicator, view_of_number
 from .groups import ProtectedColumn
 from .ranks import Percentiles
-
-#: A cut-off that selects this share of people decides next to nothing.
-NEARLY_ALL = 0.99
+from .thresholds import CHECKING
 
 
 class CutOff(NamedTuple):
@@ -56,7 +54,15 @@ class Direction(NamedTuple):
     label: Any
     least_favoured: Any = None
     #: The protected variables whose values make no difference.
-    idle: tuple[str, ...] = ()
+    irrelevant: tuple[str, ...] = ()
+
+
+class Chances(NamedTuple):
+    """Each person's chance of the other decision, its Monte Carlo error, and why some have none."""
+
+    values: Array
+    errors: Array
+    caveats: Sequence[Caveat] = ()
 
 
 class Moves(NamedTuple):
@@ -95,8 +101,10 @@ class ScoreMoves:
         self.rises.append(_moves(twins, own, by_setting.max(axis=1)))
         self.falls.append(_moves(twins, own, by_setting.min(axis=1)))
 
-    def decide(self, rule: CutOff, weights: Array, view: View) -> tuple[float, pd.DataFrame]:
-        """Return the cut-off, and each row's decision and chance of the other one."""
+    def cut(
+        self, rule: CutOff, weights: Array, view: View
+    ) -> tuple[float, Callable[[Array], Array]]:
+        """Return the cut-off, and what tells whether recorded scores reach it."""
         # With this sign, a higher score is a better one.
         sign = view.sign * rule.goal.sign
         scores = sign * self.scores
@@ -106,18 +114,22 @@ class ScoreMoves:
         else:
             cut = rule.goal.sign * (rule.threshold - view.offset)
         least = cut - slack(cut)
-        selected = scores >= least
-        flips = np.zeros(len(scores))
+        cut_off = view.offset + rule.goal.sign * cut if rule.threshold is None else rule.threshold
+        return float(cut_off), lambda recorded: sign * recorded >= least
+
+    def decide(self, rule: CutOff, weights: Array, view: View) -> tuple[float, pd.DataFrame]:
+        """Return the cut-off, and each row's decision and chance of the other one."""
+        cut_off, selects = self.cut(rule, weights, view)
+        selected = selects(self.scores)
+        flips = np.zeros(len(selected))
         for moves in (*self.rises, *self.falls):
-            is_twin_selected = sign * moves.scores >= least
-            crosses = is_twin_selected != selected[moves.rows].repeat(moves.counts)
+            crosses = selects(moves.scores) != selected[moves.rows].repeat(moves.counts)
             flips[moves.rows] += moves.probability(crosses)
         flips = np.minimum(flips, 1)
         table = pd.DataFrame(
             {"selected": selected, "would_gain": flips * ~selected, "would_lose": flips * selected}
         )
-        cut_off = view.offset + rule.goal.sign * cut if rule.threshold is None else rule.threshold
-        return float(cut_off), table
+        return cut_off, table
 
 
 def _moves(twins: Twins, own: Array, reached: Array) -> Moves:
@@ -145,7 +157,7 @@ def _narrowed(counts: Array) -> Array:
 def _last_selected(
     scores: Array, weights: Array, n_people: float, slack: Callable[[Any], Any]
 ) -> float:
-    """Return the least selected score. Ties are selected alike, unless that is nearly everyone."""
+    """Return the lowest selected score. All ties are selected, unless that is nearly everyone."""
     counted = weights > 0
     order = np.argsort(-scores[counted], kind="stable")
     ordered = scores[counted][order]  # from the highest
@@ -154,7 +166,7 @@ def _last_selected(
     cut = ordered[min(last, len(order) - 1)]
     is_above = ordered > cut + slack(cut)
     n_with_ties = people_so_far[ordered >= cut - slack(cut)][-1]
-    ties_take_everyone = n_with_ties >= NEARLY_ALL * people_so_far[-1] > n_people
+    ties_take_everyone = n_with_ties >= CHECKING.nearly_all * people_so_far[-1] > n_people
     return float(ordered[is_above][-1] if ties_take_everyone and is_above.any() else cut)
 
 
@@ -173,16 +185,23 @@ class WorldDecisions:
     #: The protected settings, and by label the mean change of percentile under each.
     settings: list[Any]
     mean_changes: Mapping[Any, Array]
+    #: By label, as in `moves`: the mean rank gap.
+    rank_gaps: Mapping[Any, float]
     #: The target's labels, and each row's encoded outcome, with NaN where it is not known.
     target_domain: Domain
     outcomes: Array
     number_of: NumberOf | None
+    #: The least number of posterior draws a row, and the `Redrawn` rows.
+    n_draws: int
+    redrawn: Callable[[Any, Callable[[Array], Array], Array, Chances], Chances] | None
 
     def view(self, label: Any) -> View:
         """Return how to read a label's score from what is recorded."""
         if self.labels is None:
             return view_of_number(label, self.target_domain, self.number_of)
-        label = choose_label(self.labels, label)
+        return self._view_of_column(column_for(label, self.labels, self.target_domain))
+
+    def _view_of_column(self, label: Any) -> View:
         if label in self.moves:
             return View(label, key=label)
         return View(label, key=next(iter(self.moves)), sign=-1, offset=1)
@@ -201,13 +220,33 @@ class WorldDecisions:
         view = self.view(rule.goal.label)
         return self.moves[view.key].decide(rule, self.weights, view)
 
+    def share_selected(self, rule: CutOff) -> float:
+        """Return the share of people whom a cut-off selects."""
+        view = self.view(rule.goal.label)
+        moves = self.moves[view.key]
+        _, selects = moves.cut(rule, self.weights, view)
+        return float(np.average(selects(moves.scores), weights=self.weights))
+
+    def chances(self, rule: CutOff) -> Chances:
+        """Return each person's own chance of the other decision."""
+        rows = self.decide(rule)[1]
+        values = np.where(self.audited, rows["would_gain"] + rows["would_lose"], np.nan)
+        # The error of independent draws is an upper bound for stratified ones.
+        found = Chances(values, np.sqrt(values * (1 - values) / self.n_draws))
+        if self.redrawn is None:
+            return found
+        view = self.view(rule.goal.label)
+        _, selects = self.moves[view.key].cut(rule, self.weights, view)
+        return self.redrawn(view.key, selects, rows["selected"].to_numpy(), found)
+
     def direction(self, goal: Goal) -> Direction:
         """Return whom a label's score favours: by default the last of two, or the most biased."""
-        label = goal.label
-        if label is None and self.labels is not None:
+        if goal.label is None and self.labels is not None:
             most_biased = max(self.labels, key=lambda each: np.ptp(self.mean_changes[each]))
             label = sort_labels(self.labels)[-1] if len(self.labels) <= 2 else most_biased
-        view = self.view(label)
+            view = self._view_of_column(label)
+        else:
+            view = self.view(goal.label)
         gains = goal.sign * view.sign * self.mean_changes[view.key]  # (n_settings,)
         bias = float(np.ptp(gains))
         if bias <= 1e-12:
@@ -217,10 +256,10 @@ class WorldDecisions:
             favours=self.settings[gains.argmax()],
             label=view.label,
             least_favoured=self.settings[gains.argmin()],
-            idle=tuple(name for name in self.protected if self._is_idle(name, gains)),
+            irrelevant=tuple(name for name in self.protected if self._is_irrelevant(name, gains)),
         )
 
-    def _is_idle(self, name: str, gains: Array) -> bool:
+    def _is_irrelevant(self, name: str, gains: Array) -> bool:
         """Return whether settings that differ only in one variable have the same gain."""
         if not isinstance(self.settings[0], dict):
             return False
@@ -228,8 +267,15 @@ class WorldDecisions:
         return bool(pd.Series(gains).groupby(others).agg(np.ptp).max() <= 1e-12)
 
 
-def check_cut_off(top: Any, threshold: Any, goal: Goal) -> CutOff:
-    """Return the rule that selects people: the top quarter, if neither option is given."""
+def check_cut_off(top: Any, threshold: Any, goal: Goal, own: CutOff | None = None) -> CutOff:
+    """Return how people are selected: by default at a rule's `own` cut-off, or the top quarter."""
+    if top is None and threshold is None and own is not None:
+        if own.goal != goal:
+            raise FairPoolError(
+                "The rule's cut-off holds for its own label and direction only. Leave out label= "
+                "and higher_is_better=, or give another cut-off with top= or threshold=."
+            )
+        return own
     if top is not None and threshold is not None:
         raise FairPoolError("top= and threshold= both set the cut-off. Give one of them.")
     if threshold is not None:

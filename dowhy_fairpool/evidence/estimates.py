@@ -31,7 +31,7 @@ def weighted_mean(values: Array, weights: Array) -> Estimate:
 
 
 def error_of_sum(influences: Array) -> float:
-    """Return a figure's standard error, from what each independent row adds to its deviation."""
+    """Return a figure's standard error, from the influence of each independent row."""
     # error = sqrt(n / (n - 1) * sum(influence ** 2))
     n_rows = len(influences)
     return math.sqrt(influences @ influences * n_rows / (n_rows - 1)) if n_rows > 1 else math.nan

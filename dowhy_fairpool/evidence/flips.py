@@ -3,23 +3,70 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..errors import Caveat, tell
-from ..runtime.arrays import groups_of
-from .decisions import NEARLY_ALL, CutOff, WorldDecisions
+from ..errors import Caveat, note_of
+from ..runtime.arrays import ByRow, groups_of
+from .decisions import CutOff, WorldDecisions
 from .estimates import weighted_mean
-from .groups import Bands
+from .goal import Goal
+from .groups import Bands, check_bands
 from .impact import effective_size, impact_ratios
+from .thresholds import CHECKING
 
 ByWorld: TypeAlias = Mapping[str, WorldDecisions | None]
 
 _GROUP_COLUMNS = ["n_rows", "selected", "would_gain", "would_lose", "impact_ratio"]
 _GROUP_COLUMNS += ["impact_ratio_low", "impact_ratio_high"]
 _ERROR_RATES = ["true_positive_rate", "false_positive_rate"]
+
+
+class Decisions(NamedTuple):
+    """What an audit keeps, to count flips at any cut-off. A world without twins has None."""
+
+    by_world: ByWorld
+    #: The same when no variable is resolving.
+    over_all_paths: ByWorld
+    goal: Goal = Goal()
+    #: The decision of the rule that was audited, if one was.
+    own_cut_off: CutOff | None = None
+
+    def worlds(self, all_paths: bool = False) -> ByWorld:
+        """Return each expert's world, with or without the paths through resolving variables."""
+        return self.over_all_paths if all_paths else self.by_world
+
+    @property
+    def measured(self) -> dict[str, WorldDecisions]:
+        """The worlds in which decisions can be counted."""
+        return {name: world for name, world in self.by_world.items() if world}
+
+    def rank_gap_of(self, label: Any, all_paths: bool = False) -> float:
+        """Return the rank gap of one label's score, in the least favourable world."""
+        worlds = filter(None, self.worlds(all_paths).values())
+        return max((world.rank_gaps[world.view(label).key] for world in worlds), default=np.nan)
+
+    def check_bands(self, bands: Any) -> Bands:
+        """Return the cuts of `bands=` for these worlds' protected variables, or refuse them."""
+        columns = [each for world in self.measured.values() for each in world.protected.items()]
+        return check_bands(bands, {name: column.domain for name, column in columns})
+
+
+def extreme_cut_offs(worlds: ByWorld, rule: CutOff) -> Iterator[Caveat]:
+    """Yield a caveat if a cut-off selects nobody or nearly everyone, and so has few flips."""
+    for world in filter(None, worlds.values()):
+        if 0 < (selected := world.share_selected(rule)) < CHECKING.nearly_all:
+            continue
+        whom = "nearly everyone" if selected else "nobody"
+        remedy = ""
+        if rule.threshold is not None:
+            remedy = (
+                f"Replace threshold={rule.threshold:g} by one in the scores' range, or by top=."
+            )
+        text = f"this cut-off selects {whom}, so that says nothing of whether the score is fair"
+        yield Caveat("extreme cut-off", text, remedy)
 
 
 def flip_table(worlds: ByWorld, rule: CutOff) -> pd.DataFrame:
@@ -56,17 +103,26 @@ def combined_table(worlds: ByWorld, rule: CutOff, bands: Bands) -> pd.DataFrame:
     return _as_table(lines, ["expert", *variables])
 
 
-def row_table(worlds: ByWorld, rule: CutOff, index: pd.Index[Any]) -> pd.DataFrame:
+def row_table(
+    worlds: ByWorld, rule: CutOff, index: pd.Index[Any]
+) -> tuple[pd.DataFrame, list[Caveat]]:
     """Return each row's decision, and by expert its chance of the other one."""
     selected: Any = pd.array([pd.NA] * len(index), dtype="boolean")
-    probabilities = {name: np.full(len(index), np.nan) for name in worlds}
+    headings = {name: f"{name}_" if name == "selected" else name for name in worlds}
+    chances = {heading: np.full(len(index), np.nan) for heading in headings.values()}
+    errors = dict(chances)
+    notes = {}
+    caveats: list[Caveat] = []
     for name, world, _, rows in _decided(worlds, rule):
         selected = rows["selected"].to_numpy()
-        probabilities[name] = np.where(
-            world.audited, rows["would_gain"] + rows["would_lose"], np.nan
-        )
-    by_expert = {f"{name}_" if name == "selected" else name: x for name, x in probabilities.items()}
-    return pd.DataFrame({"selected": selected} | by_expert, index)
+        heading = headings[name]
+        chances[heading], errors[heading], own = world.chances(rule)
+        if own:
+            notes[heading] = note_of(own)
+            caveats += own
+    table = pd.DataFrame({"selected": selected} | chances, index)
+    table.attrs = {"notes": notes, "error": {n: ByRow(x.tolist()) for n, x in errors.items()}}
+    return table, caveats
 
 
 def _decided(
@@ -74,21 +130,8 @@ def _decided(
 ) -> Iterator[tuple[str, WorldDecisions, float, pd.DataFrame]]:
     """Yield each measured world with its cut-off and its rows' decisions."""
     for name, world in worlds.items():
-        if world is None:
-            continue
-        cut_off, rows = world.decide(rule)
-        selected = np.average(rows["selected"], weights=world.weights)
-        if not 0 < selected < NEARLY_ALL:
-            whom = "nearly everyone" if selected else "nobody"
-            warning = ""
-            if rule.threshold is not None:
-                warning = (
-                    f"threshold={rule.threshold:g} selects {whom}, so few flips do not show that "
-                    "the score is fair. Give a cut-off within the scores' range, or top=."
-                )
-            text = f"this cut-off selects {whom}, so that says nothing of whether the score is fair"
-            tell(Caveat("decision", text, warning=warning))
-        yield name, world, cut_off, rows
+        if world is not None:
+            yield name, world, *world.decide(rule)
 
 
 def _group_lines(

@@ -1,4 +1,4 @@
-"""The floor: a least rank gap, from the graph and the rows alone.
+"""The floor: a lower bound on the rank gap, from the graph and the rows alone.
 
 If the variables that twins keep block every back-door path, twins are distributed like real people
 of the other group who are alike in those variables. So however twins are made, a rank gap is at
@@ -14,28 +14,17 @@ from typing import Any, NamedTuple, cast
 import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from ..counterfactuals.worlds import Worlds
-from ..errors import listing
+from ..errors import Caveat, listing
 from ..runtime.arrays import Array
 from ..runtime.randomness import shuffled_by_content
 from ..structure.graphs import Graph, by_name, search
 from ..tables.columns import read_columns
 from .estimates import NOT_MEASURED, Estimate
-from .floor_estimate import Comparison, Covariate, floor_of, row_differences
-from .outside_columns import as_covariate
-
-_MOST_ROWS = 20_000
-_LEAST_ROWS = 100
-_LEAST_IN_GROUP = 20
-# Where a floor need only be told from a gap, it is first measured on this many rows.
-_FIRST_ROWS = 5_000
-# Only so many groups are compared, the largest. A number of many values makes this many.
-_MOST_GROUPS = 12
-_N_BANDS = 3
-# A floor contradicts the twins once it is above their gap by this many errors, and this much.
-_CLEAR_ERRORS = 3
-_LEAST_EXCESS = 0.005
+from .floor_estimate import Covariate, FloorRows, as_covariate, floor_of, row_differences
+from .thresholds import CHECKING
 
 
 class Floor(NamedTuple):
@@ -47,17 +36,29 @@ class Floor(NamedTuple):
     def contradicts(self, gap: Estimate) -> bool:
         """Return whether it proves a rank gap that was measured on twins too small."""
         error = math.hypot(self.estimate.error, gap.error)
-        return self.estimate.value - gap.value > max(_CLEAR_ERRORS * error, _LEAST_EXCESS)
-
-    def complaint(self, name: str, gap: Estimate) -> str:
-        """Say so."""
-        return (
-            f"The data contradicts the twins of {name!r}: they give a rank gap of {gap.value:.2g}, "
-            f"but the rows alone show at least {self.estimate.value:.2g} (± "
-            f"{self.estimate.error:.1g}). Trust the larger figure. A mechanism misses how a "
-            "protected variable acts: add the cause that it lacks, give from_graph a more flexible "
-            "model with mechanisms=, or exclude the variable from the score."
+        return self.estimate.value - gap.value > max(
+            CHECKING.clear_errors * error, CHECKING.floor_min_excess
         )
+
+    def caveats(self, name: str, gap: Estimate) -> list[Caveat]:
+        """Return a caveat if it contradicts an expert's rank gap. Its size is the difference."""
+        if not self.contradicts(gap):
+            return []
+        least, error = self.estimate
+        excess = least - gap.value
+        combined_error = math.hypot(error, gap.error)
+        caveat = Caveat(
+            "floor above gap",
+            "the data contradicts the twins: the rows alone show a rank gap of at least "
+            f"{least:.2g}",
+            "Trust the larger figure. Add a missing cause, give from_graph a more flexible model "
+            "with mechanisms=, or exclude the variable from the score.",
+            experts=[name],
+            detail=f"Its standard error is {error:.1g}, and the twins give {gap.value:.2g}.",
+            size=excess,
+            p_value=float(ndtr(-excess / combined_error)) if combined_error else 0.0,
+        )
+        return [caveat]
 
 
 def _no_floor(reason: str) -> Floor:
@@ -65,7 +66,7 @@ def _no_floor(reason: str) -> Floor:
 
 
 class FloorMeter:
-    """Measures one predictor's floor on one table. Worlds that ask the same share the answer."""
+    """Measures one predictor's floor on one table. Equal estimates are computed once."""
 
     def __init__(self, worlds: Worlds, table: pd.DataFrame, weights: Array) -> None:
         self._worlds = worlds
@@ -78,13 +79,8 @@ class FloorMeter:
         modelled = set(self._worlds.twin_maker(name).columns_of(self._table).values())
         return [column for column in self._table.columns if column not in modelled]
 
-    def floor(
-        self, name: str, percentiles: Array, outside: Sequence[Any], gap: float = -math.inf
-    ) -> Floor:
-        """Return a world's floor. `outside` has the unmodelled columns that the score reads.
-
-        Fewer rows are used if they already show it to be clearly under `gap`.
-        """
+    def floor(self, name: str, percentiles: Array, outside: Sequence[Any]) -> Floor:
+        """Return a world's floor. `outside` has the unmodelled columns that the score reads."""
         worlds = self._worlds
         maker = self._worlds.twin_maker(name)
         if not worlds.moves_what_is_read(name) or maker.n_settings == 1:
@@ -96,42 +92,40 @@ class FloorMeter:
         reads = set(reads) & set(columns)
         causes = set(search(graph.pred, [*reads, *maker.choices]))
         kept = by_name((causes & set(columns)) - maker.moving)
-        if reason := _objection(graph, set(maker.choices), maker.moving, reads, set(kept)):
+        if reason := _identification_failure(
+            graph, set(maker.choices), maker.moving, reads, set(kept)
+        ):
             return _no_floor(reason)
 
         needed = [*kept, *by_name(reads & maker.moving), *maker.choices]
-        codes = read_columns(self._table, expert.domains(needed), expert.kernels)
+        codes = read_columns(self._table, expert.domains(needed), expert.mechanisms)
         covariates = {n: Covariate(codes[n], bool(expert.domain(n).size)) for n in kept}
         # Twins keep a missing cell too.
         for node in by_name((reads & maker.moving) - set(maker.choices)):
             if (missing := np.isnan(codes[node])).any():
                 covariates[node] = Covariate(missing * 1.0, is_label=True)
 
-        # A row that lacks its group, or a variable that foretells it, cannot be compared.
+        # A row that lacks its group or a confounder cannot be compared.
         causes_of_protected = search(graph.pred, maker.choices)
         linked = set(search(graph.succ, causes_of_protected, maker.choices))
         confounders = [covariates[node].values for node in kept if node in linked]
         groups = self._groups(name, {node: codes[node] for node in maker.choices})
         groups[np.isnan([groups, *confounders]).any(axis=0) | (self._weights == 0)] = -1
-        if np.count_nonzero(groups >= 0) < _LEAST_ROWS:
-            return _no_floor(f"fewer than {_LEAST_ROWS} rows can be compared")
-        rows = Comparison(
+        if np.count_nonzero(groups >= 0) < CHECKING.floor_min_rows:
+            return _no_floor(f"fewer than {CHECKING.floor_min_rows} rows can be compared")
+        rows = FloorRows(
             percentiles, groups, list(covariates.values()), self._weights, bool(confounders)
         )
-        if gap > 0 and not outside and len(groups) > 2 * _FIRST_ROWS:
-            rough = self._estimate(rows, _FIRST_ROWS)
-            if rough.value + _CLEAR_ERRORS * rough.error < gap:
-                return Floor(rough)
         estimate = self._estimate(rows)
-        # An unmodelled column may be a cause of the group, and must be held, or an effect of what
-        # twins change, and must not. The lesser floor is right either way.
+        # An unmodelled column may be a confounder, which must be adjusted for, or a mediator,
+        # which must not. The smaller floor is valid either way.
         if outside and estimate.value > 0:
             more = [*rows.covariates, *(as_covariate(self._table[column]) for column in outside)]
             estimate = min(
                 estimate, self._estimate(rows._replace(covariates=more, confounded=True))
             )
         if math.isnan(estimate.value):
-            return _no_floor(f"no two protected groups have {_LEAST_IN_GROUP} rows each")
+            return _no_floor(f"no two protected groups have {CHECKING.min_group_rows} rows each")
         return Floor(estimate)
 
     def _groups(self, name: str, protected: dict[str, Array]) -> Array:
@@ -146,25 +140,29 @@ class FloorMeter:
             if compared[known].all() or (isinstance(given, dict) and node in given):
                 places.append(np.where(compared, codes, np.nan))
             else:
-                cuts = np.nanquantile(codes, np.arange(1, _N_BANDS) / _N_BANDS)
+                cuts = np.nanquantile(
+                    codes, np.arange(1, CHECKING.floor_bands) / CHECKING.floor_bands
+                )
                 places.append(np.where(known, np.searchsorted(cuts, codes), np.nan))
         groups = np.unique(np.nan_to_num(places).T, axis=0, return_inverse=True)[1].reshape(-1)
         return np.where(np.isnan(places).any(axis=0), -1, groups)
 
-    def _estimate(self, rows: Comparison, most_rows: int = _MOST_ROWS) -> Estimate:
+    def _estimate(self, rows: FloorRows) -> Estimate:
         columns = [rows.percentiles, rows.groups, *(each.values for each in rows.covariates)]
-        key = most_rows, rows.confounded, *(hash(column.tobytes()) for column in columns)
+        key = rows.confounded, *(hash(column.tobytes()) for column in columns)
         if key not in self._known:
             order = shuffled_by_content([*columns, rows.weights], len(rows.groups))
-            self._known[key] = _estimate_on(rows, order[rows.weights[order] > 0][:most_rows])
+            self._known[key] = _estimate_on(
+                rows, order[rows.weights[order] > 0][: CHECKING.max_rows]
+            )
         return self._known[key]
 
 
-def _estimate_on(rows: Comparison, sample: Array) -> Estimate:
+def _estimate_on(rows: FloorRows, sample: Array) -> Estimate:
     """Return the floor on some rows. Those that cannot be compared count as 0."""
     sizes = np.bincount(rows.groups[sample] + 1)[1:]
-    largest = np.argsort(-sizes, kind="stable")[:_MOST_GROUPS]
-    common = np.sort(largest[sizes[largest] >= _LEAST_IN_GROUP])
+    largest = np.argsort(-sizes, kind="stable")[: CHECKING.floor_max_groups]
+    common = np.sort(largest[sizes[largest] >= CHECKING.min_group_rows])
     if len(common) < 2:
         return NOT_MEASURED
     compared = np.isin(rows.groups[sample], common)
@@ -181,7 +179,7 @@ def _estimate_on(rows: Comparison, sample: Array) -> Estimate:
     return floor_of(differences, rows.weights[sample])
 
 
-def _objection(
+def _identification_failure(
     graph: Graph, protected: set[str], moving: set[str], reads: set[str], kept: set[str]
 ) -> str:
     """Return why a graph does not justify a floor, or nothing if it does."""

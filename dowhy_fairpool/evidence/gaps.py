@@ -16,7 +16,7 @@ from .predictors import distance
 from .ranks import RankChanges
 
 # With more labels than this, a predictor's output is text that has no ranks.
-_MOST_LABELS = 100
+_MAX_LABELS = 100
 
 
 class GapMeter:
@@ -31,7 +31,7 @@ class GapMeter:
         #: Each row's gap; NaN where it has no twins.
         self.gaps = np.full(len(factual), np.nan)
         self._labels = self._labels_in(factual)
-        # Of two probabilities, the first ranks people as the second does, turned round.
+        # With two labels, the first probability's ranking is the reverse of the second's.
         self._mirrored = self._labels[:1] if factual.shape[1] == 2 else []
         self._ranks: dict[Any, RankChanges] = {}
         self.moves: dict[Any, ScoreMoves] = {}
@@ -49,7 +49,7 @@ class GapMeter:
     @property
     def has_ranks(self) -> bool:
         """Whether the output ranks people, and some of them have twins."""
-        return len(self._labels) <= _MOST_LABELS and bool(self._weights @ self.audited)
+        return len(self._labels) <= _MAX_LABELS and bool(self._weights @ self.audited)
 
     def add(self, twins: Twins, after: pd.DataFrame) -> None:
         """Take in the output for a block of twins."""
@@ -58,14 +58,14 @@ class GapMeter:
             twin_gaps(self._factual.iloc[rows], after), len(twins.rows)
         )
         self._labels = list(dict.fromkeys([*self._labels, *self._labels_in(after)]))
-        if len(self._labels) > _MOST_LABELS:
+        if len(self._labels) > _MAX_LABELS:
             return
         for label in (label for label in self._labels if label not in self._mirrored):
             if label not in self._ranks:
-                self._ranks[label] = RankChanges(self._scores(self._factual, label), self._weights)
+                self._ranks[label] = RankChanges(label_scores(self._factual, label), self._weights)
                 if self._keep_moves:
                     self.moves[label] = ScoreMoves(self._ranks[label].scores)
-            scores = self._scores(after, label)
+            scores = label_scores(after, label)
             self._ranks[label].add(twins, scores)
             if self._keep_moves:
                 self.moves[label].add(twins, scores)
@@ -100,6 +100,10 @@ class GapMeter:
         """The mean rank gap."""
         return self.worst_ranking.mean_gap(self.audited) if self.has_ranks else NOT_MEASURED
 
+    def rank_gaps_by_label(self) -> dict[Any, float]:
+        """Return the mean rank gap by each label's score. Of two, only the second is there."""
+        return {label: ranks.mean_gap(self.audited).value for label, ranks in self._ranks.items()}
+
     def mean_changes(self) -> dict[Any, Array]:
         """Return, by label and protected setting, the mean change of percentile."""
         if not self.has_ranks:
@@ -119,12 +123,14 @@ class GapMeter:
             return list(map(plain, output.iloc[:, 0].unique()))
         return [None] if self._is_number else list(map(plain, output.columns))
 
-    def _scores(self, output: pd.DataFrame, label: Any) -> Array:
-        if self._is_label:
-            return np.asarray(output.iloc[:, 0] == label, dtype=float)
-        if self._is_number:
-            return output.iloc[:, 0].to_numpy(dtype=float)
-        return output[label].to_numpy() if label in output.columns else np.zeros(len(output))
+
+def label_scores(output: pd.DataFrame, label: Any) -> Array:
+    """Return one label's scores in a predictor's output or, with None, its one number."""
+    if label is None:
+        return output.iloc[:, 0].to_numpy(dtype=float)
+    if output.shape[1] == 1:
+        return np.asarray(output.iloc[:, 0] == label, dtype=float)
+    return output[label].to_numpy() if label in output.columns else np.zeros(len(output))
 
 
 def aligned(before: pd.DataFrame, after: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

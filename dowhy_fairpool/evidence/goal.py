@@ -50,6 +50,7 @@ class Goal(NamedTuple):
 class NumberOf(NamedTuple):
     """Which of two labels a model's one number is the score of."""
 
+    #: None if it is the score of one of them, and nothing shows which.
     label: Any
     #: The other label's score is this, less the number.
     total: float
@@ -69,7 +70,13 @@ def view_of_number(label: Any, target: Domain, own: NumberOf | None) -> View:
 
     It is the score of the label that is asked for, unless its model says that it is the other's.
     """
-    if own is not None and target.size == 2 and target.position(own.label) >= 0:
+    if own is not None and own.label is None and label is not None:
+        raise FairPoolError(
+            f"The model was fitted on a recoded outcome, and nothing shows whether its number "
+            f"is the score of {label!r} or of the other label. Pass a function that gives the "
+            f"score of {label!r}: lambda df: model.predict(df), or 1 - that."
+        )
+    if own is not None and own.label is not None:
         label = choose_label(target.labels, own.label if label is None else label)
         if label != choose_label(target.labels, own.label):
             return View(label, key=None, sign=-1, offset=own.total)
@@ -81,7 +88,7 @@ def view_of_number(label: Any, target: Domain, own: NumberOf | None) -> View:
 def scores_for(output: pd.DataFrame, label: Any, target: Domain, own: NumberOf | None) -> Array:
     """Return each row's score for a label, from the output that `Predictor` gives."""
     if output.shape[1] > 1:
-        return np.asarray(output[choose_label(list(map(plain, output)), label)], dtype=float)
+        return np.asarray(output[column_for(label, list(map(plain, output)), target)], dtype=float)
     column = output.iloc[:, 0]
     if column.dtype.kind == "f":
         view = view_of_number(label, target, own)
@@ -89,13 +96,33 @@ def scores_for(output: pd.DataFrame, label: Any, target: Domain, own: NumberOf |
     if target.labels is None:
         raise FairPoolError("The predictor gives labels for a numeric target. Return numbers.")
     place = target.position(choose_label(target.labels, label))
-    return np.asarray(target.encode(column) == place, dtype=float)
+    codes = target.encode(column)
+    if (is_strange := target.lacking(codes)).any():
+        raise FairPoolError(
+            f"The predictor gives {plain(column[is_strange].iloc[0])!r}, but the target's labels "
+            f"are {listing(map(repr, target.labels))}. Pass a function that returns those, or a "
+            "number."
+        )
+    return np.asarray(codes == place, dtype=float)
+
+
+def column_for(label: Any, columns: Sequence[Any], target: Domain) -> Any:
+    """Return the predictor's column for a label, unless its columns may mean other labels."""
+    is_recoded = target.size and not all(target.position(each) >= 0 for each in columns)
+    is_numbered = list(columns) == list(range(len(columns)))
+    if is_recoded and is_numbered and label is not None and target.position(label) >= 0:
+        raise FairPoolError(
+            f"The predictor's columns are numbered from 0, so it is not known which is the "
+            f"target's label {label!r}. Pass a function that names them: lambda df: "
+            "pd.DataFrame(model.predict_proba(df[...]), columns=[the labels, in its order])."
+        )
+    return choose_label(columns, label)
 
 
 def indicator(outcomes: Array, target: Domain, label: Any) -> Array:
     """Return 1 where an encoded outcome is the label, 0 where it is another, and else NaN."""
     if label is None or not target.size or not (place := target.position(label)) >= 0:
-        return np.full(len(outcomes), np.nan)
+        return np.full(outcomes.shape, np.nan)
     return np.where(np.isnan(outcomes), np.nan, outcomes == place)
 
 
@@ -104,7 +131,8 @@ def choose_label(labels: Sequence[Any] | None, label: Any) -> Any:
     if labels is None:
         if label is not None:
             raise FairPoolError(
-                f"label={label!r} was given, but the score is a number. Leave it out."
+                f"label={label!r} was given, but the score is a number. Leave it out. If the "
+                "target's numbers stand for labels, name it in categorical= of from_graph."
             )
         return None
     if label is None and not set(labels) <= {0, 1}:

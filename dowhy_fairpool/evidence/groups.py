@@ -16,11 +16,10 @@ from ..errors import FairPoolError, did_you_mean, listing
 from ..runtime.arrays import Array
 from ..tables.domains import Domain
 from ..tables.spelling import ColumnWriter
+from .thresholds import CHECKING
 
 #: By protected number, the values at which a new band starts.
 Bands: TypeAlias = Mapping[str, Sequence[float]]
-
-_MOST_GROUPS = 10
 
 
 class ProtectedColumn(NamedTuple):
@@ -38,7 +37,10 @@ class ProtectedColumn(NamedTuple):
             places = np.where(is_known, np.searchsorted(cuts, codes, side="right"), -1)
             inner = (f"{low:,.10g} to under {high:,.10g}" for low, high in pairwise(cuts))
             names = [f"under {cuts[0]:,.10g}", *inner, f"{cuts[-1]:,.10g} or more"]
-        elif self.domain.labels is None and len(np.unique(codes[is_known])) > _MOST_GROUPS:
+        elif (
+            self.domain.labels is None
+            and len(np.unique(codes[is_known])) > CHECKING.max_discrete_values
+        ):
             quartiles = np.nanquantile(codes, [0.25, 0.5, 0.75], method="lower")
             quarters = np.where(is_known, np.searchsorted(quartiles, codes), np.nan)
             ends = pd.Series(codes).groupby(quarters).agg(["min", "max"]).to_numpy()

@@ -8,11 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..runtime.arrays import Array
+from .thresholds import CHECKING
 
-#: A smaller group's figures would show its members' decisions.
-LEAST_TO_SHOW = 5
-#: A smaller group's rate is mostly luck, so it counts only where it is clearly apart.
-LEAST_TO_COUNT = 30
 #: The rule of thumb below which a ratio is commonly looked into.
 FOUR_FIFTHS = 0.8
 # The chance that an interval misses on one side.
@@ -28,13 +25,13 @@ class Ratios(NamedTuple):
 
 
 def effective_size(selected: Array, weights: Array) -> float:
-    """Return how many unweighted rows would give a group's rate as surely as these do."""
+    """Return the effective sample size of a group's selection rate."""
     shares = weights / weights.sum()
     rate = shares @ selected
     kish = 1 / (shares @ shares)
     if selected.all() or not selected.any():
         return float(kish)
-    # n = p * (1 - p) / variance, by linearisation. Kish's size caps one that is large by luck.
+    # n = p * (1 - p) / variance, by linearisation. Kish's size caps a chance overestimate.
     variance = shares**2 @ (selected - rate) ** 2
     return float(min(rate * (1 - rate) / variance, kish))
 
@@ -42,31 +39,31 @@ def effective_size(selected: Array, weights: Array) -> float:
 def impact_ratios(rates: Array, sizes: Array, n_rows: Array, is_known: Array) -> Ratios:
     """Return the ratios of groups with these selection rates and effective sizes.
 
-    People whose group is not known set no standard, and nor does a small group whose lead may be
-    luck, if two large groups can be compared instead. So their ratios may pass 1. A group that has
+    People whose group is not known are never the reference group. Nor is a small group whose lead
+    is not significant, if there are two large groups. So their ratios may pass 1. A group that has
     no other to be compared with gets no interval.
     """
     low, high = _wilson(rates, sizes, _TAIL)
-    is_large = is_known & (n_rows >= LEAST_TO_COUNT)
+    is_large = is_known & (n_rows >= CHECKING.min_rows_to_count)
     may_lead = (low > rates[is_large].max(initial=-1)) | (is_large.sum() < 2)
-    is_shown = is_known & (n_rows >= LEAST_TO_SHOW)
-    sets_standard = is_large | (is_shown & may_lead)
-    best = rates[sets_standard].max(initial=0)
+    is_shown = is_known & (n_rows >= CHECKING.min_rows_to_show)
+    is_reference = is_large | (is_shown & may_lead)
+    best = rates[is_reference].max(initial=0)
     if not best:
         return Ratios(*np.full((3, len(rates)), np.nan))
 
-    # The true ratio is the least of the ratios to each standard, so each end is the least such end.
-    # Of several groups that may be the best, one leads by luck. Bonferroni's rule allows for that.
-    may_be_best = sets_standard & (high >= best)
+    # The true ratio is the least over the reference groups, and so is each end of its interval.
+    # The observed leader among near-equal groups is biased upwards: use a Bonferroni correction.
+    may_be_best = is_reference & (high >= best)
     n_rivals = may_be_best.sum() - may_be_best  # (n_groups,)
     upper_tails = np.minimum(_TAIL, 2 * _TAIL / np.maximum(n_rivals, 1))
-    standards = np.flatnonzero(sets_standard & (rates > 0))
+    references = np.flatnonzero(is_reference & (rates > 0))
     ends = np.empty((2, len(rates)))
     for group in range(len(rates)):
-        others = standards[standards != group]
+        others = references[references != group]
         own = rates[group], sizes[group]
         theirs = rates[others], sizes[others]
-        most = 1.0 if sets_standard[group] else np.inf
+        most = 1.0 if is_reference[group] else np.inf
         ends[0, group] = _lower_end(*own, *theirs, _TAIL).min(initial=most)
         # The upper end of a ratio is 1 over the lower end of its inverse.
         inverse_ends = _lower_end(*theirs, *own, upper_tails[group])
@@ -89,8 +86,8 @@ def _wilson(rates: Array, sizes: Array, tail: float) -> tuple[Array, Array]:
     """Return the ends of Wilson's interval for proportions."""
     z = -ndtri(tail)
     centre = (rates + z**2 / (2 * sizes)) / (1 + z**2 / sizes)
-    reach = z * np.sqrt(rates * (1 - rates) / sizes + z**2 / (4 * sizes**2)) / (1 + z**2 / sizes)
-    return np.maximum(centre - reach, 0), np.minimum(centre + reach, 1)
+    margin = z * np.sqrt(rates * (1 - rates) / sizes + z**2 / (4 * sizes**2)) / (1 + z**2 / sizes)
+    return np.maximum(centre - margin, 0), np.minimum(centre + margin, 1)
 
 
 def _lower_end(first: Array, n_first: Array, second: Array, n_second: Array, tail: float) -> Array:

@@ -1,15 +1,14 @@
-"""Rows with a known outcome, and how well predictions match it."""
+"""Rows with a known outcome."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import r2_score, roc_auc_score
 
-from ..errors import Caveat, FairPoolError, RowError, listing, prefixed, tell, warn
+from ..errors import Caveat, FairPoolError, RowError, listing, prefixed
 from ..runtime.arrays import Array
 from ..runtime.randomness import portable_permutation
 from ..tables.columns import (
@@ -20,7 +19,11 @@ from ..tables.columns import (
     read_columns,
 )
 from ..tables.domains import UNSEEN, Domain, as_number
-from ..tables.row_weights import check_population_weight, check_sample_weight, with_mean_one
+from ..tables.row_weights import (
+    read_population_weight,
+    read_sample_weight,
+    with_mean_one,
+)
 
 
 class People(NamedTuple):
@@ -48,6 +51,7 @@ class Labelled(NamedTuple):
     n_skipped: int
     #: These rows, and those that have no outcome or no weight in the loss.
     everyone: People
+    caveats: Sequence[Caveat] = ()
 
     @property
     def outcome(self) -> Array:
@@ -70,26 +74,30 @@ def outcome_columns(codes: Array, labels: Domain) -> Array:
     return column if labels.labels is None else (column == np.arange(labels.size)).astype(float)
 
 
-def known_outcomes(table: pd.DataFrame, target: str, labels: Domain) -> Array:
+def known_outcomes(table: pd.DataFrame, target: str, labels: Domain) -> tuple[Array, list[Caveat]]:
     """Return the encoded target, with NaN where a cell, or the column, gives no outcome."""
     column = match_columns(table.columns, [target]).get(target)
     if column is None:
-        return np.full(len(table), np.nan)
+        return np.full(len(table), np.nan), []
     cells = table[column]
     try:
         codes = labels.encode(cells)
     except FairPoolError:  # Some cell is no number.
         codes = np.array([as_number(cell) for cell in cells], dtype=float)
     is_lacking = labels.lacking(codes) | np.isinf(codes)
+    caveats = []
     if n_unread := sum(bool(str(cell).strip()) for cell in cells[is_lacking].dropna()):
         wanted = "a number" if labels.labels is None else f"one of {listing(labels.labels)}"
-        warning = (
-            f"In {n_unread:,} of the rows, {target!r} is not {wanted}. Accuracy and error rates "
-            "leave those out. Correct the cells, or leave them empty."
+        caveats.append(
+            Caveat(
+                "unreadable outcome",
+                f"in {n_unread:,} of the rows, {{}} cannot be read, and so counts as not known",
+                "Correct the cells, or leave them empty.",
+                [target],
+                detail=f"It is not {wanted}, so accuracy and error rates leave those rows out.",
+            )
         )
-        text = f"in {n_unread:,} of the rows, {{}} cannot be read, and so counts as not known"
-        tell(Caveat("accuracy", text, [target], warning=warning))
-    return np.where(is_lacking, np.nan, codes)
+    return np.where(is_lacking, np.nan, codes), caveats
 
 
 def spread_sample(n_rows: int, most: int) -> Array:
@@ -106,15 +114,17 @@ def labelled_rows(
     sample_weight: Any = None,
     population_weight: Any = None,
 ) -> Labelled:
-    """Return the rows that have the target and the `needed` variables. Count the others aloud."""
+    """Return the rows that have the target and the `needed` variables. Caveats count the others."""
     column = match_columns(check_table(data).columns, [target]).get(target)
     if column is None or not len(data):
         raise FairPoolError(
             f"The data has no values of the target {target!r}."
             f"{hint_for_column(target, data) if column is None else ''} Give labelled rows."
         )
-    population = check_population_weight(population_weight, data)
-    weights = check_sample_weight(sample_weight, data) * population
+    population, of_population = read_population_weight(population_weight, data)
+    in_the_loss, of_loss = read_sample_weight(sample_weight, data)
+    weights = in_the_loss * population
+    caveats = [*of_population, *of_loss]
     if not weights.any():
         raise FairPoolError("No row has both a sample and a population weight above 0. Give some.")
     with naming_rows(data.index), prefixed(f"variable {target!r}"):
@@ -131,27 +141,34 @@ def labelled_rows(
             "missing='integrate'."
         )
     if n_incomplete := int((~is_scored).sum()):
-        warn(
+        statement = (
             f"{n_incomplete:,} of {len(data):,} rows have a missing cell or an unknown label, and "
-            "are skipped."
+            "are skipped"
         )
+        remedy = "Fill the cells in, or pass missing='integrate'."
+        caveats.append(Caveat("incomplete rows", statement, remedy))
     if n_unknown := int((is_scored & ~usable).sum()):
-        warn(
-            f"{n_unknown:,} of {len(data):,} rows have no {target!r}. They count in gaps, but are "
-            "skipped in fitting and in accuracy. Check that the others stand for everyone."
+        statement = (
+            f"{n_unknown:,} of {len(data):,} rows have no {{}}, so they count in gaps, but not in "
+            "fitting or accuracy"
         )
+        remedy = "Check that the others stand for everyone."
+        caveats.append(Caveat("missing outcome", statement, remedy, [target]))
     weights = with_mean_one(weights)
     everyone = People(data, weights, population).take(is_scored & (population > 0))
-    rows = Labelled(data, codes, labels, weights, population, n_incomplete + n_unknown, everyone)
+    n_skipped = n_incomplete + n_unknown
+    rows = Labelled(data, codes, labels, weights, population, n_skipped, everyone, caveats)
     return rows.take(usable & (weights > 0))
 
 
-def warn_that_weights_break(figure: str, reached: float) -> None:
-    """Warn that a budget would not hold if `sample_weight` were meant for the population."""
-    warn(
-        "sample_weight= counts in the loss alone, and the budget counts every row alike. If the "
-        f"weights say how many people each row stands for, their {figure} is {reached:.2g}, which "
-        "breaks the budget. Then pass them as population_weight=."
+def weights_break_budget(figure: str, reached: float) -> Caveat:
+    """Return the caveat that a budget would not hold if `sample_weight` were for the population."""
+    return Caveat(
+        "weights break budget",
+        f"the budget counts every row alike, and under the sample weights the {figure} is "
+        f"{reached:.2g}, which breaks it",
+        "sample_weight= counts in the loss alone. If the weights say how many people each row "
+        "stands for, pass them as population_weight=.",
     )
 
 
@@ -165,18 +182,3 @@ def has_missing(table: pd.DataFrame, variables: Iterable[tuple[str, Domain]]) ->
             for codes in read_columns(table, {name: domain}, dict(pairs)).values():
                 missing |= np.isnan(codes)
     return missing
-
-
-def accuracy_of(outcome: Array, predicted: Array, weights: Array) -> float:
-    """Return R² for a number, and for labels the AUC, averaged over those that occur."""
-    varying = np.flatnonzero(np.ptp(outcome[weights > 0], axis=0))
-    if not len(varying):
-        return np.nan
-    if outcome.shape[1] == 1:
-        return float(r2_score(outcome, predicted, sample_weight=weights))
-    # Rounding must not rank people whom a pool scores alike.
-    scores = [
-        roc_auc_score(outcome[:, label], predicted[:, label].round(13), sample_weight=weights)
-        for label in varying
-    ]
-    return float(np.mean(scores))

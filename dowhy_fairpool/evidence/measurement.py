@@ -2,18 +2,18 @@
 
 1. A `WorldSample` has the world's people and their twins.
 2. The *gaps* compare the predictor's output for the two.
-3. The *upper bound* counts the error of fitting, from the same gap in refits of the world.
-4. The *floor* is what real rows show with no fitted model. The bound is never under it.
+3. The *upper bound* counts estimation error, from the same gap in bootstrap refits of the world.
+4. The *floor* is a lower bound from the rows alone. The upper bound is never under it.
 5. A hidden cause that the expert drew, and that the model leaves out, takes the bound away.
 6. The rows are *checked* against the twins, which gives warnings and notes.
 
-A `Witness` has the rows for the last three steps. A search that measures many scores leaves it out.
+`ObservedRows` serves the last three steps. A search that measures many scores leaves it out.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -23,21 +23,18 @@ from scipy import stats
 
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
-from ..errors import Caveat, gathering_caveats, notes_among, tell
+from ..errors import Caveat
+from ..models.refitting import refittable
 from ..tables.columns import match_columns
-from .checks.bounds import doubt_bound
-from .checks.experts import warn_of_misfit
-from .checks.hidden_causes import hidden_cause_caveats
-from .checks.small_groups import warn_of_small_groups
+from .bootstrap import Bootstrap, given_mechanisms
+from .checks.experts import contradicted_twins
+from .checks.known_limits import hidden_cause_caveats, small_group_findings
 from .estimates import NOT_MEASURED, Estimate
 from .floor import Floor, FloorMeter
 from .gaps import GapMeter
 from .labelled import People
 from .ranks import Percentiles
 from .samples import WorldSample
-
-#: How many refits a bound rests on. Student's t allows for so few.
-N_REFITS = 10
 
 #: Gives one column of numbers or of labels for a table, or a column of probabilities a label.
 Predict: TypeAlias = Callable[[pd.DataFrame], pd.DataFrame]
@@ -46,7 +43,7 @@ Predict: TypeAlias = Callable[[pd.DataFrame], pd.DataFrame]
 class Refits(NamedTuple):
     """The same people in each refit of a world, and how often the bound from them should hold.
 
-    A world with no fitted mechanism has no samples, and its bound counts the rows' luck alone.
+    A world with no fitted mechanism has no samples, and its bound counts sampling error alone.
     """
 
     samples: Iterable[WorldSample]
@@ -60,6 +57,7 @@ class Measurement:
     meter: GapMeter
     floor: Floor = Floor(NOT_MEASURED)  # noqa: RUF009 (a tuple)
     upper: float = math.nan
+    caveats: Sequence[Caveat] = ()
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -77,23 +75,18 @@ class Measurement:
             "rank_gap_upper": self.upper,
         }
 
-    def complaint(self, name: str) -> str:
-        """Return the warning that the floor proves the twins wrong, or nothing."""
-        gap = self.meter.rank_gap
-        return self.floor.complaint(name, gap) if self.floor.contradicts(gap) else ""
-
 
 def measure_world(
     sample: WorldSample,
     predict: Predict,
     *,
     refits: Refits | None = None,
-    witness: Witness | None = None,
+    observed: ObservedRows | None = None,
     factual: pd.DataFrame | None = None,
     after_block: Callable[[Twins, pd.DataFrame], object] | None = None,
     keep_moves: bool = False,
 ) -> Measurement:
-    """Return a predictor's gaps in one world, with a bound given `refits`, and a witness's floor.
+    """Return a predictor's gaps in one world, with a bound and a floor where it can.
 
     `factual` is the output for the people, if it is known. `after_block` is told each block of
     twins and their output. With `keep_moves`, decisions can be counted later, at any cut-off.
@@ -109,7 +102,7 @@ def measure_world(
     if not meter.has_ranks:
         return Measurement(meter)
 
-    floor = Floor(NOT_MEASURED) if witness is None else witness.floor(sample, meter, predict)
+    floor = Floor(NOT_MEASURED) if observed is None else observed.floor(sample, meter, predict)
     upper = math.nan
     if refits is not None:
         # Real people are the same in every refit, and simulated ones are not.
@@ -117,14 +110,11 @@ def measure_world(
         refitted = [measure_world(each, predict, factual=known) for each in refits.samples]
         gaps = [each.meter.rank_gap.value for each in refitted]
         upper = max(upper_bound(meter.rank_gap, gaps, refits.confidence), floor.estimate.value)
-    if witness is not None and witness.doubts_hidden_causes(sample.name, sample.simulated):
-        upper = math.nan
-    measurement = Measurement(meter, floor, upper)
-    if witness is not None and (complaint := measurement.complaint(sample.name)):
-        least = floor.estimate.value
-        text = f"the rows alone show a rank gap of at least {least:.2g}, so the twins are wrong"
-        tell(Caveat("floor", text, experts=[sample.name], warning=complaint))
-    return measurement
+    if observed is None:
+        return Measurement(meter, floor, upper)
+    hidden = observed.hidden_causes(sample.name, sample.simulated)
+    caveats = [*hidden, *floor.caveats(sample.name, meter.rank_gap)]
+    return Measurement(meter, floor, math.nan if hidden else upper, caveats)
 
 
 def upper_bound(gap: Estimate, refitted: Sequence[float], confidence: float) -> float:
@@ -138,19 +128,19 @@ def upper_bound(gap: Estimate, refitted: Sequence[float], confidence: float) -> 
         # bound = max(gap, mean of refits) + t * sqrt(variance of refits + error ** 2)
         centre = float(np.maximum(gap.value, np.mean(refitted)))
         spread = math.hypot(float(np.std(refitted, ddof=1)), gap.error)
-        reach = stats.t.ppf(confidence, len(refitted) - 1) * spread
+        margin = stats.t.ppf(confidence, len(refitted) - 1) * spread
     else:
         centre = gap.value
-        reach = stats.norm.ppf(confidence) * gap.error
-    return float(np.minimum(centre + np.maximum(reach, 0), 1))
+        margin = stats.norm.ppf(confidence) * gap.error
+    return float(np.minimum(centre + np.maximum(margin, 0), 1))
 
 
-class Witness:
-    """Real rows, if there are any, as a witness against the twins of one predictor.
+class ObservedRows:
+    """The real rows, if there are any, against which one predictor's twins are checked.
 
     `worlds.reads` has what the predictor reads. If it may also read columns that no expert models,
     `columns_read` picks those from a list. The floor is measured on `scored`: the rows that it can
-    score, which by default are all. With `has_bound`, it also says what a bound leaves out.
+    score, which by default are all. With a `bootstrap`, it also says what a bound leaves out.
     """
 
     def __init__(
@@ -158,15 +148,13 @@ class Witness:
         worlds: Worlds,
         people: People | None,
         *,
-        fitted_on: pd.DataFrame | None = None,
-        has_bound: bool = False,
+        bootstrap: Bootstrap | None = None,
         scored: People | None = None,
         columns_read: Callable[[list[Any]], list[Any]] | None = None,
     ) -> None:
         self._worlds = worlds
         self._people = people
-        self._fitted_on = fitted_on
-        self._has_bound = has_bound
+        self._bootstrap = bootstrap
         self._scored = scored or people
         self._columns_read = columns_read or self._named_in_reads
         self._floors = None
@@ -185,47 +173,48 @@ class Witness:
         scores = predict(self._scored.table).to_numpy().T  # (n_labels or 1, n_rows)
         floors = (
             self._floors.floor(
-                sample.name,
-                Percentiles(score, self._scored.population)(score),
-                outside,
-                meter.rank_gap.value,
+                sample.name, Percentiles(score, self._scored.population)(score), outside
             )
             for score in (scores[1:] if len(scores) == 2 else scores)
         )
         return max(floors, key=lambda each: each.estimate.value)
 
-    def doubts_hidden_causes(self, name: str, simulated: bool) -> bool:
-        """Return whether a world leaves out a hidden cause that can change its gaps, and say so."""
+    def hidden_causes(self, name: str, simulated: bool) -> list[Caveat]:
+        """Return a caveat for each hidden cause that a world leaves out and can change its gaps."""
         worlds = self._worlds
         pairs = worlds.open_pairs(name, simulated=simulated)
         if pairs and worlds.reads is None and self._scored is not None:
-            # A function does not say what it reads, but it can be tried on columns that vary.
+            # Find what a function reads by permuting columns. A constant one counts as read.
             columns = worlds.twin_maker(name).columns_of(self._scored.table)
             table = self._scored.table
             read = self._columns_read(list(columns.values()))
             read += [column for column in columns.values() if table[column].nunique() < 2]
             worlds = replace(worlds, reads=[node for node in columns if columns[node] in read])
             pairs = worlds.open_pairs(name, simulated=simulated)
-        for caveat in hidden_cause_caveats(worlds.experts[name], pairs):
-            tell(caveat)
-        return bool(pairs)
+        return hidden_cause_caveats(worlds.experts[name], pairs)
 
-    def check(self, on_real_rows: Sequence[str]) -> list[str]:
-        """Warn of groups too small to fit, and of what the rows contradict. Return notes of that.
+    def caveats(self, on_real_rows: Sequence[str]) -> list[Caveat]:
+        """Return the caveats on small groups, on what the rows contradict, and on a bound.
 
         The rows speak only of the worlds that were measured `on_real_rows`.
         """
         names = tuple(on_real_rows)
         if names not in self._caveats:
-            people = self._people
-            with gathering_caveats() as self._caveats[names]:
-                for name in self._worlds.names:
-                    warn_of_small_groups(self._worlds, name, self._fitted_on)
-                if people is not None:
-                    warn_of_misfit(self._worlds, names, people.table, people.population)
-                if self._has_bound:
-                    doubt_bound(self._worlds, [self._fitted_on, people and people.table])
-        return list(notes_among(self._caveats[names], self._worlds.names))
+            self._caveats[names] = list(self._find_caveats(names))
+        return self._caveats[names]
+
+    def _find_caveats(self, on_real_rows: Sequence[str]) -> Iterator[Caveat]:
+        worlds = self._worlds
+        fitted_on = self._bootstrap.rows if self._bootstrap else None
+        for name in worlds.names:
+            if refittable(worlds.experts[name], worlds.replayed(name)):
+                yield from small_group_findings(worlds.experts[name], worlds.panel, fitted_on)
+        if (people := self._people) is not None:
+            yield from contradicted_twins(worlds, on_real_rows, people.table, people.population)
+        if self._bootstrap is not None:
+            for name in worlds.names:
+                yield from given_mechanisms(worlds.experts[name], worlds.replayed(name))
+            yield from self._bootstrap.caveats
 
     def _named_in_reads(self, columns: list[Any]) -> list[Any]:
         reads = self._worlds.reads or ()

@@ -2,37 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..errors import Caveat, FairPoolError, listing, tell
+from ..errors import Caveat, listing
 from ..runtime.arrays import Array
-from ..tables.domains import NUMERIC
-from .checks.differences import LEAST_IN_GROUP, largest_difference
-from .checks.findings import LEVEL, CheckedRows
-from .floor_estimate import Covariate
-
-_LEAST_DIFFERENCE = 0.05
+from .checks.differences import largest_difference
+from .checks.findings import CheckedRows
+from .floor_estimate import Covariate, as_covariate
+from .thresholds import CHECKING
 
 
-def as_covariate(column: pd.Series[Any]) -> Covariate:
-    """Return such a column as numbers or, failing that, as its commonest labels."""
-    try:
-        return Covariate(NUMERIC.encode(column), is_label=False)
-    except FairPoolError:
-        places = pd.factorize(column.astype(str), sort=True)[0] + 1
-        rare = np.bincount(places)[places] < LEAST_IN_GROUP
-        return Covariate(np.where(rare, np.nan, places), is_label=True)
-
-
-def warn_of_unequal_columns(
+def unequal_columns(
     rows: CheckedRows, protected: Sequence[str], columns: pd.DataFrame
-) -> None:
-    """Warn of those that differ between protected groups, as dummies and scaled copies do."""
-    level = LEVEL / (len(protected) * columns.shape[1])
+) -> Iterator[Caveat]:
+    """Yield a caveat on those that differ between protected groups, such as dummies of one."""
+    level = CHECKING.family_alpha / (len(protected) * columns.shape[1])
     unequal = {}
     for name in protected:
         known = rows.complete_in([name])
@@ -41,14 +28,15 @@ def warn_of_unequal_columns(
             if groups and _differs(as_covariate(cells), groups, known.weights, level):
                 unequal[column] = name
     if unequal:
-        warning = (
-            f"The predictor reads {listing(map(repr, unequal))}, which no expert models, so twins "
-            f"keep it, though it differs with {listing(dict.fromkeys(unequal.values()))}. Gaps may "
-            "be far too small. Make dummies and scaled copies inside the predictor, as a Pipeline "
-            "does, and add any other such column to the graphs."
+        yield Caveat(
+            "kept column",
+            "the gap may be far too small, since {} differs between the protected groups",
+            "Make dummies and scaled copies inside the predictor, as a Pipeline does, and add any "
+            "other such column to the graphs.",
+            list(unequal),
+            detail=f"The predictor reads {listing(map(repr, unequal))}, which no expert models, so "
+            f"twins do not change it with {listing(dict.fromkeys(unequal.values()))}.",
         )
-        text = "the gap may be far too small, since {} differs between the protected groups"
-        tell(Caveat("kept column", text, list(unequal), warning=warning))
 
 
 def _differs(column: Covariate, groups: Mapping[str, Array], weights: Array, level: float) -> bool:
@@ -60,4 +48,4 @@ def _differs(column: Covariate, groups: Mapping[str, Array], weights: Array, lev
         # A missing cell counts as a value below all others.
         values = pd.Series(values).rank(na_option="top").to_numpy()
     found = largest_difference(values, groups, weights)
-    return found.size >= _LEAST_DIFFERENCE and found.p_value <= level
+    return found.size >= CHECKING.min_kept_difference and found.p_value <= level

@@ -9,11 +9,10 @@ import numpy as np
 from ..counterfactuals.twins import Twins
 from ..runtime.arrays import Array
 from .estimates import NOT_MEASURED, Estimate, error_of_sum
+from .thresholds import CHECKING
 
 _ROUNDING = 1e-11
-# The usual interval of 1.96 errors must reach past a known bias by this many.
-_USUAL_REACH = 1.96
-_BEYOND_BIAS = 1.5
+_ERRORS_BEYOND_BIAS = 1.5
 
 
 class Percentiles:
@@ -24,22 +23,18 @@ class Percentiles:
         self._ordered = scores[self.order]
         counts = np.ones(len(scores)) if weights is None else weights[self.order]
         self._people_below = np.r_[0, np.cumsum(counts)]
-        # A sum that cancels to 0 keeps the rounding of its parts, which are about this large.
+        # A score near 0 has the rounding error of its terms, whose typical size is about this.
         self._typical = float(np.quantile(np.abs(scores), 0.9, method="higher")) / 100
 
     def slack(self, scores: Any) -> Any:
-        """Return how far from these scores another may be, and still tie."""
+        """Return the tolerance within which another score ties with these."""
         return _ROUNDING * (np.abs(scores) + self._typical)
 
     def places(self, scores: Array) -> Array:
         """Return how many rows score less, and how many no more, with shape ``(2, n_scores)``."""
         slack = self.slack(scores)
         n_less = np.searchsorted(self._ordered, scores - slack, side="left")
-        # Most scores tie with none, so only the others need a second search.
-        next_score = self._ordered[np.minimum(n_less, len(self._ordered) - 1)]
-        tied = np.flatnonzero(next_score <= scores + slack)
-        n_no_more = n_less.copy()
-        n_no_more[tied] = np.searchsorted(self._ordered, (scores + slack)[tied], side="right")
+        n_no_more = np.searchsorted(self._ordered, scores + slack, side="right")
         return np.array([n_less, n_no_more])
 
     def at(self, places: Array) -> Array:
@@ -63,7 +58,7 @@ class RankChanges:
         self.gaps = np.zeros(len(scores))
         # By protected setting, the changes of percentile summed over people.
         self._by_setting: Any = 0.0
-        # Summed from the top, this gives how many people's largest move passes each rank.
+        # Its reverse cumulative sum is the number of people whose largest move crosses each rank.
         self._passing = np.zeros(len(scores) + 1)
 
     def add(self, twins: Twins, scores: Array) -> None:
@@ -101,7 +96,7 @@ class RankChanges:
 
         All rows share one ranking. So a row counts twice in the error: by its own gap, and by the
         moves of others that pass it. A twin also passes half of its own row, which raises a gap by
-        up to half a rank. Where that outweighs the luck of the rows, the error is widened for it.
+        up to half a rank. Where that bias outweighs the sampling error, the error is widened.
         """
         weights = self._weights * audited
         if not weights.any():
@@ -116,7 +111,9 @@ class RankChanges:
         influences += self._weights / self._weights.sum() * (passed - mean)
         error = error_of_sum(influences[self._weights > 0])
         bias = shares @ ((self.gaps > 0) * self._weights) / 2 / self._weights.sum()
-        return Estimate(mean, max(error, (float(bias) + _BEYOND_BIAS * error) / _USUAL_REACH))
+        return Estimate(
+            mean, max(error, (float(bias) + _ERRORS_BEYOND_BIAS * error) / CHECKING.z_95)
+        )
 
     def mean_changes(self, audited: Array) -> Array:
         """Return, by protected setting, the mean change of percentile had everyone had it."""

@@ -9,11 +9,10 @@ from typing import Any, cast
 
 import pandas as pd
 
-from ..errors import Caveat, FairPoolError, check_choice, listing, warning_once
-from .decisions import CutOff, WorldDecisions, check_cut_off
-from .flips import combined_table, flip_table, group_table, row_table
-from .goal import Goal
-from .groups import Bands, check_bands
+from ..errors import Caveat, FairPoolError, check_choice, listing, note_among, warn_of
+from .decisions import check_cut_off
+from .flips import Decisions, combined_table, extreme_cut_offs, flip_table, group_table, row_table
+from .groups import Bands
 from .subject import Subject
 
 
@@ -47,7 +46,7 @@ class Audit:
           Here ``max_gap`` is the largest of any row. The option of that name limits the mean.
         - ``n_rows``, and a ``note`` with every caveat of the figures.
         - ``rank_gap``, with the standard errors ``mean_gap_error`` and ``rank_gap_error``. These
-          count the luck of the rows, not the error of fitting.
+          count the sampling error of the rows, not the error of fitting.
         - ``rank_gap_floor`` and ``rank_gap_floor_error``: the least that the rank gap can be, from
           the graph and the rows alone. ``floor_note`` says why one was not measured.
         - ``rank_gap_upper``: a bound that counts the error of fitting. It needs ``fitted_on``.
@@ -61,7 +60,8 @@ class Audit:
         probabilities there is a ``prediction_<label>`` for each label. It is built when first read.
     gaps, rank_gaps : pandas.DataFrame
         Each row's gap and rank gap, a column an expert. `Learning.gaps` and `Calibration.gaps` have
-        one line for each expert instead.
+        one line for each expert instead. These are the terms of the summary's means, and rough for
+        a row with missing cells. For one person, use ``flips(by_row=True)`` or `policy_effects`.
     tolerance : float
         The gap above which a row counts in ``share_above_tolerance``.
     simulated : bool
@@ -70,6 +70,10 @@ class Audit:
         By expert and protected variable, the values that were compared.
     confidence : float or None
         That of ``rank_gap_upper``, if it was measured.
+    caveats : tuple
+        What the notes and warnings are made from, each as in `FairnessWarning`.
+    contradicted : list of str
+        The experts in whose world the floor proves the measured rank gap too small.
 
     Examples
     --------
@@ -86,15 +90,22 @@ class Audit:
     simulated: bool = False
     rank_gaps: pd.DataFrame | None = None
     values: Mapping[str, Mapping[str, list[Any]]] | None = None
-    _decisions: Mapping[str, WorldDecisions | None] | None = None
+    _decisions: Decisions | None = None
     confidence: float | None = None
-    _subject: Subject | None = None
-    #: The experts whose floor is clearly above their rank gap, each with the warning that says so.
-    _contradicted: Mapping[str, str] | None = None
-    _caveats: tuple[Caveat, ...] = ()
-    _goal: Goal = Goal()  # noqa: RUF009 (a tuple)
-    #: The decisions when no variable is resolving, if some are and those could be measured.
-    _all_paths: Mapping[str, WorldDecisions | None] | None = None
+    caveats: tuple[Caveat, ...] = ()
+    #: What was audited, by which a report tells whether the audit is of its score and rows.
+    subject: Subject | None = None
+
+    @property
+    def decisions(self) -> Decisions:
+        """What `flips` is worked out from, for comparisons and reports."""
+        unmeasured = dict.fromkeys(self.summary.index)
+        return self._decisions or Decisions(unmeasured, unmeasured)
+
+    @property
+    def contradicted(self) -> list[str]:
+        """The experts in whose world the floor proves the measured rank gap too small."""
+        return [each.experts[0] for each in self.caveats if each.code == "floor above gap"]
 
     def flips(
         self,
@@ -117,6 +128,7 @@ class Audit:
             who tie with the last are selected too, or none of them if that is nearly everyone.
         threshold : float, optional
             Or else, select the scores of at least this; or of at most, if a high score is a harm.
+            In the audit of a `DecisionRule`, the default is its own cut-off.
         label, higher_is_better : optional
             As in `audit_fairness`, and by default the audit's. Of 0 and 1, or False and True, the
             second label need not be named.
@@ -147,6 +159,11 @@ class Audit:
             or there are not two larger groups. A group with none to compare with has no interval.
 
             By row: ``selected``, and for each expert the chance of the other decision.
+            ``attrs["error"]`` has their Monte Carlo errors, by expert and in the order of the rows.
+            A row whose twins depend on a missing cell is drawn again, far more closely than the
+            audit's means need. Where that fails it has NaN, and ``attrs["notes"]`` says so.
+
+            ``attrs["note"]`` has any caveats, such as of a cut-off that selects nobody.
 
         Examples
         --------
@@ -156,7 +173,9 @@ class Audit:
         >>> audit.flips(threshold=2).round(1).to_dict("records")
         [{'flip_rate': 0.5, 'selected': 0.2, 'cut_off': 2.0, 'selected_flip_rate': 1.0}]
         """
-        rule = check_cut_off(top, threshold, self._goal.but(label, higher_is_better))
+        decisions = self.decisions
+        goal = decisions.goal.but(label, higher_is_better)
+        rule = check_cut_off(top, threshold, goal, decisions.own_cut_off)
         if isinstance(by_group, str):
             check_choice("by_group", by_group, ["combined"])
         if by_row and by_group:
@@ -165,35 +184,20 @@ class Audit:
             raise FairPoolError("Simulated people have no rows to list. Audit a table of people.")
         if bands and not by_group:
             raise FairPoolError("bands= cuts people into groups. Give by_group=True too.")
-        with warning_once():
-            return self._flips(rule, by_group, by_row, self._checked_bands(bands), all_paths)
-
-    def _flips(
-        self,
-        rule: CutOff,
-        by_group: bool | str = False,
-        by_row: bool = False,
-        bands: Bands | None = None,
-        all_paths: bool = False,
-    ) -> pd.DataFrame:
-        excuses = self._subject is not None and self._subject.resolving
-        measured = self._all_paths if all_paths and excuses else self._decisions
-        worlds = measured or dict.fromkeys(self.summary.index)
+        cuts = decisions.check_bands(bands)
+        worlds = decisions.worlds(all_paths)
+        caveats = list(extreme_cut_offs(worlds, rule))
         if by_row:
-            return row_table(worlds, rule, self.gaps.index)
-        if by_group:
-            table = combined_table if by_group == "combined" else group_table
-            return table(worlds, rule, bands or {})
-        return flip_table(worlds, rule)
-
-    @property
-    def _worlds(self) -> dict[str, WorldDecisions]:
-        """The worlds in which decisions can be counted."""
-        return {name: world for name, world in (self._decisions or {}).items() if world}
-
-    def _checked_bands(self, bands: Any) -> Bands:
-        columns = [each for world in self._worlds.values() for each in world.protected.items()]
-        return check_bands(bands, {name: column.domain for name, column in columns})
+            table, of_rows = row_table(worlds, rule, self.gaps.index)
+            caveats += of_rows
+        elif by_group:
+            table = (combined_table if by_group == "combined" else group_table)(worlds, rule, cuts)
+        else:
+            table = flip_table(worlds, rule)
+        if caveats:
+            table.attrs["note"] = note_among(caveats, list(worlds))
+        warn_of(caveats)
+        return table
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"twins": self.twins}
@@ -202,9 +206,9 @@ class Audit:
         mean_gaps = self._by_world("mean_gap")
         rank_gaps = self._by_world("rank_gap")
         text = f"mean gap by world: {mean_gaps}; rank gap: {rank_gaps}"
-        if self._contradicted:
+        if self.contradicted:
             floors = self.summary["rank_gap_floor"]
-            least = listing(f"{name} {floors[name]:.3g}" for name in self._contradicted)
+            least = listing(f"{name} {floors[name]:.3g}" for name in self.contradicted)
             text += f"; but by the rows alone at least: {least}"
         if self.confidence is not None:
             bounds = self._by_world("rank_gap_upper")
@@ -221,7 +225,7 @@ class Audit:
         )
 
     def _mark(self, expert: str) -> str:
-        kinds = {caveat.about for caveat in self._caveats if caveat.holds_for(expert)}
+        kinds = {caveat.figure for caveat in self.caveats if caveat.holds_for(expert)}
         return " (see the note)" if kinds and "people" not in kinds else " (in part)"
 
     def _repr_html_(self) -> str:

@@ -1,4 +1,4 @@
-"""Whom a figure covers: one world's people, with their twins.
+"""The sample that a figure is measured on: one world's people, with their twins.
 
 The audit, the budgets and the frontier all measure on a `WorldSample`, so they count the same
 people in the same way: everyone who would be scored, missing cells or not, by their weight.
@@ -16,15 +16,10 @@ import pandas as pd
 
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, RowError, no_warnings, prefixed
+from ..errors import FairPoolError, RowError, prefixed
 from ..runtime.arrays import Array
 from ..runtime.parallel import Result
-
-_N_SIMULATED = 6_000
-# A world that finds more than this share of the rows impossible does not explain them.
-_MOST_IMPOSSIBLE = 0.02
-# Past this many rows, a mean over them needs no more posterior draws in all.
-_ROWS_WITH_ALL_DRAWS = 2_000
+from .thresholds import CHECKING
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +48,7 @@ class WorldSample:
         """Return a predictor's output for the people."""
         if not self.simulated:
             return predict(self.people)
-        with prefixed(f"On people simulated from {self.name!r}"), no_warnings():
+        with prefixed(f"On people simulated from {self.name!r}"):
             return predict(self.people)
 
     def output_for_twins(
@@ -62,7 +57,7 @@ class WorldSample:
         """Return a predictor's output for a block of twins, in the form of its `factual` output."""
         if not len(twins.table):
             return cast(Result, cast(Any, factual)[:0])
-        with prefixed(f"On twins in the world of {self.name!r}"), no_warnings():
+        with prefixed(f"On twins in the world of {self.name!r}"):
             return predict(twins.table)
 
 
@@ -75,12 +70,14 @@ def real_sample(
     )
 
 
-def draws_for_a_mean(n_draws: int, n_rows: int) -> int:
+def draws_per_row(n_draws: int, n_rows: int) -> int:
     """Return the posterior draws a row, where only a mean over the rows is wanted."""
-    return int(np.clip(round(n_draws * _ROWS_WITH_ALL_DRAWS / max(n_rows, 1)), 1, n_draws))
+    return int(np.clip(round(n_draws * CHECKING.rows_with_all_draws / max(n_rows, 1)), 1, n_draws))
 
 
-def simulated_sample(worlds: Worlds, name: str, n_people: int = _N_SIMULATED) -> WorldSample:
+def simulated_sample(
+    worlds: Worlds, name: str, n_people: int = CHECKING.people_in_simulated_world
+) -> WorldSample:
     """Return people drawn from a world's own model."""
     people = worlds.people(name, n_people)
     twins = partial(worlds.simulated_twins, name, people)
@@ -106,4 +103,4 @@ def can_explain_rows(worlds: Worlds, name: str, table: pd.DataFrame) -> bool:
             f"Every row has a label that {name!r} does not know, so no gap can be measured. Spell "
             "the labels as the model does."
         )
-    return len(np.unique(noise.rows)) >= (1 - _MOST_IMPOSSIBLE) * usable
+    return len(np.unique(noise.rows)) >= (1 - CHECKING.max_impossible_share) * usable

@@ -15,27 +15,25 @@ import pandas as pd
 
 from ..counterfactuals.loosening import check_twin_correlation
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, check_amount, note_of, warning_once
+from ..errors import Caveat, FairPoolError, check_amount, note_of
 from ..models.adapters.confounding import check_strength, obstacle_to_stating, with_hidden_cause
 from ..runtime.memo import caching_means
 from ..runtime.progress import progress
 from ..structure.hidden_causes import Pair
 from ..tables.columns import check_table, match_columns
-from ..tables.row_weights import check_population_weight
 from .auditor import AuditOptions, Auditor, reading_worlds
-from .checks.hidden_causes import hidden_cause_caveats
-from .goal import Goal
+from .checks.known_limits import hidden_cause_caveats
 from .measurement import measure_world
-from .predictors import Predictor
+from .predictors import Predictor, population_for
 from .result import Audit
-from .samples import draws_for_a_mean, real_sample
+from .samples import draws_per_row, real_sample
+from .thresholds import CHECKING
 
 STRENGTHS = (-0.5, -0.3, -0.1, 0.1, 0.3, 0.5)
 TWIN_CORRELATIONS = (0.95, 0.9, 0.7, 0.5)
 AS_FITTED = "as fitted"
 TWIN_CORRELATION = "twin correlation"
 COLUMNS = ["expert", "assumption", "strength", "rank_gap", "rank_bias", "within_budget", "note"]
-_N_DRAWS = 8
 
 
 class Departures(NamedTuple):
@@ -67,16 +65,17 @@ def hidden_cause_name(pair: Iterable[str]) -> str:
 
 def sensitivity_table(
     score: Any, worlds: Worlds, data: pd.DataFrame, departures: Departures, population_weight: Any
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, list[Caveat]]:
     """Return the result of `FairPool.sensitivity`."""
     if not len(check_table(data)):
         raise FairPoolError("The table has no rows to measure on. Give some.")
     predict = Predictor(score)
-    weights = check_population_weight(population_weight, data)
-    options = AuditOptions(data, weights, skip="all", goal=Goal(predict.label))
+    weights, caveats = population_for(score, data, population_weight)
+    options = AuditOptions(data, weights, skip="all", goal=predict.goal, caveats=caveats)
     worlds = replace(worlds, unknown_is_missing=predict.unknown_is_missing)
-    with caching_means(), warning_once():
-        return _Sensitivity(predict, worlds, options, departures).table()
+    with caching_means():
+        analysis = _Sensitivity(predict, worlds, options, departures)
+        return analysis.table(), list(analysis.audit.caveats)
 
 
 class _Sensitivity:
@@ -90,11 +89,11 @@ class _Sensitivity:
         self._table = options.data
         self._weights = options.weights
         self._departures = departures
-        self._audit: Audit = Auditor(predict, worlds, options).run()
+        self.audit: Audit = Auditor(predict, worlds, options).run()
         self._factual = predict(self._table)
-        n_draws = draws_for_a_mean(_N_DRAWS, len(self._table))
+        n_draws = draws_per_row(CHECKING.draws_in_sensitivity, len(self._table))
         self._worlds = replace(reading_worlds(worlds, predict), n_draws=n_draws)
-        # A function does not say what it reads, but it can be tried.
+        # Find what a function reads by permuting columns.
         columns = predict.columns_read(self._table, list(self._table.columns))
         variables = worlds.panel.variables
         self._reading = replace(worlds, reads=list(match_columns(columns, variables, variables)))
@@ -103,10 +102,9 @@ class _Sensitivity:
         """Return a line for each expert, assumption and strength."""
         lines: list[dict[Any, Any]] = []
         with progress("Trying other assumptions", len(self._worlds.experts)) as advance:
-            for name, figures in self._audit.summary.iterrows():
+            for name, figures in self.audit.summary.iterrows():
                 fitted = figures[["rank_gap", "rank_bias", "note"]].to_dict()
-                caveats = self._audit._caveats
-                is_open = any(x.about == "hidden cause" and x.holds_for(str(name)) for x in caveats)
+                is_open = self._has_caveat(str(name), "hidden cause")
                 lines.append({"expert": name, "assumption": AS_FITTED, "is_open": is_open} | fitted)
                 if pd.notna(figures["rank_gap"]):
                     lines += ({"expert": name} | line for line in self._lines(str(name)))
@@ -117,12 +115,12 @@ class _Sensitivity:
         table = table.astype({"strength": float, "rank_gap": float, "within_budget": "boolean"})
         budget = self._departures.budget
         pairs = {pair for name in self._worlds.names for pair in self._pairs(name)}
-        subject = self._audit._subject
+        subject = self.audit.subject
         table.attrs = {
             "max_rank_gap": budget,
             "pairs": {hidden_cause_name(pair): tuple(pair) for pair in pairs},
             "subject": subject and subject.digest,
-            "values": self._audit.values,
+            "values": self.audit.values,
         }
         return table
 
@@ -133,14 +131,15 @@ class _Sensitivity:
             return None
         if line["rank_gap"] > budget:
             return False
-        if line["expert"] in (self._audit._contradicted or ()):
+        if line["expert"] in self.audit.contradicted:
             # The floor proves these twins wrong. It assumes that there is no hidden cause.
-            floor = self._audit.summary["rank_gap_floor"][line["expert"]]
+            floor = self.audit.summary["rank_gap_floor"][line["expert"]]
             is_bounded = line["assumption"] in (AS_FITTED, TWIN_CORRELATION)
             return False if is_bounded and floor > budget else None
-        caveats = (x for x in self._audit._caveats if x.holds_for(line["expert"]))
-        is_unseen = any(x.about == "kept column" for x in caveats)
-        return None if line["is_open"] or is_unseen else True
+        return None if line["is_open"] or self._has_caveat(line["expert"], "kept column") else True
+
+    def _has_caveat(self, name: str, code: str) -> bool:
+        return any(each.code == code and each.holds_for(name) for each in self.audit.caveats)
 
     def _pairs(self, name: str) -> list[Pair]:
         """Return each protected variable with each child that leads to what the score reads."""
@@ -155,7 +154,7 @@ class _Sensitivity:
         for pair in self._pairs(name) if self._departures.strengths else ():
             assumption = {"assumption": hidden_cause_name(pair)}
             if obstacle := obstacle_to_stating(expert, pair):
-                yield assumption | {"note": f"not measured, since {obstacle.split('. ')[0]}"}
+                yield assumption | {"note": f"not measured, since {obstacle}"}
                 continue
             for strength in self._departures.strengths:
                 yield assumption | {"strength": strength} | self._figures(name, pair, strength)
@@ -174,12 +173,12 @@ class _Sensitivity:
             sample = real_sample(worlds, name, self._table, self._weights)
             meter = measure_world(sample, self._predict, factual=self._factual).meter
         except FairPoolError as error:
-            return {"rank_gap": np.nan, "note": f"not measured: {str(error).split('. ')[0]}"}
+            return {"rank_gap": np.nan, "note": f"not measured: {error}"}
         expert = worlds.experts[name]
-        # The audit's own doubts hold under every assumption, but for a hidden cause that is stated.
+        # The audit's caveats hold under every assumption, except that of a hidden cause now stated.
         pairs = self._reading.with_expert(expert).open_pairs(name)
         caveats = [
-            *(x for x in self._audit._caveats if x.holds_for(name) and x.about != "hidden cause"),
+            *(x for x in self.audit.caveats if x.holds_for(name) and x.code != "hidden cause"),
             *hidden_cause_caveats(expert, pairs),
         ]
         figures = {"rank_gap": meter.rank_gap.value, "rank_bias": meter.rank_bias}

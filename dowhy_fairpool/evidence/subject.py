@@ -1,4 +1,4 @@
-"""What an audit measured, so that it cannot be passed off as the audit of something else."""
+"""Identify what an audit measured, so that a report can reject the audit of something else."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.worlds import Worlds
-from ..errors import listing, no_warnings
+from ..errors import listing
 from ..runtime.arrays import Array
 from ..structure.graphs import by_name
 from ..tables.columns import match_columns
@@ -50,7 +50,7 @@ class Subject(NamedTuple):
         return hashlib.sha256(repr((roles, cells)).encode() + self.weights.tobytes()).hexdigest()
 
     def difference_from(self, wanted: Subject) -> str:
-        """Say what else was audited than is wanted, or nothing. Simulated people always serve."""
+        """Say what else was audited than is wanted, or nothing. Simulated people match any rows."""
         if self.fingerprint is None or self.fingerprint != wanted.fingerprint:
             return "another predictor"
         if self.experts != wanted.experts:
@@ -80,8 +80,7 @@ def subject_of(
         reads = predict.reads or ()
         columns_read = frozenset(match_columns(table.columns, reads, reads))
         if fingerprint is None:
-            with no_warnings():
-                fingerprint = str([_digest(scores) for _, scores in predict(table).items()])
+            fingerprint = str([_digest(scores) for _, scores in predict(table).items()])
     return Subject(
         fingerprint=fingerprint,
         experts={name: expert.digest for name, expert in worlds.experts.items()},

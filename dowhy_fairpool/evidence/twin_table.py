@@ -21,7 +21,7 @@ from .predictors import Predictor
 from .samples import WorldSample
 
 _OWN_COLUMNS = ("expert", "row", "weight", "prediction", "gap")
-_MOST_BYTES_KEPT = 60_000_000
+_MAX_BYTES_KEPT = 60_000_000
 
 
 @dataclass
@@ -49,7 +49,7 @@ class TwinTable:
         """Note the output for the next block of twins."""
         self._bytes += 8 * output.size
         self._audited[name].outputs.append((_digest(output), output))
-        if self._bytes > _MOST_BYTES_KEPT:
+        if self._bytes > _MAX_BYTES_KEPT:
             for world in self._audited.values():
                 world.outputs = [(digest, None) for digest, _ in world.outputs]
 

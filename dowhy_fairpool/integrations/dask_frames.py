@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..errors import FairPoolError, listing
 from ..fair_pool import FairPool
-from ..runtime.progress import progress
 from ..service.rule import DecisionRule
 from .accessor import FairPoolAccessor
 
@@ -82,10 +81,9 @@ def _score(
     name: str,
     n_reasons: int,
 ) -> pd.DataFrame:
-    with progress("Scoring", len(table), show=False):
-        if not isinstance(pool, DecisionRule):
-            return FairPoolAccessor(table).score(pool, level=level, name=name)
-        decisions = pool._decide_a_part(table, n_reasons).rename(columns={"score": name})
+    if not isinstance(pool, DecisionRule):
+        return FairPoolAccessor(table).score(pool, level=level, name=name)
+    decisions = pool._decide_a_part(table, n_reasons).rename(columns={"score": name})
     if taken := [column for column in decisions if column in table]:
         raise FairPoolError(
             f"The table already has {listing(map(repr, taken))}. Rename that, so that nothing is "

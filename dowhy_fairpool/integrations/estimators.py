@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 
@@ -17,29 +18,31 @@ from ..errors import (
     FairPoolError,
     did_you_mean,
     listing,
+    nested_caveats,
     no_warnings,
     prefixed,
-    warn,
-    warning_once,
+    warn_of,
 )
+from ..evidence.accuracy import auc
 from ..evidence.predictors import PoolFacts, ScoredByPool
+from ..evidence.thresholds import CHECKING
 from ..fair_pool import FairPool
 from ..models.adapters.graphs import Categorical, Mechanisms, declared_kinds, from_graph
-from ..models.mechanisms.gcm_bridge import graph_inside
+from ..models.gcm_bridge import graph_inside
 from ..opinion.operators import Pooling
 from ..opinion.sampling.sampler import DEFAULT_SAMPLES
 from ..runtime.arrays import Array
-from ..scores.learning.budget import check_budget
-from ..scores.warnings import warnings_for
+from ..scores.learning.options import check_budget
+from ..scores.pool_caveats import pool_caveats
 from ..structure.graphs import Graph, by_name, latent_nodes
 from ..structure.panel import Names
 from ..structure.reading import parse_graph
-from ..structure.rules import Rule
+from ..structure.voting import Rule
 from ..structure.weights import Experts, Weights, name_experts
-from ..tables.columns import check_table, match_columns, warn_if_reordered
+from ..tables.columns import check_table, match_columns, reordered_index
 from ..tables.domains import loose_key, plain, sort_labels
 from ..tables.kinds import ordered_categories
-from ..tables.row_weights import check_population_weight, check_sample_weight
+from ..tables.row_weights import read_population_weight, read_sample_weight
 
 
 class _FairPoolEstimator(ScoredByPool, BaseEstimator):
@@ -102,8 +105,20 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         self.n_jobs = n_jobs
         self.latents = latents
 
-    @warning_once()
     def _fit(
+        self,
+        X: pd.DataFrame,
+        y: Any,
+        kind: bool | list[Any] | set[Any],
+        sample_weight: Any,
+        population_weight: Any,
+    ) -> None:
+        # Each expert is fitted to the same table, and would warn of the same cells.
+        with nested_caveats() as caveats:
+            self._fit_pool(X, y, kind, sample_weight, population_weight)
+        warn_of(caveats)
+
+    def _fit_pool(
         self,
         X: pd.DataFrame,
         y: Any,
@@ -118,7 +133,7 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
                 graphs[name] = parse_graph(graph_inside(graph), known=list(map(str, X.columns)))
         target = self._target(list(graphs.values()), X, y)
         table[target] = _column(y, len(table))
-        warn_if_reordered("y", y, table)
+        warn_of(reordered_index("y", y, table))
         if self.read_protected and self.max_rank_gap is None:
             raise FairPoolError(
                 "read_protected=True is an option of learning. Give max_rank_gap= too."
@@ -126,8 +141,10 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         check_budget(self.max_rank_gap, self.max_gap, self.max_rank_bias, self.confidence)
         weights = {"sample_weight": sample_weight, "population_weight": population_weight}
         if population_weight is not None:
-            people = check_population_weight(population_weight, table)
-            sample_weight = people * check_sample_weight(sample_weight, table)
+            people, caveats = read_population_weight(population_weight, table)
+            in_the_loss, of_loss = read_sample_weight(sample_weight, table)
+            warn_of([*caveats, *of_loss])
+            sample_weight = people * in_the_loss
         kinds = declared_kinds(self.categorical)
         # Only the user can put labels in an order.
         if not (isinstance(kind, set) and isinstance(kinds.get(target), list | tuple)):
@@ -153,6 +170,10 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         self.feature_names_in_ = np.array(X.columns, dtype=object)
         self.n_features_in_ = len(X.columns)
 
+    @property
+    def _learns(self) -> bool:
+        return bool(self.max_rank_gap is not None or self.monotone or self.additive)
+
     def _build(
         self,
         experts: Experts,
@@ -161,13 +182,12 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         table: pd.DataFrame,
         weights: Mapping[str, Any],
     ) -> FairPool:
-        learns = self.max_rank_gap is not None or self.monotone or self.additive
-        if self.max_gap is None and not learns:
+        if self.max_gap is None and not self._learns:
             return FairPool(experts, target=target, **options)
         # What holds only for the pool before its budget is no concern of the user's.
         with no_warnings():
             pool = FairPool(experts, target=target, **options)
-        if not learns:
+        if not self._learns:
             pool = pool.calibrate(table, max_gap=self.max_gap, **weights)
         else:
             pool = pool.learn(
@@ -182,8 +202,7 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
                 label=self.label,
                 **weights,
             )
-        for message in warnings_for(pool._state):
-            warn(message)
+        warn_of(pool_caveats(pool._state))
         return pool
 
     def _target(self, graphs: list[Graph], X: pd.DataFrame, y: Any) -> str:
@@ -204,12 +223,20 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
             )
         return lacking[0]
 
+    def __sklearn_tags__(self) -> Tags:
+        tags: Tags = super().__sklearn_tags__()  # type: ignore[no-untyped-call]
+        tags.input_tags.string = True
+        tags.input_tags.categorical = True
+        tags.input_tags.allow_nan = True
+        return tags
+
     def _pool(self) -> FairPool:
         check_is_fitted(self)
         return self.pool_
 
     def _pool_facts(self) -> PoolFacts | None:
-        return self.pool_._pool_facts() if "pool_" in vars(self) else None
+        # It is called as any scikit-learn estimator is.
+        return self.pool_._pool_facts()._replace(output=None) if "pool_" in vars(self) else None
 
 
 class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
@@ -292,9 +319,27 @@ class FairPoolClassifier(ClassifierMixin, _FairPoolEstimator):
         classes = _classes(labels)
         if classes.dtype.kind == "f" and type_of_target(classes) == "continuous":
             raise FairPoolError("y is continuous, so it has no classes. Use FairPoolRegressor.")
+        if isinstance(y, np.ndarray) and list(classes) == list(range(len(classes))):
+            self._check_not_recoded(_frame(X), y.ravel(), classes)
         self._fit(X, y, _kind_of(labels, classes), sample_weight, population_weight)
         self.classes_ = classes
         return self
+
+    def _check_not_recoded(self, X: pd.DataFrame, y: Array, classes: Array) -> None:
+        """Refuse a `label` that seems to be meant for y as it was before it was numbered from 0."""
+        if self.label is None or not self._learns:
+            return
+        if self.label not in list(classes):
+            sign = f"y has no label {self.label!r}"
+        elif _agreement(self.monotone, X, y == self.label) < -CHECKING.clear_errors:
+            sign = f"the label {self.label!r} runs against monotone="
+        else:
+            return
+        raise FairPoolError(
+            f"y is an array numbered from 0, and {sign}. cross_val_predict and StackingClassifier "
+            "recode y so, in sorted order. Give as label= its place in that order, counted from 0. "
+            "If y was not recoded, pass it as a Series."
+        )
 
     def predict_proba(self, X: pd.DataFrame) -> Array:
         """Return the pooled probabilities, in the order of ``classes_``."""
@@ -316,6 +361,20 @@ def _frame(X: object) -> pd.DataFrame:
             "set_output(transform='pandas')."
         )
     return check_table(X)
+
+
+def _agreement(monotone: Any, X: pd.DataFrame, has_label: Array) -> float:
+    """Return by how many errors the features go with a label as their directions say."""
+    directions = dict(monotone) if isinstance(monotone, Mapping) else {}
+    agreements = []
+    for name, column in match_columns(X.columns, directions).items():
+        cells = X[column].reset_index(drop=True)
+        is_ranked = cells.dtype.kind in "biuf" or ordered_categories(cells) is not None
+        if directions[name] in (1, -1) and is_ranked and cells.nunique() > 1:
+            known = cells.notna().to_numpy()
+            found = auc(has_label[known], cells[known].rank().to_numpy(), np.ones(known.sum()))
+            agreements.append(directions[name] * (found.value - 0.5) / max(found.error, 1e-9))
+    return float(np.nansum(agreements) / np.sqrt(max(len(agreements), 1)))
 
 
 def _column(y: Any, n_rows: int) -> Any:

@@ -3,47 +3,45 @@
 The weights are those of the Bayesian bootstrap (Rubin 1981), under which no label or small group
 ever drops out of the rows. Mechanisms that an expert stated stay as they are.
 
-On a small table, which terms the default fit finds is part of its luck, so each refit searches
+On a small table, the choice of terms is part of the estimation error, so each refit selects
 anew. On a large one it searches once, and each refit keeps those terms.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, listing, no_warnings, prefixed
+from ..errors import FairPoolError, listing, prefixed
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.parallel import over_slices
 from ..runtime.randomness import derive_seed, hashed_uniform, seeded
 from ..tables.columns import check_table, naming_rows, read_columns
 from ..tables.domains import Domain
+from .candidates import TrainingData
+from .cleaning import complete_rows, without_strays
 from .expert import Expert
-from .fitting.cleaning import complete_rows, without_strays
-from .kinds.rewired import Rewired, fitted_parents
-from .mechanisms.base import innermost
-from .mechanisms.fitted import Examples, default_refitter, fit_default, is_default_fit
-from .mechanisms.foreign import mechanism_errors, parent_matrix
-from .mechanisms.gcm_bridge import assemble, is_given
-from .mechanisms.marginals import Frequencies
-from .mechanisms.repaired import repaired_in
-from .revealed import latent_bounds, normal_scores, reveal, with_sources
-
-_LEAST_ROWS = 10
-_ROWS_THAT_SETTLE_TERMS = 4_000
+from .external_calls import mechanism_errors, parent_matrix
+from .families.external import adopt
+from .families.root import Frequencies
+from .gcm_adapter import to_gcm
+from .gcm_bridge import assemble
+from .mechanism import Mechanism, Site
+from .revealed import among_many, latent_bounds, normal_scores, reveal, with_sources
+from .select import default_refitter, fit_default
+from .thresholds import FITTING
+from .wrappers.repaired import repaired_in
+from .wrappers.revealing import Copy
 
 
 class _Rows(NamedTuple):
-    """What one variable is fitted on."""
+    """What one variable is fitted on, with the rows' positions in the table."""
 
-    #: The rows' positions in the table.
     positions: Array
-    values: Array
-    parents: list[Array]
-    domains: list[Domain]
+    data: TrainingData
 
 
 def refittable(expert: Expert, nodes: Iterable[str]) -> list[str]:
@@ -51,7 +49,7 @@ def refittable(expert: Expert, nodes: Iterable[str]) -> list[str]:
     wanted = set(nodes)
     parents = {name for node in wanted for name in expert.parents[node]}
     wanted |= {expert.revealed[name] for name in parents if name in expert.revealed}
-    return [n for n in expert.order if n in wanted and not is_given(expert.mechanisms[n])]
+    return [n for n in expert.order if n in wanted and not expert.mechanisms[n].is_given]
 
 
 class Refitter:
@@ -72,21 +70,18 @@ class Refitter:
         self._n_jobs = n_jobs
         self._weights = np.ones(len(check_table(fitted_on))) if weights is None else weights
         self.nodes = refittable(expert, nodes)
-        self._parents = {
-            node: fitted_parents(expert.mechanisms[node], expert.parents[node])
-            for node in self.nodes
-        }
+        self._parents = {node: expert.fitted_parents(node) for node in self.nodes}
         with prefixed("In fitted_on"), expert.named_in_errors():
             self._check_unrepaired()
             self._codes = self._read(fitted_on)
             self._rows = {node: self._rows_for(expert, node) for node in self.nodes}
-        self._settled = list(filter(self._has_settled_terms, self.nodes))
-        self._with_same_terms: dict[str, Callable[[Array], Any]] = {}
+        self._keeping_terms = list(filter(self._keeps_terms, self.nodes))
+        self._with_same_terms: dict[str, Callable[[Array], Mechanism]] = {}
 
     def refit(self, key: object, *, mirrored: bool = False) -> Expert:
         """Return the refitted expert. Each key gives another refit, and the same weights for all.
 
-        A key's `mirrored` refit errs the other way, so the pair is centred on the expert.
+        A key's `mirrored` refit has antithetic weights, so the pair is centred on the expert.
         """
         seed = derive_seed(self._seed, "refit", key)
         expert = self._expert
@@ -94,50 +89,45 @@ class Refitter:
         # Exponential weights, once scaled to a mean of 1, are Dirichlet(1, ..., 1) times n.
         weights = -self._weights * np.log(1 - uniform if mirrored else uniform)
 
-        def with_same_terms(place: slice) -> Any:
-            return self._fit_with_same_terms(self._settled[place.start], weights)
+        def with_same_terms(place: slice) -> Mechanism:
+            return self._fit_with_same_terms(self._keeping_terms[place.start], weights)
 
-        # Only fits on many rows leave the interpreter free for long enough to gain from threads.
-        done = over_slices(with_same_terms, len(self._settled), 1, self._n_jobs)
-        fits = {self._settled[place.start]: fit for place, fit in done}
-        for node in (node for node in self.nodes if node not in self._settled):
-            with expert.named_in_errors(), seeded(derive_seed(seed, node)), no_warnings():
+        # Only fits on many rows release the GIL for long enough to gain from threads.
+        done = over_slices(with_same_terms, len(self._keeping_terms), 1, self._n_jobs)
+        fits = {self._keeping_terms[place.start]: fit for place, fit in done}
+        for node in (node for node in self.nodes if node not in self._keeping_terms):
+            with expert.named_in_errors(), seeded(derive_seed(seed, node)):
                 rows = self._rows[node]
                 if self._reads_a_latent(node):
                     rows = self._rows_for(self._with_fits(fits), node)
-                fits[node] = self._fit(node, rows, _scaled(weights[rows.positions]))
+                fits[node] = self._fit(node, rows.data.reweighted(_scaled(weights[rows.positions])))
         return self._with_fits(fits)
 
     def _reads_a_latent(self, node: str) -> bool:
         """Return whether a parent is a revealed latent, whose column changes with each refit."""
         return not set(self._parents[node]).isdisjoint(self._expert.revealed)
 
-    def _has_settled_terms(self, node: str) -> bool:
+    def _keeps_terms(self, node: str) -> bool:
         weights = self._weights[self._rows[node].positions]
         n_effective = weights.sum() ** 2 / (weights**2).sum()  # Kish (1965)
         return bool(
-            n_effective >= _ROWS_THAT_SETTLE_TERMS
-            and is_default_fit(self._expert.mechanisms[node])
+            n_effective >= FITTING.rows_to_keep_terms
+            and self._expert.mechanisms[node].is_default_fit
             and not self._reads_a_latent(node)
         )
 
-    def _fit_with_same_terms(self, node: str, weights: Array) -> Any:
+    def _fit_with_same_terms(self, node: str, weights: Array) -> Mechanism:
         rows = self._rows[node]
         if node not in self._with_same_terms:
-            examples = Examples(rows.parents, rows.domains, rows.values, self._expert.domain(node))
-            original = _scaled(self._weights[rows.positions])
-            self._with_same_terms[node] = default_refitter(examples, original)
+            self._with_same_terms[node] = default_refitter(rows.data)
         return self._with_same_terms[node](_scaled(weights[rows.positions]))
 
-    def _with_fits(self, fits: Mapping[str, Any]) -> Expert:
-        mechanisms = {
-            node: each.with_fits(node, fits) if isinstance(each, Rewired) else fits.get(node, each)
-            for node, each in self._expert.mechanisms.items()
-        }
+    def _with_fits(self, fits: Mapping[str, Mechanism]) -> Expert:
+        mechanisms = {n: each.with_fits(n, fits) for n, each in self._expert.mechanisms.items()}
         return Expert(self._expert.name, assemble(self._expert.graph, mechanisms))
 
     def _check_unrepaired(self) -> None:
-        """Refuse what a refit would undo, and what a bound would flatter by leaving it out."""
+        """Refuse a repaired variable: a refit would undo the repair, and skipping it is biased."""
         if repaired := [n for n in self.nodes if repaired_in(self._expert.mechanisms[n])]:
             raise FairPoolError(
                 f"A policy has repaired {listing(map(repr, repaired))}, and no rows come from that "
@@ -153,10 +143,9 @@ class Refitter:
             "There is no column for {names}.{hint} Give the rows that the model was fitted on."
         )
         with naming_rows(table.index):
-            codes = read_columns(table, domains, expert.kernels, refusal=refusal)
-        with no_warnings():
-            for name in (name for name in codes if domains[name].labels is None):
-                codes[name] = without_strays(codes[name], name, table.index)
+            codes = read_columns(table, domains, expert.mechanisms, refusal=refusal)
+        for name in (name for name in codes if domains[name].labels is None):
+            codes[name], _ = without_strays(codes[name], name, table.index)
         return codes
 
     def _rows_for(self, expert: Expert, node: str) -> _Rows:
@@ -168,35 +157,37 @@ class Refitter:
         values, *parents = (facts[name][rows, 0] for name in (node, *names))
         domains = [_domain_in_a_fit(expert, name, facts) for name in names]
         kept, parents = complete_rows(values, expert.domain(node), parents, domains)
-        if kept.sum() < _LEAST_ROWS:
+        if kept.sum() < FITTING.min_rows_to_refit:
             raise FairPoolError(
                 f"Only {kept.sum()} rows have {node!r} and its parents, which is too few to refit "
                 "it. Give the rows that the model was fitted on."
             )
-        return _Rows(rows[kept], values[kept], [column[kept] for column in parents], domains)
+        columns = [column[kept] for column in parents]
+        weights = _scaled(self._weights[rows[kept]])
+        return _Rows(
+            rows[kept], TrainingData(columns, domains, values[kept], expert.domain(node), weights)
+        )
 
-    def _fit(self, node: str, rows: _Rows, weights: Array) -> Any:
-        expert = self._expert
-        fitted = innermost(expert.mechanisms[node])
-        domain = expert.domain(node)
-        if is_default_fit(fitted):
-            return fit_default(rows.parents, rows.domains, rows.values, domain, weights)
-        if isinstance(fitted, Frequencies):
-            root = fitted.clone()
-            root.fit(domain.decode(rows.values), weights)
-            return root
-        repeats = repeats_for(weights)
-        for column, own in zip([rows.values, *rows.parents], [domain, *rows.domains], strict=True):
-            if own.size:  # No label may be lost.
+    def _fit(self, node: str, data: TrainingData) -> Mechanism:
+        fitted = self._expert.mechanisms[node].innermost
+        if fitted.is_default_fit or isinstance(fitted, Frequencies):
+            return fit_default(data)
+        # gcm's mechanisms take no weights, so rows are repeated to match.
+        repeats = repeats_for(data.weights)
+        columns = zip(
+            [data.values, *data.parents], [data.domain, *data.parent_domains], strict=True
+        )
+        for column, domain in columns:
+            if domain.size:  # No label may be lost.
                 _, index = np.unique(column, return_index=True)
                 repeats[index] = np.maximum(repeats[index], 1)
-        types = [expert.kernels[name].gcm_type for name in self._parents[node]]
-        parents = [column.repeat(repeats) for column in rows.parents]
-        values = expert.kernels[node].gcm_type.decode(rows.values.repeat(repeats))
+        types = [self._expert.mechanisms[name].gcm_type for name in self._parents[node]]
+        parents = [column.repeat(repeats) for column in data.parents]
+        values = fitted.gcm_type.decode(data.values.repeat(repeats))
         with mechanism_errors(node):
-            mechanism = fitted.clone()
+            mechanism = to_gcm(fitted).clone()
             mechanism.fit(*((parent_matrix(types, parents), values) if parents else (values,)))
-        return mechanism
+        return adopt(mechanism, Site(node, types, sample=values.copy))
 
 
 def _scaled(weights: Array) -> Array:
@@ -204,8 +195,16 @@ def _scaled(weights: Array) -> Array:
 
 
 def _domain_in_a_fit(expert: Expert, name: str, facts: Mapping[str, Array]) -> Domain:
-    """Return a parent's domain. That of revealed noise says how the fit may use it."""
-    if name not in expert.revealed or expert.kernels[expert.revealed[name]].copies_noise_parent:
+    """Return a parent's domain. That of a revealed latent says how the fit may use it."""
+    if name not in expert.revealed:
         return expert.domain(name)
-    known = ~np.isnan(facts[name][:, 0])
-    return normal_scores(*latent_bounds(expert, name, {n: x[known] for n, x in facts.items()}))[1]
+    if isinstance(expert.mechanisms[expert.revealed[name]], Copy):
+        fitted = name
+        domain = expert.domain(name)
+    else:
+        fitted = expert.revealed[name]
+        known = ~np.isnan(facts[name][:, 0])
+        bounds = latent_bounds(expert, name, {n: x[known] for n, x in facts.items()})
+        domain = normal_scores(*bounds)[1]
+    parents = expert.fitted_parents(fitted)
+    return among_many(domain, len(set(parents) & set(expert.revealed)))

@@ -7,6 +7,7 @@ interval, as a label or a count does, its value in a row is the mean of that int
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from ..errors import rows_at
 from ..runtime.arrays import Array
 from ..tables.domains import NUMERIC, Domain
 from .expert import Expert
-from .mechanisms.normal import normal_moments
+from .normal import normal_moments
+from .thresholds import FITTING
+from .wrappers.revealing import Copy, Revealing
 
-# A latent that rows leave more of its variance than this is known only roughly.
-_ROUGH = 0.05
-# The step by which a slope is measured, and the least variance that is left to other noise.
+# The finite-difference step of a slope, and the least variance left to a variable's own noise.
 _STEP = 0.25
-_LEAST_OWN = 0.1
+_MIN_OWN_VARIANCE = 0.1
 
 
 def sources_of(expert: Expert, latent: str) -> list[str]:
@@ -41,14 +42,17 @@ def with_sources(expert: Expert, names: Iterable[str]) -> list[str]:
 def latent_bounds(expert: Expert, latent: str, facts: Mapping[str, Array]) -> tuple[Array, Array]:
     """Return the least and the greatest value of a latent, in rows that have all its sources."""
     node = expert.revealed[latent]
+    mechanism = expert.mechanisms[node]
+    if not isinstance(mechanism, Revealing):  # The variable is a copy of its natural value.
+        return facts[node], facts[node]
     parents = [facts[node] if name == latent else facts[name] for name in expert.parents[node]]
-    return expert.kernels[node].revealed_bounds(parents, facts[node])
+    return mechanism.latent_bounds(parents, facts[node])
 
 
 def latent_posterior(
     expert: Expert, latent: str, facts: Mapping[str, Array], low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """Return the centre and spread of a latent's normal curve, before it is cut to its bounds.
+    """Return the mean and the standard deviation of a latent's posterior, before truncation.
 
     A variable that was fitted on the latent's mean m says where in the bounds it lies. With the
     slope k, that variable's normal noise is ``k * (latent - m)`` plus noise of its own.
@@ -57,20 +61,22 @@ def latent_posterior(
     precision = np.ones(mean.shape)
     weighted = np.zeros(mean.shape)
     for child in expert.graph.succ[latent]:
-        kernel = expert.kernels[child]
+        mechanism = expert.mechanisms[child]
         is_known = {child, *expert.parents[child]} <= set(facts)
-        has_rank = kernel.has_normal_noise or (
-            kernel.noise_parent and not kernel.copies_noise_parent
-        )
-        if latent in kernel.drawn_parents or not (is_known and has_rank and variance.any()):
+        if latent in mechanism.drawn_parents or not (is_known and variance.any()):
             continue
-        bounds = kernel.normal_bounds if kernel.has_normal_noise else kernel.revealed_bounds
-        (noise, doubt), (moved, _) = (
+        if isinstance(mechanism, Revealing):
+            bounds = mechanism.latent_bounds
+        elif mechanism.normal_noise is not None:
+            bounds = mechanism.normal_noise.normal_bounds
+        else:
+            continue
+        (noise, noise_variance), (moved, _) = (
             normal_moments(*bounds([row[name] for name in expert.parents[child]], facts[child]))
             for row in (facts, {**facts, latent: mean + _STEP})
         )
         slope = (noise - moved) / _STEP
-        own_variance = np.maximum(1 - slope**2 * variance, _LEAST_OWN) + doubt
+        own_variance = np.maximum(1 - slope**2 * variance, _MIN_OWN_VARIANCE) + noise_variance
         precision += slope**2 / own_variance
         weighted += slope * (noise + slope * mean) / own_variance
     return weighted / precision, precision**-0.5
@@ -84,7 +90,7 @@ def reveal(expert: Expert, names: Iterable[str], facts: Mapping[str, Array]) -> 
     wanted = set(with_sources(expert, names))
     known = {name: column for name, column in facts.items() if name not in expert.revealed}
     for node in expert.order:
-        latent = expert.kernels[node].noise_parent
+        latent = expert.mechanisms[node].noise_parent
         if latent is None or latent not in wanted:
             continue
         sources = sources_of(expert, latent)
@@ -94,7 +100,7 @@ def reveal(expert: Expert, names: Iterable[str], facts: Mapping[str, Array]) -> 
         with rows_at(rows.__getitem__):
             low, high = latent_bounds(expert, latent, {n: known[n][rows] for n in sources})
         known[latent] = np.full(known[node].shape, np.nan)
-        is_value = expert.kernels[node].copies_noise_parent
+        is_value = isinstance(expert.mechanisms[node], Copy)
         known[latent][rows] = low if is_value else normal_moments(low, high)[0]
     return {name: column for name, column in known.items() if name in expert.revealed}
 
@@ -102,7 +108,19 @@ def reveal(expert: Expert, names: Iterable[str], facts: Mapping[str, Array]) -> 
 def normal_scores(low: Array, high: Array) -> tuple[Array, Domain]:
     """Return the column of some normal noise to fit on, and its domain.
 
-    The means of wide intervals take few values, which say nothing of bends in between.
+    The means of wide intervals take few values, which cannot identify a spline.
     """
     means, variances = normal_moments(low, high)
-    return means, Domain(straight=True) if variances.mean() > _ROUGH else NUMERIC
+    is_rough = variances.mean() > FITTING.max_posterior_variance
+    return means, Domain(straight=True) if is_rough else NUMERIC
+
+
+def among_many(domain: Domain, n_latent_parents: int) -> Domain:
+    """Return the domain to fit on a latent whose own variable was fitted on so many latents.
+
+    After the first few children of one hidden cause, each adds little to what is known of it. A
+    search for all their splines and interactions would take time with the square of their number.
+    """
+    return (
+        replace(domain, by_rank=True) if n_latent_parents >= FITTING.n_latents_searched else domain
+    )

@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from .kinds.kernel import Branches, branches_of
-from .mechanisms.formulas import Value
+from .formulas import Value
+from .mechanism import Branches, branches_of
 
 if TYPE_CHECKING:
     from .expert import Expert
@@ -41,7 +41,7 @@ class Step(Protocol):
 def walk(steps: Iterable[Step], held: Known) -> dict[Any, Value]:
     """Return what is held, and the value of every step that is not held.
 
-    The steps come causes first. The values may be arrays, or formulas that wait for the rows.
+    The steps come causes first. The values may be arrays, or lazy formulas.
     """
     known = dict(held)
     for step in steps:
@@ -61,29 +61,29 @@ class Drawn:
     """A variable that follows its own mechanism. `noise` gives a variable's noise by its name."""
 
     def __init__(self, expert: Expert, node: str, noise: Callable[[str], Sequence[Value]]) -> None:
-        kernel = expert.kernels[node]
+        mechanism = expert.mechanisms[node]
         self.node = node
-        self.kernel = kernel
+        self.mechanism = mechanism
         self.noise = partial(noise, node)
         self.inputs = expert.parents[node]
         self.evidence: list[Hashable] = []
-        # What the engines plan by. `Kernel` says what each means.
-        self.domain = kernel.domain
-        self.functional = kernel.functional
-        self.random = kernel.random
-        self.foreign = kernel.foreign
-        self.smooth = kernel.smooth
-        self.outcomes = kernel.outcomes
+        # What the engines plan by. `Mechanism` says what each means.
+        self.domain = mechanism.domain
+        self.functional = mechanism.functional
+        self.random = mechanism.random
+        self.is_external = mechanism.is_external
+        self.smooth = mechanism.smooth
+        self.outcomes = mechanism.outcomes
         #: How many values `branch` gives a row; 0 if it does not work.
         self.n_branches = 0 if self.outcomes is None else len(self.outcomes)
 
     def value(self, known: Known) -> Value:
         """Return its value for each row and draw."""
-        return self.kernel.value([known[name] for name in self.inputs], self.noise())
+        return self.mechanism.value([known[name] for name in self.inputs], self.noise())
 
     def probabilities(self, known: Known) -> Value:
         """Return the probability of each of its outcomes, which are on the first axis."""
-        return self.kernel.probabilities([known[name] for name in self.inputs])
+        return self.mechanism.probabilities([known[name] for name in self.inputs])
 
     def branch(self, known: Known, n_rows: int) -> Branches:
         """Return each value that it can take in each row, with its probability."""

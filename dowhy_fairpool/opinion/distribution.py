@@ -13,9 +13,9 @@ import pandas as pd
 from scipy.special import entr
 
 from ..errors import FairPoolError, check_count, listing
-from ..models.mechanisms.formulas import pick, weighted_sum
+from ..models.formulas import pick, weighted_sum
 from ..runtime.arrays import Array
-from ..runtime.randomness import EDGE, MOST_DRAWS, fix_seed, replicate_bounds
+from ..runtime.randomness import EDGE, MAX_DRAWS, fix_seed, replicate_bounds
 from .operators import Operator
 from .sampling.draws import Draws
 from .shapes import Cells, Mixture, RowByRow, Shape
@@ -143,7 +143,7 @@ class PooledDistribution:
 
     def sample(self, n: int = 1, *, random_state: int | None = 0) -> pd.DataFrame:
         """Return `n` draws a row. All rows use the same random numbers, so none is luckier."""
-        check_count("n", n, most=MOST_DRAWS)
+        check_count("n", n, most=MAX_DRAWS)
         levels = np.clip(np.random.default_rng(fix_seed(random_state)).random(n), EDGE, 1)
         if self.labels is None:
             draws = self._ask(lambda shape: shape.quantile(levels), n)

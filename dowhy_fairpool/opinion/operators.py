@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import FairPoolError, RowError, check_choice, rows_at
-from ..models.mechanisms.formulas import weighted_sum
+from ..models.formulas import weighted_sum
 from ..runtime.arrays import Array
 from .densities import common_grid
 from .sampling.draws import Draws

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, prefixed
-from ..models.mechanisms.foreign import domain_of
+from ..models.external_calls import domain_of
 from ..runtime.arrays import Array
 from ..runtime.randomness import REPLICATES
 from ..structure.weights import Experts, Weights, check_weights, name_experts

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..models.mechanisms.formulas import weighted_sum
+from ..models.formulas import weighted_sum
 from ..runtime.arrays import Array
 from .sampling.draws import Draws
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from ..models.mechanisms.formulas import total
+from ..models.formulas import total
 from ..runtime.arrays import Array
 from ..structure.weights import check_weights
 from ..tables.domains import Domain

@@ -1,39 +1,39 @@
 """What a policy does to real people.
 
-A person's noise is recovered in the model as it is, and replayed under the policy. Where a row does
-not pin its noise down, the change is averaged over the noise's posterior.
+A person's noise is recovered in the model as it is, and replayed under the policy. Where a row has
+missing cells, or does not pin its noise down, the change is averaged over their posterior.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..counterfactuals.personal import PersonDraws, draws_by_person
 from ..counterfactuals.recovery import Replayed
-from ..counterfactuals.twin_maker import Recovered, TwinMaker
+from ..counterfactuals.twin_maker import TwinMaker
 from ..counterfactuals.twins import TwinWriter
-from ..errors import FairPoolError, gathering_caveats, listing, no_warnings, note_of, rows_at, warn
+from ..errors import Caveat, FairPoolError, listing, note_of
 from ..evidence.goal import indicator
+from ..evidence.redrawn import undrawn_rows
 from ..models.expert import Expert
-from ..models.mechanisms.repair import Repair
 from ..models.walk import Known, Rule, Step
-from ..runtime.arrays import Array
+from ..models.wrappers.repaired import Repair
+from ..runtime.arrays import Array, ByRow
 from ..runtime.progress import progress
-from ..structure.graphs import by_name, path_text, search
+from ..structure.graphs import by_name, search
 from ..tables.columns import naming_rows, read_columns
 from ..tables.domains import NUMERIC, Domain
 from .policy import Policy
-from .repairing import absent_edges, changed_by, repair_expert, repair_of
-from .study import POOLED, hidden_cause_note, joined, open_pairs_behind
+from .repairing import absent_edge_caveats, changed_by, repair_expert, repair_of
+from .study import POOLED, biasing_causes, open_pairs_behind
 
 DEFAULT_DRAWS = 100
-# About how many numbers of noise are drawn at a time.
-_BLOCK_DRAWS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,21 @@ class Question:
     target: str
     #: The label whose probability counts, or None for a number.
     label: Any
-    #: The score of each row of a table; None for the target.
-    score: Callable[[pd.DataFrame], Array] | None
+    #: Gives the score of each row of a table, and their caveats; None for the target.
+    score: Callable[[pd.DataFrame], tuple[Array, list[Caveat]]] | None
     reads: Collection[str]
     n_draws: int
     seed: int
+    #: The caveats of the score, which hold for every expert.
+    caveats: Sequence[Caveat] = ()
+
+
+class _Changes(NamedTuple):
+    """Each row's change in one expert's world, its Monte Carlo error, and the caveats."""
+
+    values: Array
+    errors: Array
+    caveats: list[Caveat]
 
 
 class PolicyTwinMaker(TwinMaker):
@@ -69,15 +79,6 @@ class PolicyTwinMaker(TwinMaker):
         self._also_read = [*self._only_set, *(policy.where if self._touched else ())]
         self._never_hidden |= set(policy.variables)
 
-    def _fill_matters(self, groups: Any, missing: Mapping[str, Array]) -> Array:
-        return np.asarray(np.any(list(missing.values()), axis=0))
-
-    def _changing(self) -> list[str]:
-        return [*self._only_set, *self.descendants]
-
-    def _differs(self, facts: Mapping[str, Array]) -> Array:
-        return np.ones((len(next(iter(facts.values()))), 1), dtype=bool)
-
     def _steps(self, replayed: Mapping[str, Replayed], facts: Mapping[str, Array]) -> list[Step]:
         steps: list[Step] = []
         for node in self.expert.order:
@@ -93,25 +94,15 @@ class PolicyTwinMaker(TwinMaker):
                 steps.append(replayed[node])
         return steps
 
-    def outcome_changes(self, noise: Recovered, question: Question) -> Array:
-        """Return the mean change of the target in each completed row."""
-        twins = self.replay(noise, question.n_draws, question.seed)
-        domain = self.expert.domain(question.target)
-        after, before = (
-            _of_label(codes, domain, question)
-            for codes in (twins.values[question.target], noise.facts[question.target][:, 0])
-        )
-        weights = twins.cases.twin_weights(len(twins.owners))
-        changes = after - before[twins.owners]
-        return np.bincount(twins.owners, weights * changes, len(noise.rows))
-
-    def keeps_missing(self, node: str, noise: Recovered) -> Array:
+    def keeps_missing(self, node: str, draws: PersonDraws) -> Array:
+        """Return where a score sees a twin's cell as missing."""
+        is_missing = np.isnan(draws.cells[node])
         if node not in self._policy.change or callable(self._policy.change[node]):
-            return noise.filled[node]
+            return np.asarray(is_missing)
         # A value that the policy sets is known, whatever the cell was.
         repair = repair_of(self.expert, self._policy, node, parents=[])
-        covered = repair.covers([noise.facts[name] for name in repair.parents])[:, 0]
-        return np.asarray(noise.filled[node] & (covered == 0))
+        covered = repair.covers([draws.facts[name] for name in repair.parents])
+        return np.asarray(is_missing & (covered == 0))
 
 
 def _as_it_is(own: Array, _: Known) -> Array:
@@ -138,111 +129,129 @@ def effects_table(
     policy: Policy,
     table: pd.DataFrame,
     question: Question,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, list[Caveat]]:
     """Return the result of `policy_effects`."""
-    changes = {}
-    notes = {}
+    found = {}
     with progress("Replaying people", len(experts)) as advance:
         for name, expert in experts.items():
-            changes[name], notes[name] = _by_expert(expert, policy, table, question)
+            found[name] = _by_expert(expert, policy, table, question)
             advance(1)
-    effects = pd.DataFrame(changes, table.index)
+    effects = pd.DataFrame({name: each.values for name, each in found.items()}, table.index)
+    errors = pd.DataFrame({name: each.errors for name, each in found.items()}, table.index)
+    notes = {name: note_of(each.caveats) for name, each in found.items()}
     shares = effects.notna() * np.array([weights[name] for name in experts])
     if len(table) and not shares.to_numpy().any():
         why = "; ".join(f"for {name!r}, {note}" for name, note in notes.items() if weights[name])
         raise FairPoolError(f"No expert can say what the policy does to these people: {why}.")
     totals = shares.sum(axis=1)
-    pooled = (effects.fillna(0) * shares).sum(axis=1) / totals.where(totals > 0)
+    of_pooled = list(question.caveats)
     if lacking := [name for name in experts if effects[name].isna().any()]:
-        notes[POOLED] = f"leaves out {listing(lacking)} for the rows that they do not measure"
-        warn(
-            f"The policy's effect is not measured for some rows by {listing(map(repr, lacking))}: "
-            f"{notes[lacking[0]]}. Those cells are NaN, and are left out of the pooled effect."
+        of_pooled.append(
+            Caveat(
+                "not measured",
+                f"the pooled effect leaves out {listing(lacking)} for the rows that they do not "
+                "measure",
+                "Correct those rows or models, or use the other experts' figures.",
+                detail=f"The effect is not measured for some rows by "
+                f"{listing(map(repr, lacking))}, and is NaN there: {notes[lacking[0]]}.",
+            )
         )
-    effects[POOLED] = pooled.to_numpy()
-    effects.attrs = {"notes": {name: note for name, note in notes.items() if note}}
-    return effects
+    notes[POOLED] = note_of(of_pooled)
+    # Experts share their draws, so their errors may add up in full.
+    for figures in (effects, errors):
+        pooled = (figures.fillna(0) * shares).sum(axis=1) / totals.where(totals > 0)
+        figures[POOLED] = pooled.to_numpy()
+    effects.attrs = {
+        "notes": {name: note for name, note in notes.items() if note},
+        "error": {name: ByRow(column.tolist()) for name, column in errors.items()},
+    }
+    return effects, [*(x for each in found.values() for x in each.caveats), *of_pooled]
 
 
-def _by_expert(
-    expert: Expert, policy: Policy, table: pd.DataFrame, question: Question
-) -> tuple[Array, str]:
-    """Return each row's change in one expert's world, and a note."""
-    changes = np.full(len(table), np.nan)
-    if lacking := by_name(set(policy.variables) - set(expert.kernels)):
-        return changes, f"the model has no {listing(lacking)}"
-    reads = [name for name in question.reads if name in expert.kernels]
-    with gathering_caveats() as caveats, expert.named_in_errors():
-        repair_expert(expert, policy)  # It refuses and warns as `apply_policy` does.
+def _by_expert(expert: Expert, policy: Policy, table: pd.DataFrame, question: Question) -> _Changes:
+    changes, errors = np.full((2, len(table)), np.nan)
+    if lacking := by_name(set(policy.variables) - set(expert.mechanisms)):
+        return _Changes(
+            changes, errors, [Caveat("not measured", "the model has no {}", "", lacking)]
+        )
+    reads = [name for name in question.reads if name in expert.mechanisms]
+    with expert.named_in_errors():
+        _, of_trial = repair_expert(expert, policy)  # It refuses what `apply_policy` does.
+    of_scoring = []
     maker = PolicyTwinMaker(expert, question.target, policy, reads)
+    is_incomplete = np.zeros(len(table), dtype=bool)
+    is_event = question.score is None and question.label is not None
     if maker.moving.isdisjoint(reads):
-        changes[:] = 0
-    else:
-        for rows, found in _blocks(maker, table, question):
-            changes[rows] = found
-    absent = listing(map(path_text, absent_edges(expert, policy)))
-    unmodelled = listing(name for name in question.reads if name not in reads)
+        changes[:] = errors[:] = 0
+    elif len(table):
+        if question.score is None and question.target not in maker.columns_of(table):
+            table = table.reindex(columns=[*table.columns, question.target])
+        with naming_rows(table.index), expert.named_in_errors():
+            prepared = maker.prepare(table, skip=True, with_target=question.score is None)
+            is_incomplete[prepared.rows] = np.isnan(list(prepared.facts.values())).any(axis=(0, 2))
+            writer = TwinWriter(expert, table, maker.columns_of(table))
+            for draws in draws_by_person(maker, table, prepared, question.n_draws, question.seed):
+                by_draw, own = _changes(maker, draws, table, writer, question)
+                of_scoring += own
+                found = draws.mean_and_error(by_draw, is_event=is_event)
+                changes[draws.rows], errors[draws.rows] = found
+    caveats = absent_edge_caveats(expert, policy)
+    if not caveats and maker.moving.isdisjoint(reads):
+        caveats.append(Caveat("no path", "has no path from what the policy changes"))
+    if unmodelled := [name for name in question.reads if name not in reads]:
+        statement = "has no {}, which so stays as it is"
+        caveats.append(Caveat("unmodelled variable", statement, variables=unmodelled))
+    if n_impossible := int((np.isnan(changes) & ~is_incomplete).sum()):
+        statement = f"{n_impossible:,} rows have an unknown label, or no noise explains them"
+        caveats.append(Caveat("skipped rows", statement))
+    if n_undrawn := int((np.isnan(changes) & is_incomplete).sum()):
+        # The pooled effect has the warning.
+        caveats.append(replace(undrawn_rows(n_undrawn, expert.name), remedy=""))
+    if question.score is not None:
+        caveats += _stays_missing(maker, policy, table, reads)
+    if unordered := [name for name in maker.descendants if expert.domain(name).is_unordered]:
+        statement = "the labels of {} have no order, so nobody keeps a rank in them"
+        caveats.append(Caveat("unordered labels", statement, variables=unordered))
     shown = {name for parents in policy.treat_as.values() for name in parents}
-    n_impossible = int(np.isnan(changes).sum())
-    unordered = listing(name for name in maker.descendants if expert.domain(name).is_unordered)
-    return changes, joined(
-        absent and f"has no edge {absent}, so nothing changes there",
-        "" if absent or maker.moving & set(reads) else "has no path from what the policy changes",
-        unmodelled and f"has no {unmodelled}, which so stays as it is",
-        f"{n_impossible:,} rows have an unknown label, or no noise explains them"
-        * bool(n_impossible),
-        _missing_note(maker, policy, table, reads) if question.score else "",
-        unordered and f"the labels of {unordered} have no order, so nobody keeps a rank in them",
-        hidden_cause_note(expert, open_pairs_behind(expert, reads, {*policy.touched, *shown})),
-        note_of(caveats),
-    )
+    caveats += biasing_causes(expert, open_pairs_behind(expert, reads, {*policy.touched, *shown}))
+    # Rows are scored a block at a time, and each block may quote another of its cells.
+    caveats += {(each.code, each.variables): each for each in reversed(of_scoring)}.values()
+    return _Changes(changes, errors, [*caveats, *of_trial, *question.caveats])
 
 
-def _missing_note(
+def _stays_missing(
     maker: PolicyTwinMaker, policy: Policy, table: pd.DataFrame, reads: Collection[str]
-) -> str:
+) -> Iterator[Caveat]:
     """Say how many rows lack a cell that the policy moves and the score reads."""
     is_set = {name for name, value in policy.change.items() if not callable(value)}
     moved = [name for name in reads if name in maker.moving - is_set]
-    codes = read_columns(table, maker.expert.domains(moved), maker.expert.kernels)
+    codes = read_columns(table, maker.expert.domains(moved), maker.expert.mechanisms)
     missing = {name: empty for name, x in codes.items() if (empty := np.isnan(x)).any()}
-    if not missing:
-        return ""
-    return (
-        f"{np.any(list(missing.values()), axis=0).sum():,} rows have no {listing(missing)}, which "
-        "stays missing for the score, so their change leaves out all that passes there"
-    )
+    if missing:
+        statement = (
+            f"{np.any(list(missing.values()), axis=0).sum():,} rows have no {{}}, which stays "
+            "missing for the score, so their change leaves out all that passes there"
+        )
+        yield Caveat("stays missing", statement, variables=list(missing))
 
 
-def _blocks(
-    maker: PolicyTwinMaker, table: pd.DataFrame, question: Question
-) -> Iterator[tuple[Array, Array]]:
-    """Yield the positions of the rows that some noise explains, and their changes."""
-    expert = maker.expert
-    if question.score is None and question.target not in maker.columns_of(table):
-        table = table.assign(**{question.target: np.nan})
-    columns = maker.columns_of(table)
-    writer = TwinWriter(expert, table, columns)
-    n_uniforms = max((expert.kernels[node].n_uniforms for node in maker.descendants), default=1)
-    step = max(1, _BLOCK_DRAWS // (question.n_draws * max(n_uniforms, 10)))
-    for start in range(0, len(table), step):
-        block = table.iloc[start : start + step]
-        with naming_rows(table.index), rows_at(start.__add__), expert.named_in_errors():
-            noise = maker.recover(block, "all", question.seed, with_target=question.score is None)
-            if not len(noise.rows):
-                continue
-            if question.score is None:
-                rows, inverse = np.unique(noise.rows, return_inverse=True)
-                by_completion = maker.outcome_changes(noise, question)
-                totals = np.bincount(inverse, noise.shares * by_completion)
-                yield rows + start, totals / np.bincount(inverse, noise.shares)
-                continue
-            rows, encoded = maker.twins_by_row(noise, question.n_draws, question.seed)
-        twins = writer.write(rows + start, encoded)
-        own = question.score(block.iloc[rows])
-        with no_warnings():
-            changes = question.score(twins.table) - own[twins.owners]
-        weights = twins.cases.twin_weights(len(twins.owners))
-        # A score can round otherwise in another table.
-        changes[np.abs(changes) <= 1e-12 * np.abs(own[twins.owners])] = 0
-        yield twins.rows, np.bincount(twins.owners, weights * changes, len(rows))
+def _changes(
+    maker: PolicyTwinMaker,
+    draws: PersonDraws,
+    table: pd.DataFrame,
+    writer: TwinWriter,
+    question: Question,
+) -> tuple[Array, list[Caveat]]:
+    """Return the change of the target or of the score, for each person and draw."""
+    (twins,) = draws.twins
+    if question.score is None:
+        domain = maker.expert.domain(question.target)
+        after, before = (each[question.target] for each in (twins, draws.facts))
+        return _of_label(after, domain, question) - _of_label(before, domain, question), []
+    score = question.score
+    scores, caveats = score(table.iloc[draws.rows])
+    own = scores[:, None]
+    is_missing = {name: maker.keeps_missing(name, draws) for name in twins}
+    changes = draws.scores_of(twins, is_missing, writer, lambda people: score(people)[0]) - own
+    # A score can round otherwise in another table.
+    return np.where(np.abs(changes) <= 1e-12 * np.abs(own), 0, changes), caveats

@@ -11,6 +11,7 @@ import math
 import numpy as np
 from scipy import stats
 
+from ..evidence.thresholds import CHECKING
 from ..runtime.arrays import Array
 from ..runtime.randomness import REPLICATES
 
@@ -18,10 +19,12 @@ from ..runtime.randomness import REPLICATES
 MONTE_CARLO_ONLY = "Monte Carlo only"
 FITTING_TOO = "Monte Carlo and fitting"
 FITTING_IN_PART = "Monte Carlo only where there is no interval"
-# Over 20 runs, chance alone passes this many standard errors about once in a thousand times.
-_CLEAR_ERRORS = 4
 # Differences below this share of the figures are rounding.
 _ROUNDING = 1e-11
+# A fit leaves out the bends and interactions that the rows cannot show, and shrinks the rest. That
+# is a bias in proportion to its standard error, on small tables and large, and refits share it. So
+# the error of fitting allows for a bias of this many standard errors.
+_BIAS_IN_ERRORS = 0.5
 
 
 def value_of(figure: Array) -> Array:
@@ -63,7 +66,9 @@ def ratio_interval(top: Array, bottom: Array, confidence: float) -> tuple[float,
 def clear_sign(figure: Array, scale: float, confidence: float) -> int:
     """Return a figure's sign, or 0 if chance, or rounding at some scale, could explain it."""
     value = float(value_of(figure))
-    doubt = max(_CLEAR_ERRORS * float(monte_carlo_error(figure)), _ROUNDING * scale)
+    doubt = max(
+        CHECKING.clear_monte_carlo_errors * float(monte_carlo_error(figure)), _ROUNDING * scale
+    )
     low, high = interval(figure, confidence)
     return int(np.sign(value)) if abs(value) > doubt and not low <= 0 <= high else 0
 
@@ -77,7 +82,8 @@ def _covariances(first: Array, second: Array) -> tuple[Array, Array]:
     if len(first) == REPLICATES:
         return of_runs, np.full(of_runs.shape, np.nan)
     # Taken about the fit, and not about the refits' mean, this counts a bias of refitting too.
-    return of_runs, (first[REPLICATES:] * second[REPLICATES:]).mean(axis=0)
+    of_refits = (first[REPLICATES:] * second[REPLICATES:]).mean(axis=0)
+    return of_runs, (1 + _BIAS_IN_ERRORS**2) * of_refits
 
 
 def _errors_to_reach(figure: Array, confidence: float) -> float:

@@ -11,8 +11,8 @@ from pandas.api.types import is_list_like
 
 from ..errors import FairPoolError, did_you_mean, listing
 from ..models.expert import Expert
-from ..models.mechanisms.repair import encode_cells, is_at
 from ..models.walk import walk
+from ..models.wrappers.repaired import encode_cells, is_at
 from ..runtime.arrays import Array, repeats_for
 from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name
@@ -21,10 +21,10 @@ from ..tables.domains import plain
 # A quick look, and then enough people to meet a value that one in ten thousand has.
 _PROBE_SIZES = (1_000, 100_000)
 # A number with more distinct values than this is taken to have all those in between.
-_MOST_SEPARATE_VALUES = 500
+_MAX_SEPARATE_VALUES = 500
 # Members are looked for among this many people at a time, for at most so many rounds.
 _ROUND_PEOPLE = 20_000
-_MOST_ROUNDS = 10
+_MAX_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Groups:
 
     def lacked_by(self, expert: Expert) -> list[str]:
         """Return those of the variables that an expert does not model."""
-        return [name for name in self.variables if name not in expert.kernels]
+        return [name for name in self.variables if name not in expert.mechanisms]
 
     def members(self, expert: Expert, reads: Collection[str]) -> tuple[Members, Members]:
         """Return both groups in an expert's model, for an outcome that `reads` some variables."""
@@ -118,7 +118,7 @@ class Members:
             return fixed
         rounds: list[dict[str, Array]] = []
         weights = np.empty(0)
-        while len(rounds) < _MOST_ROUNDS and _effective_size(weights) < size:
+        while len(rounds) < _MAX_ROUNDS and _effective_size(weights) < size:
             people, probabilities = self._candidates(derive_seed(seed, "members", len(rounds)))
             rounds.append(people)
             weights = np.concatenate([weights, probabilities])
@@ -143,13 +143,15 @@ class Members:
     def _probability(self, node: str, people: Mapping[str, Array], seed: int, size: int) -> Array:
         """Return each person's probability of the group's value, or else whether they drew it."""
         expert = self._expert
-        kernel = self._expert.kernels[node]
-        if kernel.outcomes is None:
+        mechanism = self._expert.mechanisms[node]
+        if mechanism.outcomes is None:
             return is_at(expert.follow(node, people, seed, size), self.codes[node]).astype(float)
-        probabilities = kernel.probabilities(
+        probabilities = mechanism.probabilities(
             [people[name][:, None] for name in expert.parents[node]]
         )
-        return np.asarray(probabilities[is_at(kernel.outcomes, self.codes[node])].sum(axis=0)[:, 0])
+        return np.asarray(
+            probabilities[is_at(mechanism.outcomes, self.codes[node])].sum(axis=0)[:, 0]
+        )
 
     def _shares_a_cause(self, name: str, reads: Collection[str]) -> bool:
         """Return whether a cause of a variable matters by a path that avoids it."""
@@ -164,12 +166,12 @@ class Members:
             if self._probability(name, people, 0, size).any():
                 return True
         drawn = np.unique(people[name])
-        is_continuous = not expert.domain(name).size and len(drawn) > _MOST_SEPARATE_VALUES
+        is_continuous = not expert.domain(name).size and len(drawn) > _MAX_SEPARATE_VALUES
         return is_continuous and bool(drawn[0] <= code <= drawn[-1])
 
     def _code(self, name: str, value: Any, option: str) -> float:
         refusal = f"In {option}=, the value {value!r} is impossible for {name!r}"
-        return float(encode_cells([value], self._expert.kernels[name].gcm_type, refusal)[0])
+        return float(encode_cells([value], self._expert.mechanisms[name].gcm_type, refusal)[0])
 
     def _nobody(self) -> FairPoolError:
         return FairPoolError(

@@ -4,30 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, listing, warn
+from ..errors import Caveat, FairPoolError, listing
 from ..evidence.estimates import weighted_mean
+from ..evidence.thresholds import CHECKING
 from ..models.expert import shared_domain
-from ..models.mechanisms.repair import is_at
+from ..models.wrappers.repaired import is_at
 from ..runtime.arrays import Array
 from ..tables.columns import check_table, naming_rows, read_columns
-from ..tables.row_weights import check_population_weight
 from .figures import monte_carlo_error, value_of
 from .groups import group_name
 from .study import Study
-
-_LEAST_ROWS = 5
-# A model misses the rows' disparity by this many standard errors, and by this share of it.
-_CLEAR_ERRORS = 3
-_LEAST_SHARE = 0.1
-# Luck passes so many standard errors in one table of ten.
-_ERRORS_OF_LUCK = 1.645
-# Where a group lacks more of its outcomes than this, the other rows cannot refute a model.
-_MOST_LACKING = 0.02
 
 
 class Observed(NamedTuple):
@@ -42,19 +33,18 @@ class Observed(NamedTuple):
     @property
     def is_of_everyone(self) -> bool:
         """Whether nearly all people of both groups are counted."""
-        return max(self.lacking) <= _MOST_LACKING
+        return max(self.lacking) <= CHECKING.max_missing_outcomes
 
     def could_be_luck(self, disparity: float) -> bool:
         """Return whether a model's disparity is within what luck gives rows like these."""
-        return abs(disparity) < _ERRORS_OF_LUCK * self.error
+        return abs(disparity) < CHECKING.z_90 * self.error
 
 
-def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any) -> Observed:
+def observed_disparity(study: Study, data: pd.DataFrame, weights: Array) -> Observed:
     """Return the group's mean in some rows less the reference's."""
     domains = {name: shared_domain(study.able, name) for name in study.groups.variables}
     with naming_rows(check_table(data).index):
         codes = read_columns(data, domains, refusal="The data has no column for {names}. Add it.")
-    weights = check_population_weight(population_weight, data)
     values = study.measure.of_rows(data)
     means = []
     lacking = []
@@ -64,10 +54,10 @@ def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any)
             code = domains[name].encode(np.array([value], dtype=object))[0]
             everyone &= is_at(codes[name], code)
         members = everyone & ~np.isnan(values)
-        if members.sum() < _LEAST_ROWS:
+        if members.sum() < CHECKING.min_outcome_rows:
             raise FairPoolError(
                 f"Only {members.sum()} rows of the data have {group_name(group)} and an outcome. "
-                f"Give at least {_LEAST_ROWS}, or leave data= out."
+                f"Give at least {CHECKING.min_outcome_rows}, or leave data= out."
             )
         means.append(weighted_mean(values[members], weights[members]))
         lacking.append(float(1 - weights[members].sum() / weights[everyone].sum()))
@@ -82,13 +72,14 @@ def observed_disparity(study: Study, data: pd.DataFrame, population_weight: Any)
 def misses(total: float, error: float, observed: Observed) -> bool:
     """Return whether a model's disparity, with its error, is clearly not that of the rows."""
     tolerated = max(
-        _CLEAR_ERRORS * math.hypot(observed.error, error), _LEAST_SHARE * abs(observed.value)
+        CHECKING.clear_errors * math.hypot(observed.error, error),
+        CHECKING.min_relative_miss * abs(observed.value),
     )
     return bool(abs(total - observed.value) > tolerated)
 
 
-def refutations(totals: Mapping[str, Array], observed: Observed | None) -> dict[str, str]:
-    """Warn of the experts whose disparity is not that of the rows, and return their notes."""
+def refutations(totals: Mapping[str, Array], observed: Observed | None) -> dict[str, Caveat]:
+    """Return the caveat of each expert whose disparity is not that of the rows."""
     if observed is None:
         return {}
     wrong = [
@@ -100,28 +91,28 @@ def refutations(totals: Mapping[str, Array], observed: Observed | None) -> dict[
         return {}
     places = max(0, -math.floor(math.log10(observed.error or 1)))
     figure = f"{observed.value:,.{places}f} (± {observed.error:,.{places}f})"
-    found = f"the data has a disparity of {figure}"
-    causes = "A graph lacks an edge, or a fit misses an effect or had other weights"
+    statement = f"the data has a disparity of {figure}, which this model misses"
+    causes = "A graph lacks an edge, or a fit misses an effect or had other weights."
     if not observed.is_of_everyone:
         group, reference = observed.lacking
-        found = f"the rows with an outcome have a disparity of {figure}"
+        statement = (
+            f"the rows with an outcome have a disparity of {figure}, which this model does not, "
+            "perhaps for the missing outcomes"
+        )
         causes = (
             f"That may be right, as {group:.0%} of the group and {reference:.0%} of the reference "
-            "have no outcome. Or a graph lacks an edge"
+            "have no outcome. Or a graph lacks an edge."
         )
-    warn(
-        f"For {listing(map(repr, wrong))}, the total is not the "
-        f"{'real' if observed.is_of_everyone else 'observed'} one: {found}. The pooled figures "
-        f"still count them. {causes}: see pool.check, and from_graph's mechanisms=."
-    )
-    verdict = "misses" if observed.is_of_everyone else "does not, perhaps for the missing outcomes"
-    return dict.fromkeys(wrong, f"{found}, which this model {verdict}")
+    detail = f"The pooled figures still count it. {causes}"
+    remedy = "See pool.check, and from_graph's mechanisms=."
+    return {name: Caveat("refuted total", statement, remedy, (), [name], detail) for name in wrong}
 
 
-def pooled_refutation(wrong: Collection[str], observed: Observed | None) -> str:
-    """Return the note on a pooled figure that counts some such experts."""
+def pooled_refutation(wrong: Collection[str], observed: Observed | None) -> list[Caveat]:
+    """Return the caveat of a pooled figure that counts some such experts."""
     if not wrong or observed is None:
-        return ""
-    if observed.is_of_everyone:
-        return f"counts {listing(wrong)}, whose total the data refutes"
-    return f"counts {listing(wrong)}, whose total is not that of the rows with an outcome"
+        return []
+    fault = (
+        "the data refutes" if observed.is_of_everyone else "is not that of the rows with an outcome"
+    )
+    return [Caveat("refuted total", f"counts {listing(wrong)}, whose total {fault}")]

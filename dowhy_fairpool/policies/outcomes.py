@@ -11,24 +11,25 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.worlds import Worlds
-from ..errors import FairPoolError, listing, no_warnings
-from ..evidence.goal import choose_label, scores_for
+from ..errors import Caveat, FairPoolError
+from ..evidence.goal import choose_label
+from ..evidence.orientation import Orientation
 from ..evidence.predictors import Predictor
+from ..evidence.thresholds import CHECKING
 from ..models.expert import Expert
-from ..models.mechanisms.formulas import Input
+from ..models.formulas import Input, Value
+from ..models.mechanism import Mechanism
 from ..opinion.sampling.engine import Outcome
 from ..runtime.arrays import Array, distinct_rows
 from ..tables.columns import naming_rows, read_columns
 from ..tables.domains import Domain
-from .people import People, Switched, Switches
+from .people import SimulatedPeople, Switched, Switches
 from .variants import evaluate
 
 # About how many rows, before equal ones are merged, a predictor is given at a time.
 _BLOCK_ROWS = 200_000
 # About how many people's outcomes, over all sets of switches, are worked out at a time.
 _BLOCK_CELLS = 1_000_000
-# A predictor is first tried on this many people.
-_N_TRIED = 1_000
 
 
 def outcome_in_words(target: str, label: Any) -> str:
@@ -51,11 +52,11 @@ class Measure(ABC):
         """Return the expert's variables that it is worked out from."""
 
     @abstractmethod
-    def means(self, people: People, switches: Switches) -> Array:
+    def means(self, people: SimulatedPeople, switches: Switches) -> Array:
         """Return the people's mean under each set of switches."""
 
     @abstractmethod
-    def of_people(self, people: People, switched: Switched) -> Array:
+    def of_people(self, people: SimulatedPeople, switched: Switched) -> Array:
         """Return what that mean averages under one set, where no label is chosen."""
 
     @abstractmethod
@@ -66,9 +67,9 @@ class Measure(ABC):
     def describe(self) -> str:
         """Say what the number is."""
 
-    def note(self, expert: Expert) -> str:
-        """Say what an expert's figures leave out, or nothing."""
-        return ""
+    def caveats(self, expert: Expert) -> list[Caveat]:
+        """Return the caveats of measuring it in an expert's world."""
+        return []
 
 
 class TargetMeasure(Measure):
@@ -82,7 +83,7 @@ class TargetMeasure(Measure):
     def reads(self, expert: Expert) -> list[str]:
         return [self.target]
 
-    def means(self, people: People, switches: Switches) -> Array:
+    def means(self, people: SimulatedPeople, switches: Switches) -> Array:
         means = self._means(people, switches)
         if not np.isfinite(means).all():
             raise FairPoolError(
@@ -90,13 +91,13 @@ class TargetMeasure(Measure):
             )
         return means
 
-    def of_people(self, people: People, switched: Switched) -> Array:
+    def of_people(self, people: SimulatedPeople, switched: Switched) -> Array:
         expert = people.expert
-        kernel = expert.kernels[self.target]
-        if self.target in people.settled or not kernel.has_cheap_mean:
+        mechanism = expert.mechanisms[self.target].closed_mean
+        if self.target in people.settled or mechanism is None or not mechanism.mean_is_cheap:
             return people.value(self.target, switched)
         parents = people.seen_by(self.target, expert.parents[self.target], switched)
-        means = kernel.mean([column[:, None] for column in parents.values()])
+        means = mechanism.mean([column[:, None] for column in parents.values()])
         return np.broadcast_to(np.asarray(means), (people.size, 1))[:, 0]
 
     def of_rows(self, table: pd.DataFrame) -> Array:
@@ -109,34 +110,39 @@ class TargetMeasure(Measure):
     def describe(self) -> str:
         return outcome_in_words(self.target, self.label)
 
-    def _means(self, people: People, switches: Switches) -> Array:
+    def _means(self, people: SimulatedPeople, switches: Switches) -> Array:
         """Average each person's expected value where it is known, since that varies less."""
         expert = people.expert
         target = self.target
-        kernel = expert.kernels[target]
-        has_probabilities = kernel.outcomes is not None and kernel.domain.size > 0
-        if target in people.settled or not (
-            kernel.has_cheap_mean if self.label is None else has_probabilities
-        ):
-            drawn = (people.value(target, switched) for switched in switches.sets)
-            return np.array([self._of_values(each, kernel.domain).mean() for each in drawn])
-
+        mechanism = expert.mechanisms[target]
         names = expert.parents[target]
-        inputs = [Input(name) for name in names]
-        formula = kernel.mean(inputs) if self.label is None else kernel.probabilities(inputs)
+        formula = None if target in people.settled else self._expectation(mechanism, names)
+        if formula is None:
+            drawn = (people.value(target, switched) for switched in switches.sets)
+            return np.array([self._of_values(each, mechanism.domain).mean() for each in drawn])
+
         parents = {name: people.variants(target, name, switches) for name in names}
         sums = np.zeros(len(switches.sets))
-        step = max(1, _BLOCK_CELLS // (len(sums) * max(kernel.domain.size, 1)))
+        step = max(1, _BLOCK_CELLS // (len(sums) * max(mechanism.domain.size, 1)))
         for start in range(0, people.size, step):
             block = {
                 n: x._replace(values=x.values[start : start + step]) for n, x in parents.items()
             }
             values, of_set = evaluate(formula, block)
-            values = values if self.label is None else self._of_label(values, kernel.domain)
+            values = values if self.label is None else self._of_label(values, mechanism.domain)
             means = np.atleast_2d(values).mean(axis=0)  # (n_variants,)
             n_people = min(step, people.size - start)
             sums += n_people * (means if of_set is None or len(means) == 1 else means[of_set])
         return sums / people.size
+
+    def _expectation(self, mechanism: Mechanism, parents: Sequence[str]) -> Value | None:
+        """Return the formula of the mean, or of the probabilities, if there is a cheap one."""
+        inputs = [Input(name) for name in parents]
+        if self.label is not None:
+            has_probabilities = mechanism.outcomes is not None and mechanism.domain.size > 0
+            return mechanism.probabilities(inputs) if has_probabilities else None
+        closed = mechanism.closed_mean
+        return closed.mean(inputs) if closed is not None and closed.mean_is_cheap else None
 
     def _of_values(self, values: Array, own: Domain) -> Array:
         if self.label is None:
@@ -153,12 +159,12 @@ class TargetMeasure(Measure):
 class ScoreMeasure(Measure):
     """A predictor's score. It takes the target's place, and the target's copy of the group."""
 
-    def __init__(self, predictor: Any, worlds: Worlds, labels: Domain, label: Any) -> None:
+    def __init__(self, predictor: Any, worlds: Worlds, label: Any) -> None:
         super().__init__(worlds.panel.target)
         self._predictor = Predictor(predictor)
         self._worlds = worlds
-        self._labels = labels
-        self.label = self._predictor.label if label is None else label
+        self._orientation = Orientation(self._predictor, worlds, None)
+        self.label = self._predictor.goal.label if label is None else label
         panel = worlds.panel
         named = self._predictor.reads
         observed = [n for n in panel.variables if n not in panel.latent or n in panel.protected]
@@ -169,19 +175,21 @@ class ScoreMeasure(Measure):
         else:
             self._columns = [name for name in observed if name != self.target]
         self.scored_by = self._predictor.fingerprint or ""
+        self._caveats = list(self._orientation.caveats)
         if not self._predictor.is_pool:
-            people = worlds.people(next(iter(worlds.experts)), _N_TRIED, self._columns)
-            doubts = self._predictor.doubts(people[self._columns], labels)
-            if warning := next((doubt.warning for doubt in doubts if doubt.warning), ""):
-                raise FairPoolError(warning)
+            people = worlds.people(next(iter(worlds.experts)), CHECKING.probe_rows, self._columns)
+            for caveat in self._predictor.caveats(people[self._columns], self._orientation.target):
+                if caveat.remedy:
+                    raise FairPoolError(caveat.message())
+                self._caveats.append(caveat)
 
     def of_rows(self, table: pd.DataFrame) -> Array:
         return self._scores(table)
 
     def reads(self, expert: Expert) -> list[str]:
-        return [name for name in self._columns if name in expert.kernels]
+        return [name for name in self._columns if name in expert.mechanisms]
 
-    def means(self, people: People, switches: Switches) -> Array:
+    def means(self, people: SimulatedPeople, switches: Switches) -> Array:
         step = max(1, _BLOCK_ROWS // people.size)
         sets = switches.sets
         blocks = (sets[start : start + step] for start in range(0, len(sets), step))
@@ -190,24 +198,22 @@ class ScoreMeasure(Measure):
             [self._block_scores(people, block, borrowed).mean(axis=1) for block in blocks]
         )
 
-    def of_people(self, people: People, switched: Switched) -> Array:
+    def of_people(self, people: SimulatedPeople, switched: Switched) -> Array:
         return np.asarray(self._block_scores(people, [switched], self._borrowed(people))[0])
 
     def describe(self) -> str:
         return "average score" if self.label is None else f"average score for {self.label}"
 
-    def note(self, expert: Expert) -> str:
+    def caveats(self, expert: Expert) -> list[Caveat]:
         if not (lacking := self._lacked_by(expert)):
-            return ""
-        return (
-            f"has no {listing(lacking)}, so any disparity that the score takes from there is "
-            "left out"
-        )
+            return self._caveats
+        statement = "has no {}, so any disparity that the score takes from there is left out"
+        return [Caveat("unmodelled variable", statement, variables=lacking), *self._caveats]
 
     def _lacked_by(self, expert: Expert) -> list[str]:
-        return [name for name in self._columns if name not in expert.kernels]
+        return [name for name in self._columns if name not in expert.mechanisms]
 
-    def _borrowed(self, people: People) -> pd.DataFrame:
+    def _borrowed(self, people: SimulatedPeople) -> pd.DataFrame:
         """Return the columns that only other experts model. They are the same in both groups."""
         if not (lacking := self._lacked_by(people.expert)):
             return pd.DataFrame(index=pd.RangeIndex(people.size))
@@ -215,7 +221,7 @@ class ScoreMeasure(Measure):
         return worlds.people(people.expert.name, people.size, lacking)[lacking]
 
     def _block_scores(
-        self, people: People, switches: Sequence[Switched], borrowed: pd.DataFrame
+        self, people: SimulatedPeople, switches: Sequence[Switched], borrowed: pd.DataFrame
     ) -> Array:
         """Return the scores, with shape ``(n_sets, n_people)``."""
         expert = people.expert
@@ -231,6 +237,4 @@ class ScoreMeasure(Measure):
         return np.asarray(scores.reshape(len(switches), people.size))
 
     def _scores(self, table: pd.DataFrame) -> Array:
-        with no_warnings():
-            output = self._predictor(table)
-        return scores_for(output, self.label, self._labels, self._predictor.number_of)
+        return self._orientation.scores(self._predictor(table), self.label)

@@ -31,7 +31,7 @@ AS_IT_IS = Switches([frozenset()], {})
 
 
 @dataclass(frozen=True)
-class People:
+class SimulatedPeople:
     """One run of people. A variable is worked out once for each set of switches that reach it."""
 
     expert: Expert
@@ -47,9 +47,9 @@ class People:
 
     def under(
         self, repaired: Expert, settled: Mapping[str, Array], touched: Collection[str]
-    ) -> People:
+    ) -> SimulatedPeople:
         """Return the same people in a repaired model, keeping what the repair cannot reach."""
-        people = People(repaired, self.seed, self.size, settled)
+        people = SimulatedPeople(repaired, self.seed, self.size, settled)
         if settled.keys() == self.settled.keys() and all(
             np.array_equal(settled[name], self.settled[name]) for name in settled
         ):
@@ -87,7 +87,7 @@ class People:
 
     def _follow(self, node: str, switched: Switched, known: Known) -> Array:
         expert = self.expert
-        if node not in self._noise and expert.kernels[node].functional:
+        if node not in self._noise and expert.mechanisms[node].functional:
             self._noise[node] = expert.simulated_noise(node, self.seed, self.size)
         seen = {**known, **self._shown_to(node, switched)}
         return expert.follow(node, seen, self.seed, self.size, self._noise.get(node))

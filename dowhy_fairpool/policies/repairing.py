@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from dowhy import gcm
 
-from ..errors import FairPoolError, did_you_mean, listing, warn
+from ..errors import Caveat, FairPoolError, did_you_mean, listing, warn_of
 from ..models.expert import Expert
-from ..models.mechanisms.gcm_bridge import assemble, parents_of
-from ..models.mechanisms.marginals import GivenFrequencies
-from ..models.mechanisms.repair import Condition, Repair, encode_cells
-from ..models.mechanisms.repaired import Repaired, repaired_mechanism
+from ..models.families.root import GivenFrequencies
+from ..models.gcm_bridge import assemble, parents_of
+from ..models.wrappers.repaired import Condition, Repair, Repaired, encode_cells
 from ..structure.graphs import Edge, Graph, bare_copy, by_name, path_text, path_to, search
 from .policy import Policy
 from .trial import try_policy
@@ -63,12 +62,15 @@ def apply_policy(model: gcm.ProbabilisticCausalModel, policy: Policy) -> gcm.Str
         raise FairPoolError(f"A {type(policy).__name__} is not a policy. Make one with Policy.")
     expert = Expert("model", model)
     check_variables(policy, expert.order)
-    repaired = repair_expert(expert, policy)
+    repaired, caveats = repair_expert(expert, policy)
     if absent := absent_edges(expert, policy):
-        warn(
-            f"The model has no edge {listing(map(path_text, absent))}, so treat_as= changes "
-            "nothing there. Name a direct effect of that parent, or leave this model as it is."
+        statement = (
+            f"the model has no edge {listing(map(path_text, absent))}, so treat_as= changes "
+            "nothing there"
         )
+        remedy = "Name a direct effect of that parent, or leave this model as it is."
+        caveats.append(Caveat("absent edge", statement, remedy))
+    warn_of(caveats)
     return repaired.model()
 
 
@@ -88,6 +90,14 @@ def absent_edges(expert: Expert, policy: Policy) -> list[Edge]:
     return [edge for edge in named if not expert.graph.has_edge(*edge)]
 
 
+def absent_edge_caveats(expert: Expert, policy: Policy) -> list[Caveat]:
+    """Return the caveat of those edges. Among several experts, one may rightly lack them."""
+    edges = listing(map(path_text, absent_edges(expert, policy)))
+    return (
+        [Caveat("absent edge", f"has no edge {edges}, so nothing changes there")] if edges else []
+    )
+
+
 def changed_by(expert: Expert, policy: Policy) -> set[str]:
     """Return the variables whose mechanisms a policy changes in an expert's model."""
     treated = {n for n, own in policy.treat_as.items() if set(own) & set(expert.parents[n])}
@@ -105,7 +115,7 @@ def repair_of(expert: Expert, policy: Policy, node: str, parents: Sequence[str])
         node=node,
         parents=wired,
         natural_parents=tuple(parents),
-        types=tuple((name, expert.kernels[name].gcm_type) for name in by_name({node, *wired})),
+        types=tuple((name, expert.mechanisms[name].gcm_type) for name in by_name({node, *wired})),
         treat_as=tuple((name, codes[name]) for name in parents if name in codes),
         change=change
         if change is None or callable(change)
@@ -114,7 +124,9 @@ def repair_of(expert: Expert, policy: Policy, node: str, parents: Sequence[str])
     )
 
 
-def repair_expert(expert: Expert, policy: Policy, *, is_tried: bool = True) -> Expert:
+def repair_expert(
+    expert: Expert, policy: Policy, *, is_tried: bool = True
+) -> tuple[Expert, list[Caveat]]:
     """Return the expert under a policy, all of whose variables they have. `trial` tries it."""
     _check_where(expert, policy)
     graph = bare_copy(expert.graph)
@@ -125,9 +137,7 @@ def repair_expert(expert: Expert, policy: Policy, *, is_tried: bool = True) -> E
             mechanisms[node] = mechanism
             repairs.append(mechanism.repair)
     repaired = Expert(expert.name, assemble(graph, mechanisms))
-    if is_tried:
-        try_policy(expert, repaired, repairs)
-    return repaired
+    return repaired, try_policy(expert, repaired, repairs) if is_tried else []
 
 
 def _repair_variable(expert: Expert, policy: Policy, node: str, graph: Graph) -> Repaired | None:
@@ -145,20 +155,18 @@ def _repair_variable(expert: Expert, policy: Policy, node: str, graph: Graph) ->
         repair = replace(repair, natural_parents=(), types=own_type, treat_as=(), change=None)
     else:
         graph.remove_edges_from((name, node) for name, _ in repair.treat_as)
-    return repaired_mechanism(natural, replace(repair, parents=tuple(parents_of(graph, node))))
+    return Repaired(natural, replace(repair, parents=tuple(parents_of(graph, node))))
 
 
 def _constant(expert: Expert, node: str, code: float) -> GivenFrequencies:
     domain = expert.domain(node)
     outcomes = np.arange(domain.size, dtype=float) if domain.size else np.array([code])
-    constant = GivenFrequencies(domain, (outcomes == code).astype(float))
-    constant.outcomes = outcomes
-    return constant
+    return GivenFrequencies(domain, outcomes, (outcomes == code).astype(float))
 
 
 def _code(expert: Expert, name: str, value: Any, option: str) -> float:
     refusal = f"In {option}=, the value {value!r} is impossible for {name!r}"
-    return float(encode_cells([value], expert.kernels[name].gcm_type, refusal)[0])
+    return float(encode_cells([value], expert.mechanisms[name].gcm_type, refusal)[0])
 
 
 def _condition(expert: Expert, name: str, policy: Policy) -> Condition:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..errors import FairPoolError, listing, no_warnings, warn
-from ..evidence.checks.hidden_causes import remedy_for_pair
+from ..errors import Caveat, FairPoolError, listing
+from ..evidence.bootstrap import Bootstrap, given_mechanisms
+from ..evidence.checks.known_limits import hidden_cause_caveats
+from ..evidence.thresholds import CHECKING
 from ..models.expert import Expert
-from ..models.mechanisms.gcm_bridge import is_given
-from ..models.refitting import Refitter
+from ..models.wrappers.revealing import Copy
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
 from ..runtime.randomness import REPLICATES, derive_seed
@@ -31,21 +31,10 @@ TOTAL = "total"
 #: Simulated people for each expert. On Adult they give a Monte Carlo error under 0.002.
 DEFAULT_PEOPLE = 20_000
 #: Five people a run; fewer would not tell an error from a figure.
-LEAST_PEOPLE = 5 * REPLICATES
-#: How many refits an interval rests on.
-N_REFITS = 20
+MIN_PEOPLE = 5 * REPLICATES
 # A refit's effect on a figure is measured on so many people, the same in each.
-_PEOPLE_IN_A_REFIT = 3_000
-# Refits whose mean is this many of their own spreads from the fit had other rows or weights.
-_CLEAR_SHIFT = 3
+_PEOPLE_IN_REFIT = 3_000
 _ROUNDING = 1e-3
-
-
-class Fitting(NamedTuple):
-    """The rows that the experts were fitted on, and each one's weight."""
-
-    rows: pd.DataFrame
-    weights: Array
 
 
 class Run(NamedTuple):
@@ -65,9 +54,11 @@ class Study:
     measure: Measure
     n_people: int
     seed: int
-    fitting: Fitting | None = None
+    bootstrap: Bootstrap | None = None
     confidence: float = 0.9
     n_jobs: int | None = 1
+    #: The caveats of reading the arguments, which hold for every figure.
+    of_arguments: Sequence[Caveat] = ()
 
     def __post_init__(self) -> None:
         check_expert_names(self.experts)
@@ -88,52 +79,56 @@ class Study:
         size = math.ceil(self.n_people / REPLICATES)
         return [Run(derive_seed(self.seed, "disparity", run), size) for run in range(REPLICATES)]
 
-    def figures(self, expert: Expert, of_runs: Callable[[Expert, Sequence[Run]], Array]) -> Array:
+    def figures(
+        self, expert: Expert, of_runs: Callable[[Expert, Sequence[Run]], Array]
+    ) -> tuple[Array, list[Caveat]]:
         """Return what `of_runs` gives for the runs, and then how far each refit moves that.
 
         `policies.figures` reads the result. Every refit has the same simulated noise.
         """
         by_run = of_runs(expert, self.runs)
-        if self.fitting is None:
-            return by_run
+        if self.bootstrap is None:
+            return by_run, []
         nodes = expert.upstream([*self.measure.reads(expert), *self.groups.variables])
-        refitter = Refitter(
-            expert, nodes, self.fitting.rows, self.seed, self.fitting.weights, n_jobs=self.n_jobs
-        )
-        moves = np.zeros((N_REFITS, *by_run.shape[1:]))
-        runs = [Run(derive_seed(self.seed, "refits"), min(self.n_people, _PEOPLE_IN_A_REFIT))]
-        with no_warnings(), progress("Refitting", N_REFITS) as advance:
+        refitter = self.bootstrap.refitter(expert, nodes, self.seed, self.n_jobs)
+        moves = np.zeros((CHECKING.refits_for_interval, *by_run.shape[1:]))
+        runs = [Run(derive_seed(self.seed, "refits"), min(self.n_people, _PEOPLE_IN_REFIT))]
+        with progress("Refitting", CHECKING.refits_for_interval) as advance:
             fitted = of_runs(expert, runs)[0] if refitter.nodes else 0.0
-            for number in range(N_REFITS if refitter.nodes else 0):
+            for number in range(CHECKING.refits_for_interval if refitter.nodes else 0):
                 moves[number] = of_runs(refitter.refit(number), runs)[0] - fitted
                 advance(1)
+        caveats = [*self.bootstrap.caveats]
+        # A stated mechanism is the expert's belief here, so it is only noted.
+        given = given_mechanisms(expert, self._modelled_nodes(expert))
+        caveats += [replace(caveat, remedy="") for caveat in given]
         # Refits lie on both sides of the fit, if they have its rows.
         scale = _ROUNDING * np.abs(by_run).max()
-        if (np.abs(moves.mean(axis=0)) > _CLEAR_SHIFT * moves.std(axis=0) + scale).any():
-            warn(
-                f"Refits on fitted_on do not reproduce the model of {expert.name!r}, so its "
-                "intervals are too wide. Give the rows that it was fitted on, and its "
-                "sample_weight= as population_weight=."
+        if (np.abs(moves.mean(axis=0)) > CHECKING.clear_errors * moves.std(axis=0) + scale).any():
+            caveats.append(
+                Caveat(
+                    "refit mismatch",
+                    "refits on the training rows do not reproduce the model, so its intervals are "
+                    "too wide",
+                    "Give the rows that it was fitted on as fitted_on=, and its sample_weight= as "
+                    "population_weight=.",
+                    experts=[expert.name],
+                )
             )
-        return np.concatenate([by_run, moves])
+        return np.concatenate([by_run, moves]), caveats
 
     def fitted_nodes(self, expert: Expert) -> list[str]:
         """Return the variables behind the figures whose mechanisms were fitted to rows."""
-        return [n for n in self._modelled_nodes(expert) if not is_given(expert.mechanisms[n])]
+        return [n for n in self._modelled_nodes(expert) if not expert.mechanisms[n].is_given]
 
     def _modelled_nodes(self, expert: Expert) -> list[str]:
         nodes = expert.upstream([*self.measure.reads(expert), *self.groups.variables])
         # A copy of a latent, and that latent's standard normal noise, have nothing to fit.
         return [
-            n for n in nodes if n not in expert.latent and not expert.kernels[n].copies_noise_parent
+            n
+            for n in nodes
+            if n not in expert.latent and not isinstance(expert.mechanisms[n], Copy)
         ]
-
-    def given_note(self, expert: Expert) -> str:
-        """Say which mechanisms an interval takes to be exact, as they were not fitted here."""
-        given = [n for n in self._modelled_nodes(expert) if is_given(expert.mechanisms[n])]
-        if self.fitting is None or not given:
-            return ""
-        return f"the model of {listing(given)} was given, so no error of fitting it is counted"
 
     def sign(self, figure: Array, scale: float) -> int:
         """Return a figure's sign, or 0 if it is not clear."""
@@ -151,11 +146,16 @@ class Study:
         """Return the hidden causes that an expert drew, left out, and that can bias a figure."""
         return open_pairs_behind(expert, self.measure.reads(expert), touched, self.groups.variables)
 
-    def confounding_note(self, expert: Expert, touched: Collection[str] = ()) -> str:
-        """Name those hidden causes, and warn of them."""
-        return hidden_cause_note(expert, self.open_pairs(expert, touched))
+    def caveats(self, expert: Expert, touched: Collection[str] = ()) -> list[Caveat]:
+        """Return what puts an expert's figures in doubt, and with them the pooled ones."""
+        return [
+            *self.measure.caveats(expert),
+            *biasing_causes(expert, self.open_pairs(expert, touched)),
+            *self._small_groups(expert),
+            *self.of_arguments,
+        ]
 
-    def small_group_note(self, expert: Expert) -> str:
+    def _small_groups(self, expert: Expert) -> Iterator[Caveat]:
         """Say where a group had so few training rows that the fit pulls it towards the others."""
         record = expert.graph.graph.get(SMALL_GROUPS, {})
         few = {}
@@ -164,9 +164,9 @@ class Study:
                 code = expert.domain(name).encode(np.array([value], dtype=object))[0]
                 if (n_rows := dict(record.get(name, ())).get(code)) is not None:
                     few[f"{name} = {value} ({n_rows})"] = True
-        if not few:
-            return ""
-        return f"too few training rows have {listing(few)}, so the disparity may be far larger"
+        if few:
+            text = f"too few training rows have {listing(few)}, so the disparity may be far larger"
+            yield Caveat("small group", text, experts=[expert.name])
 
     def record(self, *, lacks_an_interval: bool) -> dict[str, Any]:
         """Return what a result says about itself in its ``attrs``."""
@@ -183,8 +183,8 @@ class Study:
             "random_state": self.seed,
             "groups": (dict(self.groups.group), dict(self.groups.reference)),
             "label": self.measure.label,
-            "confidence": None if self.fitting is None else self.confidence,
-            "error_counts": MONTE_CARLO_ONLY if self.fitting is None else counted,
+            "confidence": None if self.bootstrap is None else self.confidence,
+            "error_counts": MONTE_CARLO_ONLY if self.bootstrap is None else counted,
         }
 
 
@@ -209,17 +209,14 @@ def open_pairs_behind(
     ]
 
 
-def hidden_cause_note(expert: Expert, pairs: Sequence[Pair]) -> str:
-    """Name some hidden causes that are left out, and warn of them."""
-    for pair in pairs:
-        warn(
-            f"{expert.name!r} drew a hidden cause of {pair.first!r} and {pair.second!r}, which "
-            "the model leaves out. So its effects may be far off, and have no interval. "
-            f"{remedy_for_pair(expert, pair)}"
-        )
-    names = "; and of ".join(f"{first} and {second}" for first, second in pairs)
-    text = f"a hidden cause of {names} was drawn but is left out, so the figures may be biased"
-    return text if pairs else ""
+def biasing_causes(expert: Expert, pairs: Sequence[Pair]) -> list[Caveat]:
+    """Return the caveats of some such pairs."""
+    return hidden_cause_caveats(expert, pairs, "the figures may be biased, and have no interval")
+
+
+def not_measured_without(variables: Sequence[str]) -> Caveat:
+    """Return the caveat of an expert who lacks some variables that a figure needs."""
+    return Caveat("not measured", "not measured: the model has no {}", variables=variables)
 
 
 def without_interval(figure: Array) -> Array:
@@ -253,17 +250,11 @@ def confounds_mediator(expert: Expert, children: set[str], name: str, reads: set
     return len(children & reach_outcome) > 1 and bool(children & mediators)
 
 
-def disagreement(what: str, signs: Mapping[str, int]) -> str:
+def disagreement(what: str, signs: Mapping[str, int]) -> list[Caveat]:
     """Say which experts give a figure which sign, if they give it both."""
     positive, negative = ([n for n in signs if signs[n] == sign] for sign in (1, -1))
-    if not (positive and negative):
-        return ""
-    return (
+    statement = (
         f"the experts disagree on the sign of {what}: positive for {listing(positive)}, and "
         f"negative for {listing(negative)}"
     )
-
-
-def joined(*notes: str) -> str:
-    """Join the notes that say something."""
-    return "; ".join(note for note in notes if note)
+    return [Caveat("experts disagree", statement)] if positive and negative else []

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ..errors import FairPoolError, warn
+from ..errors import Caveat, FairPoolError
+from ..models.cleaning import far_limits
 from ..models.expert import Expert
-from ..models.fitting.cleaning import far_limits
-from ..models.mechanisms.effects import Curve, is_of_heaps
-from ..models.mechanisms.gcm_bridge import is_given
-from ..models.mechanisms.repair import Function, Repair, call_on_each, meets_condition
+from ..models.regression.effects import Curve, is_of_heaps
+from ..models.wrappers.repaired import Function, Repair, call_on_each, meets_condition
 from ..runtime.arrays import Array
 from ..runtime.randomness import seeded
 
@@ -21,10 +20,10 @@ _TRIAL_PEOPLE = 10_000
 _REPEATED_CALLS = 1_000
 
 
-def try_policy(expert: Expert, repaired: Expert, repairs: Sequence[Repair]) -> None:
-    """Refuse random functions and impossible values, and warn of values far outside the data."""
+def try_policy(expert: Expert, repaired: Expert, repairs: Sequence[Repair]) -> list[Caveat]:
+    """Refuse random functions and impossible values. Return the caveats of other values."""
     if not repairs:
-        return
+        return []
     today = expert.simulate(0, _TRIAL_PEOPLE, {name for each in repairs for name, _ in each.types})
     for repair in repairs:
         for name, function in (*repair.where, (repair.node, repair.change)):
@@ -34,16 +33,18 @@ def try_policy(expert: Expert, repaired: Expert, repairs: Sequence[Repair]) -> N
             _ = repair.new_labels  # A rare label may be missing from the trial.
     _check_someone_is_covered(expert, repairs[0], today)
     after = repaired.simulate(0, _TRIAL_PEOPLE, [repair.node for repair in repairs])
+    caveats: list[Caveat] = []
     for repair in repairs:
+        before = today[repair.node]
+        now = after[repair.node]
         for name, code in repair.treat_as:
-            _warn_if_far(expert, name, today[name], np.array([code]))
+            caveats += _far_values(expert, name, today[name], np.array([code]))
         if repair.change is not None or not repair.natural_parents:
-            before = today[repair.node]
-            now = after[repair.node]
-            _warn_if_far(expert, repair.node, before, now[now != before])
+            caveats += _far_values(expert, repair.node, before, now[now != before])
         if callable(repair.change):
-            _warn_of_idle_change(repair, today)
-            _warn_of_lost_heaps(expert, repair.node, today[repair.node], after[repair.node])
+            caveats += _idle_change(repair, today)
+            caveats += _lost_point_masses(expert, repair.node, before, now)
+    return caveats
 
 
 def _covered(repair: Repair, name: str, today: Mapping[str, Array]) -> Array:
@@ -55,7 +56,7 @@ def _covered(repair: Repair, name: str, today: Mapping[str, Array]) -> Array:
 
 
 def _check_repeatable(expert: Expert, name: str, function: Function, codes: Array) -> None:
-    own = expert.kernels[name].gcm_type
+    own = expert.mechanisms[name].gcm_type
     some = codes[:_REPEATED_CALLS]
     with seeded(0):
         first, second = (list(map(repr, call_on_each(function, name, own, some))) for _ in range(2))
@@ -68,10 +69,12 @@ def _check_repeatable(expert: Expert, name: str, function: Function, codes: Arra
 
 def _check_someone_is_covered(expert: Expert, repair: Repair, today: Mapping[str, Array]) -> None:
     for name, condition in repair.where:
-        kernel = expert.kernels[name]
-        listed = np.arange(kernel.domain.size) if kernel.outcomes is None else kernel.outcomes
+        mechanism = expert.mechanisms[name]
+        listed = (
+            np.arange(mechanism.domain.size) if mechanism.outcomes is None else mechanism.outcomes
+        )
         possible = np.union1d(today[name], listed)
-        if not meets_condition(name, kernel.gcm_type, condition, possible).any():
+        if not meets_condition(name, mechanism.gcm_type, condition, possible).any():
             raise FairPoolError(
                 f"where= covers nobody: none of {_TRIAL_PEOPLE:,} simulated people has such a "
                 f"value of {name!r}. Give a value that people have or, for a range of numbers, a "
@@ -79,21 +82,24 @@ def _check_someone_is_covered(expert: Expert, repair: Repair, today: Mapping[str
             )
 
 
-def _warn_of_idle_change(repair: Repair, today: Mapping[str, Array]) -> None:
+def _idle_change(repair: Repair, today: Mapping[str, Array]) -> Iterator[Caveat]:
     natural = today[repair.node][:, None]
     parents = [today[n][:, None] for n in repair.parents]
     if np.array_equal(repair.changed(natural, parents), natural):
-        warn(
-            f"The policy's function of {repair.node!r} changes it for none of {_TRIAL_PEOPLE:,} "
-            "simulated people. Check the values that it looks for, and where=."
+        yield Caveat(
+            "idle policy",
+            f"the policy's function of {{}} changes it for none of {_TRIAL_PEOPLE:,} simulated "
+            "people",
+            "Check the values that it looks for, and where=.",
+            [repair.node],
         )
 
 
-def _warn_of_lost_heaps(expert: Expert, name: str, before: Array, after: Array) -> None:
-    """Warn if people leave a value whose own effect may be a step, or a mark of who is there."""
+def _lost_point_masses(expert: Expert, name: str, before: Array, after: Array) -> Iterator[Caveat]:
+    """Yield a caveat if people leave a point mass, whose fitted effect may not be causal."""
     for child in expert.graph.succ[name]:
         place = expert.parents[child].index(name)
-        function = expert.kernels[child].effects
+        function = expert.mechanisms[child].effects
         effects = function.effects if function else ()
         own = [e for places, e in effects if places == (place,) and isinstance(e, Curve)]
         shifts = [np.abs(np.mean(e(after) - e(before), axis=-1)).sum() for e in own]
@@ -103,20 +109,25 @@ def _warn_of_lost_heaps(expert: Expert, name: str, before: Array, after: Array) 
                 continue
             was, now = (np.atleast_2d(effect(x)).any(axis=0) for x in (before, after))
             if (left := was & ~now).any():
-                warn(
-                    f"Many rows have {name!r} at {before[left][0]:g}, and the fit of {child!r} "
-                    "gives that value an effect of its own. People whom the policy moves away "
-                    "lose it, so even the sign of the change may be wrong. Give from_graph "
-                    f"another mechanism for {child!r}, such as boosted trees."
+                yield Caveat(
+                    "lost point mass",
+                    f"many rows have {{}} at {before[left][0]:g}, and the fit of {child} gives "
+                    "that value an effect of its own, so even the sign of the change may be wrong",
+                    f"Give from_graph another mechanism for {child!r}, such as boosted trees.",
+                    [name],
+                    detail="People whom the policy moves away lose that effect.",
                 )
 
 
-def _warn_if_far(expert: Expert, name: str, today: Array, given: Array) -> None:
+def _far_values(expert: Expert, name: str, today: Array, given: Array) -> Iterator[Caveat]:
     limits = _limits(expert, name, today)
     if limits is not None and ((given < limits[0]) | (given > limits[1])).any():
-        warn(
-            f"The policy takes {name!r} far outside the data that the model was fitted on, so its "
-            "effects are an extrapolation. Make a smaller change, or fit on data that covers it."
+        yield Caveat(
+            "far policy",
+            "the policy takes {} far outside the data that the model was fitted on, so its effects "
+            "are an extrapolation",
+            "Make a smaller change, or fit on data that covers it.",
+            [name],
         )
 
 
@@ -127,5 +138,5 @@ def _limits(expert: Expert, name: str, today: Array) -> tuple[float, float] | No
         return None
     if domain.training is not None and domain.training.limits is not None:
         return domain.training.limits
-    is_read_by_a_fit = any(not is_given(expert.mechanisms[n]) for n in expert.graph.succ[name])
+    is_read_by_a_fit = any(not expert.mechanisms[n].is_given for n in expert.graph.succ[name])
     return far_limits(today) if is_read_by_a_fit else None

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models.mechanisms.formulas import Input, Term, Value, apply, terms_in, total
+from ..models.formulas import Input, Term, Value, apply, terms_in, total
 from ..runtime.arrays import Array, distinct_rows
 
 _MANY_ADDENDS = 5

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, no_warnings
-from ..evidence.accuracy import auc, judged
+from ..errors import Caveat, FairPoolError
+from ..evidence.accuracy import accuracy_of, auc, measure_accuracy
 from ..evidence.estimates import weighted_mean
 from ..evidence.goal import indicator
-from ..evidence.labelled import accuracy_of, known_outcomes, outcome_columns
+from ..evidence.labelled import known_outcomes, outcome_columns
 from ..runtime.arrays import Array
 from .case import Case
 from .wording import rounded
@@ -47,24 +47,24 @@ class _Guess(NamedTuple):
         return _Guess(self.scores[rows], probabilities, self.selected[rows])
 
 
-def accuracy_facts(case: Case) -> AccuracyFacts | None:
+def accuracy_facts(case: Case) -> tuple[AccuracyFacts | None, list[Caveat]]:
     """Return the accuracy of the score and of two baselines, on the rows with a known outcome."""
     state = case.pool._state
-    codes = known_outcomes(case.table, case.pool.target, state.labels)
+    codes, caveats = known_outcomes(case.table, case.pool.target, state.labels)
     known = ~np.isnan(codes) & (case.weights > 0)
     if not known.any():
-        return None
+        return None, caveats
     weights = case.weights[known]
     columns = outcome_columns(codes[known], state.labels)
     outcomes = codes if case.label is None else indicator(codes, state.labels, case.label)
-    judged(outcomes, case.scores, case.weights, case.label)
+    caveats += measure_accuracy(outcomes, case.scores, case.weights, case.label)[1]
 
     own = _Guess(case.scores, _probabilities(case), case.selected)
     guesses = {"This pool" if case.is_of_pool else "This score": own}
     unless_excluded = " not excluded" if case.pool.structure.excluded else ""
     unconstrained = f"The same experts, using every column{unless_excluded}"
     # The table need only have the score's own columns in order; the others may be unusable.
-    with suppress(FairPoolError), no_warnings():
+    with suppress(FairPoolError):
         guesses[unconstrained] = _guess_of(case, state.unconstrained_scores(case.table))
     mean = np.average(columns, axis=0, weights=weights)
     # Any other decision, such as drawing lots for the places, would make an easier baseline.
@@ -82,7 +82,7 @@ def accuracy_facts(case: Case) -> AccuracyFacts | None:
     table = pd.DataFrame(lines).T
     headline = table["RMSE" if case.label is None else "AUC"]
     predictions = own.scores[:, None] if case.label is None else own.probabilities
-    return AccuracyFacts(
+    facts = AccuracyFacts(
         table=table,
         n_rows=len(weights),
         own=headline.iloc[0],
@@ -91,6 +91,7 @@ def accuracy_facts(case: Case) -> AccuracyFacts | None:
         if predictions is None
         else accuracy_of(columns, predictions[known], weights),
     )
+    return facts, caveats
 
 
 def _probabilities(case: Case) -> Array | None:

@@ -8,8 +8,10 @@ from typing import Any, cast
 
 import pandas as pd
 
-from ..errors import Caveat, FairPoolError, notes_among
+from ..errors import Caveat, FairPoolError, notes_among, sentence
+from ..evidence.checks.findings import findings_table, largest_first
 from ..evidence.decisions import CutOff, Direction
+from ..evidence.flips import flip_table
 from ..evidence.result import Audit
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array
@@ -18,23 +20,10 @@ from .case import Case
 from .names import Names
 from .wording import per_hundred, rounded, shown
 
-# What each check of `check_experts` means. The appendix has the full finding, with its remedy.
-_FINDINGS = {
-    "missing edge": "{} differs between the protected groups in a way that the graph rules out.",
-    "unequal noise": "The model of {} misses how the groups differ, so its twins are not right.",
-    "doubtful order": "The labels of {} do not behave as a scale, so its twins may be wrong.",
-    "impossible twins": "Some twins have values of {} that no real person has.",
-    "impossible rows": "The model cannot explain some people's {}, so they have no twins.",
-    "missing cells": "{} is missing more often for some kinds of people. No gap counts that.",
-    "small group": "A group of {} had too few people for its effects to be fitted.",
-    "floor above gap": "The table alone shows a larger gap than this expert's twins do.",
-    "not checked": "{} could not be checked.",
-}
-
 
 def flip_facts(audit: Audit, rule: CutOff, all_paths: bool = False) -> dict[str, Any] | None:
     """Return the flips in the least favourable world."""
-    flips = audit._flips(rule, all_paths=all_paths)
+    flips = flip_table(audit.decisions.worlds(all_paths), rule)
     if flips["flip_rate"].isna().all():
         return None
     worst = cast(Any, flips["flip_rate"].idxmax())
@@ -58,7 +47,8 @@ def flip_facts(audit: Audit, rule: CutOff, all_paths: bool = False) -> dict[str,
 
 def direction_facts(case: Case, audit: Audit, all_paths: bool = False) -> dict[str, Any] | None:
     """Return whom the score favours and by how much, in the world where that is most."""
-    worlds = (audit._all_paths if all_paths else audit._decisions) or {}
+    has_paths = not all_paths or case.pool.structure.resolving
+    worlds = audit.decisions.worlds(all_paths) if has_paths else {}
     found = {name: world.direction(case.rule.goal) for name, world in worlds.items() if world}
     found = {name: each for name, each in found.items() if each.favours is not None}
     if not found:
@@ -83,7 +73,7 @@ def _telling(case: Case, direction: Direction, setting: Any) -> dict[str, Any]:
     """Return a setting's values, without the variables that make no difference."""
     protected = case.pool.structure.protected
     values = setting if len(protected) > 1 else {protected[0]: setting}
-    return {name: value for name, value in values.items() if name not in direction.idle}
+    return {name: value for name, value in values.items() if name not in direction.irrelevant}
 
 
 def certainty_facts(audit: Audit) -> dict[str, Any] | None:
@@ -94,8 +84,8 @@ def certainty_facts(audit: Audit) -> dict[str, Any] | None:
     worst = summary.loc[[summary["rank_gap"].idxmax()]].iloc[0]
     bounds = summary.dropna(subset="rank_gap")["rank_gap_upper"]
     floor = None
-    if audit._contradicted:
-        floors = summary.loc[list(audit._contradicted)].sort_values("rank_gap_floor").iloc[-1]
+    if audit.contradicted:
+        floors = summary.loc[audit.contradicted].sort_values("rank_gap_floor").iloc[-1]
         floor = {
             "expert": floors.name,
             "least": rounded(floors["rank_gap_floor"], floors["rank_gap_floor_error"]),
@@ -133,9 +123,9 @@ def audit_table(case: Case, audit: Audit) -> pd.DataFrame:
 def caveat_sentences(
     caveats: Iterable[Caveat], experts: list[str], names: Names
 ) -> list[tuple[str, str]]:
-    """Return what each caveat is about, and its sentence."""
+    """Return the kind of figure that each caveat bears on, and its sentence."""
     notes = notes_among(caveats, experts, names.variable)
-    return [(about, f"{note[0].upper()}{note[1:]}.") for note, about in notes.items()]
+    return [(figure, sentence(note)) for note, figure in notes.items()]
 
 
 def expert_findings(
@@ -152,17 +142,12 @@ def expert_findings(
         return None if audit is None or audit.simulated else audit
 
     with suppress(FairPoolError):
-        findings = findings_for(pool._state, table, weights, audit_of_rows, reads)
-        # Why something was not checked may show a person's values.
-        hidden = (findings["check"] == "not checked") & (findings["variable"] == "")
-        findings["message"] = findings["message"].mask(hidden, "Twins could not be made.")
+        found, _ = findings_for(pool._state, table, weights, audit_of_rows, reads)
+        found = [each.for_readers() for each in largest_first(found)]
+        findings = findings_table(found)
+        findings["meaning"] = [sentence(each.note(names.variable)) for each in found]
         # The largest comes first, and speaks for the others.
         alike = findings.groupby(["variable", "check"], sort=False)
         experts = alike["expert"].agg(lambda each: shown(list(each.unique())))
-        merged = alike.first().assign(expert=experts).reset_index()
-        merged["meaning"] = [
-            _FINDINGS[check].format(names.variable(variable) or "The twins")
-            for variable, check in zip(merged["variable"], merged["check"], strict=True)
-        ]
-        return merged
+        return alike.first().assign(expert=experts).reset_index()
     return None

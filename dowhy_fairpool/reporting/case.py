@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import FairPoolError, warn
+from ..errors import Caveat, FairPoolError, no_warnings
 from ..evidence.decisions import CutOff
-from ..evidence.goal import scores_for
+from ..evidence.orientation import Orientation
 from ..evidence.predictors import Predictor
 from ..evidence.result import Audit
 from ..evidence.subject import subject_of
@@ -53,15 +53,29 @@ class Case:
         return Predictor(self.pool if self.is_of_pool else self.predictor)
 
     @cached_property
+    def _checked_output(self) -> tuple[pd.DataFrame, list[Caveat]]:
+        return self.predict.checked(self.table)
+
+    @property
     def output(self) -> pd.DataFrame:
         """Its output for the people."""
-        return self.predict(self.table)
+        return self._checked_output[0]
+
+    @cached_property
+    def _orientation(self) -> Orientation:
+        return Orientation(self.predict, self.pool._state.worlds(), self.table)
+
+    def scoring_caveats(self) -> list[Caveat]:
+        """Return the caveats of the people's scores and, under a rule, of their decisions."""
+        caveats = [*self._checked_output[1], *self._orientation.caveats]
+        if self.decision_rule is not None:
+            caveats += self.decision_rule._decide(self.table, 0, self.weights)[1]
+        return caveats
 
     @cached_property
     def scores(self) -> Array:
         """Each person's score for the label."""
-        target = self.pool._state.labels
-        return scores_for(self.output, self.label, target, self.predict.number_of)
+        return self._orientation.scores(self.output, self.label)
 
     @cached_property
     def selected(self) -> Array:
@@ -78,35 +92,36 @@ class Case:
         """What the score reads, also where the table lacks it."""
         return self.pool.features if self.is_of_pool else self.columns_read
 
-    def new_audit(self) -> Audit | None:
+    def new_audit(self) -> tuple[Audit | None, list[Caveat]]:
         """Return an audit of the table's people; failing that, of simulated ones; or none."""
+        caveats: list[Caveat] = []
         for data, name in ((self.table, "this table"), (None, "simulated people")):
             try:
-                audit = self.pool.audit(
-                    data,
-                    predictor=self.predictor,
-                    label=self.label,
-                    unrecoverable="skip",
-                    population_weight=None if data is None else self.weights,
-                )
-                if audit.summary["n_rows"].any():
-                    return audit
+                with no_warnings():
+                    audit = self.pool.audit(
+                        data,
+                        predictor=self.predictor,
+                        label=self.label,
+                        unrecoverable="skip",
+                        population_weight=None if data is None else self.weights,
+                    )
             except FairPoolError as error:
-                # The reason may show a person's values, so it stays out of the page.
-                warn(f"The report has no audit of {name}. {error}")
-        return None
+                statement = f"the report has no audit of {name}"
+                caveats.append(Caveat.of_refusal("no audit", statement, error))
+                continue
+            if audit.summary["n_rows"].any():
+                return audit, [*caveats, *audit.caveats]
+            caveats += [each for each in audit.caveats if each.code == "skipped rows"]
+        return None, caveats
 
 
-def is_audit_of(
+def audit_mismatch(
     audit: Audit, pool: FairPool, predictor: Any, table: pd.DataFrame, weights: Array
-) -> bool:
-    """Return whether a given audit is of this score and these people. Warn if it is not."""
+) -> list[Caveat]:
+    """Return a caveat unless a given audit is of this score and these people."""
     predict = Predictor(pool if predictor is None else predictor)
     wanted = subject_of(predict, pool._state.worlds(), table, weights)
-    other = audit._subject.difference_from(wanted) if audit._subject else "something else"
-    if other:
-        warn(
-            f"The audit that was given is of {other}, so the report runs its own. Pass "
-            "pool.audit(df) for this score and this table."
-        )
-    return not other
+    if not (other := audit.subject.difference_from(wanted) if audit.subject else "something else"):
+        return []
+    statement = f"the audit that was given is of {other}, so the report runs its own"
+    return [Caveat("other audit", statement, "Pass pool.audit(df) for this score and this table.")]

@@ -7,20 +7,18 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..errors import FairPoolError
+from ..errors import Caveat, FairPoolError
 from ..evidence.auditor import AuditOptions
 from ..evidence.comparison import Audited, audit_each, comparison_of
 from ..evidence.groups import Bands
 from ..evidence.result import Audit
+from ..evidence.thresholds import CHECKING
 from .audit_section import caveat_sentences
 from .case import Case
 from .comparison_plot import plot_comparison
 from .groups_section import ratio_text
-from .pictures import picture
+from .style import picture
 from .wording import per_hundred, percent, rounded
-
-# A difference within so many standard errors may be luck, at 95% confidence.
-_USUAL_REACH = 1.96
 
 
 class Rival(NamedTuple):
@@ -50,19 +48,21 @@ class ComparisonFacts(NamedTuple):
     table: pd.DataFrame
     picture: str
     reads: dict[str, str]
-    caveats: dict[str, list[str]]
+    sentences: dict[str, list[str]]
+    #: Those of all scores.
+    caveats: list[Caveat]
 
 
 def comparison_facts(
     case: Case, own_name: str, others: dict[str, Any], audit: Audit | None, bands: Bands
 ) -> ComparisonFacts:
     """Measure the other scores on the twins of the page's own audit."""
-    if audit is None or audit.simulated or audit._subject is None:
+    if audit is None or audit.simulated or audit.subject is None:
         raise FairPoolError(
             "compare= needs twins of the table's own people, and the page has none. Give a table "
             "that pool.audit accepts, and no audit of simulated people."
         )
-    subject = audit._subject
+    subject = audit.subject
     worlds = replace(
         case.pool._state.worlds(subject.chosen_values, subject.n_draws),
         seed=subject.seed,
@@ -107,7 +107,8 @@ def comparison_facts(
         table=pd.DataFrame(cells),
         picture=picture(plot_comparison, table),
         reads={name: case.names.variables(line["reads"]) for name, line in lines.items()},
-        caveats={name: [text for _, text in each] for name, each in sentences.items()},
+        sentences={name: [text for _, text in each] for name, each in sentences.items()},
+        caveats=[each for own in caveats.values() for each in own],
     )
 
 
@@ -115,7 +116,7 @@ def _how_accurate_is_the_first(line: pd.Series[Any]) -> str | None:
     difference = line["accuracy_difference"]
     if pd.isna(difference):
         return None
-    if abs(difference) <= _USUAL_REACH * line["accuracy_difference_error"]:
+    if abs(difference) <= CHECKING.z_95 * line["accuracy_difference_error"]:
         return "unclear"
     return "less" if difference > 0 else "more"
 
@@ -126,7 +127,7 @@ def _cells(case: Case, line: pd.Series[Any], is_own: bool) -> dict[str, str]:
     difference = "not measured"
     if pd.notna(error):
         sign = "+" if line["accuracy_difference"] > 0 else ""
-        margin = rounded(_USUAL_REACH * error, error)
+        margin = rounded(CHECKING.z_95 * error, error)
         difference = f"{sign}{rounded(line['accuracy_difference'], error)} ± {margin}"
     cells = {
         f"Accuracy ({line['metric']})": rounded(line["accuracy"], 0.001),

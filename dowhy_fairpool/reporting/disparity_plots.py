@@ -34,7 +34,7 @@ _Entries: TypeAlias = list[tuple[Any, str]]
 
 # In inches.
 _WIDTH = 9.5
-_LEAST_ROW = 0.44
+_MIN_ROW = 0.44
 _TEXT_LINE = 0.17
 _MARGINS = 1.3
 _LEGEND_ROW = 0.24
@@ -243,7 +243,7 @@ def _add_legend(figure: Figure, entries: _Entries) -> None:
 
 
 def _height(names: Sequence[str], n_entries: int) -> float:
-    row = max(_LEAST_ROW, *(_TEXT_LINE * (name.count("\n") + 1) for name in names))
+    row = max(_MIN_ROW, *(_TEXT_LINE * (name.count("\n") + 1) for name in names))
     return row * len(names) + _MARGINS + _LEGEND_ROW * -(-n_entries // _LEGEND_COLUMNS)
 
 

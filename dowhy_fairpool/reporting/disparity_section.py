@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, no_warnings
+from ..errors import Caveat, FairPoolError
 from ..evidence.goal import Goal
+from ..evidence.thresholds import CHECKING
 from ..fair_pool import FairPool
 from ..policies.groups import Groups, group_name
 from ..policies.observed import observed_disparity
@@ -19,7 +20,7 @@ from ..runtime.arrays import Array
 from ..storage.document import repaired_mechanisms
 from ..structure.graphs import by_name
 from .disparity_tables import (
-    Question,
+    QuestionInWords,
     baseline_of,
     beside_parts,
     by_size,
@@ -39,14 +40,12 @@ from .wording import rounded
 
 # An error below this share of a figure is rounding, and says nothing of how to round it.
 _EXACT = 1e-9
-# A 95% interval reaches so many standard errors.
-_USUAL_REACH = 1.96
 
 
 class DisparityFacts(NamedTuple):
     """A traced disparity, in words and rounded figures."""
 
-    question: Question
+    question: QuestionInWords
     size: str
     is_lower: bool
     #: The pooled total with its sign, and its interval if it has one.
@@ -61,7 +60,7 @@ class DisparityFacts(NamedTuple):
 class OwnDisparity(NamedTuple):
     """The disparity in the table itself, and the experts whose models miss it."""
 
-    question: Question
+    question: QuestionInWords
     size: str
     is_lower: bool
     margin: str
@@ -88,7 +87,7 @@ class PolicyLine(NamedTuple):
 class PolicyFacts(NamedTuple):
     """Compared policies."""
 
-    question: Question
+    question: QuestionInWords
     higher_is_better: bool
     pooled: list[PolicyLine]
     by_expert: dict[str, list[PolicyLine]]
@@ -106,11 +105,11 @@ def own_disparity(
     lacks_weights = observed is not None and observed.is_weighted and not np.ptp(weights)
     is_at_hand = "groups" in attrs and attrs.get("scored_by") in (None, pool.fingerprint)
     # Another predictor's scores are not at hand, and the table may have no outcomes.
-    with suppress(FairPoolError), no_warnings():
+    with suppress(FairPoolError):
         if is_at_hand and not lacks_weights:
             measure: Measure = TargetMeasure(pool.target, state.labels, attrs["label"])
             if attrs["scored_by"] is not None:
-                measure = ScoreMeasure(pool, state.worlds(), state.labels, attrs["label"])
+                measure = ScoreMeasure(pool, state.worlds(), attrs["label"])
             groups = Groups(*attrs["groups"])
             study = Study(state.experts, state.voting_rule.weights, groups, measure, 0, 0)
             observed = observed_disparity(study, table, weights)
@@ -121,7 +120,7 @@ def own_disparity(
         question=_question(pool, result, names),
         size=rounded(abs(observed.value), observed.error),
         is_lower=observed.value < 0,
-        margin=rounded(_USUAL_REACH * observed.error, observed.error),
+        margin=rounded(CHECKING.z_95 * observed.error, observed.error),
         refuted={str(n): rounded(x, observed.error) for n, x in refuted_totals(checked).items()},
         checked=checked,
         is_weighted=observed.is_weighted,
@@ -191,7 +190,7 @@ def repaired_in(pool: FairPool) -> list[str]:
     return by_name({mechanism.repair.node for _, mechanism in repaired_mechanisms(pool._state)})
 
 
-def _question(pool: FairPool, result: pd.DataFrame, names: Names) -> Question:
+def _question(pool: FairPool, result: pd.DataFrame, names: Names) -> QuestionInWords:
     """Return what a result compares, with the page's names."""
     question = question_of(result)
     if (scored_by := result.attrs.get("scored_by")) is not None:
@@ -222,6 +221,17 @@ def check_is_of(pool: FairPool, table: pd.DataFrame, option: str) -> None:
             f"{option}= was worked out for another target, other experts or other weights. Work "
             "it out with this pool."
         )
+
+
+def unknown_origin(table: pd.DataFrame, what: str) -> list[Caveat]:
+    """Return a caveat if a table has lost its ``attrs``, so that `check_is_of` cannot check it."""
+    if "models" in table.attrs:
+        return []
+    statement = (
+        f"the {what} does not record which experts it is of, and may have lost notes and intervals"
+    )
+    remedy = "Pass the result itself, or keep it with to_pickle: a CSV file drops its attrs."
+    return [Caveat("unknown origin", statement, remedy)]
 
 
 def check_direction(policies: pd.DataFrame | None, goal: Goal) -> None:

@@ -15,7 +15,7 @@ from ..policies.study import POOLED, SHARED_CAUSES, TODAY, TOTAL
 _POLICY_COLUMNS = {"group", "reference", "disparity", "closed", "error", "note"}
 
 
-class Question(NamedTuple):
+class QuestionInWords(NamedTuple):
     """What was compared, in words."""
 
     measure: str
@@ -23,9 +23,9 @@ class Question(NamedTuple):
     reference: str
 
 
-def question_of(table: pd.DataFrame) -> Question:
+def question_of(table: pd.DataFrame) -> QuestionInWords:
     """Return what a result compares. A table that was read from a file no longer says."""
-    return Question(
+    return QuestionInWords(
         measure=table.attrs.get("measure", "average outcome"),
         group=table.attrs.get("group", "the group"),
         reference=table.attrs.get("reference", "the reference"),

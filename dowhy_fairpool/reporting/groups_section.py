@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..errors import Caveat
 from ..evidence.comparison import least_served
+from ..evidence.flips import combined_table, flip_table, group_table
 from ..evidence.groups import Bands
-from ..evidence.impact import LEAST_TO_COUNT, LEAST_TO_SHOW, verdict
+from ..evidence.impact import verdict
 from ..evidence.result import Audit
+from ..evidence.thresholds import CHECKING
 from .case import Case
 from .wording import percent
 
@@ -46,30 +49,35 @@ class GroupFacts(NamedTuple):
     least_combined: LeastServed | None
     #: The protected variables that no expert models, and the whole set if none models all.
     not_shown: list[str]
+    caveats: list[Caveat]
 
 
 def group_facts(case: Case, audit: Audit, bands: Bands) -> GroupFacts:
     """Return a table for each protected variable and, with several, one for their combinations."""
     protected = case.pool.structure.protected
     # The least favourable world comes first.
-    flips = audit._flips(case.rule)["flip_rate"].dropna()
+    flips = flip_table(audit.decisions.by_world, case.rule)["flip_rate"].dropna()
     order = list(flips.sort_values(ascending=False, kind="stable").index)
     tables = []
     not_shown = []
+    caveats = []
+    worlds = audit.decisions.measured
     least: dict[bool, list[LeastServed]] = {False: [], True: []}
     for variables in [*([name] for name in protected), *([protected] * (len(protected) > 1))]:
         is_combined = len(variables) > 1
-        able = (name for name in order if set(variables) <= set(audit._worlds[name].protected))
+        able = (name for name in order if set(variables) <= set(worlds[name].protected))
         if (expert := next(able, None)) is None:
             not_shown.append(case.names.variables(variables))
             continue
         lines = _lines(case, audit, expert, variables, bands)
         tables.append(_table(case, expert, variables, lines))
-        if (line := least_served(lines)) is not None:
+        line, left_out = least_served(lines)
+        caveats += left_out
+        if line is not None:
             least[is_combined].append(_in_words(case, variables, line))
     single = min(least[False], key=lambda each: each.value, default=None)
     lower = (each for each in least[True] if single is None or each.value < single.value)
-    return GroupFacts(tables, single, next(lower, None), not_shown)
+    return GroupFacts(tables, single, next(lower, None), not_shown, caveats)
 
 
 def ratio_text(value: float, low: float, high: float) -> str:
@@ -84,7 +92,8 @@ def _lines(
 ) -> pd.DataFrame:
     """Return one world's groups, indexed by the value of each variable."""
     is_combined = len(variables) > 1
-    lines = audit._flips(case.rule, by_group="combined" if is_combined else True, bands=bands)
+    table_of = combined_table if is_combined else group_table
+    lines = table_of(audit.decisions.by_world, case.rule, bands)
     index = lines.index
     is_wanted = index.get_level_values(0) == expert
     if is_combined:
@@ -98,7 +107,7 @@ def _lines(
 
 def _table(case: Case, expert: str, variables: list[str], lines: pd.DataFrame) -> GroupTable:
     is_unknown = lines.index.to_frame().isna().any(axis=1).to_numpy()
-    is_hidden = (lines["n_rows"] < LEAST_TO_SHOW).to_numpy()
+    is_hidden = (lines["n_rows"] < CHECKING.min_rows_to_show).to_numpy()
     shown = lines[~is_hidden]
     names = [
         ", ".join(
@@ -114,7 +123,7 @@ def _table(case: Case, expert: str, variables: list[str], lines: pd.DataFrame) -
         n_unknown=int(lines["n_rows"][is_unknown].sum()),
         n_hidden=int(is_hidden.sum()),
         n_hidden_people=int(lines["n_rows"][is_hidden].sum()),
-        has_small_groups=bool((shown["n_rows"] < LEAST_TO_COUNT).any()),
+        has_small_groups=bool((shown["n_rows"] < CHECKING.min_rows_to_count).any()),
     )
 
 

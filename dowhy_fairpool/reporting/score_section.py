@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, warn
+from ..errors import Caveat, FairPoolError
 from ..service.reasons import reason_names
 from ..service.rule import DecisionRule
 from ..structure.graphs import path_text, path_to
-from ..structure.removal import Descendants, find_proxies
+from ..structure.removal import Descendants, proxies_among
 from ..tables.columns import match_columns
 from .case import Case
-from .pictures import picture
 from .plots import plot_contributions
 from .scorecard_plot import plot_scorecard
+from .style import picture
 from .wording import contribution_sentence, in_words, number
 
-_MOST_EXPLAINED = 20
+_MAX_EXPLAINED = 20
 
 
 def variables_read(case: Case) -> list[str]:
@@ -32,9 +32,7 @@ def proxies(case: Case) -> list[str]:
     """Return what the score reads that causes a protected variable, or shares a cause with one."""
     if case.is_of_pool:
         return list(case.pool.structure.proxies)
-    panel = case.pool._state.panel
-    affected = Descendants(panel).removed
-    return list(find_proxies(panel, [n for n in variables_read(case) if n not in affected]))
+    return list(proxies_among(case.pool._state.panel, variables_read(case)))
 
 
 def variable_table(case: Case) -> pd.DataFrame:
@@ -134,13 +132,13 @@ def scorecard_facts(case: Case) -> dict[str, Any] | None:
     return {"lines": lines, "picture": picture(plot_scorecard, renamed)}
 
 
-def people_facts(case: Case, rows: list[Any]) -> dict[str, Any] | None:
+def people_facts(case: Case, rows: list[Any]) -> tuple[dict[str, Any] | None, list[Caveat]]:
     """Return what the score reads of the people who were asked for, and the first ones' reasons."""
     table = case.table
     if unknown := [row for row in rows if isinstance(row, bool) or row not in table.index]:
         raise FairPoolError(f"The table has no row {unknown[0]!r}. Give labels from its index.")
     if not rows:
-        return None
+        return None, []
     positions = pd.Series(np.arange(len(table)), table.index).loc[rows].to_numpy()
     chosen = table.iloc[positions]
     cells = {
@@ -154,8 +152,14 @@ def people_facts(case: Case, rows: list[Any]) -> dict[str, Any] | None:
     if case.decision_rule is not None:
         decisions["Reasons for refusing"] = _rules_reasons(case, case.decision_rule, chosen)
     parts = [pd.DataFrame(each, range(len(chosen))) for each in (decisions, cells)]
-    reasons = _reasons(case, chosen[:_MOST_EXPLAINED]) if case.is_of_pool else []
-    return {"table": pd.concat(parts, axis=1).set_axis(chosen.index), "reasons": reasons}
+    people = {"table": pd.concat(parts, axis=1).set_axis(chosen.index), "reasons": []}
+    try:
+        if case.is_of_pool:
+            people["reasons"] = _reasons(case, chosen[:_MAX_EXPLAINED])
+    except FairPoolError as error:
+        statement = "the report gives no reasons for the scores"
+        return people, [Caveat.of_refusal("no reasons", statement, error)]
+    return people, []
 
 
 def _rules_reasons(case: Case, rule: DecisionRule, people: pd.DataFrame) -> list[str]:
@@ -167,11 +171,7 @@ def _rules_reasons(case: Case, rule: DecisionRule, people: pd.DataFrame) -> list
 
 
 def _reasons(case: Case, people: pd.DataFrame) -> list[tuple[Any, str, str | None]]:
-    try:
-        explained = case.pool.explain(people, label=case.label)
-    except FairPoolError as error:
-        warn(f"The report gives no reasons for the scores. {error}")
-        return []
+    explained = case.pool.explain(people, label=case.label)
     reasons = []
     for row, line in explained.iterrows():
         own = line.drop("baseline").rename(case.names.variable)

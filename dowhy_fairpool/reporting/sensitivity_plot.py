@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKERS = "osD^vP*X<>"
-_MOST_LINES = 8
+_MAX_LINES = 8
 
 
 def plot_sensitivity(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
@@ -51,7 +51,7 @@ def plot_sensitivity(table: pd.DataFrame, *, figure: Figure | None = None) -> Fi
     hidden = table[~table["assumption"].isin([AS_FITTED, TWIN_CORRELATION])]
     largest = hidden.groupby("assumption")["rank_gap"].max().sort_values(ascending=False)
     entries = []
-    for place, assumption in enumerate(largest.dropna().index[:_MOST_LINES]):
+    for place, assumption in enumerate(largest.dropna().index[:_MAX_LINES]):
         style = {"color": SERIES[place % len(SERIES)], "marker": _MARKERS[place]}
         line = _curve(left, table, assumption, as_fitted_at=0.0, **style)
         entries.append((line, textwrap.shorten(assumption.removeprefix("hidden cause "), 44)))

@@ -9,12 +9,13 @@ import pandas as pd
 from ..errors import FairPoolError
 from ..evidence.result import Audit
 from ..evidence.sensitivity import AS_FITTED, TWIN_CORRELATION, hidden_cause_name
+from ..evidence.subject import subject_of
 from ..fair_pool import FairPool
 from ..models.adapters.confounding import stated_strengths
 from .case import Case
 from .names import Names
-from .pictures import picture
 from .sensitivity_plot import check_sensitivity, plot_sensitivity
+from .style import picture
 from .wording import in_words, rounded
 
 _PRECISION = 0.001
@@ -69,8 +70,16 @@ def stated_causes(pool: FairPool, names: Names) -> list[str]:
 def sensitivity_facts(case: Case, table: Any, audit: Audit | None) -> SensitivityFacts:
     """Return what to say of the result of `FairPool.sensitivity`."""
     attrs = check_sensitivity(table).attrs
-    subject = audit and audit._subject
-    if subject and attrs.get("subject", subject.digest) != subject.digest:
+    if "subject" not in attrs:
+        raise FairPoolError(
+            "sensitivity= does not record which score, rows and budget it is of, as after a CSV "
+            "file. Give pool.sensitivity(df) itself, or keep it with to_pickle."
+        )
+    subject = audit.subject if audit else None
+    subject = subject or subject_of(
+        case.predict, case.pool._state.worlds(), case.table, case.weights
+    )
+    if attrs["subject"] != subject.digest:
         raise FairPoolError(
             "sensitivity= was worked out for another score, other experts or other rows. Give "
             "pool.sensitivity(df) for this score and this table."

@@ -1,7 +1,11 @@
-"""What all plots share."""
+"""What all plots share, and how one goes into the page."""
 
 from __future__ import annotations
 
+import base64
+import io
+import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -36,3 +40,17 @@ def legend(owner: Any, entries: list[tuple[Any, str]], **options: Any) -> None:
     box.set_frame_on(False)
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=label, **AS_TYPED)
+
+
+def picture(plot: Callable[..., Any], subject: object, **options: Any) -> str:
+    """Return an SVG address that holds the picture. The browser's fonts draw its text."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    file = io.BytesIO()
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "fairpool"}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = plot(subject, figure=Figure(), **options)
+        figure.savefig(file, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-
-_DESCENT = re.compile(r"(descends from .+? for) (.+?): (.+)")
 
 
 def rounded(value: float, error: float = np.nan) -> str:
@@ -42,26 +39,6 @@ def in_words(items: Iterable[object], conjunction: str = "and") -> str:
     """Join items as a sentence does."""
     *others, last = [str(item) for item in items] or ["none"]
     return f"{', '.join(others)} {conjunction} {last}" if others else last
-
-
-def without_advice(note: str) -> str:
-    """Return a note on learning without what it suggests trying, which is for a programmer."""
-    return re.sub(r"\. Try [^;]*", "", note)
-
-
-def merged_reasons(reason: str, experts: Collection[str]) -> list[str]:
-    """Split a variable's reasons, and give a path that several experts share once."""
-    shared: dict[tuple[str, str], list[str]] = {}
-    for part in reason.split("; "):
-        match = _DESCENT.fullmatch(part)
-        if match and match[2] in map(str, experts):
-            shared.setdefault((match[1], match[3]), []).append(match[2])
-        else:
-            shared[part, ""] = []
-    return [
-        f"{start} {', '.join(names)}: {path}" if names else start
-        for (start, path), names in shared.items()
-    ]
 
 
 def contribution_sentence(contributions: pd.Series[float], baseline: float) -> str:

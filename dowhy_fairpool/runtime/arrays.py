@@ -13,7 +13,14 @@ Array: TypeAlias = NDArray[Any]
 
 # Past these, keys are numbered anew, so that they stay within 64 bits.
 _FEW_CODES = 1_000
-_MOST_KEYS = 2**31
+_MAX_KEYS = 2**31
+
+
+class ByRow(tuple[float, ...]):
+    """A number for each row, for a table's ``attrs``, which pandas copies at every step."""
+
+    def __deepcopy__(self, memo: object) -> ByRow:
+        return self
 
 
 def take_rows(columns: Mapping[Any, Array], rows: int | slice | Array) -> dict[Any, Array]:
@@ -21,33 +28,16 @@ def take_rows(columns: Mapping[Any, Array], rows: int | slice | Array) -> dict[A
     return {key: column[rows] for key, column in columns.items()}
 
 
-def _numbered(column: Array) -> tuple[Array, int]:
-    """Return a number from 0 for each value, and a bound on those numbers."""
-    if column.dtype == bool:
-        return column, 2
-    # Labels and counts number themselves, which saves hashing them.
-    if (
-        column.dtype.kind in "if"
-        and len(column)
-        and column.min() >= 0
-        and column.max() < _FEW_CODES
-    ):
-        whole = column.astype(np.intp)
-        if (whole == column).all():
-            return whole, int(whole.max()) + 1
-    codes, values = pd.factorize(column, use_na_sentinel=False)
-    return codes, len(values)
-
-
 def distinct_rows(columns: Sequence[Array], n_rows: int) -> tuple[Array, Array]:
     """Return where each distinct row first stands, and each row's place among those."""
     keys = np.zeros(n_rows, dtype=np.int64)
     n_keys = 1
     for column in columns:
-        codes, n_codes = _numbered(column)
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        n_codes = len(values)
         keys = keys * n_codes + codes
         n_keys = n_keys * n_codes
-        if n_keys > _MOST_KEYS or n_codes > _FEW_CODES:
+        if n_keys > _MAX_KEYS or n_codes > _FEW_CODES:
             keys, seen = pd.factorize(keys)
             if (n_keys := len(seen)) == n_rows:
                 break

@@ -1,33 +1,34 @@
-"""Compile inner loops with numba. Importing this takes a while, so callers do it late."""
+"""Compile inner loops with numba, when they are first called."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, TypeVar, cast
-
-import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
     """Compile a function, and keep the machine code on the disk for as long as that works."""
-    jit: Any = partial(numba.njit, function, nogil=True, error_model="numpy")
-    uncached = jit()
-    try:
-        chosen = jit(cache=True)
-    except (RuntimeError, OSError):  # There is no folder to keep the machine code in.
-        return cast(Function, uncached)
+    chosen: Any = None
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal chosen
         try:
+            if chosen is None:
+                chosen = _jit(function, cache=True)
             return chosen(*arguments)
-        except Exception:  # A damaged cache is a pickle, and may raise anything.
-            # It fails before the loop has changed an argument. Any other error comes again.
-            chosen = uncached
-            return uncached(*arguments)
+        except Exception:  # The cache may have no folder, or be a damaged pickle.
+            # That fails before the loop has changed an argument. Any other error comes again.
+            chosen = _jit(function, cache=False)
+            return chosen(*arguments)
 
     return cast(Function, call)
+
+
+def _jit(function: Callable[..., Any], *, cache: bool) -> Any:
+    import numba  # It is slow to import, and small jobs never need it.
+
+    return numba.njit(function, nogil=True, error_model="numpy", cache=cache)

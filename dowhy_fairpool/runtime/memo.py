@@ -5,16 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 
 from .arrays import Array
 
-_Result = TypeVar("_Result")
-
-_MOST_ROWS = 200_000
+_MAX_ROWS = 200_000
 _MEMO: ContextVar[dict[Hashable, Array] | None] = ContextVar("memo", default=None)
 
 
@@ -33,24 +29,11 @@ def cached_means(
 ) -> Array:
     """Return ``compute(rows)``, which runs only on the rows that this job has not yet met."""
     memo = _MEMO.get()
-    if memo is None or not columns or len(rows) > _MOST_ROWS:
+    if memo is None or not columns or len(rows) > _MAX_ROWS:
         return compute(rows)
     keys = [(owner, row.tobytes()) for row in np.hstack([column[rows] for column in columns])]
     new = [place for place, key in enumerate(keys) if key not in memo]
     found = dict(zip((keys[place] for place in new), compute(rows[new]), strict=True))
-    if len(memo) + len(found) <= _MOST_ROWS:
+    if len(memo) + len(found) <= _MAX_ROWS:
         memo.update(found)
     return np.array([found[key] if key in found else memo[key] for key in keys])
-
-
-def once_per_table(work: Callable[[pd.DataFrame], _Result]) -> Callable[[pd.DataFrame], _Result]:
-    """Return `work`, run only once for each table object. No such table may be edited."""
-    # Holding the table keeps its id from going to another.
-    done: dict[int, tuple[pd.DataFrame, _Result]] = {}
-
-    def remembered(table: pd.DataFrame) -> _Result:
-        if id(table) not in done:
-            done[id(table)] = table, work(table)
-        return done[id(table)][1]
-
-    return remembered

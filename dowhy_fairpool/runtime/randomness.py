@@ -19,7 +19,7 @@ Generators: TypeAlias = Sequence[np.random.Generator | np.random.RandomState]
 
 REPLICATES = 20
 #: The most draws or simulated people. One variable's then take 0.8 GB.
-MOST_DRAWS = 100_000_000
+MAX_DRAWS = 100_000_000
 EDGE = 2.0**-53
 _GLOBAL_STATE = threading.RLock()
 

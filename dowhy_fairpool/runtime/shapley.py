@@ -19,7 +19,7 @@ from .arrays import Array
 from .randomness import derive_seed, portable_permutation
 
 #: All sets of this many players are 1,024. Of more players, some orders are sampled.
-MOST_EXACT = 10
+MAX_EXACT = 10
 
 
 class ShapleyValues(NamedTuple):
@@ -35,7 +35,7 @@ class Coalitions:
     def __init__(
         self, n_players: int, n_orders: int, seed: int, *, is_sampled: bool = False
     ) -> None:
-        self.is_sampled = is_sampled or n_players > MOST_EXACT
+        self.is_sampled = is_sampled or n_players > MAX_EXACT
         #: ``(n_sets, n_players)``: who is in each set. The first is empty, and the last is full.
         self.sets: Array
         # (n_players, n_steps): a set's place before and after the player joins it.

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from ..errors import FairPoolError, listing
+from ..errors import FairPoolError, listing, warn_of
 from ..models.expert import Expert, copy_experts
 from ..opinion.sampling.holding import held_for_predicting
 from ..opinion.sampling.sampler import DEFAULT_SAMPLES, Sampler, Settings
-from ..opinion.sampling.table_opinions import TableOpinions, shared_labels
+from ..opinion.sampling.table_opinions import TableOpinions, differing_labels, shared_labels
 from ..opinion.source import expert_table, one_opinion_each
 from ..runtime.randomness import fix_seed
 from ..structure.graphs import by_name
@@ -67,7 +67,11 @@ def predict_unconstrained(
         raise FairPoolError(
             f"No column of the table is a cause of {target!r}. Give some of {listing(wanted)}."
         )
-    return expert_table(TableOpinions(samplers, df), one_opinion_each(dict.fromkeys(copies, 1.0)))
+    opinions = TableOpinions(samplers, df)
+    table = expert_table(opinions, one_opinion_each(dict.fromkeys(copies, 1.0)))
+    of_models = [caveat for sampler in samplers.values() for caveat in sampler.caveats]
+    warn_of([*differing_labels(copies.values(), target, labels), *of_models, *opinions.caveats])
+    return table
 
 
 def unconstrained_samplers(

@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
 from ..counterfactuals.worlds import Values
-from ..errors import FairPoolError, listing, no_warnings, warn
+from ..errors import Caveat, FairPoolError
+from ..evidence.bootstrap import Bootstrap
 from ..evidence.labelled import labelled_rows
-from ..evidence.samples import draws_for_a_mean
-from ..models.mechanisms.repaired import repaired_in
+from ..evidence.samples import draws_per_row
+from ..models.wrappers.repaired import repaired_in
 from ..runtime.arrays import Array
 from ..structure.graphs import by_name
 from ..tables.columns import check_table, match_columns
-from ..tables.row_weights import check_population_weight, warn_of_tallies
+from ..tables.row_weights import read_population_weight, tally_caveats
+from .learning.constraints import check_constraints
 from .learning.learner import Learner
 from .learning.options import Confidence, LearningOptions
-from .learning.rules import check_rules
 from .learning.score import LearnedScore
+from .learning.thresholds import LEARNING
 from .mixing.mixer import Mixer
 from .state import PoolState
-
-# More rows make a mean gap hardly surer, and each costs every opinion of its twins.
-_MOST_WITH_TWINS = 8_000
 
 
 def mixer_for(
@@ -36,7 +35,7 @@ def mixer_for(
     n_draws: int,
     sample_weight: Any = None,
     population_weight: Any = None,
-    most_with_twins: int = _MOST_WITH_TWINS,
+    max_with_twins: int = LEARNING.max_rows_with_twins,
 ) -> Mixer:
     """Return the mixer of the opinions that may be used. Without a budget, dropping stays so."""
     if state.operator.pooling != "linear":
@@ -51,7 +50,7 @@ def mixer_for(
         for name in sampler.holding.variables
     ]
     worlds = state.worlds(
-        values, draws_for_a_mean(n_draws, len(check_table(data))), [name for name, _ in read]
+        values, draws_per_row(n_draws, len(check_table(data))), [name for name, _ in read]
     )
     if measure_gaps:
         worlds.check_measurable(name for name, _ in read)
@@ -64,8 +63,8 @@ def mixer_for(
         sample_weight=sample_weight,
         population_weight=population_weight,
     )
-    _warn_of_lost_repairs(state)
-    return Mixer(samplers, rows, worlds, measure_gaps=measure_gaps, most_with_twins=most_with_twins)
+    rows = rows._replace(caveats=[*rows.caveats, *_lost_repairs(state)])
+    return Mixer(samplers, rows, worlds, measure_gaps=measure_gaps, max_with_twins=max_with_twins)
 
 
 def learner_for(
@@ -91,23 +90,26 @@ def learner_for(
     given = [option for option, value in weights.items() if value is not None]
     if data is None and given:
         raise FairPoolError(f"{given[0]}= weighs the rows of data. Give data too, or leave it out.")
-    rules = check_rules(
+    constraints = check_constraints(
         state.experts, state.panel, state.labels, monotone=monotone, additive=additive, label=label
     )
     rows = None
     if data is not None:
         rows = labelled_rows(data, state.panel.target, state.labels, **weights)
-        _warn_of_lost_repairs(state)
+        caveats = [*rows.caveats, *_lost_repairs(state)]
         if given:
             columns = match_columns(data.columns, state.panel.variables).values()
-            with no_warnings():
-                tallies = check_population_weight(weights[given[0]], data)
-            warn_of_tallies(tallies, [pd.factorize(data[column])[0] for column in columns])
-    training = data if fitted_on is None else check_table(fitted_on)
+            tallies, _ = read_population_weight(weights[given[0]], data)
+            caveats += tally_caveats(tallies, [pd.factorize(data[name])[0] for name in columns])
+        rows = rows._replace(caveats=caveats)
+    bound = None
+    if confidence is not None:
+        training = data if fitted_on is None else fitted_on
+        bound = Confidence(float(confidence), Bootstrap.of(training, state.panel.protected, data))
     options = LearningOptions(
         read_protected=read_protected,
-        rules=rules,
-        confidence=None if confidence is None else Confidence(float(confidence), training),
+        constraints=constraints,
+        confidence=bound,
         scores_missing=state.sampling.missing == "integrate",
         only_loss_is_weighted=given == ["sample_weight"],
     )
@@ -118,7 +120,7 @@ def learner_for(
     return Learner(state.worlds(values), state.voting_rule, state.labels, rows, options, predict)
 
 
-def _warn_of_lost_repairs(state: PoolState) -> None:
+def _lost_repairs(state: PoolState) -> Iterator[Caveat]:
     repaired = {
         node
         for expert in state.experts.values()
@@ -126,8 +128,10 @@ def _warn_of_lost_repairs(state: PoolState) -> None:
         if repaired_in(expert.mechanisms[node])
     }
     if repaired:
-        warn(
-            f"A policy has repaired {listing(by_name(repaired))}, but real rows have today's "
-            "outcomes, so a score that is fitted to them learns today's biases. To learn from the "
-            "repaired world, call learn with no data."
+        yield Caveat(
+            "repaired model",
+            "a policy has repaired {}, but real rows have today's outcomes, so the score learns "
+            "today's biases",
+            "To learn from the repaired world, call learn with no data.",
+            by_name(repaired),
         )

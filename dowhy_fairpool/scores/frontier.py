@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,32 +13,32 @@ import pandas as pd
 
 from ..counterfactuals.worlds import Values, Worlds
 from ..errors import (
+    Caveat,
     FairPoolError,
     check_choice,
-    gathering_caveats,
     listing,
-    no_warnings,
-    notes_among,
-    warning_once,
+    note_among,
 )
-from ..evidence.labelled import People, accuracy_of, labelled_rows, spread_sample
-from ..evidence.measurement import Witness, measure_world
+from ..evidence.accuracy import accuracy_of
+from ..evidence.labelled import People, labelled_rows, spread_sample
+from ..evidence.measurement import ObservedRows, measure_world
 from ..evidence.samples import (
     WorldSample,
     can_explain_rows,
-    draws_for_a_mean,
+    draws_per_row,
     real_sample,
     simulated_sample,
 )
-from ..models.mechanisms.formulas import weighted_sum
-from ..opinion.sampling.table_opinions import means_of_one
+from ..models.formulas import weighted_sum
+from ..opinion.sampling.sampler import Sampler
+from ..opinion.sampling.table_opinions import TableOpinions, means_of_one
 from ..runtime.arrays import Array
-from ..runtime.memo import caching_means, once_per_table
-from ..runtime.progress import progress
+from ..runtime.memo import caching_means
+from ..runtime.progress import with_progress
 from ..tables.columns import check_table
-from ..tables.row_weights import check_population_weight
+from ..tables.row_weights import read_population_weight
 from .fitting import learner_for, mixer_for
-from .learning.budget import Budget
+from .learning.options import Budget
 from .learning.readable import readable_variables
 from .state import PoolState
 
@@ -47,14 +47,14 @@ DEFAULT_BUDGETS = (0, 0.01, 0.03, 0.05, 0.1)
 # Mixing has a budget on the mean gap: these shares of the gap that it has without one.
 _MIXING_SHARES = (0.1, 0.25, 0.5, 0.75)
 # A few weights need no more rows than this, nor a mean over twins more than that.
-_MOST_MIXED = 3_000
-_MOST_AUDITED = 10_000
+_MAX_MIXED = 3_000
+_MAX_AUDITED = 10_000
 _N_DRAWS = 2
 # Where a row has several twins, fewer rows are taken, down to so many.
-_LEAST_ROWS = 200
+_MIN_ROWS = 200
 # A mix's budget is only a way to spread the lines, whose gaps are then measured on the test rows.
 _TWINS_TO_MIX = 1_000
-_LEAST_ROWS_TO_MIX = 25
+_MIN_ROWS_TO_MIX = 25
 
 
 @dataclass
@@ -64,7 +64,9 @@ class _Line:
     method: str
     budget: float
     predict: Callable[[pd.DataFrame], Array] | None = None
-    notes: list[str] = field(default_factory=list)
+    #: The samplers behind its scores.
+    samplers: Mapping[Any, Sampler] = field(default_factory=dict)
+    caveats: list[Caveat] = field(default_factory=list)
     accuracy: float = np.nan
     mean_gaps: list[float] = field(default_factory=list)
     rank_gaps: list[float] = field(default_factory=list)
@@ -78,30 +80,27 @@ class _Line:
         try:
             yield
         except FairPoolError as error:
-            self.notes.append(f"not measured: {error}")
+            self.caveats.append(Caveat("not measured", f"not measured: {error}"))
             self.predict = None
             self.mean_gaps = []
             self.rank_gaps = []
 
 
 class _SharedOpinions:
-    """Works out a table's opinions once: dropping, adjusting and every mix weigh the same."""
+    """Dropping, adjusting and every mix use the same samplers, and so their cached means."""
 
     def __init__(self, state: PoolState) -> None:
-        self._state = state
-        self._opinions: dict[tuple[str, str], Callable[[pd.DataFrame], Array]] = {}
+        self._sampler_for = cache(state.sampler_for)
 
-    def predictor(self, state: PoolState) -> Callable[[pd.DataFrame], Array]:
-        if not state.operator.averages_means:
-            return state.scores
+    def line(self, method: str, budget: float, state: PoolState) -> _Line:
         keys, weights, _ = state.opinion_weights.in_use()
-        return lambda table: weighted_sum(weights, [self._opinion(key, table) for key in keys])
+        samplers = {key: self._sampler_for(*key) for key in keys}
 
-    def _opinion(self, key: tuple[str, str], table: pd.DataFrame) -> Array:
-        if key not in self._opinions:
-            sampler = self._state.sampler_for(*key)
-            self._opinions[key] = once_per_table(partial(means_of_one, key, sampler))
-        return self._opinions[key](table)
+        def mean_opinion(table: pd.DataFrame) -> Array:
+            return weighted_sum(weights, [means_of_one(key, samplers[key], table) for key in keys])
+
+        predict = mean_opinion if state.operator.averages_means else state.scores
+        return _Line(method, budget, predict, samplers)
 
 
 class FrontierOptions(NamedTuple):
@@ -144,7 +143,7 @@ def weights_by_table(population_weight: Any) -> tuple[Any, Any]:
 
 def frontier_table(
     state: PoolState, train: pd.DataFrame, test: pd.DataFrame, options: FrontierOptions
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, list[Caveat]]:
     """Fit every method on `train`, and measure it on `test`."""
     panel = state.panel
     readable = {
@@ -158,42 +157,43 @@ def frontier_table(
         if n in readable
     ]
     n_twins = _twins_a_row(state.worlds(options.values))
-    n_rows = min(len(check_table(test)), max(_MOST_AUDITED // n_twins, _LEAST_ROWS))
-    worlds = state.worlds(options.values, draws_for_a_mean(_N_DRAWS, n_rows * n_twins), readable)
-    with warning_once(), caching_means(), progress("Tracing the frontier", 3) as advance:
+    n_rows = min(len(check_table(test)), max(_MAX_AUDITED // n_twins, _MIN_ROWS))
+    worlds = state.worlds(options.values, draws_per_row(_N_DRAWS, n_rows * n_twins), readable)
+    with caching_means():
         needed = domains if state.sampling.missing == "raise" else ()
         rows = labelled_rows(
             test, panel.target, state.labels, needed, population_weight=options.test_weight
         )
-        with advance.part(2):
-            lines = _lines(state, train, options)
+        lines = _lines(state, train, options)
         for line in lines:
             with line.noting_refusals():
                 if line.predict is not None:
                     predicted = line.predict(rows.table)
                     line.accuracy = accuracy_of(rows.outcome, predicted, rows.population)
+                    line.caveats += TableOpinions(line.samplers, rows.table).caveats
                     if np.isnan(line.accuracy):
-                        line.notes.append("accuracy not measured: the test rows have one outcome")
-            if rows.n_skipped:
-                line.notes.append(f"{rows.n_skipped:,} test rows skipped in the accuracy")
+                        statement = "accuracy not measured: the test rows have one outcome"
+                        line.caveats.append(Caveat("not measured", statement))
+            line.caveats += [
+                replace(caveat, statement=f"in the test table, {caveat.statement}")
+                for caveat in rows.caveats
+            ]
         # One table for all worlds, so that each opinion of it is worked out once.
         everyone = rows.everyone
         some = everyone.take(spread_sample(len(everyone.table), n_rows))
         on_real_rows = []
-        for name in state.experts:
-            with advance.part(1 / len(state.experts)):
-                sample = _measure(lines, worlds, name, len(test), some)
+        for name in with_progress("Measuring", state.experts):
+            sample = _measure(lines, worlds, name, len(test), some)
             if sample is not None and not sample.simulated:
                 on_real_rows.append(name)
-        witness = Witness(worlds, everyone)
-        with gathering_caveats() as caveats:
-            witness.check(on_real_rows)
-            for name in worlds.names:
-                witness.doubts_hidden_causes(name, simulated=name not in on_real_rows)
-    # A learned line has its own doubts, and a dropping one rests on no twins.
+        observed = ObservedRows(worlds, everyone)
+        of_twins = list(observed.caveats(on_real_rows))
+        for name in worlds.names:
+            of_twins += observed.hidden_causes(name, simulated=name not in on_real_rows)
+    # A learned line has its own caveats, and a dropping one rests on no twins.
     for line in (line for line in lines if line.method not in ("drop", "learn") and line.rank_gaps):
-        line.notes += notes_among(caveats, worlds.names)
-    return pd.DataFrame(
+        line.caveats += of_twins
+    table = pd.DataFrame(
         {
             "method": [line.method for line in lines],
             "budget": [line.budget for line in lines],
@@ -201,9 +201,12 @@ def frontier_table(
             "mean_gap": [max(line.mean_gaps, default=np.nan) for line in lines],
             "rank_gap": [max(line.rank_gaps, default=np.nan) for line in lines],
             "metric": "AUC" if state.labels.size else "R²",
-            "note": ["; ".join(line.notes) for line in lines],
+            "note": [note_among(line.caveats, worlds.names) for line in lines],
         }
     )
+    # Tracing the cost of each budget is the table's purpose, so that is only noted.
+    of_lines = (each for line in lines for each in line.caveats if each.code != "accuracy cost")
+    return table, [*of_lines, *of_twins]
 
 
 def _lines(state: PoolState, train: pd.DataFrame, options: FrontierOptions) -> list[_Line]:
@@ -218,25 +221,27 @@ def _lines(state: PoolState, train: pd.DataFrame, options: FrontierOptions) -> l
         **options.learning,
     )
     budgets = options.budgets if "learn" in methods else []
-    with progress("Fitting", len(budgets) + ("mix" in methods)) as advance:
-        if "drop" in methods:
-            lines.append(_Line("drop", np.nan, shared.predictor(state.plain("drop"))))
-        if "mix" in methods:
-            with advance.part(1):
-                lines += _mixing_lines(state, train, options, shared)
-        if "adjust" in methods:
-            lines.append(_Line("adjust", np.nan, shared.predictor(state.plain("adjust"))))
-        for budget in budgets:
-            lines.append(line := _Line("learn", budget.rank_gap or 0.0))
-            with line.noting_refusals(), advance.part(1):
-                learned, learning = learner.learn(budget)
-                line.predict = state.with_learned(learned, learning).scores
-                line.notes += [learning.note] if learning.note else []
-                if contradicted := learning.contradicted:
-                    least = learning.gaps["rank_gap_floor"][contradicted].max()
-                    line.notes.append(f"the training rows show a rank gap of at least {least:.2g}")
+    if "drop" in methods:
+        lines.append(shared.line("drop", np.nan, state.plain("drop")))
+    if "mix" in methods:
+        lines += _mixing_lines(state, train, options, shared)
+    if "adjust" in methods:
+        lines.append(shared.line("adjust", np.nan, state.plain("adjust")))
+    for budget in with_progress("Learning each budget", budgets):
+        lines.append(line := _Line("learn", budget.rank_gap or 0.0))
+        with line.noting_refusals():
+            learned, learning = learner.learn(budget)
+            learned_state = state.with_learned(learned, learning)
+            line.predict = learned_state.scores
+            line.samplers = learned_state.samplers
+            line.caveats += learning.caveats
     if "unconstrained" in methods:
-        lines.append(_Line("unconstrained", np.nan, state.unconstrained_scores))
+        lines.append(
+            _Line("unconstrained", np.nan, state.unconstrained_scores, state.baseline_samplers)
+        )
+    # Mixing takes a sample of the same training rows.
+    for line in (line for line in lines if line.method == "mix"):
+        line.caveats += learner.row_caveats
     return lines
 
 
@@ -245,25 +250,26 @@ def _mixing_lines(
 ) -> list[_Line]:
     failed = _Line("mix", np.nan)
     lines = []
-    with failed.noting_refusals(), no_warnings():
-        some = spread_sample(len(train), _MOST_MIXED)
+    with failed.noting_refusals():
+        some = spread_sample(len(train), _MAX_MIXED)
         n_twins = _twins_a_row(state.worlds(options.values))
-        weights = check_population_weight(options.train_weight, train)[some]
+        weights = read_population_weight(options.train_weight, train)[0][some]
         mixer = mixer_for(
             state,
             train.iloc[some],
             measure_gaps=True,
             values=options.values,
-            n_draws=draws_for_a_mean(_N_DRAWS, len(some) * n_twins),
+            n_draws=draws_per_row(_N_DRAWS, len(some) * n_twins),
             population_weight=weights,
-            most_with_twins=max(_TWINS_TO_MIX // n_twins, _LEAST_ROWS_TO_MIX),
+            max_with_twins=max(_TWINS_TO_MIX // n_twins, _MIN_ROWS_TO_MIX),
         )
         widest = mixer.calibration(np.inf).gap
         for budget in dict.fromkeys(float(f"{share * widest:.2g}") for share in _MIXING_SHARES):
-            lines.append(line := _Line("mix", budget))
-            with line.noting_refusals():
-                line.predict = shared.predictor(state.with_calibration(mixer.calibration(budget)))
-    return [*lines, failed] if failed.notes else lines
+            lines.append(_Line("mix", budget))
+            with lines[-1].noting_refusals():
+                mixed = state.with_calibration(mixer.calibration(budget))
+                lines[-1] = shared.line("mix", budget, mixed)
+    return [*lines, failed] if failed.caveats else lines
 
 
 def _twins_a_row(worlds: Worlds) -> int:
@@ -283,19 +289,19 @@ def _measure(
                 )
     if lost or name not in worlds.names:
         return None
-    notes = []
+    caveats = []
     if can_explain_rows(worlds, name, some.table):
         sample = real_sample(worlds, name, some.table, some.population).kept_in_memory()
         if (n_rows := sum(len(twins.rows) for twins in sample.twins())) < n_test_rows:
-            notes.append(f"gaps measured on {n_rows:,} of {n_test_rows:,} rows")
+            statement = f"gaps measured on {n_rows:,} of {n_test_rows:,} rows"
+            caveats.append(Caveat("sampled rows", statement))
     else:
         sample = simulated_sample(worlds, name).kept_in_memory()
-        notes.append(f"measured on simulated people for {name}")
-    with progress("Measuring", len(lines)) as advance:
-        for line in lines:
-            with line.noting_refusals(), no_warnings(), advance.part(1):
-                meter = measure_world(sample, line.output).meter
-                line.mean_gaps.append(meter.mean_gap.value)
-                line.rank_gaps.append(meter.rank_gap.value)
-                line.notes += [note for note in notes if note not in line.notes]
+        caveats.append(Caveat("simulated people", f"measured on simulated people for {name}"))
+    for line in with_progress(f"Measuring for {name}", lines):
+        with line.noting_refusals():
+            meter = measure_world(sample, line.output).meter
+            line.mean_gaps.append(meter.mean_gap.value)
+            line.rank_gaps.append(meter.rank_gap.value)
+            line.caveats += caveats
     return sample

@@ -12,11 +12,13 @@ import pandas as pd
 from dowhy import gcm
 from dowhy.gcm.causal_mechanisms import InvertibleFunctionalCausalModel, StochasticModel
 
-from ..errors import no_warnings
 from ..models.expert import Expert, shared_domain
-from ..models.mechanisms.base import Fixed
-from ..models.mechanisms.categorical import label_mechanism
-from ..models.mechanisms.gcm_bridge import assemble, parents_of
+from ..models.external_calls import GcmType
+from ..models.families.categorical import categorical
+from ..models.families.external import ExternalPredictor
+from ..models.gcm_adapter import Fixed
+from ..models.gcm_bridge import assemble, parents_of
+from ..models.mechanism import Site
 from ..opinion.distribution import PooledDistribution
 from ..opinion.operators import Operator
 from ..opinion.sampling.holding import held_for_dropping, read_rows
@@ -55,7 +57,7 @@ def build_pooled_model(
         samplers = {
             name: Sampler(expert, node, domains[node], held_for_dropping(expert, parents), settings)
             for name, expert in experts.items()
-            if node in expert.kernels
+            if node in expert.mechanisms
         }
         shares = {name: weights[name] for name in samplers}
         conditional = _Conditional(
@@ -64,7 +66,7 @@ def build_pooled_model(
             check_weights(shares if any(shares.values()) else None, list(samplers)),
             operator if node == target else Operator("linear"),
         )
-        mechanisms[node] = _mechanism(conditional, domains[node])
+        mechanisms[node] = _mechanism(node, conditional, domains[node])
     return assemble(graph, mechanisms)
 
 
@@ -84,10 +86,8 @@ class _Conditional:
         self._operator = operator
 
     def distribution(self, table: pd.DataFrame) -> PooledDistribution:
-        with no_warnings():
-            return PooledDistribution(
-                TableOpinions(self._samplers, table), self._opinion_weights, self._operator
-            )
+        opinions = TableOpinions(self._samplers, table)
+        return PooledDistribution(opinions, self._opinion_weights, self._operator)
 
     def table(self, parent_samples: Array) -> pd.DataFrame:
         return pd.DataFrame(parent_samples, columns=list(self.parents))
@@ -127,12 +127,13 @@ class _Conditional:
         return values
 
 
-def _mechanism(conditional: _Conditional, domain: Domain) -> Any:
+def _mechanism(node: str, conditional: _Conditional, domain: Domain) -> Any:
     if not conditional.parents:
         return _PooledRoot(conditional, domain)
     if domain.labels is None:
         return _PooledNumber(conditional)
-    return label_mechanism(_PooledClassifier(conditional, domain))
+    site = Site(node, [GcmType(parent) for parent in conditional.parents.values()])
+    return categorical(ExternalPredictor(_PooledClassifier(conditional, domain), domain, site))
 
 
 class _PooledRoot(Fixed, StochasticModel):

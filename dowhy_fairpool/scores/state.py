@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..counterfactuals.worlds import Values, Worlds
+from ..errors import Caveat
 from ..models.expert import Expert
-from ..models.mechanisms.formulas import weighted_sum
+from ..models.formulas import weighted_sum
 from ..opinion.distribution import PooledDistribution
 from ..opinion.operators import Operator
 from ..opinion.sampling.holding import held_for_adjusting, held_for_dropping
@@ -23,8 +24,8 @@ from ..runtime.arrays import Array
 from ..structure.graphs import by_name, latent_nodes
 from ..structure.panel import Names, Panel, build_panel
 from ..structure.pooled import PooledGraph
-from ..structure.removal import Descendants
-from ..structure.rules import VotingRule
+from ..structure.removal import Descendants, find_proxies, proxies_among
+from ..structure.voting import VotingRule
 from ..tables.domains import Domain
 from .baseline import unconstrained_samplers
 from .learning.readable import effects_of_target, readable_variables
@@ -80,7 +81,7 @@ class PoolState:
             unread = dict.fromkeys(set(readable) - moving, "the learned score gives it no effect")
             for name, why in effects_of_target(self.panel).items():
                 unread[name] = f"a learned score never reads it, as it {why}"
-            return self.voted.as_read_by(self.panel, reads, set(reads) - moving, unread)
+            return self.voted.as_read_by(reads, proxies_among(self.panel, reads), unread)
         reads = {}
         for holding in (sampler.holding for sampler in self.samplers_in_use):
             for name in holding.variables:
@@ -96,7 +97,7 @@ class PoolState:
             for n in s.holding.variables
             if n not in s.holding.moving
         }
-        return self.voted.as_read_by(self.panel, reads, unadjusted)
+        return self.voted.as_read_by(reads, find_proxies(self.panel, by_name(unadjusted)))
 
     @property
     def samplers_in_use(self) -> list[Sampler]:
@@ -135,27 +136,45 @@ class PoolState:
             n_jobs=self.sampling.n_jobs,
         )
 
-    def distribution(self, table: pd.DataFrame, keep: bool) -> PooledDistribution:
-        """Return the pooled distribution of a table's rows."""
-        operator = self.operator if self.learned is None else Operator("linear")
-        opinions = TableOpinions(self.samplers, table, keep, not operator.averages_means)
-        return PooledDistribution(opinions, self.opinion_weights, operator, keep)
+    def opinions(
+        self, table: pd.DataFrame, *, keep: bool = False, warns: bool = False
+    ) -> TableOpinions:
+        """Return the opinions that this pool has of a table's rows."""
+        multiplies = not self._operator_in_use.averages_means
+        return TableOpinions(self.samplers, table, keep, multiplies, warns=warns)
+
+    def distribution(self, opinions: TableOpinions, keep: bool = False) -> PooledDistribution:
+        """Return the pooled distribution of such opinions."""
+        return PooledDistribution(opinions, self.opinion_weights, self._operator_in_use, keep)
+
+    @property
+    def _operator_in_use(self) -> Operator:
+        return self.operator if self.learned is None else Operator("linear")
 
     def scores(self, table: pd.DataFrame) -> Array:
-        """Return a column of means, or each label's probability."""
-        pooled = self.distribution(table, keep=False)
+        """Return a column of means, or each label's probability, for rows that need no check."""
+        return self._scores(self.opinions(table))
+
+    def checked_scores(self, table: pd.DataFrame) -> tuple[Array, list[Caveat]]:
+        """Return the same for the user's own rows, with their caveats."""
+        opinions = self.opinions(table)
+        return self._scores(opinions), opinions.caveats
+
+    def _scores(self, opinions: TableOpinions) -> Array:
+        pooled = self.distribution(opinions)
         return (pooled.probabilities() if self.labels.size else pooled.mean().to_frame()).to_numpy()
 
     def unconstrained_scores(self, table: pd.DataFrame) -> Array:
         """Return the same with no regard to fairness: the experts' mean, holding all they may."""
         weights = self.voting_rule.weights
-        opinions = TableOpinions(self._unconstrained, table)
+        opinions = TableOpinions(self.baseline_samplers, table)
         return opinions.means(
             list(weights), lambda means: weighted_sum(np.array([*weights.values()]), means[..., 0])
         )
 
     @cached_property
-    def _unconstrained(self) -> dict[str, Sampler]:
+    def baseline_samplers(self) -> dict[str, Sampler]:
+        """By expert, the sampler behind those scores."""
         return unconstrained_samplers(self.experts, self.panel, self.labels, self.sampling)
 
     def plain(self, descendants: str) -> PoolState:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import no_warnings
+from ..errors import Caveat
 from ..models.expert import shared_domain
 from ..runtime.arrays import Array, take_rows
 from ..scores.explanation.contributions import explanation_table
+from ..scores.explanation.sampled import SampledContributions
 from ..scores.learning.scorecard import Scorecard
 from ..scores.state import PoolState
 from ..tables.columns import (
@@ -25,6 +27,8 @@ _LACKING = (
     "The table has no column for {names}.{hint} A rule needs every feature, even where a missing "
     "cell would be drawn. Add the column."
 )
+# Exact Shapley values of more features cost far more than sampled ones.
+_MAX_EXACT = 3
 
 
 class Batch(NamedTuple):
@@ -34,7 +38,7 @@ class Batch(NamedTuple):
     #: By feature, as `Domain.encode` gives them.
     codes: dict[str, Array]
 
-    def take(self, rows: slice) -> Batch:
+    def take(self, rows: slice | Array) -> Batch:
         """Return some of the rows."""
         return Batch(self.table.iloc[rows], take_rows(self.codes, rows))
 
@@ -77,9 +81,10 @@ class Intake:
         lacking = [self.domains[name].lacking(codes) for name, codes in batch.codes.items()]
         return np.array(lacking, dtype=bool).reshape(len(self.features), len(batch.table)).T
 
-    def scores(self, batch: Batch) -> Array:
-        """Return each row's score."""
-        return self.state.scores(batch.table)[:, self._place]
+    def scores(self, batch: Batch) -> tuple[Array, list[Caveat]]:
+        """Return each row's score, and the caveats of the rows."""
+        scores, caveats = self.state.checked_scores(batch.table)
+        return scores[:, self._place], caveats
 
     def possible_scores(self, batch: Batch) -> Array:
         """Return the same, with NaN for a row whose missing cell the pool would refuse."""
@@ -88,8 +93,7 @@ class Intake:
             scored = ~self.is_missing(batch).any(axis=1)
         scores = np.full(len(scored), np.nan)
         if scored.any():
-            with no_warnings():
-                scores[scored] = self.state.scores(batch.table[scored])[:, self._place]
+            scores[scored] = self.state.scores(batch.table[scored])[:, self._place]
         return scores
 
     def points(self, batch: Batch) -> Array | None:
@@ -98,7 +102,30 @@ class Intake:
             return None
         return self.scorecard.points(batch.codes, len(batch.table))
 
-    def contributions(self, people: pd.DataFrame) -> Array:
+    @property
+    def needs_sampling(self) -> bool:
+        """Whether exact Shapley values would be slow. A learned score gives them by its terms."""
+        learned = self.state.learned
+        has_terms = learned is not None and learned.follows_its_sum
+        return len(self.features) > _MAX_EXACT and not has_terms
+
+    def contributions(self, people: pd.DataFrame, *, sampled: bool) -> Array:
         """Return Shapley values in that shape, against people simulated from the experts."""
-        with no_warnings():
-            return explanation_table(self.state, people, None, self.label).to_numpy()[:, :-1]
+        if sampled:
+            return self._sampled.of_each(self._by_feature(people))
+        return explanation_table(self.state, people, None, self.label).to_numpy()[:, :-1]
+
+    def mean_contributions(self, people: pd.DataFrame, weights: Array) -> Array:
+        """Return the weighted mean of some people's Shapley values."""
+        if not self.needs_sampling:
+            exact = self.contributions(people, sampled=False)
+            return np.asarray(np.average(exact, axis=0, weights=weights))
+        return self._sampled.mean_of(self._by_feature(people), weights)
+
+    @cached_property
+    def _sampled(self) -> SampledContributions:
+        return SampledContributions(self.state, self.features, self._place)
+
+    def _by_feature(self, table: pd.DataFrame) -> pd.DataFrame:
+        columns = match_columns(table.columns, self.features, self.state.panel.variables)
+        return table[list(columns.values())].set_axis(list(columns), axis=1)

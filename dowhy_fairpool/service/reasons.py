@@ -16,23 +16,25 @@ from ..runtime.arrays import Array
 
 # Those who just passed are this share of the reference rows, and so many at least.
 _JUST_PASSED = 0.05
-_LEAST_WHO_PASSED = 20
+_MIN_WHO_PASSED = 20
 # Fewer people's mean would come near to one person's row.
-_LEAST_IN_A_MEAN = 10
+_MIN_IN_MEAN = 10
 # Shortfalls are compared to this share of the scores' spread, so that rounding decides nothing.
 _PRECISION = 1e-9
 
 
-def just_passed(merits: Array, selected: Array) -> Array:
+def just_passed(merits: Array, selected: Array, weights: Array) -> Array:
     """Return the positions of the selected rows nearest the cut-off, with all who tie with them.
 
     A *merit* is a score with the sign that makes higher better.
     """
-    ordered = np.sort(merits)[::-1]
-    n_selected = max(int(selected.sum()), _LEAST_IN_A_MEAN)
-    n_wanted = max(round(_JUST_PASSED * len(merits)), _LEAST_WHO_PASSED)
-    lowest = ordered[n_selected - 1]
-    highest = ordered[max(n_selected - n_wanted, 0)]
+    order = np.argsort(-merits)
+    n_selected = max(int(selected.sum()), _MIN_IN_MEAN)
+    upwards = order[:n_selected][::-1]  # from the cut-off
+    # A row counts if its middle lies within the share.
+    people_below = np.cumsum(weights[upwards]) - weights[upwards] / 2
+    n_wanted = max(np.sum(people_below <= _JUST_PASSED * weights.sum()), _MIN_WHO_PASSED)
+    lowest, highest = merits[upwards[:n_wanted][[0, -1]]]
     return np.flatnonzero((lowest <= merits) & (merits <= highest))
 
 

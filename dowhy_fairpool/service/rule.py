@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,41 +12,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import (
-    Caveat,
-    FairPoolError,
-    check_count,
-    gathering_caveats,
-    listing,
-    tell,
-    warning_once,
-)
-from ..evidence.decisions import check_cut_off
-from ..evidence.goal import choose_label
+from ..errors import Caveat, FairPoolError, check_count, listing, note_of, warn_of
+from ..evidence.decisions import CutOff, check_cut_off
+from ..evidence.goal import Goal, choose_label
+from ..evidence.predictors import PoolFacts, ScoredByPool, population_for
+from ..evidence.thresholds import CHECKING
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array
 from ..scores.state import PoolState
 from ..storage import files as storage
 from ..structure.weights import Experts
 from ..tables.domains import plain
+from ..tables.row_weights import read_population_weight
 from .drift import Drift
 from .intake import Batch, Intake
 from .reasons import ranked_reasons, reason_names
-from .terms import Terms, check_goal, terms_from
+from .stored import fingerprint_of, part_of, terms_in
+from .terms import RuleTerms, check_goal, standing_caveats, terms_from
 
 SCORE = "score"
-# A smaller batch can show only the grossest drift, so `decide` does not look.
-_LEAST_TO_SHOW_DRIFT = 20
-_MOST_REASONS = 1_000
+_MAX_REASONS = 1_000
 # So many rows' points stay in the processor's cache.
 _ROWS_AT_ONCE = 20_000
 
 
-class DecisionRule:
+class DecisionRule(ScoredByPool):
     r"""A pool with a fixed cut-off, which decides, gives reasons, and watches its intake.
 
     A person's decision depends on their own features alone, and never on who else applied. A rule
-    is immutable. It keeps summaries of the reference rows, and no row.
+    is immutable. It keeps summaries of the reference rows, and no row. Whatever takes a pool as a
+    predictor takes a rule too, and goes by its label, its direction and its columns.
 
     Parameters
     ----------
@@ -63,6 +58,9 @@ class DecisionRule:
         for; or of 0 and 1, or False and True, the second.
     higher_is_better : bool
         Whether scores of at least the cut-off are selected. If not, those of at most it are.
+    population_weight : str or array, optional
+        How many people each reference row stands for, as in a survey. It counts in the cut-off, the
+        reasons and drift. A column's name is remembered, and weighs any batch that has that column.
 
     Warns
     -----
@@ -92,6 +90,7 @@ class DecisionRule:
         threshold: float | None = None,
         label: Any = None,
         higher_is_better: bool = True,
+        population_weight: Any = None,
     ) -> None:
         if not isinstance(pool, FairPool):
             raise FairPoolError(
@@ -107,15 +106,18 @@ class DecisionRule:
         cut_off = check_cut_off(top, threshold, check_goal(label, higher_is_better))
         self._pool = pool
         self._intake = Intake.for_reference(state, label, reference)
-        with warning_once():
-            self._terms = terms_from(self._intake, reference, cut_off)
+        self._terms, self._caveats, of_rows = terms_from(
+            self._intake, reference, cut_off, population_weight
+        )
+        warn_of([*of_rows, *self._caveats])
 
     @classmethod
-    def _from_terms(cls, pool: FairPool, terms: Terms) -> DecisionRule:
+    def _from_terms(cls, pool: FairPool, terms: RuleTerms) -> DecisionRule:
         rule = cls.__new__(cls)
         rule._pool = pool
         rule._terms = terms
         rule._intake = Intake(pool._state, terms.label, terms.features)
+        rule._caveats = list(standing_caveats(rule._intake, terms))
         return rule
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -157,18 +159,21 @@ class DecisionRule:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A short digest of the pool, the label, the cut-off and its direction."""
-        terms = self._terms
-        parts = terms.features, terms.label, terms.cut_off.hex(), terms.higher_is_better
-        return hashlib.sha256(ascii((self._pool.fingerprint, *parts)).encode()).hexdigest()[:16]
+        """A short digest of all that the rule stores. Saving and loading keep it.
 
-    def decide(self, df: pd.DataFrame, *, n_reasons: int = 4) -> pd.DataFrame:
+        That of a rule saved by version 0.4.0 covers who is selected, but not the reasons or drift.
+        """
+        return fingerprint_of(self._pool._state, self._terms)
+
+    def decide(
+        self, df: pd.DataFrame, *, n_reasons: int = 4, population_weight: Any = None
+    ) -> pd.DataFrame:
         """Decide each person, and give the reasons of those who are refused.
 
         The reasons are the features on which a person falls furthest short of those who just
         passed among the reference rows. They describe the score, and are no advice on what to
         change. The last may be slight.
-        Without a scorecard they rest on `FairPool.explain`, which is slow on large tables.
+        Without a scorecard they rest on Shapley values, which are slow on large tables.
 
         Parameters
         ----------
@@ -176,6 +181,8 @@ class DecisionRule:
             It needs a column for every feature.
         n_reasons : int
             The most reasons a person.
+        population_weight : str or array, optional
+            As in `monitor`. It changes no decision.
 
         Returns
         -------
@@ -183,26 +190,25 @@ class DecisionRule:
             ``score``, ``selected``, with a scorecard ``points``, ``n_missing``, and ``reason_1``
             and so on. A reason is a feature's name, followed by ``(missing)`` if that cell is
             empty or an unknown label. It is missing for the selected, and where none is left.
+            Where there are caveats, ``attrs["note"]`` has them.
 
         Warns
         -----
         FairnessWarning
             Once, if a batch of 20 rows or more has drifted, as `monitor` finds it. Also if a row
-            has no feature at all.
+            has no feature at all, an unknown label, or a value far outside the training data.
         """
-        batch = self._intake.read(df)
-        with gathering_caveats(quietly=True) as caveats:
-            scores = self._intake.scores(batch)
-        # What scoring would warn of comes from the same broken feed.
-        for caveat in self._drift_caveats(batch, scores) or caveats:
-            tell(caveat)
-        return self._decisions(batch, scores, n_reasons)
+        decisions, caveats = self._decide(df, n_reasons, population_weight)
+        if caveats:
+            decisions.attrs["note"] = note_of(caveats)
+        warn_of(_folded_into_drift(caveats))
+        return decisions
 
     def points(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return each person's points by feature, as `FairPool.points` does for this label."""
         return self._pool.points(df, label=self.label)
 
-    def monitor(self, df: pd.DataFrame) -> pd.DataFrame:
+    def monitor(self, df: pd.DataFrame, *, population_weight: Any = None) -> pd.DataFrame:
         """Compare a batch with the reference rows, feature by feature and for the score.
 
         At most about one sound batch in a hundred is flagged, whatever its size. A batch that is
@@ -212,6 +218,8 @@ class DecisionRule:
         ----------
         df : pandas.DataFrame
             A column that it lacks counts as wholly missing.
+        population_weight : str or array, optional
+            How many people each row stands for, if the batch is a weighted sample too.
 
         Returns
         -------
@@ -221,19 +229,24 @@ class DecisionRule:
             - ``psi``: the population stability index. Over 0.1 is commonly taken to matter.
             - ``missing`` and ``missing_before``: the share of empty cells now, and in the
               reference. For the score, that of rows which cannot be scored.
-            - ``unseen``: the share with a label that the reference lacks, or outside its range.
-            - ``drifted``: whether the PSI is over 0.1, and more than chance.
+            - ``unseen``: the share with a label that the reference lacks, or a number where it has
+              none.
+            - ``drifted``: whether the PSI is over 0.1, or one value such as a new code is far
+              commoner than it was; in either case by more than chance.
         """
         batch = self._intake.read(df, allow_lacking=True)
         if not len(df):
             raise FairPoolError("The batch has no rows to compare. Give some.")
         names = [f"{name}_" if name == SCORE else name for name in self._terms.features]
         index = pd.Index([*names, SCORE], name="feature", tupleize_cols=False)
-        return pd.DataFrame(self._drifts(batch, self._intake.possible_scores(batch)), index)
+        weights, caveats = population_for(self, df, population_weight)
+        drifts = self._drifts(batch, self._intake.possible_scores(batch), weights)
+        warn_of(caveats)
+        return pd.DataFrame(drifts, index)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the rule and its pool to one file, as `FairPool.save` does. See `load_rule`."""
-        return storage.save(self._pool._state, path, rule=self._terms.as_part())
+        return storage.save(self._pool._state, path, part_of(self._terms), self._terms.format)
 
     def __repr__(self) -> str:
         terms = self._terms
@@ -246,13 +259,55 @@ class DecisionRule:
             f"{terms.share_selected:.0%} of the reference; reads {reads}>"
         )
 
+    def _pool_facts(self) -> PoolFacts:
+        cut_off = CutOff(None, self.cut_off, Goal(self.label, self.higher_is_better))
+        facts = self._pool._pool_facts()
+        return facts._replace(
+            reads=self.features, cut_off=cut_off, output=self._output, weights_of=self._own_weights
+        )
+
+    def _output(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return what the pool gives for the rule's own columns, and warn as the pool would."""
+        scores, caveats = self._pool._state.checked_scores(self._intake.read(table).table)
+        warn_of(caveats)
+        return pd.DataFrame(scores, table.index, self._pool.classes_)
+
+    def _own_weights(self, table: pd.DataFrame) -> tuple[Array, list[Caveat]]:
+        """Return a batch's weights, from the column that weighed the reference, if it has any."""
+        column = self._terms.weight_column
+        if column is None or column not in table or not (is_known := table[column].notna()).any():
+            return np.ones(len(table)), []
+        # A blank weight must not hold up a batch's decisions.
+        known, caveats = read_population_weight(column, table[is_known])
+        weights = np.full(len(table), known.mean())
+        weights[is_known] = known
+        if n_blank := int((~is_known).sum()):
+            statement = f"{n_blank:,} of the rows have no {{}}, and count with the mean weight"
+            caveats.append(Caveat("blank weight", statement, "Fill those weights in.", [column]))
+        return weights, caveats
+
+    def _decide(
+        self, table: pd.DataFrame, n_reasons: int, population_weight: Any
+    ) -> tuple[pd.DataFrame, list[Caveat]]:
+        """Decide a whole batch, and look for drift in it."""
+        batch = self._intake.read(table)
+        scores, of_scoring = self._intake.scores(batch)
+        of_drift = self._drift_caveats(table, batch, scores, population_weight)
+        decisions, of_rows = self._decisions(batch, scores, n_reasons)
+        return decisions, [*of_drift, *of_scoring, *of_rows]
+
     def _decide_a_part(self, table: pd.DataFrame, n_reasons: int) -> pd.DataFrame:
         """Decide some rows that were picked from a batch, and so say nothing of drift."""
         batch = self._intake.read(table)
-        return self._decisions(batch, self._intake.scores(batch), n_reasons)
+        scores, of_scoring = self._intake.scores(batch)
+        decisions, of_rows = self._decisions(batch, scores, n_reasons)
+        warn_of([*of_scoring, *of_rows])
+        return decisions
 
-    def _decisions(self, batch: Batch, scores: Array, n_reasons: int) -> pd.DataFrame:
-        check_count("n_reasons", n_reasons, least=0, most=_MOST_REASONS)
+    def _decisions(
+        self, batch: Batch, scores: Array, n_reasons: int
+    ) -> tuple[pd.DataFrame, list[Caveat]]:
+        check_count("n_reasons", n_reasons, least=0, most=_MAX_REASONS)
         selected = self._terms.selects(scores)
         totals = np.zeros(len(scores))
         n_missing = np.zeros(len(scores), dtype=int)
@@ -270,7 +325,6 @@ class DecisionRule:
                     shortfalls, is_missing[refused], n_reasons, self._terms.spread
                 )
                 reasons[:, start + refused] = ranked.T
-        self._warn_of_blank_rows(batch, n_missing)
         columns: dict[str, Any] = {SCORE: scores, "selected": selected}
         if self._terms.cut_off_points is not None:
             columns["points"] = self._on_the_right_side(totals, selected)
@@ -278,16 +332,19 @@ class DecisionRule:
         for number, codes in enumerate(reasons, 1):
             named = pd.Categorical.from_codes(codes, dtype=self._reason_names, validate=False)
             columns[f"reason_{number}"] = named
-        return pd.DataFrame(columns, batch.table.index, copy=False)
+        decisions = pd.DataFrame(columns, batch.table.index, copy=False)
+        return decisions, list(self._blank_rows(batch, n_missing))
 
-    def _warn_of_blank_rows(self, batch: Batch, n_missing: Array) -> None:
+    def _blank_rows(self, batch: Batch, n_missing: Array) -> Iterator[Caveat]:
         n_features = len(self._terms.features)
         if n_features > 1 and len(blank := batch.table.index[n_missing == n_features]):
-            warning = (
-                f"Row {listing(map(repr, map(plain, blank)), 4)} has no feature at all, so its "
-                "decision says nothing of that person. Fill it in, or decide it by hand."
+            yield Caveat(
+                "blank row",
+                "some rows have no feature at all, so their decisions say nothing of those people",
+                "Fill them in, or decide them by hand.",
+                detail=f"See row {listing(map(repr, map(plain, blank)), 4)}.",
+                is_private=True,
             )
-            tell(Caveat("score", "some rows have no feature at all", warning=warning))
 
     def _shortfalls(self, batch: Batch, refused: Array, points: Array | None) -> Array | None:
         """Return the shortfalls of some rows by feature, or None if there can be no reason."""
@@ -296,7 +353,9 @@ class DecisionRule:
             return None
         if points is not None:
             return np.asarray(terms.sign * (terms.benchmarks - points[refused]))
-        contributions = self._intake.contributions(batch.table.iloc[refused])
+        contributions = self._intake.contributions(
+            batch.table.iloc[refused], sampled=terms.samples_orders
+        )
         return np.asarray(terms.sign * (terms.benchmarks - contributions))
 
     def _on_the_right_side(self, totals: Array, selected: Array) -> Array:
@@ -310,26 +369,46 @@ class DecisionRule:
     def _reason_names(self) -> pd.CategoricalDtype:
         return reason_names(self._terms.features)
 
-    def _drifts(self, batch: Batch, scores: Array) -> list[Drift]:
+    def _drifts(self, batch: Batch, scores: Array, weights: Array) -> list[Drift]:
         columns = [*batch.codes.values(), scores]
         pairs = zip(self._terms.profiles, columns, strict=True)
-        return [profile.drift(column, len(columns)) for profile, column in pairs]
+        return [profile.drift(column, len(columns), weights) for profile, column in pairs]
 
-    def _drift_caveats(self, batch: Batch, scores: Array) -> list[Caveat]:
-        if len(scores) < _LEAST_TO_SHOW_DRIFT:
+    def _drift_caveats(
+        self, table: pd.DataFrame, batch: Batch, scores: Array, population_weight: Any
+    ) -> list[Caveat]:
+        if len(scores) < CHECKING.min_batch_rows:
             return []
-        names = [*self._terms.features, "the score"]
-        drifts = zip(names, self._drifts(batch, scores), strict=True)
+        weights, caveats = population_for(self, table, population_weight)
+        names = [*self._terms.features, SCORE]
+        drifts = zip(names, self._drifts(batch, scores, weights), strict=True)
         if not (drifted := [name for name, drift in drifts if drift.drifted]):
-            return []
-        warning = (
-            f"This batch has drifted from the reference rows in {listing(drifted)}. It has "
-            f"{self._terms.selects(scores).mean():.0%} selected, against "
-            f"{self._terms.share_selected:.0%} there. Check the feed for a changed unit, a renamed "
-            "label or empty cells before you act on these decisions. rule.monitor has the figures."
+            return caveats
+        selected = np.average(self._terms.selects(scores), weights=weights)
+        detail = f"It has {selected:.0%} selected, against {self._terms.share_selected:.0%} there."
+        if (column := self._terms.weight_column) is not None and not np.ptp(weights):
+            detail += f" The reference was weighted by {column!r}, and this batch is not."
+        drift = Caveat(
+            "drift",
+            "this batch has drifted from the reference rows in {}",
+            "Check the feed for a changed unit, a renamed label, a new code or empty cells before "
+            "you act. rule.monitor has the figures.",
+            drifted,
+            detail=detail,
         )
-        text = "these people differ from the rule's reference rows in {}"
-        return [Caveat("decision", text, drifted, warning=warning)]
+        return [drift, *caveats]
+
+
+def _folded_into_drift(caveats: list[Caveat]) -> list[Caveat]:
+    """Fold the caveats of drifted columns into that of the drift: one broken feed, one warning."""
+    drift = next((each for each in caveats if each.code == "drift"), None)
+    if drift is None:
+        return caveats
+    others = [each for each in caveats if each is not drift]
+    folded = [x for x in others if x.variables and set(x.variables) <= set(drift.variables)]
+    details = [drift.detail, *(replace(each, remedy="").message() for each in folded)]
+    drift = replace(drift, detail=" ".join(details), is_private=bool(folded))
+    return [drift, *(each for each in others if each not in folded)]
 
 
 def load_rule(path: str | os.PathLike[str], *, experts: Experts | None = None) -> DecisionRule:
@@ -360,6 +439,6 @@ def load_rule(path: str | os.PathLike[str], *, experts: Experts | None = None) -
     """
 
     def build(state: PoolState, part: Mapping[str, Any]) -> DecisionRule:
-        return DecisionRule._from_terms(FairPool._from_state(state), Terms.from_part(part))
+        return DecisionRule._from_terms(FairPool._from_state(state), terms_in(part, state))
 
     return storage.load_with_rule(path, experts, build)

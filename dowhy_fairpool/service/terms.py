@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, listing, warn
-from ..evidence.decisions import NEARLY_ALL, CutOff, ScoreMoves
+from ..errors import Caveat, FairPoolError
+from ..evidence.decisions import CutOff, ScoreMoves
 from ..evidence.goal import Goal, View
 from ..evidence.labelled import spread_sample
+from ..evidence.thresholds import CHECKING
 from ..runtime.arrays import Array
-from ..scores.state import PoolState
+from ..scores.pool_caveats import strong_proxies
+from ..tables.row_weights import read_population_weight
 from .drift import Profile
 from .intake import Batch, Intake
 from .reasons import just_passed
 
-_LEAST_ROWS = 20
-_ENOUGH_ROWS = 100
 # A loaded pool scores to this precision. A score so near the cut-off reaches it.
 _ROUNDING = 1e-10
-# Ties that move the share selected by more than this are warned of.
-_NEAR_THE_SHARE = 0.05
-_MOST_EXPLAINED = 200
+#: The saved format in which a new rule is written.
+FORMAT = 4
+_MAX_EXPLAINED = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class RuleTerms:
     """The cut-off, and summaries of the reference rows. No row is kept."""
 
     label: Any
@@ -46,6 +46,12 @@ class Terms:
     #: One for each feature, and then the score's.
     profiles: tuple[Profile, ...]
     share_selected: float
+    #: Whether Shapley values come from `SampledContributions`.
+    samples_orders: bool
+    #: The column that weighed the reference rows, and so weighs a batch that has it.
+    weight_column: str | None
+    #: The saved format. A rule stays in its own, which fixes how its fingerprint is made.
+    format: int
 
     @property
     def sign(self) -> int:
@@ -56,43 +62,47 @@ class Terms:
         """Return which scores reach the cut-off."""
         return np.asarray(self.sign * (scores - self.cut_off) >= -self.slack)
 
-    def as_part(self) -> dict[str, Any]:
-        """Return the terms as a saved file holds them."""
-        return vars(self) | {"profiles": [tuple(each) for each in self.profiles]}
 
-    @classmethod
-    def from_part(cls, part: Mapping[str, Any]) -> Terms:
-        """Return the terms in a saved file."""
-        return cls(**{**part, "profiles": tuple(Profile(*each) for each in part["profiles"])})
+def slack_at(cut_off: float, typical_score: float) -> float:
+    """Return how far on the wrong side of a cut-off a score may be, by rounding."""
+    return _ROUNDING * (abs(cut_off) + typical_score / 100)
 
 
-def terms_from(intake: Intake, reference: pd.DataFrame, rule: CutOff) -> Terms:
-    """Return the terms that some reference rows give."""
-    _check_size(len(reference))
+def terms_from(
+    intake: Intake, reference: pd.DataFrame, rule: CutOff, population_weight: Any
+) -> tuple[RuleTerms, list[Caveat], list[Caveat]]:
+    """Return the terms that some reference rows give, their caveats, and those of the rows."""
+    weights, of_rows = read_population_weight(population_weight, reference)
+    reference = reference if weights.all() else reference[weights > 0]
+    weights = weights[weights > 0]
+    caveats = _check_size(len(reference))
     batch = intake.read(reference)
-    scores = intake.scores(batch)
-    cut_off, _ = ScoreMoves(scores).decide(rule, np.ones(len(scores)), View(intake.label, key=None))
-    typical = float(np.quantile(np.abs(scores), 0.9, method="higher"))
-    slack = _ROUNDING * (abs(cut_off) + typical / 100)
+    scores, of_scoring = intake.scores(batch)
+    # Sorted by their cells, the same rows in another order give the same sums and samples.
+    order = np.lexsort([weights, *batch.codes.values(), scores])
+    batch, scores, weights = batch.take(order), scores[order], weights[order]
+
+    cut_off, _ = ScoreMoves(scores).decide(rule, weights, View(intake.label, key=None))
+    slack = slack_at(cut_off, float(np.quantile(np.abs(scores), 0.9, method="higher")))
     merits = rule.goal.sign * scores
     selected = merits >= rule.goal.sign * cut_off - slack
-    _warn_of_the_share(rule, selected)
-
-    passed = just_passed(merits, selected)
+    share_selected = float(np.average(selected, weights=weights))
+    caveats += _share_caveats(rule, share_selected, weights.sum())
+    passed = just_passed(merits, selected, weights)
     cut_off_points = None
     spread = float(np.ptp(scores)) or 1.0
     if intake.scorecard is None:
-        benchmarks = _mean_contributions(intake, batch, passed, scores)
+        benchmarks, of_reasons = _mean_contributions(intake, batch.take(passed), weights[passed])
+        caveats += of_reasons
     else:
         points = intake.scorecard.points(batch.codes, len(scores))
-        benchmarks = points[passed].mean(axis=0)
+        benchmarks = np.average(points[passed].T, axis=1, weights=weights[passed])
         spread = 100.0
-        _warn_of_rewarded_blanks(intake.scorecard.table(), rule.goal.sign)
         cut_off_points = intake.scorecard.points_at(cut_off, scores, points.sum(axis=1))
-    if intake.features and benchmarks is not None:
-        _warn_of_protected_reasons(intake.state, intake.features)
-    profiles = [Profile.of(codes, intake.domains[name].size) for name, codes in batch.codes.items()]
-    return Terms(
+    profiles = [
+        Profile.of(codes, intake.domains[name].size, weights) for name, codes in batch.codes.items()
+    ]
+    terms = RuleTerms(
         label=intake.label,
         higher_is_better=rule.goal.sign > 0,
         features=intake.features,
@@ -101,9 +111,13 @@ def terms_from(intake: Intake, reference: pd.DataFrame, rule: CutOff) -> Terms:
         cut_off_points=cut_off_points,
         benchmarks=benchmarks,
         spread=spread,
-        profiles=(*profiles, Profile.of(scores, n_labels=0)),
-        share_selected=float(selected.mean()),
+        profiles=(*profiles, Profile.of(scores, 0, weights)),
+        share_selected=share_selected,
+        samples_orders=intake.needs_sampling,
+        weight_column=population_weight if isinstance(population_weight, str) else None,
+        format=FORMAT,
     )
+    return terms, [*caveats, *standing_caveats(intake, terms)], [*of_rows, *of_scoring]
 
 
 def check_goal(label: Any, higher_is_better: Any) -> Goal:
@@ -113,61 +127,75 @@ def check_goal(label: Any, higher_is_better: Any) -> Goal:
     return Goal().but(label, higher_is_better)
 
 
-def _check_size(n_rows: int) -> None:
-    if n_rows < _LEAST_ROWS:
+def _check_size(n_rows: int) -> list[Caveat]:
+    if n_rows < CHECKING.min_batch_rows:
         raise FairPoolError(
             f"{n_rows} reference rows are too few to set a cut-off on, or to compare a batch with. "
-            f"Give at least {_LEAST_ROWS}, and better a thousand."
+            f"Give at least {CHECKING.min_batch_rows}, and better a thousand."
         )
-    if n_rows < _ENOUGH_ROWS:
-        warn(
-            f"The rule rests on only {n_rows} reference rows, so its share and its reasons are "
-            "partly luck, and it will notice only gross drift. Give several hundred."
-        )
+    statement = (
+        f"the rule rests on only {n_rows} reference rows, so its share and its reasons are partly "
+        "luck, and it will notice only gross drift"
+    )
+    caveat = Caveat("few reference rows", statement, "Give several hundred.")
+    return [caveat] if n_rows < CHECKING.ample_reference_rows else []
 
 
-def _warn_of_the_share(rule: CutOff, selected: Array) -> None:
-    share = float(selected.mean())
-    wanted = None if rule.top is None else rule.n_selected(len(selected)) / len(selected)
-    if not share or (share >= NEARLY_ALL and share > (wanted or 0) + 1e-9) or share == 1:
+def _share_caveats(rule: CutOff, share: float, n_people: float) -> Iterator[Caveat]:
+    wanted = None if rule.top is None else rule.n_selected(n_people) / n_people
+    if not share or (share >= CHECKING.nearly_all and share > (wanted or 0) + 1e-9) or share == 1:
         whom = "nobody" if not share else "everybody" if share == 1 else "nearly everybody"
-        remedy = "Give one within the scores' range" if wanted is None else "Too many scores tie"
-        warn(f"The cut-off selects {whom} among the reference rows. {remedy}.")
-    elif wanted is not None and abs(share - wanted) > _NEAR_THE_SHARE:
-        warn(
-            f"Because of ties, the cut-off selects {share:.0%} of the reference rows, not "
-            f"{wanted:.0%}. Equal scores get equal decisions. Use a score that reads more."
+        remedy = "Too many scores tie: use a score that reads more."
+        yield Caveat(
+            "extreme cut-off",
+            f"the cut-off selects {whom} among the reference rows",
+            "Give one within the scores' range." if wanted is None else remedy,
+        )
+    elif wanted is not None and abs(share - wanted) > CHECKING.max_share_difference:
+        yield Caveat(
+            "ties at cut-off",
+            f"because of ties, the cut-off selects {share:.0%} of the reference rows, not "
+            f"{wanted:.0%}",
+            "Equal scores get equal decisions, so use a score that reads more.",
         )
 
 
-def _mean_contributions(intake: Intake, batch: Batch, rows: Array, scores: Array) -> Array | None:
-    """Return some rows' mean Shapley values, or None if the pool cannot give any."""
-    # Sorted by their cells, the same rows in another order give the same sample.
-    rows = rows[np.lexsort([*(codes[rows] for codes in batch.codes.values()), scores[rows]])]
-    people = batch.table.iloc[rows[spread_sample(len(rows), _MOST_EXPLAINED)]]
+def _mean_contributions(
+    intake: Intake, batch: Batch, weights: Array
+) -> tuple[Array | None, list[Caveat]]:
+    """Return some rows' mean Shapley values; or None and a caveat, if the pool cannot give any."""
+    rows = spread_sample(len(weights), _MAX_EXPLAINED)
     try:
-        return np.asarray(intake.contributions(people).mean(axis=0))
+        return intake.mean_contributions(batch.table.iloc[rows], weights[rows]), []
     except FairPoolError as error:
-        warn(f"The rule will give no reasons, since its scores cannot be explained. {error}")
-        return None
+        statement = "the rule will give no reasons, since its scores cannot be explained"
+        return None, [Caveat.of_refusal("no reasons", statement, error)]
 
 
-def _warn_of_rewarded_blanks(card: pd.DataFrame, sign: int) -> None:
-    merits = sign * card["points"]
-    is_blank = card["value"].isna()
-    best = merits[~is_blank].groupby(card["feature"]).max()
-    rewarded = card["feature"][is_blank & (merits > card["feature"].map(best) + 1e-6)]
-    if len(rewarded):
-        warn(
-            f"Leaving {listing(map(repr, rewarded))} empty does better on the scorecard than any "
-            "value, so applicants gain by withholding it. Fill those cells in before learning, or "
-            "review the decisions whose n_missing is not 0."
-        )
-
-
-def _warn_of_protected_reasons(state: PoolState, features: tuple[str, ...]) -> None:
-    if read := [name for name in features if name in state.panel.protected]:
-        warn(
-            f"The score reads the protected {listing(map(repr, read))}, so a refused person may be "
-            "given that as a reason. If that must not happen, use a score that does not read it."
+def standing_caveats(intake: Intake, terms: RuleTerms) -> Iterator[Caveat]:
+    """Yield the caveats that need no reference rows, and so hold for a loaded rule too."""
+    state = intake.state
+    latents = set(terms.features) & state.panel.latent
+    yield from strong_proxies(state, latents.intersection(state.structure.proxies))
+    if intake.scorecard is not None:
+        card = intake.scorecard.table()
+        merits = terms.sign * card["points"]
+        is_blank = card["value"].isna()
+        best = merits[~is_blank].groupby(card["feature"]).max()
+        if len(rewarded := card["feature"][is_blank & (merits > card["feature"].map(best) + 1e-6)]):
+            yield Caveat(
+                "rewarded blank",
+                "leaving {} empty does better on the scorecard than any value, so applicants gain "
+                "by withholding it",
+                "Fill those cells in before learning, or review the decisions whose n_missing is "
+                "not 0.",
+                list(rewarded),
+            )
+    protected = [name for name in terms.features if name in state.panel.protected]
+    if protected and terms.benchmarks is not None:
+        yield Caveat(
+            "protected reason",
+            "the score reads the protected {}, so a refused person may be given that as a reason",
+            "If that must not happen, use a score that does not read it.",
+            protected,
         )

@@ -19,10 +19,10 @@ from ..errors import FairPoolError
 from ..runtime.arrays import Array
 
 FORMAT = "dowhy-fairpool"
-VERSION = 3
-MOST_BYTES = 500_000_000
-_MOST_JSON_BYTES = 50_000_000
-_MOST_MEMBERS = 100_000
+VERSION = 4
+MAX_BYTES = 500_000_000
+_MAX_JSON_BYTES = 50_000_000
+_MAX_MEMBERS = 100_000
 _DOCUMENT = "pool.json"
 _NPY_HEADER = re.compile(
     rb"\x93NUMPY\x01\x00..\{'descr': '(<[fi]8)', 'fortran_order': False, "
@@ -109,13 +109,13 @@ def _foreign() -> FairPoolError:
 
 def _check_size(sizes: Mapping[str, int], remedy: str) -> None:
     if (
-        sum(sizes.values()) > MOST_BYTES
-        or sizes.get(_DOCUMENT, 0) > _MOST_JSON_BYTES
-        or len(sizes) > _MOST_MEMBERS
+        sum(sizes.values()) > MAX_BYTES
+        or sizes.get(_DOCUMENT, 0) > _MAX_JSON_BYTES
+        or len(sizes) > _MAX_MEMBERS
     ):
         raise FairPoolError(
-            f"Unpacked, it is past the size limit of {MOST_BYTES:,} bytes, {_MOST_JSON_BYTES:,} "
-            f"of them JSON, in {_MOST_MEMBERS:,} parts. {remedy}."
+            f"Unpacked, it is past the size limit of {MAX_BYTES:,} bytes, {_MAX_JSON_BYTES:,} "
+            f"of them JSON, in {_MAX_MEMBERS:,} parts. {remedy}."
         )
 
 

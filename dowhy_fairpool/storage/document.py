@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..errors import no_warnings
 from ..models.expert import Expert
-from ..models.mechanisms.gcm_bridge import assemble
-from ..models.mechanisms.repaired import Repaired, repaired_in
+from ..models.gcm_bridge import assemble
+from ..models.wrappers.repaired import Repaired, repaired_in
 from ..opinion.operators import Operator
 from ..opinion.sampling.holding import StandIn
 from ..opinion.sampling.sampler import OWN_NOISE, Settings
@@ -26,7 +26,7 @@ from ..scores.mixing.result import Calibration
 from ..scores.state import PoolState
 from ..structure.graphs import CLOSED_PAIRS, EXCLUSIVE, PROJECTED, SMALL_GROUPS, bare_graph, by_name
 from ..structure.panel import build_panel
-from ..structure.rules import VotingRule
+from ..structure.voting import VotingRule
 from .parts import NotStorable, encode
 
 _SIGNATURE_PEOPLE = 2_000
@@ -59,7 +59,7 @@ def scoring_part(state: PoolState) -> dict[str, Any]:
         "random_state": sampling.seed,
         "engine": sampling.engine,
         "noise": sorted(
-            ((*key, draws) for key, draws in _noise(state).items()),
+            ((*key, draws) for key, draws in noise_in_use(state).items()),
             key=lambda each: (str(each[0]), each[1]),
         ),
         # Only a pool that uses a later key has it, so that others keep their fingerprints.
@@ -77,9 +77,11 @@ def _stored_rule(rule: Any) -> str | float | None:
 def format_of(state: PoolState) -> int:
     """Return the oldest format that holds a pool, so that older releases read all that they can."""
     has_fills = state.learned is not None and state.learned.stand_ins
-    kernels = [kernel for expert in state.experts.values() for kernel in expert.kernels.values()]
+    mechanisms = [
+        mechanism for expert in state.experts.values() for mechanism in expert.mechanisms.values()
+    ]
     of_settings = 2 if state.panel.excluded or has_fills else 1
-    return max(of_settings, *(kernel.first_format for kernel in kernels))
+    return max(of_settings, *(mechanism.first_format for mechanism in mechanisms))
 
 
 def repaired_mechanisms(state: PoolState) -> list[tuple[str, Repaired]]:
@@ -92,16 +94,16 @@ def repaired_mechanisms(state: PoolState) -> list[tuple[str, Repaired]]:
     ]
 
 
-def record_part(state: PoolState) -> dict[str, Any]:
-    """Return what a pool says about itself, which changes no score."""
+def record_part(state: PoolState, experts: list[str]) -> dict[str, Any]:
+    """Return what a pool says about itself, which changes no score, with the experts in order."""
     calibration = state.calibration
     learning = state.learning
     return {
         "n_jobs": state.sampling.n_jobs,
         "calibration": calibration
         and {
-            "weights": calibration.weights.to_numpy(),
-            "gaps": calibration.gaps.to_numpy(),
+            "weights": calibration.weights.loc[experts].to_numpy(),
+            "gaps": calibration.gaps.loc[experts].to_numpy(),
             "max_gap": None if calibration.max_gap is None else float(calibration.max_gap),
             "loss": calibration.loss,
             "n_skipped": calibration.n_skipped,
@@ -109,7 +111,7 @@ def record_part(state: PoolState) -> dict[str, Any]:
         "learning": learning
         and {
             "guaranteed": learning.guaranteed,
-            "gaps": [(column, values.tolist()) for column, values in learning.gaps.items()],
+            "gaps": [(column, x.tolist()) for column, x in learning.gaps.loc[experts].items()],
             "max_rank_gap": learning.max_rank_gap,
             "max_gap": learning.max_gap,
             "n_rows": learning.n_rows,
@@ -124,8 +126,8 @@ def record_part(state: PoolState) -> dict[str, Any]:
         },
         "small_groups": [
             (name, node, groups)
-            for name, expert in state.experts.items()
-            for node, groups in expert.graph.graph.get(SMALL_GROUPS, {}).items()
+            for name in experts
+            for node, groups in state.experts[name].graph.graph.get(SMALL_GROUPS, {}).items()
             if groups and node in state.panel.protected
         ],
     }
@@ -299,7 +301,7 @@ class _Recorder(Stream):
         return self.asked[self.node, str(slot)]
 
 
-def _noise(state: PoolState) -> dict[tuple[str, str], Array]:
+def noise_in_use(state: PoolState) -> dict[tuple[str, str], Array]:
     """Return the draws that scoring uses. NumPy does not promise them from a seed."""
     sampling = state.sampling
     asked: dict[tuple[str, str], Array] = {}
@@ -318,8 +320,8 @@ def _noise(state: PoolState) -> dict[tuple[str, str], Array]:
                 sampling.stored_noise,
                 asked,
             )
-            if expert.kernels[node].functional:
-                expert.kernels[node].noise(stream)
+            if expert.mechanisms[node].functional:
+                expert.mechanisms[node].noise(stream)
             if node in replayed:
                 stream.uniform(OWN_NOISE)
     return asked

@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import FairPoolError, listing, prefixed, warn
+from ..errors import Caveat, FairPoolError, listing, prefixed, warn_of
 from ..models.expert import Expert
+from ..models.families.root import Frequencies
 from ..runtime.arrays import Array
 from ..runtime.files import as_path, check_destination, replace_file
 from ..scores.state import PoolState
@@ -23,6 +24,7 @@ from .archive import altered, canonical, pack, unpack
 from .document import (
     format_of,
     graph_part,
+    noise_in_use,
     record_part,
     repaired_mechanisms,
     scoring_part,
@@ -35,14 +37,14 @@ from .proof import agree, check_parts, passes_checks, scored_rows
 
 Loaded = TypeVar("Loaded")
 
-# The first format that holds a rule.
-_FORMAT_OF_RULES = 3
-
 
 def save(
-    state: PoolState, path: str | os.PathLike[str], rule: Mapping[str, Any] | None = None
+    state: PoolState,
+    path: str | os.PathLike[str],
+    rule: Mapping[str, Any] | None = None,
+    least_format: int = 1,
 ) -> Path:
-    """Write a pool's file or, with a rule's own part, that rule's."""
+    """Write a pool's file or, with a rule's own part and its format, that rule's."""
     path = check_destination(path)
     for option, value in (("rule", state.voting_rule.rule), ("pooling", state.operator.pooling)):
         if callable(value):
@@ -60,27 +62,37 @@ def save(
             )
     arrays: dict[str, Array] = {}
     try:
-        parts = {"scoring": scoring_part(state), "record": record_part(state), **check_parts(state)}
+        parts = {
+            "scoring": scoring_part(state),
+            "record": record_part(state, list(state.experts)),
+            **check_parts(state),
+        }
         content = encode(parts if rule is None else parts | {"rule": dict(rule)}, arrays)
     except NotStorable as error:
         raise FairPoolError(
             f"A name or label of the type {error} cannot be saved. Make it text."
         ) from error
-    packed = pack(content, arrays, max(format_of(state), 1 if rule is None else _FORMAT_OF_RULES))
-    for name, expert in state.experts.items():
-        if variables := unstorable_variables(expert):
-            warn(
-                f"The file does not hold the expert {name!r}, since these mechanisms cannot be "
-                f"stored: {listing(variables)}. Keep that model, and pass it again: "
-                f"load_{'pool' if rule is None else 'rule'}(path, experts={{{name!r}: model}})."
-            )
-    _warn_of_lone_labels(state)
+    packed = pack(content, arrays, max(format_of(state), least_format))
+    loader = "load_pool" if rule is None else "load_rule"
+    warn_of([*_unsaved_experts(state, loader), *_lone_labels(state)])
     replace_file(path, packed)
     return path
 
 
-def _warn_of_lone_labels(state: PoolState) -> None:
-    """Warn of coefficients that were fitted to one person. The scores need them, so they stay."""
+def _unsaved_experts(state: PoolState, loader: str) -> Iterator[Caveat]:
+    for name, expert in state.experts.items():
+        if variables := unstorable_variables(expert):
+            yield Caveat(
+                "expert not saved",
+                "the file does not hold the expert's model",
+                f"Keep that model, and pass it again: {loader}(path, experts={{{name!r}: model}}).",
+                experts=[name],
+                detail=f"These mechanisms cannot be stored: {listing(variables)}.",
+            )
+
+
+def _lone_labels(state: PoolState) -> Iterator[Caveat]:
+    """Find coefficients that were fitted to one person. The scores need them, so they stay."""
     variables = _learned_from_lone_labels(state)
     for expert in state.experts.values():
         if unstorable_variables(expert):
@@ -90,11 +102,13 @@ def _warn_of_lone_labels(state: PoolState) -> None:
             if training and training.n_lone_labels and expert.graph.degree(node):
                 variables.add(node)
     if variables:
-        warn(
-            f"In {listing(map(repr, by_name(variables)))}, some labels belong to one training row "
-            "each. The file holds what was fitted to them, which can give away those people's "
-            "other values. Group rare labels or leave the variable out, and fit again; or guard "
-            "the file as you do the data."
+        yield Caveat(
+            "lone labels",
+            "in {}, some labels belong to one training row each, so the file can reveal those "
+            "people's other values",
+            "Group rare labels or leave the variable out, and fit again; or guard the file as you "
+            "do the data.",
+            by_name(variables),
         )
 
 
@@ -105,7 +119,8 @@ def _learned_from_lone_labels(state: PoolState) -> set[str]:
     variables = set()
     for node in state.learning.features:
         root = state.learned.model.mechanisms[node]
-        n_rows = np.rint(root.probabilities * state.learning.n_rows)
+        assert isinstance(root, Frequencies)
+        n_rows = np.rint(root.shares * state.learning.n_rows)
         if root.domain.labels is not None and (n_rows == 1).any():
             variables.add(node)
     return variables
@@ -123,6 +138,14 @@ def fingerprint(state: PoolState) -> str:
     # Nor does the line that an equation stood on.
     text = re.sub(rb'"kind":"equation","line":\d+', b"", canonical(encode(part, {}, strict=False)))
     return hashlib.sha256(text).hexdigest()[:16]
+
+
+def fingerprint_with_rule(state: PoolState, rule: Mapping[str, Any]) -> str:
+    """Return a digest of all that a rule's file stores, but for the threads and the check rows."""
+    record = record_part(state, by_name(state.experts))
+    del record["n_jobs"]
+    parts = {"scoring": fingerprint(state), "record": record, "rule": dict(rule)}
+    return hashlib.sha256(canonical(encode(parts, {}, strict=False))).hexdigest()[:16]
 
 
 def load(path: str | os.PathLike[str], experts: Experts | None) -> PoolState:
@@ -185,6 +208,8 @@ def _load(document: Mapping[str, Any], experts: Experts | None) -> PoolState:
         ):
             raise _other_model([name])
     state = state_from(scoring, document["record"], given).prepared()
+    if set(state.sampling.stored_noise) - set(noise_in_use(state)):
+        raise altered("it holds draws that its fingerprint does not cover")
     if not passes_checks(state, document):
         if given:
             raise _other_model(list(given))

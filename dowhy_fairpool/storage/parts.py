@@ -1,7 +1,7 @@
 """Each kind of part that a file can hold, to JSON and back.
 
 A part is ``{"kind": ..., field: ...}``. The kinds and fields are the format, and must not change.
-The classes and attributes behind them may. Each kind of mechanism lists its own parts.
+The classes and attributes behind them may. Each family of mechanisms lists its own parts.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.kinds.kernel import Part, same_names
-from ..models.kinds.registry import Parts, stored_parts
-from ..models.mechanisms.effects import Axis, Curve, Lookup, SumOfEffects, Surface
+from ..models.mechanism import Part, Storable, same_names
+from ..models.registry import PARTS_BY_NAME, PARTS_BY_TYPE, register_parts
+from ..models.regression.effects import Axis, Curve, Lookup, SumOfEffects, Surface
 from ..runtime.arrays import Array
 from ..tables.domains import Domain, TrainingColumn, plain
 from .archive import plain_array
@@ -28,8 +28,8 @@ class NotStorable(Exception):
     """Something is of no kind that the format has."""
 
 
-# What no one kind of mechanism owns.
-_SHARED_PARTS = Parts.of(
+# What no one family owns.
+register_parts(
     [
         Part("domain", Domain, same_names("labels draw_order training")),
         Part(
@@ -59,7 +59,7 @@ def encode(value: Any, arrays: dict[str, Array], strict: bool = True) -> Any:
 
     Unless `strict`, a value of no known kind is written as its repr, which serves a digest.
     """
-    value = plain(value)
+    value = value.stored() if isinstance(value, Storable) else plain(value)
     if (
         value is None
         or type(value) in (bool, int, str)
@@ -76,7 +76,7 @@ def encode(value: Any, arrays: dict[str, Array], strict: bool = True) -> Any:
     for name, (made_of, _) in _AS_TEXT.items():
         if type(value) is made_of:
             return {"kind": name, "text": str(value)}
-    part = _SHARED_PARTS.by_type.get(type(value)) or stored_parts().by_type.get(type(value))
+    part = PARTS_BY_TYPE.get(type(value))
     if part is None:
         if strict:
             raise NotStorable(type(value).__name__)
@@ -99,6 +99,6 @@ def decode(value: Any, arrays: Mapping[str, Array]) -> Any:
         return arrays[value["name"]]
     if value["kind"] in _AS_TEXT:
         return _AS_TEXT[value["kind"]][1](value["text"])
-    part = _SHARED_PARTS.by_name.get(value["kind"]) or stored_parts().by_name[value["kind"]]
+    part = PARTS_BY_NAME[value["kind"]]
     build = part.build or part.made_of
     return build(*(decode(value[key], arrays) for key in part.fields))

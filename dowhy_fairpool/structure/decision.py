@@ -7,8 +7,7 @@ import networkx as nx
 from .graphs import by_name, reverse, search
 from .panel import Panel
 from .removal import Descendants
-from .rules import VotingRule
-from .voting import accepted_graph, vote, voters_on
+from .voting import VotingRule, accepted_graph, vote, voters_on
 
 ORDERS = ("removal-pooling", "pooling-removal")
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from itertools import chain
 from typing import TypeAlias
 
 import networkx as nx
@@ -27,6 +25,10 @@ SMALL_GROUPS = "fairpool_small_groups"
 TRAINING_ROWS = "fairpool_training_rows"
 # The graph attribute that lists the edges with no direction, on the way to `possible_graphs`.
 UNDIRECTED = "fairpool_undirected_edges"
+# The graph attribute that says that colliders tell nothing of those edges' directions.
+UNORDERED = "fairpool_has_unordered_pairs"
+# The graph attribute in which a reader returns its caveats. `parse_graph` takes them out.
+CAVEATS = "fairpool_caveats"
 
 
 def by_name(names: Iterable[str]) -> list[str]:
@@ -65,16 +67,7 @@ def bare_copy(graph: Graph) -> Graph:
 
 def check_acyclic(graph: Graph) -> None:
     """Refuse a graph that has a cycle, and show one."""
-    # Peeling plain dicts is several times faster than networkx's own test.
-    children = dict(graph.adjacency())
-    waiting = Counter(chain.from_iterable(children.values()))
-    free = [node for node in children if node not in waiting]
-    for node in free:
-        for child in children[node]:
-            waiting[child] -= 1
-            if not waiting[child]:
-                free.append(child)
-    if len(free) < len(children):
+    if not nx.is_directed_acyclic_graph(graph):
         raise FairPoolError(
             f"The graph has a cycle: {path_text(find_cycle(graph))}. "
             "Remove or reverse one of these edges."

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import dijkstra
 from ..runtime.arrays import Array
 
 # The search for one path gives up after trying so many edges.
-_MOST_STEPS = 1_000
+_MAX_STEPS = 1_000
 
 
 class SearchTooLongError(Exception):
@@ -122,7 +122,7 @@ class PartlyDirected:
         """
         # Each entry has a graph, not yet closed, and the path that is directed in it.
         waiting = [(self, [start]) for start in starts]
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             if not waiting:
                 return None
             graph, path = waiting.pop()

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import copy
 import html
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import networkx as nx
 import pandas as pd
 
-from ..errors import FairPoolError, check_choice, listing, warn
+from ..errors import Caveat, FairPoolError, check_choice, listing, warn_of
 from .decision import ORDERS, Decision
 from .graphs import Graph, bare_graph, by_name, latent_nodes
 from .panel import Names, Panel, build_panel
 from .reasons import edge_table, variable_table, with_reads
 from .removal import Descendants, find_proxies
-from .rules import Rule, VotingRule
-from .voting import accepted_graph, vote
+from .voting import Rule, VotingRule, accepted_graph, vote
 from .weights import Experts, Weights, check_weights, name_experts
 
 
@@ -67,18 +66,16 @@ class PooledGraph:
 
     def as_read_by(
         self,
-        panel: Panel,
         reads: Mapping[str, str],
-        unadjusted: Collection[str],
+        proxies: Mapping[str, str],
         unread: Mapping[str, str] | None = None,
     ) -> PooledGraph:
         """Return a copy that describes a score which reads more, or less, than the fair features.
 
-        `reads` says how each variable is read, and `unread` why some others are not. Those that
-        count `unadjusted` may be proxies.
+        `reads` says how each variable is read, and `unread` why some others are not.
         """
         result = copy.copy(self)
-        result._proxies = find_proxies(panel, by_name(unadjusted))
+        result._proxies = dict(proxies)
         result._variables = with_reads(self._variables, reads, unread or {}, result._proxies)
         return result
 
@@ -132,20 +129,30 @@ class PooledGraph:
             return f"<p>{html.escape(repr(self)[1:-1])}</p>{self._variables.to_html(max_rows=60)}"
 
 
-def weaknesses_of(pooled: PooledGraph) -> Iterator[str]:
-    """Yield a warning for where the pooled graph is unfair for someone, or of no use."""
+def weaknesses_of(pooled: PooledGraph) -> Iterator[Caveat]:
+    """Yield a caveat where the pooled graph is unfair for someone, or of no use."""
     if unfair := pooled.unfair_under:
         cases = "; ".join(f"{listing(names)} for {expert}" for expert, names in unfair.items())
-        yield (
-            f"Some kept features descend from a protected variable: {cases}. The scores are fair "
-            "under the pooled graph only. Use order='removal-pooling' to be fair under every "
-            "expert's model."
+        yield Caveat(
+            "unfair feature",
+            "some kept features descend from a protected variable, so the scores are fair under "
+            "the pooled graph only",
+            "Use order='removal-pooling' to be fair under every expert's model.",
+            by_name(set().union(*unfair.values())),
+            detail=f"They are {cases}.",
         )
     if not pooled.fair_features:
-        yield (
-            "No fair feature is left, so everyone gets the same score. The `variables` table says "
-            "why. Consider indirect=True, resolving=, another rule, or descendants='adjust'."
+        yield no_fair_feature(
+            "To read descendants within a budget, call pool.learn(data, max_rank_gap=0.05). Or "
+            "consider resolving=, indirect=True or another rule. The `variables` table says why "
+            "each is left out."
         )
+
+
+def no_fair_feature(remedy: str, detail: str = "") -> Caveat:
+    """Return the caveat of a score that reads nothing."""
+    statement = "no fair feature is left, so everyone gets the same score"
+    return Caveat("no fair feature", statement, remedy, detail=detail)
 
 
 def pool_graphs(
@@ -203,8 +210,7 @@ def pool_graphs(
     """
     panel = build_panel(experts, target, () if protected is None else protected, resolving, exclude)
     pooled = PooledGraph(panel, _voting_rule(experts, rule, weights), order, indirect)
-    for message in weaknesses_of(pooled):
-        warn(message)
+    warn_of(weaknesses_of(pooled))
     return pooled
 
 

@@ -6,13 +6,15 @@ from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, S
 from itertools import chain, combinations, islice, product
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
-from ..errors import FairPoolError, did_you_mean, listing, warn
+from ..errors import Caveat, FairPoolError, did_you_mean, listing, warn_of
 from ..runtime.arrays import Array
 from ..runtime.randomness import derive_seed, portable_permutation
 from .graphs import (
     UNDIRECTED,
+    UNORDERED,
     Edge,
     Graph,
     bare_graph,
@@ -24,12 +26,14 @@ from .graphs import (
 from .partly_directed import PartlyDirected, SearchTooLongError, reaches
 
 # For each graph that is wanted, so many are drawn before all are listed in order.
-_DRAWS_A_GRAPH = 3
+_DRAWS_PER_GRAPH = 3
 # How many graphs are tried, to cover the descendants with fewer.
-_MOST_TRIED_TO_COVER = 1_000
-_NO_CLASS = (
-    "Every way to direct the edges adds a collider, so the graph is not one class of equivalent "
-    "graphs, as is common on real data. All acyclic ways count. More tiers would leave fewer."
+_MAX_TRIED_TO_COVER = 1_000
+_NO_CLASS = Caveat(
+    "no equivalence class",
+    "every way to direct the edges adds a collider, so the graph is not a Markov equivalence class",
+    "More tiers would leave fewer.",
+    detail="That is common on real data. All acyclic ways count.",
 )
 
 
@@ -68,7 +72,44 @@ def graph_of_tiers(tiers: Mapping[str, int]) -> Graph:
     return graph
 
 
-def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> tuple[Graph, bool]:
+def with_open_edges(graph: Graph, tiers: Mapping[str, int] | None) -> tuple[Graph, bool]:
+    """Return a graph whose directed edges follow the tiers and close no cycle.
+
+    Also return whether its colliders can be trusted, as those of a class of equivalent graphs.
+    """
+    is_trusted = UNORDERED not in graph.graph
+    # bnlearn and others list an undirected edge once in each direction.
+    graph = _opening(graph, [(a, b) for a, b in graph.edges if a != b and graph.has_edge(b, a)])
+    if tiers is None:
+        try:
+            check_acyclic(graph)
+        except FairPoolError as error:
+            raise FairPoolError(
+                f"{error} If PC found it, give tiers=: a cycle inside one tier is left open."
+            ) from None
+        return graph, is_trusted
+    graph, agrees, caveats = _within_tiers(graph, tiers)
+    parts = nx.strongly_connected_components(graph)
+    part_of = {node: number for number, part in enumerate(parts) for node in part}
+    if in_cycles := [(a, b) for a, b in graph.edges if a != b and part_of[a] == part_of[b]]:
+        statement = (
+            "some edges form a cycle inside one tier, so their directions are left open: "
+            f"{listing(map(path_text, in_cycles))}"
+        )
+        remedy = "If you know the order, correct an edge or give more tiers."
+        caveats.append(Caveat("cycle in tier", statement, remedy, detail="All acyclic ways count."))
+    warn_of(caveats)
+    return _opening(graph, in_cycles), is_trusted and agrees and not in_cycles
+
+
+def _opening(graph: Graph, edges: Sequence[Edge]) -> Graph:
+    """Return a graph in which some directed edges are undirected."""
+    result = bare_graph(graph, set(graph.edges) - set(edges), latent_nodes(graph))
+    result.graph[UNDIRECTED] = [*graph.graph.get(UNDIRECTED, ()), *edges]
+    return result
+
+
+def _within_tiers(graph: Graph, tiers: Mapping[str, int]) -> tuple[Graph, bool, list[Caveat]]:
     """Return a graph in which every edge between two tiers points to the later one.
 
     Also return whether its colliders can be trusted. A turned edge was not found so, and must not
@@ -94,20 +135,25 @@ def within_tiers(graph: Graph, tiers: Mapping[str, int]) -> tuple[Graph, bool]:
         edge for edge in undirected if not (is_backward(*edge) or is_backward(*edge[::-1]))
     ]
     is_trusted = {new_effect for new_effect, _ in turned}.isdisjoint(chain(*still_open))
+    caveats = []
     if turned:
-        warn(
-            f"Some edges go against the tiers, and are turned: {listing(map(path_text, turned))}. "
-            + ("" if is_trusted else "So all acyclic ways to direct the others count. ")
-            + "If the graph is right there, correct the tiers."
+        caveats.append(
+            Caveat(
+                "edge against tiers",
+                f"some edges go against the tiers, and are turned: "
+                f"{listing(map(path_text, turned))}",
+                "If the graph is right there, correct the tiers.",
+                detail="" if is_trusted else "So all acyclic ways to direct the others count.",
+            )
         )
     both_ways = chain(undirected, (edge[::-1] for edge in undirected), graph.edges)
     edges = {edge[::-1] for edge in both_ways if is_backward(*edge)}
     result = bare_graph(graph, edges | (set(graph.edges) - set(turned)), latent)
     result.graph[UNDIRECTED] = undirected
     if is_trusted and still_open and _colliders(result) - _colliders(graph):
-        warn(_NO_CLASS)
+        caveats.append(_NO_CLASS)
         is_trusted = False
-    return result, is_trusted
+    return result, is_trusted, caveats
 
 
 def _colliders(graph: Graph) -> set[tuple[str, str, str]]:
@@ -134,11 +180,11 @@ def directed_versions(
         )
     partly = _as_matrices(graph, names, keeps_colliders)
     if partly.one_way(np.arange(len(names))) is None:
-        warn(_NO_CLASS)
+        warn_of([_NO_CLASS])
         partly = _as_matrices(graph, names, keeps_colliders=False)
     partly = partly.closed()
 
-    drawn = (_drawn(partly, seed, number) for number in range(_DRAWS_A_GRAPH * (max_graphs + 1)))
+    drawn = (_drawn(partly, seed, number) for number in range(_DRAWS_PER_GRAPH * (max_graphs + 1)))
     ways = _first_distinct(chain(drawn, partly.all_ways()), max_graphs + 1)
     is_sample = len(ways) > max_graphs
     if is_sample:
@@ -201,7 +247,7 @@ def _covering(
             ways.append(_drawn(graph, seed, len(ways)))
     if len(ways) > max_graphs:
         # Each path was chosen without regard to the later ones, so other graphs may do with fewer.
-        others = islice(partly.all_ways(), _MOST_TRIED_TO_COVER)
+        others = islice(partly.all_ways(), _MAX_TRIED_TO_COVER)
         ways = min(ways, _fewest_that_cover([*ways, *others], starts), key=len)
     if len(ways) > max_graphs:
         raise FairPoolError(

@@ -11,11 +11,17 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, warn
+from ..errors import Caveat, FairPoolError, warn_of
 from .formats.adjacency import read_adjacency
 from .formats.arrows import read_arrows
 from .formats.bnlearn import is_bnlearn, read_bnlearn
-from .formats.builder import GraphBuilder, arrow_between, keeping_open_edges, keeps_open_edges
+from .formats.builder import (
+    GraphBuilder,
+    arrow_between,
+    keeping_open_edges,
+    keeps_open_edges,
+    with_caveats,
+)
 from .formats.dot import read_dot
 from .formats.edge_lists import read_pairs
 from .formats.frames import read_frame
@@ -25,7 +31,7 @@ from .formats.mermaid import is_mermaid, read_mermaid
 from .formats.others import refuse_if_another_format
 from .formats.spreadsheets import read_delimited
 from .formats.unread import check_prose
-from .graphs import UNDIRECTED, Graph, bare_copy, check_acyclic, latent_nodes
+from .graphs import CAVEATS, UNDIRECTED, Graph, bare_copy, check_acyclic, latent_nodes
 from .text import fold, line_at, load_text, straighten
 
 # The '#' of "C#" or "item #1" starts no comment. An HTML label goes too: it may hold quotes, and
@@ -49,32 +55,42 @@ def parse_graph(source: object, encoding: str | None = None, known: Collection[s
     """Return a new acyclic graph that holds nodes, edges and latent marks alone."""
     graph = _read(source, encoding, known)
     check_acyclic(graph)
+    warn_of(graph.graph.pop(CAVEATS, ()))
     return graph
 
 
 def parse_partly_directed(source: object, known: Collection[str] = ()) -> Graph:
     """Return a new graph that lists its undirected edges under `UNDIRECTED`. It may have cycles."""
     with keeping_open_edges():
-        return _read(source, None, known)
+        graph = _read(source, None, known)
+    warn_of(graph.graph.pop(CAVEATS, ()))
+    return graph
 
 
 def _read(source: object, encoding: str | None, known: Collection[str]) -> Graph:
     if not isinstance(source, pd.DataFrame):  # pgmpy's fitted searches hold their result.
         source = getattr(source, "causal_graph_", source)
     if (found := _causal_learn_graph(source)) is not None:
-        graph = read_adjacency(found.get_node_names(), found.graph, marks_ends=True)
+        graph = read_adjacency(found.get_node_names(), found.graph, is_causal_learns=True)
     elif isinstance(source, nx.Graph):
         graph = bare_copy(directed(source))
     elif isinstance(source, pd.DataFrame):
         graph = read_frame(source, set(map(fold, known)))
     elif isinstance(source, str | bytes | os.PathLike):
-        graph = _from_page(load_text(source, encoding), known)
+        text, caveats = load_text(source, encoding)
+        graph = with_caveats(_from_page(text, known), caveats)
         if not graph.edges and UNDIRECTED not in graph.graph:
-            warn("The text has no edge, so nothing in it causes anything. Check its format.")
+            statement = "the text has no edge, so nothing in it causes anything"
+            graph = with_caveats(graph, [Caveat("no edges", statement, "Check its format.")])
     elif isinstance(source, np.ndarray) and source.dtype.kind in "biuf":
         raise FairPoolError(
             "A bare matrix does not name its variables. Pass pd.DataFrame(matrix, index=names, "
             "columns=names)."
+        )
+    elif hasattr(source, "adjacency_matrix_"):
+        raise FairPoolError(
+            "A LiNGAM does not name its variables, and has the effects in its rows. Pass "
+            "pd.DataFrame(model.adjacency_matrix_.T, index=names, columns=names)."
         )
     elif isinstance(source, Iterable) and (
         not isinstance(source, Mapping) or isinstance(source, Set)

@@ -8,7 +8,7 @@ from ..errors import listing
 from .graphs import Links, by_name, path_text, path_to, reverse, search
 from .panel import Panel
 
-_MOST_REASONS = 4
+_MAX_REASONS = 4
 
 
 class Descendants:
@@ -28,10 +28,10 @@ class Descendants:
         """Say for whom, and by which shortest path, a variable descends from a protected one."""
         holders = [name for name, reached in self.reached.items() if variable in reached]
         reasons = []
-        for name in holders[:_MOST_REASONS]:
+        for name in holders[:_MAX_REASONS]:
             path = path_to(self.reached[name], variable)
             reasons.append(f"descends from {path[0]} for {name}: {path_text(path)}")
-        if others := holders[_MOST_REASONS:]:
+        if others := holders[_MAX_REASONS:]:
             reasons.append(f"and for {listing(others)}")
         return "; ".join(reasons)
 
@@ -44,8 +44,23 @@ class Descendants:
         return {name: variables for name, variables in found.items() if variables}
 
 
-def find_proxies(panel: Panel, features: Collection[str]) -> dict[str, str]:
-    """Return the features that cause a protected variable or share a cause with one, and how."""
+def proxies_among(panel: Panel, reads: Collection[str]) -> dict[str, str]:
+    """Return the proxies of a score that may read descendants, and reads them as they are.
+
+    Where an expert has a variable descend from a protected one, that expert's gap counts it. It can
+    still be a proxy for another expert, whose twins keep it.
+    """
+    features = by_name(set(reads) - set(panel.protected))
+    return find_proxies(panel, features, Descendants(panel).reached)
+
+
+def find_proxies(
+    panel: Panel, features: Collection[str], counted: Mapping[str, Collection[str]] | None = None
+) -> dict[str, str]:
+    """Return the features that cause a protected variable or share a cause with one, and how.
+
+    `counted` has, by expert, the variables to pass over.
+    """
     causes: dict[str, str] = {}
     siblings: dict[str, str] = {}
     for expert, children in panel.children_with_latents.items():
@@ -53,6 +68,8 @@ def find_proxies(panel: Panel, features: Collection[str]) -> dict[str, str]:
         ancestors = [node for node, came_from in upward.items() if came_from is not None]
         downward = search(children, ancestors, panel.protected)
         for feature in features:
+            if counted and feature in counted[expert]:
+                continue
             if feature in upward and feature not in causes:
                 path = path_to(upward, feature)[::-1]
                 causes[feature] = f"causes {path[-1]} for {expert}: {path_text(path)}"

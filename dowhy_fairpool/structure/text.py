@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import codecs
+import math
 import os
 import re
 import unicodedata
 from pathlib import Path
 from typing import TypeAlias
 
-from ..errors import FairPoolError
+from charset_normalizer import CharsetMatch, from_bytes
+
+from ..errors import Caveat, FairPoolError
 
 Source: TypeAlias = "str | bytes | os.PathLike[str]"
 
@@ -22,13 +24,13 @@ _SUFFIXES = (
 )
 # How a zip starts, such as an .xlsx file, and how an older Office file does.
 _PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_NOT_TEXT = re.compile("[\x00-\x08\x0e-\x1f\ufffd\ud800-\udfff]")
+_GUESSED_ENCODING = Caveat(
+    "guessed encoding",
+    "the file is not Unicode, and is read as Windows-1252",
+    "If its letters look wrong, name its code page with encoding=, such as encoding='cp1250'. Or "
+    "save it as UTF-8.",
 )
 _EVERYWHERE = str.maketrans(
     dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000", " ")
@@ -49,7 +51,7 @@ _TYPESET_QUOTES = (
 )
 
 
-def load_text(source: Source, encoding: str | None = None) -> str:
+def load_text(source: Source, encoding: str | None = None) -> tuple[str, list[Caveat]]:
     """Return the text that `source` is or names, with plain spaces and line ends."""
     if isinstance(source, os.PathLike) or (isinstance(source, str) and _names_a_file(source)):
         source = _read(Path(source.strip() if isinstance(source, str) else source))
@@ -62,14 +64,14 @@ def load_text(source: Source, encoding: str | None = None) -> str:
         )
     if len(source) > MAX_BYTES:
         raise FairPoolError(f"The text is past the limit of {MAX_BYTES:,} bytes. Shorten it.")
-    text = _decode(source, encoding) if isinstance(source, bytes) else source
+    text, caveats = _decode(source, encoding) if isinstance(source, bytes) else (source, [])
     text = unicodedata.normalize("NFC", text.replace("\r\n", "\n").translate(_EVERYWHERE))
-    if broken := re.search("[\x00-\x08\x0e-\x1f\ufffd\ud800-\udfff]", text):
+    if broken := _NOT_TEXT.search(text):
         raise FairPoolError(
             f"Line {line_at(text, broken.start())} holds {broken[0]!r}, so this is not plain text "
             "or its encoding was lost. Save it as plain text in UTF-8."
         )
-    return text
+    return text, caveats
 
 
 def straighten(text: str, comment: str, long_dash: str = "--", escapes: bool = True) -> str:
@@ -134,29 +136,26 @@ def _read(path: Path) -> bytes:
         ) from error
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or _declared_encoding(raw)
-    try:
-        return raw.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, list[Caveat]]:
+    if encoding:
+        try:
+            return raw.decode(encoding), []
+        except (UnicodeError, LookupError) as error:
             raise FairPoolError(
                 f"The file cannot be read as {encoding} ({error}). Save it as UTF-8."
             ) from error
-    text = raw.decode("cp1252", errors="replace")
-    # Western words never run three accented letters together; other code pages read as this do.
-    if odd := re.search(r"[À-ÖØ-öø-ÿ]{3}|[\ufffd¤¦¨¯¸ƒ†‡ˆ‰]|[ÃÂ][\x80-\xbf]|\w[³¹¿]\w", text):
+    # Any even number of bytes can pass for Chinese in UTF-16, but its ASCII would hold zeros.
+    ruled_out = None if b"\0" in raw else ["utf_16_le", "utf_16_be"]
+    readings = from_bytes(raw, cp_isolation=_ENCODINGS, cp_exclusion=ruled_out, threshold=math.inf)
+    if not readings:
         raise FairPoolError(
-            f"Line {line_at(text, odd.start())} is neither UTF-8 nor plausible Windows-1252, so "
-            "its encoding is ambiguous. Save the file as UTF-8, or pass encoding=."
+            "The file is neither Unicode nor Windows-1252. Save it as UTF-8, or pass encoding=."
         )
-    return text
+    reading = max(readings, key=_likeness_to_code)
+    return str(reading), [] if reading.encoding.startswith("utf") else [_GUESSED_ENCODING]
 
 
-def _declared_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    if raw.count(0) * 10 <= len(raw):
-        return None
-    return "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+def _likeness_to_code(reading: CharsetMatch) -> tuple[bool, float]:
+    """Rank a reading. The library's own order is for prose, and misreads UTF-8's ``a → b``."""
+    text = str(reading)
+    return "\0" not in text, sum(map(str.isascii, text)) / max(len(text), 1)

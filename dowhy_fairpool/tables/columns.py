@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, did_you_mean, listing, prefixed, rows_named, warn
+from ..errors import Caveat, FairPoolError, did_you_mean, listing, prefixed, rows_named
 from ..runtime.arrays import Array
 from ..structure.text import fold
 from .domains import Domain, plain
@@ -134,10 +134,10 @@ def is_reordered(first: pd.Index[Any], second: pd.Index[Any]) -> bool:
     return not first.equals(second) and set(first) == set(second)
 
 
-def warn_if_reordered(option: str, given: object, table: pd.DataFrame) -> None:
-    """Warn if a value for each row is read by position, where its index says otherwise."""
+def reordered_index(option: str, given: object, table: pd.DataFrame) -> list[Caveat]:
+    """Return a caveat if a value for each row is read by position, against its own index."""
     if isinstance(given, pd.Series | pd.DataFrame) and is_reordered(given.index, table.index):
-        warn(
-            f"{option} has the table's index in another order, and is read by position. To match "
-            f"it by label, pass {option}.loc[table.index]."
-        )
+        statement = "{} has the table's index in another order, and is read by position"
+        remedy = f"To match it by label, pass {option}.loc[table.index]."
+        return [Caveat("reordered index", statement, remedy, [option])]
+    return []

@@ -116,6 +116,8 @@ class Domain:
     training: TrainingColumn | None = field(default=None, compare=False)
     #: For a number that is a parent in a fit: whether its effect must be one straight line.
     straight: bool = field(default=False, compare=False)
+    #: Or else, whether it must be one straight line in the number's normal scores.
+    by_rank: bool = field(default=False, compare=False)
 
     @property
     def order(self) -> Array:

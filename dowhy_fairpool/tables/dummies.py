@@ -10,7 +10,7 @@ from ..runtime.arrays import Array
 from .domains import Domain
 
 # Two columns count as exclusive if independent ones would share at least this many rows.
-_LEAST_EXPECTED = 12
+_MIN_EXPECTED = 12
 
 
 def exclusive_pairs(columns: Mapping[str, Array]) -> list[tuple[str, str]]:
@@ -28,7 +28,7 @@ def exclusive_pairs(columns: Mapping[str, Array]) -> list[tuple[str, str]]:
     counts = ones.T @ known
     expected = counts * counts.T / np.maximum(known.T @ known, 1)
     names = list(binary)
-    found = (ones.T @ ones == 0) & (expected >= _LEAST_EXPECTED)
+    found = (ones.T @ ones == 0) & (expected >= _MIN_EXPECTED)
     return [(names[first], names[second]) for first, second in np.argwhere(np.triu(found))]
 
 

@@ -9,26 +9,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FairPoolError, warn
+from ..errors import Caveat, FairPoolError
 from ..runtime.arrays import Array, distinct_rows
-from .columns import hint_for_column, match_columns, warn_if_reordered
+from .columns import hint_for_column, match_columns, reordered_index
 
 # A table of tallies has whole weights of this mean or more, and this share of all possible rows.
-_LEAST_MEAN_TALLY = 3
-_LEAST_SHARE_OF_CELLS = 0.1
+_MIN_MEAN_TALLY = 3
+_MIN_SHARE_OF_CELLS = 0.1
 
 
-def check_sample_weight(sample_weight: Any, table: pd.DataFrame) -> Array:
+def read_sample_weight(sample_weight: Any, table: pd.DataFrame) -> tuple[Array, list[Caveat]]:
     """Return a weight for each row, scaled so that the positive ones have a mean of 1."""
     if sample_weight is None:
-        return np.ones(len(table))
-    return with_mean_one(_checked("sample_weight", sample_weight, table))
+        return np.ones(len(table)), []
+    weights, caveats = _checked("sample_weight", sample_weight, table)
+    return with_mean_one(weights), caveats
 
 
-def check_population_weight(population_weight: Any, table: pd.DataFrame) -> Array:
+def read_population_weight(
+    population_weight: Any, table: pd.DataFrame
+) -> tuple[Array, list[Caveat]]:
     """Return how many people each row stands for, from a column's name or an array."""
     if population_weight is None:
-        return np.ones(len(table))
+        return np.ones(len(table)), []
     if isinstance(population_weight, str):
         column = match_columns(table.columns, [population_weight]).get(population_weight)
         if column is None:
@@ -45,23 +48,27 @@ def with_mean_one(weights: Array) -> Array:
     return np.asarray(weights / weights[weights > 0].mean())
 
 
-def warn_of_tallies(given: Any, columns: Sequence[Array]) -> None:
-    """Warn if weights count the people in each cell of a cross table, whose columns are given."""
+def tally_caveats(given: Any, columns: Sequence[Array]) -> list[Caveat]:
+    """Return a caveat if weights count the people in each cell of a cross table of some columns."""
     counts = np.asarray(given, dtype=float)
-    if not (columns and (counts == np.rint(counts)).all() and counts.mean() >= _LEAST_MEAN_TALLY):
-        return
+    if not (columns and (counts == np.rint(counts)).all() and counts.mean() >= _MIN_MEAN_TALLY):
+        return []
     n_cells = math.prod(len(pd.unique(column)) for column in columns)
-    if len(counts) / _LEAST_SHARE_OF_CELLS < n_cells:
-        return
-    if len(distinct_rows(columns, len(counts))[0]) == len(counts):
-        warn(
-            f"The weights look like tallies of {counts.sum():,.0f} people, but a fit takes them "
-            f"for {len(counts):,} and shrinks every effect. If they are, repeat the rows and give "
-            "no weights: table.loc[table.index.repeat(counts)]."
-        )
+    if len(counts) / _MIN_SHARE_OF_CELLS < n_cells:
+        return []
+    if len(distinct_rows(columns, len(counts))[0]) < len(counts):
+        return []
+    statement = (
+        f"the weights look like tallies of {counts.sum():,.0f} people, but a fit takes them for "
+        f"{len(counts):,} and shrinks every effect"
+    )
+    remedy = (
+        "If they are, repeat the rows and give no weights: table.loc[table.index.repeat(counts)]."
+    )
+    return [Caveat("tally weights", statement, remedy)]
 
 
-def _checked(option: str, given: Any, table: pd.DataFrame) -> Array:
+def _checked(option: str, given: Any, table: pd.DataFrame) -> tuple[Array, list[Caveat]]:
     def refusal(cause: str) -> FairPoolError:
         return FairPoolError(
             f"{option} is not usable: {cause}. Give {len(table)} finite numbers, 0 or more and "
@@ -81,5 +88,4 @@ def _checked(option: str, given: Any, table: pd.DataFrame) -> Array:
         raise refusal(f"the weight of row {table.index[row]} is {weights[row]:g}")
     if not weights.any():
         raise refusal("every weight is 0")
-    warn_if_reordered(option, given, table)
-    return weights
+    return weights, reordered_index(option, given, table)

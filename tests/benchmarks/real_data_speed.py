@@ -1,8 +1,8 @@
 """Speed on real data, in CPU time on one thread, against the boosted tree that a user would fit.
 
 Run ``python tests/benchmarks/real_data_speed.py``, or name some cases: adult evidence bounds
-policies rules wide credit german missing memory scaling numbers census growth. The german and
-census cases need FAIRPOOL_DATA, and the credit case the ``benchmarks`` extra.
+policies rules reasons wide credit german missing memory scaling numbers census growth. The german
+and census cases need FAIRPOOL_DATA, and the credit case the ``benchmarks`` extra.
 """
 
 import gc
@@ -199,6 +199,12 @@ def policies():
     compare = partial(fp.compare_policies, adult_pool()[0], POLICIES, **GROUPS)
     report_in_tree_fits("compare five policies", compare, 2)
     print(f"    largest Monte Carlo error {compare()['error'].max():.4f}")
+    pool, _, test = adult_pool()
+    people = test[:1000]
+    holed = people.mask(np.random.default_rng(0).random(people.shape) < 0.1)
+    for what, rows in (("1,000 people", people), ("the same, 10% of cells missing", holed)):
+        effects = partial(fp.policy_effects, pool, POLICIES["equal hours"], rows, label=">50K")
+        report_in_tree_fits(f"policy effects: {what}", effects, 1)
 
 
 def rules():
@@ -226,6 +232,22 @@ def table_of_numbers(size, n_features, step=2):
     graph = f"A -> {', '.join(names[::step])}\n{', '.join(names)} -> Y"
     model = fp.from_graph(graph, data[:20_000])
     return data, fp.FairPool([model], target="Y", protected="A", n_jobs=1)
+
+
+def reasons():
+    """Ten fair features and two labels. Four more features follow A, and so are drawn."""
+    data, _ = table_of_numbers(1500, 14, step=4)
+    names = list(data.columns.drop(["A", "Y"]))
+    model = fp.from_graph(f"A -> {', '.join(names[::4])}\n{', '.join(names)} -> Y", data)
+    dropping = fp.FairPool([model], target="Y", protected="A", n_jobs=1)
+    for kind, pool in (("dropping", dropping), ("learned", dropping.learn(data))):
+        scoring = timed(partial(pool.predict_proba, data), 5)
+        build = partial(fp.DecisionRule, pool, data, top=0.27)
+        what = f"{kind} pool of {len(pool.features)} features"
+        report(f"build a rule: {what}", timed(build), scoring, "scoring its 1,500 rows")
+        rule = build()
+        refused = data[~rule.decide(data, n_reasons=0)["selected"]][:1]
+        report("  one person's reasons", timed(partial(rule.decide, refused)), scoring, "the same")
 
 
 def wide():
@@ -362,10 +384,28 @@ def report_with_missing_cells(share):
     return partial(fp.write_report, pool.learn(rows, max_rank_gap=0.05), rows, path)
 
 
+def fit_of_a_latent(n_children):
+    """Return a fit on 1,000 new rows each time, since equal rows would share an earlier fit."""
+    generator = np.random.default_rng(0)
+    names = [f"x{i}" for i in range(n_children)]
+    graph = f"U [latent]; A, U -> {', '.join(names)}; x0, x1 -> Y"
+
+    def fit():
+        shared, a = generator.normal(size=(2, 1000, 1))
+        data = pd.DataFrame(
+            shared + (a > 0) + generator.normal(size=(1000, n_children)), None, names
+        )
+        data = data.assign(A=(a > 0) * 1, Y=data.x0 + data.x1 + generator.normal(size=1000))
+        return fp.from_graph(graph, data, latents="fit")
+
+    return fit
+
+
 def growth():
     for what, make, large, small in (
         ("audit with 640 protected settings", audit_of_settings, 80, 8),
         ("trace with 120 mediators", trace_of_mediators, 120, 12),
+        ("fit a latent with 30 children", fit_of_a_latent, 30, 3),
         ("report on 60 features, 5% of cells missing", report_with_missing_cells, 0.05, 0),
     ):
         against = timed(make(small), 2)
@@ -376,7 +416,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FairnessWarning)
     gcm.config.disable_progress_bars()
     on_adult = adult, evidence, bounds, policies, rules, memory, scaling
-    others = wide, credit, german, missing, numbers, census, growth
+    others = reasons, wide, credit, german, missing, numbers, census, growth
     cases = {case.__name__: case for case in (*on_adult, *others)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or cases:

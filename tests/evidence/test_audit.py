@@ -108,5 +108,5 @@ def test_a_dropping_pool_of_fitted_models_has_no_gap():
 def test_a_projected_descendant_that_twins_cannot_move_is_said():
     data = hiring(100)
     model = fp.from_graph("sex -> hours -> pay; hours [latent]", data)
-    with pytest.warns(fp.FairnessWarning, match="latent hours descends"):
+    with pytest.warns(fp.FairnessWarning, match="cannot change 'hours'.* It is latent"):
         fp.audit_fairness(lambda df: df["hours"], [model], data, target="pay", protected="sex")

@@ -47,11 +47,11 @@ def test_a_floor_above_the_gap_is_said_by_the_audit_the_check_and_the_report(tmp
     rows = population.people(2000, 0)
     with pytest.warns(fp.FairnessWarning) as caught:
         learned = population.pool(rows).learn(rows, max_rank_gap=0.03)
-    assert any("rows alone show at least" in str(each.message) for each in caught)
+    assert "floor above gap" in {each.message.caveat.code for each in caught}
     assert "but the rows alone" in repr(learned)
     with pytest.warns(fp.FairnessWarning) as caught:
         result = learned.audit(rows)
-    assert any("rows alone show at least" in str(each.message) for each in caught)
+    assert "floor above gap" in {each.message.caveat.code for each in caught}
     found = result.summary.iloc[0]
     assert 2 * found["rank_gap"] < found["rank_gap_floor"] < population.true_gap(learned.predict)
     assert "floor above gap" in set(learned.check(rows)["check"])

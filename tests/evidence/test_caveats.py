@@ -118,7 +118,7 @@ def test_a_few_rows_that_lack_a_cell_are_no_broken_table():
 
 def test_a_confidence_without_training_rows_is_warned_of():
     for confidence in (0.9, 0.95):
-        with pytest.warns(fp.FairnessWarning, match="none is measured without fitted_on="):
+        with pytest.warns(fp.FairnessWarning, match="none is measured.*fitted_on="):
             hiring_pool().audit(hiring(30), confidence=confidence)
 
 
@@ -177,7 +177,7 @@ def test_one_fraction_among_counts_is_named():
     rows = linear_rows(2400)
     rows["X"] = np.random.default_rng(0).poisson(1 + rows.A).astype(float)
     rows.loc[17, "X"] = 0.1
-    with pytest.warns(fp.FairnessWarning, match=r"'X', the value 0.1 \(row 17\) is a fraction"):
+    with pytest.warns(fp.FairnessWarning, match=r"'X' is a fraction.* 0.1 \(row 17\)"):
         pool = linear_pool(rows[:1200])
     for people in (rows[:1200], rows[1200:]):
         twins = pool.audit(people, predictor=x_itself).twins.query("row != 17")

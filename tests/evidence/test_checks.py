@@ -11,6 +11,7 @@ from dowhy import gcm
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import dowhy_fairpool as fp
+from dowhy_fairpool.evidence.thresholds import CheckingThresholds
 
 from ..illustrative import simulate
 from ..populations import POPULATIONS
@@ -58,12 +59,13 @@ def test_a_forced_additive_mechanism_is_found_and_warned_of(kind):
     for call in (pool.audit, partial(pool.calibrate, max_gap=0.01)):
         with pytest.warns(fp.FairnessWarning, match="contradicts the twins") as caught:
             call(people)
-        assert sum("twins of 'expert_0' in X" in str(each.message) for each in caught) == 1
+        (caveat,) = (x.message.caveat for x in caught if "twins in" in str(x.message))
+        assert (caveat.variables, caveat.experts) == (("X",), ("expert_0",))
 
 
 def test_one_warning_names_every_contradicted_world():
     bob = fp.from_graph("A, X, C -> Y", PEOPLE.assign(X=PEOPLE["X"] + PEOPLE["A"]))
-    with pytest.warns(fp.FairnessWarning, match="of 'a' in X; of 'b' in X, so") as caught:
+    with pytest.warns(fp.FairnessWarning, match=r"twins in 'X' .* \(for 'a', 'b'\)") as caught:
         fp.FairPool({"a": bob, "b": bob}, **ROLES).audit(PEOPLE)
     assert len(caught) == 1
 
@@ -86,12 +88,14 @@ def test_a_left_out_edge_whose_effects_cancel_is_found_and_warned_of(graph):
     rows = pd.DataFrame({"A": a, "Dept": dept, "X": x, "Y": x + generator.normal(size=2000)})
     pool = fp.FairPool([fp.from_graph(graph, rows)], **ROLES)
     assert ["X", "missing edge"] in pool.check(rows)[["variable", "check"]].to_numpy().tolist()
-    with pytest.warns(fp.FairnessWarning, match="graph says that they cannot"):
+    with pytest.warns(fp.FairnessWarning, match=r"twins in .*'X' \(missing edge\)"):
         pool.audit(rows)
 
 
 def test_the_order_of_the_rows_changes_no_finding(monkeypatch):
-    monkeypatch.setattr("dowhy_fairpool.evidence.checks.findings._MOST_ROWS", 1000)
+    monkeypatch.setattr(
+        "dowhy_fairpool.evidence.checks.findings.CHECKING", CheckingThresholds(max_rows=1000)
+    )
     a, (first, second) = np.arange(2000) % 2, np.random.default_rng(0).normal(size=(2, 2000))
     rows = pd.DataFrame({"A": a, "M": a + first, "N": 2 * a + first + second}).eval("Y = N")
     expert = fp.from_graph("A -> M -> N -> Y", rows)

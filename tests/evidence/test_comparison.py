@@ -85,7 +85,7 @@ def test_a_score_that_is_not_what_it_seems_says_so():
         "ties": lambda t: t.C.gt(0) * 1,
         "stored": lambda t: t.old,
     }
-    with pytest.warns(fp.FairnessWarning, match="runs against the outcome 1"):
+    with pytest.warns(fp.FairnessWarning, match="runs against the outcome"):
         notes = pool.compare(scores, people, top=0.2)["note"]
     assert "runs against the outcome" in notes["backwards"]
     assert "because of ties it selects" in notes["ties"]
@@ -143,13 +143,13 @@ def test_outcomes_that_cannot_be_read_are_not_left_out_in_silence(text, wrong):
     people = simulate(pool.experts["a"], 300).astype({"Y": object})
     people.loc[:9, "Y"] = wrong
     people.loc[10:19, "Y"] = None
-    with pytest.warns(fp.FairnessWarning, match="In 10 of the rows, 'Y' is not") as caught:
+    with pytest.warns(fp.FairnessWarning, match="In 10 of the rows, 'Y' cannot be read") as caught:
         table = pool.compare({"today": today}, people, top=0.3)
     assert len(caught) == 1
     assert table["note"].str.contains("in 10 of the rows, Y cannot be read").all()
 
 
-def test_a_rank_gap_of_another_label_is_noted():
+def test_rank_gaps_are_those_of_the_label_that_decides():
     pool = pool_of(CAUSES + "Y = 'a' if X + C < 0 else 'b' if X + C < 1 else 'c'")
     people = simulate(pool.experts["a"], 300)
 
@@ -158,5 +158,23 @@ def test_a_rank_gap_of_another_label_is_noted():
         last = 1 / (2 + np.exp(-rows.C))
         return pd.DataFrame({"a": first, "b": 1 - first - last, "c": last})
 
-    table = pool.compare({"today": with_three_labels}, people, label="c")
-    assert "the rank gap and its floor are those of the label a" in table.loc["today", "note"]
+    scores = {"all": with_three_labels, "one": lambda rows: with_three_labels(rows)["b"]}
+    table = pool.compare(scores, people, label="b")
+    for column in ("rank_gap", "rank_gap_all_paths", "flip_rate"):
+        assert table.loc["all", column] == table.loc["one", column]
+    summary = pool.audit(people, predictor=with_three_labels, label="b").summary
+    assert "the rank gap and its floor are those of the label a" in summary["note"].item()
+    largest = summary["rank_gap"].item()
+    assert largest > table.loc["all", "rank_gap"]
+    assert f"another label has a larger rank gap, of {largest:.2g}" in table.loc["all", "note"]
+
+
+@pytest.mark.parametrize("text", [LABELS, NUMBER])
+def test_a_constant_score_raises_no_alarm(text):
+    pool = pool_of(text)
+    for size in range(100, 112):
+        people = simulate(pool.experts["a"], size)
+        constant = {"constant": lambda rows, mean=people.Y.mean(): np.full(len(rows), mean)}  # noqa: B008
+        note = pool.compare(constant, people).loc["constant", "note"]
+        assert "against the outcome" not in note
+        assert "than a constant" not in note

@@ -120,7 +120,7 @@ def test_many_protected_numbers_are_grouped_in_quarters():
 def test_the_twins_of_a_large_audit_are_made_again_or_refused(monkeypatch):
     rows, scale = PEOPLE[:50].copy(), [1]
     kept = audit(lambda t: scale[0] * t.X, TEXT, rows)
-    monkeypatch.setattr("dowhy_fairpool.evidence.twin_table._MOST_BYTES_KEPT", 0)
+    monkeypatch.setattr("dowhy_fairpool.evidence.twin_table._MAX_BYTES_KEPT", 0)
     first, second = (audit(lambda t: scale[0] * t.X, TEXT, rows) for _ in range(2))
     rows["X"] = 0.0
     remade, scale[0] = first.twins, 2

@@ -36,7 +36,7 @@ def words_of(path):
 def test_a_hidden_cause_that_changes_twins_is_named_and_bars_the_bound(graph, resolving, pair):
     experts = {"drew": fp.from_graph(graph, ROWS), "other": fp.from_graph(GRAPH, ROWS)}
     options = ROLES | {"resolving": resolving, "fitted_on": ROWS}
-    with pytest.warns(fp.FairnessWarning, match="'drew' drew a hidden cause"):
+    with pytest.warns(fp.FairnessWarning, match=r"hidden cause .* was drawn .* \(for 'drew'\)"):
         summary = fp.audit_fairness(lambda t: t.N, experts, ROWS[:300], **options).summary
     assert f"a hidden cause of {pair} was drawn" in summary.loc["drew", "note"]
     assert summary["rank_gap_upper"].isna().tolist() == [True, False]
@@ -158,7 +158,7 @@ def test_what_cannot_be_tried_is_not_called_within_the_budget(study):
     (line,) = study[3].query("assumption == 'hidden cause of A and J'").itertuples()
     assert np.isnan(line.rank_gap)
     assert line.within_budget is pd.NA
-    assert line.note == "not measured, since the labels of J have no order"
+    assert line.note.startswith("not measured, since the labels of J have no order. Give them one")
 
 
 def test_the_report_gives_the_weakest_departure_that_breaks_the_budget(tmp_path, study):
@@ -189,7 +189,7 @@ def test_no_other_result_calls_a_world_with_an_open_pair_fair(tmp_path):
     pool = fp.FairPool([model], descendants="adjust", **ROLES)
     table = pool.frontier(ROWS[:600], ROWS[600:], methods=["drop", "adjust", "unconstrained"])
     assert ["cause of M and N" in note for note in table["note"]] == [False, True, True]
-    with pytest.warns(fp.FairnessWarning, match="drew a hidden cause"):
+    with pytest.warns(fp.FairnessWarning, match="hidden cause .* was drawn"):
         pool.calibrate(ROWS, max_gap=0.01)
     table = pool.sensitivity(ROWS, max_rank_gap=0.1, strengths=[0.1], twin_correlations=[0.99])
     assert (table["rank_gap"] < 0.1).all()

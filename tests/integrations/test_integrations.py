@@ -12,9 +12,11 @@ from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 
 import dowhy_fairpool as fp
 
@@ -47,7 +49,7 @@ def test_estimators_equal_the_pool_and_pair_y_by_position():
     expected = hiring_pool(data=DATA, n_samples=200).predict(X)
     for y in (DATA["pay"], DATA["pay"].to_numpy(), DATA[["pay"]]):
         np.testing.assert_allclose(clone(regressor()).fit(X, y).predict(X), expected)
-    with pytest.warns(fp.FairnessWarning, match="y has the table's index in another order"):
+    with pytest.warns(fp.FairnessWarning, match="'y' has the table's index in another order"):
         fitted = regressor().fit(X, DATA["pay"].set_axis(DATA.index[::-1]))
     np.testing.assert_allclose(fitted.predict(X), expected)
 
@@ -165,3 +167,25 @@ def test_without_dask_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "dask.dataframe", None)
     with pytest.raises(ImportError, match=r"\[dask\]"):
         fp.score_dask(hiring_pool(), X)
+
+
+@pytest.mark.parametrize(("good", "bad"), [(1, 2), (2, 1), ("hired", "not"), ("yes", "no")])
+def test_cross_val_predict_is_right_or_names_its_recoding(good, bad):
+    data = hiring(900)
+    X = data.drop(columns=["pay", "hired"])
+    y = pd.Series(np.where(data["hired"] == "yes", good, bad), name="hired")
+    model = fp.FairPoolClassifier(
+        hiring_graphs("hired"), protected="sex", monotone={"degree": 1, "age": 1}, label=good
+    )
+    with pytest.raises(fp.FairPoolError, match=r"cross_val_predict .* recode y.*counted from 0"):
+        cross_val_predict(model, X, y, cv=2, method="predict_proba")
+    place = sorted([good, bad]).index(good)
+    found = cross_val_predict(model.set_params(label=place), X, y, cv=2, method="predict_proba")
+    assert roc_auc_score(y == good, found[:, place]) > 0.7
+
+
+@pytest.mark.parametrize("kind", [fp.FairPoolClassifier, fp.FairPoolRegressor])
+def test_the_tags_say_that_text_and_missing_cells_are_taken(kind):
+    tags = get_tags(kind(["A -> Y"], protected="A"))
+    assert (tags.input_tags.string, tags.input_tags.allow_nan) == (True, True)
+    assert tags.estimator_type == kind.__name__.removeprefix("FairPool").lower()

@@ -17,7 +17,7 @@ import pytest
 from dowhy import gcm
 
 import dowhy_fairpool as fp
-from dowhy_fairpool.reporting import audit_section
+from dowhy_fairpool.codes import CODES
 from dowhy_fairpool.runtime import progress
 
 from ..expected_warnings import CONTRADICTED, NO_FAIR_FEATURE, expects
@@ -67,9 +67,10 @@ def test_the_report_shows_a_doubtful_order(tmp_path):
     assert "The labels of X do not behave as a scale" in page
 
 
-def test_the_report_has_words_for_every_check():
+def test_every_documented_check_has_a_code():
     checks = re.findall(r"``([a-z]+ [a-z]+)``", fp.check_experts.__doc__)
-    assert set(audit_section._FINDINGS) == {*checks, "floor above gap"}
+    assert len(checks) == 8
+    assert set(checks) <= set(CODES)
 
 
 @pytest.mark.parametrize("size", [300, 20_000])
@@ -123,7 +124,7 @@ def test_an_ordered_arrow_dictionary_keeps_its_order():
     array = pyarrow.DictionaryArray.from_arrays([2, 0, 1] * 40, GRADES, ordered=True)
     model = fp.from_graph(GRAPH, rows_with(pd.arrays.ArrowExtensionArray(array)))
     assert model.causal_mechanism("X").domain.labels == tuple(GRADES)
-    assert not model.causal_mechanism("X").is_unordered
+    assert not model.causal_mechanism("X").domain.is_unordered
 
 
 @pytest.mark.parametrize("way", ["dtype", "option", None])
@@ -132,8 +133,8 @@ def test_the_classifier_keeps_the_users_order_or_none(way):
     y = pd.Categorical(GRADES * 40, GRADES, ordered=way == "dtype")
     categorical = {"Y": GRADES} if way == "option" else None
     fitted = fp.FairPoolClassifier(["A, X -> Y"], protected="A", categorical=categorical).fit(X, y)
-    mechanism = fitted.pool_.experts["expert_0"].causal_mechanism("Y")
-    assert mechanism.is_unordered if way is None else mechanism.domain.labels == tuple(GRADES)
+    domain = fitted.pool_.experts["expert_0"].causal_mechanism("Y").domain
+    assert domain.is_unordered if way is None else domain.labels == tuple(GRADES)
     assert list(fitted.classes_) == sorted(GRADES)
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
-from dowhy_fairpool.models.mechanisms.gumbel import twin_probabilities
+from dowhy_fairpool.models.gumbel import twin_probabilities
 
 from ..expected_warnings import FAR_VALUE, expects
 from ..illustrative import table
@@ -171,7 +171,7 @@ def test_the_fit_keeps_its_direction_past_the_edge():
     model = fp.from_graph(
         "X -> Y", table(X=x, Y=100 - (x - 45) ** 2 / 10 + generator.normal(size=2000))
     )
-    with pytest.warns(fp.FairnessWarning, match=r"70 \(row 1\) is far outside"):
+    with pytest.warns(fp.FairnessWarning, match=r"far outside.* 70 \(row 1\)"):
         edge, beyond = predicted(model, X=[60, 70])
     assert edge == pytest.approx(77.5, abs=1)
     assert beyond < 60
@@ -209,7 +209,9 @@ def test_dummies_of_one_attribute_should_be_merged(protected):
     race = np.random.default_rng(0).choice(["black", "hispan", "white"], 300)
     data = pd.get_dummies(race).astype(int).assign(C=np.arange(300.0), Y=np.arange(300.0) % 7)
     model = fp.from_graph("black, hispan, white, C -> Y", data)
-    with pytest.warns(fp.FairnessWarning, match="black, hispan, white look like dummies.*Merge"):
+    with pytest.warns(
+        fp.FairnessWarning, match="'black', 'hispan', 'white' look like dummies.*Merge"
+    ):
         fp.FairPool([model], target="Y", protected=protected)
     findings = fp.check_experts([model], data, target="Y", protected=protected)
     assert findings["message"].str.contains("both black and hispan").any()

@@ -1,5 +1,7 @@
 """Hidden causes that are fitted or stated, against simulators that know their own twins."""
 
+import re
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -62,10 +64,10 @@ def test_a_fitted_latent_has_twins_of_rows_with_missing_cells():
 
 def test_a_shared_cause_is_a_proxy_and_a_part_of_the_disparity():
     rows = shared_cause()
-    with pytest.warns(fp.FairnessWarning, match="read Z, a proxy by the hidden cause of A and Z"):
+    with pytest.warns(fp.FairnessWarning, match="read 'Z', a proxy by the hidden cause of A and Z"):
         fp.FairPool([fp.from_graph("A <-> Z; A, Z -> Y", rows)], **ROLES)
     model = fp.from_graph("A <-> Z; A, Z -> Y", rows, latents="fit")
-    with pytest.warns(fp.FairnessWarning, match="read Z, a proxy that explains"):
+    with pytest.warns(fp.FairnessWarning, match="read 'Z', a proxy that explains"):
         parts = trace(model)
     # E[U | A = 1] - E[U | A = 0] = 2 / sqrt(pi)
     assert parts["shared causes"] == pytest.approx(2 / np.sqrt(np.pi), abs=0.06)
@@ -249,3 +251,55 @@ def test_estimators_fit_latents():
     graph = "A -> M -> N; C, N -> Y; M <-> N"
     model = fp.FairPoolRegressor([graph], protected="A", latents="fit")
     assert "noise(M)" in model.fit(rows.drop(columns="Y"), rows.Y).pool_.experts["expert_0"].graph
+
+
+@expects(NO_FAIR_FEATURE)
+@pytest.mark.parametrize("name_type", [int, np.int64])
+@pytest.mark.parametrize("way", ["stated", "fitted"])
+def test_integer_names_give_what_text_does(way, name_type, tmp_path):
+    shared, a, *noise = np.random.default_rng(0).normal(size=(5, 1500))
+    rows = pd.DataFrame({"A": (a > 0) * 1, "M": (a > 0) + shared + noise[0]})
+    rows["N"] = rows.A + shared + noise[1]
+    rows["Y"] = rows.M + rows.N + noise[2]
+
+    def figures(names):
+        a, m, n, y = names
+        table = rows.set_axis(names, axis=1)
+        graph = nx.DiGraph([(a, m), (a, n), (m, y), (n, y)])
+        if way == "stated":
+            model = fp.confound(fp.confound(fp.from_graph(graph, table), (a, m), 0.3), (a, n), 0.2)
+        else:
+            graph.add_edges_from([(99, m), (99, n)] if a != "A" else [("U", m), ("U", n)])
+            graph.nodes[99 if a != "A" else "U"]["observed"] = "no"
+            model = fp.from_graph(graph, table, latents="fit")
+        assert set(names) < set(gcm.draw_samples(model, 5))
+        pool = fp.FairPool([model], target=y, protected=a).learn(table, max_rank_gap=0.3)
+        loaded = fp.load_pool(pool.save(tmp_path / "pool"))
+        assert loaded.fingerprint == pool.fingerprint
+        fp.write_report(loaded, table[:200], tmp_path / "page.html")
+        tried = loaded.sensitivity(table[:400], strengths=[0.3], twin_correlations=[0.9])
+        return tried["rank_gap"].to_numpy()
+
+    found = figures([name_type(number) for number in range(4)])
+    np.testing.assert_allclose(found, figures([*"AMNY"]), atol=0.02)
+
+
+@pytest.mark.parametrize("has_parent", [True, False])
+def test_many_children_of_one_latent_keep_their_correlations_with_few_terms(has_parent):
+    generator = np.random.default_rng(0)
+    shared, a = generator.normal(size=(2, 1000))
+    names = [f"X{number}" for number in range(9)]
+    rows = pd.DataFrame(
+        {name: np.exp((shared + generator.normal(size=1000)) / 2) for name in names}
+    )
+    children = ", ".join(names)
+    graph = f"U [latent]; U -> {children}" + f"; A -> {children}" * has_parent
+    model = fp.from_graph(graph, rows.assign(A=(a > 0) * 1), latents="fit")
+    np.random.seed(0)
+    drawn = gcm.draw_samples(model, 20_000)[names]
+    # The table's own correlations have a standard error of 0.025.
+    misses = (drawn.corr("spearman") - rows.corr("spearman")).abs().to_numpy()
+    assert misses.max() < 0.075
+    assert misses.mean() < 0.02
+    terms = " ".join(fp.describe_model(model)["terms"])
+    assert not re.search(r"X[2-9]\) ×|× \w+\(X[2-9]", terms)

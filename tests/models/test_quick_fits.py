@@ -7,10 +7,12 @@ from scipy import sparse
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import dowhy_fairpool as fp
+from dowhy_fairpool.models import select
+from dowhy_fairpool.models.candidates import TrainingData
 from dowhy_fairpool.models.expert import Expert
-from dowhy_fairpool.models.fitting.solver import gram
-from dowhy_fairpool.models.mechanisms import fitted
+from dowhy_fairpool.models.gcm_adapter import to_gcm
 from dowhy_fairpool.models.refitting import Refitter
+from dowhy_fairpool.models.regression.solver import gram
 from dowhy_fairpool.tables.domains import NUMERIC, Domain
 
 SIZE = 5000
@@ -29,8 +31,8 @@ def test_the_sparse_loop_gives_the_dense_product():
 
 def test_experts_share_a_fit_only_on_the_same_rows(monkeypatch):
     searches = []
-    search = fitted._search
-    monkeypatch.setattr(fitted, "_search", lambda *x: searches.append(0) or search(*x))
+    search = select.select
+    monkeypatch.setattr(select, "select", lambda *x: searches.append(0) or search(*x))
     rows = pd.DataFrame({"X": X, "Z": OTHER, "Y": X + NOISE})[:500]
     models = [fp.from_graph(graph, rows) for graph in ("X -> Y", "X -> Y; Z")]
     assert len(searches) == 1
@@ -45,18 +47,18 @@ def test_experts_share_a_fit_only_on_the_same_rows(monkeypatch):
 
 
 def test_a_refit_of_a_line_is_weighted_least_squares():
-    examples = fitted.Examples([X], [NUMERIC], 2 * X + NOISE, NUMERIC)
-    refit = fitted.default_refitter(examples, np.ones(SIZE))(WEIGHTS)
-    expected = LinearRegression().fit(X[:, None], examples.values, WEIGHTS)
+    data = TrainingData([X], [NUMERIC], 2 * X + NOISE, NUMERIC, np.ones(SIZE))
+    refit = to_gcm(select.default_refitter(data)(WEIGHTS))
+    expected = LinearRegression().fit(X[:, None], data.values, WEIGHTS)
     at = np.array([[-1.0], [2.0]])
     found = refit.prediction_model.predict(at).ravel()
     np.testing.assert_allclose(found, expected.predict(at), atol=0.002)
 
 
 def test_a_refit_of_labels_is_weighted_logistic_regression():
-    examples = fitted.Examples([X], [NUMERIC], (X + NOISE > 0) * 1.0, Domain((0, 1)))
-    refit = fitted.default_refitter(examples, np.ones(SIZE))(WEIGHTS)
-    expected = LogisticRegression(C=100).fit(X[:, None], examples.values, WEIGHTS)
+    data = TrainingData([X], [NUMERIC], (X + NOISE > 0) * 1.0, Domain((0, 1)), np.ones(SIZE))
+    refit = to_gcm(select.default_refitter(data)(WEIGHTS))
+    expected = LogisticRegression(C=100).fit(X[:, None], data.values, WEIGHTS)
     at = np.array([[-1.0], [0.0], [0.5]])
     np.testing.assert_allclose(
         refit.estimate_probabilities(at), expected.predict_proba(at), atol=0.002

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dowhy_fairpool.models.expert import Expert
-from dowhy_fairpool.models.mechanisms.formulas import Input, substitute
+from dowhy_fairpool.models.formulas import Input, substitute
 from dowhy_fairpool.models.walk import Drawn, Rule, walk
 
 from ..illustrative import equations

@@ -61,7 +61,7 @@ def test_shortcuts_for_the_mean_equal_the_mean_of_all_draws(seed):
     rows = rows.mask(np.random.default_rng(seed).random(rows.shape) < 0.4)
     with pytest.MonkeyPatch.context() as patch:
         # Enumeration is exact, and so differs from the draws by their error.
-        patch.setattr(enumeration, "_MOST_LEAVES", 0)
+        patch.setattr(enumeration, "_MAX_LEAVES", 0)
         dist = pool_of(text, **options).predict_distribution(rows)
         draws = dist.quantile((np.arange(200) + 0.5) / 200)
     np.testing.assert_allclose(dist.mean(), draws.mean(axis=1), atol=1e-9)

@@ -26,7 +26,7 @@ def test_a_sampled_zero_is_not_called_exact():
     dist = pool_of(SAMPLED).predict_distribution(ROW)
     assert dist.probabilities()[1].item() == 0
     assert dist.standard_error().item() == pytest.approx(1e-4)
-    with pytest.warns(fp.FairnessWarning, match="No draw of expert 'a' gave the label 1"):
+    with pytest.warns(fp.FairnessWarning, match="No draw gave the label 1 .*for 'a'"):
         pool_of(SAMPLED, LIKELY, pooling="logarithmic").predict_proba(ROW)
 
 
@@ -148,11 +148,11 @@ def test_a_thinned_tree_is_close_to_the_whole_one_and_blind_to_other_rows(
     def pool():
         return fp.FairPool([model], target="Y", protected="A", descendants="adjust")
 
-    monkeypatch.setattr(enumeration, "_MOST_LEAVES", 10)
+    monkeypatch.setattr(enumeration, "_MAX_LEAVES", 10)
     thinned = pool().predict_distribution(rows)
     alone = [pool().predict_proba(rows[i : i + 1]).iloc[0, 1] for i in range(5)]
     np.testing.assert_allclose(alone, thinned.probabilities().iloc[:5, 1], rtol=0, atol=1e-12)
-    monkeypatch.setattr(enumeration, "_MOST_LEAVES", 10**6)
+    monkeypatch.setattr(enumeration, "_MAX_LEAVES", 10**6)
     errors = (thinned.probabilities() - pool().predict_proba(rows)).iloc[:, 1]
     assert 0 < (errors**2).mean() ** 0.5 < min(0.001, 1.5 * thinned.standard_error().mean())
 
@@ -167,7 +167,7 @@ def test_a_tree_that_grows_too_large_gives_the_same_scores_in_parts(
         pool = fp.FairPool([model], target="Y", protected="A", descendants="adjust")
         return pool.predict_proba(rows)
 
-    monkeypatch.setattr(enumeration, "_MOST_LEAVES", most_leaves)
+    monkeypatch.setattr(enumeration, "_MAX_LEAVES", most_leaves)
     at_once = scores()
     too_large, mean = [], enumeration.Enumeration._mean
 
@@ -179,7 +179,7 @@ def test_a_tree_that_grows_too_large_gives_the_same_scores_in_parts(
             raise
 
     monkeypatch.setattr(enumeration.Enumeration, "_mean", noting_failures)
-    monkeypatch.setattr(enumeration, "_MOST_AT_ONCE", 500)
+    monkeypatch.setattr(enumeration, "_MAX_AT_ONCE", 500)
     np.testing.assert_allclose(scores(), at_once, rtol=0, atol=1e-12)
     # So many rows as proved too many are not tried again for every part.
     assert len(set(too_large)) == len(too_large) > 1

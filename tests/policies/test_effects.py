@@ -96,7 +96,7 @@ def test_a_fitted_model_gives_a_simulators_own_people_and_their_groups_mean():
 def test_a_hidden_cause_is_noted_until_its_strength_is_stated():
     rows = confounded_outcome()
     model = fp.from_graph("A -> M; A, C, M -> Y; M <-> Y", rows)
-    with pytest.warns(fp.FairnessWarning, match="drew a hidden cause of 'M' and 'Y'"):
+    with pytest.warns(fp.FairnessWarning, match="hidden cause of 'M' and 'Y' was drawn"):
         found = fp.policy_effects([model], EQUAL_PAY, rows[:50], **ROLES)
     assert "hidden cause of M and Y" in found.attrs["notes"]["expert_0"]
     stated = fp.confound(model, ("M", "Y"), 0.744)

@@ -61,7 +61,7 @@ def test_equal_experts_share_their_luck():
 
 def test_without_the_rows_there_is_no_interval_and_the_error_is_labelled():
     experts = [EXPERTS["right"]]
-    with pytest.warns(fp.FairnessWarning, match="none is measured without fitted_on"):
+    with pytest.warns(fp.FairnessWarning, match="none is measured.*fitted_on"):
         parts = fp.trace_disparity(experts, confidence=0.8, **OPTIONS)
     table = fp.compare_policies(experts, EQUAL, **OPTIONS)
     assert parts.attrs["error_counts"] == table.attrs["error_counts"] == "Monte Carlo only"
@@ -97,7 +97,7 @@ def test_a_hidden_cause_that_is_left_out_bars_the_interval():
 def test_given_mechanisms_are_said_not_to_be_refitted():
     model = equations("A = bernoulli(0.5); X = normal(A / 2, 1); Y = normal(X - 2 * A, 1)")
     notes = fp.trace_disparity([model], fitted_on=ROWS, **OPTIONS).attrs["notes"]
-    assert "A, X, Y was given, so no error of fitting it is counted" in notes["expert_0"]
+    assert "A, X, Y was given, so the error of fitting it is not counted" in notes["expert_0"]
 
 
 def test_an_expert_with_no_path_to_the_outcome_is_found_and_marked(tmp_path):
@@ -116,7 +116,7 @@ def test_an_expert_with_no_path_to_the_outcome_is_found_and_marked(tmp_path):
     assert "right (refuted)" not in page
     assert "The table's own luck is not counted" in page
     assert not re.search("in a hundred|guarantee|fingerprint", page)
-    with pytest.warns(fp.FairnessWarning, match="For 'wrong', the total is not the real one"):
+    with pytest.warns(fp.FairnessWarning, match=r"which this model misses \(for 'wrong'\)"):
         notes = fp.compare_policies(EXPERTS, EQUAL, data=ROWS, **OPTIONS)["note"]["equal"]
     assert "counts wrong, whose total the data refutes" in notes["pooled"]
 

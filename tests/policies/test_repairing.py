@@ -133,7 +133,7 @@ def test_a_repaired_model_scores_like_the_equations_written_out(seed, node, shif
     text = random_equations(seed)
     policy = fp.Policy(change={node: lambda x: x + shift}, where={"A": 1})
     lines = (f"{x} + ({shift:.17f}) * A" if x.startswith(node) else x for x in text.splitlines())
-    if equations(text).causal_mechanism(node).equation.domain.size:
+    if equations(text).causal_mechanism(node).domain.size:
         return
     pools = [
         fp.FairPool([model], target="Y", protected="A", n_samples=400)

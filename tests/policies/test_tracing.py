@@ -243,7 +243,7 @@ def test_a_penalty_on_one_small_group_is_fitted_or_shown_by_the_data():
         "blind": fp.from_graph("A; R, X -> Y", rows),
     }
     pool = fp.FairPool(experts, target="Y", protected=["A", "R"])
-    with pytest.warns(fp.FairnessWarning, match="For 'blind', the total is not the real one"):
+    with pytest.warns(fp.FairnessWarning, match=r"which this model misses \(for 'blind'\)"):
         parts = fp.trace_disparity(pool, data=rows, n_samples=2000, **groups)
     means = rows[rows["R"] == "r0"].groupby("A")["Y"].mean()
     assert parts.attrs["observed"]["value"] == pytest.approx(means[1] - means[0])
@@ -298,9 +298,9 @@ def test_a_small_group_and_a_confounded_mediator_are_noted():
 @pytest.mark.parametrize(
     ("predictor", "message"),
     [
-        (lambda t: t["X"].rank(pct=True), "another score among other rows"),
-        (lambda t: t["X"] > t["X"].quantile(0.75), "another score among other rows"),
-        (lambda t: np.column_stack([t["X"] > 0, t["X"] <= 0]) * 1.0, "columns have no names"),
+        (lambda t: t["X"].rank(pct=True), "score changes with the other rows"),
+        (lambda t: t["X"] > t["X"].quantile(0.75), "score changes with the other rows"),
+        (lambda t: np.column_stack([t["X"] > 0, t["X"] <= 0]) * 1.0, "columns are numbered from 0"),
     ],
 )
 def test_a_predictor_whose_output_would_mislead_is_refused_here_and_said_in_an_audit(

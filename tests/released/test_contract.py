@@ -12,8 +12,9 @@ import pytest
 
 import dowhy_fairpool as fp
 
+from ..expected_warnings import DRIFTED, EXPERT_NOT_SAVED, expects
 from ..illustrative import pool_of, simulate, table
-from ..storage.samples import foreign_experts, results_of
+from ..storage.samples import decisions_of, foreign_experts, results_of
 
 HERE = Path(__file__).parent
 NAMES = [line for line in (HERE / "names.txt").read_text().splitlines() if line[0] != "#"]
@@ -194,6 +195,33 @@ def test_further_kinds_of_pool_saved_by_version_0_3(name):
     assert_as_saved(pool, expected, rtol=1e-12)
 
 
+SAVED_3 = json.loads((HERE / "pools_3" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", SAVED_3)
+def test_saved_format_3(name):
+    """These were saved by version 0.4.0, under Python 3.11."""
+    assert_as_saved(fp.load_pool(HERE / "pools_3" / f"{name}.fairpool"), SAVED_3[name])
+
+
+RULES_3 = json.loads((HERE / "rules_3" / "expected.json").read_text())
+
+
+@expects(DRIFTED, EXPERT_NOT_SAVED)
+@pytest.mark.parametrize("name", RULES_3)
+def test_a_rule_of_format_3_keeps_its_decisions_reasons_and_fingerprint(name, tmp_path):
+    """These were saved by version 0.4.0, under Python 3.11. Saving one again changes nothing."""
+    rule = fp.load_rule(HERE / "rules_3" / f"{name}.fairpool", experts=foreign_experts())
+    again = fp.load_rule(rule.save(tmp_path / "again.fairpool"), experts=foreign_experts())
+    expected = RULES_3[name]
+    for each in (rule, again):
+        assert each.fingerprint == expected["fingerprint"]
+        found = decisions_of(each, pd.DataFrame(expected["rows"]))
+        assert found["exact"] == expected["results"]["exact"]
+        for what, numbers in expected["results"]["numbers"].items():
+            np.testing.assert_allclose(found["numbers"][what], numbers, atol=1e-9, err_msg=what)
+
+
 def test_decision_tables_keep_their_columns_in_order():
     pool = pool_of(
         "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = X + C", n_samples=100
@@ -269,3 +297,41 @@ def test_results_of_version_0_3_keep_their_columns_in_order():
     assert (learned.learning.monotone, learned.learning.additive) == ({}, True)
     assert (learned.learning.label, learned.learning.note) == (None, "")
     assert "exclude" in pool.settings
+
+
+def test_results_of_version_0_4_keep_their_columns_in_order():
+    text = "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); Y = X + C"
+    pool = pool_of(text, n_samples=100)
+    rows = simulate(pool.experts["a"], 200)
+    audit = pool.audit(rows)
+    rule = fp.DecisionRule(pool.learn(rows, additive=True), rows, top=0.3)
+    groups = {"group": 0, "reference": 1, "n_samples": 200}
+    blind = fp.Policy(treat_as={"X": {"A": 1}})
+    effects = fp.policy_effects(pool, blind, rows)
+    tables = [
+        (audit.summary.iloc[:, 15:], "rank_gap_all_paths"),
+        (audit.flips(by_group=True).iloc[:, 5:], "impact_ratio_low impact_ratio_high"),
+        (
+            pool.compare({}, rows),
+            "accuracy metric accuracy_difference_error rank_gap flip_rate selected_flip_rate "
+            "least_impact_ratio changed accuracy_difference selected least_impact_ratio_low "
+            "least_impact_ratio_high rank_gap_all_paths flip_rate_all_paths reads note",
+        ),
+        (
+            pool.sensitivity(rows, strengths=[0.1], twin_correlations=[]),
+            "expert assumption strength rank_gap rank_bias within_budget note",
+        ),
+        (rule.decide(rows, n_reasons=2), "score selected points n_missing reason_1 reason_2"),
+        (rule.monitor(rows), "psi missing missing_before unseen drifted"),
+        (rule.points(rows), "C"),
+        (effects, "a pooled"),
+        (
+            fp.compare_policies(pool, {"blind": blind}, fitted_on=rows, **groups).iloc[:, 6:],
+            "disparity_low disparity_high closed_low closed_high",
+        ),
+    ]
+    for result, columns in tables:
+        assert list(result.columns[: len(columns.split())]) == columns.split()
+    assert "notes" in effects.attrs
+    traced = fp.trace_disparity(pool, **groups)
+    assert set(traced.attrs) >= {"error", "low", "high", "notes", "error_counts"}

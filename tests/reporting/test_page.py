@@ -189,7 +189,7 @@ def test_caveats_stand_beside_their_figure_under_the_readable_name(read):
     with pytest.warns(fp.FairnessWarning, match="Every cell of 'obrat'"):
         summary = read(learned, TEST.assign(obrat=np.nan), names={"obrat": "debt ratio"})[0]
     flips = summary[summary.index("How many people") : summary.index("Who scores higher")]
-    assert "Every cell of debt ratio is empty." in flips
+    assert "Every cell of debt ratio is empty, so" in flips
 
 
 def test_names_replace_variables_and_labels(read, card):
@@ -276,3 +276,16 @@ def test_one_group_alone_gets_no_verdict(read):
     summary, body, _ = read(pool_for("loan", protected="sex"), TEST[TEST.sex == "M"])
     assert "How does each group fare? Not measured" in summary
     assert "clearly over" not in body
+
+
+def test_a_label_is_named_under_an_expert_with_a_hidden_cause(read):
+    expert = fp.confound(pool_for("loan").experts["one"], ("sex", "obrat"), 0.2)
+    pool = fp.FairPool([expert], target="loan", protected="sex")
+    assert "women" in read(pool, TEST[:200], names={"F": "women"})[1]
+
+
+@pytest.mark.parametrize(
+    ("rows", "as_list"), [(np.int64(3), [3]), (None, []), (np.arange(2), [0, 1])]
+)
+def test_rows_may_be_one_label_or_none(read, card, rows, as_list):
+    assert read(card, TEST[:150], people=rows) == read(card, TEST[:150], people=as_list)

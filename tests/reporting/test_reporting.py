@@ -99,7 +99,7 @@ def test_the_report_has_the_figures_and_no_person_unless_asked(tmp_path):
     text = page(tmp_path, pool, rows, threshold=0.5)
     accuracy = (pool.predict(rows) == rows["hired"]).mean()
     assert f"<th>This pool</th><td>{accuracy:.2f}</td>" in text
-    assert "descends from sex for one, two: sex → hours" in text
+    assert "sex → hours according to one and two" in text
     assert "<th>random_state</th><td>0</td>" in text
     assert not re.search(r"Secret|id\d", text)
     assert "Accuracy" not in page(tmp_path, pool, rows.drop(columns="hired"))

@@ -103,7 +103,7 @@ def test_a_sampled_explanation_says_so_with_its_error(monkeypatch):
     pool = pool_of(f"{start} Y = A + tanh({' + '.join(names)})")
     rows, background = simulate(pool.experts["a"], 3), simulate(pool.experts["a"], 5, seed=1)
     sampled = pool.explain(rows, background=background)
-    monkeypatch.setattr("dowhy_fairpool.runtime.shapley.MOST_EXACT", 11)
+    monkeypatch.setattr("dowhy_fairpool.runtime.shapley.MAX_EXACT", 11)
     miss = (sampled - pool.explain(rows, background=background)).abs().max(axis=None)
     assert sampled.attrs["sampled"]
     assert miss / 4 < sampled.attrs["standard_error"] < 2 * miss

@@ -18,6 +18,7 @@ from dowhy_fairpool.scores.learning import outcomes
 from dowhy_fairpool.scores.learning.score_functions import rescaled
 from dowhy_fairpool.scores.learning.self_check import faults_of, is_less_accurate
 
+from ..expected_warnings import ACCURACY_COST, expects
 from ..sweep.fairness import true_rank_gap
 from .worlds import world
 
@@ -146,7 +147,7 @@ def test_rows_without_an_outcome_count_in_every_budget_and_in_the_frontier():
     rows = partly_labelled(8000)[0]
     people, twins = partly_labelled(8000, seed=1)
     pool = pool_on("A, C -> M; M, C -> Y", rows)
-    with pytest.warns(fp.FairnessWarning, match="have no 'Y'. They count in gaps"):
+    with pytest.warns(fp.FairnessWarning, match="have no 'Y', so they count in gaps"):
         true = gap_of(pool.learn(rows, max_rank_gap=0.05), people, twins)
     assert true == pytest.approx(0.05, abs=0.008)
 
@@ -160,6 +161,7 @@ def test_rows_without_an_outcome_count_in_every_budget_and_in_the_frontier():
     assert (mixed.predict(people) - mixed.predict(twins)).abs().mean() < 0.065
 
 
+@expects(ACCURACY_COST)
 def test_a_score_lists_only_what_moves_it_and_says_what_a_budget_cost():
     generator = np.random.default_rng(0)
     a = generator.integers(0, 2, 1200)
@@ -175,8 +177,9 @@ def test_a_score_lists_only_what_moves_it_and_says_what_a_budget_cost():
     assert (points > 0).all()
     assert len(points) < len(features)
     assert roc_auc_score(rows.Y, learned.predict_proba(rows[learned.features])[1]) < 0.7
-    assert "costs nearly all the accuracy" in learned.learning.note
-    assert "a larger budget, more rows, a lower confidence" in repr(learned)
+    assert "costs most of the accuracy" in learned.learning.note
+    (cost,) = (each for each in learned.learning.caveats if each.code == "accuracy cost")
+    assert "a larger budget, more rows, a lower confidence" in cost.remedy
 
 
 def test_an_expert_who_turns_an_edge_of_the_target_is_named():
@@ -278,6 +281,7 @@ def test_a_code_that_a_direction_ranks_against_its_outcomes_is_named():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@expects(ACCURACY_COST)
 def test_the_budget_that_a_refusal_gives_is_met(seed):
     a, _, first, noise, *_ = draws(1000, seed)
     rows = pd.DataFrame({"A": a, "X": 2 * a + first, "Y": 2 * a + first + noise})

@@ -34,4 +34,4 @@ def test_a_method_that_cannot_be_measured_gets_no_figure(paper):
     assert lines.loc[["mix", "adjust"], ["accuracy", "rank_gap"]].isna().all(axis=None)
     assert lines.loc["adjust", "note"].startswith("not measured")
     assert lines.loc["learn", "note"].split("; ")[-1] == "measured on simulated people for bob"
-    assert lines.loc["learn", "note"].startswith("the budget costs nearly all the accuracy")
+    assert lines.loc["learn", "note"].startswith("the budget costs most of the accuracy")

@@ -74,7 +74,9 @@ def test_a_feature_that_runs_against_its_own_effect_is_named():
     rows["Y"] = rows.Income + 0.3 * rows.Savings + noise
     expert = fp.from_graph("A -> Income, Savings; Income, Savings -> Y", rows)
     pool = fp.FairPool([expert], descendants="adjust", **ROLES)
-    with pytest.warns(fp.FairnessWarning, match=r"own effect of Savings.*monotone=\{'Savings': 1"):
+    with pytest.warns(
+        fp.FairnessWarning, match=r"own effect of 'Savings'.*monotone=\{'Savings': 1"
+    ):
         pool.learn(rows, max_rank_gap=0.05)
 
 

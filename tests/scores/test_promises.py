@@ -61,7 +61,7 @@ def test_a_result_depends_on_the_rows_fair_features_alone(seed, labels):
     assert len(np.unique(shuffled[order == order[0]], axis=0)) == 1
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table_opinions, "_MOST_BLOCK_ROWS", 4)
+        patch.setattr(table_opinions, "_MAX_BLOCK_ROWS", 4)
         patch.setattr(table_opinions, "_CHUNK_SIZE", 1)
         patch.setattr(engine, "_TASK_SIZE", 1)
         patch.setattr(program, "_CHUNK", 1)
@@ -190,7 +190,7 @@ class RoundsByPosition(gcm.PredictionModel):
 
 
 def test_equal_rows_get_equal_bits_across_blocks(monkeypatch):
-    monkeypatch.setattr(table_opinions, "_MOST_BLOCK_ROWS", 7)
+    monkeypatch.setattr(table_opinions, "_MAX_BLOCK_ROWS", 7)
     coin = gcm.ScipyDistribution(scipy.stats.bernoulli, p=0.5)
     model = by_hand(
         ["XY", "YA"], X=coin, Y=gcm.AdditiveNoiseModel(RoundsByPosition(), coin), A=SampledSum()

@@ -124,5 +124,5 @@ def test_bad_options(option):
 
 
 def test_a_misspelt_column_is_not_drawn_in_silence():
-    with pytest.warns(fp.FairnessWarning, match="'degree', so it is drawn. Did you mean 'degre'"):
+    with pytest.warns(fp.FairnessWarning, match="'degree', so it is drawn.* Did you mean 'degre'"):
         hiring_pool(missing="integrate").predict(hiring(3).rename(columns={"degree": "degre"}))

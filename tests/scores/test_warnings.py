@@ -14,7 +14,7 @@ def test_whatever_a_score_reads_is_checked_for_being_a_proxy():
         "C = normal(0, 1); Y = 10 * A + X + C"
     )
     assert not pool_of(text).structure.proxies
-    with pytest.warns(fp.FairnessWarning, match="read Zip, a proxy that explains 9"):
+    with pytest.warns(fp.FairnessWarning, match="read 'Zip', a proxy that explains 9"):
         pool = pool_of(text, descendants="adjust")
     variables = pool.structure.variables
     assert variables.loc["Zip", ["status", "proxy", "read"]].tolist() == ["read", True, True]
@@ -27,7 +27,7 @@ def test_a_latent_proxy_warns_where_the_table_has_it():
     assert pool.predict(table(C=[0.0])).item() == pytest.approx(5.005)
     assert "U" in pool.structure.proxies
     assert "if given: U" in repr(pool)
-    with pytest.warns(fp.FairnessWarning, match="read U, a proxy") as caught:
+    with pytest.warns(fp.FairnessWarning, match="read 'U', a proxy") as caught:
         pool.audit(table(C=0.0, U=[0, 1], A=[0, 1]))
     assert len(caught) == 1
 
@@ -37,7 +37,7 @@ def test_a_feature_that_shares_an_unheld_cause_with_the_target_is_said():
         "A = bernoulli(0.5); latent S = normal(0, 1); T = S + normal(0, 0.5); "
         "Y = bernoulli(sigmoid(3 * S - 1.5 * T + 0.3 * A))"
     )
-    with pytest.warns(fp.FairnessWarning, match="T shares the cause S with Y"):
+    with pytest.warns(fp.FairnessWarning, match="'T' shares the cause S with Y"):
         pool = pool_of(text)
     people = simulate(equations(text), 20_000).drop(columns="S")
     with pytest.warns(fp.FairnessWarning, match="less accurate .* than one score for everyone"):

@@ -31,7 +31,7 @@ def test_a_broken_feed_is_caught_in_200_rows(rule, fault, seed):
     batch[name] = change(batch[name])
     assert set(rule.monitor(batch).query("drifted").index) - {"score"} == {name}
     with pytest.warns(
-        fp.FairnessWarning, match=f"drifted from the reference rows in {name}"
+        fp.FairnessWarning, match=f"drifted from the reference rows in {name!r}"
     ) as said:
         rule.decide(batch)
     assert len(said) == 1
@@ -78,3 +78,66 @@ def test_a_batch_that_cannot_be_scored_is_still_described():
 def test_a_table_that_comes_back_as_float32_is_the_same(rule):
     rounded = REFERENCE.astype({"debt": "float32", "gains": "float32", "income": "float32"})
     assert rule.monitor(rounded)["psi"].drop("score").max() == 0
+
+
+@pytest.mark.parametrize("shift", [1e-6, -1e-6])
+@pytest.mark.parametrize("rates", [[0.035, 0.04, 0.045, 0.05], [0, 1, 2, 50], [0.05]])
+def test_a_shift_far_below_the_steps_between_values_is_no_drift(rates, shift):
+    generator = np.random.default_rng(0)
+    profile = Profile.of(generator.choice(rates, 1000) * 1.0, 0)
+    batch = generator.choice(rates, 300) * 1.0
+    assert profile.drift(batch + shift, 3) == profile.drift(batch, 3)
+    assert not profile.drift(batch + shift, 3).drifted
+    assert profile.drift(batch + 0.002 + np.ptp(rates) / 9, 3).drifted
+
+
+@pytest.mark.parametrize(
+    ("draw", "n_reference"),
+    [
+        (lambda generator, size: generator.normal(600, 50, size), 150),
+        (lambda generator, size: generator.integers(20, 70, size), 150),
+        (lambda generator, size: generator.poisson(3, size), 300),
+        (lambda generator, size: generator.lognormal(10, 1, size), 400),
+        (lambda generator, size: generator.normal(0, 10, size), 400),
+        (lambda generator, size: generator.normal(0, 10, size), 50_000),
+    ],
+)
+def test_a_new_code_in_a_few_rows_is_drift(draw, n_reference):
+    generator = np.random.default_rng(0)
+    profile = Profile.of(draw(generator, n_reference) * 1.0, 0)
+    batch = draw(generator, 300) * 1.0
+    assert not profile.drift(batch, 5).drifted
+    batch[:12] = -9
+    assert profile.drift(batch, 5).drifted
+
+
+def test_a_batch_with_a_new_code_is_warned_of():
+    rule = fp.DecisionRule(scorecard(), REFERENCE[:300], top=0.4)
+    batch = applicants(300, seed=10)
+    with pytest.warns(
+        fp.FairnessWarning, match="drifted from the reference rows in 'debt'.*new code"
+    ):
+        rule.decide(batch.assign(debt=batch.debt.mask(batch.index < 12, -9)))
+
+
+@pytest.mark.parametrize("n_reference", [30, 200, 3000])
+@pytest.mark.parametrize("n_batch", [20, 300, 3000])
+def test_sound_heaps_codes_and_weights_are_seldom_flagged(n_reference, n_batch):
+    generator = np.random.default_rng(n_batch + n_reference)
+
+    def columns(size):
+        scores = generator.normal(600, 50, size).round()
+        amounts = generator.lognormal(5, 1, size)
+        return [
+            np.where(generator.random(size) < 0.01, -9, scores),
+            np.where(generator.random(size) < 0.3, amounts.round(-2), amounts),
+            generator.integers(18, 80, size) * 1.0,
+            generator.geometric(0.3, size) * 1.0,
+        ]
+
+    n_flagged = 0
+    for run in range(150):
+        weights = generator.lognormal(0, 0.7 * (run % 2), n_reference)
+        pairs = zip(columns(n_reference), columns(n_batch), strict=True)
+        n_flagged += any(Profile.of(old, 0, weights).drift(new, 4).drifted for old, new in pairs)
+    assert n_flagged <= 3

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
+from dowhy_fairpool.scores.state import PoolState
 
 from ..expected_warnings import DRIFTED, PROTECTED_REASON, expects
 from ..illustrative import equations, hiring, hiring_pool, simulate
@@ -120,7 +121,8 @@ def test_the_fingerprint_covers_the_cut_off_its_direction_and_the_label(rule):
     options = [{}, {"threshold": 0.51}, {"higher_is_better": False}, {"label": "defaulted"}]
     rules = [fp.DecisionRule(scorecard(), REFERENCE, **{"threshold": 0.5} | x) for x in options]
     assert len({each.fingerprint for each in (*rules, scorecard())}) == 5
-    assert fp.DecisionRule(scorecard(), BATCH, threshold=0.5).fingerprint == rules[0].fingerprint
+    # Other reference rows give other reasons.
+    assert fp.DecisionRule(scorecard(), BATCH, threshold=0.5).fingerprint != rules[0].fingerprint
     with pytest.raises(AttributeError, match="immutable"):
         rule.cut_off = 0.1
 
@@ -206,7 +208,7 @@ def test_the_report_has_the_rules_cut_off_and_fingerprint(tmp_path, rule):
 
 
 def test_a_blank_application_is_warned_of(rule):
-    with pytest.warns(fp.FairnessWarning, match="Row 'b' has no feature at all"):
+    with pytest.warns(fp.FairnessWarning, match="no feature at all.* See row 'b'\\."):
         rule.decide(BATCH[:1].set_axis(["a"]).reindex(["a", "b"]))
 
 
@@ -223,3 +225,66 @@ def test_a_rules_points_go_by_its_own_label():
         scorecard(), REFERENCE, top=0.4, label="defaulted", higher_is_better=False
     )
     np.testing.assert_allclose(rule.points(BATCH).sum(axis=1), rule.decide(BATCH)["points"])
+
+
+def test_a_survey_gives_the_rule_of_its_people(tmp_path):
+    survey = REFERENCE.assign(w=np.where(REFERENCE.debt > 30, 4, np.arange(1000) % 3))
+    people = survey.loc[survey.index.repeat(survey.w)].drop(columns="w")
+    weighted = fp.DecisionRule(scorecard(), survey, top=0.3, population_weight="w")
+    repeated = fp.DecisionRule(scorecard(), people, top=0.3)
+    assert (weighted.cut_off, repr(weighted)) == (repeated.cut_off, repr(repeated))
+    batch = people.sample(300, random_state=0)
+    assert (weighted.decide(batch) == repeated.decide(batch))["selected"].all()
+    first_reasons = [each.decide(batch)["reason_1"].cat.codes for each in (weighted, repeated)]
+    assert np.mean(np.equal(*first_reasons)) > 0.99
+
+    # The survey itself has drifted only if its weights are left out.
+    loaded = fp.load_rule(weighted.save(tmp_path / "rule"))
+    assert loaded.monitor(survey)["psi"].max() == 0
+    assert loaded.monitor(survey.drop(columns="w")).loc["debt", "drifted"]
+    assert loaded.decide(batch.assign(w=np.nan)).equals(loaded.decide(batch))
+    assert not loaded.monitor(REFERENCE, population_weight=survey.w)["drifted"].any()
+    page = fp.write_report(loaded, survey, tmp_path / "page.html").read_text("utf-8")
+    assert "which selects 30% here" in page
+
+
+def wide_pool(n_features, outcome):
+    names = [f"X{number}" for number in range(n_features)]
+    lines = ["A = bernoulli(0.5)", *(f"{name} = normal(0, 1)" for name in names)]
+    model = equations(";".join([*lines, f"Y = {outcome.format(' + '.join(names))}"]))
+    return fp.FairPool([model], target="Y", protected="A", n_samples=40), simulate(model, 1000)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "least_alike"),
+    [("A + {} + X0 * X1 - X2 * X3", 1), ("bernoulli(sigmoid(A + {} + X0 * X1 * X2))", 0.95)],
+)
+def test_sampled_reasons_are_those_of_exact_shapley_values(outcome, least_alike):
+    pool, rows = wide_pool(6, outcome)
+    rule = fp.DecisionRule(pool, rows, top=0.3)
+    scores = rule.decide(rows, n_reasons=0).query("selected")["score"]
+    passed = pool.explain(rows.loc[scores.nsmallest(50).index]).mean()
+    refused = rows.drop(scores.index)[:100]
+    shortfalls = (passed - pool.explain(refused)).drop(columns="baseline")
+    found = rule.decide(refused[:19], n_reasons=1)["reason_1"]
+    first = rule._decide_a_part(refused, n_reasons=1)["reason_1"].astype(str)
+    assert found.tolist() == first[:19].tolist()
+    # Where two shortfalls are all but equal, either may lead.
+    missed_by = shortfalls.max(axis=1) - [shortfalls.loc[row, name] for row, name in first.items()]
+    assert np.mean(missed_by <= 0.03 * shortfalls.max(axis=1)) >= least_alike
+
+
+def test_the_work_for_reasons_grows_in_line_with_the_features(monkeypatch):
+    scores = PoolState.scores
+    n_scored = []
+    monkeypatch.setattr(
+        PoolState, "scores", lambda *given: n_scored.append(len(given[1])) or scores(*given)
+    )
+    for n_features in (5, 10, 20):
+        pool, rows = wide_pool(n_features, "bernoulli(sigmoid(A + {}))")
+        n_scored.clear()
+        rule = fp.DecisionRule(pool, rows, top=0.3)
+        assert sum(n_scored) < 1.5 * n_features * len(rows)
+        n_scored.clear()
+        assert rule.decide(rows[:1] * 0 - 1)["reason_1"].notna().all()
+        assert sum(n_scored) < 200 * n_features

@@ -1,7 +1,8 @@
 """Illustrative pools of each kind, which between them use every part of the saved format.
 
-``python -m tests.storage.samples FOLDER [KIND ...]`` saves them with their results. A release gets
-a new folder under tests/released; an old one is never written again.
+``python -m tests.storage.samples FOLDER [KIND ...]`` saves them with their results, or rules if the
+folder's name starts with "rules". A release gets new folders under tests/released; an old one is
+never written again.
 """
 
 import json
@@ -152,6 +153,68 @@ def further_pools():
     }
 
 
+def hidden_cause_pools():
+    """Return pools whose experts have a fitted or a stated hidden cause."""
+    data, options = training_rows(), {"protected": "A", "n_samples": 100}
+    fitted = fp.from_graph("A, C -> X; A -> N; X <-> N; C, X, N -> Y, Z", data, latents="fit")
+    of_a_root = fp.from_graph("A -> X; A <-> C; C, X -> Y", data, latents="fit")
+    stated = fp.confound(fp.from_graph("A -> X, O; C, X, O -> Y, Z", data), ("A", "X"), 0.3)
+    stated_twice = fp.confound(fp.from_graph("A -> N; A, N -> X -> Y", data), ("N", "X"), -0.2)
+    stated_twice = fp.confound(stated_twice, ("A", "N"), 0.2)
+    both = {"fitted": fitted, "stated": stated}
+    return {
+        "fitted_cause": (fp.FairPool([fitted], target="Y", descendants="adjust", **options), ROWS),
+        "fitted_cause_of_a_root": (
+            fp.FairPool([of_a_root], target="Y", descendants="adjust", **options),
+            ROWS,
+        ),
+        "stated_cause": (fp.FairPool([stated], target="Z", **options), ROWS),
+        "two_stated_causes": (
+            fp.FairPool([stated_twice], target="Y", descendants="adjust", **options),
+            ROWS,
+        ),
+        "learned_under_hidden_causes": (
+            fp.FairPool(both, target="Z", **options).learn(data, max_rank_gap=0.08, label="yes"),
+            ROWS,
+        ),
+    }
+
+
+def sample_rules():
+    """Return, by name, a rule and a batch for it."""
+    data, options = training_rows(), {"protected": "A", "n_samples": 100}
+    reference, batch = data[:400], data[400:430].round(3)
+    pools = {name: pool for name, (pool, _) in (sample_pools() | hidden_cause_pools()).items()}
+    expert = fp.from_graph("A -> X; C, X, N, L, O -> Z", data)
+    guaranteed = fp.FairPool([expert], target="Z", missing="integrate", **options)
+    gappy = batch.assign(X=batch["X"].mask(batch.index % 4 == 0), N=batch["N"].mask(batch["C"] > 1))
+
+    # Over ten features, Shapley values come from a sample of orders.
+    names = [f"X{number}" for number in range(11)]
+    lines = [f"{name} = normal(0, 1)" for name in names]
+    outcome = f"Y = A + tanh(X0 * X1 * X2) + {' + '.join(names)}"
+    wide = fp.from_equations("\n".join(["A = bernoulli(0.5)", *lines, outcome]))
+    wide_rows = pd.DataFrame(np.random.default_rng(1).normal(size=(210, 11)), columns=names)
+    wide_pool = fp.FairPool([wide], target="Y", **options)
+
+    def rule(name, **terms):
+        return fp.DecisionRule(pools[name], reference, **terms)
+
+    return {
+        "scorecard": (rule("scorecard", top=0.3, label="yes"), gappy),
+        "scorecard_of_a_risk": (
+            rule("scorecard", threshold=0.4, label="no", higher_is_better=False),
+            gappy,
+        ),
+        "shapley": (fp.DecisionRule(guaranteed, reference, top=0.3, label="yes"), gappy),
+        "shapley_learned": (rule("learned", top=100, label="yes"), batch),
+        "shapley_adjusting": (rule("fitted_cause", threshold=2.0), batch),
+        "shapley_sampled": (fp.DecisionRule(wide_pool, wide_rows[:200], top=0.2), wide_rows[200:]),
+        "hidden_causes": (rule("learned_under_hidden_causes", top=0.5), batch),
+        "foreign": (rule("foreign", threshold=0.0, higher_is_better=False), batch),
+    }
+
+
 def foreign_experts():
     """Return an expert whom a file cannot hold, made of nothing that a later fit could change."""
     line = gcm.ml.create_linear_regressor_with_given_parameters(np.array([2.0, 1.0]))
@@ -173,16 +236,38 @@ def results_of(pool, rows):
     return {name: np.asarray(each).tolist() for name, each in tables.items()}
 
 
+def decisions_of(rule, rows):
+    """Return all that a loaded rule must repeat, as plain values."""
+    decided = rule.decide(rows)
+    reasons = decided.filter(like="reason_").astype(object).fillna("")
+    return {
+        "exact": {
+            "selected": decided["selected"].tolist(),
+            "n_missing": decided["n_missing"].tolist(),
+            "reasons": reasons.to_numpy().tolist(),
+            "terms": [rule.features, rule.label, rule.higher_is_better, rule.cut_off, repr(rule)],
+        },
+        "numbers": {
+            "scores": decided.filter(["score", "points"]).to_numpy().tolist(),
+            "drift": rule.monitor(rows).to_numpy(float).tolist(),
+        },
+    }
+
+
 if __name__ == "__main__":
     folder, expected = Path(sys.argv[1]), {}
     folder.mkdir()
-    for name, (pool, rows) in (sample_pools() | further_pools()).items():
+    if folder.name.startswith("rules"):
+        samples, results = sample_rules(), decisions_of
+    else:
+        samples, results = sample_pools() | further_pools() | hidden_cause_pools(), results_of
+    for name, (sample, rows) in samples.items():
         if name not in (sys.argv[2:] or [name]):
             continue
-        pool.save(folder / f"{name}.fairpool")
+        sample.save(folder / f"{name}.fairpool")
         expected[name] = {
-            "fingerprint": pool.fingerprint,
+            "fingerprint": sample.fingerprint,
             "rows": rows.to_dict("list"),
-            "results": results_of(pool, rows),
+            "results": results(sample, rows),
         }
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

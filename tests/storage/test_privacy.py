@@ -232,7 +232,7 @@ def test_weights_still_shape_a_root_whose_chances_are_hidden():
     model = fp.from_graph("x -> y", data, sample_weight=data["x"] ** 2)
     root = model.causal_mechanism("x")
     expected = np.average(data["x"], weights=data["x"] ** 2)
-    assert root.outcomes @ root.probabilities == pytest.approx(expected)
+    assert root.mechanism.outcomes @ root.mechanism.shares == pytest.approx(expected)
 
 
 @few_tables
@@ -243,7 +243,10 @@ def test_no_stored_residual_pairs_two_columns(tmp_path_factory, seed):
     path = fp.FairPool([expert], **ROLES).save(tmp_path_factory.mktemp("pools") / "pool")
     mechanism = fp.load_pool(path).experts["expert_0"].causal_mechanism("pay")
     means = mechanism.prediction_model.predict(people[["age", "sex"]].to_numpy())[:, 0]
-    residuals, stored = people["pay"].to_numpy() - means, np.unique(mechanism.noise_model.points)
+    residuals, stored = (
+        people["pay"].to_numpy() - means,
+        np.unique(mechanism.noise_model.mechanism.points),
+    )
     # Stored residuals are stretched and moved, which leaves the ratios of their steps as they were.
     ratios = [(steps := np.diff(np.sort(x)))[1:] / steps[:-1] for x in (residuals, stored)]
     assert np.abs(ratios[0][:, None] / ratios[1] - 1).min() > 1e-9

@@ -108,7 +108,7 @@ def test_another_librarys_expert_is_passed_again_and_proved_the_same(tmp_path):
         target="pay",
         protected="sex",
     )
-    with pytest.warns(fp.FairnessWarning, match="does not hold the expert 'other'.*pay"):
+    with pytest.warns(fp.FairnessWarning, match="does not hold the expert.*'other'.*pay"):
         path = pool.save(tmp_path / "pool")
     loaded = fp.load_pool(path, experts={"other": expert(LinearRegression())})
     assert loaded.predict(data).equals(pool.predict(data))
@@ -123,5 +123,5 @@ def test_another_librarys_expert_is_passed_again_and_proved_the_same(tmp_path):
 
 def test_the_docs_list_every_kind_of_part():
     page = (Path(__file__).parents[2] / "docs" / "saved-format.md").read_text("utf-8")
-    for name, kind in (*parts._SHARED_PARTS.by_name.items(), *parts.stored_parts().by_name.items()):
+    for name, kind in parts.PARTS_BY_NAME.items():
         assert re.search(rf"\| `{name}` \| `{'`, `'.join(kind.fields)}` \|", page), name

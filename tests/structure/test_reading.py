@@ -3,12 +3,13 @@
 import contextlib
 import itertools
 import re
+from itertools import pairwise
 
 import networkx as nx
 import pandas as pd
 import pytest
 from dowhy import CausalModel
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
@@ -112,7 +113,7 @@ def test_an_undirected_edge_is_named(source):
         ("digraph { a -> b /* c -> d }", "out of place"),
         ("digraph " + "{" * 500, "nested"),
         ("nowhere.dot", "Cannot read the file"),
-        ("доход -> y".encode("cp1251"), "ambiguous"),
+        (b"\x81\x8d\x90 ->  y", "neither Unicode nor"),
         (table(a=[0, 1], b=[0, 0], c=[0, 0]), "once as a row"),
         (42, "Cannot read a graph from int"),
     ],
@@ -229,7 +230,10 @@ def typeset(text):
         lambda text: text.encode("utf-16"),
         lambda text: text.encode("utf-16-be"),
         lambda text: text.encode("utf-32"),
-        lambda text: text.replace("\n", "\r\n").encode("cp1252"),
+        pytest.param(
+            lambda text: text.replace("\n", "\r\n").encode("cp1252"),
+            marks=pytest.mark.filterwarnings("ignore:The file is not Unicode"),
+        ),
         lambda text: text.replace("\n", "\r").encode(),
         lambda text: text.replace("é", "e\u0301").encode(),
         lambda text: typeset(text).encode(),
@@ -245,6 +249,34 @@ def test_files_as_people_save_them(tmp_path, save):
     }
     path.write_bytes(save(EQUATIONS))
     assert simulate(fp.from_equations(path), 50).equals(simulate(fp.from_equations(EQUATIONS), 50))
+
+
+@pytest.mark.parametrize(("text", "page"), [("věk -> příjem", "cp1250"), ("доход -> y", "cp1251")])
+def test_a_file_that_is_not_unicode_draws_a_warning(text, page):
+    with pytest.warns(fp.FairnessWarning, match="encoding="):
+        fp.read_graph(text.encode(page))
+    assert list(fp.read_graph(text.encode(page), encoding=page).edges) == [
+        tuple(text.split(" -> "))
+    ]
+
+
+NAMES = ["a", "Y", "âge", "Größe", "niño", "São_Paulo", "пол", "доход", "収入", "आयु", "גיל", "θ"]
+
+
+@given(
+    st.lists(st.sampled_from(NAMES), min_size=2, max_size=5, unique=True),
+    st.sampled_from(["->", " -> ", " → "]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]),
+)
+def test_a_short_unicode_file_is_never_misread(names, arrow, encoding):
+    assert set(fp.read_graph(arrow.join(names).encode(encoding)).edges) == set(pairwise(names))
+
+
+@example(["år", "race"])
+@given(st.lists(st.sampled_from(NAMES[:6]), min_size=3, max_size=5, unique=True))
+def test_a_short_windows_file_is_never_misread(names):
+    with pytest.warns(fp.FairnessWarning, match="Windows-1252"):
+        assert set(fp.read_graph(" -> ".join(names).encode("cp1252")).edges) == set(pairwise(names))
 
 
 def test_non_latin_names_and_a_stated_encoding():

@@ -177,6 +177,7 @@ def test_refusals(source, message):
         ("from,to\n# of kids,Job\nJob,Y", "Line 2 is read as a comment"),
         ("from,to,note\nSex,Y,Job\nJob,Y,new\nAge,Y,old", "Line 2: 'Job' under 'note'"),
         ("from,to,direction\nSex,Job,-1", "effect's sign"),
+        ("from,to,direction\nSex,Job,-1\nJob,Y,-1", "Line 2: -1 .* effect's sign"),
         ('from,to\nSex,Job"', "variables of their own"),
         ("Exposure,Outcome\nSex,Outcome", "read as the edge Exposure -> Outcome"),
         (frame("V2,V1\nV1,V3"), "header=None"),

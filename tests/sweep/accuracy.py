@@ -1,12 +1,12 @@
 """What must hold of a score on new rows. Each check yields a sentence for each fault.
 
 A score is fitted on few rows, so it is allowed the luck of *those*: errors are worked out for the
-size of the training table, and a fault must pass `CLEAR` of them.
+size of the training table, and a fault must pass `CLEAR_ERRORS` of them.
 """
 
 import numpy as np
 
-CLEAR = 4.5
+from . import tolerances
 
 
 def outcomes_of(table, labels):
@@ -34,7 +34,8 @@ def no_worse_than(name, scores, baseline, outcomes, weights, n_train, n_paramete
     baseline_errors = ((baseline - outcomes) ** 2).sum(axis=1)
     excess, error = mean_and_error(errors - baseline_errors, weights, effective_size(weights))
     total = np.average(baseline_errors, weights=weights)
-    if excess - 3 * error > total * (2 * n_parameters + 10) / n_train:
+    n_paid_for = tolerances.COST_OF_A_PARAMETER * n_parameters + tolerances.HIDDEN_PARAMETERS
+    if excess - tolerances.ERRORS_OF_NEW_ROWS * error > total * n_paid_for / n_train:
         yield f"less accurate than {name}: its squared error is {excess / total:.1%} larger"
 
 
@@ -47,7 +48,7 @@ def runs_forwards(scores, outcomes, weights, n_train):
             upper = np.average(outcome[above], weights=weights[above])
             lower = np.average(outcome[~above], weights=weights[~above])
             error = spread / np.sqrt(n_train * share * (1 - share))
-            if lower - upper > CLEAR * error:
+            if lower - upper > tolerances.CLEAR_ERRORS * error:
                 yield (
                     f"backwards: in column {column}, the top {share:.0%} have the outcome "
                     f"{upper:.3g}, and the rest {lower:.3g}"
@@ -65,7 +66,11 @@ def is_calibrated(scores, outcomes, weights, n_train):
             n_rows = share / (1 / n_train + 1 / effective_size(weights))
             mean, error = mean_and_error(outcome[rows], weights[rows], n_rows)
             said = np.average(score[rows], weights=weights[rows])
-            if abs(said - mean) > CLEAR * max(error, spread / np.sqrt(n_rows) / 2) + 0.03 * spread:
+            error = max(error, tolerances.LEAST_SHARE_OF_THE_ERROR * spread / np.sqrt(n_rows))
+            if (
+                abs(said - mean)
+                > tolerances.CLEAR_ERRORS * error + tolerances.MISCALIBRATION * spread
+            ):
                 yield (
                     f"miscalibrated: in column {column}, {share:.0%} of the people get "
                     f"{said:.3g}, and have {mean:.3g}"
@@ -78,8 +83,9 @@ def ties_are_exact(scores):
     for score in scores.T:
         distinct = np.unique(score)
         steps = np.diff(distinct)
-        near = steps < 1e-13 * np.abs(distinct[1:])
-        if len(distinct) < 1_000 and (near & (np.abs(distinct[1:] - 1) > 1e-6)).any():
+        near = steps < tolerances.NEAR_TIE * np.abs(distinct[1:])
+        near &= np.abs(distinct[1:] - 1) > tolerances.NEARLY_CERTAIN
+        if len(distinct) < tolerances.FEW_DISTINCT_SCORES and near.any():
             yield f"scores that should tie differ by rounding, near {distinct[1:][near][0]:.6g}"
             return
 
@@ -88,4 +94,6 @@ def _sides(score, levels):
     """Return who is above each of some quantiles, with and without those who tie there."""
     cut_offs = np.unique(np.quantile(score, levels, method="lower"))
     sides = [side for cut_off in cut_offs for side in (score > cut_off, score >= cut_off)]
-    return [side for side in sides if 0.01 < side.mean() < 0.99]
+    return [
+        side for side in sides if tolerances.LEAST_SIDE < side.mean() < 1 - tolerances.LEAST_SIDE
+    ]

@@ -1,6 +1,7 @@
 """Run any number of the sweep's seeds, as in ``python -m tests.sweep --first 0 --count 200``.
 
-It fails if a seed has a fault, or if too many large tables are unfair in silence.
+It fails if a seed has a fault, if too many large tables are unfair in silence, or if intervals hold
+too seldom or too often.
 """
 
 import argparse
@@ -10,11 +11,8 @@ from multiprocessing import get_context
 
 import numpy as np
 
-# From this many rows on, at most this share of scores may be far less fair than stated, unwarned.
-LARGE_TABLE = 1_000
-MOST_SILENT = 0.03
-# How often a disparity's interval must hold, at a confidence of 0.9.
-COVERAGE = (0.84, 0.96)
+from . import tolerances
+from .tolerances import LARGE_TABLE, MOST_SILENT
 
 
 def run_quietly(seed, part):
@@ -37,10 +35,9 @@ def summary(results):
     covers = True
     for n_rows in sorted({n_rows for each in results for n_rows in each.covered}):
         shares = [np.mean(each.covered[n_rows]) for each in results if n_rows in each.covered]
-        lines.append(f"{np.mean(shares):.1%} of intervals held in {len(shares)} of {n_rows:,} rows")
-        # The seeds are a sample too.
-        luck = 2.5 * np.sqrt(0.9 * 0.1 / len(shares))
-        covers &= COVERAGE[0] - luck <= np.mean(shares) <= COVERAGE[1] + luck
+        line, holds = _coverage(shares, n_rows)
+        lines.append(line)
+        covers &= holds
     if results[0].part:
         return lines, not faulty and covers
     lines.append(f"{refused} had a budget that no simple score meets refused, and a larger one met")
@@ -51,7 +48,7 @@ def summary(results):
         silent = sum(each.is_silently_unfair for each in some)
         lines.append(
             f"{len(some)} have {name} rows: the true gap is far over the stated one in {far}, "
-            f"and in silence in {silent} ({silent / max(len(some), 1):.1%})"
+            f"and no warning names the cause in {silent} ({silent / max(len(some), 1):.1%})"
         )
     changed = [x.changed_in_disguise for x in results if not np.isnan(x.changed_in_disguise)]
     if changed:
@@ -64,13 +61,27 @@ def summary(results):
     return lines, not faulty and covers and n_silent <= MOST_SILENT * len(large)
 
 
+def _coverage(shares, n_rows):
+    """Return a line on how often intervals held in some tables, and whether that passes."""
+    coverage = np.mean(shares)
+    line = f"{coverage:.1%} of intervals held in {len(shares)} tables of {n_rows:,} rows"
+    least, most = tolerances.LEAST_COVERAGE, tolerances.MOST_COVERAGE
+    if len(shares) >= tolerances.TABLES_TO_JUDGE_COVERAGE:
+        return f"{line}; {least:.0%} to {most:.0%} must", least <= coverage <= most
+    least -= tolerances.ERRORS_OF_FEW_TABLES * np.sqrt(0.9 * 0.1 / len(shares))
+    too_few = "too few to show more than a gross fault; use --part disparities --count 300"
+    return f"{line}, which are {too_few}", least <= coverage
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.sweep", description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=200, help="how many seeds")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
     parser.add_argument(
-        "--part", choices=["hidden-causes", "disparities"], help="run only this side problem"
+        "--part",
+        choices=["hidden-causes", "disparities", "people"],
+        help="run only this side problem",
     )
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import r2_score, roc_auc_score
 
-from . import fairness
+from . import fairness, tolerances
 from .public_path import scores_of
 
 TOP = 0.3
@@ -48,10 +48,10 @@ def counts_groups_by_hand(problem, learned, people, weights, audit):
             wanted["true_positive_rate"] = rate((is_member & is_good).to_numpy())
             wanted["false_positive_rate"] = rate((is_member & ~is_good).to_numpy())
         for figure, value in wanted.items():
-            if not np.isclose(lines[group][figure], value, equal_nan=True):
+            if not np.isclose(lines[group][figure], value, tolerances.BY_HAND, equal_nan=True):
                 yield f"{figure} of {group} is {lines[group][figure]}, and by hand {value}"
     low, ratio, high = (groups[f"impact_ratio{end}"] for end in ("_low", "", "_high"))
-    if ((low > ratio + 1e-9) | (ratio > high + 1e-9)).any():
+    if (np.maximum(low - ratio, ratio - high) > tolerances.ROUNDING).any():
         yield "an impact ratio lies outside its own interval"
 
 
@@ -72,15 +72,16 @@ def compares_as_by_hand(problem, learned, people, weights):
     )
     own, other = table.loc["this pool"], table.loc["copy"]
     for figure in ("changed", "accuracy_difference", "accuracy_difference_error"):
-        if abs(other[figure]) > 1e-9:
+        if abs(other[figure]) > tolerances.ROUNDING:
             yield f"against a copy of itself, {figure} is {other[figure]}"
-    if not np.isclose(own["least_impact_ratio"], other["least_impact_ratio"], equal_nan=True):
+    ratios = table["least_impact_ratio"]
+    if not np.isclose(*ratios, tolerances.BY_HAND, equal_nan=True):
         yield "a copy of the score has another least impact ratio"
     outcomes = people["Y"] == goal["label"] if problem.labels else people["Y"]
     if outcomes.nunique() > 1:
         metric = roc_auc_score if problem.labels else r2_score
         by_hand = metric(outcomes, copy(people), sample_weight=weights)
-        if not np.isclose(own["accuracy"], by_hand):
+        if not np.isclose(own["accuracy"], by_hand, tolerances.BY_HAND):
             yield f"compare gives an accuracy of {own['accuracy']}, and scikit-learn {by_hand}"
 
 

@@ -78,7 +78,7 @@ def check_possible_graphs(seed):
             yield f"seed {seed}: not {most} of the possible graphs of {text}"
         if descendants(ways, protected) != descendants(expected, protected):
             yield f"seed {seed}: {most} graphs of {text} miss a descendant of {protected}"
-        if any("collider" in str(each.message) for each in told) == is_class:
+        if any(each.message.caveat.code == "no equivalence class" for each in told) == is_class:
             yield f"seed {seed}: the warning on colliders is wrong for {text}"
         if any("sample" in name for name in graphs) != (most < len(expected)):
             yield f"seed {seed}: a sample of {text} is not marked as one"

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from . import tolerances
 from .accuracy import outcomes_of
 from .public_path import fitted_pool, learned_pool, scores_of
 
@@ -68,11 +69,11 @@ def _columns_of_text(problem):
 def changed_decisions(problem, scores, others):
     """Return the share of people who enter or leave the top quarter, by the worst label.
 
-    A fit stops just short of its optimum, as docs/learning.md says. So those within a tenth of the
-    mean outcome's standard error of either cut-off are left out.
+    A fit stops just short of its optimum, as docs/learning.md says. So those who are very near
+    either cut-off are left out.
     """
     spreads = outcomes_of(problem.new.table, problem.labels).std(axis=0)
-    margins = 0.1 * spreads / np.sqrt(len(problem.train))
+    margins = tolerances.SHORT_OF_THE_OPTIMUM * spreads / np.sqrt(len(problem.train))
     before, after = (x - np.quantile(x, 0.75, axis=0) for x in (scores, others))
     is_clear = np.minimum(np.abs(before), np.abs(after)) > margins
     return (is_clear & (before * after < 0)).mean(axis=0).max()

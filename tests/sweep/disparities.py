@@ -4,13 +4,14 @@ import numpy as np
 
 import dowhy_fairpool as fp
 
+from . import tolerances
 from .simulator import Variable, World, random_kind
 
 #: The confidence of the intervals, of which the whole sweep counts how many hold.
 CONFIDENCE = 0.9
 _N_FOR_THE_TRUTH, _N_REPLAYED = 300_000, 400
 _EDGES = ["AM", "AN", "AY", "CM", "CY", "MN", "MY", "NY"]
-_KINDS = {
+KINDS = {
     "C": ["number", "money", "flag", "label"],
     "M": ["number", "money", "count", "flag", "rating", "grade", "floor", "label"],
     "N": ["number", "money", "count", "flag", "rating"],
@@ -21,7 +22,7 @@ EQUAL_TREATMENT = fp.Policy(treat_as={"Y": {"A": 1}})
 
 def faults(seed, result):
     generator = np.random.default_rng([seed, 2])
-    world = _world(generator)
+    world = mediated_world(generator)
     n_rows = generator.choice([500, 5_000])
     noise = world.draw_noise(generator, n_rows)
     rows = world.table(world.values(noise), noise)
@@ -51,11 +52,11 @@ def faults(seed, result):
     yield from _effect_faults(world, experts, roles, rows, noise, table)
 
 
-def _world(generator):
+def mediated_world(generator, kinds_by_variable=KINDS):
     share = generator.uniform(0.3, 0.7)
     variables = {"A": Variable("A", "flag", labels=[0, 1], shares=np.array([1 - share, share]))}
     variables["A"].label_signals = np.arange(2.0)
-    for name, kinds in _KINDS.items():
+    for name, kinds in kinds_by_variable.items():
         variables[name] = random_kind(generator, name, generator.choice(kinds))
     for cause, effect in _EDGES:
         variables[effect].parents[cause] = generator.uniform(0.2, 0.6)
@@ -68,7 +69,8 @@ def _effect_faults(world, experts, roles, rows, noise, table):
     """Those whom a policy leaves alone get exactly 0, and the others their true mean gain."""
     people = rows[:_N_REPLAYED]
     holed = people.assign(M=people["M"].mask(people.index % 10 == 0))
-    effects = fp.policy_effects(experts, EQUAL_TREATMENT, holed, **roles)["pooled"]
+    by_expert = fp.policy_effects(experts, EQUAL_TREATMENT, holed, **roles)
+    effects = by_expert["pooled"]
     if effects.isna().any() or effects[people["A"] == 1].any():
         yield "a policy has no effect measured, or one on people whom it leaves alone"
     today, treated = (world.outcome(world.values(noise, shown=x)) for x in ({}, {"Y": 1}))
@@ -77,8 +79,10 @@ def _effect_faults(world, experts, roles, rows, noise, table):
     found = effects[is_covered]
     # The fit's error is that of the disparity that is closed, and the people's luck comes on top.
     fitted = table.loc["equal", "reference"] - table.loc["today", "reference"]
-    if abs(found.mean() - fitted) > 4.5 * found.sem() + 0.05 * abs(fitted):
+    luck = found.sem()
+    allowed = tolerances.CLEAR_ERRORS * luck + tolerances.MEAN_GAIN_SHARE * abs(fitted)
+    if abs(found.mean() - fitted) > allowed:
         yield f"people gain {found.mean():.3g} on average, and their group {fitted:.3g}"
     error = np.hypot(table["error"].sum(), (found - true).sem())
-    if abs(found.mean() - true.mean()) > 4 * error:
+    if abs(found.mean() - true.mean()) > tolerances.ERRORS_OF_A_MEAN_GAIN * error:
         yield f"people gain {found.mean():.3g} on average, for a true {true.mean():.3g}"

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-# A warning tells the user that a gap may be too small if it has one of these.
-_DOUBTS = ("contradicts the twins", "Too few training rows", "breaks the budget")
+from . import tolerances
 
 
 def true_rank_gap(scores, twin_scores, population):
@@ -13,13 +12,13 @@ def true_rank_gap(scores, twin_scores, population):
     """
     gaps = []
     for column, own in enumerate(scores.T):
-        before = _percentiles(own, own, population)
-        after = [_percentiles(twins[:, column], own, population) for twins in twin_scores]
+        before = percentiles(own, own, population)
+        after = [percentiles(twins[:, column], own, population) for twins in twin_scores]
         gaps.append(np.average(np.abs(after - before).max(axis=0), weights=population))
     return max(gaps)
 
 
-def _percentiles(scores, everyone, population):
+def percentiles(scores, everyone, population):
     order = np.argsort(everyone)
     people_below = np.r_[0, np.cumsum(population[order])] / population.sum()
     less = np.searchsorted(everyone[order], scores, side="left")
@@ -37,8 +36,8 @@ def has_score_well_within_budget(problem):
         variable = problem.world.variables[name]
         twins = [signals(variable, table) for table in people.twins]
         gap = true_rank_gap(signals(variable, people.table), twins, people.population)
-        # An expert's fitted effect has an error, and may be there where the true one is not.
-        if 1.5 * gap + 3 / np.sqrt(len(problem.train)) < budget:
+        luck = tolerances.WELL_WITHIN_ERRORS / np.sqrt(len(problem.train))
+        if tolerances.WELL_WITHIN_FACTOR * gap + luck < budget:
             return True
     return False
 
@@ -55,8 +54,4 @@ def signals(variable, table):
 
 
 def is_far_over(true, stated):
-    return true > max(1.5 * stated, stated + 0.02)
-
-
-def was_told(warnings):
-    return any(doubt in message for message in warnings for doubt in _DOUBTS)
+    return true > max(tolerances.FAR_OVER_FACTOR * stated, stated + tolerances.FAR_OVER_MARGIN)

@@ -4,7 +4,7 @@ import numpy as np
 
 import dowhy_fairpool as fp
 
-from . import fairness
+from . import fairness, tolerances
 from .public_path import recorded_warnings
 from .simulator import Variable, World, random_kind
 
@@ -41,7 +41,7 @@ def faults(seed, result):
     kinds = " ".join(f"{each.name}:{each.kind}" for each in world.variables.values())
     with recorded_warnings() as warnings:
         model = fp.from_graph(graph, rows, latents="fit")
-        if can_tell == any("cannot be fitted" in message for message in warnings):
+        if can_tell == any(each.code == "unfitted hidden cause" for each in warnings):
             yield f"{graph} ({kinds}) is {'not ' * can_tell}fitted"
             return
         if not can_tell:
@@ -94,7 +94,8 @@ def _gap_faults(world, pool, rows, truth):
     everyone = np.ones(_N_FOR_THE_TRUTH)
     true = fairness.true_rank_gap(score(world.table(values, truth))[:, None], twins, everyone)
     found = pool.audit(rows[:_N_AUDITED], predictor=score, n_draws=4).summary.iloc[0]
-    if abs(found["rank_gap"] - true) > max(0.12 * true, 0.015):
+    allowed = max(tolerances.HIDDEN_GAP_SHARE * true, tolerances.HIDDEN_GAP_MARGIN)
+    if abs(found["rank_gap"] - true) > allowed:
         yield f"a true rank gap of {true:.3f} is stated as {found['rank_gap']:.3f}"
     if "hidden cause" in found["note"]:
         yield "the audit still doubts the hidden cause"
@@ -106,7 +107,8 @@ def _trace_faults(world, pool, rows, truth):
     parts = traced["pooled"]
     blames_tails = "highest and lowest 1%" in traced.attrs["notes"].get("pooled", "")
     in_tails = 0.0 if labels else _true_share_in_tails(world, truth)
-    if (in_tails < 0.04) if blames_tails else (in_tails > 0.2):
+    is_false_alarm = blames_tails and in_tails < tolerances.LEAST_IN_NOTED_TAILS
+    if is_false_alarm or (not blames_tails and in_tails > tolerances.MOST_IN_SILENT_TAILS):
         noted = "a note" if blames_tails else "no note"
         yield f"the tails hold {in_tails:.0%} of the effect, and there is {noted} of them"
     true = world.true_parts(truth)
@@ -116,7 +118,7 @@ def _trace_faults(world, pool, rows, truth):
     outcome = rows["Y"] if labels is None else rows["Y"] == labels[-1]
     luck = abs(outcome.groupby(rows["A"]).mean().diff()[1] - true["total"])
     for line, part in true.items():
-        if abs(parts[line] - part) > size / 10 + luck:
+        if abs(parts[line] - part) > tolerances.HIDDEN_PART_SHARE * size + luck:
             told = "with a note on the tails" if blames_tails else "in silence"
             yield f"{line} has {parts[line]:.3g} for a true {part:.3g}, of {size:.3g}, {told}"
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import dowhy_fairpool as fp
 
+from . import tolerances
 from .public_path import scores_of
 
 _N_ROWS = 40
@@ -79,14 +80,16 @@ def obeys_its_rules(problem, learned):
         values = _values_of(problem, name, with_missing=False)
         grid = pd.concat([people.assign(**{name: value}) for value in values])
         scores = scores_of(learned, grid, labels).reshape(len(values), -1)
-        if (direction * np.diff(scores, axis=0)).min() < -1e-12 * np.abs(scores).max():
+        if (direction * np.diff(scores, axis=0)).min() < -tolerances.LAST_DIGITS * np.abs(
+            scores
+        ).max():
             yield f"the score moves against the direction of {name}"
     if problem.learn_options.get("additive"):
         people = problem.new.table[:500]
         points = points_of(learned.scorecard(), people)
         order = np.argsort(points)
         scores = scores_of(learned, people, labels)[order, 0]
-        if (np.diff(scores)[np.diff(points[order]) > 1e-6] <= 0).any():
+        if (np.diff(scores)[np.diff(points[order]) > tolerances.POINTS] <= 0).any():
             yield "the scorecard's points rank people otherwise than the score"
 
 
@@ -115,7 +118,10 @@ def explains_its_scores(problem, learned):
     if list(explained.columns) != [*learned.features, "baseline"]:
         yield "the explanation has other columns than the score reads"
     if not np.allclose(
-        explained.sum(axis=1), scores, rtol=1e-7, atol=1e-12 * explained.abs().max(axis=None)
+        explained.sum(axis=1),
+        scores,
+        rtol=tolerances.SUM_OF_CONTRIBUTIONS,
+        atol=tolerances.LAST_DIGITS * explained.abs().max(axis=None),
     ):
         yield "the contributions do not add up to the score"
 
@@ -164,4 +170,5 @@ def _is_rounded(figure, text):
         return figure < float(digits)
     zeros = 0 if number[1] or number[2] else len(digits) - len(digits.rstrip("0") or "0")
     last_place = 10.0 ** (int(number[2] or 0) - len(number[1] or "") + zeros)
-    return abs(figure - float(digits)) <= 0.501 * last_place and (float(digits) > 0) == (figure > 0)
+    is_near = abs(figure - float(digits)) <= tolerances.HALF_A_DIGIT * last_place
+    return is_near and (float(digits) > 0) == (figure > 0)

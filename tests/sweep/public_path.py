@@ -8,18 +8,18 @@ import dowhy_fairpool as fp
 
 @contextmanager
 def recorded_warnings():
-    """Collect the package's warnings as text. One of NumPy's or pandas' is an error."""
-    messages = []
+    """Collect the package's caveats. One of NumPy's or pandas' is an error."""
+    caveats = []
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("always", fp.FairnessWarning)
 
         def record(message, category, *_):
             if category is fp.FairnessWarning:
-                messages.append(str(message))
+                caveats.append(message.caveat)
 
         warnings.showwarning = record
-        yield messages
+        yield caveats
 
 
 def fitted_pool(problem):

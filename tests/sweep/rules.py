@@ -5,6 +5,7 @@ import pandas as pd
 
 import dowhy_fairpool as fp
 
+from . import tolerances
 from .decisions import TOP, goal_of
 from .promises import points_of
 from .public_path import scores_of
@@ -20,15 +21,19 @@ def faults(problem, learned, folder):
     # Half of the seeds give a cut-off that is nobody's score.
     between = float(scores_of(learned, reference, problem.labels)[:, -1].mean())
     cut_off = {"top": TOP} if problem.seed % 2 else {"threshold": between}
-    rule = fp.DecisionRule(learned, reference, **cut_off, **goal)
+    weights = None
+    if problem.weight_option == "population_weight":
+        weights = problem.new.population[:_N_REFERENCE]
+    rule = fp.DecisionRule(learned, reference, population_weight=weights, **cut_off, **goal)
+    yield from _reference_faults(rule, reference, weights, "top" in cut_off)
     decided = rule.decide(batch, n_reasons=0)
     scores = scores_of(learned, batch, problem.labels)[:, -1]
-    is_clear = ~np.isclose(scores, rule.cut_off, rtol=1e-9, atol=0)
+    is_clear = ~np.isclose(scores, rule.cut_off, rtol=tolerances.AT_THE_CUT_OFF, atol=0)
     if (decided["selected"] != (sign * scores >= sign * rule.cut_off))[is_clear].any():
         yield "a rule's decisions do not follow its cut-off"
     if rule.cut_off_points is not None and learned.features:
         by_hand = points_of(learned.scorecard(goal["label"]), batch)
-        if not np.allclose(decided["points"], by_hand, atol=1e-6):
+        if not np.allclose(decided["points"], by_hand, atol=tolerances.POINTS):
             yield "a rule's points are not those of the scorecard"
         if (decided["selected"] != (sign * decided["points"] >= sign * rule.cut_off_points)).any():
             yield "the cut-off in points selects other people than that in scores"
@@ -47,6 +52,33 @@ def faults(problem, learned, folder):
     if together["selected"].any() and (reasons["reason_1"].isna() != together["selected"]).any():
         yield "a selected person has a reason, or a refused one has none"
 
+    audit = learned.audit(few, predictor=rule, unrecoverable="skip", n_draws=2)
+    if audit.summary["n_rows"].any():
+        listed = audit.flips(by_row=True)
+        if (listed["selected"] != together["selected"])[is_clear[:_N_EXPLAINED]].any():
+            yield "the audit of a rule selects other people than the rule"
+        chances = listed.drop(columns="selected")
+        errors = pd.DataFrame(listed.attrs["error"], few.index)
+        if not chances.isna().equals(errors.isna()) or ((chances < 0) | (chances > 1)).any(
+            axis=None
+        ):
+            yield "a person's chance of the other decision is no chance, or has no error"
+
     for name in learned.features[:1]:
         if not rule.monitor(batch.assign(**{name: np.nan})).loc[name, "drifted"]:
             yield f"{name} went empty, and that is not flagged"
+
+
+def _reference_faults(rule, reference, weights, is_by_share):
+    """A rule selects its share of the reference's people, and those have not drifted."""
+    if rule.monitor(reference, population_weight=weights)["psi"].max() > tolerances.ROUNDING:
+        yield "a rule's own reference rows have drifted"
+    decided = rule.decide(reference, n_reasons=0, population_weight=weights)
+    merits = decided["score"] * (1 if rule.higher_is_better else -1)
+    above = merits > merits[decided["selected"]].min()
+    share, share_above = (np.average(x, weights=weights) for x in (decided["selected"], above))
+    # All who tie with the last are selected, or none of them if that is nearly everyone.
+    has_tie_below = merits[~decided["selected"]].duplicated().any()
+    is_short = share < TOP - tolerances.ROUNDING and not has_tie_below
+    if is_by_share and (is_short or share_above > TOP + tolerances.ROUNDING):
+        yield f"a rule for the top {TOP:.0%} selects {share:.1%} of its reference"

@@ -5,18 +5,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dowhy_fairpool.errors import Caveat
 from dowhy_fairpool.scores.learning import learner, outcomes
 from dowhy_fairpool.scores.learning.score_functions import rescaled
 
-from . import accuracy, fairness
+from . import accuracy, blame, fairness, one_person
 from .command import summary
+from .disparities import mediated_world
 from .problems import problem_of
 from .trial import Result, run_seed
 
 # The first seeds; the two that find version 0.3.0's backwards score and its salaries; two in
-# which the search presses an effect down to rounding or to a constant; and two in which
-# it overshoots to a backwards score, or shrinking makes one.
-SLICE = [*range(10), 13, 80, 80416, 110346, 100328, 120411]
+# which the search presses an effect down to rounding or to a constant; two in which it
+# overshoots to a backwards score, or shrinking makes one; and two refusals whose fairest simple
+# score is backwards.
+SLICE = [*range(10), 13, 80, 80416, 110346, 100328, 120411, 131007, 131098]
 
 
 @pytest.mark.slow
@@ -33,7 +36,7 @@ def test_a_wrong_score_is_found_and_can_be_repeated(monkeypatch):
     monkeypatch.setattr(outcomes, "calibrated", lambda *given: rescaled(calibrated(*given), -1))
     monkeypatch.setattr(learner, "faults_of", lambda *_, **__: [])
     monkeypatch.setattr(learner, "is_less_accurate", lambda *_: False)
-    monkeypatch.setattr(learner, "is_worth_the_guarantee", lambda *_: True)
+    monkeypatch.setattr(learner, "beats_guaranteed_score", lambda *_: True)
     said = str(run_seed(3))
     for fault in ("less accurate than a constant", "backwards", "miscalibrated", "--first 3"):
         assert fault in said
@@ -73,3 +76,33 @@ def test_too_many_silent_gaps_fail_the_sweep():
     assert summary([sound] * 97 + [silent] * 3)[1]
     assert not summary([sound] * 96 + [silent] * 4)[1]
     assert not summary([replace(sound, faults=["crashed"])])[1]
+
+
+@pytest.mark.parametrize(("held", "passes"), [(82, False), (85, True), (95, True), (98, False)])
+def test_coverage_fails_on_either_side(held, passes):
+    covered = {500: [True] * held + [False] * (100 - held)}
+    table = Result(seed=0, problem="", n_rows=500, part="disparities", covered=covered)
+    assert summary([table] * 150)[1] == passes
+
+
+def test_only_a_warning_that_names_a_variable_casts_doubt_on_it():
+    warnings = [
+        Caveat("contradicted twins", "", variables=["X1", "X10"], detail="See X2."),
+        Caveat("floor above gap", "", detail="They give a rank gap of 0.02, but X3."),
+        Caveat("small group", "", variables=["B"]),
+        Caveat("proxy", "", variables=["X4"]),
+    ]
+    assert blame.named_in(warnings) & {"A", "B", "X1", "X2", "X3", "X4"} == {"B", "X1"}
+
+
+def test_the_true_effect_on_one_person_is_that_of_a_closed_form():
+    kinds = {name: ["number"] for name in "CMNY"}
+    world = mediated_world(np.random.default_rng(0), kinds)
+    values = world.values(world.draw_noise(np.random.default_rng(1), 400_000))
+    rows = np.column_stack([np.ones(400_000), *(values[name] for name in "ACMY")])
+    # All is linear, so E[N | the rest] and the effect of N on Y are regressions.
+    expected_n = rows[0] @ np.linalg.lstsq(rows, values["N"])[0]
+    slope = np.linalg.lstsq(np.c_[rows[:, :-1], values["N"]], values["Y"])[0][-1]
+    cells = {name: values[name][0] for name in "ACMY"}
+    found = one_person.true_effect(world, cells, {"held": {"N": 0.0}})
+    assert found == pytest.approx(-slope * expected_n, rel=0.01)

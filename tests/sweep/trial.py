@@ -11,7 +11,19 @@ import numpy as np
 
 import dowhy_fairpool as fp
 
-from . import accuracy, decisions, disguises, disparities, fairness, hidden_causes, promises, rules
+from . import (
+    accuracy,
+    blame,
+    decisions,
+    disguises,
+    disparities,
+    fairness,
+    hidden_causes,
+    one_person,
+    promises,
+    rules,
+    tolerances,
+)
 from .discovery import check_possible_graphs
 from .problems import problem_of
 from .public_path import fitted_pool, learned_pool, recorded_warnings, scores_of
@@ -20,8 +32,10 @@ _N_AUDITED = 400
 _N_COMPARED = 120
 # Learning again in disguise doubles the time, so under a budget only one seed in so many does.
 _SEEDS_A_DISGUISE = 7
-#: Each makes a problem of its own from a seed. The seeds take turns with them.
-SIDE_PROBLEMS = {"hidden-causes": hidden_causes, "disparities": disparities}
+#: Each makes a problem of its own from a seed.
+SIDE_PROBLEMS = {"hidden-causes": hidden_causes, "disparities": disparities, "people": one_person}
+# Seeds take turns with the slow ones, and all run the last.
+_TURNS = [("hidden-causes", "people"), ("disparities", "people")]
 
 
 @dataclass
@@ -38,9 +52,10 @@ class Result:
     note: str = ""
     stated_gap: float = np.nan
     true_gap: float = np.nan
-    #: Whether the true gap is far over the stated one, and whether there was no warning of that.
+    #: Whether the true gap is far over the stated one, and whether no warning named the cause.
     is_far_over: bool = False
     is_silently_unfair: bool = False
+    at_fault: set = field(default_factory=set)
     #: Under a budget, the share of decisions that a disguise changed.
     changed_in_disguise: float = np.nan
     #: By number of rows, whether each interval of a disparity held the truth.
@@ -49,7 +64,10 @@ class Result:
     def __str__(self):
         faults = list(self.faults)
         if self.is_silently_unfair:
-            faults.append(f"a true gap of {self.true_gap:.3f} is stated as {self.stated_gap:.3f}")
+            faults.append(
+                f"a true gap of {self.true_gap:.3f} is stated as {self.stated_gap:.3f}, and no "
+                f"warning names {sorted(self.at_fault)}"
+            )
         command = f"python -m tests.sweep --first {self.seed} --count 1"
         command += f" --part {self.part}" if self.part else ""
         lines = [
@@ -61,14 +79,15 @@ class Result:
 
 
 def run_seed(seed, part=None):
-    """Run a seed's main problem and one of its side problems, or only the side problem named."""
+    """Run a seed's main problem and its side problems, or only the side problem named."""
     problem = problem_of(seed)
     result = Result(seed, str(problem), len(problem.train), part)
-    side = SIDE_PROBLEMS[part or list(SIDE_PROBLEMS)[seed % len(SIDE_PROBLEMS)]]
+    names = [part] if part else _TURNS[seed % len(_TURNS)]
+    sides = (SIDE_PROBLEMS[name].faults(seed, result) for name in names)
     with recorded_warnings() as result.warnings, tempfile.TemporaryDirectory() as folder:
         main = () if part else _faults(problem, result, Path(folder))
         try:
-            for fault in chain(main, side.faults(seed, result), check_possible_graphs(seed)):
+            for fault in chain(main, *sides, check_possible_graphs(seed)):
                 result.faults.append(fault)
         except fp.FairPoolError as error:
             result.faults.append(f"refused: {error}")
@@ -92,13 +111,7 @@ def _faults(problem, result, folder):
 
     people = problem.with_twins.table[:_N_AUDITED]
     population = problem.with_twins.population[:_N_AUDITED]
-    audit = learned.audit(
-        people,
-        n_draws=4,
-        unrecoverable="skip",
-        values=problem.learn_options.get("values"),
-        population_weight=population,
-    )
+    audit = _audit_of(problem, learned)
     _compare_gaps(problem, learned, audit, result)
     yield from promises.reads_what_it_lists(problem, learned)
     yield from promises.keeps_its_budget(problem, learned)
@@ -145,14 +158,15 @@ def _with_larger_budget(problem, refusal):
     options = dict(problem.learn_options)
     for name, gap in least.items():
         if (option := f"max_{name.removesuffix('_upper')}") in options:
-            options[option] = min(max(options[option], 1.5 * gap), 1)
+            options[option] = min(max(options[option], tolerances.RAISED_BUDGET * gap), 1)
     return replace(problem, learn_options=options)
 
 
 def _compare_gaps(problem, learned, audit, result):
     """The stated gap is that of `learning`, in the least favourable world; or its upper bound.
 
-    The user was told if fitting, learning or the audit of some new rows warned of a doubt.
+    The user was told if fitting, learning or the audit of some new rows warned of a doubt, and
+    named a variable that is at fault.
     """
     people = problem.with_twins
     scores = scores_of(learned, people.table, problem.labels)
@@ -160,10 +174,28 @@ def _compare_gaps(problem, learned, audit, result):
     result.true_gap = fairness.true_rank_gap(scores, twin_scores, people.population)
     result.stated_gap = float(learned.learning.gaps[["rank_gap", "rank_gap_upper"]].max(axis=None))
     result.is_far_over = fairness.is_far_over(result.true_gap, result.stated_gap)
+    true_twins = people.twins
     if "resolving" in problem.pool_options and not result.is_far_over:
         result.stated_gap, result.true_gap = decisions.gaps_over_all_paths(problem, learned, audit)
         result.is_far_over = fairness.is_far_over(result.true_gap, result.stated_gap)
-    result.is_silently_unfair = result.is_far_over and not fairness.was_told(result.warnings)
+        if result.is_far_over:
+            true_twins = people.twins_over_all_paths
+            with recorded_warnings():  # The user did not ask for this audit.
+                audit = _audit_of(problem, learned, resolving=())
+    if result.is_far_over:
+        result.at_fault = blame.at_fault(problem, learned, audit, true_twins)
+        result.is_silently_unfair = result.at_fault.isdisjoint(blame.named_in(result.warnings))
+
+
+def _audit_of(problem, learned, **options):
+    return learned.audit(
+        problem.with_twins.table[:_N_AUDITED],
+        n_draws=4,
+        unrecoverable="skip",
+        values=problem.learn_options.get("values"),
+        population_weight=problem.with_twins.population[:_N_AUDITED],
+        **options,
+    )
 
 
 def _accuracy_faults(problem, learned, scores, fair_scores, warnings):
@@ -183,5 +215,5 @@ def _accuracy_faults(problem, learned, scores, fair_scores, warnings):
         )
     yield from accuracy.runs_forwards(scores, outcomes, weights, n_train)
     yield from accuracy.ties_are_exact(scores)
-    if not any("to meet max_gap" in said.lower() for said in (learned.learning.note, *warnings)):
+    if "shrunk scores" not in {each.code for each in (*learned.learning.caveats, *warnings)}:
         yield from accuracy.is_calibrated(scores, outcomes, weights, n_train)

@@ -14,14 +14,7 @@ from scipy.stats import rankdata
 
 from ...runtime.arrays import Array, distinct_rows
 from ...tables.domains import Domain
-
-LEAST_IN_GROUP = 20
-AMONG = "among those whose "
-_MOST_GROUPS = 10
-_LEAST_IN_CELL = 5
-# Cells of two and of three variables are tried for this many variables.
-_MOST_PAIRED = 5
-_CLEAR = 1e-5
+from ..thresholds import CHECKING
 
 
 class Difference(NamedTuple):
@@ -32,15 +25,17 @@ class Difference(NamedTuple):
     #: The group, and the rows among which it differs, in words.
     group: str = ""
     among: str = ""
+    #: The key of those rows, if they are one of the strata.
+    stratum: str = ""
 
 
 NO_DIFFERENCE = Difference(0.0, 1.0)
 
 
 def split_rows(name: str, codes: Array, domain: Domain, n_bands: int) -> dict[str, Array]:
-    """Return groups of rows, by how to say them: by value, or for many numbers by band."""
+    """Return groups of rows, keyed by their description: by value, or for many numbers by band."""
     values = np.unique(codes)
-    if domain.labels is not None or len(values) <= min(_MOST_GROUPS, 2 * n_bands):
+    if domain.labels is not None or len(values) <= min(CHECKING.max_discrete_values, 2 * n_bands):
         return {f"{name} is {_shown(value, domain)}": codes == value for value in values}
     cuts = np.unique(np.quantile(codes, np.arange(1, n_bands) / n_bands, method="lower"))
     bands = np.searchsorted(cuts, codes)
@@ -65,7 +60,7 @@ def large_strata(columns: Mapping[str, Array], domains: Mapping[str, Domain]) ->
 
 
 def cells_of(columns: Mapping[str, Array], domains: Mapping[str, Domain]) -> dict[str, Array]:
-    """Return ways to sort rows into many small cells: by one variable, two or three."""
+    """Return each row's cell in cross-classifications by one variable, two or three."""
 
     def places(name: str, n_bands: int) -> Array:
         codes = columns[name]
@@ -75,7 +70,9 @@ def cells_of(columns: Mapping[str, Array], domains: Mapping[str, Domain]) -> dic
 
     cells = {str(name): places(name, 5) for name in columns}
     for n_together, n_bands in ((2, 3), (3, 2)):
-        coarse = {name: places(name, n_bands) for name in list(columns)[:_MOST_PAIRED]}
+        coarse = {
+            name: places(name, n_bands) for name in list(columns)[: CHECKING.max_crossed_variables]
+        }
         for names in combinations(coarse, n_together):
             _, inverse = distinct_rows([coarse[name] for name in names], len(coarse[names[0]]))
             cells[" and ".join(map(str, names))] = inverse
@@ -92,36 +89,41 @@ def largest_difference(
 ) -> Difference:
     """Compare each group with the rest: overall, within each stratum, and cell by cell.
 
-    Flat noise is compared by the Kolmogorov-Smirnov distance. Noise with a column for each label
+    Numeric noise is compared by the Kolmogorov-Smirnov distance. Noise with a column for each label
     is compared by the total variation between its means. The p-value allows for all comparisons,
     and for a variance that is `inflation` times that of these rows alone.
     """
     found = []
-    is_flat = noise.ndim == 1
-    order = np.argsort(noise, kind="stable") if is_flat else np.arange(len(noise))
+    is_numeric = noise.ndim == 1
+    order = np.argsort(noise, kind="stable") if is_numeric else np.arange(len(noise))
     compared = list(groups.items())[: 1 if len(groups) == 2 else None]
-    distance = _distribution_distance if is_flat else _mean_distance
+    distance = _distribution_distance if is_numeric else _mean_distance
     among: dict[str, Array] = {"": order}
     for key, rows in (strata or {}).items():
-        among[AMONG + key] = order[rows[order]]
-    for where, rows in among.items():
+        among[key] = order[rows[order]]
+    for stratum, rows in among.items():
+        where = stratum and f"among those whose {stratum}"
         for group, members in compared:
-            if LEAST_IN_GROUP <= members[rows].sum() <= len(rows) - LEAST_IN_GROUP:
+            if (
+                CHECKING.min_group_rows
+                <= members[rows].sum()
+                <= len(rows) - CHECKING.min_group_rows
+            ):
                 size, p_value = distance(noise[rows], members[rows], weights[rows], inflation)
-                found.append(Difference(size, p_value, group, where))
-    scores = _as_ranks(noise) if is_flat and cells else noise
+                found.append(Difference(size, p_value, group, where, stratum))
+    scores = _as_ranks(noise) if is_numeric and cells else noise
     for key, places in (cells or {}).items():
         for group, members in compared:
             size, p_value = _cell_distance(scores, members, weights, places, inflation)
             found.append(Difference(size, p_value, group, f"among people alike in {key}"))
-    # The largest of the clear ones counts, so that a small group's luck does not win.
-    clear = [each for each in found if each.p_value * len(found) <= _CLEAR]
+    # Take the largest significant difference: a small group's noisy one would win on size alone.
+    clear = [each for each in found if each.p_value * len(found) <= CHECKING.clear_p_value]
     best = max(clear) if clear else min(found, key=lambda each: each.p_value, default=NO_DIFFERENCE)
     return best._replace(p_value=min(1.0, best.p_value * max(len(found), 1)))
 
 
 def _effective_size(weights: Array) -> float:
-    """Return how many unweighted rows would say as much (Kish)."""
+    """Return the effective sample size (Kish 1965)."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
@@ -146,7 +148,7 @@ def _mean_distance(
     sides /= sides.sum(axis=1, keepdims=True)
     means = sides @ residuals
     variances = sides @ residuals**2 - means**2
-    # A rare label's variance is not known from so few rows, so it gets at least that of five.
+    # Bound a rare label's variance below, as if five rows had it.
     pooled = np.maximum(sizes @ variances / sizes.sum(), 5 / sizes.min())
     errors = np.sqrt(np.maximum(pooled * (1 / sizes).sum(), (1 / sizes) @ variances))
     differences = np.abs(means[0] - means[1])
@@ -163,8 +165,8 @@ def _as_ranks(noise: Array) -> Array:
 def _cell_distance(
     scores: Array, members: Array, weights: Array, places: Array, inflation: float
 ) -> tuple[float, float]:
-    """Return the typical difference within a cell, whatever its sign, by a chi-square test."""
-    # Each cell has two halves: the rest, and the group.
+    """Return the root mean square difference within cells, and its chi-square p-value."""
+    # Index 2 * cell holds the other rows, and 2 * cell + 1 the group's.
     n_cells = places.max() + 1
     halves = 2 * places + members
     summing = sparse.csc_matrix(
@@ -172,7 +174,7 @@ def _cell_distance(
     )
     people = np.bincount(halves, weights, 2 * n_cells).reshape(-1, 2)
     sizes = people**2 / (np.bincount(halves, weights**2, 2 * n_cells).reshape(-1, 2) + 1e-300)
-    if not (used := sizes.min(axis=1) >= _LEAST_IN_CELL).any():
+    if not (used := sizes.min(axis=1) >= CHECKING.min_cell_rows).any():
         return 0.0, 1.0
     # (n_used_cells, 2, n_columns)
     sums, squares = ((summing @ x).reshape(n_cells, 2, -1)[used] for x in (scores, scores**2))

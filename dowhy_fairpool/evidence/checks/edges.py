@@ -1,4 +1,4 @@
-"""Check that what a graph holds apart from a protected variable is so in the data."""
+"""Test a graph's conditional independences between protected variables and the others."""
 
 from __future__ import annotations
 
@@ -7,23 +7,19 @@ from collections.abc import Iterator
 import networkx as nx
 import numpy as np
 
-from ...errors import listing
-from ...models.fitting.logistic import fit_logits
-from ...models.fitting.numbers import fit_number
-from ...models.mechanisms.fitted import probabilities_of_logits
-from ...models.mechanisms.formulas import OneHot
-from ...models.mechanisms.normal import normal_between
+from ...errors import Caveat, listing
+from ...models.candidates import TrainingData
+from ...models.families.categorical import Categorical
+from ...models.families.quantile import fit_quantiles
+from ...models.formulas import OneHot
+from ...models.normal import normal_between
 from ...runtime.arrays import Array
 from ...runtime.randomness import PortableStream
 from ...structure.graphs import Graph, by_name
 from ...tables.domains import Domain
-from .differences import AMONG, LEAST_IN_GROUP, cells_of, large_strata, largest_difference
-from .findings import CheckedRows, Finding
-
-# Besides the separating variables, this many others with labels are used to sort people.
-_MOST_OTHERS = 4
-# Where less of the target's variance is left than this, it is the fit's own error that is left.
-_LEAST_LEFT_OF_A_TARGET = 0.01
+from ..thresholds import CHECKING
+from .differences import cells_of, large_strata, largest_difference
+from .findings import CheckedRows
 
 
 def missing_edge(
@@ -34,22 +30,22 @@ def missing_edge(
     unaffected: list[str],
     *,
     is_target: bool = False,
-) -> Iterator[Finding]:
+) -> Iterator[Caveat]:
     """Test a variable that counts as fair against a protected one, given what separates them.
 
-    Effects of opposite signs cancel over everyone, so like people are also compared.
+    Effects of opposite signs cancel overall, so the test is also run within strata.
     """
     expert = rows.expert
     given = _separator(graph, node, protected, set(rows.codes))
     if given is None:
         return
     rows = rows.complete_in([node, protected, *given])
-    if len(rows) < 2 * LEAST_IN_GROUP:
+    if len(rows) < CHECKING.min_rows:
         return
     labelled = [n for n in unaffected if expert.domain(n).size and n not in (node, *given)]
     others = [
         name
-        for name in labelled[:_MOST_OTHERS]
+        for name in labelled[: CHECKING.max_extra_strata]
         if not np.isnan(rows.codes[name]).any()
         and nx.is_d_separator(graph, {node, name}, {protected}, set(given))
     ]
@@ -60,7 +56,7 @@ def missing_edge(
         list(columns.values()),
         list(domains.values()),
         rows.weights,
-        least_left=_LEAST_LEFT_OF_A_TARGET if is_target else 0,
+        min_residual_share=CHECKING.min_residual_share if is_target else 0,
     )
     if noise is None:
         return
@@ -69,16 +65,21 @@ def missing_edge(
         noise, rows.groups(protected), rows.weights, large_strata(*sorting), cells_of(*sorting)
     )
     alike = found.among or (f"also among people alike in {listing(given)}" if given else "")
+    among = alike and f", {alike}"
     harm = "this model misses a disparity" if is_target else "a score that reads it is unfair"
-    message = (
-        f"People whose {found.group} differ from the rest in {node}{alike and f', {alike}'}, "
-        f"though the graph says that they cannot. If {protected} causes {node}, {harm}: add that "
-        "edge, or a common cause."
+    yield Caveat(
+        "missing edge",
+        "{} differs between the protected groups in a way that the graph rules out",
+        f"If {protected} causes {node}, {harm}: add that edge, or a common cause.",
+        [node],
+        [expert.name],
+        detail=f"People whose {found.group} differ from the rest in {node}{among}.",
+        size=found.size,
+        p_value=found.p_value,
     )
-    yield Finding(expert.name, node, "missing edge", found.size, found.p_value, message)
 
 
-def unequally_missing(rows: CheckedRows, node: str, cause: str, least: float) -> Iterator[Finding]:
+def unequally_missing(rows: CheckedRows, node: str, cause: str, least: float) -> Iterator[Caveat]:
     """Test whether a variable is missing as often whatever the value of one that twins change.
 
     Differences of opposite signs cancel over everyone, so people with like parents are also
@@ -96,18 +97,22 @@ def unequally_missing(rows: CheckedRows, node: str, cause: str, least: float) ->
     )
     if not found.group or found.size < least:
         return
-    among = strata.get(found.among.removeprefix(AMONG), True)
+    among = strata.get(found.stratum, True)
     inside, outside = (
         np.average(missing[side & among], weights=rows.weights[side & among])
         for side in (groups[found.group], ~groups[found.group])
     )
-    message = (
-        f"{node} is missing for {inside:.0%} of the people whose {found.group}, and for "
-        f"{outside:.0%} of the rest{found.among and f', {found.among}'}. Twins keep a missing "
-        "cell, so no gap counts what that does to a score. Fill the cells in, with 0 where a blank "
-        "means none, or exclude the column."
+    yield Caveat(
+        "missing cells",
+        "{} is missing more often for some people, and no gap counts that",
+        "Fill the cells in, with 0 where a blank means none, or exclude the column.",
+        [node],
+        [rows.expert.name],
+        detail=f"{node} is missing for {inside:.0%} of the people whose {found.group}, and for "
+        f"{outside:.0%} of the rest{found.among and f', {found.among}'}.",
+        size=found.size,
+        p_value=found.p_value,
     )
-    yield Finding(rows.expert.name, node, "missing cells", found.size, found.p_value, message)
 
 
 def _separator(graph: Graph, node: str, protected: str, observed: set[str]) -> list[str] | None:
@@ -126,27 +131,25 @@ def _residuals(
     given: list[Array],
     domains: list[Domain],
     weights: Array,
-    least_left: float,
+    min_residual_share: float,
 ) -> Array | None:
-    """Return what is left of a variable once the default fit has taken others' effects out.
+    """Return a variable's residuals from the default fit on some others.
 
-    It is None if that is under the share `least_left` of a number's variance.
+    It is None if that is under the share `min_residual_share` of a number's variance.
     """
-    weights = weights / weights.mean()
-    columns = [column[:, None] for column in given]
+    data = TrainingData(given, domains, values, domain, weights / weights.mean())
+    columns = data.parent_columns
     if domain.labels is not None:
-        probabilities = (
-            probabilities_of_logits(
-                fit_logits(given, domains, values, domain.size, weights).model(columns)
-            )
-            if given
-            else 0.0
-        )
+        fit = next(Categorical.candidates(data)).mechanism if given else None
+        probabilities = 0.0 if fit is None else fit.probabilities(columns)
         return np.asarray((OneHot(domain.size)(values[:, None]) - probabilities)[..., 0].T)
     if not given:
         return values
-    model = fit_number(given, domains, values, weights).model
-    if least_left and np.var(values[:, None] - model.mean(columns)) < least_left * values.var():
+    model = fit_quantiles(data).mechanism
+    if (
+        min_residual_share
+        and np.var(values[:, None] - model.mean(columns)) < min_residual_share * values.var()
+    ):
         return None
-    low, high, _ = model.noise_bounds(columns, values[:, None])
+    low, high = model.normal_bounds(columns, values[:, None])
     return normal_between(low, high, PortableStream(0, "check", len(values)).uniform().T)[:, 0]

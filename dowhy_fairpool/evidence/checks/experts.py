@@ -5,17 +5,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, cast
 
 import networkx as nx
-import numpy as np
 import pandas as pd
 
 from ...counterfactuals.noise_groups import protected_and_descendants
 from ...counterfactuals.worlds import Worlds
-from ...errors import Caveat, FairPoolError, listing, tell
+from ...errors import Caveat, FairPoolError, listing, warn_of
 from ...models.expert import Expert, copy_experts
 from ...runtime.arrays import Array
 from ...runtime.progress import progress
@@ -28,15 +27,12 @@ from ...tables.columns import (
     naming_rows,
     require_columns,
 )
-from ...tables.row_weights import check_population_weight
-from .differences import LEAST_IN_GROUP
+from ...tables.row_weights import read_population_weight
+from ..thresholds import CHECKING
 from .edges import missing_edge, unequally_missing
-from .findings import CheckedRows, Finding, findings_table
-from .small_groups import small_group_findings
+from .findings import CheckedRows, findings_table, is_significant, largest_first
+from .known_limits import small_group_findings
 from .twins import check_twins
-
-# A smaller difference in missing cells may come from causes that the two variables share.
-_DECIDED_BY_A_PARENT = 0.25
 
 
 def check_experts(
@@ -97,51 +93,57 @@ def check_experts(
     """
     copies = copy_experts(experts)
     panel = build_panel(copies, target, () if protected is None else protected, resolving)
+    findings, caveats = all_findings(copies, panel, data, population_weight)
+    warn_of(caveats)
+    return findings_table(findings)
+
+
+def all_findings(
+    experts: Mapping[str, Expert], panel: Panel, data: pd.DataFrame, population_weight: Any
+) -> tuple[list[Caveat], list[Caveat]]:
+    """Return the findings of `check_experts`, and the caveats of its arguments."""
     found = match_columns(check_table(data).columns, panel.protected, panel.variables)
     modelled = [name for name in panel.protected if name in panel.variables]
     require_columns(data, modelled, found, "The data has no column for {names}.{hint} Add it.")
-    if len(data) < 2 * LEAST_IN_GROUP:
+    if len(data) < CHECKING.min_rows:
         raise FairPoolError(
-            f"{len(data)} rows are too few to check against. Give at least {2 * LEAST_IN_GROUP}."
+            f"{len(data)} rows are too few to check against. Give at least {CHECKING.min_rows}."
         )
-    weights = check_population_weight(population_weight, data)
-    findings: list[Finding] = []
-    with progress("Checking", len(copies)) as advance:
-        for expert in copies.values():
+    weights, caveats = read_population_weight(population_weight, data)
+    findings: list[Caveat] = []
+    with progress("Checking", len(experts)) as advance:
+        for expert in experts.values():
             findings += findings_of(expert, panel, data, weights)
             findings += _target_findings(expert, panel, data, weights)
             findings += small_group_findings(expert, panel)
             advance(1)
-    return findings_table(findings)
+    return findings, caveats
 
 
-def warn_of_misfit(
+def contradicted_twins(
     worlds: Worlds, names: Iterable[str], table: pd.DataFrame, weights: Array
-) -> None:
-    """Warn, once for all these worlds, of the findings that bear on what a predictor reads."""
-    if len(table) < 2 * LEAST_IN_GROUP:
-        return
-    by_world = {name: found for name in names if (found := _misfits(worlds, name, table, weights))}
-    if not by_world:
-        return
-    places = "; of ".join(
-        f"{name!r} in {listing(dict.fromkeys(finding.variable for finding in found))}"
-        for name, found in by_world.items()
+) -> list[Caveat]:
+    """Return one caveat for all these worlds' findings that bear on what a predictor reads."""
+    if len(table) < CHECKING.min_rows:
+        return []
+    if not (findings := [x for name in names for x in _misfits(worlds, name, table, weights)]):
+        return []
+    largest = max(findings, key=lambda finding: finding.size)
+    experts = list(dict.fromkeys(finding.experts[0] for finding in findings))
+    whose = f"For {largest.experts[0]!r}: " if len(experts) > 1 else ""
+    checks = listing(dict.fromkeys(finding.code for finding in findings))
+    caveat = Caveat(
+        "contradicted twins",
+        f"the data contradicts the twins in {{}} ({checks}), so gaps may be larger",
+        f"{largest.remedy} check_experts lists all findings.",
+        list(dict.fromkeys(finding.variables[0] for finding in findings)),
+        experts,
+        detail=whose + largest.detail,
     )
-    largest = max((found[0] for found in by_world.values()), key=lambda finding: finding.size)
-    whose = f"For {largest.expert!r}: " if len(by_world) > 1 else ""
-    warning = (
-        f"The data contradicts the twins of {places}, so gaps there may be wrong. "
-        f"{whose}{largest.message} check_experts lists all findings."
-    )
-    findings = [finding for found in by_world.values() for finding in found]
-    checks = listing(dict.fromkeys(finding.check for finding in findings))
-    text = f"the data contradicts the twins in {{}} ({checks}), so gaps may be larger"
-    variables = list(dict.fromkeys(finding.variable for finding in findings))
-    tell(Caveat("twins", text, variables, list(by_world), warning))
+    return [caveat]
 
 
-def _misfits(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> list[Finding]:
+def _misfits(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> list[Caveat]:
     """Return one world's findings to warn of, the largest first."""
     expert = worlds.experts[name]
     panel = worlds.panel
@@ -154,9 +156,9 @@ def _misfits(worlds: Worlds, name: str, table: pd.DataFrame, weights: Array) -> 
         finding
         for finding in findings_of(expert, panel, table, weights, relevant)
         # Rows that have no twins are counted where they are left out.
-        if finding.check not in ("not checked", "impossible rows")
+        if finding.code not in ("not checked", "impossible rows")
     ]
-    return sorted(found, key=lambda finding: -finding.size)
+    return largest_first(found)
 
 
 def findings_of(
@@ -165,7 +167,7 @@ def findings_of(
     table: pd.DataFrame,
     weights: Array,
     relevant: Collection[str] | None = None,
-) -> list[Finding]:
+) -> list[Caveat]:
     """Return the findings that matter. Asking only for `relevant` variables changes none."""
     relevant = expert.order if relevant is None else relevant
     n_tests = len(panel.graphs) * len(expert.order) * len(panel.protected)
@@ -175,20 +177,20 @@ def findings_of(
             *_check_graph(rows, panel, relevant),
             *check_twins(rows, panel, table, relevant),
         ]
-    return [finding for finding in findings if finding.matters(n_tests)]
+    return [finding for finding in findings if is_significant(finding, n_tests)]
 
 
 def _target_findings(
     expert: Expert, panel: Panel, table: pd.DataFrame, weights: Array
-) -> list[Finding]:
+) -> list[Caveat]:
     """Test the target against each protected variable that is not its parent.
 
-    That bears on no score's gap, but on every disparity.
+    A missing edge there changes no score's gap, but does change a traced disparity.
     """
     graph: Graph = nx.DiGraph(cast(Any, panel.children_with_latents[expert.name]))
     target = panel.target
     apart = [n for n in panel.protected if n in graph and not graph.has_edge(n, target)]
-    findings: list[Finding] = []
+    findings: list[Caveat] = []
     # An outcome that cannot be read is not known, and no other check needs it.
     with suppress(FairPoolError):
         rows = CheckedRows.of(expert, table, weights, unread=None) if apart else None
@@ -196,17 +198,18 @@ def _target_findings(
             if rows and target in rows.codes and _has_two_groups(rows, protected):
                 findings += missing_edge(rows, graph, target, protected, [], is_target=True)
     n_tests = len(panel.graphs) * len(expert.order) * len(panel.protected)
-    return [finding for finding in findings if finding.matters(n_tests)]
+    return [finding for finding in findings if is_significant(finding, n_tests)]
 
 
-def _check_graph(rows: CheckedRows, panel: Panel, relevant: Collection[str]) -> Iterator[Finding]:
-    def unchecked(variable: str, reason: str) -> Finding:
-        return Finding(expert.name, variable, "not checked", np.nan, np.nan, reason)
+def _check_graph(rows: CheckedRows, panel: Panel, relevant: Collection[str]) -> Iterator[Caveat]:
+    def unchecked(variable: str, detail: str, remedy: str) -> Caveat:
+        statement = "{} could not be checked"
+        return Caveat("not checked", statement, remedy, [variable], [expert.name], detail)
 
     expert = rows.expert
     for name in expert.order:
         if name not in {*rows.codes, *expert.latent, panel.target}:
-            yield unchecked(name, f"The data has no column for {name}. Add it.")
+            yield unchecked(name, f"The data has no column for {name}.", "Add it.")
     graph: Graph = nx.DiGraph(cast(Any, panel.children_with_latents[expert.name]))
     affected = {*search(graph.succ, panel.protected, panel.resolving), *panel.resolving}
     observed = [name for name in rows.codes if name not in (panel.target, *panel.protected)]
@@ -215,8 +218,9 @@ def _check_graph(rows: CheckedRows, panel: Panel, relevant: Collection[str]) -> 
         if not _has_two_groups(rows, protected):
             yield unchecked(
                 protected,
-                f"{protected} is latent, or the data has no two groups of {LEAST_IN_GROUP} rows "
-                "in it.",
+                "It is latent, or the data has no two groups of "
+                f"{CHECKING.min_group_rows} rows in it.",
+                "Give rows of several groups.",
             )
             continue
         for node in (name for name in unaffected if name in relevant):
@@ -226,7 +230,7 @@ def _check_graph(rows: CheckedRows, panel: Panel, relevant: Collection[str]) -> 
 
 def missing_cell_findings(
     rows: CheckedRows, panel: Panel, relevant: Collection[str]
-) -> Iterator[Finding]:
+) -> Iterator[Caveat]:
     """Yield a finding, of any size, on whether missing cells follow what twins change."""
     expert = rows.expert
     observed = [name for name in rows.codes if name not in (panel.target, *panel.protected)]
@@ -235,10 +239,12 @@ def missing_cell_findings(
     for node in (name for name in observed if name in relevant):
         for protected in with_groups:
             yield from unequally_missing(rows, node, protected, least=0)
-        # A parent may decide a blank, as having no job does for a wage.
+        # Missingness may depend on a parent: people with no job have no wage.
         for parent in expert.parents[node]:
             if parent in observed and parent in affected:
-                yield from unequally_missing(rows, node, parent, least=_DECIDED_BY_A_PARENT)
+                yield from unequally_missing(
+                    rows, node, parent, least=CHECKING.min_missingness_by_parent
+                )
 
 
 def _has_two_groups(rows: CheckedRows, protected: str) -> bool:
@@ -246,4 +252,6 @@ def _has_two_groups(rows: CheckedRows, protected: str) -> bool:
         return False
     known = rows.complete_in([protected])
     sizes = (members.sum() for members in known.groups(protected).values())
-    return any(LEAST_IN_GROUP <= size <= len(known) - LEAST_IN_GROUP for size in sizes)
+    return any(
+        CHECKING.min_group_rows <= size <= len(known) - CHECKING.min_group_rows for size in sizes
+    )

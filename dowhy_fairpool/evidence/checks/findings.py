@@ -2,57 +2,51 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ...errors import Caveat, listing
 from ...models.expert import Expert
 from ...runtime.arrays import Array, take_rows
 from ...runtime.randomness import shuffled_by_content
 from ...structure.graphs import TRAINING_ROWS
 from ...tables.columns import read_columns
 from ...tables.domains import Domain
+from ..thresholds import CHECKING
 from .differences import split_rows
 
-_MOST_ROWS = 20_000
-#: The chance of a false finding in all experts together.
-LEVEL = 0.005
-# Smaller findings are ignored.
-_LEAST_SIZE = {
-    "missing edge": 0.08,
-    "unequal noise": 0.1,
-    "impossible twins": 0.02,
-    "impossible rows": 0.02,
-    "missing cells": 0.05,
-    "doubtful order": 0.05,
-}
+
+def is_significant(finding: Caveat, n_tests: int) -> bool:
+    """Return whether a finding is large enough, and passes Bonferroni's level for so many tests."""
+    if (min_size := dict(CHECKING.min_finding_sizes).get(finding.code)) is None:
+        return True
+    return finding.size >= min_size and finding.p_value <= CHECKING.family_alpha / n_tests
 
 
-class Finding(NamedTuple):
-    """One line of `check_experts`."""
+def findings_table(findings: Iterable[Caveat]) -> pd.DataFrame:
+    """Return findings as `check_experts` does: each of one expert, and the largest first."""
+    lines = [
+        (
+            finding.experts[0],
+            finding.variables[0] if len(finding.variables) == 1 else listing(finding.variables),
+            finding.code,
+            finding.size,
+            finding.p_value,
+            replace(finding, experts=()).message(),
+        )
+        for finding in largest_first(findings)
+    ]
+    columns = ["expert", "variable", "check", "size", "p_value", "message"]
+    return pd.DataFrame(lines, columns=columns).astype({"size": float, "p_value": float})
 
-    expert: str
-    variable: str
-    check: str
-    size: float
-    p_value: float
-    message: str
 
-    def matters(self, n_tests: int) -> bool:
-        """Return whether it is large and clear enough, as one of so many tests."""
-        if self.check not in _LEAST_SIZE:
-            return True
-        return self.size >= _LEAST_SIZE[self.check] and self.p_value <= LEVEL / n_tests
-
-
-def findings_table(findings: Iterable[Finding]) -> pd.DataFrame:
-    """Return findings as a table, the largest first."""
-    table = pd.DataFrame(list(findings), columns=list(Finding._fields))
-    table = table.astype({"size": float, "p_value": float})
-    return table.sort_values("size", ascending=False, kind="stable", ignore_index=True)
+def largest_first(findings: Iterable[Caveat]) -> list[Caveat]:
+    """Sort findings by size. Those that have none come last."""
+    return sorted(findings, key=lambda each: math.inf if math.isnan(each.size) else -each.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +59,7 @@ class CheckedRows:
     #: By variable, with NaN for a missing cell or an unknown label.
     codes: dict[str, Array]
     weights: Array
-    #: How many times the error of fitting multiplies the variance of a difference in noise.
+    #: The variance inflation of a test on residuals, for the estimation error of the fit.
     inflation: float
 
     @classmethod
@@ -75,13 +69,13 @@ class CheckedRows:
         """Read a table, or a sample of a large one. `unread` is left out unless it is a cause."""
         names = [name for name in expert.order if name != unread or expert.graph.out_degree(name)]
         names = [name for name in names if name not in expert.revealed]
-        codes = read_columns(table, expert.domains(names), expert.kernels)
+        codes = read_columns(table, expert.domains(names), expert.mechanisms)
         order = shuffled_by_content([*codes.values(), weights], len(table))
-        order = order[weights[order] > 0][:_MOST_ROWS]
+        order = order[weights[order] > 0][: CHECKING.max_rows]
         fitted_on = expert.graph.graph.get(TRAINING_ROWS)
         inflation = 1.0
         if fitted_on is not None and not fitted_on.are(codes):
-            # It counts for at most the rows' own error, so that many rows still expose a rough fit.
+            # Cap the inflation at 2, so that many rows can still reject a fit made on few.
             inflation += min(len(order) / fitted_on.size, 1)
         weights = weights[order] / weights.max()
         return cls(expert, order, take_rows(codes, order), weights, inflation)

@@ -15,17 +15,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
+from ...errors import Caveat
 from ...runtime.arrays import Array
-from .differences import LEAST_IN_GROUP
-from .findings import CheckedRows, Finding
-
-# Spreads seldom differ more between groups than this.
-_MOST_STRETCH = 0.3
-# A cut with fewer people on one side says little.
-_LEAST_SHARE = 0.03
+from ..thresholds import CHECKING
+from .findings import CheckedRows
 
 
-def contradicted_order(rows: CheckedRows, node: str, protected: str) -> Iterator[Finding]:
+def contradicted_order(rows: CheckedRows, node: str, protected: str) -> Iterator[Caveat]:
     """Yield a finding, of any size, for each group's labels against the others'."""
     domain = rows.expert.domain(node)
     if domain.size < 3 or domain.is_unordered:
@@ -34,16 +30,22 @@ def contradicted_order(rows: CheckedRows, node: str, protected: str) -> Iterator
     labels = rows.codes[node].astype(np.intp)
     findings = []
     for group, members in rows.groups(protected).items():
-        if not LEAST_IN_GROUP <= members.sum() <= len(rows) - LEAST_IN_GROUP:
+        if not CHECKING.min_group_rows <= members.sum() <= len(rows) - CHECKING.min_group_rows:
             continue
         sides = [_cuts(labels[x], rows.weights[x], domain.size) for x in (members, ~members)]
         size, p_value = _misfit(*sides[0], *sides[1])
-        message = (
-            f"People whose {group} are neither higher nor lower in {node}, but elsewhere, so its "
-            "labels may be no scale, and twins move through the wrong ones. If so, give them no "
-            "order. For pd.read_stata, pass order_categoricals=False."
+        findings.append(
+            Caveat(
+                "doubtful order",
+                "the labels of {} do not behave as a scale, so its twins may be wrong",
+                "Give them no order. For pd.read_stata, pass order_categoricals=False.",
+                [node],
+                [rows.expert.name],
+                detail=f"People whose {group} differ in it, but are neither higher nor lower.",
+                size=size,
+                p_value=p_value,
+            )
         )
-        findings.append(Finding(rows.expert.name, node, "doubtful order", size, p_value, message))
     yield from sorted(findings, key=lambda finding: finding.p_value)[:1]
 
 
@@ -61,15 +63,18 @@ def _misfit(
 ) -> tuple[float, float]:
     """Return the largest share of people that no shift and stretch explain, and its p-value."""
     middle = (own + others) / 2
-    is_telling = np.abs(middle) < stats.norm.isf(_LEAST_SHARE)
-    if is_telling.sum() < 2 or not np.ptp(middle[is_telling]) > 0:
+    is_informative = np.abs(middle) < stats.norm.isf(CHECKING.min_share_beyond_cut)
+    if is_informative.sum() < 2 or not np.ptp(middle[is_informative]) > 0:
         return 0.0, 1.0
-    middle = middle[is_telling]
-    differences = (own - others)[is_telling]
-    variances = (own_variances + other_variances)[is_telling]
+    middle = middle[is_informative]
+    differences = (own - others)[is_informative]
+    variances = (own_variances + other_variances)[is_informative]
     stretch = np.polyfit(middle, differences, 1, w=variances**-0.5)[0]
-    residuals = differences - np.clip(stretch, -_MOST_STRETCH, _MOST_STRETCH) * middle
+    residuals = (
+        differences
+        - np.clip(stretch, -CHECKING.max_scale_stretch, CHECKING.max_scale_stretch) * middle
+    )
     residuals -= np.average(residuals, weights=1 / variances)
-    # Neighbouring cuts err together, so the residuals vary less than this test assumes.
+    # Neighbouring cuts are positively correlated, so this test is conservative.
     p_value = stats.chi2.sf((residuals**2 / variances).sum(), len(residuals) - 1)
     return float(np.abs(residuals * stats.norm.pdf(middle)).max()), float(p_value)

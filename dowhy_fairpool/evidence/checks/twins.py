@@ -16,35 +16,32 @@ import pandas as pd
 from ...counterfactuals.recovery import Recovery
 from ...counterfactuals.twin_maker import TwinMaker
 from ...counterfactuals.twins import EncodedTwins
-from ...errors import FairPoolError, listing, rows_at
+from ...errors import Caveat, FairPoolError, listing, rows_at
 from ...models.expert import Expert
-from ...models.fitting.support import find_support
-from ...models.kinds.kernel import NoiseEvidence
-from ...models.mechanisms.fitted import is_default_fit
-from ...models.mechanisms.formulas import OneHot
-from ...models.mechanisms.gcm_bridge import is_given
-from ...models.mechanisms.links import DiscreteLink
+from ...models.families.additive import Additive
+from ...models.families.categorical import Categorical
+from ...models.formulas import OneHot
+from ...models.mechanism import NoiseEvidence
+from ...models.regression.links import DiscreteLink
+from ...models.regression.support import find_support
 from ...models.revealed import reveal
 from ...runtime.arrays import Array
 from ...runtime.randomness import PortableStream
 from ...structure.panel import Panel
 from ...tables.dummies import as_plain_numbers, exclusive_pairs
-from .differences import LEAST_IN_GROUP, cells_of, large_strata, largest_difference
-from .findings import CheckedRows, Finding
+from ..thresholds import CHECKING
+from .differences import cells_of, large_strata, largest_difference
+from .findings import CheckedRows
 from .orders import contradicted_order
-
-_LEAST_ROWS = 2 * LEAST_IN_GROUP
-# This many twins show whether one in fifty is impossible.
-_N_TWINS = 6_000
 
 
 def check_twins(
     rows: CheckedRows, panel: Panel, table: pd.DataFrame, relevant: Collection[str]
-) -> Iterator[Finding]:
+) -> Iterator[Caveat]:
     """Yield a finding, of any size, for each comparison that could be made."""
     expert = rows.expert
     choices = {name: _common_values(rows, name) for name in panel.protected if name in rows.codes}
-    if len(rows) < _LEAST_ROWS or not choices or not all(choices.values()):
+    if len(rows) < CHECKING.min_rows or not choices or not all(choices.values()):
         return
     observed = [name for name in rows.codes if name != panel.target]
     maker = TwinMaker(expert, panel.target, choices, panel.resolving, observed)
@@ -68,20 +65,25 @@ def check_twins(
     maker = TwinMaker(expert, panel.target, choices, panel.resolving, sound)
     try:
         findings = list(_impossible_twins(maker, rows, table))
-        yield from (finding for finding in findings if finding.variable in relevant)
+        yield from (finding for finding in findings if finding.variables[0] in relevant)
     except FairPoolError as error:
         failures[""] = error
     for failure in list(failures.values())[:1]:
-        message = f"Twins could not be made: {failure}"
-        yield Finding(expert.name, "", "not checked", np.nan, np.nan, message)
+        yield Caveat(
+            "not checked",
+            "twins could not be made, and so were not checked",
+            experts=[expert.name],
+            detail=str(failure),
+            is_private=True,
+        )
 
 
 def remedy_for(expert: Expert, node: str) -> str:
     """Say what a user can do about a mechanism that does not follow the data."""
     mechanism = expert.mechanisms[node]
-    if is_given(mechanism):
+    if mechanism.is_given:
         return f"Correct the model of {node}, or fit the graph to the data with from_graph."
-    if not is_default_fit(mechanism):
+    if not mechanism.is_default_fit:
         return "Let from_graph choose its mechanism, or add the cause that it lacks."
     kind = "Classifier" if expert.domain(node).size else "Regressor"
     return (
@@ -96,7 +98,7 @@ def _common_values(rows: CheckedRows, protected: str) -> list[float]:
     return [
         float(np.quantile(known.codes[protected][members], 0.5, method="lower"))
         for members in known.groups(protected).values()
-        if members.sum() >= LEAST_IN_GROUP
+        if members.sum() >= CHECKING.min_group_rows
     ]
 
 
@@ -107,30 +109,34 @@ def _recovery(maker: TwinMaker, node: str, rows: CheckedRows) -> Recovery:
     return maker.recovery(group, rows.codes)
 
 
-def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) -> Iterator[Finding]:
+def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) -> Iterator[Caveat]:
     """Test that one variable's noise can be recovered, and is alike in all groups."""
     expert = rows.expert
     group = recovery.group
     node = recovery.group.node
     rows = rows.complete_in([node, *group.inputs, *protected])
-    if len(rows) < _LEAST_ROWS:
+    if len(rows) < CHECKING.min_rows:
         return
     possible = _evidence(recovery, rows).possible[:, 0]
     if not possible.all():
         share = float(np.average(~possible, weights=rows.weights))
-        message = (
-            f"No noise gives the {node} of {share:.0%} of the rows, "
-            f"so they have no twins. Give its equation room for them."
+        yield Caveat(
+            "impossible rows",
+            f"the model cannot produce the {{}} of {share:.0%} of the rows, so they have no twins",
+            "Give its equation room for them.",
+            [node],
+            [expert.name],
+            size=share,
+            p_value=0.0,
         )
-        yield Finding(expert.name, node, "impossible rows", share, 0.0, message)
         rows = rows.take(possible)
-    noise = _noise_of(recovery, rows) if len(rows) >= _LEAST_ROWS else None
+    noise = _noise_of(recovery, rows) if len(rows) >= CHECKING.min_rows else None
     latents = set(group.noisy) - {node}
-    own_noise = group.kernel.noise_parent
+    own_noise = group.mechanism.noise_parent
     for name in protected:
         if noise is None or {node, *latents} & set(expert.upstream([name])):
             continue
-        # An interaction that the model lacks shows only among people with like parents.
+        # An omitted interaction shows only within strata of the parents.
         sorting = rows.columns(
             [] if latents else [n for n in group.inputs if n not in (name, own_noise)]
         )
@@ -142,12 +148,17 @@ def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) ->
             cells_of(*sorting),
             rows.inflation,
         )
-        message = (
-            f"People whose {found.group} have other noise in {node} than the rest"
-            f"{found.among and f', {found.among}'}, so twins keep a trace of {name}. "
-            f"{remedy_for(expert, node)}"
+        yield Caveat(
+            "unequal noise",
+            "the fit of {} differs between the protected groups, so its twins are biased",
+            remedy_for(expert, node),
+            [node],
+            [expert.name],
+            detail=f"Its residuals differ for people whose {found.group}"
+            f"{found.among and f', {found.among}'}.",
+            size=found.size,
+            p_value=found.p_value,
         )
-        yield Finding(expert.name, node, "unequal noise", found.size, found.p_value, message)
 
 
 def _evidence(recovery: Recovery, rows: CheckedRows) -> NoiseEvidence:
@@ -159,32 +170,30 @@ def _noise_of(recovery: Recovery, rows: CheckedRows) -> Array | None:
     """Return each row's noise, for labels as residuals; None where there is next to none."""
     group = recovery.group
     value = rows.codes[recovery.group.node][:, None]
-    if group.kernel.picks_label:
+    if isinstance(group.mechanism, Categorical):
         probabilities = group.probabilities([rows.codes[name][:, None] for name in group.inputs])
         return np.asarray((OneHot(len(probabilities))(value) - probabilities)[..., 0].T)
     uniform = PortableStream(0, group.node, len(value)).uniform().T
     drawn = recovery.noise(_evidence(recovery, rows).values, uniform)[:, 0]
-    negligible = group.kernel.adds_noise and drawn.std() <= 1e-4 * value.std()
-    has_noise = group.noisy or group.kernel.noise_parent
+    negligible = isinstance(group.mechanism, Additive) and drawn.std() <= 1e-4 * value.std()
+    has_noise = group.noisy or group.mechanism.noise_parent
     return drawn if has_noise and not negligible else None
 
 
-def _impossible_twins(
-    maker: TwinMaker, rows: CheckedRows, table: pd.DataFrame
-) -> Iterator[Finding]:
-    some = rows.take(slice(max(_N_TWINS // maker.n_settings, _LEAST_ROWS)))
+def _impossible_twins(maker: TwinMaker, rows: CheckedRows, table: pd.DataFrame) -> Iterator[Caveat]:
+    some = rows.take(slice(max(CHECKING.twins_to_check // maker.n_settings, CHECKING.min_rows)))
     columns = maker.columns_of(table)
     people = table[[columns[name] for name in rows.codes]].iloc[some.positions]
     with rows_at(some.positions.__getitem__):
         blocks = list(maker.twins_of(people, n_draws=1, seed=0, skip="all"))
     for places, twins in blocks:
-        if len(places) >= _LEAST_ROWS and len(twins.owners):
+        if len(places) >= CHECKING.min_rows and len(twins.owners):
             yield from _unlike_the_rows(maker, rows, some.take(places), twins)
 
 
 def _unlike_the_rows(
     maker: TwinMaker, rows: CheckedRows, people: CheckedRows, twins: EncodedTwins
-) -> Iterator[Finding]:
+) -> Iterator[Caveat]:
     expert = maker.expert
     weights = twins.cases.twin_weights(len(twins.owners)) * people.weights[twins.owners]
     # Twins of another group can be compared only with that group's rows.
@@ -192,14 +201,20 @@ def _unlike_the_rows(
         members.sum()
         for name in maker.choices
         for members in rows.complete_in([name]).groups(name).values()
-        if members.sum() >= LEAST_IN_GROUP
+        if members.sum() >= CHECKING.min_group_rows
     )
 
-    def finding(variable: str, odd: Array, what: str, remedy: str) -> Finding:
+    def finding(variable: str, odd: Array, what: str, remedy: str) -> Caveat:
         share = float(weights @ odd / weights.sum())
-        message = f"{share:.0%} of the twins have {what}, which no row has. {remedy}"
-        return Finding(
-            expert.name, variable, "impossible twins", share, max(1 - share, 0) ** n_rows, message
+        return Caveat(
+            "impossible twins",
+            "some twins have values of {} that no real person has",
+            remedy,
+            [variable],
+            [expert.name],
+            detail=f"{share:.0%} of the twins have {what}.",
+            size=share,
+            p_value=max(1 - share, 0) ** n_rows,
         )
 
     for node, values in twins.values.items():

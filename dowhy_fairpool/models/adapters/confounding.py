@@ -1,4 +1,4 @@
-"""Give a fitted model a hidden cause of a stated strength. `kinds/confounded.py` has the method."""
+"""Give a fitted model a hidden cause of a stated strength, by the method of `Confounded`."""
 
 from __future__ import annotations
 
@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 from dowhy import gcm
 
-from ...errors import FairPoolError, did_you_mean, listing, warn
+from ...errors import Caveat, FairPoolError, did_you_mean, listing, warn_of
 from ...structure.graphs import Graph, bare_copy, by_name, path_text
 from ...structure.hidden_causes import Pair, close_pairs, in_causal_order
 from ...tables.domains import NUMERIC
 from ..expert import Expert
-from ..kinds.confounded import Confounded, HiddenCause
-from ..kinds.kernel import Kernel, WrappingKernel
-from ..kinds.revealing import Copy, Revealing, latent_name
-from ..kinds.rewired import Wiring, fitted_parents
-from ..mechanisms.base import Wrapper, innermost
-from ..mechanisms.foreign import GcmType
-from ..mechanisms.gcm_bridge import assemble
-from ..mechanisms.marginals import Normal
-from ..mechanisms.repaired import repaired_in
+from ..external_calls import GcmType
+from ..families.root import Normal
+from ..gcm_bridge import assemble
+from ..mechanism import Mechanism, Wrapper, normal_noise_of
+from ..wrappers.confounded import Confounded, HiddenCause
+from ..wrappers.repaired import repaired_in
+from ..wrappers.revealing import Copy, Revealing, latent_name
+from ..wrappers.wiring import Wiring
 
 _N_TRIED = 200
 _FAR_NOISE = 6.0
@@ -74,11 +73,15 @@ def confound(
     first, second = checked
     new_parents = set(confounded.parents[second]) - set(expert.parents[second]) - confounded.latent
     if edges := [path_text([name, second]) for name in by_name(new_parents)]:
-        warn(
-            f"With a hidden cause of {first!r} and {second!r}, the rows keep their distribution "
-            f"only if there is also the edge {listing(edges)}, so it was added. If there is no "
-            "such edge, the data can tell the strength: draw the pair, and use latents='fit'."
+        caveat = Caveat(
+            "added edge",
+            f"with a hidden cause of {first!r} and {second!r}, the rows keep their distribution "
+            f"only if there is also the edge {listing(edges)}, so it was added",
+            "If there is no such edge, the data can tell the strength: draw the pair, and use "
+            "latents='fit'.",
+            checked,
         )
+        warn_of([caveat])
     return confounded.model()
 
 
@@ -105,8 +108,8 @@ def with_hidden_cause(expert: Expert, pair: Pair, strength: float) -> Expert:
         )
     loadings = _loadings(expert, strengths)
     graph = bare_copy(expert.graph)
-    mechanisms = dict(expert.mechanisms)
-    types = {node: kernel.gcm_type for node, kernel in expert.kernels.items()}
+    mechanisms: dict[str, Any] = dict(expert.mechanisms)
+    types = {node: mechanism.gcm_type for node, mechanism in expert.mechanisms.items()}
     latents = {node: latent for latent, node in expert.revealed.items()}
     if pair.first not in latents:
         latents[pair.first] = _add_latent(expert, pair.first, graph, mechanisms, types)
@@ -117,8 +120,8 @@ def with_hidden_cause(expert: Expert, pair: Pair, strength: float) -> Expert:
         sign = _direction(expert, each.first) * _direction(expert, each.second)
         return HiddenCause(
             first=each.first,
-            mechanism=innermost(mechanisms[source]),
-            parents=tuple(fitted_parents(mechanisms[source], expert.parents.get(source, ()))),
+            mechanism=mechanisms[source].innermost,
+            parents=tuple(mechanisms[source].fitted_parents(expert.parents.get(source, ()))),
             latent=latents[each.first],
             is_natural_value=is_value,
             strength=strengths[each],
@@ -138,13 +141,13 @@ def with_hidden_cause(expert: Expert, pair: Pair, strength: float) -> Expert:
 def obstacle_to_stating(expert: Expert, pair: Pair) -> str:
     """Say why a pair can have no stated strength, and then what to do; or nothing."""
     first, second = pair
-    parents = fitted_parents(expert.mechanisms[second], expert.parents[second])
+    parents = expert.fitted_parents(second)
     if first not in parents:
         return (
             "neither is a parent of the other. The data can then tell the strength: draw "
             f"{pair} in the graph, and fit it with latents='fit'"
         )
-    if expert.kernels[first].noise_parent in parents:
+    if expert.mechanisms[first].noise_parent in parents:
         return "their hidden cause was fitted. Use the model as it is, or fit it without that"
     for node in pair:
         if repaired_in(expert.mechanisms[node]):
@@ -154,7 +157,7 @@ def obstacle_to_stating(expert: Expert, pair: Pair) -> str:
                 f"the labels of {node} have no order. Give them one with from_graph's "
                 "categorical=, or merge them into two"
             )
-        if not _fitted_kernel(expert, node)[0].has_normal_noise:
+        if expert.mechanisms[_fitted_variable(expert, node)].innermost.normal_noise is None:
             return (
                 f"the noise of {node} is not one number with a rank. Give it one source of noise, "
                 "or fit it with from_graph"
@@ -222,7 +225,7 @@ def _add_latent(
     types[latent] = types[node] if is_root else GcmType(NUMERIC)
     mechanisms[latent] = mechanisms[node] if is_root else Normal(0.0, 1.0)
     if is_root:
-        mechanisms[node] = Copy(latent)
+        mechanisms[node] = Copy(latent, types[node])
     return latent
 
 
@@ -232,15 +235,15 @@ def _wrapped(
     causes: Sequence[HiddenCause],
     latent: str | None,
     types: Mapping[str, GcmType],
-) -> Any:
+) -> Mechanism:
     """Return a variable's fitted mechanism, with its hidden causes and the latent of its noise."""
 
     def wiring(natural_parents: Sequence[str], more: Sequence[str]) -> Wiring:
         parents = tuple(sorted({*natural_parents, *more}))
         return Wiring(parents, tuple(types[name] for name in parents), tuple(natural_parents))
 
-    mechanism = innermost(expert.mechanisms[node])
-    parents = fitted_parents(expert.mechanisms[node], expert.parents[node])
+    mechanism = expert.mechanisms[node].innermost
+    parents = expert.fitted_parents(node)
     if causes:
         needed = [name for cause in causes for name in (cause.latent, *cause.parents)]
         mechanism = Confounded(mechanism, wiring(parents, needed), causes)
@@ -248,20 +251,18 @@ def _wrapped(
     return mechanism if latent is None else Revealing(mechanism, wiring(parents, [latent]), latent)
 
 
-def _fitted_kernel(expert: Expert, node: str) -> tuple[Kernel, Sequence[str]]:
-    """Return the kernel that turns a variable's noise into its value, and that kernel's parents."""
-    if expert.kernels[node].copies_noise_parent:
-        (node,) = expert.parents[node]
-    kernel = expert.kernels[node]
-    while isinstance(kernel, WrappingKernel):
-        kernel = kernel.natural
-    return kernel, fitted_parents(expert.mechanisms[node], expert.parents[node])
+def _fitted_variable(expert: Expert, node: str) -> str:
+    """Return the variable whose mechanism gives a node's value: itself, or its natural value."""
+    mechanism = expert.mechanisms[node]
+    return mechanism.noise_parent if isinstance(mechanism, Copy) else node
 
 
 def _direction(expert: Expert, node: str) -> int:
     """Return 1 if more normal noise gives a higher number or a later label, and else -1."""
-    kernel, names = _fitted_kernel(expert, node)
+    fitted = _fitted_variable(expert, node)
+    mechanism = expert.mechanisms[fitted].innermost
     people = expert.simulate(0, _N_TRIED, [node])
-    noise = kernel.from_normal(np.array([[-_FAR_NOISE, _FAR_NOISE]]))
-    values = kernel.value([people[name][:, None] for name in names], noise)  # (n_people, 2)
+    parents = [people[name][:, None] for name in expert.fitted_parents(fitted)]
+    noise = normal_noise_of(mechanism).from_normal(np.array([[-_FAR_NOISE, _FAR_NOISE]]))
+    values = mechanism.value(parents, noise)  # (n_people, 2)
     return -1 if np.diff(values, axis=-1).sum() < 0 else 1

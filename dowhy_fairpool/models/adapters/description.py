@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import networkx as nx
 import pandas as pd
 from dowhy import gcm
 
-from ..kinds.registry import describe
-from ..mechanisms.gcm_bridge import parents_of, take_apart
+from ..expert import Expert
 
 
 def describe_model(model: gcm.ProbabilisticCausalModel) -> pd.DataFrame:
@@ -34,9 +32,8 @@ def describe_model(model: gcm.ProbabilisticCausalModel) -> pd.DataFrame:
     >>> fp.describe_model(fp.from_graph("A -> X", data)).loc["X"].to_dict()
     {'kind': 'continuous', 'terms': 'A', 'spread': 'A', 'shape': ''}
     """
-    graph, mechanisms = take_apart(model)
-    order = list(nx.lexicographical_topological_sort(graph, key=str))
-    lines = [describe(mechanisms[node], parents_of(graph, node)) for node in order]
-    index = pd.Index(order, name="variable", tupleize_cols=False)
+    expert = Expert("model", model)
+    lines = [expert.mechanisms[node].describe(expert.parents[node]) for node in expert.order]
+    index = pd.Index(expert.order, name="variable", tupleize_cols=False)
     columns = ["kind", "terms", "spread", "shape"]
     return pd.DataFrame([dict.fromkeys(columns, "") | line for line in lines], index, columns)

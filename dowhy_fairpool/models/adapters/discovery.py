@@ -9,9 +9,9 @@ from ...errors import FairPoolError, check_count
 from ...runtime.randomness import fix_seed
 from ...structure.graphs import Graph
 from ...structure.panel import Names, listed_names
-from ...structure.possible import check_tiers, directed_versions, graph_of_tiers, within_tiers
+from ...structure.possible import check_tiers, directed_versions, graph_of_tiers, with_open_edges
 from ...structure.reading import parse_partly_directed
-from ..mechanisms.gcm_bridge import graph_inside
+from ..gcm_bridge import graph_inside
 
 
 def possible_graphs(
@@ -33,7 +33,8 @@ def possible_graphs(
     graph : optional
         The result of causal-learn's ``pc``, ``ges`` or ``fci``, a pgmpy ``PDAG`` or ``MAG``, or
         anything that `read_graph` takes. ``a -- b`` and ``a o-o b`` may point either way,
-        ``a o-> b`` points forward, and ``a <-> b`` is a latent common cause.
+        ``a o-> b`` points forward, and ``a <-> b`` is a latent common cause. An edge that is listed
+        in both directions is open too, as is a LiNGAM's NaN. So is a cycle inside one tier.
     protected : str or list of str
         The protected variables.
     tiers : list of lists of str, optional
@@ -73,8 +74,7 @@ def possible_graphs(
     is_trusted = True
     if graph is not None:
         partly = parse_partly_directed(graph_inside(graph), [*names, *(places or ())])
-        if places is not None:
-            partly, is_trusted = within_tiers(partly, places)
+        partly, is_trusted = with_open_edges(partly, places)
     elif places is not None:
         partly = graph_of_tiers(places)
     else:

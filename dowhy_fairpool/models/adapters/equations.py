@@ -7,16 +7,14 @@ from collections.abc import Mapping
 import networkx as nx
 from dowhy import gcm
 
-from ...errors import FairPoolError, did_you_mean, listing, prefixed
+from ...errors import FairPoolError, did_you_mean, listing, prefixed, warn_of
 from ...structure.graphs import Graph, bare_graph, find_cycle, path_text
 from ...structure.text import Source, load_text
 from ..equations.compiler import CONSTANTS
-from ..equations.equation import (
-    Equation,
-    mechanism_of,
-)
+from ..equations.equation import Equation
 from ..equations.syntax import Statement, parse
-from ..mechanisms.gcm_bridge import assemble, parents_of
+from ..families.equation import EquationMechanism
+from ..gcm_bridge import assemble, parents_of
 
 
 def from_equations(
@@ -31,7 +29,8 @@ def from_equations(
     text_or_path : str or Path
         Equations in the language that ``docs/equations.md`` describes.
     encoding : str, optional
-        Needed only for a file that is not in a Unicode encoding or Windows-1252.
+        The code page of a file that is not Unicode. Without it, such a file is read as
+        Windows-1252, with a warning.
 
     Returns
     -------
@@ -49,14 +48,16 @@ def from_equations(
     >>> list(model.graph.edges)
     [('Hours', 'Hired'), ('Sex', 'Hours')]
     """
-    statements = parse(load_text(text_or_path, encoding))
+    text, caveats = load_text(text_or_path, encoding)
+    statements = parse(text)
     graph = _graph_of(statements)
     equations: dict[str, Equation] = {}
     for node in nx.topological_sort(graph):
         parents = {parent: equations[parent].domain for parent in parents_of(graph, node)}
         with prefixed(statements[node].place):
             equations[node] = Equation(statements[node], parents, statements)
-    return assemble(graph, {node: mechanism_of(each) for node, each in equations.items()})
+    warn_of(caveats)
+    return assemble(graph, {node: EquationMechanism(each) for node, each in equations.items()})
 
 
 def _graph_of(statements: Mapping[str, Statement]) -> Graph:

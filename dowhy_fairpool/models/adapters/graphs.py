@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import permutations
 from typing import Any, TypeAlias
 
@@ -10,7 +10,7 @@ import networkx as nx
 import pandas as pd
 from dowhy import gcm
 
-from ...errors import FairPoolError, check_choice, did_you_mean, listing, prefixed, warn
+from ...errors import Caveat, FairPoolError, check_choice, did_you_mean, listing, prefixed, warn_of
 from ...runtime.progress import progress
 from ...runtime.randomness import derive_seed, fix_seed, seeded
 from ...structure.graphs import (
@@ -25,8 +25,8 @@ from ...structure.graphs import (
 )
 from ...structure.reading import parse_graph
 from ...tables.columns import check_table, match_columns
-from ...tables.row_weights import check_sample_weight, warn_of_tallies
-from ..mechanisms.gcm_bridge import assemble, graph_inside, parents_of, repaired_variables
+from ...tables.row_weights import read_sample_weight, tally_caveats
+from ..gcm_bridge import assemble, graph_inside, parents_of, repaired_variables
 from .latents import LatentFitter
 from .training import TrainingTable
 
@@ -44,7 +44,8 @@ def read_graph(text_or_path: object, *, encoding: str | None = None) -> Graph:
         CSV table, told apart by its content. A table has the columns ``from`` and ``to``, or is
         square: a cell that is not 0 then says that its row causes its column.
     encoding : str, optional
-        Needed only for a file that is not in a Unicode encoding or Windows-1252.
+        The code page of a file that is not Unicode. Without it, such a file is read as
+        Windows-1252, with a warning.
 
     Returns
     -------
@@ -73,8 +74,8 @@ def from_graph(
 ) -> gcm.StructuralCausalModel:
     """Fit a causal graph to data.
 
-    By default each node gets the simplest model that follows its data: bends, interactions, a
-    spread and a shape that vary, counts, heaps and floors. `describe_model` shows the choice. Rows
+    By default each node gets the simplest model that follows its data: splines, interactions, a
+    varying spread and shape, counts, heaps and bounds. `describe_model` shows the choice. Rows
     with missing cells are left out, or filled in where many would be lost.
 
     Parameters
@@ -120,11 +121,7 @@ def from_graph(
     """
     data = check_table(data)
     check_choice("latents", latents, ("project", "fit"))
-    if repaired := repaired_variables(graph):
-        warn(
-            f"A policy has repaired {listing(map(repr, repaired))}. Only the graph is used here, "
-            "so the repair is lost. Fit the original graph, and apply the policy again."
-        )
+    caveats = list(_lost_repairs(graph))
     drawn = parse_graph(graph_inside(graph), known=list(map(str, data.columns)))
     kinds = _by_node("categorical", declared_kinds(categorical), drawn, data)
     if mechanisms is None or isinstance(mechanisms, str):
@@ -133,10 +130,11 @@ def from_graph(
     seed = fix_seed(random_state)
     observed = project_out(drawn, latent_nodes(drawn))
     if latents == "project":
-        _warn_of_biased_effects(drawn)
-    table = TrainingTable(observed, data, kinds, check_sample_weight(sample_weight, data))
+        caveats += _projected_confounders(drawn)
+    weights, of_weights = read_sample_weight(sample_weight, data)
+    table = TrainingTable(observed, data, kinds, weights)
     if sample_weight is not None:
-        warn_of_tallies(sample_weight, list(table.codes.values()))
+        of_weights += tally_caveats(sample_weight, list(table.codes.values()))
     if dummies := table.dummies():
         observed.graph[EXCLUSIVE] = dummies
     observed.graph[SMALL_GROUPS] = table.small_groups()
@@ -150,10 +148,14 @@ def from_graph(
             return mechanism
 
         if latents == "fit":
-            return assemble(*LatentFitter(observed, table, fit).run())
-        return assemble(
-            observed, {node: fit(node, parents_of(observed, node)) for node in observed}
-        )
+            fitter = LatentFitter(observed, table, fit)
+            model = assemble(*fitter.run())
+            caveats += fitter.caveats
+        else:
+            fits = {node: fit(node, parents_of(observed, node)) for node in observed}
+            model = assemble(observed, fits)
+    warn_of([*caveats, *of_weights, *table.caveats])
+    return model
 
 
 def declared_kinds(categorical: Categorical) -> dict[str, Any]:
@@ -181,14 +183,26 @@ def _by_node(option: str, given: object, graph: Graph, data: pd.DataFrame) -> di
     return {node: given[key] for node, key in keys.items()}
 
 
-def _warn_of_biased_effects(graph: Graph) -> None:
-    """Warn of each latent that a fit would take for an effect of one child on another."""
+def _lost_repairs(graph: object) -> Iterator[Caveat]:
+    if repaired := repaired_variables(graph):
+        yield Caveat(
+            "lost repair",
+            "a policy has repaired {}, but only the graph is used here, so the repair is lost",
+            "Fit the original graph, and apply the policy again.",
+            repaired,
+        )
+
+
+def _projected_confounders(graph: Graph) -> Iterator[Caveat]:
+    """Yield a caveat on each latent that a fit would take for an effect of one child on another."""
     latent = latent_nodes(graph)
     for node in by_name(latent):
         children = by_name(first_visible(graph.succ, node, latent))
         if any(nx.has_path(graph, *pair) for pair in permutations(children, 2)):
-            warn(
-                f"The latent {node!r} confounds {listing(children)}. It is projected out, so they "
-                "are fitted as if their noises were independent, and their effects may be biased. "
-                "Pass latents='fit' to fit what the data can tell; confound states the rest."
+            yield Caveat(
+                "projected latent",
+                f"the latent {node!r} confounds {listing(children)}, and is projected out, so "
+                "their effects may be biased",
+                "Pass latents='fit' to fit what the data can tell; confound states the rest.",
+                children,
             )

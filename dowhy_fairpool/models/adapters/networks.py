@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from dowhy import gcm
 
-from ...errors import FairPoolError, prefixed, warn
+from ...errors import Caveat, FairPoolError, prefixed, warn_of
 from ...structure.graphs import Graph
 from ...structure.reading import parse_graph
 from ...tables.domains import Domain, plain, sort_labels
-from ..mechanisms.categorical import TableClassifier, label_mechanism
-from ..mechanisms.gcm_bridge import assemble, parents_of
-from ..mechanisms.linear import LinearModel
-from ..mechanisms.marginals import GivenFrequencies, Normal
+from ..families.additive import Additive, LinearModel
+from ..families.categorical import TableClassifier, categorical
+from ..families.root import GivenFrequencies, Normal
+from ..gcm_bridge import assemble, parents_of
+from ..mechanism import Mechanism
 
 
 def from_pgmpy(network: Any) -> gcm.StructuralCausalModel:
@@ -65,7 +66,16 @@ def from_pgmpy(network: Any) -> gcm.StructuralCausalModel:
             parents = parents_of(graph, node)
             cpd = cpds[node]
             mechanisms[node] = _linear(cpd, parents) if gaussian else _table(cpd, parents, domains)
+    if discrete:
+        warn_of(caveat for cpd in cpds.values() for caveat in _rescaling(cpd))
     return assemble(graph, mechanisms)
+
+
+def _rescaling(cpd: Any) -> Iterator[Caveat]:
+    if (error := np.abs(np.asarray(cpd.values).sum(axis=0) - 1).max()) > 1e-3:
+        statement = f"the CPD of {{}} misses a sum of 1 by {error:.2g}, and is rescaled"
+        remedy = "If that is not rounding, correct it."
+        yield Caveat("rescaled table", statement, remedy, [cpd.variable])
 
 
 def _cpds(network: Any, graph: Graph) -> dict[str, Any]:
@@ -87,7 +97,7 @@ def _states(cpd: Any) -> Domain:
     return Domain(tuple(labels), tuple(map(labels.index, states)))
 
 
-def _table(cpd: Any, parents: list[str], domains: Mapping[str, Domain]) -> Any:
+def _table(cpd: Any, parents: list[str], domains: Mapping[str, Domain]) -> Mechanism:
     names = [cpd.variable, *parents]
     table = np.asarray(cpd.values, dtype=float).transpose([cpd.variables.index(n) for n in names])
     for axis, name in enumerate(names):
@@ -101,16 +111,14 @@ def _table(cpd: Any, parents: list[str], domains: Mapping[str, Domain]) -> Any:
     error = np.abs(table.sum(axis=0) - 1).max()
     if not (error <= 0.011 and (table >= 0).all()):
         raise FairPoolError("Its probabilities must be 0 or more and sum to 1. Correct its CPD.")
-    if error > 1e-3:
-        warn(f"The CPD of {cpd.variable!r} misses a sum of 1 by {error:.2g}, and is rescaled.")
     table = table / table.sum(axis=0)
     if not parents:
-        return GivenFrequencies(domains[cpd.variable], table)
+        return GivenFrequencies(domains[cpd.variable], np.arange(len(table), dtype=float), table)
     classifier = TableClassifier([domains[name] for name in parents], domains[cpd.variable], table)
-    return label_mechanism(classifier)
+    return categorical(classifier)
 
 
-def _linear(cpd: Any, parents: list[str]) -> Any:
+def _linear(cpd: Any, parents: list[str]) -> Mechanism:
     beta = np.asarray(cpd.beta, dtype=float).reshape(-1)
     sd = float(cpd.std)
     if len(beta) != len(parents) + 1 or not np.isfinite([*beta, sd]).all() or sd < 0:
@@ -121,4 +129,4 @@ def _linear(cpd: Any, parents: list[str]) -> Any:
     if not parents:
         return Normal(beta[0], sd)
     slopes = [beta[1 + list(cpd.evidence).index(parent)] for parent in parents]
-    return gcm.AdditiveNoiseModel(LinearModel(slopes, beta[0]), Normal(0, sd))
+    return Additive(LinearModel(slopes, beta[0]), Normal(0, sd))

@@ -10,19 +10,19 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ...errors import FairPoolError, RowError, prefixed, warn
+from ...errors import Caveat, FairPoolError, RowError, prefixed
 from ...runtime.arrays import Array, repeats_for
 from ...structure.graphs import Graph
 from ...tables.columns import match_columns, naming_rows, require_columns
 from ...tables.domains import UNSEEN, Domain
 from ...tables.dummies import as_plain_numbers, exclusive_pairs
 from ...tables.groups import small_groups
-from ...tables.kinds import decide_domain
-from ..fitting.cleaning import complete_rows, far_limits, without_strays
-from ..mechanisms.fitted import fit_default
-from ..mechanisms.gcm_bridge import check_place
-from ..mechanisms.marginals import Frequencies
-from ..mechanisms.wrapped import from_auto_search, from_user_choice
+from ...tables.kinds import decide_domain, merged_labels
+from ..candidates import TrainingData
+from ..cleaning import complete_rows, far_limits, without_strays
+from ..gcm_bridge import check_place
+from ..select import fit_default
+from .estimators import from_auto_search, from_user_choice
 
 
 class TrainingSummary(NamedTuple):
@@ -53,9 +53,11 @@ class TrainingTable:
         require_columns(data, graph, columns, refusal)
         self.domains: dict[str, Domain] = {}
         self.codes: dict[str, Array] = {}
+        #: Those of reading, and of every fit so far.
+        self.caveats: list[Caveat] = []
         for node, name in columns.items():
             with naming_rows(data.index), prefixed(f"Variable {node!r}"):
-                self.domains[node], self.codes[node] = _read(data[name], kinds.get(node))
+                self.domains[node], self.codes[node] = self._read(data[name], kinds.get(node))
 
     def dummies(self) -> tuple[tuple[str, str], ...]:
         """Return the 0/1 variables that exclude each other, with no path between them to say so."""
@@ -92,12 +94,8 @@ class TrainingTable:
         domain = self.domains[node]
         domains = [self.domains[name] for name in parents]
         values, columns, weights = self._rows_for(node, parents)
-        if choice is None and parents:
-            return fit_default(columns, domains, values, domain, weights)
         if choice is None or (isinstance(choice, str) and choice == "auto" and not parents):
-            root = Frequencies(domain)
-            root.fit(domain.decode(values), weights)
-            return root
+            return fit_default(TrainingData(columns, domains, values, domain, weights))
         repeats = repeats_for(weights)
         decoded = {
             name: self.domains[name].decode(x.repeat(repeats))
@@ -125,24 +123,28 @@ class TrainingTable:
                 f"Too few rows have a value for it and for its parents {parents}. Give more data."
             )
         if 2 * complete.sum() < wanted.sum():
-            warn(
-                f"{node!r} has a value in only {complete.sum():,} of {wanted.sum():,} rows, and is "
-                "fitted on those. Check that they stand for everyone."
+            statement = (
+                f"{{}} has a value in only {complete.sum():,} of {wanted.sum():,} rows, and is "
+                "fitted on those"
             )
+            remedy = "Check that they stand for everyone."
+            self.caveats.append(Caveat("mostly missing", statement, remedy, [node]))
         return values[complete], [column[complete] for column in columns], weights[complete]
 
-
-def _read(column: pd.Series[Any], declared: Any) -> tuple[Domain, Array]:
-    domain = decide_domain(column, declared)
-    codes = domain.encode(column)
-    if domain.labels is not None:
-        if (is_unseen := codes == UNSEEN).any():
-            row = int(is_unseen.argmax())
-            raise RowError(domain.complaint(column.iloc[row]), row)
-        return domain, codes
-    codes = without_strays(codes, column.name, column.index)
-    assert domain.training is not None
-    return replace(domain, training=replace(domain.training, limits=far_limits(codes))), codes
+    def _read(self, column: pd.Series[Any], declared: Any) -> tuple[Domain, Array]:
+        domain = decide_domain(column, declared)
+        codes = domain.encode(column)
+        if domain.labels is not None:
+            if (is_unseen := codes == UNSEEN).any():
+                row = int(is_unseen.argmax())
+                raise RowError(domain.complaint(column.iloc[row]), row)
+            if domain.has_words:
+                self.caveats += merged_labels(column, declared)
+            return domain, codes
+        codes, strays = without_strays(codes, column.name, column.index)
+        self.caveats += strays
+        assert domain.training is not None
+        return replace(domain, training=replace(domain.training, limits=far_limits(codes))), codes
 
 
 def _fit_choice(

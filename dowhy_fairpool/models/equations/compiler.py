@@ -17,11 +17,11 @@ from scipy.special import ndtr
 
 from ...errors import FairPoolError, did_you_mean, listing
 from ...tables.domains import Domain
-from ..mechanisms.formulas import Input, recode, total
+from ..formulas import Input, recode, total
 from .distributions import (
     SCIPY,
     Choice,
-    Quantile,
+    ScipyQuantile,
     checked_probabilities,
     coin_probabilities,
     shapes_of,
@@ -212,7 +212,7 @@ class Compiler:
             width = call(total, bound["high"], negated(bound["low"]))
             standard = call(ndtr, self._noise())
             return scaled(standard, bound["low"], width, "uniform needs low ≤ high")
-        quantile = Quantile(name)
+        quantile = ScipyQuantile(name)
         shapes = shapes_of(name)
         bound = _bind(name, shapes, ["loc", "scale"][: 2 - quantile.discrete], keywords, given)
         if name == "bernoulli":
@@ -224,7 +224,7 @@ class Compiler:
             standard = self._quantile(quantile, [bound[shape] for shape in shapes])
         return scaled(standard, bound.get("loc"), bound.get("scale"), f"{name} needs scale ≥ 0")
 
-    def _quantile(self, quantile: Quantile, shapes: list[Typed]) -> Typed:
+    def _quantile(self, quantile: ScipyQuantile, shapes: list[Typed]) -> Typed:
         needs = f"{quantile.name} needs possible values of {quantile.family.shapes}"
         if not all(shape.is_constant for shape in shapes):
             return call(quantile, self._noise(), *shapes, needs=needs)

@@ -10,7 +10,7 @@ import scipy.stats
 from scipy.special import ndtr, ndtri
 
 from ...runtime.arrays import Array
-from ..mechanisms.formulas import pick, stack, total
+from ..formulas import pick, stack, total
 
 SCIPY = {
     name: family
@@ -29,7 +29,7 @@ def shapes_of(name: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Quantile:
+class ScipyQuantile:
     """A scipy distribution's value at the same rank as the noise; NaN for impossible shapes."""
 
     name: str

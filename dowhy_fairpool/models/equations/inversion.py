@@ -15,10 +15,19 @@ import numpy as np
 from scipy import special
 
 from ...runtime.arrays import Array
-from ..mechanisms.categorical import noise_interval
-from ..mechanisms.formulas import Finite, Input, Recode, Term, Value, substitute, terms_in, total
+from ..formulas import (
+    Finite,
+    Input,
+    Recode,
+    Term,
+    Value,
+    noise_interval,
+    substitute,
+    terms_in,
+    total,
+)
 from . import functions
-from .distributions import Choice, Quantile
+from .distributions import Choice, ScipyQuantile
 
 # How far an observed number may miss an exact one; enough for a table saved as float32.
 _TOLERANCE = 1e-6
@@ -168,7 +177,7 @@ def _undo(
 ) -> tuple[Bounds, bool]:
     """Return the bounds on the open argument, and whether a point may have become an interval."""
     low, high = bounds
-    if isinstance(function, Quantile) and place == 0:
+    if isinstance(function, ScipyQuantile) and place == 0:
         return _undo_quantile(function, others, bounds), function.discrete
     if isinstance(function, Choice) and place == 0:
         first, last = _run_inside(function.values, bounds, points)
@@ -226,7 +235,7 @@ def _undo_power(place: int, other: Array, bounds: Bounds) -> Bounds:
     return Bounds(*(np.sign(end) * np.abs(end) ** (1 / other) for end in inside))
 
 
-def _undo_quantile(quantile: Quantile, shapes: list[Array], bounds: Bounds) -> Bounds:
+def _undo_quantile(quantile: ScipyQuantile, shapes: list[Array], bounds: Bounds) -> Bounds:
     if quantile.discrete:
         first, last = _whole_numbers(bounds)
         below = Bounds(quantile.noise_at(first - 1, *shapes), quantile.noise_at(last, *shapes))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import FairPoolError, did_you_mean, listing
 from ...tables.domains import Domain
-from ..mechanisms.formulas import Term, Value, apply, total
+from ..formulas import Term, Value, apply, total
 from . import functions
 from .functions import Function
 

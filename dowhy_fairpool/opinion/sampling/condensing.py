@@ -12,10 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...counterfactuals.recovery import EngineStep
-from ...models.mechanisms.formulas import Value
+from ...models.formulas import Value
 from ...models.walk import Drawn, Known
 
-_LEAST_POINTS = 10
+_MIN_POINTS = 10
 
 
 class Condensed(Drawn):
@@ -45,18 +45,18 @@ class Condensed(Drawn):
 
 
 def with_condensed_roots(
-    steps: Sequence[EngineStep], target: Drawn, most_cases: int
+    steps: Sequence[EngineStep], target: Drawn, max_cases: int
 ) -> list[EngineStep]:
     """Condense the numeric roots, where all that reads them is smooth, to about so many cases."""
     if not all(step.smooth for step in (*steps, target)):
         return list(steps)
     roots = [step for step in steps if isinstance(step, Drawn) and not step.inputs]
-    numeric = [root for root in roots if not root.domain.size and root.n_branches > _LEAST_POINTS]
+    numeric = [root for root in roots if not root.domain.size and root.n_branches > _MIN_POINTS]
 
-    # most_cases = n_other_cases * n_points ** len(numeric)
+    # max_cases = n_other_cases * n_points ** len(numeric)
     n_other_cases = math.prod(root.n_branches for root in roots if root not in numeric)
-    n_points = round((most_cases / n_other_cases) ** (1 / max(len(numeric), 1)))
-    n_points = max(n_points, _LEAST_POINTS)
+    n_points = round((max_cases / n_other_cases) ** (1 / max(len(numeric), 1)))
+    n_points = max(n_points, _MIN_POINTS)
 
     worth_it = [root for root in numeric if root.n_branches > 2 * n_points]
     condensed = {root.node: Condensed(root, n_points) for root in worth_it}

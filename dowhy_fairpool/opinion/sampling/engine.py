@@ -21,7 +21,7 @@ import numpy as np
 
 from ...counterfactuals.recovery import EngineStep, Replayed
 from ...errors import RowError, rows_at
-from ...models.mechanisms.formulas import Input, OneHot, Term, Value, apply, first_row, is_noisy
+from ...models.formulas import Input, OneHot, Term, Value, apply, first_row, is_noisy
 from ...models.walk import Drawn, walk
 from ...runtime.arrays import Array, take_rows
 from ...tables.domains import Domain
@@ -34,17 +34,17 @@ from .tabulated import Tabulated, can_tabulate
 # About how many numbers one task computes: small enough for a prompt Ctrl-C.
 _TASK_SIZE = 4_000_000
 # Another library's mechanism counts as this many times slower.
-_FOREIGN_COST = 10
+_EXTERNAL_COST = 10
 # The trees of so many rows stay near the processor's cache.
-_MOST_ROWS_THINNED = 400
+_MAX_ROWS_THINNED = 400
 # A value that is expected in fewer draws than this is rare, and few such values are listed.
 _RARE_DRAWS = 5
-_MOST_RARE_CASES = 16
+_MAX_RARE_CASES = 16
 # A thinned tree keeps one case for this many draws, which still has less error than they have.
-_DRAWS_A_CASE = 16
-_LEAST_CASES = 600
+_DRAWS_PER_CASE = 16
+_MIN_CASES = 600
 # Each combination of the roots' values leaves room for about this many leaves below it.
-_LEAVES_A_ROOT_CASE = 25
+_LEAVES_PER_ROOT_CASE = 25
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,8 @@ class Outcome:
 class Engine(ABC):
     """Computes the target from inputs of shape ``(n_rows, 1)``, by steps that end at it."""
 
-    #: Whether tasks may run side by side.
-    threadsafe = False
+    #: Whether tasks may run side by side, and take long enough to gain from it.
+    uses_threads = False
     #: Whether it pays, or is needed for equal bits, to compute equal rows once.
     merges_rows = True
     #: How many rows make one task.
@@ -127,8 +127,7 @@ class ArrayEngine(Engine):
         self._seed = seed
         self._mean, n_leaves = self._choose_path()
         lists_cases = isinstance(self._mean, Enumeration)
-        foreign = any(step.foreign for step in steps)
-        self.threadsafe = not foreign
+        is_external = any(step.is_external for step in steps)
         self.exact = self._mean.exact
 
         # About how many numbers a row takes: with the draws, without them, and for many labels.
@@ -136,15 +135,16 @@ class ArrayEngine(Engine):
         cost = n_leaves * len(program.dense_terms) * n_samples // 4
         cost += max(len(program.row_terms), 100, 4 * n_leaves if lists_cases else 0)
         cost *= 1 + max(step.domain.size for step in steps) // 16
-        self.merges_rows = foreign or lists_cases or cost > n_samples // 4
+        self.merges_rows = is_external or lists_cases or cost > n_samples // 4
+        self.uses_threads = self.merges_rows and not is_external
 
         if isinstance(self._mean, Tabulated):
             cost = n_samples * len(steps)
-        if foreign:
-            cost *= _FOREIGN_COST
+        if is_external:
+            cost *= _EXTERNAL_COST
         self.task_rows = max(1, _TASK_SIZE // cost)
         if lists_cases and not self.exact:
-            self.task_rows = min(self.task_rows, _MOST_ROWS_THINNED)
+            self.task_rows = min(self.task_rows, _MAX_ROWS_THINNED)
 
     @property
     def sampled(self) -> list[EngineStep]:
@@ -191,7 +191,7 @@ class ArrayEngine(Engine):
         if is_large and not is_numeric and can_tabulate(self.steps):
             steps = cast(Sequence[Drawn], self.steps)
             return Tabulated(steps, self._expectation, self.n_samples), 1
-        if rare and count_leaves(rare) <= _MOST_RARE_CASES:
+        if rare and count_leaves(rare) <= _MAX_RARE_CASES:
             given_rare = Expectation(self._averaged(self._values_given(rare)), self.n_samples)
             return Enumeration(rare, given_rare), count_leaves(rare)
         return self._expectation, 1
@@ -207,11 +207,13 @@ class ArrayEngine(Engine):
         given_case = Expectation(self._averaged(parents), self.n_samples)
         if not given_case.closed:
             return None
-        most_cases = max(self.n_samples // _DRAWS_A_CASE, min(self.n_samples, _LEAST_CASES))
+        max_cases = max(self.n_samples // _DRAWS_PER_CASE, min(self.n_samples, _MIN_CASES))
         if is_thinned:
-            background = with_condensed_roots(background, target, most_cases // _LEAVES_A_ROOT_CASE)
-        path = Enumeration(background, given_case, most_cases if is_thinned else None, self._seed)
-        return path, min(n_leaves, most_cases)
+            background = with_condensed_roots(
+                background, target, max_cases // _LEAVES_PER_ROOT_CASE
+            )
+        path = Enumeration(background, given_case, max_cases if is_thinned else None, self._seed)
+        return path, min(n_leaves, max_cases)
 
     def _has_rare_value(self, step: EngineStep) -> bool:
         """Return whether a step is a root with a value that the draws may well miss."""
@@ -248,10 +250,10 @@ class ArrayEngine(Engine):
         """Return what to average: probabilities, where there are any, vary less than labels."""
         target = cast(Drawn, self.steps[-1])
         if self.outcome.labels.labels is None:
-            kernel = target.kernel
+            closed = target.mechanism.closed_mean
             parents = [values[name] for name in target.inputs]
-            if kernel.has_cheap_mean or (kernel.has_mean and not any(map(is_noisy, parents))):
-                return kernel.mean(parents)
+            if closed is not None and (closed.mean_is_cheap or not any(map(is_noisy, parents))):
+                return closed.mean(parents)
             return target.value(values)
         if target.outcomes is not None and self.outcome.own.labels is not None:
             return target.probabilities(values)

@@ -18,15 +18,16 @@ import numpy as np
 
 from ...counterfactuals.recovery import EngineStep
 from ...errors import rows_at
-from ...models.kinds.kernel import Branches
-from ...models.mechanisms.formulas import Input, Term, total
+from ...models.formulas import Input, Term, total
+from ...models.mechanism import Branches
 from ...runtime.arrays import Array, distinct_rows, take_rows, take_runs
 from ...runtime.parallel import over_slices
 from ...runtime.randomness import derive_seed
+from .compiled import UNIT_BITS, thin_branches
 from .expectation import Expectation
 
-_MOST_LEAVES = 2_000
-_MOST_AT_ONCE = 2_000_000
+_MAX_LEAVES = 2_000
+_MAX_AT_ONCE = 2_000_000
 
 
 def count_leaves(steps: Sequence[EngineStep]) -> int:
@@ -36,7 +37,7 @@ def count_leaves(steps: Sequence[EngineStep]) -> int:
 
 def is_small(leaves: int) -> bool:
     """Return whether so many cases are all listed."""
-    return 0 < leaves <= _MOST_LEAVES
+    return 0 < leaves <= _MAX_LEAVES
 
 
 class _TooManyCases(Exception):
@@ -134,30 +135,30 @@ class _Tree:
 
 
 class Enumeration:
-    """Averages the target over each row's cases. With `most_cases`, the tree is thinned."""
+    """Averages the target over each row's cases. With `max_cases`, the tree is thinned."""
 
     def __init__(
         self,
         steps: Sequence[EngineStep],
         target: Expectation,
-        most_cases: int | None = None,
+        max_cases: int | None = None,
         seed: int = 0,
     ) -> None:
         self._steps = steps
         self._target = target
-        self._most_cases = most_cases
+        self._max_cases = max_cases
         self._seed = seed
-        self.exact = most_cases is None and target.exact
+        self.exact = max_cases is None and target.exact
         self.program = target.program
         #: The variables whose every value is listed.
-        self.listed = {step.node for step in steps if most_cases is None}
+        self.listed = {step.node for step in steps if max_cases is None}
         # Set once a tree has grown too large, so that later rows do not start one in vain.
         self._most_rows: int | None = None
 
     def __call__(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
         """Return means as an `Expectation` does."""
         n_runs = len(bounds) - 1
-        if self._most_cases is None or n_runs == 1:
+        if self._max_cases is None or n_runs == 1:
             return self._in_parts(inputs, n_rows, bounds, 0)
         # Each run thins a tree of its own, so that their spread shows the error of thinning.
         means = [self._in_parts(inputs, n_rows, bounds, run)[..., run] for run in range(n_runs)]
@@ -193,7 +194,7 @@ class Enumeration:
         # E[target | row] = sum over the row's leaves of P(leaf) * E[target | leaf]
         first_leaves = np.searchsorted(tree.ancestors(tree.depth, 0), np.arange(tree.sizes[0]))
         sums: Array = np.add.reduceat(means * tree.weights[:, None], first_leaves, axis=1)
-        if self._most_cases is None:
+        if self._max_cases is None:
             return sums
         # After thinning, a row's weights sum to 1 only on average.
         return np.asarray(sums / np.add.reduceat(tree.weights, first_leaves)[:, None])
@@ -201,11 +202,11 @@ class Enumeration:
     def _grow(self, tree: _Tree, step: EngineStep, n_runs: int, run: int) -> None:
         """Split every leaf by a step's values."""
         split = _split(tree, step)
-        if self._most_cases is None:
+        if self._max_cases is None:
             parents, branch_index = take_runs(split.counts, split.picks)
             weights = tree.weights[parents] * split.branches.probabilities[branch_index]
         else:
-            least_weight = min(n_runs / self._most_cases, 1.0)
+            least_weight = min(n_runs / self._max_cases, 1.0)
             seed = derive_seed(self._seed, step.node, run)
             parents, branch_index, weights = _thinned(tree, split, least_weight, seed)
         tree.grow(step.node, parents, split.branches.values[branch_index], weights)
@@ -242,14 +243,12 @@ def _split(tree: _Tree, step: EngineStep) -> _Split:
 
 
 def _check_size(tree: _Tree, size: int) -> None:
-    if size > _MOST_AT_ONCE and tree.sizes[0] > 1:
+    if size > _MAX_AT_ONCE and tree.sizes[0] > 1:
         raise _TooManyCases
 
 
 def _thinned(tree: _Tree, split: _Split, least: float, seed: int) -> tuple[Array, Array, Array]:
     """Return the branches that stay: their leaves, their index in the split, and their weights."""
-    from .compiled import UNIT_BITS, thin_branches  # Importing numba takes a while.
-
     starts = np.cumsum(split.counts) - split.counts
     return thin_branches(
         tree.ancestors(tree.depth, 0),

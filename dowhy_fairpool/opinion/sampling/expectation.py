@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...models.mechanisms.formulas import Finite, Term, Value, apply, is_noisy, terms_in, total
+from ...models.formulas import Finite, Term, Value, apply, is_noisy, terms_in, total
 from ...runtime.arrays import Array
 from .program import Program, value_of
 
-_MOST_PRODUCTS = 64
+_MAX_PRODUCTS = 64
 
 
 class _Product(NamedTuple):
@@ -111,7 +111,7 @@ def _expand(term: Term, args: list[list[_Product]]) -> list[_Product]:
     """Return a term as a sum of products. One that cannot be split is a part of its own."""
     products = list(_distribute(term, args))
     merged = _merge(products)
-    return merged if 0 < len(merged) <= _MOST_PRODUCTS else [_Product(1.0, term)]
+    return merged if 0 < len(merged) <= _MAX_PRODUCTS else [_Product(1.0, term)]
 
 
 def _distribute(term: Term, args: list[list[_Product]]) -> Iterable[_Product]:

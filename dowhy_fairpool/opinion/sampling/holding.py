@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...counterfactuals.noise_groups import protected_and_descendants
-from ...errors import Caveat, FairPoolError, RowError, tell
+from ...errors import FairPoolError, RowError
 from ...models.expert import Expert
 from ...models.revealed import with_sources
 from ...runtime.arrays import Array
@@ -59,8 +59,10 @@ def held_for_dropping(
 ) -> Holding:
     """Hold the fair features, and the fair latents that have a column."""
     return Holding(
-        tuple(name for name in features if name in expert.kernels),
-        tuple(name for name in latents if name in expert.kernels and name not in expert.revealed),
+        tuple(name for name in features if name in expert.mechanisms),
+        tuple(
+            name for name in latents if name in expert.mechanisms and name not in expert.revealed
+        ),
     )
 
 
@@ -72,7 +74,7 @@ def held_for_adjusting(expert: Expert, panel: Panel) -> Holding:
     whole: Graph = nx.DiGraph([*expert.graph.edges(), *expert.graph.graph.get(PROJECTED, ())])
     for node in protected:
         if (
-            node not in expert.kernels
+            node not in expert.mechanisms
             and {node, target} <= set(whole)
             and nx.has_path(whole, node, target)
         ):
@@ -161,12 +163,6 @@ def read_rows(
             complaint = domain.complaint(cells.iloc[row])
             raise RowError(f"variable {name!r}: {complaint} Correct it, {remedy}", row)
         if domain.labels is not None and (unseen := codes == UNSEEN).any():
-            warning = (
-                f"Expert {expert.name!r}, variable {name!r}: "
-                f"{domain.complaint(cells.iloc[int(unseen.argmax())])} It is treated as missing."
-            )
-            text = "some labels of {} are unknown to the models, and count as missing"
-            tell(Caveat("score", text, [name], warning=warning))
             codes[unseen] = np.nan
     for name, flag, value in holding.stand_ins:
         # A whole column that is absent says nothing about anyone, and is drawn.

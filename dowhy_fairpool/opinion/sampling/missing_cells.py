@@ -17,7 +17,7 @@ import numpy as np
 
 from ...errors import rows_at
 from ...models.expert import Expert
-from ...models.mechanisms.formulas import (
+from ...models.formulas import (
     Input,
     Term,
     Value,
@@ -35,7 +35,7 @@ from .engine import ArrayEngine
 from .expectation import Expectation
 
 # A number with fewer values is better summed exactly, by a plan of its own.
-_LEAST_VALUES = 64
+_MIN_VALUES = 64
 # With fewer columns, patterns are few, and a plan for each is quicker than a draw for each row.
 _WIDE = 20
 
@@ -50,8 +50,8 @@ class MissingCellsEngine(ArrayEngine):
             if not step.functional or not step.random or step.domain.size:
                 return False
             has_its_parents = len(held) >= _WIDE and set(step.inputs) <= set(held)
-            is_quick = not step.inputs or (has_its_parents and not step.foreign)
-            return is_quick and not 0 < step.n_branches < _LEAST_VALUES
+            is_quick = not step.inputs or (has_its_parents and not step.is_external)
+            return is_quick and not 0 < step.n_branches < _MIN_VALUES
 
         self._drawable = {name: step for name, step in held.items() if can_draw(step)}
         self._expert = expert

@@ -13,12 +13,12 @@ import numpy as np
 
 from ...errors import rows_at
 from ...models.equations.functions import sigmoid
-from ...models.mechanisms.formulas import Input, Term, Value, terms_in, total
+from ...models.formulas import Input, Term, Value, terms_in, total
 from ...runtime.arrays import Array
 
 # Row-and-draw pairs in a chunk: few enough for the cache, enough for threads to overlap.
 _CHUNK = 100_000
-_MOST_BYTES = 8_000_000
+_MAX_BYTES = 8_000_000
 
 
 class Program:
@@ -85,7 +85,7 @@ class Program:
         start = 0
         while self.dense_terms and start < n_rows:
             # The first row shows what a row costs: classes and wide sums take more than one array.
-            affordable = _MOST_BYTES // self._bytes_a_row if self._bytes_a_row else 1
+            affordable = _MAX_BYTES // self._bytes_a_row if self._bytes_a_row else 1
             rows = slice(start, start + max(1, min(_CHUNK // n_samples, affordable)))
             with rows_at(start.__add__), np.errstate(all="ignore"):
                 dense = self._dense(known, rows)

@@ -13,9 +13,9 @@ from dowhy.gcm.causal_mechanisms import ConditionalStochasticModel, StochasticMo
 from ...counterfactuals.recovery import EngineStep, Replayed
 from ...errors import FairPoolError, rows_at
 from ...models.expert import Expert
-from ...models.mechanisms.base import Fixed
-from ...models.mechanisms.foreign import encode_result, mechanism_errors
-from ...models.mechanisms.gcm_bridge import assemble
+from ...models.external_calls import encode_result, mechanism_errors
+from ...models.gcm_adapter import Fixed
+from ...models.gcm_bridge import assemble
 from ...runtime.arrays import Array, take_rows
 from ...runtime.randomness import EDGE, derive_seed, seeded
 from ...structure.graphs import bare_graph
@@ -54,7 +54,7 @@ class GcmEngine(Engine):
         super().__init__(steps, outcome, n_samples)
         self._expert = expert
         self._seed = seed
-        self._held = [key for key in self.reads if key in expert.kernels]
+        self._held = [key for key in self.reads if key in expert.mechanisms]
         edges = [(name, step.node) for step in steps for name in step.inputs]
         self._graph = bare_graph([*self._held, *(step.node for step in steps)], edges, ())
         self._is_repeatable = False
@@ -80,7 +80,7 @@ class GcmEngine(Engine):
 
     def _sample(self, values: Mapping[Any, Array]) -> Array:
         """Return one row's draws of the target, with shape ``(n_samples,)``."""
-        held = {n: self._expert.kernels[n].gcm_type.decode(values[n])[0, 0] for n in self._held}
+        held = {n: self._expert.mechanisms[n].gcm_type.decode(values[n])[0, 0] for n in self._held}
         mechanisms: dict[str, Any] = {
             node: _Root(partial(np.full, fill_value=value)) for node, value in held.items()
         }
@@ -107,8 +107,8 @@ class GcmEngine(Engine):
                 shape = (step.recovery.n_uniforms, len(parents), 1)
                 uniform = np.clip(np.random.random(shape), EDGE, 1)
                 replayed = step.recovery.replay(inputs, evidence, list(uniform))
-                return expert.kernels[node].gcm_type.decode(np.broadcast_to(replayed, shape[1:]))
-            draws = np.asarray(expert.mechanisms[node].draw_samples(parents))
+                return expert.mechanisms[node].gcm_type.decode(np.broadcast_to(replayed, shape[1:]))
+            draws = np.asarray(expert.gcm_mechanism(node).draw_samples(parents))
             encode_result(draws, expert.domain(node))  # Refuses NaN and unknown labels.
             # Some distributions return their draws grouped, which would tie roots together.
             return draws if step.inputs else np.random.permutation(draws)

@@ -21,15 +21,15 @@ from ...counterfactuals.recovery import (
     recovery_for,
     revealed_recoveries,
 )
-from ...errors import RowError, check_choice, check_count, rows_at
+from ...errors import Caveat, RowError, check_choice, check_count, rows_at
 from ...models.expert import Expert
-from ...models.kinds.kernel import NoiseEvidence
+from ...models.mechanism import NoiseEvidence
 from ...models.revealed import reveal
 from ...models.walk import Drawn, walk
 from ...runtime.arrays import Array, distinct_rows, groups_of, take_rows
 from ...runtime.memo import cached_means
 from ...runtime.parallel import check_jobs, over_slices
-from ...runtime.randomness import MOST_DRAWS, PortableStream, Stream
+from ...runtime.randomness import MAX_DRAWS, PortableStream, Stream
 from ...structure.graphs import first_visible, search
 from ...tables.domains import Domain
 from .draws import Draws
@@ -45,8 +45,8 @@ Rows: TypeAlias = Mapping[str, Array]
 DEFAULT_SAMPLES = 10_000
 #: The slot of the draws that pick from a person's own posterior.
 OWN_NOISE = "own"
-_MOST_ENGINES = 16
-_MOST_DRAWS_KEPT = 4_000_000
+_MAX_ENGINES = 16
+_MAX_DRAWS_KEPT = 4_000_000
 # An engine that fits this few rows in a task is worth a look-up for each row.
 _COSTLY_BELOW = 500
 _RECOVERY_ROWS = 50_000
@@ -68,7 +68,7 @@ class Settings:
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, MISSING)
         check_choice("engine", self.engine, ("auto", "gcm"))
-        check_count("n_samples", self.n_samples, least=2, most=MOST_DRAWS)
+        check_count("n_samples", self.n_samples, least=2, most=MAX_DRAWS)
         check_jobs(self.n_jobs)
 
 
@@ -104,14 +104,26 @@ class Sampler:
         self._missing_cells_engines: dict[frozenset[str], MissingCellsEngine | None] = {}
         self._drawn: dict[str, Sequence[Array]] = {}
         causes = expert.upstream([target])
-        self.foreign = any(expert.kernels[node].foreign for node in causes)
+        self.is_external = any(expert.mechanisms[node].is_external for node in causes)
         # Noise that no seed can repeat is drawn once, and travels with the pool.
         with expert.named_in_errors():
             self._kept_noise = {
                 node: expert.noise(node, settings.seed, settings.n_samples)
                 for node in causes
-                if expert.kernels[node].functional and not expert.obeys_seed(node)
+                if expert.mechanisms[node].functional and not expert.obeys_seed(node)
             }
+
+    @property
+    def caveats(self) -> list[Caveat]:
+        """Those that hold whatever rows are scored."""
+        if not self._kept_noise:
+            return []
+        statement = (
+            "the noise of {} ignores the seed, so another pool will give slightly different scores"
+        )
+        remedy = "Draw it from np.random."
+        nodes = list(self._kept_noise)
+        return [Caveat("unseeded noise", statement, remedy, nodes, [self.expert.name])]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_engines": {}, "_missing_cells_engines": {}, "_drawn": {}}
@@ -167,7 +179,7 @@ class Sampler:
             return engine.means(take_rows(inputs, rows[part]), part.stop - part.start, bounds)
 
         means = np.zeros((len(rows), self.outcome.labels.size or 1, len(bounds) - 1))
-        jobs = self.settings.n_jobs if engine.threadsafe else 1
+        jobs = self.settings.n_jobs if engine.uses_threads else 1
         with rows_at(rows.__getitem__):
             for part, result in over_slices(task, len(rows), engine.task_rows, jobs):
                 means[part, self._places or slice(None)] = result.swapaxes(0, 1)
@@ -209,7 +221,7 @@ class Sampler:
             return found
         settings = self.settings
         noise = self.expert.noise(node, settings.seed, settings.n_samples, settings.stored_noise)
-        if (len(self._drawn) + 1) * settings.n_samples <= _MOST_DRAWS_KEPT:
+        if (len(self._drawn) + 1) * settings.n_samples <= _MAX_DRAWS_KEPT:
             self._drawn[node] = noise
         return noise
 
@@ -312,7 +324,7 @@ class Sampler:
         key = frozenset(held), frozenset((node, each.loose) for node, each in replays.items())
         with _PLANNING:
             if key not in self._engines:
-                if len(self._engines) >= _MOST_ENGINES:
+                if len(self._engines) >= _MAX_ENGINES:
                     del self._engines[next(iter(self._engines))]
                 self._engines[key] = self._plan(set(held), replays)
             return self._engines[key]

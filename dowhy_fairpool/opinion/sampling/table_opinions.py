@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,20 +14,17 @@ from ...errors import (
     FairPoolError,
     did_you_mean,
     listing,
-    no_warnings,
     rows_at,
-    tell,
-    warn,
-    warning_once,
+    warn_of,
 )
 from ...models.expert import Expert
-from ...models.mechanisms.formulas import weighted_sum
+from ...models.formulas import weighted_sum
 from ...runtime.arrays import Array, distinct_rows, groups_of, take_rows
 from ...runtime.parallel import over_slices
 from ...runtime.progress import progress
 from ...runtime.randomness import replicate_bounds
 from ...tables.columns import check_table, match_columns, naming_rows
-from ...tables.domains import NUMERIC, Domain, plain, unite
+from ...tables.domains import NUMERIC, UNSEEN, Domain, plain, unite
 from .draws import Draws
 from .holding import read_rows
 from .sampler import Rows, Sampler
@@ -35,9 +32,9 @@ from .sampler import Rows, Sampler
 # How many numbers to hold for a block of rows, and for a chunk of draws.
 _BLOCK_SIZE = 6_000_000
 _CHUNK_SIZE = 1_000_000
-_MOST_BLOCK_ROWS = 500_000
+_MAX_BLOCK_ROWS = 500_000
 _PROBED_ROWS = 200
-_LEAST_EMPTY = 20
+_MIN_EMPTY = 20
 
 
 def shared_labels(experts: Sequence[Expert], target: str) -> Domain:
@@ -48,22 +45,45 @@ def shared_labels(experts: Sequence[Expert], target: str) -> Domain:
         return NUMERIC
     labels = unite(labelled.values())
     places = [set(map(labels.position, domain.labels or ())) for domain in labelled.values()]
-    views = "; ".join(
-        f"{listing(map(repr, domain.labels)) if domain.labels else 'numbers'} for {name!r}"
-        for name, domain in domains.items()
-    )
     if (labels.has_words and len(labelled) < len(domains)) or not set.intersection(*places):
         raise FairPoolError(
-            f"The experts disagree on what values the target {target!r} takes: {views}. Give it "
-            "one kind, and the same labels, in all models."
+            f"The experts disagree on what values the target {target!r} takes: "
+            f"{_labels_by_expert(experts, target)}. Give it one kind, and the same labels, in all "
+            "models."
         )
-    if any(len(own) < labels.size for own in places):
-        warn(f"The target {target!r} has the labels {views}. A lacking label has probability 0.")
     return labels
 
 
+def differing_labels(experts: Collection[Expert], target: str, labels: Domain) -> list[Caveat]:
+    """Return a caveat if some expert lacks one of the target's shared labels."""
+    own = (expert.domain(target).labels for expert in experts)
+    if all(len(set(map(labels.position, each))) == labels.size for each in own if each):
+        return []
+    return [
+        Caveat(
+            "differing labels",
+            "the experts know different labels of {}, and a label that one lacks has probability 0",
+            "If that is not meant, give it the same labels in all models.",
+            [target],
+            detail=f"It has {_labels_by_expert(experts, target)}.",
+        )
+    ]
+
+
+def _labels_by_expert(experts: Collection[Expert], target: str) -> str:
+    labels = {expert.name: expert.domain(target).labels for expert in experts}
+    return "; ".join(
+        f"{listing(map(repr, own)) if own else 'numbers'} for {name!r}"
+        for name, own in labels.items()
+    )
+
+
 class TableOpinions:
-    """The opinions that some samplers have of a table's rows. Nothing is computed until asked."""
+    """The opinions that some samplers have of a table's rows. Nothing is computed until asked.
+
+    `caveats` says what is wrong with the table. The user asks a `PooledDistribution` for its
+    results one at a time, so its opinions are made with `warns`, and warn once as they go.
+    """
 
     def __init__(
         self,
@@ -71,38 +91,47 @@ class TableOpinions:
         table: pd.DataFrame,
         keep: bool = False,
         multiplies: bool = False,
+        *,
+        warns: bool = False,
     ):
         self._samplers = samplers
         self._multiplies = multiplies
+        self._warns = warns
+        self._warned: set[Caveat] = set()
+        #: The caveats that only sampling shows.
+        self._of_sampling: list[Caveat] = []
         self._table = check_table(table)
         wanted = dict.fromkeys(name for s in samplers.values() for name in s.holding.variables)
         variables = set().union(*(sampler.expert.order for sampler in samplers.values()))
         self._columns = match_columns(table.columns, wanted, variables)
+        self._unmatched = set(table.columns) - variables - set(self._columns.values())
         required = {name for sampler in samplers.values() for name in sampler.holding.required}
-        first = next(iter(samplers.values()))
-        if first.settings.missing == "integrate":
-            self._warn_of_lacking_columns([name for name in wanted if name in required], variables)
-        unmatched = set(table.columns) - variables - set(self._columns.values())
-        latent = set().union(*(sampler.expert.latent for sampler in samplers.values()))
-        for name in (name for name in wanted if name not in {*latent, *required, *self._columns}):
-            if hint := did_you_mean(name, unmatched, 0.8):
-                warn(f"The table has no column for {name!r}, so it is drawn.{hint}")
-        self._far_values_checked = False
+        self._required = [name for name in wanted if name in required]
+        self._optional = [name for name in wanted if name not in required]
         if keep:
             # The caller may edit their table before they ask for a quantile. Where a column is
             # lacking, the names of the others serve the "did you mean".
             complete = required <= set(self._columns)
             self._table = table[list(self._columns.values())] if complete else table.copy()
+        first = next(iter(samplers.values()))
         self.index = table.index
         self.labels = first.outcome.labels
         self._settings = first.settings
         self.name: Hashable = first.outcome.node
+        if warns:
+            self._warn_once(self._of_columns)
+
+    @property
+    def caveats(self) -> list[Caveat]:
+        """The caveats of the table, and of what has been computed from it so far."""
+        return [*self._of_columns, *self._of_cells, *self._of_sampling]
 
     def at(self, position: int) -> TableOpinions:
         """Return the opinions of one row."""
-        with no_warnings():
-            one = TableOpinions(self._samplers, self._table.iloc[[position]])
-        one._far_values_checked = True
+        one = TableOpinions(self._samplers, self._table.iloc[[position]])
+        one._warns = self._warns
+        one._warned = self._warned
+        one._of_columns = one._of_cells = []  # They are the whole table's to report.
         return one
 
     def means(
@@ -126,12 +155,8 @@ class TableOpinions:
             # A 0 overrules where another opinion, in any run, gives the label some probability.
             if self._multiplies and (overrules := unsampled & means.any(axis=(0, 3))).any():
                 place, _, label = np.argwhere(overrules)[0]
-                warn(
-                    f"No draw of expert {samplers[place].expert.name!r} gave the label "
-                    f"{plain(self.labels.decode(label))!r} for some rows, and in a product that 0 "
-                    "overrules the other experts. If it is only rare, raise n_samples or use "
-                    "pooling='linear'."
-                )
+                label = plain(self.labels.decode(label))
+                self._of_sampling.append(_overruled_label(samplers[place].expert.name, label))
             return combine(means)
 
         reads = max(len(sampler.holding.variables) for sampler in samplers)
@@ -149,14 +174,10 @@ class TableOpinions:
         errors = self.means(keys, error, replicates=True)
         for sampler in (self._samplers[key] for key in keys if not self.labels.size):
             head = self._table.iloc[:_PROBED_ROWS]
-            with no_warnings():
-                node = sampler.variable_with_rare_tail(self._read(sampler, head), len(head))
+            node = sampler.variable_with_rare_tail(self._read(sampler, head), len(head))
             if node is not None:
-                warn(
-                    f"Expert {sampler.expert.name!r}: values of {node!r} that are too rare to be "
-                    "drawn sway the mean, so the standard error is unreliable. Raise n_samples, "
-                    "give a rare event a line of its own, or use quantiles."
-                )
+                self._of_sampling.append(_rare_tail(sampler.expert.name, node))
+        self._warn_once(self._of_sampling)
         return errors
 
     def from_draws(
@@ -164,7 +185,11 @@ class TableOpinions:
     ) -> Array:
         """Return `summarise` of the draws: `width` numbers a row. If `slow`, it loops over rows."""
         samplers = [self._samplers[key] for key in keys]
-        safe = self._settings.engine == "auto" and not slow and not any(s.foreign for s in samplers)
+        safe = (
+            self._settings.engine == "auto"
+            and not slow
+            and not any(s.is_external for s in samplers)
+        )
         jobs = self._settings.n_jobs if safe else 1
 
         def chunk(opinions: list[Rows], rows: Array, part: slice) -> Array:
@@ -209,63 +234,58 @@ class TableOpinions:
                 sampler.expert, sampler.holding, table, self._columns, self._settings.missing
             )
 
-    def _warn_of_lacking_columns(self, features: list[str], variables: set[str]) -> None:
-        """Warn of features that nobody has. That is more often a broken table than a choice."""
-        table = self._table
-        unmatched = set(table.columns) - variables - set(self._columns.values())
-        if absent := [name for name in features if not self._is_known(name)]:
-            hint = next(filter(None, (did_you_mean(name, unmatched) for name in absent)), "")
-            warning = (
-                f"The table has no column for {listing(map(repr, absent))}, so "
-                f"{'it is' if len(absent) == 1 else 'they are'} drawn.{hint} Scores then tell "
-                "people apart less, and gaps are smaller. Add or rename the columns."
-            )
-            text = "the table has no column for {}, which the score should read"
-            tell(Caveat("score", text, absent, warning=warning))
-        present = (name for name in features if name in self._columns)
-        if empty := [name for name in present if _is_empty(table[self._columns[name]])]:
-            warning = (
-                f"Every cell of {listing(map(repr, empty))} is empty. Scores then tell people "
-                "apart less, and gaps are smaller. Check where the table comes from."
-            )
-            tell(Caveat("score", "every cell of {} is empty", empty, warning=warning))
+    def _warn_once(self, caveats: list[Caveat]) -> None:
+        if self._warns:
+            new = [caveat for caveat in caveats if caveat not in self._warned]
+            self._warned.update(new)
+            warn_of(new)
+
+    @cached_property
+    def _of_columns(self) -> list[Caveat]:
+        """The features that no row has. That is more often a broken table than a choice."""
+        latent = set().union(*(sampler.expert.latent for sampler in self._samplers.values()))
+        caveats = [
+            _absent_columns([name], hint)
+            for name in self._optional
+            if name not in latent and name not in self._columns
+            if (hint := did_you_mean(name, self._unmatched, 0.8))
+        ]
+        if self._settings.missing != "integrate":
+            return caveats
+        if absent := [name for name in self._required if not self._is_known(name)]:
+            hints = (did_you_mean(name, self._unmatched) for name in absent)
+            caveats.append(_absent_columns(absent, next(filter(None, hints), "")))
+        present = (name for name in self._required if name in self._columns)
+        if empty := [name for name in present if _is_empty(self._table[self._columns[name]])]:
+            statement = "every cell of {} is empty, so scores vary less and gaps look smaller"
+            remedy = "Check where the table comes from."
+            caveats.append(Caveat("empty column", statement, remedy, empty))
+        return caveats
 
     def _is_known(self, name: str) -> bool:
         """Return whether a variable has a column, or the table gives its latent noise instead."""
-        experts = (each.expert for each in self._samplers.values() if name in each.expert.kernels)
+        experts = (
+            each.expert for each in self._samplers.values() if name in each.expert.mechanisms
+        )
         return name in self._columns or all(
-            not expert.kernels[name].random
+            not expert.mechanisms[name].random
             and expert.latent.intersection(expert.parents[name], self._columns)
             for expert in experts
         )
 
-    def _warn_of_far_values(self) -> None:
-        trained = {
-            name: s.expert.domain(name).training
-            for s in self._samplers.values()
-            for name in s.holding.variables
-        }
-        for name, training in trained.items():
-            if training is None or training.limits is None or name not in self._columns:
-                continue
-            cells = self._table[self._columns[name]]
-            numbers = (
-                cells
-                if cells.dtype.kind in "biuf"
-                else pd.to_numeric(cells.astype(str), errors="coerce")
-            )
-            far = (numbers < training.limits[0]) | (numbers > training.limits[1])
-            far_rows = np.flatnonzero(far.fillna(False))
-            if len(far_rows):
-                row = far_rows[0]
-                warning = (
-                    f"In {name!r}, the value {numbers.iloc[row]:g} (row "
-                    f"{plain(cells.index[row])!r}) is far outside the data that the model was "
-                    "fitted on, so its score is an extrapolation. Check the value, or fit on "
-                    "data that covers it."
-                )
-                text = "some values of {} are far outside the data that the models were fitted on"
-                tell(Caveat("score", text, [name], warning=warning))
+    @cached_property
+    def _of_cells(self) -> list[Caveat]:
+        """The unknown labels, and the numbers far outside the training data."""
+        domains: dict[str, list[Domain]] = {name: [] for name in self._columns}
+        for sampler in self._samplers.values():
+            for name in (name for name in sampler.holding.variables if name in domains):
+                domains[name].append(sampler.expert.domain(name))
+        caveats = []
+        for name, column in self._columns.items():
+            caveats += _far_values(name, self._table[column], domains[name][-1])
+            if self._settings.missing == "integrate":  # Otherwise they are refused.
+                caveats += _unknown_labels(name, self._table[column], domains[name])
+        return caveats
 
     def _by_blocks(
         self,
@@ -274,9 +294,8 @@ class TableOpinions:
         numbers_a_row: int,
     ) -> Array:
         result = self._all_blocks(block, samplers, numbers_a_row)
-        if not self._far_values_checked:
-            self._far_values_checked = True
-            self._warn_of_far_values()
+        if self._warns:
+            self._warn_once(self.caveats)
         return result
 
     def _all_blocks(
@@ -286,9 +305,8 @@ class TableOpinions:
         numbers_a_row: int,
     ) -> Array:
         n_rows = len(self.index)
-        step = min(_MOST_BLOCK_ROWS, max(1, _BLOCK_SIZE // numbers_a_row))
+        step = min(_MAX_BLOCK_ROWS, max(1, _BLOCK_SIZE // numbers_a_row))
         with (
-            warning_once(),
             naming_rows(self.index),
             progress("Scoring", n_rows * len(samplers)) as advance,
         ):
@@ -299,7 +317,7 @@ class TableOpinions:
                 if not rows.start:
                     result = np.empty((n_rows, *part.shape[1:]), dtype=part.dtype)
                 result[rows] = part
-            if any(sampler.foreign for sampler in samplers):
+            if any(sampler.is_external for sampler in samplers):
                 _equalise(result, partial(self._encoded, samplers), step)
             return result
 
@@ -312,6 +330,71 @@ class TableOpinions:
         ]
 
 
+def _absent_columns(names: list[str], hint: str) -> Caveat:
+    statement = (
+        f"the table has no column for {{}}, so {'it is' if len(names) == 1 else 'they are'} drawn, "
+        "scores vary less and gaps look smaller"
+    )
+    remedy = "Add or rename the columns."
+    return Caveat("absent column", statement, remedy, names, detail=hint.strip())
+
+
+def _unknown_labels(name: str, cells: pd.Series[Any], domains: list[Domain]) -> list[Caveat]:
+    for domain in dict.fromkeys(domains):
+        if domain.labels is not None and (unseen := domain.encode(cells) == UNSEEN).any():
+            complaint = domain.complaint(cells.iloc[int(unseen.argmax())])
+            caveat = Caveat(
+                "unknown label",
+                "some labels of {} are unknown to the models, and count as missing",
+                "Correct the cells, or fit on data that has them.",
+                [name],
+                detail=f"In {name!r}, {complaint}",
+                is_private=True,
+            )
+            return [caveat]
+    return []
+
+
+def _far_values(name: str, cells: pd.Series[Any], domain: Domain) -> list[Caveat]:
+    if domain.training is None or domain.training.limits is None:
+        return []
+    low, high = domain.training.limits
+    is_numeric = cells.dtype.kind in "biuf"
+    numbers = cells if is_numeric else pd.to_numeric(cells.astype(str), errors="coerce")
+    values = numbers.to_numpy(dtype=float, na_value=np.nan)
+    if not len(rows := np.flatnonzero((values < low) | (values > high))):
+        return []
+    first = f"{values[rows[0]]:g} (row {plain(cells.index[rows[0]])!r})"
+    caveat = Caveat(
+        "far value",
+        "some values of {} are far outside the data that the models were fitted on, so their "
+        "scores are extrapolations",
+        "Check them, or fit on data that covers them.",
+        [name],
+        detail=f"The first of {len(rows):,} is {first}." if len(rows) > 1 else f"One is {first}.",
+        is_private=True,
+    )
+    return [caveat]
+
+
+def _overruled_label(expert: str, label: Any) -> Caveat:
+    statement = (
+        f"no draw gave the label {label!r} for some rows, and in a product that 0 overrules the "
+        "other experts"
+    )
+    remedy = "If the label is only rare, raise n_samples or use pooling='linear'."
+    return Caveat("overruled label", statement, remedy, experts=[expert])
+
+
+def _rare_tail(expert: str, node: str) -> Caveat:
+    statement = (
+        "values of {} that are too rare to be drawn sway the mean, so the standard error is "
+        "unreliable"
+    )
+    remedy = "Raise n_samples, give a rare event a line of its own, or use quantiles."
+    return Caveat("rare tail", statement, remedy, [node], [expert])
+
+
 def _is_empty(cells: pd.Series[Any]) -> bool:
     """Return whether a column has no value, in more rows than chance would leave empty."""
 
@@ -319,7 +402,7 @@ def _is_empty(cells: pd.Series[Any]) -> bool:
         return all(isinstance(cell, str) and not cell.strip() for cell in some.dropna())
 
     # The first rows nearly always settle it.
-    return len(cells) >= _LEAST_EMPTY and are_blank(cells.iloc[:_LEAST_EMPTY]) and are_blank(cells)
+    return len(cells) >= _MIN_EMPTY and are_blank(cells.iloc[:_MIN_EMPTY]) and are_blank(cells)
 
 
 def means_of_one(key: tuple[str, str], sampler: Sampler, table: pd.DataFrame) -> Array:

@@ -20,18 +20,21 @@ import numpy as np
 
 from ...counterfactuals.recovery import EngineStep
 from ...errors import rows_at
-from ...models.mechanisms.effects import SumOfEffects, count_reached
-from ...models.mechanisms.formulas import total
-from ...models.mechanisms.links import DiscreteLink
-from ...models.mechanisms.quantiles import ConditionalQuantiles, NoiseShape
+from ...models.families.categorical import Categorical
+from ...models.families.quantile import Quantile
+from ...models.formulas import total
+from ...models.regression.effects import SumOfEffects
+from ...models.regression.links import DiscreteLink
+from ...models.regression.shapes import NoiseShape
 from ...models.walk import Drawn
 from ...runtime.arrays import Array, take_rows
+from . import compiled
 from .expectation import Expectation, run_means
 
 # An outcome's position is held in one byte.
-_MOST_VALUES = 255
+_MAX_VALUES = 255
 # The most combinations of one variable's drawn parents.
-_MOST_KEYS = 100_000
+_MAX_KEYS = 100_000
 # The search among a number's cuts starts from one of this many evenly spaced points.
 _GUIDE_SIZE = 2_048
 _ROWS_AT_ONCE = 64
@@ -41,24 +44,23 @@ def can_tabulate(steps: Sequence[EngineStep]) -> bool:
     """Return whether a default fit of labels follows from discrete default fits alone."""
     sizes = {step.node: step.n_branches for step in steps}
     for step in steps:
-        if not isinstance(step, Drawn) or not 0 < step.n_branches <= _MOST_VALUES:
+        if not isinstance(step, Drawn) or not 0 < step.n_branches <= _MAX_VALUES:
             return False
         if step.inputs and not _functions(step):
             return False
         n_keys = math.prod(sizes.get(name, 1) for name in step.inputs)
-        if step is not steps[-1] and n_keys > _MOST_KEYS:
+        if step is not steps[-1] and n_keys > _MAX_KEYS:
             return False
-    return cast(Drawn, steps[-1]).kernel.logits is not None
+    return isinstance(cast(Drawn, steps[-1]).mechanism, Categorical)
 
 
 def _functions(step: Drawn) -> list[SumOfEffects]:
     """Return the sums that decide a variable: its logits, or its location and log spread."""
-    kernel = step.kernel
-    if kernel.quantiles is not None:
-        log_spread = kernel.quantiles.log_spread or SumOfEffects(np.zeros(()))
-        found = [kernel.quantiles.location, log_spread]
-    elif kernel.logits is not None:
-        found = [kernel.logits]
+    mechanism = step.mechanism
+    if isinstance(mechanism, Quantile):
+        found = [mechanism.location, mechanism.log_spread or SumOfEffects(np.zeros(()))]
+    elif isinstance(mechanism, Categorical) and mechanism.effects is not None:
+        found = [mechanism.effects]
     else:
         return []
     return found if all(function.link is None for function in found) else []
@@ -135,17 +137,17 @@ class _Tables:
         return np.concatenate(sums)
 
     def _as_columns(self, sums: Array) -> Array:
-        kernel = self._step.kernel
-        if kernel.quantiles is not None:
+        mechanism = self._step.mechanism
+        if isinstance(mechanism, Quantile):
             location, log_spread = sums
-            return np.array([location / _location_unit(kernel.quantiles), log_spread])
+            return np.array([location / _location_unit(mechanism), log_spread])
         if len(sums) == 1:
             # Two labels have one logit: the second's against the first's.
             sums = np.concatenate([np.zeros_like(sums), sums])
-        return np.asarray(sums[kernel.domain.order])
+        return np.asarray(sums[mechanism.domain.order])
 
 
-def _location_unit(model: ConditionalQuantiles) -> float:
+def _location_unit(model: Quantile) -> float:
     """Return a size of the latent number, in which its exponential cannot overflow."""
     return float(np.abs(cast(DiscreteLink, model.link).cuts).max()) or 1.0
 
@@ -189,10 +191,10 @@ class Tabulated:
             positions = np.searchsorted(np.asarray(step.outcomes), step.value({})[0])
             return (positions.astype(np.uint8),)
         noise = step.noise()[0]
-        if step.kernel.quantiles is None:
+        if not isinstance(step.mechanism, Quantile):
             return noise[0], step.domain.order.astype(np.uint8)
-        shape = step.kernel.quantiles.shape
-        cuts = cast(DiscreteLink, step.kernel.quantiles.link).cuts
+        shape = step.mechanism.shape
+        cuts = cast(DiscreteLink, step.mechanism.link).cuts
         shaped = shape(np.arange(len(shape.table))[:, None], noise)  # (n_shape_lines, n_samples)
         # One point short, so that rounding cannot start the search past its end.
         points = np.linspace(cuts[0], cuts[-1], _GUIDE_SIZE)
@@ -204,8 +206,6 @@ class Tabulated:
         self, work: _Work, own: Mapping[str, Array], held: Mapping[Any, Array], bounds: Array
     ) -> Any:
         """Return one row's means, with shape ``(n_labels, n_runs)``, or NaN on overflow."""
-        from . import compiled  # Importing numba takes a while.
-
         for position, (node, step) in enumerate(self._drawn.items()):
             out = work.codes[position]
             if not step.inputs:
@@ -220,7 +220,7 @@ class Tabulated:
             compiled.multiply_terms(
                 work.codes, work.firsts[:n_cases], tables.terms, own[node], tables.shared, products
             )
-            if (model := step.kernel.quantiles) is None:
+            if not isinstance(model := step.mechanism, Quantile):
                 uniform, order = self._noise[node]
                 is_finite = compiled.pick_labels(products, n_cases, work.cases, uniform, order, out)
             else:
@@ -252,8 +252,12 @@ class Tabulated:
         if shape.parent is None:
             return work.zeros
         if (name := step.inputs[shape.parent]) not in self._drawn:
-            return np.asarray(work.zeros + count_reached(shape.cuts, held[name]).astype(np.uint8))
-        lines = count_reached(shape.cuts, np.asarray(self._drawn[name].outcomes)).astype(np.uint8)
+            return np.asarray(
+                work.zeros + np.searchsorted(shape.cuts, held[name], side="right").astype(np.uint8)
+            )
+        lines = np.searchsorted(
+            shape.cuts, np.asarray(self._drawn[name].outcomes), side="right"
+        ).astype(np.uint8)
         return np.asarray(lines[work.codes[list(self._drawn).index(name)]])
 
 
@@ -265,7 +269,7 @@ class _Work:
         self.codes = np.empty((n_drawn, n_samples), dtype=np.uint8)
         self.products = np.empty((max(n_labels, 2), n_samples))
         #: By combination of parents, its case.
-        self.slots = np.empty(_MOST_KEYS, dtype=np.int32)
+        self.slots = np.empty(_MAX_KEYS, dtype=np.int32)
         #: By draw, its case.
         self.cases = np.empty(n_samples, dtype=np.uint32)
         #: By case, its first draw.

@@ -22,7 +22,7 @@ from ...runtime.arrays import Array, take_rows
 from ...runtime.randomness import Stream, seeded
 from .engine import ArrayEngine
 
-_MOST_ROWS = 50
+_MAX_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def variable_with_rare_tail(
         def noise(node: str) -> Sequence[Array]:
             own = levels if node in sampled else levels[:0]
             probe = _Probe(0, node, size, expert.generators, levels=own, asked=asked)
-            return expert.kernels[node].noise(probe)
+            return expert.mechanisms[node].noise(probe)
 
         steps: list[EngineStep] = [
             Replayed(step.recovery, len(step.evidence), uniform=None)
@@ -69,7 +69,7 @@ def variable_with_rare_tail(
             else Drawn(expert, step.node, noise)
             for step in engine.steps
         ]
-        known = walk(steps, held=take_rows(inputs, slice(_MOST_ROWS)))
+        known = walk(steps, held=take_rows(inputs, slice(_MAX_ROWS)))
         return np.atleast_2d(known[engine.outcome.node])
 
     # A first pass with one draw finds which noises there are.

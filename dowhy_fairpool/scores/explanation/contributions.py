@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import FairPoolError, listing, no_warnings, prefixed, warning_once
+from ...errors import FairPoolError, listing, prefixed
 from ...evidence.goal import choose_label
 from ...opinion.sampling.holding import read_rows
 from ...runtime.arrays import Array, take_rows
-from ...runtime.blas import one_blas_thread
 from ...runtime.memo import caching_means
+from ...runtime.parallel import one_blas_thread
 from ...runtime.progress import progress
 from ...runtime.shapley import Coalitions
 from ...tables.columns import check_table, match_columns
@@ -27,7 +27,8 @@ from .terms import TermSums
 _N_BACKGROUND = 100
 # Pairs of a person and one of the background.
 _PAIRS_AT_ONCE = 5_000
-_MIXED_AT_ONCE = 100_000
+#: How many mixes of two people are scored at a time.
+MIXED_AT_ONCE = 100_000
 # Orders of many columns. Each is also taken in reverse.
 _N_ORDERS = 32
 
@@ -35,21 +36,23 @@ _N_ORDERS = 32
 def explanation_table(
     state: PoolState, table: pd.DataFrame, background: pd.DataFrame | None, label: Any
 ) -> pd.DataFrame:
-    """Return each row's contributions, and the baseline."""
+    """Return each row's contributions, and the baseline. The caller checks the rows."""
     labels = state.labels.labels
     chosen = choose_label(labels, state.label if label is None else label)
     place = 0 if chosen is None else list(labels or ()).index(chosen)
-    with warning_once():
-        # Scoring the table as it is names a lacking column, or a bad cell, as `predict` would.
-        own = state.scores(check_table(table))[:, place]
+    # Scoring the table as it is refuses a lacking column, or a bad cell, as `predict` would.
+    own = state.scores(check_table(table))[:, place]
     columns = match_columns(table.columns, state.features, state.panel.variables)
     people = table[list(columns.values())].set_axis(list(columns), axis=1)
     names = list(columns)
     coalitions = Coalitions(len(names), _N_ORDERS, state.sampling.seed)
-    others = _simulated(state, names) if background is None else _given(state, background, names)
+    others = (
+        simulated_background(state, names)
+        if background is None
+        else _given(state, background, names)
+    )
     values, errors = np.empty((2, *people.shape))
     with (
-        no_warnings(),
         caching_means(),
         one_blas_thread(),
         progress("Explaining", len(own)) as advance,
@@ -61,8 +64,8 @@ def explanation_table(
         step = max(1, _PAIRS_AT_ONCE // len(others))
         for start in range(0, len(own), step):
             rows = slice(start, start + step)
-            with advance.part(len(own[rows])):
-                inner = worths.of(people.iloc[rows], own[rows])
+            inner = worths.of(people.iloc[rows], own[rows])
+            advance(len(inner))
             of_all_sets = np.column_stack([np.full(len(inner), baseline), inner, own[rows]])
             values[rows], errors[rows] = coalitions.values(of_all_sets)
     headings = [f"{name}_" if name == "baseline" else name for name in names]
@@ -122,7 +125,8 @@ def _given(state: PoolState, background: pd.DataFrame, names: list[str]) -> pd.D
     return background[[columns[name] for name in names]].set_axis(names, axis=1)
 
 
-def _simulated(state: PoolState, names: list[str]) -> pd.DataFrame:
+def simulated_background(state: PoolState, names: list[str]) -> pd.DataFrame:
+    """Return the people from the experts' models whom a person is compared with by default."""
     weights = state.voting_rule.weights
     return state.worlds().mixed_people(weights, max(_N_BACKGROUND, len(weights)), names)[names]
 
@@ -134,24 +138,38 @@ def _worths_by_scoring(
     sets: Array,
 ) -> Array:
     """Return, by row and set, the background's mean score with the row's values in that set."""
-    cells = [_joined(people[name], background[name]) for name in people]
-    others = len(people) + np.arange(len(background))
+    mixer = CoalitionScorer(score, people, background)
+    others = np.arange(len(background))
     worths = np.empty(len(people) * len(sets))
-    step = max(1, _MIXED_AT_ONCE // len(background))
+    step = max(1, MIXED_AT_ONCE // len(background))
     with progress("Explaining", len(worths)) as advance:
         for start in range(0, len(worths), step):
             pairs = np.arange(start, min(start + step, len(worths)))
             rows, chosen = np.divmod(pairs, len(sets))
-            mixed = {
-                name: column.take(
-                    np.where(sets[chosen, place, None], rows[:, None], others).ravel()
-                )
-                for place, (name, column) in enumerate(zip(people, cells, strict=True))
-            }
-            with prefixed("On a mix of a person's values and the background's"):
-                worths[pairs] = score(pd.DataFrame(mixed)).reshape(len(rows), -1).mean(axis=1)
+            worths[pairs] = mixer.scores(rows[:, None], others, sets[chosen, None]).mean(axis=1)
             advance(len(rows))
     return worths.reshape(len(people), len(sets))
+
+
+class CoalitionScorer:
+    """Scores rows that have some cells from a person, and the rest from one of the background."""
+
+    def __init__(
+        self, score: Callable[[pd.DataFrame], Array], people: pd.DataFrame, background: pd.DataFrame
+    ) -> None:
+        self._score = score
+        self._n_people = len(people)
+        self._cells = {name: _joined(people[name], background[name]) for name in people}
+
+    def scores(self, rows: Array, others: Array, is_own: Array) -> Array:
+        """Return the scores of some mixes. `is_own` has a last axis of columns; all broadcast."""
+        sources = np.where(is_own, rows[..., None], self._n_people + others[..., None])
+        mixed = {
+            name: cells.take(sources[..., place].ravel())
+            for place, (name, cells) in enumerate(self._cells.items())
+        }
+        with prefixed("On a mix of a person's values and the background's"):
+            return self._score(pd.DataFrame(mixed)).reshape(sources.shape[:-1])
 
 
 def _joined(first: pd.Series[Any], second: pd.Series[Any]) -> Any:

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from ...models.mechanisms.effects import Curve, Lookup, SumOfEffects
-from ...models.mechanisms.fitted import probabilities_of_logits
+from ...models.families.quantile import Quantile
+from ...models.regression.effects import Lookup, SumOfEffects
+from ...models.regression.logistic import probabilities_of_logits
 from ...runtime.arrays import Array
 from ..learning.score import LearnedScore
 
 # So many sums stay in the processor's cache.
 _SUMS_AT_ONCE = 30_000
-_FEW_KNOTS = 8
 
 
 class TermSums:
@@ -99,38 +99,22 @@ class TermSums:
 
 def scores_of_sums(learned: LearnedScore, sums: Array, label: int) -> Array:
     """Return the scores that sums of terms give. The sums have the logits on their first axis."""
-    kernel = learned.model.kernels[learned.target]
+    mechanism = learned.model.mechanisms[learned.target]
     link = None if learned.function is None else learned.function.link
     if len(sums) > 1:
         return np.asarray(probabilities_of_logits(sums)[label])
-    linked = sums[0] if link is None else _apply(link, sums[0])
-    if kernel.domain.size:
+    linked = sums[0] if link is None else link(sums[0])
+    if mechanism.domain.size:
         with np.errstate(over="ignore"):
             odds = np.exp(-linked if label else linked)
         odds += 1
         return np.asarray(np.reciprocal(odds, out=odds))
-    if kernel.quantiles is None:
+    if not isinstance(mechanism, Quantile):
         return np.asarray(linked)
     by_place = SumOfEffects(np.zeros(()), (((0,), Lookup(linked.ravel())),))
     places = np.arange(linked.size).reshape(linked.shape)
-    return np.asarray(replace(kernel.quantiles, location=by_place).mean([places]))
+    return np.asarray(replace(mechanism, location=by_place).mean([places]))
 
 
 def _as_matrix(lines: Sequence[Array], n_sets: int) -> Array:
     return np.array(lines, dtype=float).reshape(len(lines), n_sets)
-
-
-def _apply(link: Curve, sums: Array) -> Array:
-    """Apply a broken line. With few knots, a sum of hinges is faster than looking pieces up."""
-    if len(link.knots) > _FEW_KNOTS:
-        return link(sums)
-    heights, slopes = link.coefficients
-    bends = np.diff(slopes)
-    result = sums * slopes[0]
-    hinge = np.empty(sums.shape)
-    result += heights[0] - slopes[0] * link.starts[0] - bends @ link.knots
-    for knot, bend in zip(link.knots, bends, strict=True):
-        np.maximum(sums, knot, out=hinge)
-        hinge *= bend
-        result += hinge
-    return np.asarray(result)

@@ -1,4 +1,4 @@
-"""How accurate a score is, in the terms in which a budget lets it be."""
+"""The losses by which candidate scores are compared: squared error, or error of the ranking."""
 
 from __future__ import annotations
 
@@ -7,11 +7,9 @@ from scipy import optimize
 
 from ...evidence.labelled import Labelled, outcome_columns
 from ...runtime.arrays import Array
-from .budget import Budget
 from .features import Examples
-
-# The guarantee is given up for this share of the exactly fair score's error, or a clear gain.
-_WORTH_THE_GUARANTEE = 0.02
+from .options import Budget
+from .thresholds import LEARNING
 
 
 def only_order_counts(n_labels: int, budget: Budget) -> bool:
@@ -19,12 +17,12 @@ def only_order_counts(n_labels: int, budget: Budget) -> bool:
     return budget.mean_gap is None and n_labels <= 2
 
 
-def is_worth_the_guarantee(predictions: Array, fair: Array, rows: Labelled, budget: Budget) -> bool:
-    """Return whether some predictions gain enough on those of the exactly fair score."""
+def beats_guaranteed_score(predictions: Array, fair: Array, rows: Labelled, budget: Budget) -> bool:
+    """Return whether some predictions beat the exactly fair score's by enough to replace it."""
     fair_errors = _errors(fair, rows, budget)
     gains = fair_errors - _errors(predictions, rows, budget)
     beyond_chance = 2 * gains.std() / np.sqrt(len(gains))
-    return bool(gains.mean() > min(_WORTH_THE_GUARANTEE * fair_errors.mean(), beyond_chance))
+    return bool(gains.mean() > min(LEARNING.min_gain_over_fair * fair_errors.mean(), beyond_chance))
 
 
 def share_of_gain(
@@ -32,7 +30,7 @@ def share_of_gain(
 ) -> float:
     """Return how much of the `best` predictions' gain over a constant some others keep.
 
-    It is 1 where the best gain little more than their weights would by chance.
+    It is 1 where that gain is hardly more than overfitting would give.
     """
     constant = np.average(rows.outcome, axis=0, weights=rows.weights) + 0 * predictions
     worst, own, least = (_errors(x, rows, budget).sum() for x in (constant, predictions, best))
@@ -52,7 +50,7 @@ def falls_with_outcome(score: Array, examples: Examples) -> bool:
     scores = np.atleast_2d(score).T  # (n_rows, n_logits)
     outcomes = outcome_columns(examples.values, examples.labels)[:, -scores.shape[1] :]
     centred = outcomes - np.average(outcomes, axis=0, weights=examples.weights)
-    # Less the first row, a constant score gives exactly 0.
+    # Subtract the first row, so that a constant score gives exactly 0.
     return bool(examples.weights @ ((scores - scores[0]) * centred).sum(axis=1) < 0)
 
 
@@ -63,7 +61,7 @@ def squared_errors(predicted: Array, examples: Examples) -> Array:
 
 
 def ranking_errors(score: Array, examples: Examples) -> Array:
-    """Return the same under the best rising map of one score, so that only its order counts."""
+    """Return the same after isotonic regression on one score, so that only its order counts."""
     rounded = np.round(score / (np.ptp(score) or 1), 10)
     levels = np.unique(rounded, return_inverse=True)[1]
     people = np.bincount(levels, examples.weights)

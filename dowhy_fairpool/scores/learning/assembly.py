@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...errors import Caveat
 from ...evidence.labelled import Labelled
 from ...models.expert import Expert
-from ...models.fitting.blocks import is_constant
-from ...models.mechanisms.fitted import fit_default
-from ...models.mechanisms.gcm_bridge import assemble
-from ...models.mechanisms.marginals import Frequencies
+from ...models.families.root import Frequencies
+from ...models.gcm_bridge import assemble
+from ...models.mechanism import Mechanism
+from ...models.regression.blocks import is_constant
+from ...models.select import fit_default
 from ...opinion.sampling.holding import StandIn
-from ...runtime.arrays import Array
 from ...structure.graphs import bare_graph
-from ...tables.domains import Domain
-from .directions import flattened_by_the_rules
+from .constraints import Constraints
+from .directions import monotone_conflicts
 from .features import Examples, Features, examples_as_scored
 from .objective import Objective
 from .outcomes import ScoreModel
-from .rules import Rules
 from .score import LEARNED, LearnedScore
 from .score_functions import columns_read
 from .terms import choose_terms
@@ -31,20 +30,19 @@ class Fitted(NamedTuple):
 
     features: Features
     examples: Examples
-    mechanism: Any
-    #: What to warn of, if it is the result.
-    doubts: tuple[Caveat, ...] = ()
+    mechanism: Mechanism
+    caveats: tuple[Caveat, ...] = ()
 
     def score(self, target: str) -> LearnedScore:
         """Return it as a pool holds it."""
         features = self.features
         columns = dict(zip(features.columns, self.examples.columns, strict=True))
-        mechanisms: dict[str, Any] = {target: self.mechanism}
+        mechanisms = {target: self.mechanism}
         for name, domain in features.columns.items():
             fill = features.fills.get(name)
             known = slice(None) if fill is None else columns[fill.flag] == 0
             weights = self.examples.weights[known]
-            mechanisms[name] = frequencies_of(columns[name][known], domain, weights)
+            mechanisms[name] = Frequencies.of(columns[name][known], domain, weights)
         graph = bare_graph(mechanisms, [(name, target) for name in columns], ())
         stand_ins = (StandIn(name, fill.flag, fill.value) for name, fill in features.fills.items())
         return LearnedScore(Expert(LEARNED, assemble(graph, mechanisms)), target, tuple(stand_ins))
@@ -52,7 +50,7 @@ class Fitted(NamedTuple):
 
 def fitted_score(model: ScoreModel, features: Features) -> Fitted:
     """Return a calibrated score as a mechanism of those features alone that can move it."""
-    kept = features.behind(columns_read(model.function))
+    kept = features.at_places(columns_read(model.function))
     if not kept.domains:
         return _fitted_constant(model.examples)
     places = [features.place(name) for name in kept.columns]
@@ -60,35 +58,28 @@ def fitted_score(model: ScoreModel, features: Features) -> Fitted:
 
 
 def exactly_fair_scores(
-    rows: Labelled, features: Features, examples: Examples, rules: Rules
+    rows: Labelled, features: Features, examples: Examples, constraints: Constraints
 ) -> Iterator[Fitted]:
     """Yield the scores on features that twins keep: the default fit, and then a calibrated one."""
     varying = [place for place, column in enumerate(examples.columns) if not is_constant(column)]
     if not varying:
         yield _fitted_constant(examples)
         return
-    # The default fit knows no rules, but also follows a spread and a shape that vary.
-    if not rules.apply:
-        kept = features.behind(varying)
+    # The default fit takes no constraints, but does model heteroscedasticity and shape.
+    if not constraints.are_active:
+        kept = features.at_places(varying)
         own = examples.with_columns([features.place(name) for name in kept.columns])
-        mechanism = fit_default(own.columns, own.domains, own.values, own.labels, own.weights)
+        mechanism = fit_default(own.training_data)
         yield Fitted(kept, own, mechanism)
     ranked = examples.for_ranking()
-    terms = choose_terms(ranked, features, rules)
+    terms = choose_terms(ranked, features, constraints)
     score = terms.function(Objective(ranked, terms, worlds=[]).unconstrained()[0])
     model = ScoreModel.of(score, examples_as_scored(rows, features))
-    doubts = tuple(flattened_by_the_rules(score, features, examples, rules))
-    yield fitted_score(model, features)._replace(doubts=doubts)
+    caveats = tuple(monotone_conflicts(score, features, examples, constraints))
+    yield fitted_score(model, features)._replace(caveats=caveats)
 
 
 def _fitted_constant(examples: Examples) -> Fitted:
-    """Return one score for everyone."""
-    mechanism = frequencies_of(examples.values, examples.labels, examples.weights)
+    """Return a constant score."""
+    mechanism = Frequencies.of(examples.values, examples.labels, examples.weights)
     return Fitted(Features({}), examples.with_columns([]), mechanism)
-
-
-def frequencies_of(codes: Array, domain: Domain, weights: Array) -> Frequencies:
-    """Return the distribution of an encoded column."""
-    root = Frequencies(domain)
-    root.fit(domain.decode(codes), weights)
-    return root

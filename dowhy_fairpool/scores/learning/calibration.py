@@ -1,13 +1,13 @@
-"""Calibrate a score: the one way in which every learned score is finished.
+"""Calibrate a score. Every learned score passes through here.
 
 A mechanism turns a *location* into a mean outcome: logits into probabilities, or a latent number
-into a mean salary. Calibration finds the rising broken line from the score to that location. It
+into a mean salary. Calibration finds an increasing, piecewise-linear map to that location. It
 minimises the *matching loss* (Auer, Herbster and Warmuth 1996):
 
     loss = sum of weight * (F(location) - outcome * location),    where F' is the mean outcome
 
 Its gradient in a location is the mean outcome less the real one. So at the minimum the two agree
-all along the line. It is the log loss for labels, and the squared error for a plain number.
+all along the map. It is the log loss for labels, and the squared error for a plain number.
 """
 
 from __future__ import annotations
@@ -20,24 +20,18 @@ import numpy as np
 from scipy import optimize
 from scipy.interpolate import make_interp_spline
 
-from ...models.fitting.logistic import label_loss
-from ...models.mechanisms.effects import SumOfEffects, straight_pieces
+from ...models.regression.effects import SumOfEffects, piecewise_linear
+from ...models.regression.logistic import label_loss
 from ...runtime.arrays import Array, distinct_rows
 from .score_functions import rescaled
+from .thresholds import LEARNING
 
-_MOST_PIECES = 10
-_HEAP_SHARE = 0.1
-# The line's slope, for a score of spread 1, has this normal prior. It keeps a perfect fit finite.
-_SLOPE_PRIOR = 10.0
-# A piece's rise has a normal prior around that line's, of this many times the slope or 1.
-_DEPARTURE_PRIOR = 0.5
-# A score keeps its order: the line has this slope at least, and a piece this share of the line's.
-_LEAST_SLOPE = 1e-4
-_LEAST_SHARE = 0.05
-# Logits past the first are squeezed to end at the second, lest probabilities round to 1 and tie.
-_SURE_LOGIT = 8.0
-_SUREST_LOGIT = 14.0
-# Past the ends of a number's line, it gets points at these distances, in spreads of the score.
+# The least slope of the map, so that a score keeps its order.
+_MIN_SLOPE = 1e-4
+# Compress logits beyond the first to end at the second, so that no probability rounds to 1.
+_LARGE_LOGIT = 8.0
+_MAX_LOGIT = 14.0
+# A number's map is extrapolated with knots at these distances, in standard deviations.
 _TAIL_DISTANCES = np.array([0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
 
 
@@ -54,15 +48,15 @@ class Response(Protocol):
         """
 
     def finished(self, scores: Array, locations: Array) -> tuple[Array, Array]:
-        """Return the points of a rising line, with the locations on the mechanism's own scale."""
+        """Return the knots of the map, with the locations on the mechanism's own scale."""
 
 
 class LabelResponse:
     """Probabilities, from one logit between two labels or from a logit for each label."""
 
     def __init__(self, outcomes: Array) -> None:
-        # Each label gets one more row, spread over everyone (Platt 1999). So where none of a few
-        # hundred rows has it, it is unlikely rather than all but impossible.
+        # Smooth the targets with one pseudo-count per label (Platt 1999), so that a label which
+        # is absent from a segment keeps a probability above 0.
         n_rows, n_labels = outcomes.shape
         self.outcomes = (n_rows * outcomes + 1) / (n_rows + n_labels)
 
@@ -71,17 +65,17 @@ class LabelResponse:
         return value, probabilities * totals.sum(axis=0) - totals[-len(locations) :]
 
     def finished(self, scores: Array, locations: Array) -> tuple[Array, Array]:
-        if np.abs(locations).max() <= _SUREST_LOGIT:
+        if np.abs(locations).max() <= _MAX_LOGIT:
             return scores, locations
-        sure = [-_SURE_LOGIT, _SURE_LOGIT]
+        sure = [-_LARGE_LOGIT, _LARGE_LOGIT]
         points = np.union1d(scores, np.interp(sure, locations, scores))
-        before = [min(locations[0], -_SUREST_LOGIT), *sure, max(locations[-1], _SUREST_LOGIT)]
-        after = [-_SUREST_LOGIT, *sure, _SUREST_LOGIT]
+        before = [min(locations[0], -_MAX_LOGIT), *sure, max(locations[-1], _MAX_LOGIT)]
+        after = [-_MAX_LOGIT, *sure, _MAX_LOGIT]
         return points, np.interp(np.interp(points, scores, locations), before, after)
 
 
 class NumberResponse:
-    """A mean that runs straight between its values at some locations, and on past the ends."""
+    """A mean that is piecewise linear in the location, and is extrapolated linearly."""
 
     def __init__(
         self, values: Array, locations: Array, means: Array, centre: float, unit: float
@@ -109,18 +103,18 @@ class NumberResponse:
     def _tail(self, scores: Array, locations: Array) -> tuple[Array, Array]:
         """Return points past an end, given that end and a point one spread further out.
 
-        A long-tailed mean grows exponentially with its location, and no row speaks for that out
-        here. So the location is slowed down, until the mean goes on at most along its tangent.
+        A long-tailed mean grows exponentially with its location, which no data supports out here.
+        So the location is damped, until the mean grows at most along its tangent.
         """
         distances = np.linspace(0, _TAIL_DISTANCES[-1], 1_000)
         means = self._mean(locations[0] + distances * np.diff(locations))
         changes = np.abs(means - means[0])
         along_tangent = _TAIL_DISTANCES * changes[1] / distances[1]
-        slowed = np.minimum(np.interp(along_tangent, changes, distances), _TAIL_DISTANCES)
+        damped = np.minimum(np.interp(along_tangent, changes, distances), _TAIL_DISTANCES)
         # Scores out here still keep their order.
-        slowed += _LEAST_SLOPE * (_TAIL_DISTANCES - slowed)
+        damped += _MIN_SLOPE * (_TAIL_DISTANCES - damped)
         points = scores[0] + _TAIL_DISTANCES * np.diff(scores)
-        return points, locations[0] + slowed * np.diff(locations)
+        return points, locations[0] + damped * np.diff(locations)
 
 
 def calibrated(
@@ -129,28 +123,30 @@ def calibrated(
     """Return the function that gives calibrated locations. One score keeps everyone's rank.
 
     `scores` has the function's values, with shape ``(n_logits, n_rows)``. First they get a common
-    slope. One score may then bend. Several may not: that would change ranks, and so bring back what
-    a budget took out. The search keeps them calibrated instead.
+    slope. A single score then gets a nonlinear map. Several do not: that would change ranks, and so
+    undo the budget. The search keeps them calibrated instead.
     """
     centres = scores.mean(axis=1)  # (n_logits,)
     spread = (scores - centres[:, None]).std() or 1.0
     rows = _Rows((scores - centres[:, None]) / spread, weights, response)
-    intercepts, (slope,) = rows.fit(rows.scores[None], np.zeros(1), _SLOPE_PRIOR, _LEAST_SLOPE)
+    intercepts, (slope,) = rows.fit(
+        rows.scores[None], np.zeros(1), LEARNING.slope_prior, _MIN_SLOPE
+    )
     if len(scores) > 1:
         return rescaled(function, slope / spread, intercepts - slope * centres / spread)
-    knots, locations = response.finished(*_broken_line(rows, slope))
-    return replace(function, link=straight_pieces(centres + spread * knots, locations))
+    knots, locations = response.finished(*_piecewise_linear(rows, slope))
+    return replace(function, link=piecewise_linear(centres + spread * knots, locations))
 
 
-def _broken_line(rows: _Rows, slope: float) -> tuple[Array, Array]:
-    """Return the points of the rising line from one score to its location."""
+def _piecewise_linear(rows: _Rows, slope: float) -> tuple[Array, Array]:
+    """Return the knots of the increasing map from one score to its location."""
     knots = _knots(rows.scores[0][rows.inverse])
     widths = np.diff(knots)
     # (n_pieces, 1, n_distinct): each rises from 0 to 1 between two knots.
     ramps = np.clip((rows.scores - knots[:-1, None]) / widths[:, None], 0, 1)[:, None]
     rises = slope * widths
-    prior_spread = _DEPARTURE_PRIOR * max(slope, 1)
-    intercepts, rises = rows.fit(ramps, rises, prior_spread, _LEAST_SHARE * rises)
+    prior_spread = LEARNING.segment_prior * max(slope, 1)
+    intercepts, rises = rows.fit(ramps, rises, prior_spread, LEARNING.min_segment_slope * rises)
     heights = np.cumsum(np.r_[intercepts, rises])
     # Past the ends the common slope holds, since an outer piece may be short and steep.
     return (
@@ -161,13 +157,13 @@ def _broken_line(rows: _Rows, slope: float) -> tuple[Array, Array]:
 
 def _knots(scores: Array) -> Array:
     """Return quantiles of a score, and the neighbours of those that many people share."""
-    n_pieces = min(math.ceil(len(scores) ** (1 / 3) / 3), _MOST_PIECES)
-    # Chebyshev's spacing is closer in the tails, where a score bends most.
+    n_pieces = min(math.ceil(len(scores) ** (1 / 3) / 3), LEARNING.max_segments)
+    # Chebyshev nodes are denser in the tails, where the map is least linear.
     levels = (1 - np.cos(np.linspace(0, np.pi, n_pieces + 1))) / 2
     values, counts = np.unique(scores, return_counts=True)
     places = np.searchsorted(values, np.quantile(scores, levels, method="inverted_cdf"))
-    # A value that many people share may stand for a wide range of outcomes, so the line may jump.
-    heaps = places[counts[places] >= _HEAP_SHARE * len(scores)]
+    # A point mass may cover a wide range of outcomes, so allow a jump on each side of it.
+    heaps = places[counts[places] >= LEARNING.point_mass_share * len(scores)]
     knots = values[np.unique(np.r_[places, heaps - 1, heaps + 1].clip(0, len(values) - 1))]
     return np.asarray(knots[np.diff(knots, prepend=-np.inf) > 1e-6 * np.ptp(scores)])
 

@@ -9,59 +9,54 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import Caveat, listing
-from ...models.fitting.blocks import special_codes_in
-from ...models.mechanisms.effects import SumOfEffects
+from ...models.regression.blocks import special_codes_in
+from ...models.regression.effects import SumOfEffects
 from ...runtime.arrays import Array
 from ...tables.domains import Domain
+from .constraints import Constraints, ranks_of_labels
 from .features import Examples, Features
-from .rules import Rules, ranks_of_labels
+from .thresholds import LEARNING
 
-# An effect counts from this share of the score's spread, and from this many of its errors.
-_LEAST_EFFECT = 0.1
-_CLEAR_ERRORS = 5
-# A learned effect is turned from this share, and flat below that.
-_TURNED = 0.2
-_FLAT = 0.02
-_CLEAR_FOR_A_CODE = 2.5
-_MOST_ROWS = 2_000
+_MAX_ROWS = 2_000
 
 
-def turned_by_the_budget(
+def reversed_features(
     learned: SumOfEffects,
     accurate: SumOfEffects,
     features: Features,
     examples: Examples,
-    rules: Rules,
+    constraints: Constraints,
     protected: Collection[str],
 ) -> Iterator[Caveat]:
-    """Yield a caveat if features raise the most accurate score but lower the learned, or so."""
-    clear = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values)))
+    """Yield a caveat if a feature's effect has the opposite sign to its unconstrained one."""
+    clear = max(LEARNING.min_effect, LEARNING.effect_errors / math.sqrt(len(examples.values)))
     turned: dict[str, bool] = {}
     for name in (name for name in features.domains if name not in protected):
         own = _effect(accurate, examples, features.place(name))
         now = _effect(learned, examples, features.place(name))
-        if own * now < 0 and abs(own) > clear and abs(now) > _TURNED:
+        if own * now < 0 and abs(own) > clear and abs(now) > LEARNING.reversed_effect:
             turned[name] = own > 0
     if turned and len(features.domains) > 1:
-        sign = rules.sign(examples.labels)
+        sign = constraints.sign(examples.labels)
         directions = {name: sign if rises else -sign for name, rises in turned.items()}
-        of_label = "" if rules.label is None else f" of {rules.label!r}"
-        warning = (
-            f"To meet the budget, the score runs against the own effect of {listing(turned)}: "
-            f"what goes with a higher outcome{of_label} lowers it, which cancels a protected "
-            f"variable's effect elsewhere. To forbid that, pass monotone={directions}."
+        of_label = "" if constraints.label is None else f" of {constraints.label!r}"
+        yield Caveat(
+            "reversed feature",
+            "to meet the budget, the score runs against the own effect of {}",
+            f"To forbid that, pass monotone={directions}.",
+            list(turned),
+            detail=f"What goes with a higher outcome{of_label} lowers it, to cancel a protected "
+            "variable's effect elsewhere.",
         )
-        text = "to meet the budget, the score runs against the own effect of {}"
-        yield Caveat("score", text, list(turned), warning=warning)
 
 
-def flattened_by_the_rules(
-    accurate: SumOfEffects, features: Features, examples: Examples, rules: Rules
+def monotone_conflicts(
+    accurate: SumOfEffects, features: Features, examples: Examples, constraints: Constraints
 ) -> Iterator[Caveat]:
     """Yield a caveat if a direction contradicts the rows, so that the best score is flat in it."""
-    clear = max(_LEAST_EFFECT, _CLEAR_ERRORS / math.sqrt(len(examples.values)))
+    clear = max(LEARNING.min_effect, LEARNING.effect_errors / math.sqrt(len(examples.values)))
     flat = []
-    for name, direction in rules.directions(examples.labels).items():
+    for name, direction in constraints.directions(examples.labels).items():
         if name not in features.domains:
             continue
         place = features.place(name)
@@ -69,34 +64,40 @@ def flattened_by_the_rules(
         if (
             values is not None
             and np.ptp(values)
-            and abs(_effect(accurate, examples, place)) < _FLAT
+            and abs(_effect(accurate, examples, place)) < LEARNING.flat_effect
         ):
             correlation = np.corrcoef(values, examples.values)[0, 1]
             if direction * correlation < -clear:
                 flat.append(name)
     if flat:
-        score = "the score" if rules.label is None else f"the probability of {rules.label!r}"
-        warning = (
-            f"In the rows, {listing(flat)} moves {score} the other way than monotone= allows, so "
-            "it has next to no effect, or the wrong one. Check the direction"
-            + ("." if rules.label is None else ", or name the other label with label=.")
+        score = (
+            "the score"
+            if constraints.label is None
+            else f"the probability of {constraints.label!r}"
         )
-        text = "the direction that was set for {} goes against the rows"
-        yield Caveat("score", text, flat, warning=warning)
+        other_label = "" if constraints.label is None else ", or name the other label with label="
+        yield Caveat(
+            "monotone conflict",
+            "the direction that was set for {} goes against the rows",
+            f"Check the direction{other_label}.",
+            flat,
+            detail=f"There, {listing(flat)} moves {score} the other way than monotone= allows, so "
+            "it has next to no effect, or the wrong one.",
+        )
 
 
-def codes_against_the_rules(
-    features: Features, examples: Examples, rules: Rules
+def misranked_codes(
+    features: Features, examples: Examples, constraints: Constraints
 ) -> Iterator[Caveat]:
     """Yield a caveat if a direction ranks a special code where its outcomes do not belong."""
-    for name, direction in rules.directions(examples.labels).items():
+    for name, direction in constraints.directions(examples.labels).items():
         if name not in features.domains or features.domains[name].size:
             continue
         values = examples.columns[features.place(name)]
         codes = special_codes_in(values)
         ordinary = np.flatnonzero(~np.isin(values, codes))
         for code in codes:
-            # The tenth of the real values that lie nearest, which the rule ties the code to.
+            # Compare with the nearest tenth of the ordinary values, which it is tied to.
             order = np.argsort(np.abs(values[ordinary] - code), kind="stable")
             nearest = ordinary[order[: len(order) // 10 + 1]]
             own = examples.values[values == code]
@@ -104,14 +105,15 @@ def codes_against_the_rules(
                 code - values[nearest[0]]
             )
             error = examples.values.std() * math.sqrt(1 / len(own) + 1 / len(nearest))
-            if direction * rise < -_CLEAR_FOR_A_CODE * error:
-                warning = (
-                    f"In {name!r}, {code:g} looks like a code, but monotone= ranks it as a number, "
-                    "against its outcomes. That flattens the score of the real values next to it. "
-                    "Leave those cells empty, and pass missing='integrate' to the pool."
+            if direction * rise < -LEARNING.special_code_errors * error:
+                yield Caveat(
+                    "special code",
+                    "the direction that was set for {} ranks a special code as a number, which "
+                    "flattens the score of the values next to it",
+                    "Leave those cells empty, and pass missing='integrate' to the pool.",
+                    [name],
+                    detail=f"{code:g} looks like a code.",
                 )
-                text = "monotone= ranks a special code as a number, which bends the score"
-                yield Caveat("score", text, warning=warning)
 
 
 def _in_order(codes: Array, domain: Domain) -> Array | None:
@@ -122,7 +124,7 @@ def _in_order(codes: Array, domain: Domain) -> Array | None:
 
 
 def _effect(function: SumOfEffects, examples: Examples, place: int) -> float:
-    """Return the mean change from a low to a high value of a column, in the score's spreads."""
+    """Return a column's partial effect from its first to its last decile, standardised."""
     ordered = _in_order(examples.columns[place], examples.domains[place])
     if ordered is None or function.intercept.ndim:
         return 0.0
@@ -130,10 +132,10 @@ def _effect(function: SumOfEffects, examples: Examples, place: int) -> float:
     tenth = len(order) // 10
     low, high = examples.columns[place][order[[tenth, -1 - tenth]]]
     if low == high and len(others := order[examples.columns[place][order] != low]):
-        # Most rows share one value, as a count's 0. It is set against the middle of the others.
+        # Most rows share one value, such as a count's 0: compare it with the median of the others.
         ends = sorted([order[tenth], others[len(others) // 2]], key=lambda row: ordered[row])
         low, high = examples.columns[place][ends]
-    columns = [column[:: len(order) // _MOST_ROWS + 1] for column in examples.columns]
+    columns = [column[:: len(order) // _MAX_ROWS + 1] for column in examples.columns]
     function = replace(function, link=None)
     n_rows = len(columns[0])
     spread = function.of_columns(columns, n_rows).std()

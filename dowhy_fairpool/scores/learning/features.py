@@ -1,6 +1,6 @@
 """Read tables into the learner's columns.
 
-A missing cell can be read in two columns: a stand-in value, and a *flag* that says it is missing.
+A missing cell can be read in two columns: an imputed value, and a missing indicator, or *flag*.
 """
 
 from __future__ import annotations
@@ -14,22 +14,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ...errors import FairPoolError, no_warnings
+from ...errors import Caveat, FairPoolError
 from ...evidence.labelled import Labelled
-from ...models.fitting.cleaning import complete_rows, without_strays
+from ...models.candidates import TrainingData
+from ...models.cleaning import complete_rows, without_strays
 from ...runtime.arrays import Array
 from ...tables.columns import naming_rows, read_columns
 from ...tables.domains import Domain
+from .thresholds import LEARNING
 
 _FLAG = Domain((0, 1))
-#: With this many missing cells, being missing gets an effect of its own.
-LEAST_MISSING = 20
-_LEAST_ROWS = 10
-#: Fewer complete rows than this share cannot stand for all.
-LEAST_COMPLETE_SHARE = 1 / 3
-# Past this skewness or excess kurtosis, a few rows decide a squared error.
-_MOST_SKEW = 1.5
-_MOST_KURTOSIS = 6
 
 
 class Fill(NamedTuple):
@@ -103,7 +97,7 @@ class Features:
             fills[name] = Fill(flag, float(typical), name in with_effects)
         return replace(self, fills=fills)
 
-    def behind(self, places: Collection[int]) -> Features:
+    def at_places(self, places: Collection[int]) -> Features:
         """Return the features that have a column, or a flag, at one of some places."""
         columns = {name for place, name in enumerate(self.columns) if place in places}
         columns |= {name for name, fill in self.fills.items() if fill.flag in columns}
@@ -129,59 +123,65 @@ class Examples(NamedTuple):
             domains=[self.domains[place] for place in places],
         )
 
+    @property
+    def training_data(self) -> TrainingData:
+        """The same rows, as a mechanism is fitted on them."""
+        return TrainingData(self.columns, self.domains, self.values, self.labels, self.weights)
+
     def for_ranking(self) -> Examples:
         """Return them with a long-tailed target as normal scores, which rank people as it does."""
         if self.labels.size or not np.ptp(self.values):
             return self
         if (
-            abs(stats.skew(self.values)) < _MOST_SKEW
-            and stats.kurtosis(self.values) < _MOST_KURTOSIS
+            abs(stats.skew(self.values)) < LEARNING.max_skewness
+            and stats.kurtosis(self.values) < LEARNING.max_kurtosis
         ):
             return self
         levels = stats.rankdata(self.values) / (len(self.values) + 1)
         return self._replace(values=stats.norm.ppf(levels))
 
 
-def examples_from(rows: Labelled, features: Features) -> Examples:
+def examples_from(rows: Labelled, features: Features) -> tuple[Examples, list[Caveat]]:
     """Return labelled rows as columns to fit on, cleaned as the default fit cleans them."""
     flagged = [name for name, fill in features.fills.items() if fill.has_own_effect]
-    columns = _cleaned_columns(rows.table, features, flagged)
+    columns, caveats = _cleaned_columns(rows.table, features, flagged)
     domains = list(features.columns.values())
     kept, columns = complete_rows(rows.codes, rows.labels, columns, domains, rows.weights)
-    return _examples(rows, features, columns, kept)
+    return _examples(rows, features, columns, kept), caveats
 
 
 def examples_as_scored(rows: Labelled, features: Features) -> Examples:
-    """Return labelled rows as a score reads them, but for those with a stray or a drawn cell."""
-    with no_warnings():
-        columns = _cleaned_columns(rows.table, features, features.fills)
+    """Return labelled rows as a score reads them, without those with a stray or a drawn cell."""
+    columns, _ = _cleaned_columns(rows.table, features, features.fills)
     complete = _has_no_nan(columns, len(rows.codes))
-    # Where few rows are complete, those that were filled in to fit on must serve.
-    if complete.mean() < LEAST_COMPLETE_SHARE:
-        return examples_from(rows, features)
+    # Where few rows are complete, use the imputed rows of the fit.
+    if complete.mean() < LEARNING.min_complete_share:
+        return examples_from(rows, features)[0]
     return _examples(rows, features, columns, complete)
 
 
 def _cleaned_columns(
     table: pd.DataFrame, features: Features, flagged: Collection[str]
-) -> list[Array]:
+) -> tuple[list[Array], list[Caveat]]:
     """Return columns with NaN for a stray value and for a missing cell that is not flagged."""
+    caveats = []
     cells = features.cells(table)
     for name, domain in features.domains.items():
         missing = np.isnan(cells[name])
         if domain.labels is None:
-            cells[name] = without_strays(cells[name], name, table.index)
+            cells[name], strays = without_strays(cells[name], name, table.index)
+            caveats += strays
         if fill := features.fills.get(name):
             cells[fill.flag] = (missing & (name in flagged)) * 1.0
             cells[name] = np.where(cells[fill.flag], fill.value, cells[name])
-    return [cells[name] for name in features.columns]
+    return [cells[name] for name in features.columns], caveats
 
 
 def _examples(rows: Labelled, features: Features, columns: list[Array], kept: Array) -> Examples:
-    if kept.sum() < _LEAST_ROWS:
+    if kept.sum() < LEARNING.min_rows:
         raise FairPoolError(
             f"Only {kept.sum()} rows are complete enough to learn from. Give at least "
-            f"{_LEAST_ROWS}, or no data."
+            f"{LEARNING.min_rows}, or no data."
         )
     return Examples(
         columns=[column[kept] for column in columns],

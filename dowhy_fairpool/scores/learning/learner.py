@@ -1,12 +1,11 @@
 """Fit a predictor against every expert's twins (the many-worlds idea of Russell et al. 2017).
 
-1. `readable` says which variables may be read, `features` reads them, and `terms` shapes the score.
+1. `readable` says which variables may be read, `features` reads them, and `terms` builds the basis.
 2. `training_worlds` makes twins: some to fit against, and others to measure on.
-3. `problem` finds scores whose measured gaps are within the budget. `calibration` finishes them.
-4. `assembly` makes each a model that a pool can score with, and `self_check` questions that pool.
+3. `problem` finds scores whose measured gaps are within the budget. `calibration` calibrates them.
+4. `assembly` makes each a model that a pool can score with, and `self_check` tests that pool.
 5. The most accurate that passes is the result, if it beats the exactly fair score. Else that is.
-6. It is measured as an audit would, with floors and checks, and `doubts` adds what twins miss.
-7. `notes` puts into words what a user should know of it.
+6. It is measured as an audit would, with floors and checks, and gets its `caveats`.
 """
 
 from __future__ import annotations
@@ -21,52 +20,47 @@ import pandas as pd
 
 from ...counterfactuals.worlds import Worlds
 from ...errors import (
+    Caveat,
     FairPoolError,
-    gathering_caveats,
-    listing,
-    no_warnings,
-    notes_among,
-    tell,
-    warn,
-    warning_once,
+    merged,
+    note_among,
 )
 from ...evidence.labelled import Labelled, labelled_rows, spread_sample
-from ...evidence.measurement import Witness
+from ...evidence.measurement import ObservedRows
+from ...evidence.thresholds import CHECKING
 from ...models.expert import shared_domain
 from ...runtime.arrays import Array
-from ...runtime.blas import one_blas_thread
+from ...runtime.parallel import one_blas_thread
 from ...runtime.progress import progress
 from ...runtime.randomness import derive_seed
 from ...structure.removal import Descendants
-from ...structure.rules import VotingRule
+from ...structure.voting import VotingRule
 from ...tables.domains import Domain
-from . import notes as say
-from .accuracy import is_worth_the_guarantee, share_of_gain
+from .accuracy import beats_guaranteed_score, share_of_gain
 from .assembly import Fitted, exactly_fair_scores, fitted_score
-from .budget import Budget
-from .directions import codes_against_the_rules, flattened_by_the_rules, turned_by_the_budget
-from .doubts import doubt_graphs, unequally_missing, warn_if_weights_break
-from .features import (
-    LEAST_COMPLETE_SHARE,
-    LEAST_MISSING,
-    Examples,
-    Features,
-    examples_as_scored,
-    examples_from,
+from .caveats import (
+    SIMPLE_SCORE,
+    accuracy_cost,
+    constant_score,
+    contradicted_graphs,
+    failed_self_check,
+    refusal,
+    shrunk_scores,
+    unequally_missing,
+    unused_information,
+    weighted_overrun,
 )
-from .options import LearningOptions
-from .problem import Problem, Reached
+from .directions import misranked_codes, monotone_conflicts, reversed_features
+from .features import Examples, Features, examples_as_scored, examples_from
+from .options import Budget, LearningOptions
+from .problem import FeasibleModel, Problem
 from .readable import disputed_causes, readable_protected, readable_variables
 from .result import GUARANTEED_GAPS, Learning
 from .score import LearnedScore
 from .self_check import faults_of, is_less_accurate
 from .terms import choose_terms
+from .thresholds import LEARNING
 from .training_worlds import TrainingWorlds
-
-_N_SIMULATED = 40_000
-# So many finished scores are checked at most, each on at most so many rows.
-_MOST_CHECKED = 40
-_MOST_CHECKED_ROWS = 20_000
 
 #: Gives what the pool of a learned model predicts for a table: means, or each label's probability.
 Predict = Callable[[LearnedScore, pd.DataFrame], Array]
@@ -95,8 +89,8 @@ class Learner:
         self._predict = predict
         self._simulated = rows is None
         self._rows = _simulated_rows(worlds, voting_rule.weights, labels) if rows is None else rows
-        #: By the variables that a score reads, the rows as a witness against its twins.
-        self._witnesses: dict[tuple[str, ...], Witness] = {}
+        #: Keyed by the variables that a score reads.
+        self._observed_rows: dict[tuple[str, ...], ObservedRows] = {}
 
         readable = readable_variables(panel, voting_rule)
         self._moving = Descendants(panel).removed
@@ -105,6 +99,8 @@ class Learner:
         self._unequally_missing: set[str] = set()
         self._disputed = disputed_causes(panel, voting_rule)
         self._fair: dict[bool, tuple[Fitted, list[str]]] = {}
+        #: The caveats of the labelled rows, whatever the budget. Reading features adds to them.
+        self.row_caveats: list[Caveat] = [] if rows is None else list(rows.caveats)
 
     @one_blas_thread()
     def learn(self, budget: Budget) -> tuple[LearnedScore, Learning]:
@@ -112,12 +108,10 @@ class Learner:
         if budget.is_zero or self._names == self._fair_names:
             return self._guaranteed(budget, [])
         self._worlds.check_measurable(self._names)
-        # The parts are about in proportion to the time that they take.
-        with progress("Learning", 10) as advance:
-            with advance.part(4 if self._options.confidence is None else 8):
-                _ = self.problem
-            with advance.part(5 if self._options.confidence is None else 1.8):
-                return self._best_within(budget)
+        with progress("Learning", 2) as advance:
+            _ = self.problem
+            advance(1)
+            return self._best_within(budget)
 
     @cached_property
     def problem(self) -> Problem:
@@ -131,7 +125,7 @@ class Learner:
         terms = choose_terms(
             self._examples.for_ranking(),
             features,
-            options.rules,
+            options.constraints,
             moving=moving,
             protected=protected,
         )
@@ -142,32 +136,35 @@ class Learner:
         """Return the most accurate score that passes its check, down to the exactly fair one."""
         rows = self._rows_to_check(self._features)
         fair_predictions = self._predictions(self._exactly_fair(budget)[0], rows)
-        notes: list[str] = []
+        caveats: list[Caveat] = []
         reason = "no other score was found within the budget"
-        for reached in islice(self.problem.models_within(budget), _MOST_CHECKED):
+        for reached in islice(self.problem.models_within(budget), LEARNING.max_candidates):
             fitted = fitted_score(reached.model, self._features)
             predictions = self._predictions(fitted, rows)
             is_shrunk = reached.shrunk_to < 1
             if faults := _faults(predictions, rows, is_shrunk=is_shrunk):
                 reason = "no score within the budget passed its check"
-                notes = notes or [f"set aside a score that {faults[0]}"]
+                statement = f"set aside a score that {faults[0]}"
+                caveats = caveats or [Caveat("score set aside", statement)]
             elif self._fair_names and (
                 is_less_accurate(predictions, fair_predictions, rows.outcome, rows.weights)
-                or not is_worth_the_guarantee(predictions, fair_predictions, rows, budget)
+                or not beats_guaranteed_score(predictions, fair_predictions, rows, budget)
             ):
                 reason = "no score within the budget was more accurate"
                 break
             else:
-                notes += self._cost_of_the_budget(predictions, rows, budget)
-                return self._measured(fitted, reached, budget, notes)
+                cost = self._accuracy_cost(predictions, rows, budget)
+                # Shrinking that far has a warning of its own.
+                is_warned_of = reached.shrunk_to < LEARNING.min_spread_kept
+                caveats += [replace(each, remedy="") if is_warned_of else each for each in cost]
+                return self._measured(fitted, reached, budget, caveats)
         if not self._fair_names:
             least_gaps = self._least_gaps(budget, rows)
             reads_protected = not set(self._worlds.panel.protected).isdisjoint(self._names)
-            raise say.refusal(budget, least_gaps, notes, reads_protected=reads_protected)
-        notes += self._cost_of_the_budget(fair_predictions, rows, budget)
-        return self._guaranteed(
-            budget, [f"fell back to the exactly fair score, as {reason}", *notes]
-        )
+            raise refusal(budget, least_gaps, caveats, reads_protected=reads_protected)
+        fallback = Caveat("fallback", f"fell back to the exactly fair score, as {reason}")
+        caveats += self._accuracy_cost(fair_predictions, rows, budget)
+        return self._guaranteed(budget, [fallback, *caveats])
 
     @cached_property
     def _features(self) -> Features:
@@ -187,20 +184,24 @@ class Learner:
         table = self._rows.everyone.table
         with_effects: set[str] = set()
         if under_a_budget:
-            with_effects = features.missing_in(self._rows.table, least=LEAST_MISSING)
+            with_effects = features.missing_in(
+                self._rows.table, least=LEARNING.min_missing_for_effect
+            )
             self._unequally_missing |= unequally_missing(
                 self._worlds, self._rows.everyone, with_effects
             )
             with_effects -= self._unequally_missing
         filled = features.missing_in(table, least=1) if fill_all else with_effects
         # A scorecard has a line for a missing cell, whether or not one was seen.
-        if self._options.rules.additive:
+        if self._options.constraints.additive:
             filled = set(features.domains)
         return features.with_fills(table, filled, with_effects)
 
     def _read_examples(self, features: Features) -> Examples:
-        with no_warnings() if self._simulated else warning_once():
-            return examples_from(self._rows, features)
+        examples, caveats = examples_from(self._rows, features)
+        if not self._simulated:
+            self.row_caveats += caveats
+        return examples
 
     def _exactly_fair(self, budget: Budget) -> tuple[Fitted, list[str]]:
         """Return the first exactly fair score that passes its check, or the last and its faults."""
@@ -209,7 +210,9 @@ class Learner:
             features = self._features_named(self._fair_names, under_a_budget=under_a_budget)
             rows = self._rows_to_check(features)
             examples = self._read_examples(features)
-            for fitted in exactly_fair_scores(self._rows, features, examples, self._options.rules):
+            for fitted in exactly_fair_scores(
+                self._rows, features, examples, self._options.constraints
+            ):
                 faults = _faults(self._predictions(fitted, rows), rows)
                 self._fair[under_a_budget] = fitted, faults
                 if not faults:
@@ -220,106 +223,99 @@ class Learner:
         """Return the labelled rows that have no cell to draw, or all where those are too few."""
         rows = self._rows
         complete = features.complete_in(rows.table)
-        if complete.mean() >= LEAST_COMPLETE_SHARE or not self._options.scores_missing:
+        if complete.mean() >= LEARNING.min_complete_share or not self._options.scores_missing:
             rows = rows.take(complete)
-        return rows.take(spread_sample(len(rows.codes), _MOST_CHECKED_ROWS))
+        return rows.take(spread_sample(len(rows.codes), CHECKING.max_rows))
 
     def _predictions(self, fitted: Fitted, rows: Labelled) -> Array:
-        # What is odd about these rows was said when they were read.
-        with no_warnings():
-            return self._predict(fitted.score(self._worlds.panel.target), rows.table)
+        return self._predict(fitted.score(self._worlds.panel.target), rows.table)
 
-    def _cost_of_the_budget(self, predictions: Array, rows: Labelled, budget: Budget) -> list[str]:
-        """Return a note if a budget leaves next to nothing of the accuracy that there is."""
+    def _accuracy_cost(self, predictions: Array, rows: Labelled, budget: Budget) -> list[Caveat]:
         columns = self._features.read(rows.table)
         unconstrained = self.problem.quick_model(self.problem.unconstrained)
         best = unconstrained.predictions(columns, len(rows.codes))
         kept = share_of_gain(predictions, best, rows, budget, self.problem.terms.n_weights)
-        return say.of_cost(kept, self._options)
+        return list(accuracy_cost(kept, self._options))
 
     def _least_gaps(self, budget: Budget, rows: Labelled) -> pd.DataFrame | None:
-        """Return the gaps of the fairest score that every budget tries and that is sound."""
-        for reached in islice(self.problem.fairest_models(budget), _MOST_CHECKED):
+        """Return the gaps of the fairest candidate that passes its check, under any budget."""
+        for reached in islice(self.problem.fairest_models(budget), LEARNING.max_candidates):
             fitted = fitted_score(reached.model, self._features)
             if not _faults(self._predictions(fitted, rows), rows):
                 return reached.gaps
         return None
 
     def _measured(
-        self, fitted: Fitted, reached: Reached, budget: Budget, notes: list[str]
+        self, fitted: Fitted, reached: FeasibleModel, budget: Budget, of_search: list[Caveat]
     ) -> tuple[LearnedScore, Learning]:
-        """Return a score that is within a budget, and warn of what a user should know of it."""
+        """Return a score that is within a budget, with its gaps and its caveats."""
         problem = self.problem
         reads = list(fitted.features.domains)
-        shrinking = say.of_shrinking(reached.shrunk_to, self._rows.labels.size)
-        notes = [*notes, *say.of_search(reached.stands_in), *shrinking]
-        read = (self._features, self._examples, self._options.rules)
+        read = (self._features, self._examples, self._options.constraints)
         protected = self._worlds.panel.protected
-        for caveat in (
-            *turned_by_the_budget(reached.model.function, problem.unconstrained, *read, protected),
-            *flattened_by_the_rules(problem.unconstrained, *read),
-        ):
-            tell(caveat)
-            notes.append(caveat.note())
+        caveats = [
+            *of_search,
+            *([SIMPLE_SCORE] if reached.is_fallback else []),
+            *shrunk_scores(reached.shrunk_to, self._rows.labels.size),
+            *reversed_features(reached.model.function, problem.unconstrained, *read, protected),
+            *monotone_conflicts(problem.unconstrained, *read),
+        ]
         if self._moving.isdisjoint(reads):
-            return self._result(fitted, None, budget, [*notes, *self._doubt_graphs(reads)])
-        witness = self._witness(reads)
-        notes = [*notes, *witness.check(problem.worlds.real_worlds)]
-        if self._options.only_loss_is_weighted:
-            warn_if_weights_break(problem.worlds, reached.model, budget)
-        with gathering_caveats() as caveats:
-            gaps = problem.worlds.measure(reached.model.predictions, witness=witness).gaps
-        hidden = (caveat for caveat in caveats if caveat.about == "hidden cause")
-        notes += notes_among(hidden, self._worlds.names)
-        gaps = gaps.reindex(list(self._worlds.experts))
-        gaps = gaps.fillna({"n_rows": 0, "basis": "not measured"})
-        return self._result(fitted, gaps, budget, notes)
+            return self._result(fitted, None, budget, [*caveats, *self._contradicted_graphs(reads)])
 
-    def _witness(self, reads: list[str]) -> Witness:
+        observed = self._observed(reads)
+        caveats += observed.caveats(problem.worlds.real_worlds)
+        if self._options.only_loss_is_weighted:
+            caveats += weighted_overrun(problem.worlds, reached.model, budget)
+        measured = problem.worlds.measure(reached.model.predictions, observed=observed)
+        gaps = measured.gaps.reindex(list(self._worlds.experts))
+        gaps = gaps.fillna({"n_rows": 0, "basis": "not measured"})
+        return self._result(fitted, gaps, budget, [*caveats, *measured.caveats])
+
+    def _observed(self, reads: list[str]) -> ObservedRows:
         training = self.problem.worlds
-        if tuple(reads) not in self._witnesses:
-            self._witnesses[tuple(reads)] = Witness(
+        confidence = self._options.confidence
+        if tuple(reads) not in self._observed_rows:
+            self._observed_rows[tuple(reads)] = ObservedRows(
                 replace(self._worlds, reads=reads),
                 None if self._simulated else self._rows.everyone,
-                fitted_on=training.fitted_on,
-                has_bound=self._options.confidence is not None,
+                bootstrap=None if confidence is None else confidence.bootstrap,
                 scored=training.scored_people,
             )
-        return self._witnesses[tuple(reads)]
+        return self._observed_rows[tuple(reads)]
 
-    def _doubt_graphs(self, reads: list[str]) -> list[str]:
-        return [] if self._simulated else doubt_graphs(self._worlds, self._rows.everyone, reads)
+    def _contradicted_graphs(self, reads: list[str]) -> list[Caveat]:
+        if self._simulated:
+            return []
+        return contradicted_graphs(self._worlds, self._rows.everyone, reads)
 
-    def _guaranteed(self, budget: Budget, notes: list[str]) -> tuple[LearnedScore, Learning]:
-        """Return the exactly fair score, and warn of what a user should know of it."""
+    def _guaranteed(self, budget: Budget, of_search: list[Caveat]) -> tuple[LearnedScore, Learning]:
+        """Return the exactly fair score, with its caveats."""
         fitted, faults = self._exactly_fair(budget)
-        for caveat in fitted.doubts:
-            tell(caveat)
-            notes = [*notes, caveat.note()]
-        if self._fair_names and not (fitted.features.domains or fitted.doubts):
-            warn(
-                f"In the rows, {listing(self._fair_names)} is constant or goes against monotone=, "
-                "so everyone gets the same score. Check those columns and their directions."
-            )
-        if fitted.features.domains:
-            notes = [*notes, *say.of_failed_check(faults)]
-        doubts = self._doubt_graphs(list(fitted.features.domains))
-        return self._result(fitted, None, budget, [*notes, *doubts])
+        reads = list(fitted.features.domains)
+        caveats = [*of_search, *fitted.caveats]
+        if reads:
+            caveats += failed_self_check(faults)
+        elif self._fair_names and not fitted.caveats:
+            caveats.append(constant_score(self._fair_names))
+        return self._result(fitted, None, budget, [*caveats, *self._contradicted_graphs(reads)])
 
     def _result(
-        self, fitted: Fitted, gaps: pd.DataFrame | None, budget: Budget, notes: list[str]
+        self, fitted: Fitted, gaps: pd.DataFrame | None, budget: Budget, of_score: list[Caveat]
     ) -> tuple[LearnedScore, Learning]:
         """Return the model and what it reached. An exactly fair one has no `gaps`."""
-        rules = self._options.rules
+        constraints = self._options.constraints
         confidence = self._options.confidence
         guaranteed = gaps is None
         if gaps is None:
             gaps = pd.DataFrame(GUARANTEED_GAPS, index=list(self._worlds.experts))
-        for caveat in codes_against_the_rules(fitted.features, fitted.examples, rules):
-            tell(caveat)
-            notes = [*notes, caveat.note()]
         averaged = self._unequally_missing & set(fitted.features.domains)
-        notes = [*notes, *say.of_table(self._rows, self._disputed, averaged)]
+        caveats = [
+            *of_score,
+            *misranked_codes(fitted.features, fitted.examples, constraints),
+            *unused_information(self._rows, self._disputed, averaged),
+            *self.row_caveats,
+        ]
         learning = Learning(
             features=list(fitted.features.domains),
             guaranteed=guaranteed,
@@ -330,11 +326,12 @@ class Learner:
             simulated=self._simulated,
             max_rank_bias=budget.rank_bias,
             confidence=None if confidence is None else confidence.level,
-            monotone=dict(rules.monotone),
-            additive=rules.additive,
-            label=rules.label,
-            label_is_named=rules.label_is_named,
-            note="; ".join(dict.fromkeys(notes)),
+            monotone=dict(constraints.monotone),
+            additive=constraints.additive,
+            label=constraints.label,
+            label_is_named=constraints.label_is_named,
+            note=note_among(caveats, self._worlds.names),
+            caveats=tuple(merged(caveats)),
         )
         return fitted.score(self._worlds.panel.target), learning
 
@@ -347,5 +344,7 @@ def _faults(predictions: Array, rows: Labelled, is_shrunk: bool = False) -> list
 def _simulated_rows(worlds: Worlds, weights: Mapping[str, float], labels: Domain) -> Labelled:
     target = worlds.panel.target
     seed = derive_seed(worlds.seed, "examples")
-    people = replace(worlds, seed=seed).mixed_people(weights, _N_SIMULATED, latents=[target])
+    people = replace(worlds, seed=seed).mixed_people(
+        weights, LEARNING.simulated_rows, latents=[target]
+    )
     return labelled_rows(people, target, labels)

@@ -9,25 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ...evidence.labelled import spread_sample
-from ...models.fitting.blocks import penalties
-from ...models.fitting.logistic import label_loss
-from ...models.fitting.solver import gram, minimise
+from ...models.regression.blocks import penalties
+from ...models.regression.logistic import label_loss
+from ...models.regression.solver import gram, minimise
 from ...runtime.arrays import Array, distinct_rows
 from .features import Examples
 from .smooth_ranks import SmoothRanks, TwinLinks
 from .terms import Terms
+from .thresholds import LEARNING
 
-# So many rows, and twins a world, give the curvature, which need only be rough.
+# The preconditioner's Hessian is estimated on this many rows, and twins per world.
 _ROWS_IN_CURVATURE = 30_000
 _TWINS_IN_CURVATURE = 8_000
-# A weight is held at its bound by a spring of this many times its own curvature.
-_BOUND_STIFFNESS = 10.0
-# A rank gap could be cut by making a label's probability wrong. That costs this many times what the
-# likelihood says. Probabilities that vary by less than the second have no trend to speak of.
-_CALIBRATION_WEIGHT = 8.0
-_LEAST_DEVIATION = 0.01
+# The quadratic penalty on a weight below 0, as a multiple of its own curvature.
+_BOUND_PENALTY = 10.0
+_MIN_DEVIATION = 0.01
 # The exponential of anything less would round to 0.
-_LEAST_EXPONENT = -700.0
+_MIN_EXPONENT = -700.0
 
 
 class EncodedWorld(NamedTuple):
@@ -56,7 +54,7 @@ class SmoothFigures(NamedTuple):
 
 
 class Objective:
-    """Weights have a line for each column of the design, and a column for each logit."""
+    """The loss and the constraints of weights of shape ``(n_columns, n_logits)``."""
 
     def __init__(self, examples: Examples, terms: Terms, worlds: Sequence[EncodedWorld]) -> None:
         self._examples = examples
@@ -88,7 +86,7 @@ class Objective:
             shares = np.log(self._tally.sum(axis=1))
             weights[0] = shares if self.n_logits > 1 else shares[1] - shares[0]
         constant = self.loss(weights)[0]
-        weights = self.minimise(self.loss, weights, self._curvatures(weights), most_steps=200)
+        weights = self.minimise(self.loss, weights, self._curvatures(weights), max_steps=200)
         return weights, max(constant - self.loss(weights)[0], 1.0)
 
     def scores(self, weights: Array) -> Array:
@@ -99,7 +97,7 @@ class Objective:
         """Return the penalised negative log-likelihood, and its gradient.
 
         One score can be calibrated afterwards, and several logits cannot. With `keep_calibrated`,
-        they pay for being wrong.
+        their miscalibration is penalised.
         """
         counts = self._examples.weights
         scores = self.scores(weights).T  # (n_logits, n_rows)
@@ -112,8 +110,8 @@ class Objective:
             by_score = errors * counts
         if keep_calibrated and self.n_logits > 1:
             miscalibration, by_logit = _miscalibration(probabilities, self._tally, counts)
-            value += _CALIBRATION_WEIGHT * miscalibration
-            by_score += _CALIBRATION_WEIGHT * by_logit
+            value += LEARNING.calibration_weight * miscalibration
+            by_score += LEARNING.calibration_weight * by_logit
         penalty = float((self._ridge * weights**2).sum()) / 2
         return value + penalty, self.design.T @ by_score.T + self._ridge * weights
 
@@ -126,28 +124,28 @@ class Objective:
         loss: Callable[[Array], tuple[float, Array]],
         weights: Array,
         curvatures: list[Array],
-        most_steps: int,
+        max_steps: int,
     ) -> Array:
         """Return the weights within their bounds that have the least of some loss."""
         if not self._bounded.any():
-            return minimise(loss, weights, curvatures, most_steps)[0]
-        stiffness = _BOUND_STIFFNESS * np.diag(curvatures[0])[:, None] * self._bounded
+            return minimise(loss, weights, curvatures, max_steps)[0]
+        stiffness = _BOUND_PENALTY * np.diag(curvatures[0])[:, None] * self._bounded
 
-        def with_springs(weights: Array) -> tuple[float, Array]:
+        def with_bound_penalty(weights: Array) -> tuple[float, Array]:
             value, gradient = loss(weights)
             pull = stiffness * np.minimum(weights, 0)
             return value + float((pull * weights).sum()) / 2, gradient + pull
 
-        # The second pass knows from the first which weights press on their bounds.
+        # The second pass preconditions with the active set that the first found.
         for _ in range(2):
-            pressing = (weights <= 0) & (loss(weights)[1] > 0)
-            curvature = curvatures[0] + np.diag((stiffness * pressing)[:, 0])
-            weights = minimise(with_springs, weights, [curvature], most_steps)[0]
+            is_active = (weights <= 0) & (loss(weights)[1] > 0)
+            curvature = curvatures[0] + np.diag((stiffness * is_active)[:, 0])
+            weights = minimise(with_bound_penalty, weights, [curvature], max_steps)[0]
         return self.within_bounds(weights)
 
     def smooth_figures(self, weights: Array, softness: float) -> SmoothFigures:
-        """Return the smooth ranks in every world. Changes under `softness` count for less."""
-        odds, rivals = _against_the_rest(self._twin_design @ weights)
+        """Return the smooth ranks in every world. `softness` smooths the absolute value."""
+        odds, rivals = _one_versus_rest(self._twin_design @ weights)
         ranks = [
             [SmoothRanks(odds[places, logit], links, softness) for logit in range(self.n_logits)]
             for places, links in zip(self._places, self._links, strict=True)
@@ -167,7 +165,7 @@ class Objective:
         return SmoothFigures(ranks, gradient)
 
     def curvatures(self, weights: Array, stiffness: float) -> list[Array]:
-        """Return rough Hessians: the loss's, plus `stiffness` times the twins' squared changes."""
+        """Return Hessians: the loss's, plus `stiffness` times the twins' squared changes."""
         spread = self.scores(weights).std(axis=0)
         return [
             own + stiffness / sd**2 * self._changes
@@ -214,7 +212,7 @@ def _miscalibration(probabilities: Array, tally: Array, counts: Array) -> tuple[
     # Each power, with its derivative.
     powers = [(1.0, 0.0), (deviations, 1.0), (deviations**2, 2 * deviations)]
     for degree, (power, derivative) in enumerate(powers):
-        least = _LEAST_DEVIATION ** (2 * degree) if degree else 0.0
+        least = _MIN_DEVIATION ** (2 * degree) if degree else 0.0
         total = (residuals * power).sum(axis=1, keepdims=True)
         variance = (variances * (power**2 + least)).sum(axis=1, keepdims=True)
         pull = total / variance
@@ -227,8 +225,8 @@ def _miscalibration(probabilities: Array, tally: Array, counts: Array) -> tuple[
     return value, by_logit
 
 
-def _against_the_rest(logits: Array) -> tuple[Array, Array | None]:
-    """Return each label's log odds, which rank as its probability does, and its rivals' shares.
+def _one_versus_rest(logits: Array) -> tuple[Array, Array | None]:
+    """Return each label's log odds against the rest, and the softmax over those others.
 
     The logits and the odds have the shape ``(n_rows, n_logits)``. The shares have the shape
     ``(n_logits, n_rivals, n_rows)``, with 0 for a label itself.
@@ -237,7 +235,7 @@ def _against_the_rest(logits: Array) -> tuple[Array, Array | None]:
     if n_logits == 1:
         return logits, None
     by_label = np.ascontiguousarray(logits.T)
-    shifted = np.maximum(by_label - by_label.max(axis=0), _LEAST_EXPONENT)
+    shifted = np.maximum(by_label - by_label.max(axis=0), _MIN_EXPONENT)
     rivals = (1 - np.eye(n_logits))[:, :, None] * np.exp(shifted)
     totals = rivals.sum(axis=1)
     return (shifted - np.log(totals)).T, rivals / totals[:, None]

@@ -4,36 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from ...evidence.labelled import outcome_columns, spread_sample
-from ...models.fitting.numbers import fit_number, widened
-from ...models.mechanisms.categorical import label_mechanism
-from ...models.mechanisms.effects import SumOfEffects, straight_pieces
-from ...models.mechanisms.fitted import (
-    LogisticModel,
-    QuantileMechanism,
-    additive_mechanism,
-    probabilities_of_logits,
-)
-from ...models.mechanisms.quantiles import ConditionalQuantiles
+from ...models.candidates import TrainingData
+from ...models.families.additive import Additive
+from ...models.families.categorical import LogisticModel, categorical
+from ...models.families.quantile import Quantile, fit_quantiles
+from ...models.mechanism import Mechanism
+from ...models.regression.effects import SumOfEffects, piecewise_linear
+from ...models.regression.logistic import probabilities_of_logits
 from ...runtime.arrays import Array
 from ...tables.domains import NUMERIC
 from .calibration import LabelResponse, NumberResponse, Response, calibrated
 from .features import Examples
 from .score_functions import n_weights_in, on_columns, rescaled
+from .thresholds import LEARNING
 
-# A number's mean is tabled at these locations, in spreads of its latent number.
-_TABLED = np.linspace(-8, 8, 161)
-_ROWS_FOR_A_MEAN = 2_000
-# The allowance for fitting takes at most so many errors off a slope, and leaves this share.
-_MOST_ERRORS_OFF = 1.5
-_LEAST_SHARE_KEPT = 0.5
+# A number's mean is tabulated at these locations, in standard deviations of its latent number.
+_LOCATION_GRID = np.linspace(-8, 8, 161)
+_ROWS_FOR_MEAN_SCORE = 2_000
 _ENDS = np.array([0.0, 1.0])
-_IDENTITY = SumOfEffects(np.zeros(()), (((0,), straight_pieces(_ENDS, _ENDS)),))
+_IDENTITY = SumOfEffects(np.zeros(()), (((0,), piecewise_linear(_ENDS, _ENDS)),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +38,7 @@ class ScoreModel:
     function: SumOfEffects
     examples: Examples
     #: How a number follows its location, unless it is that plus noise.
-    quantiles: ConditionalQuantiles | None = None
+    quantiles: Quantile | None = None
 
     @classmethod
     def of(cls, function: SumOfEffects, examples: Examples, *, quick: bool = False) -> ScoreModel:
@@ -58,7 +52,7 @@ class ScoreModel:
             quantiles = None if quick else _distribution_given(scores[0], examples)
             response = _number_response(examples.values, scores[0], quantiles)
         model = cls(calibrated(function, scores, examples.weights, response), examples, quantiles)
-        return model.shrunk(model._share_that_will_last())
+        return model.shrunk(model._shrinkage_factor())
 
     def predictions(self, columns: Sequence[Array], n_rows: int) -> Array:
         """Return the means or the probabilities, with shape ``(n_rows, n_labels or 1)``."""
@@ -68,7 +62,7 @@ class ScoreModel:
         """Return the model whose locations keep this share of their spread, and its mean score."""
         if factor == 1:
             return self
-        some = spread_sample(len(self.examples.values), _ROWS_FOR_A_MEAN)
+        some = spread_sample(len(self.examples.values), _ROWS_FOR_MEAN_SCORE)
         columns = [column[some] for column in self.examples.columns]
         weights = self.examples.weights[some]
         locations = self.function.of_columns(columns, len(some))  # (any logits, n_rows)
@@ -87,12 +81,12 @@ class ScoreModel:
         shift = optimize.least_squares(change_of_mean, np.zeros(np.size(centre)), method="lm").x
         return replace(self, function=rescaled(self.function, factor, intercept_at(shift)))
 
-    def _share_that_will_last(self) -> float:
-        """Return how much of the score's spread new rows will bear out.
+    def _shrinkage_factor(self) -> float:
+        """Return the heuristic shrinkage factor that corrects the score for overfitting.
 
-        It was fitted on these rows, and so flatters them. The factor is ``1 - weights / gain``,
-        with the gain as a chi-square (van Houwelingen and le Cessie 1990). Penalties leave the
-        weights less than free, so it takes off no more than sampling error could have added.
+        It is ``1 - weights / gain``, with the gain as a chi-square (van Houwelingen and le Cessie
+        1990). Penalised weights have fewer degrees of freedom, so the correction is capped at a
+        multiple of the slope's standard error.
         """
         examples = self.examples
         n_rows = len(examples.values)
@@ -107,8 +101,10 @@ class ScoreModel:
         n_people = examples.weights.sum() ** 2 / (examples.weights**2).sum()
         gain = n_people * (errors[0] / errors[1] - 1)
         # As in the James-Stein estimator, two weights need no shrinking.
-        by_chance = np.clip(n_weights_in(self.function) - 2, 0, _MOST_ERRORS_OFF * np.sqrt(gain))
-        return float(max(1 - by_chance / gain, _LEAST_SHARE_KEPT))
+        by_chance = np.clip(
+            n_weights_in(self.function) - 2, 0, LEARNING.max_shrinkage_errors * np.sqrt(gain)
+        )
+        return float(max(1 - by_chance / gain, LEARNING.min_shrinkage_factor))
 
     def _predictions_at(self, locations: Array) -> Array:
         locations = locations[..., None]
@@ -116,40 +112,39 @@ class ScoreModel:
             return np.asarray(probabilities_of_logits(locations)[..., 0].T)
         return locations if self.quantiles is None else _means_at(locations, self.quantiles)
 
-    def mechanism(self, places: Sequence[int]) -> Any:
-        """Return the gcm mechanism whose parents are the columns at some places."""
+    def mechanism(self, places: Sequence[int]) -> Mechanism:
+        """Return the mechanism whose parents are the columns at some places."""
         examples = self.examples
         function = on_columns(self.function, places)
-        domains = [examples.domains[place] for place in places]
+        domains = tuple(examples.domains[place] for place in places)
         if examples.labels.size:
-            return label_mechanism(LogisticModel(domains, examples.labels, function))
+            return categorical(LogisticModel(domains, examples.labels, function))
         if self.quantiles is not None:
-            quantiles = replace(self.quantiles, location=function)
-            return QuantileMechanism(domains, examples.labels, quantiles)
-        locations = self.function.of_columns(examples.columns, len(examples.values))
-        residuals = widened(examples.values - locations, 1 + n_weights_in(function))
-        return additive_mechanism(domains, examples.labels, function, residuals, examples.weights)
+            return replace(
+                self.quantiles, parent_domains=domains, domain=examples.labels, location=function
+            )
+        data = examples.with_columns(places).training_data
+        return Additive.around(function, data, 1 + n_weights_in(function))
 
 
-def _distribution_given(score: Array, examples: Examples) -> ConditionalQuantiles | None:
+def _distribution_given(score: Array, examples: Examples) -> Quantile | None:
     """Return a number's distribution, unless it is a location plus noise."""
-    model = fit_number([score], [NUMERIC], examples.values, examples.weights, rising=True).model
+    data = TrainingData([score], [NUMERIC], examples.values, NUMERIC, examples.weights)
+    model = fit_quantiles(data, monotone=True).mechanism
     return None if model.is_linear else model
 
 
-def _number_response(
-    values: Array, score: Array, quantiles: ConditionalQuantiles | None
-) -> NumberResponse:
+def _number_response(values: Array, score: Array, quantiles: Quantile | None) -> NumberResponse:
     if quantiles is None:
         return NumberResponse(values, _ENDS, _ENDS, values.mean(), values.std() or 1.0)
     fitted = quantiles.location.of_columns([score], len(score))
     noise = np.ptp(quantiles.shape(np.zeros(2, dtype=int), np.array([-2.0, 2.0]))) / 4
     centre = fitted.mean()
     unit = np.hypot(fitted.std(), noise)
-    locations = centre + unit * _TABLED
+    locations = centre + unit * _LOCATION_GRID
     means = _means_at(locations[:, None], quantiles)[:, 0]
     return NumberResponse(values, locations, means, centre, unit)
 
 
-def _means_at(locations: Array, quantiles: ConditionalQuantiles) -> Array:
+def _means_at(locations: Array, quantiles: Quantile) -> Array:
     return np.asarray(replace(quantiles, location=_IDENTITY).mean([locations]))

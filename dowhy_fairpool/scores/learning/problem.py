@@ -9,39 +9,33 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...models.mechanisms.effects import SumOfEffects
+from ...models.regression.effects import SumOfEffects
 from ...runtime.arrays import Array
 from .accuracy import falls_with_outcome, only_order_counts, ranking_errors, squared_errors
-from .budget import Budget
 from .features import Examples
 from .objective import Objective
+from .options import Budget
 from .outcomes import ScoreModel
 from .search import search_within
 from .simple_scores import SimpleScores, has_few_values
 from .terms import Terms
+from .thresholds import LEARNING
 from .training_worlds import Measured, TrainingWorlds
 
-# A mean gap is not quite in proportion to the scores' spread, so shrinking aims a little lower.
-_SHRINKING_MARGIN = 0.998
-_MOST_SHRINKING_STEPS = 30
-# A search can stall just outside a budget. One that aims at this share of it takes another path.
-_SECOND_AIM = 0.6
-# A simple score gets up to so many more terms. Each must save the error of so many average rows.
-_MOST_FURTHER_TERMS = 4
-_ROWS_A_TERM_SAVES = 4
-# A searched weight is rounded to so many binary digits of the score's spread.
+_MAX_SHRINKING_STEPS = 30
+# Optimised weights are rounded to this many bits of the score's standard deviation.
 _WEIGHT_BITS = 24
 
 
-class Reached(NamedTuple):
-    """A finished model within a budget, and its gaps."""
+class FeasibleModel(NamedTuple):
+    """A calibrated model within a budget, and its gaps."""
 
     model: ScoreModel
     #: The share of the scores' spread that is left, once they meet a mean gap.
     shrunk_to: float
     gaps: pd.DataFrame
-    #: Whether it is a simple score that stands in, since the search found none within the budget.
-    stands_in: bool = False
+    #: Whether it is a simple score, used because the search found none within the budget.
+    is_fallback: bool = False
 
 
 class Problem:
@@ -69,28 +63,30 @@ class Problem:
         self.unconstrained = terms.function(self.start)
         self._quick_models: dict[SumOfEffects, ScoreModel] = {}
         self._measured: dict[tuple[SumOfEffects, bool], Measured] = {}
-        self._backwards: dict[SumOfEffects, bool] = {}
+        self._reversed: dict[SumOfEffects, bool] = {}
 
-    def models_within(self, budget: Budget) -> Iterator[Reached]:
-        """Yield the finished models that are within a budget, the most accurate first."""
+    def models_within(self, budget: Budget) -> Iterator[FeasibleModel]:
+        """Yield the calibrated models that are within a budget, the most accurate first."""
         searched = self._search(budget, aim=budget)
         has_stalled = not any(self._may_meet(budget, score) for score in searched)
         if has_stalled:
-            searched += self._search(budget, aim=budget.times(_SECOND_AIM))[1:]
+            searched += self._search(budget, aim=budget.times(LEARNING.retry_aim))[1:]
         has_failed = not any(self._may_meet(budget, score) for score in searched)
         for scores in self._candidates(budget, searched, has_stalled):
             for score in sorted(scores, key=partial(self._error, budget=budget)):
                 if self._may_meet(budget, score):
                     reached = self._shrunk_to_budget(ScoreModel.of(score, self._as_scored), budget)
                     if budget.allows(reached.gaps):
-                        yield reached._replace(stands_in=has_failed)
+                        yield reached._replace(is_fallback=has_failed)
 
-    def fairest_models(self, budget: Budget) -> Iterator[Reached]:
-        """Yield the finished models that every budget tries, the nearest to this one first."""
+    def fairest_models(self, budget: Budget) -> Iterator[FeasibleModel]:
+        """Yield the candidates that all budgets share, the nearest to meeting this one first."""
         scores = [self.unconstrained, *self._simple_scores.of_one_term]
+        # No budget accepts a reversed score, so its gap must not be suggested as one.
+        scores = [score for score in scores if not self._is_reversed(score)]
         for score in sorted(scores, key=lambda x: budget.used(self._measure(x, budget).gaps).max()):
             model = ScoreModel.of(score, self._as_scored)
-            yield Reached(model, 1.0, self.worlds.measure(model.predictions).gaps)
+            yield FeasibleModel(model, 1.0, self.worlds.measure(model.predictions).gaps)
 
     def _error(self, score: SumOfEffects, budget: Budget) -> float:
         """Return a score's error, once it is calibrated and meets the budget's mean gap."""
@@ -107,18 +103,18 @@ class Problem:
 
     def _may_meet(self, budget: Budget, score: SumOfEffects) -> bool:
         """Return whether a score is of use and within a budget, once shrunk to any mean gap."""
-        # Calibration flattens a backwards score. It then meets any mean gap, in the wrong order.
-        if self._is_backwards(score):
+        # Calibration flattens a reversed score, which then meets any mean gap in the wrong order.
+        if self._is_reversed(score):
             return False
         ranks_only = budget._replace(rank_gap=budget.rank_gap or np.inf, mean_gap=None)
         return ranks_only.allows(self._measure(score, budget).gaps)
 
-    def _is_backwards(self, score: SumOfEffects) -> bool:
-        if score not in self._backwards:
+    def _is_reversed(self, score: SumOfEffects) -> bool:
+        if score not in self._reversed:
             examples = self._ranked_as_scored
             values = score.of_columns(examples.columns, len(examples.values))
-            self._backwards[score] = falls_with_outcome(values, examples)
-        return self._backwards[score]
+            self._reversed[score] = falls_with_outcome(values, examples)
+        return self._reversed[score]
 
     def _candidates(
         self, budget: Budget, searched: list[SumOfEffects], has_stalled: bool
@@ -137,23 +133,23 @@ class Problem:
 
     def _stepwise(self, budget: Budget) -> Iterator[SumOfEffects]:
         """Yield the best simple score within a budget with one more term at a time."""
-        best = self._best_of(self._simple_scores.of_one_term, budget, most_error=np.inf)
-        share_left = 1 - _ROWS_A_TERM_SAVES / len(self._as_scored.values)
-        for _ in range(_MOST_FURTHER_TERMS):
+        best = self._best_of(self._simple_scores.of_one_term, budget, max_error=np.inf)
+        share_left = 1 - LEARNING.min_term_gain_rows / len(self._as_scored.values)
+        for _ in range(LEARNING.max_stepwise_terms):
             if best is None:
                 return
-            most_error = share_left * self._error(best, budget)
-            best = self._best_of(self._simple_scores.extending(best), budget, most_error)
+            max_error = share_left * self._error(best, budget)
+            best = self._best_of(self._simple_scores.extending(best), budget, max_error)
             if best is not None:
                 yield best
 
     def _best_of(
-        self, scores: list[SumOfEffects], budget: Budget, most_error: float
+        self, scores: list[SumOfEffects], budget: Budget, max_error: float
     ) -> SumOfEffects | None:
         """Return the most accurate score that may meet a budget, if its error is small enough."""
         errors = {score: self._error(score, budget) for score in scores}
         better = sorted(
-            (each for each in scores if errors[each] < most_error), key=errors.__getitem__
+            (each for each in scores if errors[each] < max_error), key=errors.__getitem__
         )
         return next((each for each in better if self._may_meet(budget, each)), None)
 
@@ -170,9 +166,9 @@ class Problem:
         return scores
 
     def _rounded_score(self, weights: Array) -> SumOfEffects:
-        """Return the score of some weights, in which those that all but agree are equal.
+        """Return the score of some weights, rounded so that nearly equal ones are equal.
 
-        A search can press an effect down to 1e-12. A gap takes that for a tie; sorting does not.
+        The optimiser can leave an effect of 1e-12. A gap counts that as a tie; sorting does not.
         """
         spread = self.objective.scores(weights).std(axis=0).max()
         step = 2.0 ** (np.frexp(spread)[1] - _WEIGHT_BITS)
@@ -202,19 +198,19 @@ class Problem:
             self._measured[score, as_it_is] = self.worlds.measure(predict)
         return self._measured[score, as_it_is]
 
-    def _shrunk_to_budget(self, unshrunk: ScoreModel, budget: Budget) -> Reached:
+    def _shrunk_to_budget(self, unshrunk: ScoreModel, budget: Budget) -> FeasibleModel:
         """Pull the scores towards their mean until they meet the budget's mean gap."""
         model = unshrunk
         factor = 1.0
         gaps = self.worlds.measure(model.predictions).gaps
-        for _ in range(_MOST_SHRINKING_STEPS):
+        for _ in range(_MAX_SHRINKING_STEPS):
             largest = gaps["mean_gap"].max()
             if budget.mean_gap is None or largest <= budget.mean_gap:
                 break
-            factor *= _SHRINKING_MARGIN * budget.mean_gap / largest
+            factor *= LEARNING.shrinking_margin * budget.mean_gap / largest
             model = unshrunk.shrunk(factor)
             gaps = self.worlds.measure(model.predictions).gaps
-        return Reached(model, factor, gaps)
+        return FeasibleModel(model, factor, gaps)
 
 
 def _column_of(score: SumOfEffects, columns: Sequence[Array], n_rows: int) -> Array:

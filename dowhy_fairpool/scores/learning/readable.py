@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from ...structure.graphs import by_name, path_text, path_to, reverse, search
 from ...structure.panel import Panel
-from ...structure.rules import VotingRule
-from ...structure.voting import voters_on
+from ...structure.voting import VotingRule, voters_on
 
 
 def readable_variables(panel: Panel, voting_rule: VotingRule) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ...errors import listing
+from ...errors import Caveat, listing
 from ...evidence.estimates import Estimate
 from ...evidence.floor import Floor
 
@@ -52,7 +52,10 @@ class Learning:
         Whether the user chose that label. Audits, reasons and reports then go by it.
     note : str
         What to know of the result: that it fell back to the exactly fair score, set a score aside,
-        was shrunk or lost nearly all accuracy, or that the rows contradict the twins.
+        was shrunk or lost most of the accuracy, or that the rows contradict the twins.
+    caveats : tuple
+        What the note and the warnings were made from, each as in `FairnessWarning`. A saved pool
+        keeps the note alone.
     n_rows : int
         How many rows or simulated people it learned from.
     simulated : bool
@@ -80,6 +83,7 @@ class Learning:
     label: Any = None
     note: str = ""
     label_is_named: bool = False
+    caveats: tuple[Caveat, ...] = ()
 
     def __repr__(self) -> str:
         reads = f"reads {listing(self.features, 20) or 'nothing'}"

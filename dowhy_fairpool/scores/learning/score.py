@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...models.expert import Expert
-from ...models.mechanisms.effects import SumOfEffects
+from ...models.families.quantile import Quantile
+from ...models.regression.effects import SumOfEffects
 from ...opinion.sampling.holding import Holding, StandIn
 
 #: The name of a learned pool's one opinion.
@@ -14,7 +15,7 @@ LEARNED = "learned"
 
 @dataclass(frozen=True, eq=False)
 class LearnedScore:
-    """A predictor of the target. It is nobody's belief, and has no twins of its own."""
+    """A predictor of the target. It is no causal model, and has no twins of its own."""
 
     #: What the engines run. Every column is a root, so that a missing cell can be drawn.
     model: Expert
@@ -35,15 +36,13 @@ class LearnedScore:
     @property
     def function(self) -> SumOfEffects | None:
         """The sum of effects that it ranks people by, unless it has no features."""
-        return self.model.kernels[self.target].effects
+        return self.model.mechanisms[self.target].effects
 
     @property
     def follows_its_sum(self) -> bool:
         """Whether that sum alone gives the score. A spread or a shape that varies moves it too."""
-        quantiles = self.model.kernels[self.target].quantiles
-        return quantiles is None or (
-            quantiles.log_spread is None and quantiles.shape.parent is None
-        )
+        mechanism = self.model.mechanisms[self.target]
+        return not isinstance(mechanism, Quantile) or mechanism.only_shifts
 
     @property
     def holding(self) -> Holding:

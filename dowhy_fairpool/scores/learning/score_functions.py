@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...models.mechanisms.effects import Curve, Lookup, SumOfEffects, Surface
+from ...models.regression.effects import Curve, Lookup, SumOfEffects, Surface
 from ...runtime.arrays import Array
 
 _ROUNDING = 1e-8
@@ -29,13 +29,13 @@ def added(first: SumOfEffects, second: SumOfEffects) -> SumOfEffects:
     return SumOfEffects(intercept, first.effects + second.effects)
 
 
-def without_idle_effects(function: SumOfEffects) -> SumOfEffects:
-    """Return the same scores, without the effects that tell nobody apart."""
+def without_constant_effects(function: SumOfEffects) -> SumOfEffects:
+    """Return the same scores, with constant effects moved into the intercept."""
     intercept = function.intercept
     effects = []
     for places, effect in function.effects:
         level = _level_of(effect, intercept.shape)
-        if _is_idle(effect, level):
+        if _is_constant_effect(effect, level):
             intercept = np.asarray(intercept + level)
         else:
             effects.append((places, effect))
@@ -49,7 +49,7 @@ def _level_of(effect: Lookup | Curve | Surface, shape: tuple[int, ...]) -> Array
     return _weights_of(effect).reshape(*shape, -1)[..., 0]
 
 
-def _is_idle(effect: Lookup | Curve | Surface, level: Array) -> bool:
+def _is_constant_effect(effect: Lookup | Curve | Surface, level: Array) -> bool:
     """Return whether an effect is constant, or moves every label's logit alike but for rounding."""
     weights = _weights_of(effect)
     if not isinstance(effect, Curve):
@@ -62,13 +62,13 @@ def _is_idle(effect: Lookup | Curve | Surface, level: Array) -> bool:
 
 def columns_read(function: SumOfEffects) -> set[int]:
     """Return the places of the columns that can move a function."""
-    return {place for places, _ in without_idle_effects(function).effects for place in places}
+    return {place for places, _ in without_constant_effects(function).effects for place in places}
 
 
 def n_weights_in(function: SumOfEffects) -> int:
     """Return about how many free weights a function has."""
     n_weights = 0
-    for _, effect in without_idle_effects(function).effects:
+    for _, effect in without_constant_effects(function).effects:
         if isinstance(effect, Curve):
             n_weights += max(len(effect.knots) - 1, 1) * function.intercept.size
         else:
@@ -80,7 +80,7 @@ def on_columns(function: SumOfEffects, kept: Sequence[int]) -> SumOfEffects:
     """Return the same function for a table of some columns, which has all that it reads."""
     effects = tuple(
         (tuple(kept.index(place) for place in places), effect)
-        for places, effect in without_idle_effects(function).effects
+        for places, effect in without_constant_effects(function).effects
     )
     return replace(function, effects=effects)
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...models.mechanisms.effects import Curve
+from ...models.regression.effects import Curve
 from ...runtime.arrays import Array
 from ..explanation.terms import scores_of_sums
 from .score import LearnedScore
 
 _TOTAL_POINTS = 100
-_HALVINGS = 60
+_BISECTION_STEPS = 60
 
 
 class Scorecard:
@@ -38,7 +38,7 @@ class Scorecard:
         }
         effects = {name: self._effect(name, codes) for name, codes in self._lines.items()}
         self._least = {name: each.min() for name, each in effects.items()}
-        self._points_a_unit = _TOTAL_POINTS / (sum(map(np.ptp, effects.values())) or 1)
+        self._points_per_unit = _TOTAL_POINTS / (sum(map(np.ptp, effects.values())) or 1)
 
     def table(self) -> pd.DataFrame:
         """Return every feature's lines."""
@@ -69,7 +69,7 @@ class Scorecard:
         wanted = score - scores[nearest] + self._score_at(totals[nearest])
         low = -1.0
         high = _TOTAL_POINTS + 1.0
-        for _ in range(_HALVINGS):
+        for _ in range(_BISECTION_STEPS):
             middle = (low + high) / 2
             if self._score_at(middle) < wanted:
                 low = middle
@@ -83,12 +83,12 @@ class Scorecard:
             return 0.0
         # Each flag adds its effect at 0 for a cell that is there, and the lines leave that out.
         flags = sum(self._sum(each.flag, np.zeros(1)) for each in self._stand_ins.values())
-        effects = self._sign * (total / self._points_a_unit + sum(self._least.values()))
+        effects = self._sign * (total / self._points_per_unit + sum(self._least.values()))
         sums = np.reshape(function.intercept + flags + effects, (1, 1, 1))
         return float(scores_of_sums(self._learned, sums, self._place).item())
 
     def _points(self, name: str, codes: Array) -> Array:
-        return np.asarray((self._effect(name, codes) - self._least[name]) * self._points_a_unit)
+        return np.asarray((self._effect(name, codes) - self._least[name]) * self._points_per_unit)
 
     def _effect(self, name: str, codes: Array) -> Array:
         if name not in self._stand_ins or not (lacking := self._domains[name].lacking(codes)).any():
@@ -113,4 +113,8 @@ def _lines_of(learned: LearnedScore, name: str) -> Array:
     if size := learned.model.domain(name).size:
         return np.arange(size, dtype=float)
     knots = [effect.knots for effect in _effects_of(learned, name) if isinstance(effect, Curve)]
-    return np.unique(np.concatenate(knots or [learned.model.mechanisms[name].outcomes[:1]]))
+    if knots:
+        return np.unique(np.concatenate(knots))
+    seen = learned.model.mechanisms[name].outcomes
+    assert seen is not None
+    return seen[:1]

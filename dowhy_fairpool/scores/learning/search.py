@@ -1,7 +1,7 @@
-"""Search for the least loss within a budget, by the method of multipliers.
+"""Minimise the loss within a budget, by the augmented Lagrangian method.
 
-Each round limits the smooth figures, measures the true ones on held-out twins, and moves the limits
-by how the two differ.
+Each round constrains smooth surrogates of the gaps, measures the true gaps on held-out twins, and
+corrects the constraints by how the two differ.
 """
 
 from __future__ import annotations
@@ -13,20 +13,10 @@ import numpy as np
 
 from ...runtime.arrays import Array
 from ...runtime.progress import progress
-from .budget import Budget
 from .objective import Objective
+from .options import Budget
+from .thresholds import LEARNING
 from .training_worlds import Measured
-
-_MOST_ROUNDS = 9
-_USUAL_ROUNDS = 4
-_STEPS_IN_FIRST_ROUND = 60
-_STEPS_IN_A_ROUND = 30
-# The penalty on the log of a gap over its limit, in units of the loss that the features can save.
-_STRENGTH = 3.0
-# The search aims at these shares of the gap and the bias allowed, and is content with the last.
-_GAP_AIM = 0.99
-_BIAS_AIM = 0.8
-_NEAR_ENOUGH = 0.97
 
 
 class Trial(NamedTuple):
@@ -46,17 +36,17 @@ def search_within(
     """Give `measure` each round's weights. The unconstrained `start` saves a loss of `saved`."""
     last = Trial(start, measure(start))
     limits = _Limits(objective, budget, saved, last.measured)
-    with progress("Searching", _USUAL_ROUNDS) as advance:
-        for number in range(_MOST_ROUNDS):
-            # With no rank gap left, the twins no longer give a direction.
+    with progress("Searching", LEARNING.usual_rounds) as advance:
+        for number in range(LEARNING.max_rounds):
+            # At a rank gap of 0 the constraint has no gradient.
             if _is_done(budget, last, number) or not last.measured.gaps["rank_gap"].max() > 0:
                 break
             limits.aim_from(last, number)
             curvatures = objective.curvatures(last.weights, 0.02 * saved / limits.aim**2)
-            steps = _STEPS_IN_A_ROUND if number else _STEPS_IN_FIRST_ROUND
+            steps = LEARNING.later_round_steps if number else LEARNING.first_round_steps
             weights = objective.minimise(limits.penalised_loss, last.weights, curvatures, steps)
             limits.update_multipliers(weights)
-            # One score for everyone has no gap, and is no predictor.
+            # A constant score has no gap, but is of no use.
             if not np.ptp(objective.scores(weights), axis=0).max() > 1e-9:
                 break
             last = Trial(weights, measure(weights))
@@ -67,18 +57,18 @@ def _is_done(budget: Budget, last: Trial, n_rounds: int) -> bool:
     if not budget.allows(last.measured.gaps):
         return False
     gap_used = budget._replace(rank_bias=None).used(last.measured.gaps).max()
-    # Where the bias is what limits the score, the gap may never come near its own limit.
-    given_up = budget.rank_bias is not None and n_rounds > _USUAL_ROUNDS + 1
-    return bool(n_rounds == 0 or (n_rounds > 1 and gap_used >= _NEAR_ENOUGH) or given_up)
+    # If the bias is the active constraint, the gap may never come near its own limit.
+    given_up = budget.rank_bias is not None and n_rounds > LEARNING.usual_rounds + 1
+    return bool(n_rounds == 0 or (n_rounds > 1 and gap_used >= LEARNING.gap_reached) or given_up)
 
 
 class _Limits:
-    """The limits on the smooth figures in one round, and their multipliers."""
+    """The bounds on the smooth surrogates in one round, and their Lagrange multipliers."""
 
     def __init__(self, objective: Objective, budget: Budget, saved: float, first: Measured) -> None:
         self._objective = objective
         self._budget = budget
-        self._strength = _STRENGTH * saved
+        self._strength = LEARNING.constraint_weight * saved
         self._gap_multipliers = np.zeros((len(first.gaps), objective.n_logits))
         # For each world, by logit and ordered pair of settings.
         self._bias_multipliers = [np.zeros(1)] * len(first.gaps)
@@ -91,17 +81,17 @@ class _Limits:
         self.aim = float(np.clip(gaps["rank_gap"].max() / max(used.max(), 1e-6), 1e-4, 1))
         smooth = self._objective.smooth_figures(last.weights, self.aim / 5)
         # Late rounds aim lower, to be sure of ending inside the budget.
-        lateness = 0.02 * max(number - 3, 0) ** 2 * (not self._budget.allows(gaps))
-        ratios = (_GAP_AIM - lateness) / np.maximum(used, 1e-6)
+        safety_margin = 0.02 * max(number - 3, 0) ** 2 * (not self._budget.allows(gaps))
+        ratios = (LEARNING.gap_aim - safety_margin) / np.maximum(used, 1e-6)
         self._gaps = (ratios * smooth.gaps.max(axis=1))[:, None]
         if self._budget.rank_bias is not None:
-            self._bias = max(_BIAS_AIM - 2 * lateness, 0) * self._budget.rank_bias
+            self._bias = max(LEARNING.bias_aim - 2 * safety_margin, 0) * self._budget.rank_bias
             self._bias_unit = max(self._budget.rank_bias, self.aim / 4)
             pairs = zip(last.measured.mean_changes, smooth.mean_changes, strict=True)
             self._offsets = [true - own for true, own in pairs]
 
     def penalised_loss(self, weights: Array) -> tuple[float, Array]:
-        """Return the loss plus the penalties for passing the limits, and its gradient."""
+        """Return the augmented Lagrangian and its gradient."""
         smooth = self._objective.smooth_figures(weights, self.aim / 5)
         excess = np.maximum(np.log(smooth.gaps / self._gaps) + self._gap_multipliers, 0)
         penalty = float((excess**2).sum())
@@ -115,7 +105,7 @@ class _Limits:
         return value + self._strength * penalty / 2, gradient
 
     def update_multipliers(self, weights: Array) -> None:
-        """Press harder where a round's weights are still past a limit."""
+        """Raise the multiplier of each constraint that the weights still violate."""
         smooth = self._objective.smooth_figures(weights, self.aim / 5)
         excess = np.log(smooth.gaps / self._gaps) + self._gap_multipliers
         self._gap_multipliers = np.clip(excess, 0, 1)

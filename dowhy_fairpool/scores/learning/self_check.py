@@ -1,6 +1,6 @@
-"""Ask plain questions of a finished pool's predictions. This shares no code with the search.
+"""Sanity checks on a finished pool's predictions. They share no code with the search.
 
-An answer counts against a score only beyond its sampling error, so that a sound one passes.
+A fault counts only if it is statistically significant, so that a sound score passes.
 """
 
 from __future__ import annotations
@@ -10,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ...evidence.thresholds import CHECKING
 from ...runtime.arrays import Array
+from .thresholds import LEARNING
 
-# A fault must be this many standard errors from none.
-_CLEAR_ERRORS = 3.0
-# It must also be this share of the outcome's spread, which covers the pool's Monte Carlo error.
-_LEAST_SIZE = 0.02
 # Above each of these quantiles of a score, the outcome must be no rarer than below it.
 _CUT_OFFS = (0.05, 0.2, 0.5, 0.8, 0.95)
 
@@ -41,7 +39,7 @@ def faults_of(
     if is_less_accurate(predictions, constant, outcomes, weights):
         yield "is less accurate than one score for everyone"
 
-    # Of two probabilities, one says all.
+    # With two labels, check only the second.
     names = [None] if labels is None else labels
     for column, label in list(enumerate(names))[len(names) == 2 :]:
         score = predictions[:, column]
@@ -53,10 +51,10 @@ def faults_of(
         halves = _above(score, 0.5)
         lowers = (~rows for rows in (*halves, *_above(score, 0.2)))
         parts = [*halves, *_above(score, 0.8), *lowers]
-        least = _LEAST_SIZE * spreads[column]
-        least_spread = spreads[column] / 2
+        least = LEARNING.min_fault_size * spreads[column]
+        min_spread = spreads[column] / 2
         is_off = (
-            _is_clearly_over(sign * (score - outcome)[part], weights[part], least, least_spread)
+            _is_clearly_over(sign * (score - outcome)[part], weights[part], least, min_spread)
             for part in parts
             for sign in (1, -1)
             if part.any()
@@ -68,7 +66,9 @@ def faults_of(
 def is_less_accurate(predictions: Array, rival: Array, outcomes: Array, weights: Array) -> bool:
     """Return whether some predictions have a clearly larger squared error than a rival's."""
     excess = ((predictions - outcomes) ** 2 - (rival - outcomes) ** 2).sum(axis=1)
-    return _is_clearly_over(excess, weights, _LEAST_SIZE**2 * outcomes.var(axis=0).sum())
+    return _is_clearly_over(
+        excess, weights, LEARNING.min_fault_size**2 * outcomes.var(axis=0).sum()
+    )
 
 
 def _above(score: Array, level: float) -> tuple[Array, Array]:
@@ -81,20 +81,18 @@ def _runs_backwards(outcome: Array, weights: Array, is_upper: Array) -> bool:
     """Return whether the outcome clearly falls from the lower rows to the upper."""
     side = is_upper - np.average(is_upper, weights=weights)
     centred = outcome - np.average(outcome, weights=weights)
-    # The spread of their product, were the two independent.
+    # The standard deviation of their product under independence.
     spread = np.sqrt(np.average(side**2, weights=weights) * np.average(centred**2, weights=weights))
     return _is_clearly_over(-side * centred, weights, 0, spread)
 
 
-def _is_clearly_over(
-    values: Array, weights: Array, limit: float, least_spread: float = 0.0
-) -> bool:
-    """Return whether a weighted mean is over a limit by more than chance.
+def _is_clearly_over(values: Array, weights: Array, limit: float, min_spread: float = 0.0) -> bool:
+    """Return whether a weighted mean is significantly over a limit.
 
-    The values count as having `least_spread` at least. Rows that happen to lack a rare label, or a
-    long tail, would otherwise claim to have next to no error.
+    `min_spread` bounds the standard deviation below. Rows that happen to lack a rare label, or a
+    long tail, would otherwise get a standard error near 0.
     """
     shares = weights / weights.sum()
     mean = shares @ values
-    variance = max(shares**2 @ (values - mean) ** 2, least_spread**2 * (shares @ shares))
-    return bool(mean > max(limit, _CLEAR_ERRORS * np.sqrt(variance)))
+    variance = max(shares**2 @ (values - mean) ** 2, min_spread**2 * (shares @ shares))
+    return bool(mean > max(limit, CHECKING.clear_errors * np.sqrt(variance)))

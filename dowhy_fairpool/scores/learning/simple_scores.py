@@ -14,21 +14,18 @@ from itertools import islice
 import numpy as np
 
 from ...evidence.labelled import outcome_columns
-from ...models.fitting.solver import gram
-from ...models.mechanisms.effects import SumOfEffects
+from ...models.regression.effects import SumOfEffects
+from ...models.regression.solver import gram
 from ...runtime.arrays import Array, distinct_rows
 from .features import Examples
 from .objective import Objective
-from .ruled_blocks import Cut
-from .score_functions import added, rescaled, without_idle_effects
-from .terms import Terms
+from .score_functions import added, rescaled, without_constant_effects
+from .terms import Cut, Terms
+from .thresholds import LEARNING
 
-# The least share only breaks the fair score's ties.
+# The smallest multiple only breaks the fair score's ties.
 _SHARES = (0.002, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
 _LATER_SHARES = (0.002, 0.3, 1.0)
-_MOST_DISTINCT_ROWS = 1_000
-_MOST_CUT_VALUES = 12
-_MOST_ADDITIONS = 40
 # Where no feature is exactly fair, a number of many values is cut at these quantiles.
 _CUT_LEVELS = (0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98)
 
@@ -36,7 +33,9 @@ _CUT_LEVELS = (0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98)
 def has_few_values(examples: Examples) -> bool:
     """Return whether most examples have the same features as many others."""
     n_rows = len(examples.values)
-    return len(distinct_rows(examples.columns, n_rows)[0]) <= min(_MOST_DISTINCT_ROWS, n_rows / 4)
+    return len(distinct_rows(examples.columns, n_rows)[0]) <= min(
+        LEARNING.max_distinct_rows, n_rows / 4
+    )
 
 
 class SimpleScores:
@@ -50,13 +49,13 @@ class SimpleScores:
         best: Array,
         moving: Collection[int],
     ) -> None:
-        # Being missing goes with its feature.
+        # A missing indicator counts as part of its feature.
         features = terms.features
-        unfair = {features.place(name) for name in features.behind(moving).columns}
+        unfair = {features.place(name) for name in features.at_places(moving).columns}
         is_fair = terms.of_blocks([unfair.isdisjoint(block.parents) for block in terms.blocks])
         is_fair[0] = True
         fair_weights = _nearest(objective, examples, objective.scores(best), is_fair)
-        fair = without_idle_effects(terms.function(fair_weights))
+        fair = without_constant_effects(terms.function(fair_weights))
         index = distinct_rows(examples.columns, len(examples.values))[0]
         self._columns = [column[index] for column in examples.columns]
         self._n_distinct = len(index)
@@ -64,7 +63,9 @@ class SimpleScores:
         rest = best - fair_weights
         cut_all = len(moving) >= len(features.domains)
         additions = _additions(objective, terms, examples, rest, moving, cut_all=cut_all)
-        self._additions = list(map(without_idle_effects, islice(additions, _MOST_ADDITIONS)))
+        self._additions = list(
+            map(without_constant_effects, islice(additions, LEARNING.max_candidate_terms))
+        )
         #: The exactly fair score with one term added.
         self.of_one_term = self.extending(fair, _SHARES)
 
@@ -107,7 +108,7 @@ def _additions(
         spreads[place] = scores.std(axis=-1).max()
     for place in sorted(alone, key=lambda place: -spreads[place]):
         n_values = examples.domains[place].size or len(np.unique(examples.columns[place]))
-        if n_values <= _MOST_CUT_VALUES or cut_all:
+        if n_values <= LEARNING.max_cut_values or cut_all:
             for cut, heights in _cuts(alone[place], place, examples):
                 yield terms.with_blocks([cut]).function(np.array([0 * heights, heights]))
 
@@ -122,7 +123,7 @@ def _cuts(function: SumOfEffects, place: int, examples: Examples) -> Iterator[tu
     columns = [np.zeros(len(values))] * len(examples.columns)
     columns[place] = values
     effects = np.atleast_2d(function.of_columns(columns, len(values))).T  # (n_values, n_logits)
-    # Several logits move together, mostly: some rise with the feature while others fall.
+    # Order the values along the first principal component of their effects on the logits.
     direction = np.linalg.svd(effects - effects.mean(axis=0))[2][0]
     along = (effects @ direction).round(9)
     for level in np.unique(along)[1:]:
@@ -138,7 +139,7 @@ def _bands(column: Array) -> tuple[Array, Array]:
     """Return the middle value of each band of a number, and the borders as `Cut` takes them."""
     values = np.unique(column)
     lasts = np.arange(len(values) - 1)
-    if len(values) > _MOST_CUT_VALUES:
+    if len(values) > LEARNING.max_cut_values:
         quantiles = np.quantile(column, _CUT_LEVELS, method="lower")
         lasts = np.intersect1d(lasts, np.searchsorted(values, quantiles))
     middles = (np.r_[0, lasts + 1] + np.r_[lasts, len(values) - 1]) // 2
@@ -155,7 +156,7 @@ def _log_ratios(is_upper: Array, examples: Examples) -> Array:
 
 
 def _nearest(objective: Objective, examples: Examples, scores: Array, used: Array) -> Array:
-    """Return the weights on some columns, within their bounds, that come nearest to some scores."""
+    """Project scores on some columns by least squares, and clip the weights to their bounds."""
     design = objective.design[:, np.flatnonzero(used)]
     products = design.T @ (scores * examples.weights[:, None])
     weights = np.zeros((len(used), scores.shape[1]))

@@ -1,4 +1,4 @@
-"""A smooth stand-in for a world's rank gap and rank bias, with its gradient.
+"""A differentiable surrogate of a world's rank gap and rank bias, with its gradient.
 
 It replaces each percentile by that under a smoothed distribution of the people's own standardised
 scores. Like the rank gap, it gains nothing from shrinking the score.
@@ -12,13 +12,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...runtime.arrays import Array
+from .thresholds import LEARNING
 
 _GRID = np.linspace(-6, 6, 385)
 _STEP = _GRID[1] - _GRID[0]
-# In standard deviations of the score.
-_SMOOTHING = 0.06
 # By percentile point and mass point, the share of the mass that lies below, after smoothing.
-_BELOW = ndtr((_GRID[:, None] - _GRID) / _SMOOTHING)
+_BELOW = ndtr((_GRID[:, None] - _GRID) / LEARNING.rank_bandwidth)
 
 
 class TwinLinks(NamedTuple):
@@ -44,7 +43,7 @@ class SmoothRanks:
         mean = links.shares @ scores[:n_people]
         self._sd = np.sqrt(links.shares @ (scores[:n_people] - mean) ** 2) + 1e-9
         self._standard = (scores - mean) / self._sd
-        # The people's distribution is tabled on the grid, and read between its points.
+        # Tabulate the distribution function on the grid, and interpolate linearly.
         position = np.clip((self._standard - _GRID[0]) / _STEP, 0, len(_GRID) - 1.001)
         self._left = position.astype(np.intp)
         self._share = position - self._left

@@ -1,4 +1,4 @@
-"""Choose the terms of a learned score: the blocks of its regression."""
+"""The basis of a learned score: the default fit's blocks, monotone ones, and optional ones."""
 
 from __future__ import annotations
 
@@ -9,34 +9,27 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...models.fitting.blocks import (
-    Bends,
+from ...models.regression.blocks import (
+    Basis,
     Block,
-    Choices,
     Heaps,
     Interaction,
     Labels,
+    Spline,
     design_matrix,
     is_constant,
+    knots_for,
     special_codes_in,
     sum_of_effects,
 )
-from ...models.fitting.least_squares import fit_location
-from ...models.fitting.logistic import select_logits
-from ...models.fitting.selection import TrainingRows
-from ...models.mechanisms.effects import SumOfEffects
+from ...models.regression.effects import Curve, Lookup, SumOfEffects
+from ...models.regression.least_squares import fit_location
+from ...models.regression.logistic import select_logits
+from ...models.regression.selection import TrainingRows
 from ...runtime.arrays import Array
+from .constraints import Constraints, ranks_of_labels
 from .features import Examples, Features
-from .ruled_blocks import RuledBlock, Steps, ramps_for
-from .rules import Rules, ranks_of_labels
-
-# Rich blocks are added while there are this many rows for each weight.
-_ROWS_A_WEIGHT = 40
-_MOST_WEIGHTS = 500
-_MOST_BENDS = 6
-# They are penalised more than those that the data asked for.
-_PROTECTED_PENALTY = 10.0
-_EXTRA_PENALTY = 30.0
+from .thresholds import LEARNING
 
 
 class Terms:
@@ -71,7 +64,9 @@ class Terms:
     @property
     def bounded(self) -> Array:
         """Which weights must be 0 or more."""
-        return self.of_blocks([isinstance(b, RuledBlock) and b.direction != 0 for b in self.blocks])
+        return self.of_blocks(
+            [isinstance(b, MonotoneBlock) and b.direction != 0 for b in self.blocks]
+        )
 
     def design(self, columns: Sequence[Array], n_rows: int) -> Any:
         """Return the design matrix."""
@@ -93,56 +88,55 @@ class Terms:
 def choose_terms(
     examples: Examples,
     features: Features,
-    rules: Rules,
+    constraints: Constraints,
     *,
     moving: Collection[int] = (),
     protected: Collection[int] = (),
 ) -> Terms:
-    """Return the terms that predict the target within the rules, and more if the rows bear them.
+    """Return the terms that predict the target, and optional ones if there are enough rows.
 
     A budget needs terms that accuracy alone does not: those that undo a protected variable's effect
     where it is read, and those that use a descendant only where twins differ little in it.
     """
     directions = {
         features.place(name): direction
-        for name, direction in rules.directions(examples.labels).items()
+        for name, direction in constraints.directions(examples.labels).items()
         if name in features.domains
     }
-    if rules.additive:
+    if constraints.additive:
         directions = dict.fromkeys(range(len(examples.columns)), 0) | directions
-    choices = Choices(examples.columns, examples.domains)
-    supported = _supported_blocks(examples, choices)
+    basis = Basis(examples.columns, examples.domains)
+    supported = _supported_blocks(examples, basis)
     blocks = [block for block in supported if not set(block.parents) & set(directions)]
-    blocks += _ruled_blocks(examples, directions, supported)
+    blocks += _constrained_blocks(examples, directions, supported)
     n_logits = examples.labels.size if examples.labels.size > 2 else 1
-    room = min(len(examples.values) / _ROWS_A_WEIGHT, _MOST_WEIGHTS) / n_logits
+    room = min(len(examples.values) / LEARNING.rows_per_weight, LEARNING.max_weights) / n_logits
     room -= sum(block.size for block in blocks)
     taken = {(type(block), block.parents) for block in blocks}
-    for block in _rich_blocks(choices, moving, protected) if moving else ():
+    for block in _optional_blocks(basis, moving, protected) if moving else ():
         is_free = (type(block), block.parents) not in taken and directions.keys().isdisjoint(
             block.parents
         )
         if is_free and block.size <= room:
             undoes = not set(block.parents).isdisjoint(protected)
-            block.penalty = _PROTECTED_PENALTY if undoes else _EXTRA_PENALTY
+            block.penalty = LEARNING.protected_penalty if undoes else LEARNING.optional_penalty
             blocks.append(block)
             room -= block.size
     return Terms(blocks, features, examples)
 
 
-def _supported_blocks(examples: Examples, choices: Choices) -> list[Block]:
+def _supported_blocks(examples: Examples, basis: Basis) -> list[Block]:
     """Return the blocks that the default fit chooses."""
     columns = examples.columns
     values = examples.values
     weights = examples.weights
     if examples.labels.labels is None:
-        return fit_location(values, TrainingRows(columns, weights), choices).blocks
-    return select_logits(
-        columns, examples.domains, values, examples.labels.size, weights
-    ).model.blocks
+        return fit_location(values, TrainingRows(columns, weights), basis).blocks
+    fit, _ = select_logits(columns, examples.domains, values, examples.labels.size, weights)
+    return fit.blocks
 
 
-def _ruled_blocks(
+def _constrained_blocks(
     examples: Examples, directions: Mapping[int, int], supported: Sequence[Block]
 ) -> list[Block]:
     heaps = {block.parents[0]: block.values for block in supported if isinstance(block, Heaps)}
@@ -162,18 +156,18 @@ def _ruled_blocks(
     return blocks
 
 
-def _rich_blocks(
-    choices: Choices, moving: Collection[int], protected: Collection[int]
+def _optional_blocks(
+    basis: Basis, moving: Collection[int], protected: Collection[int]
 ) -> list[Block]:
-    """Return every number's bends, and the pairs with a descendant, the most useful first."""
+    """Return each number's spline, and each interaction with a descendant, the best first."""
     bends: dict[tuple[int, ...], Block] = {
         block.parents: block
-        for block in choices.bends
-        if isinstance(block, Bends) and block.size <= _MOST_BENDS
+        for block in basis.nonlinear
+        if isinstance(block, Spline) and block.size <= LEARNING.max_spline_size
     }
     pairs = [
-        Interaction((first, second), choices.axes[first][-1], choices.axes[second][-1])
-        for first, second in combinations(choices.axes, 2)
+        Interaction((first, second), basis.axes[first][-1], basis.axes[second][-1])
+        for first, second in combinations(basis.axes, 2)
         if first in moving or second in moving
     ]
     pairs.sort(key=lambda block: (not set(block.parents) & set(protected), block.size))
@@ -192,3 +186,97 @@ def _to_average(blocks: Sequence[Block], examples: Examples, place: int, value: 
         for block in blocks
     ]
     return np.concatenate([[0.0], *parts])
+
+
+class MonotoneBlock(Block):
+    """With a `direction` of 1 or -1, weights of 0 or more never move the score the other way."""
+
+    direction: int
+
+
+class Ramps(MonotoneBlock):
+    """A linear spline: a column for each segment, which rises from 0 to 1 over that segment."""
+
+    def __init__(self, parent: int, knots: Array, direction: int, penalty: float) -> None:
+        self.parents = (parent,)
+        self.knots = knots
+        self.size = len(knots) - 1
+        self.direction = direction
+        self.penalty = penalty
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        shares = (parents[self.parents[0]][:, None] - self.knots[:-1]) / np.diff(self.knots)
+        return sparse.csr_matrix((self.direction or 1) * np.clip(shares, 0, 1))
+
+    def effect(self, weights: Array) -> Curve:
+        rises = (self.direction or 1) * weights
+        heights = np.r_[0, 0, np.cumsum(rises)]
+        slopes = np.r_[0, rises / np.diff(self.knots), 0]
+        return Curve(self.knots, np.r_[self.knots[0], self.knots], np.array([heights, slopes]))
+
+
+class Steps(MonotoneBlock):
+    """A column for each step from one ordered label to the next."""
+
+    def __init__(self, parent: int, ranks: Array, direction: int) -> None:
+        self.parents = (parent,)
+        self.size = len(ranks) - 1
+        self.direction = direction
+        self._by_label = direction * (ranks[:, None] > np.arange(self.size)).astype(float)
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return sparse.csr_matrix(self._by_label)[parents[self.parents[0]].astype(np.intp)]
+
+    def effect(self, weights: Array) -> Lookup:
+        return Lookup(np.cumsum(self._by_label * weights, axis=1)[:, -1])
+
+
+class Cut(Block):
+    """One column, which is 1 for some of a feature's labels or bands. Those then tie exactly."""
+
+    size = 1
+
+    def __init__(self, parent: int, is_upper: Array, borders: Array | None = None) -> None:
+        """Take an entry of `is_upper` for each label or, for a number, for each band.
+
+        `borders` has the shape ``(n_bands - 1, 2)``: a band's last value, and the next one's first.
+        """
+        self.parents = (parent,)
+        self._is_upper = is_upper.astype(float)
+        self._borders = borders
+
+    def columns(self, parents: Sequence[Array]) -> Any:
+        return sparse.csr_matrix(self.effect(np.ones(1))(parents[self.parents[0]])[:, None])
+
+    def effect(self, weights: Array) -> Lookup | Curve:
+        if self._borders is None:
+            return Lookup(weights * self._is_upper)
+        # Constant within a band, and linear across each border at which the side changes.
+        changes = np.flatnonzero(np.diff(self._is_upper))
+        sides = np.column_stack([self._is_upper[changes], self._is_upper[changes + 1]])
+        knots, index = np.unique(self._borders[changes], return_index=True)
+        heights = sides.ravel()[index]
+        slopes = np.r_[0, np.diff(heights) / np.diff(knots), 0]
+        coefficients = np.array([weights * np.r_[heights[0], heights], weights * slopes])
+        return Curve(knots, np.r_[knots[0], knots], coefficients)
+
+
+def ramps_for(parent: int, values: Array, direction: int, heaps: Array) -> list[Block]:
+    """Return a number's blocks: a linear term, a linear spline, and segments around its heaps."""
+    blocks: list[Block] = []
+    if len(heaps):
+        distinct = np.unique(values)
+        around = np.searchsorted(distinct, heaps)[:, None] + np.array([-1, 0, 1])
+        knots = np.unique(distinct[around.clip(0, len(distinct) - 1)])
+        blocks.append(Ramps(parent, knots, direction, penalty=0.1 * LEARNING.segment_penalty))
+        values = values[~np.isin(values, heaps)]
+    if not len(values) or is_constant(values):
+        return blocks
+    knots = np.unique(values)
+    if len(knots) > LEARNING.max_values_as_knots:
+        count = int(np.clip(round(len(values) ** (1 / 3) / 2.5), 2, LEARNING.max_knots))
+        knots = inner if len(inner := knots_for(values, count)) > 1 else knots[[0, -1]]
+    blocks.append(Ramps(parent, knots[[0, -1]], direction, LEARNING.linear_penalty))
+    if len(knots) > 2:
+        blocks.append(Ramps(parent, knots, direction, LEARNING.segment_penalty))
+    return blocks

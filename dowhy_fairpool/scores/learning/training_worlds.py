@@ -13,34 +13,21 @@ import pandas as pd
 from scipy import sparse
 
 from ...counterfactuals.worlds import Worlds
-from ...errors import FairPoolError, listing
+from ...errors import Caveat, FairPoolError
 from ...evidence.labelled import People
-from ...evidence.measurement import N_REFITS, Refits, Witness, measure_world
+from ...evidence.measurement import ObservedRows, Refits, measure_world
 from ...evidence.samples import WorldSample, can_explain_rows, real_sample, simulated_sample
+from ...evidence.thresholds import CHECKING
 from ...models.refitting import Refitter, refittable
 from ...runtime.arrays import Array
-from ...runtime.memo import once_per_table
-from ...runtime.progress import progress
+from ...runtime.progress import progress, with_progress
 from ...runtime.randomness import derive_seed, shuffled_by_ranks
 from ...tables.columns import read_columns
 from .features import Features
 from .objective import EncodedWorld
 from .options import Confidence
 from .smooth_ranks import TwinLinks
-
-# More rows than these make a gap no surer, and learning slower.
-_MOST_FITTED = 8_000
-_MOST_HELD_OUT = 8_000
-# With many protected settings, fewer rows give as many twins as this.
-_MOST_TWINS = 24_000
-_LEAST_ROWS_KEPT = 1_500
-# With fewer rows to measure on, simulated people stand in.
-_LEAST_HELD_OUT = 15
-# Posterior draws a row. Fitting averages over many rows; measuring decides, so it gets more.
-_DRAWS_TO_FIT = 2
-_DRAWS_TO_MEASURE = 8
-# The refits that are fitted against are others than those that give the bound.
-_REFITS_TO_FIT = 6
+from .thresholds import LEARNING
 
 #: Gives a table's scores, by row and label, from its columns and their length.
 Scorer = Callable[[Sequence[Array], int], Array]
@@ -53,6 +40,7 @@ class Measured(NamedTuple):
     gaps: pd.DataFrame
     #: For each world, the mean change of percentile by logit and protected setting.
     mean_changes: list[Array]
+    caveats: list[Caveat]
 
 
 class _HeldOut(NamedTuple):
@@ -76,10 +64,11 @@ class TrainingWorlds:
         self._features = features
         self._people = people
         self._confidence = confidence
-        self._read = once_per_table(features.read)
-        self._fitting = replace(worlds, n_draws=_DRAWS_TO_FIT, reads=list(features.domains))
+        self._fitting = replace(worlds, n_draws=LEARNING.draws_to_fit, reads=list(features.domains))
         self._measuring = replace(
-            self._fitting, n_draws=_DRAWS_TO_MEASURE, seed=derive_seed(worlds.seed, "held out")
+            self._fitting,
+            n_draws=LEARNING.draws_to_measure,
+            seed=derive_seed(worlds.seed, "held out"),
         )
         #: The positions of the rows that the score would be given for, shuffled.
         self.scored = np.empty(0, dtype=np.intp)
@@ -88,10 +77,8 @@ class TrainingWorlds:
             self.scored = order[features.complete_in(people.table)[order]]
         self.fitted: list[EncodedWorld] = []
         self._held_out: list[_HeldOut] = []
-        with progress("Making twins", len(worlds.names)) as advance:
-            for name in worlds.names:
-                with advance.part(1):
-                    self._add_world(name)
+        for name in with_progress("Making twins", worlds.names):
+            self._add_world(name)
 
     @property
     def real_worlds(self) -> list[str]:
@@ -103,59 +90,58 @@ class TrainingWorlds:
         """The real rows that a score would be given for."""
         return self._people and self._people.take(np.sort(self.scored))
 
-    @property
-    def fitted_on(self) -> pd.DataFrame | None:
-        """The experts' training rows, if they are known."""
-        return None if self._confidence is None else self._confidence.fitted_on
-
     def measure(
-        self, score: Scorer, *, witness: Witness | None = None, as_in_the_loss: bool = False
+        self, score: Scorer, *, observed: ObservedRows | None = None, as_in_the_loss: bool = False
     ) -> Measured:
         """Return a score's gaps on the held-out twins. Rows may be weighed `as_in_the_loss`."""
 
         def predict(table: pd.DataFrame) -> pd.DataFrame:
-            return pd.DataFrame(score(self._read(table), len(table)))
+            return pd.DataFrame(score(self._features.read(table), len(table)))
 
         lines = {}
         mean_changes = []
+        caveats: list[Caveat] = []
         for sample, refits, rows in self._held_out:
             if as_in_the_loss and self._people is not None and rows is not None:
                 sample = replace(sample, weights=self._people.weights[rows])
                 refits = None
-            found = measure_world(sample, predict, refits=refits, witness=witness)
+            found = measure_world(sample, predict, refits=refits, observed=observed)
             lines[sample.name] = found.figures | {
                 "basis": "simulated people" if sample.simulated else "held-out rows",
                 "rank_bias": found.meter.rank_bias,
             }
+            caveats += found.caveats
             by_label = list(found.meter.mean_changes().values())
             mean_changes.append(np.array(by_label[1:] if len(by_label) == 2 else by_label))
-        return Measured(pd.DataFrame.from_dict(lines, orient="index"), mean_changes)
+        return Measured(pd.DataFrame.from_dict(lines, orient="index"), mean_changes, caveats)
 
     def _add_world(self, name: str) -> None:
         n_other_settings = max(self._fitting.twin_maker(name).n_settings - 1, 1)
-        most = max(_MOST_TWINS // n_other_settings, _LEAST_ROWS_KEPT)
-        n_held_out = min(len(self.scored) // 3, _MOST_HELD_OUT, most)
+        most = max(LEARNING.max_twins // n_other_settings, LEARNING.min_rows_with_twins)
+        n_held_out = min(len(self.scored) // 3, LEARNING.max_rows_with_twins, most)
         fitted: Array | None = None
         held_out: Array | None = None
-        if self._people is not None and n_held_out >= _LEAST_HELD_OUT:
+        if self._people is not None and n_held_out >= LEARNING.min_held_out_rows:
             rows = self.scored[:n_held_out]
             if can_explain_rows(self._fitting, name, self._people.table.iloc[rows]):
-                fitted = self.scored[n_held_out:][: min(_MOST_FITTED, most)]
+                fitted = self.scored[n_held_out:][: min(LEARNING.max_rows_with_twins, most)]
                 held_out = rows
         to_fit = [self._sample(self._fitting, name, fitted)]
         refits = []
         to_measure = self._sample(self._measuring, name, held_out).kept_in_memory()
         if (refitter := self._refitter(name)) is not None:
             to_fit = []
-            few_draws = replace(self._measuring, n_draws=_DRAWS_TO_FIT)
-            with progress("Refitting", _REFITS_TO_FIT + N_REFITS) as advance:
-                for number in range(_REFITS_TO_FIT):
+            few_draws = replace(self._measuring, n_draws=LEARNING.draws_to_fit)
+            with progress(
+                "Refitting", LEARNING.refits_to_fit + CHECKING.refits_for_bound
+            ) as advance:
+                for number in range(LEARNING.refits_to_fit):
                     pair, second = divmod(number, 2)
                     expert = refitter.refit(("to fit", pair), mirrored=bool(second))
                     refit = self._fitting.with_expert(expert)
                     to_fit.append(self._sample(refit, name, _part_of(fitted, number)))
                     advance(1)
-                for number in range(N_REFITS):
+                for number in range(CHECKING.refits_for_bound):
                     refit = few_draws.with_expert(refitter.refit(("to measure", number)))
                     refits.append(to_measure.in_other(refit).kept_in_memory())
                     advance(1)
@@ -175,15 +161,8 @@ class TrainingWorlds:
         nodes = refittable(expert, self._fitting.replayed(name))
         if self._confidence is None or not nodes:
             return None
-        if self._confidence.fitted_on is None:
-            raise FairPoolError(
-                f"confidence= counts the error of fitting {listing(nodes)} for {name!r}, which "
-                "needs rows. Give data, or the experts' training rows as fitted_on=."
-            )
         worlds = self._fitting
-        return Refitter(
-            expert, nodes, self._confidence.fitted_on, worlds.seed, n_jobs=worlds.n_jobs
-        )
+        return self._confidence.bootstrap.refitter(expert, nodes, worlds.seed, worlds.n_jobs)
 
 
 def _shuffled(worlds: Worlds, people: People) -> Array:
@@ -193,7 +172,7 @@ def _shuffled(worlds: Worlds, people: People) -> Array:
     for name, domain in expert.domains(expert.order).items():
         # A column that no score or twin reads may hold anything.
         with suppress(FairPoolError):
-            found = read_columns(people.table, {name: domain}, expert.kernels)
+            found = read_columns(people.table, {name: domain}, expert.mechanisms)
             columns += map(domain.without_spelling, found.values())
     return shuffled_by_ranks(columns, len(people.table), worlds.seed)
 
@@ -202,7 +181,7 @@ def _part_of(rows: Array | None, number: int) -> Array | None:
     """Return the rows that one refit is fitted against: all of a few, or its share of many."""
     if rows is None:
         return None
-    size = _MOST_FITTED // _REFITS_TO_FIT
+    size = LEARNING.max_rows_with_twins // LEARNING.refits_to_fit
     return np.asarray(np.roll(rows, -number * size)[:size])
 
 

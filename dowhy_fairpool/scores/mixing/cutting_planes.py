@@ -16,7 +16,7 @@ import numpy as np
 from ...errors import FairPoolError
 from ...runtime.arrays import Array
 
-_MOST_ROUNDS = 500
+_MAX_ROUNDS = 500
 _NEGLIGIBLE = 1e-7
 
 
@@ -100,7 +100,7 @@ class _Solver:
         import cvxpy
 
         cp: Any = cvxpy
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             weights = cp.Variable(self._size, nonneg=True)
             bound = cp.Variable(nonneg=True)
             constraints = [cp.sum(weights) == 1, bound <= min(limit / self.unit, 2)]

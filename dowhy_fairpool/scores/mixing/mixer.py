@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ...counterfactuals.worlds import Worlds
-from ...errors import FairPoolError, warn, warning_once
-from ...evidence.labelled import Labelled, spread_sample, warn_that_weights_break
-from ...evidence.measurement import Witness
+from ...errors import Caveat, FairPoolError, merged, note_among
+from ...evidence.labelled import Labelled, spread_sample, weights_break_budget
+from ...evidence.measurement import ObservedRows
 from ...evidence.samples import real_sample
+from ...evidence.thresholds import CHECKING
 from ...opinion.sampling.sampler import Sampler
 from ...opinion.sampling.table_opinions import TableOpinions
 from ...runtime.arrays import Array
@@ -22,9 +23,6 @@ from ...runtime.memo import caching_means
 from ...runtime.progress import progress
 from .cutting_planes import GapFunction, best_weights
 from .result import Calibration
-
-# Other weights break a budget once they pass it by this factor.
-_TOLERATED = 1.2
 
 
 class Mixer:
@@ -37,32 +35,34 @@ class Mixer:
         worlds: Worlds,
         *,
         measure_gaps: bool,
-        most_with_twins: int,
+        max_with_twins: int,
     ) -> None:
         self._samplers = samplers
         self._rows = rows
         self._experts = list(worlds.experts)
         self._n_skipped = rows.n_skipped
+        self._caveats = list(rows.caveats)
         # By world, the gap if the loss's weights were those of the population.
         self._weighted_gaps: dict[str, GapFunction] = {}
         names = worlds.names if measure_gaps else []
         everyone = rows.everyone
         #: The people whose gaps count.
-        self._with_twins = everyone.take(spread_sample(len(everyone.table), most_with_twins))
+        self._with_twins = everyone.take(spread_sample(len(everyone.table), max_with_twins))
         work = len(rows.table) + len(self._with_twins.table) * len(names)
         with (
             caching_means(),
-            warning_once(),
             progress("Calibrating", work) as advance,
         ):
-            self._factual = self.opinions(rows.table)
+            opinions = TableOpinions(samplers, rows.table)
+            self._factual = self._means(opinions)
+            self._caveats += opinions.caveats
             advance(len(rows.table))
             self._gaps = {name: self._gap_function(worlds, name, advance) for name in names}
             if measure_gaps:
-                witness = Witness(worlds, everyone)
-                witness.check(names)
+                observed = ObservedRows(worlds, everyone)
+                self._caveats += observed.caveats(names)
                 for name in names:
-                    witness.doubts_hidden_causes(name, simulated=False)
+                    self._caveats += observed.hidden_causes(name, simulated=False)
 
     @cached_property
     def _factual_with_twins(self) -> Array:
@@ -70,9 +70,10 @@ class Mixer:
 
     def opinions(self, table: pd.DataFrame) -> Array:
         """Return the opinions of some rows, with shape ``(rows, labels or 1, opinions)``."""
-        return TableOpinions(self._samplers, table).means(
-            list(self._samplers), lambda means: means[..., 0].transpose(1, 2, 0)
-        )
+        return self._means(TableOpinions(self._samplers, table))
+
+    def _means(self, opinions: TableOpinions) -> Array:
+        return opinions.means(list(self._samplers), lambda means: means[..., 0].transpose(1, 2, 0))
 
     def calibration(self, max_gap: float | None) -> Calibration:
         """Return the best weights within a budget."""
@@ -88,10 +89,10 @@ class Mixer:
             by_kind.loc[expert, kind] = weight
         reached = [self._gaps[name](weights) if name in self._gaps else np.nan for name in index]
         losses = ((errors @ weights) ** 2).sum(axis=1)
-        self._compare_with_constant(losses)
+        caveats = [*self._caveats, *self._worse_than_constant(losses)]
         weighted = max((gap(weights) for gap in self._weighted_gaps.values()), default=0.0)
-        if max_gap is not None and weighted > _TOLERATED * max_gap + 1e-9:
-            warn_that_weights_break("mean gap", weighted)
+        if max_gap is not None and weighted > CHECKING.budget_tolerance * max_gap + 1e-9:
+            caveats.append(weights_break_budget("mean gap", weighted))
         loss = float(losses.sum() / rows.weights.sum())
         return Calibration(
             weights=by_kind,
@@ -99,9 +100,11 @@ class Mixer:
             max_gap=max_gap,
             loss=loss,
             n_skipped=self._n_skipped,
+            note=note_among(caveats, self._experts),
+            caveats=tuple(merged(caveats)),
         )
 
-    def _compare_with_constant(self, losses: Array) -> None:
+    def _worse_than_constant(self, losses: Array) -> Iterator[Caveat]:
         outcome = self._rows.outcome
         weights = self._rows.weights
         constant = ((outcome - np.average(outcome, axis=0, weights=weights)) ** 2).sum(
@@ -111,10 +114,11 @@ class Mixer:
         if len(worse) >= 20 and worse.mean() > max(
             0.01 * constant.mean(), 2 * worse.std() / math.sqrt(len(worse))
         ):
-            warn(
-                f"The calibrated pool is less accurate on these rows than one score for "
-                f"everyone (loss {losses.mean():.3g} against {constant.mean():.3g}). Check the "
-                f"experts' models, or use pool.learn."
+            yield Caveat(
+                "worse than constant",
+                "the calibrated pool is less accurate on these rows than one score for everyone "
+                f"(loss {losses.mean():.3g} against {constant.mean():.3g})",
+                "Check the experts' models, or use pool.learn.",
             )
 
     def _gap_function(
@@ -144,10 +148,12 @@ class Mixer:
                 f"measured. Spell the labels as the model does."
             )
         if skipped := len(table) - n_rows:
-            warn(
-                f"{skipped:,} of {len(table):,} rows have an unknown label, and are "
-                f"skipped in the budget."
+            statement = (
+                f"{skipped:,} of {len(table):,} rows have an unknown label, and are skipped in the "
+                "budget"
             )
+            remedy = "Spell the labels as the model does."
+            self._caveats.append(Caveat("skipped rows", statement, remedy, experts=[name]))
             self._n_skipped = max(self._n_skipped, self._rows.n_skipped + skipped)
         with_zeros = np.concatenate([*changes, np.zeros_like(self._factual[:1])])
 

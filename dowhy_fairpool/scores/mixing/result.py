@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ...errors import listing
+from ...errors import Caveat, listing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,6 +27,10 @@ class Calibration:
         The mean squared error, or for labels the Brier score summed over labels.
     n_skipped : int
         How many rows were left out of the loss, or of some world's gap, for a missing cell.
+    note : str
+        What to know of the result, such as that the rows contradict the twins.
+    caveats : tuple
+        What the note and the warnings were made from, each as in `FairnessWarning`.
 
     Examples
     --------
@@ -45,6 +49,8 @@ class Calibration:
     max_gap: float | None
     loss: float
     n_skipped: int = 0
+    note: str = ""
+    caveats: tuple[Caveat, ...] = ()
 
     @property
     def gap(self) -> float:

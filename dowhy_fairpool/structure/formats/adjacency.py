@@ -1,4 +1,4 @@
-"""Read adjacency tables: plain ones, and causal-learn's, which mark both ends of an edge."""
+"""Read adjacency tables: plain ones here, and those that mark both ends in `end_marks`."""
 
 from __future__ import annotations
 
@@ -10,18 +10,16 @@ from typing import Any
 import numpy as np
 
 from ...errors import FairPoolError
+from ...runtime.arrays import Array
 from ..graphs import Graph
 from ..text import fold
-from .builder import GraphBuilder, arrow_between
+from .builder import GraphBuilder
+from .end_marks import connect_by_marks, has_end_marks
 from .headings import find_ends, role_of
 
 _WORDS = {"": 0.0, "false": 0.0, "no": 0.0, "true": 1.0, "yes": 1.0, "x": 1.0}
 # What people put on a diagonal. Elsewhere a dash may be a negative effect.
 _NOTHING = re.compile(r"[-—.·/\\]+|n/?a")
-_TAIL = -1
-_HEAD = 1
-_CIRCLE = 2
-_ENDS = {_TAIL: "-", _HEAD: ">", _CIRCLE: "o"}
 
 
 def as_adjacency(
@@ -65,12 +63,9 @@ def read_adjacency(
     cells: Sequence[Sequence[Any]],
     *,
     rows_are: str | None = None,
-    marks_ends: bool = False,
+    is_causal_learns: bool = False,
 ) -> Graph:
-    """Read a square table whose rows are in the order of its columns. A blank cell is ``""``.
-
-    `marks_ends` says that it is causal-learn's. Otherwise a -1 opposite a 1 shows that.
-    """
+    """Read a square table whose rows are in the order of its columns. A blank cell is ``""``."""
     matrix = np.array([[_number(cell) for cell in row] for row in cells]).reshape(
         len(names), len(names)
     )
@@ -87,25 +82,29 @@ def read_adjacency(
     builder = GraphBuilder()
     for name in names:
         builder.add_node(name)
-    marks_ends |= bool(((matrix == _TAIL) & (matrix.T == _HEAD)).any())
+    if is_causal_learns or has_end_marks(matrix):
+        connect_by_marks(builder, names, matrix, is_causal_learns)
+        return builder.graph()
     for row, column in np.argwhere(np.triu((matrix != 0) | (matrix.T != 0))):
-        first = names[row]
-        second = names[column]
-        there = matrix[row, column]
-        back = matrix[column, row]
-        remedy = "In causal-learn's form, put -1 at (cause, effect) and 1 at (effect, cause)"
-        if row == column or (not marks_ends and not (there and back)):
-            arrow = "->" if there else "<-"
-        elif marks_ends and {there, back} <= set(_ENDS):
-            arrow = arrow_between(_ENDS[there], _ENDS[back])
-        elif marks_ends:
-            raise FairPoolError(f"The marks between {first} and {second} are no edge. {remedy}.")
-        else:
-            arrow = "--"
-            if not there == back == _TAIL:
-                remedy = "Keep the cell at (cause, effect), and set the other to 0"
-        builder.connect([first], arrow, [second], remedy)
+        is_both_ways = row != column and matrix[row, column] and matrix[column, row]
+        arrow = "--" if is_both_ways else "->" if matrix[row, column] else "<-"
+        remedy = "Keep the cell at (cause, effect), and set the other to 0"
+        builder.connect([names[row]], arrow, [names[column]], remedy)
+    for row, column in np.argwhere(np.triu(_of_unknown_order(cells))):
+        builder.leave_unordered(names[row], names[column])
     return builder.graph()
+
+
+def _of_unknown_order(cells: Sequence[Sequence[Any]]) -> Array:
+    """Return the cells in which a LiNGAM has NaN, since it found no order for the two variables.
+
+    A NaN comes here as a blank. Where people leave cells blank for no edge, they do so opposite an
+    edge too. A LiNGAM writes a 0 there and on the diagonal, and has NaN on both sides of a pair.
+    """
+    is_blank = np.array([[cell == "" for cell in row] for row in cells], dtype=bool)
+    if is_blank.size and not is_blank.diagonal().any() and (is_blank == is_blank.T).all():
+        return is_blank
+    return np.zeros((len(cells), len(cells)), dtype=bool)
 
 
 def is_mark(cell: object) -> bool:

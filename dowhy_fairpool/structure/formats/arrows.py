@@ -5,14 +5,14 @@ from __future__ import annotations
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from ...errors import FairPoolError, listing, prefixed, warn
+from ...errors import Caveat, FairPoolError, prefixed
 from ..graphs import UNDIRECTED, Graph
 from ..text import fold, unquote
-from .builder import ARROW, GraphBuilder, undirected, warn_of_split_names
+from .builder import ARROW, GraphBuilder, split_names, undirected, with_caveats
 from .dot import read_group
 
 _QUOTED = r'"(?:[^"\\]|\\.)*"|`[^`]*`'
@@ -61,8 +61,7 @@ class _Reader:
                 "The text has names but no edge. Write edges as 'a -> b', or give a table the "
                 "header 'from,to'."
             )
-        self._warn_of_doubtful_names()
-        return graph
+        return with_caveats(graph, self._ambiguous_names())
 
     def _statement(self) -> _Statement:
         statement = _Statement()
@@ -176,9 +175,9 @@ class _Reader:
     def _is_never_apart(self, word: str) -> bool:
         return len(self._phrases[word]) == 1 and fold(word) not in self._known
 
-    def _warn_of_doubtful_names(self) -> None:
+    def _ambiguous_names(self) -> Iterator[Caveat]:
         phrases: set[str] = set().union(*self._phrases.values())
-        warn_of_split_names(
+        yield from split_names(
             [p for p in phrases if " " in p and all(map(self._is_never_apart, p.split()))]
         )
         joined = [
@@ -188,10 +187,9 @@ class _Reader:
             and self._builder.nodes & set(_JOINERS.split(word)) - {word}
         ]
         if joined:
-            warn(
-                f"{listing(map(repr, joined))} is read as a variable of its own, though it holds "
-                "another's name. Put commas between variables, or quote the name if it is meant."
-            )
+            statement = "{} is read as a variable of its own, though it holds another's name"
+            remedy = "Put commas between variables, or quote the name if it is meant."
+            yield Caveat("ambiguous name", statement, remedy, joined)
 
 
 def _is_name(word: str) -> bool:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from ...errors import FairPoolError, listing, warn
-from ..graphs import UNDIRECTED, Edge, Graph, bare_graph, by_name
+from ...errors import Caveat, FairPoolError
+from ..graphs import CAVEATS, UNDIRECTED, UNORDERED, Edge, Graph, bare_graph, by_name
 
 MAX_EDGES = 200_000
 ARROW = r"<-{1,3}>|-{1,3}>|<-{1,3}|-{2,3}"
@@ -23,11 +23,13 @@ class GraphBuilder:
 
     def __init__(self) -> None:
         self.nodes: set[str] = set()
+        self.caveats: list[Caveat] = []
         #: By node and attribute, whether it says "latent". The last one wins.
         self._marks: dict[str, dict[str, bool]] = {}
         self._edges: list[Edge] = []
         self._confounded: list[Edge] = []
         self._undirected: list[Edge] = []
+        self._has_unordered_pairs = False
 
     def add_node(self, name: str, attributes: Mapping[str, object] | None = None) -> None:
         """Add a node, or change its latent mark. An empty value takes a mark back."""
@@ -68,6 +70,17 @@ class GraphBuilder:
         self.add_node(right)
         self.connect([left], arrow, [right])
 
+    def leave_unordered(self, first: str, second: str) -> None:
+        """Join two nodes by an open edge whose direction the graph's colliders say nothing of."""
+        if not _KEEPS_OPEN_EDGES.get():
+            raise FairPoolError(
+                f"Both cells between {first} and {second} are empty or NaN, as where a LiNGAM "
+                "finds no order, so either may cause the other. Write 0 in both if neither does. "
+                "Or let possible_graphs try each direction."
+            )
+        self.connect([first], "--", [second])
+        self._has_unordered_pairs = True
+
     def graph(self) -> Graph:
         """Return the graph, with a latent common cause for each two-headed arrow."""
         if not self.nodes:
@@ -85,7 +98,16 @@ class GraphBuilder:
         graph = bare_graph(nodes, edges, latent)
         if self._undirected:
             graph.graph[UNDIRECTED] = self._undirected
-        return graph
+        if self._has_unordered_pairs:
+            graph.graph[UNORDERED] = True
+        return with_caveats(graph, self.caveats)
+
+
+def with_caveats(graph: Graph, caveats: Iterable[Caveat]) -> Graph:
+    """Add some caveats of reading to a graph, and return it."""
+    if found := [*graph.graph.get(CAVEATS, ()), *caveats]:
+        graph.graph[CAVEATS] = found
+    return graph
 
 
 @contextmanager
@@ -125,10 +147,9 @@ def _open_edge(first: object, second: object, kind: str, remedy: str) -> FairPoo
     )
 
 
-def warn_of_split_names(phrases: Collection[str]) -> None:
-    """Warn of words that are read apart, though they may be one name."""
+def split_names(phrases: Collection[str]) -> Iterator[Caveat]:
+    """Yield the caveat of words that are read apart, though they may be one name."""
     if phrases:
-        warn(
-            f"Each word of {listing(map(repr, sorted(phrases)))} is read as a variable of its "
-            "own. Put commas between variables, or double quotes around a name with spaces."
-        )
+        statement = "each word of {} is read as a variable of its own"
+        remedy = "Put commas between variables, or double quotes around a name with spaces."
+        yield Caveat("ambiguous name", statement, remedy, sorted(phrases))

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import html
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ...errors import FairPoolError, prefixed, warn
+from ...errors import Caveat, FairPoolError, prefixed
 from ..text import fold, straighten
 from .builder import ARROW
 from .headings import Ends, word_of
@@ -70,7 +70,6 @@ class Directions:
         for place, row in self._rows.items():
             with prefixed(place):
                 arrows[place] = self._arrow_of(row)
-        self._warn_of_minus_one()
         return arrows
 
     def _holds_directions(self, column: int) -> bool:
@@ -137,13 +136,16 @@ class Directions:
             "'<->' for a hidden common cause; or delete the column."
         )
 
-    def _warn_of_minus_one(self) -> None:
+    def caveats(self) -> Iterator[Caveat]:
+        """Yield a caveat for the first -1 that may be meant to turn an edge."""
         for place, row in self._rows.items():
             for column in sorted(self._strict):
                 if _mark(row[column]) in ("-1", "-1.0"):
-                    warn(
+                    yield Caveat(
+                        "ambiguous edge",
                         f"{place}: -1 under {self._header[column]!r} is read as the effect's sign, "
-                        "and turns no edge. Head the column 'sign', or write '<-' to turn one."
+                        "and turns no edge",
+                        "Head the column 'sign', or write '<-' to turn one.",
                     )
                     return
 

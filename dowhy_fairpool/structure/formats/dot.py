@@ -14,10 +14,10 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...errors import FairPoolError, prefixed, warn
+from ...errors import Caveat, FairPoolError, prefixed
 from ..graphs import Graph
 from ..text import fold, unquote
-from .builder import ARROW, GraphBuilder, warn_of_split_names
+from .builder import ARROW, GraphBuilder, split_names, with_caveats
 
 MAX_NESTING = 50
 # Graphviz takes all beyond ASCII as letters. Dashes, quotes and arrows stay out: they may be edges.
@@ -62,8 +62,7 @@ def read_dot(text: str, known: Collection[str] = ()) -> Graph:
     """Read straightened DOT or DAGitty. Words that together spell a `known` name are one name."""
     tokens = _join_known_names(_tokens(text), {fold(name) for name in known})
     graph = _Reader(tokens, GraphBuilder(), tokens[0].text.lower() not in _DAGITTY_HEADS).read()
-    warn_of_split_names(_split_names(tokens))
-    return graph
+    return with_caveats(graph, split_names(_split_phrases(tokens)))
 
 
 def read_group(text: str, builder: GraphBuilder) -> list[str]:
@@ -86,7 +85,7 @@ def _join_known_names(tokens: list[_Token], known: set[str]) -> list[_Token]:
     return joined
 
 
-def _split_names(tokens: list[_Token]) -> set[str]:
+def _split_phrases(tokens: list[_Token]) -> set[str]:
     """Return the runs of words at an arrow's end that look like one name with spaces.
 
     Such a run is repeated, or stands on a line that holds one edge and nothing else.
@@ -291,10 +290,13 @@ class _Reader:
         if has_circle or (tail and head and not all(is_pointed)):
             return "--"
         if tail and head:
-            warn(
-                f"Line {arrow.line}: dir=both is read as a latent common cause, so neither end "
-                "causes the other. If one does, draw that arrow too."
+            statement = (
+                f"line {arrow.line}: dir=both is read as a latent common cause, so neither end "
+                "causes the other"
             )
+            remedy = "If one does, draw that arrow too."
+            self._builder.caveats.append(Caveat("ambiguous edge", statement, remedy))
         if "invis" in attributes.get("style", ""):
-            warn(f"Line {arrow.line}: an invisible edge is read as a cause. If not, delete it.")
+            statement = f"line {arrow.line}: an invisible edge is read as a cause"
+            self._builder.caveats.append(Caveat("ambiguous edge", statement, "If not, delete it."))
         return _ARROW_BY_HEADS[tail, head]

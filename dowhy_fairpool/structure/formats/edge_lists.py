@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence, Set
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
-from ...errors import FairPoolError, listing, prefixed, warn
+from ...errors import Caveat, FairPoolError, prefixed
 from ..graphs import Graph, by_name
 from ..text import fold
 from .builder import GraphBuilder
@@ -45,11 +45,15 @@ def read_edge_table(
     lone = {}
     directions = Directions(header, rows, ends)
     if names_no_direction(header, ends) and not directions.are_given:
-        warn(
-            f"The header {header[ends.cause]},{header[ends.effect]} names no direction, and each "
-            "row is read as an arrow from the first to the second. If that is right, head the "
-            "columns 'from,to'. If not, add a column 'direction' of '--' for possible_graphs."
+        statement = (
+            f"the header {header[ends.cause]},{header[ends.effect]} names no direction, and each "
+            "row is read as an arrow from the first to the second"
         )
+        remedy = (
+            "If that is right, head the columns 'from,to'. If not, add a column 'direction' of "
+            "'--' for possible_graphs."
+        )
+        builder.caveats.append(Caveat("ambiguous header", statement, remedy))
     for place, arrow in directions.by_row().items():
         cause, effect = (rows[place][end] for end in ends)
         with prefixed(place):
@@ -65,8 +69,9 @@ def read_edge_table(
     for name, place in lone.items():
         if name not in builder.nodes:
             raise FairPoolError(f"{place}: {name!r} has no effect. Fill it in, or delete the row.")
-    check_columns(header, rows, ends, known | set(map(fold, builder.nodes)))
-    _check_names(builder.nodes)
+    builder.caveats += directions.caveats()
+    builder.caveats += check_columns(header, rows, ends, known | set(map(fold, builder.nodes)))
+    builder.caveats += _ambiguous_names(builder.nodes)
     return builder.graph()
 
 
@@ -124,8 +129,8 @@ def _is_one_of_a_series(word: object, names: Iterable[Any]) -> bool:
     return any(later.fullmatch(str(name)) for name in names)
 
 
-def _check_names(names: Collection[str]) -> None:
-    """Warn of what cuts a path in a typed table: two spellings, or a list in one cell."""
+def _ambiguous_names(names: Collection[str]) -> Iterator[Caveat]:
+    """Find what cuts a path in a typed table: two spellings, or a list in one cell."""
     spellings = Counter(map(_letters, names))
     twice = [name for name in names if spellings[_letters(name)] > 1]
     parts = {name: re.split(r"[,;|&+\n\t]", str(name)) for name in names}
@@ -136,10 +141,9 @@ def _check_names(names: Collection[str]) -> None:
     ]
     marked = [name for name in names if _STRAY_MARK.search(str(name))]
     if doubtful := {*twice, *lists, *marked}:
-        warn(
-            f"{listing(map(repr, by_name(doubtful)))} are read as variables of their own. "
-            "Spell each variable one way, and give each edge a row."
-        )
+        statement = "{} are read as variables of their own"
+        remedy = "Spell each variable one way, and give each edge a row."
+        yield Caveat("ambiguous name", statement, remedy, by_name(doubtful))
 
 
 def _letters(name: object) -> str:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import FairPoolError, listing, warn
+from ...errors import Caveat, FairPoolError, listing
 from ..graphs import Graph
 from ..text import MAX_BYTES
 from .adjacency import as_adjacency, is_mark
+from .builder import with_caveats
 from .edge_lists import read_edge_table
 from .headings import LEFT_TO_RIGHT, find_ends, role_of
 from .layout import check_row_names, headings_used_as_names
@@ -47,13 +48,18 @@ def read_frame(frame: pd.DataFrame, known: Set[str]) -> Graph:
     elif not is_numbered:
         header = [*header, frame.index.name or ""]
         cells = [[*row, label] for label, row in zip(labels, cells, strict=True)]
+    caveats = []
     if len(header) == 2 and headings_used_as_names(header, cells, ends, known) == 2:
-        warn(
-            f"{header[0]!r} and {header[1]!r} are read as headings, though they are variables too. "
+        statement = (
+            f"{header[0]!r} and {header[1]!r} are read as headings, though they are variables too"
+        )
+        remedy = (
             "If they are the first edge, read the file with header=None; if not, rename the "
             "columns 'from' and 'to'."
         )
-    return read_edge_table(header, {f"Row {n}": row for n, row in enumerate(cells)}, ends, known)
+        caveats.append(Caveat("ambiguous header", statement, remedy))
+    rows = {f"Row {n}": row for n, row in enumerate(cells)}
+    return with_caveats(read_edge_table(header, rows, ends, known), caveats)
 
 
 def _role_of_rows(frame: pd.DataFrame) -> str | None:

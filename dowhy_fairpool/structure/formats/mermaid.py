@@ -7,10 +7,10 @@ from collections.abc import Collection
 
 import networkx as nx
 
-from ...errors import FairPoolError, warn
-from ..graphs import Graph, bare_copy, by_name
+from ...errors import Caveat, FairPoolError
+from ..graphs import CAVEATS, Graph, bare_copy, by_name
 from ..text import fold, line_at, straighten
-from .builder import GraphBuilder
+from .builder import GraphBuilder, with_caveats
 from .rows import is_markdown
 
 _HEAD = re.compile(
@@ -112,18 +112,21 @@ class _Reader:
             raise FairPoolError(
                 f"A link touches the subgraph {name!r}. Link each of its nodes instead."
             )
+        caveats = graph.graph.pop(CAVEATS, [])
         if doubtful := by_name(self._link_texts & set(graph)):
-            warn(
-                f"In 'a -- {doubtful[0]} --> b', {doubtful[0]!r} is read as the link's text, "
-                "though it is also a node. Write '-->' on both sides of a node, or quote a text."
+            statement = (
+                f"in 'a -- {doubtful[0]} --> b', {doubtful[0]!r} is read as the link's text, "
+                "though it is also a node"
             )
+            remedy = "Write '-->' on both sides of a node, or quote a text."
+            caveats.append(Caveat("ambiguous edge", statement, remedy))
         names = {
             n: label
             for n, label in self._labels.items()
             if fold(label) in known and fold(n) not in known
         }
         renamed = nx.relabel_nodes(graph, names)
-        return bare_copy(renamed) if len(renamed) == len(graph) else graph
+        return with_caveats(bare_copy(renamed) if len(renamed) == len(graph) else graph, caveats)
 
     def _take(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
         if match := pattern.match(self._text, self._position):
@@ -165,10 +168,12 @@ class _Reader:
         if ";" not in unquoted:
             self._link_texts.update(re.sub(_SHAPE, "", part).strip() for part in inside.split("&"))
         else:
-            warn(
+            statement = (
                 f"{inside.strip()[:40]!r} is read as a link's text, though ';' may end a link "
-                "without a head. Write each link as 'a --> b', or put the text in quotes."
+                "without a head"
             )
+            remedy = "Write each link as 'a --> b', or put the text in quotes."
+            self._builder.caveats.append(Caveat("ambiguous edge", statement, remedy))
 
     def _declare(self, word: str | None, rest: str) -> None:
         if (

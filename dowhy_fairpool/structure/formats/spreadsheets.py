@@ -5,18 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence, Set
 
-from ...errors import FairPoolError, listing, warn
+from ...errors import Caveat, FairPoolError, listing
 from ..graphs import Graph
 from ..text import fold
 from .adjacency import as_adjacency, is_mark
-from .builder import ARROW
+from .builder import ARROW, with_caveats
 from .edge_lists import read_edge_table
 from .headings import LEFT_TO_RIGHT, Ends, find_ends, may_name_a_variable, word_of
 from .layout import check_row_names, headings_used_as_names
 from .rows import Row, Sheet, sheets_in
-from .unread import check_comments, check_prose, check_quoted_lines
+from .unread import check_prose, check_quoted_lines, edges_in_comments
 
-_MOST_TITLE_LINES = 10
+_MAX_TITLE_LINES = 10
 
 
 def read_delimited(text: str, known: Set[str]) -> Graph | None:
@@ -37,7 +37,7 @@ def read_delimited(text: str, known: Set[str]) -> Graph | None:
 
 def _with_header(sheet: Sheet, known: Set[str]) -> Graph | None:
     """Read the table below the first row that heads one. Rows above it are its title."""
-    for place, head in enumerate(sheet.rows[:_MOST_TITLE_LINES]):
+    for place, head in enumerate(sheet.rows[:_MAX_TITLE_LINES]):
         if any(re.search(r"->|<-|[{}→←]", cell) for cell in head.cells):
             break
         if sum(cell != "" for cell in head.cells) < 2:
@@ -62,11 +62,11 @@ def _without_header(sheet: Sheet, known: Set[str]) -> Graph:
     above = [row.cells for row in sheet.comments if row.line < first.line and len(row.cells) == 2]
     header = next(filter(find_ends, above), ["", ""])
     ends = find_ends(header) or LEFT_TO_RIGHT
-    _check_lines(sheet, ends, known)
+    caveats = _check_lines(sheet, ends, known)
     if not (any(header) or _comes_again(first, others) or known >= set(map(fold, first.cells))):
         raise _header_or_edge(first)
     rows = {f"Line {row.line}": row.cells for row in sheet.rows}
-    return read_edge_table(header, rows, ends, known)
+    return with_caveats(read_edge_table(header, rows, ends, known), caveats)
 
 
 class _Table:
@@ -77,6 +77,7 @@ class _Table:
         self._head = head
         self._body = body
         self._known = known
+        self._caveats: list[Caveat] = []
         # R leaves the corner out above its row names.
         self._lacks_corner = all(
             len(row.cells) == len(head.cells) + 1 and row.cells[-1] for row in body
@@ -101,16 +102,18 @@ class _Table:
         names = (row[end] for row in self._cells for end in ends)
         if self._sheet.separator == " " and any(re.search("->|<-", name) for name in names):
             return None
-        _check_lines(self._sheet, Ends(*(self._used[end] for end in ends)), self._known)
+        ends_in_file = Ends(*(self._used[end] for end in ends))
+        self._caveats += _check_lines(self._sheet, ends_in_file, self._known)
         self._check_one_header()
         self._check_widths()
         rows = {
             f"Line {row.line}": cells for row, cells in zip(self._body, self._cells, strict=True)
         }
+        header = self._header
         if self._header_is_an_edge(ends, titles):
-            rows = {f"Line {self._head.line}": self._header} | rows
-            return read_edge_table(["", ""], rows, LEFT_TO_RIGHT, self._known)
-        return read_edge_table(self._header, rows, ends, self._known)
+            rows = {f"Line {self._head.line}": header} | rows
+            header, ends = ["", ""], LEFT_TO_RIGHT
+        return with_caveats(read_edge_table(header, rows, ends, self._known), self._caveats)
 
     def _refuse_a_broken_adjacency_table(self) -> None:
         header = self._header
@@ -168,10 +171,12 @@ class _Table:
         if n_names == 1 and ends != LEFT_TO_RIGHT:  # Every edge would turn with the reading.
             raise _header_or_edge(head)
         if n_names == 1:
-            warn(
-                f"Line {head.line} is read as the edge {header[0]} -> {header[1]}, since one of "
-                "its names comes again. Put the header 'from,to' above it, or in its place."
+            statement = (
+                f"line {head.line} is read as the edge {header[0]} -> {header[1]}, since one of "
+                "its names comes again"
             )
+            remedy = "Put the header 'from,to' above it, or in its place."
+            self._caveats.append(Caveat("ambiguous header", statement, remedy))
         return n_names > 0
 
     def _is_like_data(self, column: int) -> bool:
@@ -180,7 +185,7 @@ class _Table:
         return comes_again or is_mark(heading) or bool(re.fullmatch(ARROW, heading))
 
 
-def _check_lines(sheet: Sheet, ends: Ends, known: Set[str]) -> None:
+def _check_lines(sheet: Sheet, ends: Ends, known: Set[str]) -> list[Caveat]:
     """Look for edges in quotes and comments. `ends` counts the file's columns, blank ones too."""
     _check_closed(sheet)
     cells = (row.cells[end] for row in sheet.rows for end in ends if end < len(row.cells))
@@ -188,8 +193,9 @@ def _check_lines(sheet: Sheet, ends: Ends, known: Set[str]) -> None:
     for row in sheet.rows:
         if "\n" in row.text:
             check_quoted_lines(row, sheet.separator, ends, names)
-    if sheet.separator != " ":  # There a name with a space is always in quotes.
-        check_comments(sheet.comments, ends, names)
+    if sheet.separator == " ":  # There a name with a space is always in quotes.
+        return []
+    return list(edges_in_comments(sheet.comments, ends, names))
 
 
 def _comes_again(row: Row, below: Sequence[Row]) -> bool:

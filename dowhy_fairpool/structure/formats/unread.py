@@ -6,10 +6,10 @@ Names come folded: those of the graph that was read, and the data's columns wher
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any
 
-from ...errors import FairPoolError, warn
+from ...errors import Caveat, FairPoolError
 from ..text import fold, straighten
 from .headings import Ends, find_ends, repeats_an_end, rivals_an_end
 from .rows import SEPARATORS, Row, plain_cells
@@ -22,8 +22,8 @@ _YES_OR_NO = {"y", "n"}
 
 def check_columns(
     header: Sequence[Any], rows: Mapping[str, Sequence[Any]], ends: Ends, names: Set[str]
-) -> None:
-    """Refuse an unread column that looks like variables, and warn of one with a few."""
+) -> list[Caveat]:
+    """Refuse an unread column that looks like variables. One with a few gets a caveat."""
     for column in (column for column in range(len(header)) if column not in ends):
         filled = {place: row for place, row in rows.items() if row[column] != ""}
         if repeats_an_end(header, ends, column):
@@ -37,16 +37,17 @@ def check_columns(
         if not suspects:
             continue
         row = rows[suspects[0]]
-        message = (
+        caveat = Caveat(
+            "unread text",
             f"{suspects[0]}: {row[column]!r:.60} under {header[column]!r} may be a remark on "
-            f"{row[ends.cause]} -> {row[ends.effect]}, or the end of an edge. Only the columns "
-            f"{header[ends.cause]!r} and {header[ends.effect]!r} are read. Give each edge a row "
-            "there, and delete the other column."
+            f"{row[ends.cause]} -> {row[ends.effect]}, or the end of an edge",
+            "Give each edge a row there, and delete the other column.",
+            detail=f"Only the columns {header[ends.cause]!r} and {header[ends.effect]!r} are read.",
         )
         if 2 * len(suspects) >= len(filled):
-            raise FairPoolError(message)
-        warn(message)
-        return
+            raise FairPoolError(caveat.message())
+        return [caveat]
+    return []
 
 
 def _is_word(cell: object) -> bool:
@@ -103,16 +104,17 @@ def check_quoted_lines(row: Row, separator: str, ends: Ends, names: Set[str]) ->
             )
 
 
-def check_comments(comments: Sequence[Row], ends: Ends, names: Set[str]) -> None:
-    """Warn of a comment that may be an edge whose first name starts with '#'."""
+def edges_in_comments(comments: Sequence[Row], ends: Ends, names: Set[str]) -> Iterator[Caveat]:
+    """Yield a caveat for the first comment that may be an edge whose first name starts with '#'."""
     for row in comments:
         if min(ends) > 0 or len(row.cells) <= max(ends):
             continue
         first, other = fold(row.cells[0].lstrip("# ")), fold(row.cells[max(ends)])
         if other in names and first not in names:
-            warn(
-                f"Line {row.line} is read as a comment, though it may be the edge "
-                f"{row.cells[ends.cause]!r} -> {row.cells[ends.effect]!r}. Quote a name that "
-                "starts with '#', or delete the line."
+            yield Caveat(
+                "unread text",
+                f"line {row.line} is read as a comment, though it may be the edge "
+                f"{row.cells[ends.cause]!r} -> {row.cells[ends.effect]!r}",
+                "Quote a name that starts with '#', or delete the line.",
             )
             return

@@ -1,0 +1,1 @@
+"""Mechanisms that are built around another one: for hidden causes, and for policies."""
