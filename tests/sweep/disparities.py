@@ -79,7 +79,9 @@ def _effect_faults(world, experts, roles, rows, noise, table):
     found = effects[is_covered]
     # The fit's error is that of the disparity that is closed, and the people's luck comes on top.
     fitted = table.loc["equal", "reference"] - table.loc["today", "reference"]
-    luck = found.sem()
+    # People share their draws, so their Monte Carlo errors do not average out.
+    of_draws = np.array(by_expert.attrs["error"]["pooled"])[is_covered].mean()
+    luck = np.hypot(found.sem(), of_draws)
     allowed = tolerances.CLEAR_ERRORS * luck + tolerances.MEAN_GAIN_SHARE * abs(fitted)
     if abs(found.mean() - fitted) > allowed:
         yield f"people gain {found.mean():.3g} on average, and their group {fitted:.3g}"
