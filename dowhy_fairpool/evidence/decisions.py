@@ -227,9 +227,8 @@ class WorldDecisions:
         _, selects = moves.cut(rule, self.weights, view)
         return float(np.average(selects(moves.scores), weights=self.weights))
 
-    def chances(self, rule: CutOff) -> Chances:
-        """Return each person's own chance of the other decision."""
-        rows = self.decide(rule)[1]
+    def chances(self, rule: CutOff, rows: pd.DataFrame) -> Chances:
+        """Return each person's own chance of the other decision, from what `decide` gave."""
         values = np.where(self.audited, rows["would_gain"] + rows["would_lose"], np.nan)
         # The error of independent draws is an upper bound for stratified ones.
         found = Chances(values, np.sqrt(values * (1 - values) / self.n_draws))

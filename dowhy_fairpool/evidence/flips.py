@@ -116,7 +116,7 @@ def row_table(
     for name, world, _, rows in _decided(worlds, rule):
         selected = rows["selected"].to_numpy()
         heading = headings[name]
-        chances[heading], errors[heading], own = world.chances(rule)
+        chances[heading], errors[heading], own = world.chances(rule, rows)
         if own:
             notes[heading] = note_of(own)
             caveats += own
