@@ -241,6 +241,14 @@ def nested_caveats() -> Iterator[list[Caveat]]:
 no_warnings = nested_caveats
 
 
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Merge what several public functions would warn of, and warn of that at the end."""
+    with nested_caveats() as caveats:
+        yield
+    warn_of(caveats)
+
+
 def did_you_mean(wrong: object, choices: Iterable[object], likeness: float = 0.6) -> str:
     """Return a sentence, with a space in front, that offers the nearest choice, or nothing."""
     by_text = {str(choice).casefold(): choice for choice in sorted(choices, key=str)}

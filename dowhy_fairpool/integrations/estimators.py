@@ -18,10 +18,10 @@ from ..errors import (
     FairPoolError,
     did_you_mean,
     listing,
-    nested_caveats,
     no_warnings,
     prefixed,
     warn_of,
+    warning_once,
 )
 from ..evidence.accuracy import auc
 from ..evidence.predictors import PoolFacts, ScoredByPool
@@ -105,20 +105,9 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         self.n_jobs = n_jobs
         self.latents = latents
 
+    # Each expert is fitted to the same table, and would warn of the same cells.
+    @warning_once()
     def _fit(
-        self,
-        X: pd.DataFrame,
-        y: Any,
-        kind: bool | list[Any] | set[Any],
-        sample_weight: Any,
-        population_weight: Any,
-    ) -> None:
-        # Each expert is fitted to the same table, and would warn of the same cells.
-        with nested_caveats() as caveats:
-            self._fit_pool(X, y, kind, sample_weight, population_weight)
-        warn_of(caveats)
-
-    def _fit_pool(
         self,
         X: pd.DataFrame,
         y: Any,
