@@ -81,13 +81,11 @@ def strong_proxies(state: PoolState, proxies: Collection[str]) -> list[Caveat]:
     for name, candidates in kept.items():
         expert = state.experts[name]
         own = [node for node in by_name(candidates) if node in expert.mechanisms]
-        for protected in (
-            node for node in state.panel.protected if own and node in expert.mechanisms
-        ):
+        modelled = [node for node in state.panel.protected if node in expert.mechanisms]
+        for protected in modelled if own else ():
             people = expert.simulate(0, CHECKING.simulated_people, [protected, *own])
-            if (
-                share := _explained(expert, people, protected, own)
-            ) >= CHECKING.min_proxy_r_squared:
+            share = _explained(expert, people, protected, own)
+            if share >= CHECKING.min_proxy_r_squared:
                 how = "; ".join(f"{node} {state.structure.proxies[node]}" for node in own[:4])
                 caveat = Caveat(
                     "proxy",
@@ -129,33 +127,19 @@ def _explained(
     """Return the adjusted R² of the best-predicted protected group on the proxies' bands."""
 
     def indicators(node: str) -> list[Array]:
-        return list(
-            split_rows(
-                node, people[node], expert.domain(node), 8 if node != protected else 2
-            ).values()
-        )
+        n_bands = 2 if node == protected else 8
+        return list(split_rows(node, people[node], expert.domain(node), n_bands).values())
 
-    design = np.array(
-        [
-            np.ones(CHECKING.simulated_people),
-            *(rows for node in proxies for rows in indicators(node)),
-        ]
-    ).T
-    groups = np.array(
-        [
-            rows
-            for rows in indicators(protected)
-            if CHECKING.min_group_rows <= rows.sum() < CHECKING.simulated_people
-        ],
-        dtype=float,
-    ).T
+    n_people = len(people[protected])
+    bands = [rows for node in proxies for rows in indicators(node)]
+    design = np.array([np.ones(n_people), *bands]).T
+    large = [x for x in indicators(protected) if CHECKING.min_group_rows <= x.sum() < n_people]
+    groups = np.array(large, dtype=float).T
     if not groups.size:
         return 0.0
     weights, _, rank, _ = np.linalg.lstsq(design, groups)
     left = (groups - design @ weights).var(axis=0) / groups.var(axis=0)
-    return float(
-        1 - left.min() * (CHECKING.simulated_people - 1) / max(CHECKING.simulated_people - rank, 1)
-    )
+    return float(1 - left.min() * (n_people - 1) / max(n_people - rank, 1))
 
 
 def _confounded(state: PoolState) -> Iterator[Caveat]:

@@ -48,7 +48,8 @@ def fingerprint_of(state: PoolState, terms: RuleTerms) -> str:
 
 def terms_in(part: Mapping[str, Any], state: PoolState) -> RuleTerms:
     """Return the terms in a file, or refuse a field that no rule on this pool can have."""
-    given: dict[str, Any] = dict(part) if "format" in part else _IN_FORMAT_3 | dict(part)
+    is_new = "format" in part
+    given: dict[str, Any] = dict(part) if is_new else _IN_FORMAT_3 | dict(part)
     if odd := set(given) ^ {field.name for field in fields(RuleTerms)}:
         raise altered(f"its rule lacks the field {min(odd)!r}, or should not have it")
 
@@ -56,7 +57,6 @@ def terms_in(part: Mapping[str, Any], state: PoolState) -> RuleTerms:
         if not is_sound(given[name]):
             raise altered(f"its rule's {name} is not one that this rule can have")
 
-    is_new = "format" in part
     check("format", lambda x: type(x) is int and x == (FORMAT if is_new else 3))
     check("label", lambda x: any(x == each for each in state.labels.labels or [None]))
     check("features", partial(_are_features, state))

@@ -37,7 +37,7 @@ _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽¢]|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR
 _AMOUNT = re.compile(rf"\(?[-+−]?(?:{_CURRENCY}\s?)?{_DIGITS}(?:\s?(?:{_CURRENCY}|[%‰]))?\)?")
 _WITH_UNIT = re.compile(rf"{_CURRENCY}?{_DIGITS}\s?([^\W\d]{{1,7}})")
 _MONTH = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*\.?"
-DATE = re.compile(
+_DATE = re.compile(
     rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}"
     rf"|{_MONTH} \d\d?,? \d{{4}})"
     r"(?:[ T]\d\d?:\d\d.*)?",
@@ -54,7 +54,7 @@ _PERIOD = re.compile(
 )
 _TIME = re.compile(r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?", re.IGNORECASE)
 _DAYS_SINCE = "(pd.to_datetime({}) - pd.Timestamp('2000-01-01')).dt.days"
-AS_DAYS = _DAYS_SINCE.format("column")
+_AS_DAYS = _DAYS_SINCE.format("column")
 _AS_HOURS = "t = pd.to_datetime(column.astype(str), format='mixed'); t.dt.hour + t.dt.minute / 60"
 _AS_QUARTERS = (
     r"t = column.astype(str).str.upper(); "
@@ -111,7 +111,7 @@ def _with_draw_order(domain: Domain, column: pd.Series[Any]) -> Domain:
 
 def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     if column.dtype.kind in "mMc":
-        line = f" For days, use {AS_DAYS}." if column.dtype.kind == "M" else ""
+        line = f" For days, use {_AS_DAYS}." if column.dtype.kind == "M" else ""
         raise FairPoolError(
             f"Its type is {column.dtype}. Turn it into real numbers or labels.{line}"
         )
@@ -124,7 +124,7 @@ def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
     if declared is None:
         is_category = isinstance(column.dtype, pd.CategoricalDtype)
         if ordered_categories(column) is None:
-            check_times(words, _FEW)
+            _check_times(words)
         _check_words(words, values, is_category)
         marked = is_category and len(values) <= _FEW
         declared = bool(words) or values <= {0, 1} or marked
@@ -140,7 +140,7 @@ def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:
 
 def _check_words(words: list[Any], values: set[float], is_category: bool) -> None:
     texts = [str(word) for word in words]
-    amounts = [text for text in texts if _AMOUNT.fullmatch(text) or DATE.fullmatch(text)]
+    amounts = [text for text in texts if _AMOUNT.fullmatch(text) or _DATE.fullmatch(text)]
     units = Counter(match[1].casefold() for text in texts if (match := _WITH_UNIT.fullmatch(text)))
     # Numbers among codes with letters, such as 92MP, are codes too. A measure has few units.
     n_codes = sum(map(bool, map(_CODE.fullmatch, texts)))
@@ -189,11 +189,11 @@ def merged_labels(column: pd.Series[Any], declared: object) -> Iterator[Caveat]:
             yield Caveat("merged labels", statement, remedy, [column.name])
 
 
-def check_times(words: list[Any], most_as_labels: int) -> None:
+def _check_times(words: list[Any]) -> None:
     """Refuse many months or times of day, which would be labels with no order."""
     for what, pattern in (("months", _PERIOD), ("times", _TIME)):
         found = [str(word) for word in words if pattern.fullmatch(str(word))]
-        if len(found) > max(most_as_labels, len(words) / 2):
+        if len(found) > max(_FEW, len(words) / 2):
             line = _AS_HOURS if pattern is _TIME else _line_for_periods(found)
             raise FairPoolError(
                 f"It holds {what} or the like, such as {found[0]!r}, which as labels would have no "
