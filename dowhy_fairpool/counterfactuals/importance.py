@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, stdtrit
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, effective_size
 from ..runtime.randomness import PortableStream
 from .likelihood import IMPOSSIBLE
 
@@ -174,11 +174,6 @@ def shares_of(log_weights: Array) -> Array:
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
     weights[log_weights <= IMPOSSIBLE / 2] = 0
     return np.asarray(weights / np.maximum(weights.sum(axis=1, keepdims=True), 1))
-
-
-def effective_size(shares: Array) -> Array:
-    """Return, by row, how many equally weighted draws would say as much (Kish 1965)."""
-    return np.asarray(shares.sum(axis=1) ** 2 / np.maximum((shares**2).sum(axis=1), 1e-300))
 
 
 def _log_normal(noise: Array) -> Array:

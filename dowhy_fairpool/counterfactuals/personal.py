@@ -17,10 +17,9 @@ import pandas as pd
 from ..errors import rows_at
 from ..models.mechanism import NoiseEvidence
 from ..models.revealed import reveal
-from ..runtime.arrays import Array, distinct_rows, groups_of, take_rows
+from ..runtime.arrays import Array, distinct_rows, effective_size, groups_of, take_rows
 from ..runtime.randomness import PortableStream, derive_seed
 from ..tables.columns import read_columns
-from .importance import effective_size
 from .posterior import MIN_EFFECTIVE_DRAWS, Posterior
 from .recovery import Replayed, evidence_by_key
 from .twin_maker import Rows, TwinMaker

@@ -23,10 +23,10 @@ from ..models.formulas import allowing_undefined
 from ..models.normal import normal_moments
 from ..models.revealed import latent_bounds, sources_of
 from ..models.wrappers.revealing import Copy
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, effective_size
 from ..runtime.randomness import EDGE, Stream
 from ..structure.graphs import first_visible, search
-from .importance import Proposal, draws_a_stage, effective_size, shares_of
+from .importance import Proposal, draws_a_stage, shares_of
 from .likelihood import IMPOSSIBLE, Likelihood, likelihood_of
 
 #: Gives a variable's uniform draws for a slot, with shape ``(1, n_draws)``.

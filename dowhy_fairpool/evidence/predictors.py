@@ -135,7 +135,7 @@ class Predictor:
         """Return those of some columns that it reads. A function is tried with them shuffled."""
         if self.reads is not None:
             return list(match_columns(candidates, self.reads, self.reads).values())
-        rows = table.iloc[portable_permutation(len(table), 0)[: CHECKING.probe_rows]]
+        rows = _probe_rows(table)
 
         def follows(columns: list[Any]) -> bool:
             shuffled = rows.copy()
@@ -155,7 +155,7 @@ class Predictor:
         """Say why its output may not mean what it seems to, for a target with these labels."""
         if self.is_pool:
             return
-        rows = table.iloc[portable_permutation(len(table), 0)[: CHECKING.probe_rows]]
+        rows = _probe_rows(table)
         output = self(rows)
         if self.model.gives_hard_labels:
             yield Caveat(
@@ -299,3 +299,8 @@ def distance(first: Array, second: Array) -> Array:
     if first.dtype.kind != "f" or second.dtype.kind != "f":
         return np.asarray(first != second, dtype=float)[:, 0]
     return np.asarray(np.abs(first - second).sum(axis=1) / min(first.shape[1], 2))
+
+
+def _probe_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the shuffled sample of rows on which a predictor is tried."""
+    return table.iloc[portable_permutation(len(table), 0)[: CHECKING.probe_rows]]

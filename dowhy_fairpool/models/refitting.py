@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, listing, prefixed
-from ..runtime.arrays import Array, repeats_for
+from ..runtime.arrays import Array, effective_size, repeats_for
 from ..runtime.parallel import over_slices
 from ..runtime.randomness import derive_seed, hashed_uniform, seeded
 from ..tables.columns import check_table, naming_rows, read_columns
@@ -109,9 +109,8 @@ class Refitter:
 
     def _keeps_terms(self, node: str) -> bool:
         weights = self._weights[self._rows[node].positions]
-        n_effective = weights.sum() ** 2 / (weights**2).sum()  # Kish (1965)
         return bool(
-            n_effective >= FITTING.rows_to_keep_terms
+            effective_size(weights) >= FITTING.rows_to_keep_terms
             and self._expert.mechanisms[node].is_default_fit
             and not self._reads_a_latent(node)
         )

@@ -13,7 +13,7 @@ from ..errors import FairPoolError, did_you_mean, listing
 from ..models.expert import Expert
 from ..models.walk import walk
 from ..models.wrappers.repaired import encode_cells, is_at
-from ..runtime.arrays import Array, repeats_for
+from ..runtime.arrays import Array, effective_size, repeats_for
 from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name
 from ..tables.domains import plain
@@ -118,7 +118,7 @@ class Members:
             return fixed
         rounds: list[dict[str, Array]] = []
         weights = np.empty(0)
-        while len(rounds) < _MAX_ROUNDS and _effective_size(weights) < size:
+        while len(rounds) < _MAX_ROUNDS and effective_size(weights) < size:
             people, probabilities = self._candidates(derive_seed(seed, "members", len(rounds)))
             rounds.append(people)
             weights = np.concatenate([weights, probabilities])
@@ -178,8 +178,3 @@ class Members:
             f"Nobody is in the group {self._name}, or too few to simulate. Choose values that "
             "people have in this model; cut a continuous protected variable into bands."
         )
-
-
-def _effective_size(weights: Array) -> float:
-    """Return Kish's effective sample size, sum(w)² / sum(w²)."""
-    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0

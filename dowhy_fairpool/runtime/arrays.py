@@ -28,6 +28,12 @@ def take_rows(columns: Mapping[Any, Array], rows: int | slice | Array) -> dict[A
     return {key: column[rows] for key, column in columns.items()}
 
 
+def as_columns(arrays: Sequence[Array]) -> tuple[list[Array], tuple[int, ...]]:
+    """Return arrays that broadcast as columns of one length, and the shape that they had."""
+    broadcast = np.broadcast_arrays(*map(np.atleast_2d, arrays))
+    return [each.reshape(-1, 1) for each in broadcast], broadcast[0].shape
+
+
 def distinct_rows(columns: Sequence[Array], n_rows: int) -> tuple[Array, Array]:
     """Return where each distinct row first stands, and each row's place among those."""
     keys = np.zeros(n_rows, dtype=np.int64)
@@ -71,6 +77,11 @@ def count_up(counts: Array) -> tuple[Array, Array]:
     """Return, for runs of some lengths, each item's run and its place in that run."""
     runs = np.repeat(np.arange(len(counts)), counts)
     return runs, np.arange(len(runs)) - (np.cumsum(counts) - counts)[runs]
+
+
+def effective_size(weights: Array) -> Any:
+    """Return Kish's (1965) effective sample size along the last axis; 0 where none has weight."""
+    return weights.sum(axis=-1) ** 2 / np.maximum((weights**2).sum(axis=-1), 1e-300)
 
 
 def repeats_for(weights: Array) -> Array:

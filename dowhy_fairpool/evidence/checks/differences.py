@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import chdtrc, kolmogorov, ndtr
 from scipy.stats import rankdata
 
-from ...runtime.arrays import Array, distinct_rows
+from ...runtime.arrays import Array, distinct_rows, effective_size
 from ...tables.domains import Domain
 from ..thresholds import CHECKING
 
@@ -79,6 +79,11 @@ def cells_of(columns: Mapping[str, Array], domains: Mapping[str, Domain]) -> dic
     return cells
 
 
+def is_comparable(members: Array) -> bool:
+    """Return whether a group and the other rows are both large enough for a test."""
+    return bool(CHECKING.min_group_rows <= members.sum() <= len(members) - CHECKING.min_group_rows)
+
+
 def largest_difference(
     noise: Array,
     groups: Mapping[str, Array],
@@ -104,11 +109,7 @@ def largest_difference(
     for stratum, rows in among.items():
         where = stratum and f"among those whose {stratum}"
         for group, members in compared:
-            if (
-                CHECKING.min_group_rows
-                <= members[rows].sum()
-                <= len(rows) - CHECKING.min_group_rows
-            ):
+            if is_comparable(members[rows]):
                 size, p_value = distance(noise[rows], members[rows], weights[rows], inflation)
                 found.append(Difference(size, p_value, group, where, stratum))
     scores = _as_ranks(noise) if is_numeric and cells else noise
@@ -122,11 +123,6 @@ def largest_difference(
     return best._replace(p_value=min(1.0, best.p_value * max(len(found), 1)))
 
 
-def _effective_size(weights: Array) -> float:
-    """Return the effective sample size (Kish 1965)."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 def _distribution_distance(
     ordered: Array, members: Array, weights: Array, inflation: float
 ) -> tuple[float, float]:
@@ -136,7 +132,7 @@ def _distribution_distance(
     outside = weights[~members]
     difference = np.cumsum(weights / np.where(members, inside.sum(), -outside.sum()))
     size = float(np.abs(difference[steps]).max())
-    n_rows = 1 / (1 / _effective_size(inside) + 1 / _effective_size(outside))
+    n_rows = 1 / (1 / effective_size(inside) + 1 / effective_size(outside))
     return size, float(kolmogorov(size * math.sqrt(n_rows / inflation)))
 
 
@@ -144,7 +140,7 @@ def _mean_distance(
     residuals: Array, members: Array, weights: Array, inflation: float
 ) -> tuple[float, float]:
     sides = np.array([members, ~members]) * weights
-    sizes = np.array([_effective_size(side) for side in sides])
+    sizes = np.array([effective_size(side) for side in sides])
     sides /= sides.sum(axis=1, keepdims=True)
     means = sides @ residuals
     variances = sides @ residuals**2 - means**2

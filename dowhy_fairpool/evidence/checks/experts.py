@@ -29,6 +29,7 @@ from ...tables.columns import (
 )
 from ...tables.row_weights import read_population_weight
 from ..thresholds import CHECKING
+from .differences import is_comparable
 from .edges import missing_edge, unequally_missing
 from .findings import CheckedRows, findings_table, is_significant, largest_first
 from .known_limits import small_group_findings
@@ -251,7 +252,4 @@ def _has_two_groups(rows: CheckedRows, protected: str) -> bool:
     if protected not in rows.codes:
         return False
     known = rows.complete_in([protected])
-    sizes = (members.sum() for members in known.groups(protected).values())
-    return any(
-        CHECKING.min_group_rows <= size <= len(known) - CHECKING.min_group_rows for size in sizes
-    )
+    return any(map(is_comparable, known.groups(protected).values()))

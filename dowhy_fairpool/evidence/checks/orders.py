@@ -16,8 +16,9 @@ import numpy as np
 from scipy import stats
 
 from ...errors import Caveat
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, effective_size
 from ..thresholds import CHECKING
+from .differences import is_comparable
 from .findings import CheckedRows
 
 
@@ -30,7 +31,7 @@ def contradicted_order(rows: CheckedRows, node: str, protected: str) -> Iterator
     labels = rows.codes[node].astype(np.intp)
     findings = []
     for group, members in rows.groups(protected).items():
-        if not CHECKING.min_group_rows <= members.sum() <= len(rows) - CHECKING.min_group_rows:
+        if not is_comparable(members):
             continue
         sides = [_cuts(labels[x], rows.weights[x], domain.size) for x in (members, ~members)]
         size, p_value = _misfit(*sides[0], *sides[1])
@@ -51,7 +52,7 @@ def contradicted_order(rows: CheckedRows, node: str, protected: str) -> Iterator
 
 def _cuts(labels: Array, weights: Array, n_labels: int) -> tuple[Array, Array]:
     """Return the shares below each cut as normal scores, and their variances."""
-    n_people = weights.sum() ** 2 / (weights**2).sum()  # Kish (1965)
+    n_people = effective_size(weights)
     below = np.cumsum(np.bincount(labels, weights, n_labels))[:-1] / weights.sum()
     below = np.clip(below, 0.5 / n_people, 1 - 0.5 / n_people)
     scores = stats.norm.ppf(below)

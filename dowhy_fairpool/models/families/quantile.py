@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ...runtime.arrays import Array, count_up, distinct_rows, take_runs
+from ...runtime.arrays import Array, as_columns, count_up, distinct_rows, take_runs
 from ...runtime.parallel import one_blas_thread
 from ...tables.domains import Domain
 from ..candidates import Candidate, Fittable, TrainingData, better
@@ -187,9 +187,8 @@ class Quantile(Fittable, RankPreserving, ClosedMean):
         return np.asarray(np.diff(below, axis=0, prepend=0, append=1))
 
     def _mean(self, *at: Array) -> Array:
-        arrays = np.broadcast_arrays(*map(np.atleast_2d, at))
-        columns = [array.reshape(-1, 1) for array in arrays]
-        means = np.empty(arrays[0].size)
+        columns, shape = as_columns(at)
+        means = np.empty(math.prod(shape))
         for start in range(0, len(means), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             part = Position(*(column[rows] for column in columns))
@@ -198,7 +197,7 @@ class Quantile(Fittable, RankPreserving, ClosedMean):
             else:
                 latent = part.location + part.spread * self.shape(part.lines, NODES)
                 means[rows] = (self.link.unrounded(latent) * NODE_WEIGHTS).sum(axis=1)
-        return means.reshape(arrays[0].shape)
+        return means.reshape(shape)
 
     # The posterior of the noise.
 

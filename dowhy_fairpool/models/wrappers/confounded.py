@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, as_columns
 from ..formulas import Value, apply
 from ..mechanism import Mechanism, Part, RankPreserving, Site, normal_noise_of, same_names
 from ..normal import normal_mass, normal_moments
@@ -111,7 +111,7 @@ class Confounded(RankPreserving, Rewired):
         for cause in self.causes:
             first = normal_noise_of(cause.mechanism)
             wanted = self.wiring.pick(parents, [cause.first, cause.latent, *cause.parents])
-            (seen, latent, *own), shape = _as_columns(wanted)
+            (seen, latent, *own), shape = as_columns(wanted)
             natural = latent
             if not cause.is_natural_value:
                 natural = first.value(own, first.from_normal(latent))
@@ -125,7 +125,7 @@ class Confounded(RankPreserving, Rewired):
 
     def _probabilities(self, *parents: Array) -> Array:
         """Return each label's probability: the mass of the noise that gives it."""
-        columns, shape = _as_columns(parents)
+        columns, shape = as_columns(parents)
         shift, scale = self._shift_and_scale(*columns)
         masses = []
         for label in range(self.domain.size):
@@ -138,9 +138,3 @@ class Confounded(RankPreserving, Rewired):
 
 def _shifted(shift_and_scale: Array, noise: Array) -> Array:
     return np.asarray(shift_and_scale[0] + shift_and_scale[1] * noise)
-
-
-def _as_columns(arrays: Sequence[Array]) -> tuple[list[Array], tuple[int, ...]]:
-    """Return arrays that broadcast as columns of one length, and the shape that they had."""
-    broadcast = np.broadcast_arrays(*map(np.atleast_2d, arrays))
-    return [each.reshape(-1, 1) for each in broadcast], broadcast[0].shape

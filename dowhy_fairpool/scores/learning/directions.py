@@ -29,7 +29,7 @@ def reversed_features(
     protected: Collection[str],
 ) -> Iterator[Caveat]:
     """Yield a caveat if a feature's effect has the opposite sign to its unconstrained one."""
-    clear = max(LEARNING.min_effect, LEARNING.effect_errors / math.sqrt(len(examples.values)))
+    clear = _least_clear_effect(examples)
     turned: dict[str, bool] = {}
     for name in (name for name in features.domains if name not in protected):
         own = _effect(accurate, examples, features.place(name))
@@ -54,7 +54,7 @@ def monotone_conflicts(
     accurate: SumOfEffects, features: Features, examples: Examples, constraints: Constraints
 ) -> Iterator[Caveat]:
     """Yield a caveat if a direction contradicts the rows, so that the best score is flat in it."""
-    clear = max(LEARNING.min_effect, LEARNING.effect_errors / math.sqrt(len(examples.values)))
+    clear = _least_clear_effect(examples)
     flat = []
     for name, direction in constraints.directions(examples.labels).items():
         if name not in features.domains:
@@ -121,6 +121,11 @@ def _in_order(codes: Array, domain: Domain) -> Array | None:
         return codes
     ranks = ranks_of_labels(domain)
     return None if ranks is None else np.asarray(ranks[codes.astype(np.intp)])
+
+
+def _least_clear_effect(examples: Examples) -> float:
+    """Return the standardised effect from which a feature's own is both material and no chance."""
+    return max(LEARNING.min_effect, LEARNING.effect_errors / math.sqrt(len(examples.values)))
 
 
 def _effect(function: SumOfEffects, examples: Examples, place: int) -> float:
