@@ -51,7 +51,7 @@ def counts_groups_by_hand(problem, learned, people, weights, audit):
             if not np.isclose(lines[group][figure], value, tolerances.BY_HAND, equal_nan=True):
                 yield f"{figure} of {group} is {lines[group][figure]}, and by hand {value}"
     low, ratio, high = (groups[f"impact_ratio{end}"] for end in ("_low", "", "_high"))
-    if (np.maximum(low - ratio, ratio - high) > tolerances.ROUNDING).any():
+    if ((low > ratio + tolerances.ROUNDING) | (ratio > high + tolerances.ROUNDING)).any():
         yield "an impact ratio lies outside its own interval"
 
 
