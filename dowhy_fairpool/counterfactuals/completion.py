@@ -18,6 +18,7 @@ from ..models.expert import Expert
 from ..models.walk import Known, Rule, walk
 from ..runtime.arrays import Array, distinct_rows
 from ..runtime.randomness import derive_seed, hash_rows, hashed_uniform
+from .likelihood import outcome_probability
 
 _N_CANDIDATES = 48
 _N_KERNEL_DRAWS = 12
@@ -135,13 +136,10 @@ def _likelihood(
     """
     mechanism = expert.mechanisms[node]
     parents = np.broadcast_arrays(*parents)
-    shape = parents[0].shape
     if mechanism.outcomes is not None:
-        n_outcomes = len(mechanism.outcomes)
-        probabilities = np.broadcast_to(mechanism.probabilities(parents), (n_outcomes, *shape))
-        nearest = np.abs(np.nan_to_num(known) - mechanism.outcomes).argmin(axis=1)  # (n_rows,)
-        return np.asarray(probabilities[nearest, np.arange(len(known))] + _MIN_LIKELIHOOD)
+        return outcome_probability(mechanism, parents, np.nan_to_num(known)) + _MIN_LIKELIHOOD
 
+    shape = parents[0].shape
     noise = [draws.T for draws in expert.simulated_noise(node, seed, _N_KERNEL_DRAWS)]
     drawn = mechanism.value([column.reshape(-1, 1) for column in parents], noise)
     drawn = np.broadcast_to(drawn, (parents[0].size, _N_KERNEL_DRAWS))

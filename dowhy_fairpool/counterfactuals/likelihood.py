@@ -5,7 +5,7 @@ Every array has a line for each candidate, with shape ``(n_candidates, 1)``.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -71,13 +71,22 @@ def likelihood_of(expert: Expert, node: str, hidden: Collection[str]) -> Likelih
         return None
 
     def by_probabilities(values: Mapping[str, Array]) -> Array:
-        outcomes = np.asarray(mechanism.outcomes)
-        probabilities = mechanism.probabilities([values[name] for name in expert.parents[node]])
-        probabilities = np.broadcast_to(probabilities, (len(outcomes), *values[node].shape))
-        nearest = np.abs(values[node] - outcomes).argmin(axis=1)
-        return _log(probabilities[nearest, np.arange(len(nearest))])
+        parents = [values[name] for name in expert.parents[node]]
+        return _log(outcome_probability(mechanism, parents, values[node]))
 
     return Likelihood(expert.parents[node], by_probabilities)
+
+
+def outcome_probability(mechanism: Mechanism, parents: Sequence[Array], value: Array) -> Array:
+    """Return the probability of the outcome that is nearest to each row's value.
+
+    `value` has shape ``(n_rows, 1)``. The parents, and so the result, may have several columns.
+    """
+    outcomes = np.asarray(mechanism.outcomes)
+    shape = np.broadcast_shapes(value.shape, *(parent.shape for parent in parents))
+    probabilities = np.broadcast_to(mechanism.probabilities(parents), (len(outcomes), *shape))
+    nearest = np.abs(value - outcomes).argmin(axis=1)  # (n_rows,)
+    return np.asarray(probabilities[nearest, np.arange(len(value))])
 
 
 def _by_recovery(group: NoiseGroup, hidden: Collection[str]) -> Likelihood | None:

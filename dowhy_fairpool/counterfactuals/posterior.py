@@ -135,7 +135,7 @@ class Posterior:
         hidden = {x for x in unknown if len(first_visible(expert.graph.succ, x, unknown)) == 1}
         inputs: dict[str, Sequence[str]] = dict(expert.parents)
         for latent, node in expert.revealed.items():
-            if not isinstance(expert.mechanisms[node], Copy):
+            if self._is_noise(latent):
                 # A variable's noise is worked out from the variable, as in a whole row.
                 inputs[latent] = sources_of(expert, latent)
                 inputs[node] = inputs[latent][1:]
