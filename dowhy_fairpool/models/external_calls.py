@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FairPoolError, RowError, prefixed, rows_at
-from ..runtime.arrays import Array, distinct_rows
+from ..runtime.arrays import Array, as_columns, distinct_rows
 from ..tables.domains import NUMERIC, Domain, distinct_cells, sort_labels
 from .formulas import first_row
 
@@ -89,14 +89,13 @@ class ExternalCall:
     extra: Callable[[Array], Array] | None = None
 
     def __call__(self, *args: Array) -> Array:
-        broadcast = np.broadcast_arrays(*map(np.atleast_2d, args))
-        shape = broadcast[0].shape
-        columns = [array.reshape(-1) for array in broadcast]
-        if not broadcast[0].size:
+        stacked, shape = as_columns(args)
+        columns = [column[:, 0] for column in stacked]
+        if not (size := len(columns[0])):
             return np.empty(shape)
-        index = inverse = np.arange(broadcast[0].size)
+        index = inverse = np.arange(size)
         if self.extra is None and any(gcm_type.domain.labels for gcm_type in self.types):
-            index, inverse = distinct_rows(columns, broadcast[0].size)
+            index, inverse = distinct_rows(columns, size)
             columns = [column[index] for column in columns]
         with rows_at(lambda place: index[place] // shape[1]), mechanism_errors(self.node):
             further = [] if self.extra is None else [self.extra(columns.pop())]

@@ -89,8 +89,7 @@ class Confounded(RankPreserving, Rewired):
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         shifted = apply(_shifted, apply(self._shift_and_scale, *parents), noise[0])
-        natural_noise = normal_noise_of(self.natural).from_normal(shifted)
-        return self.natural.value(self.wiring.natural(parents), natural_noise)
+        return self._natural_value(parents, shifted)
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
         return apply(self._probabilities, *parents)
@@ -99,9 +98,6 @@ class Confounded(RankPreserving, Rewired):
         shift, scale = self._shift_and_scale(*parents)
         low, high = self._natural_bounds(parents, value)
         return (low - shift) / scale, (high - shift) / scale
-
-    def _natural_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
-        return normal_noise_of(self.natural).normal_bounds(self.wiring.natural(parents), value)
 
     def _shift_and_scale(self, *parents: Array) -> Array:
         """Return what is added to e, and what e is multiplied by, on a new first axis."""

@@ -15,15 +15,7 @@ from ...runtime.randomness import Stream
 from ...tables.domains import NUMERIC
 from ..external_calls import GcmType
 from ..formulas import Value, apply, total
-from ..mechanism import (
-    Mechanism,
-    NoiseEvidence,
-    NoisePosterior,
-    Part,
-    Site,
-    normal_noise_of,
-    same_names,
-)
+from ..mechanism import Mechanism, NoiseEvidence, NoisePosterior, Part, Site, same_names
 from ..normal import finite_bounds, normal_between
 from .wiring import Rewired, Wiring
 
@@ -133,13 +125,11 @@ class Revealing(Rewired, NoisePosterior):
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         (normal,) = self.wiring.pick(parents, [self.noise_parent])
-        natural_noise = normal_noise_of(self.natural).from_normal(normal)
-        return self.natural.value(self.wiring.natural(parents), natural_noise)
+        return self._natural_value(parents, normal)
 
     def latent_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
         """Return the least and the greatest value of the latent, whose own column is not read."""
-        natural = normal_noise_of(self.natural)
-        return finite_bounds(*natural.normal_bounds(self.wiring.natural(parents), value))
+        return finite_bounds(*self._natural_bounds(parents, value))
 
     def recover(self, parents: Sequence[Array], value: Array) -> NoiseEvidence:
         low, high = self.latent_bounds(parents, value)

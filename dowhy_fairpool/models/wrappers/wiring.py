@@ -7,9 +7,11 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from ...errors import Caveat, FairPoolError
+from ...runtime.arrays import Array
 from ..external_calls import GcmType
 from ..families.external import adopt
-from ..mechanism import Mechanism, Site, Wrapper
+from ..formulas import Value
+from ..mechanism import Mechanism, Site, Wrapper, normal_noise_of
 
 Item = TypeVar("Item")
 
@@ -55,6 +57,15 @@ class Rewired(Wrapper):
 
     def fitted_parents(self, parents: Sequence[str]) -> Sequence[str]:
         return self.natural.fitted_parents(self.wiring.natural_parents)
+
+    def _natural_value(self, parents: Sequence[Value], normal: Value) -> Value:
+        """Return the natural mechanism's value at some normal noise."""
+        noise = normal_noise_of(self.natural).from_normal(normal)
+        return self.natural.value(self.wiring.natural(parents), noise)
+
+    def _natural_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
+        """Return the bounds of the natural mechanism's normal noise that gives a value."""
+        return normal_noise_of(self.natural).normal_bounds(self.wiring.natural(parents), value)
 
     def _describe(self, addition: str) -> dict[str, str]:
         natural = self.natural.describe(self.wiring.natural_parents)
