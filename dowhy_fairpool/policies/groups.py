@@ -12,11 +12,12 @@ from pandas.api.types import is_list_like
 from ..errors import FairPoolError, did_you_mean, listing
 from ..models.expert import Expert
 from ..models.walk import walk
-from ..models.wrappers.repaired import encode_cells, is_at
+from ..models.wrappers.repaired import is_at
 from ..runtime.arrays import Array, effective_size, repeats_for
 from ..runtime.randomness import derive_seed
 from ..structure.graphs import by_name
 from ..tables.domains import plain
+from .repairing import code_of
 
 # A quick look, and then enough people to meet a value that one in ten thousand has.
 _PROBE_SIZES = (1_000, 100_000)
@@ -96,7 +97,7 @@ class Members:
         self._expert = expert
         self._name = group_name(values)
         #: The encoded protected values.
-        self.codes = {name: self._code(name, values[name], option) for name in by_name(values)}
+        self.codes = {name: code_of(expert, name, values[name], option) for name in by_name(values)}
         self._telling = [name for name in self.codes if self._shares_a_cause(name, reads)]
         for name in self.codes:
             if name not in self._telling and not self._occurs(name):
@@ -168,10 +169,6 @@ class Members:
         drawn = np.unique(people[name])
         is_continuous = not expert.domain(name).size and len(drawn) > _MAX_SEPARATE_VALUES
         return is_continuous and bool(drawn[0] <= code <= drawn[-1])
-
-    def _code(self, name: str, value: Any, option: str) -> float:
-        refusal = f"In {option}=, the value {value!r} is impossible for {name!r}"
-        return float(encode_cells([value], self._expert.mechanisms[name].gcm_type, refusal)[0])
 
     def _nobody(self) -> FairPoolError:
         return FairPoolError(

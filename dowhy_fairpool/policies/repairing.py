@@ -107,7 +107,7 @@ def changed_by(expert: Expert, policy: Policy) -> set[str]:
 def repair_of(expert: Expert, policy: Policy, node: str, parents: Sequence[str]) -> Repair:
     """Return what a policy does to a variable with these parents, and with those of `where`."""
     named = policy.treat_as.get(node, {})
-    codes = {name: _code(expert, name, value, "treat_as") for name, value in named.items()}
+    codes = {name: code_of(expert, name, value, "treat_as") for name, value in named.items()}
     change = policy.change.get(node)
     where = tuple((name, _condition(expert, name, policy)) for name in by_name(policy.where))
     wired = tuple(by_name({*parents, *policy.where}))
@@ -119,7 +119,7 @@ def repair_of(expert: Expert, policy: Policy, node: str, parents: Sequence[str])
         treat_as=tuple((name, codes[name]) for name in parents if name in codes),
         change=change
         if change is None or callable(change)
-        else _code(expert, node, change, "change"),
+        else code_of(expert, node, change, "change"),
         where=where,
     )
 
@@ -164,7 +164,8 @@ def _constant(expert: Expert, node: str, code: float) -> GivenFrequencies:
     return GivenFrequencies(domain, outcomes, (outcomes == code).astype(float))
 
 
-def _code(expert: Expert, name: str, value: Any, option: str) -> float:
+def code_of(expert: Expert, name: str, value: Any, option: str) -> float:
+    """Encode a value that an option gives for a variable, or refuse an impossible one."""
     refusal = f"In {option}=, the value {value!r} is impossible for {name!r}"
     return float(encode_cells([value], expert.mechanisms[name].gcm_type, refusal)[0])
 
@@ -173,7 +174,7 @@ def _condition(expert: Expert, name: str, policy: Policy) -> Condition:
     given = policy.where[name]
     if isinstance(given, list) or not callable(given):
         values = given if isinstance(given, list) else [given]
-        return tuple(sorted({_code(expert, name, value, "where") for value in values}))
+        return tuple(sorted({code_of(expert, name, value, "where") for value in values}))
     condition: Condition = given
     return condition
 
