@@ -20,7 +20,7 @@ class Names:
             raise FairPoolError(
                 f"names={given!r} is not usable. Give a dict such as {{'obrat': 'debt ratio'}}."
             )
-        self._domains = domains
+        self.domains = domains
         self.of_variables: dict[Any, str] = {}
         self._of_labels: dict[tuple[str, Any], str] = {}
         known = {*domains, *columns}
@@ -61,16 +61,16 @@ class Names:
         )
 
     def _has_label(self, variable: str, label: Any) -> bool:
-        domain = self._domains.get(variable, Domain())
+        domain = self.domains.get(variable, Domain())
         return bool(domain.size and domain.position(label) >= 0)
 
     def _owner_of(self, label: Any) -> str:
         """Return the one variable that has a label."""
-        owners = [name for name in self._domains if self._has_label(name, label)]
+        owners = [name for name in self.domains if self._has_label(name, label)]
         if not owners:
             raise FairPoolError(
                 f"names= has {label!r}, which is no variable and no label."
-                f"{did_you_mean(label, self._domains)} Choose from {listing(self._domains)}."
+                f"{did_you_mean(label, self.domains)} Choose from {listing(self.domains)}."
             )
         if len(owners) > 1:
             raise FairPoolError(
@@ -81,7 +81,7 @@ class Names:
 
     def _name_label(self, variable: str, label: Any, name: Any) -> None:
         if not self._has_label(variable, label):
-            labels = self._domains.get(variable, Domain()).labels
+            labels = self.domains.get(variable, Domain()).labels
             choices = f"Choose from {listing(map(repr, labels))}" if labels else "It has none"
             raise FairPoolError(
                 f"names= has {label!r}, which is no label of {variable!r}. {choices}."

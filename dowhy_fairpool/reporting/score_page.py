@@ -65,7 +65,7 @@ def score_page(
     with caching_means():
         case, given, caveats = _read_case(source, table, shared, options)
         pool = case.pool
-        domains = domains_of(pool)
+        domains = case.names.domains
         protected = {name: domains[name] for name in pool.structure.protected if name in domains}
         cuts = check_bands(options.bands, protected)
         own_name = THIS_POOL if case.is_of_pool else "this score"

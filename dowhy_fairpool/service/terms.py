@@ -82,7 +82,7 @@ def terms_from(
     order = np.lexsort([weights, *batch.codes.values(), scores])
     batch, scores, weights = batch.take(order), scores[order], weights[order]
 
-    cut_off, _ = ScoreMoves(scores).decide(rule, weights, View(intake.label, key=None))
+    cut_off, _ = ScoreMoves(scores).cut(rule, weights, View(intake.label, key=None))
     slack = slack_at(cut_off, float(np.quantile(np.abs(scores), 0.9, method="higher")))
     merits = rule.goal.sign * scores
     selected = merits >= rule.goal.sign * cut_off - slack
