@@ -10,12 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from typing import cast
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..errors import FairPoolError
 from ..models.families.categorical import Categorical
+from ..models.families.two_part import TwoPart
 from ..models.formulas import Value
 from ..models.mechanism import NoiseEvidence
 from ..models.normal import normal_between
@@ -38,6 +40,8 @@ def loosened(recovery: Recovery, correlation: float) -> Recovery:
     group = recovery.group
     if correlation == 1 or not group.noisy:
         return recovery
+    if isinstance(group.mechanism, TwoPart):
+        return _LooseParts(recovery, correlation)
     if recovery.has_normal_noise:
         return _LooseNormal(recovery, correlation)
     if isinstance(group.mechanism, Categorical):
@@ -62,6 +66,11 @@ class _Loose(Recovery):
         group = self.group
         return self.evidence_in(dict(zip(group.inputs, inputs, strict=True)) | {group.node: value})
 
+    def _normal(self, bounds: Sequence[Array], own: Array, fresh: Array) -> Array:
+        """Return a twin's normal noise, from the bounds of the person's and two uniform draws."""
+        kept = self._correlation * normal_between(bounds[0], bounds[1], own)
+        return np.asarray(kept + math.sqrt(1 - self._correlation**2) * ndtri(fresh))
+
 
 class _LooseNormal(_Loose):
     def evidence_in(self, facts: Mapping[str, Array]) -> NoiseEvidence:
@@ -72,10 +81,26 @@ class _LooseNormal(_Loose):
     def replay(
         self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
     ) -> Value:
-        own = normal_between(evidence[0], evidence[1], uniform[0])
-        fresh = ndtri(uniform[-1])
-        normal = self._correlation * own + math.sqrt(1 - self._correlation**2) * fresh
-        return self._inner.at_normal(inputs, normal)
+        return self._inner.at_normal(inputs, self._normal(evidence, uniform[0], uniform[-1]))
+
+
+class _LooseParts(_Loose):
+    """Each of a two-part number's normal noises is loosened."""
+
+    def evidence_in(self, facts: Mapping[str, Array]) -> NoiseEvidence:
+        group = self.group
+        parents = group.parents([facts[name] for name in group.inputs])
+        of_state, of_size = cast(TwoPart, group.mechanism).bounds_by_part(
+            parents, facts[group.node]
+        )
+        return self._inner.evidence_in(facts)._replace(values=[*of_state, *of_size])
+
+    def replay(
+        self, inputs: Sequence[Value], evidence: Sequence[Value], uniform: Sequence[Value]
+    ) -> Value:
+        of_state = self._normal(evidence[:2], uniform[0], uniform[2])
+        of_size = self._normal(evidence[2:], uniform[1], uniform[3])
+        return self.group.mechanism.value(self.group.parents(inputs), [of_state, of_size])
 
 
 class _LooseLabel(_Loose):

@@ -154,8 +154,7 @@ class _Own(Recovery):
         return finite_bounds(*normal_noise.normal_bounds(parents, facts[group.node]))
 
     def at_normal(self, inputs: Sequence[Value], normal: Value) -> Value:
-        noise = normal_noise_of(self._posterior).from_normal(normal)
-        return self._posterior.value(self.group.parents(inputs), noise)
+        return normal_noise_of(self._posterior).at_normal(self.group.parents(inputs), normal)
 
     def recover(self, inputs: Sequence[Array], value: Array) -> NoiseEvidence:
         return self._posterior.recover(self.group.parents(inputs), value)

@@ -35,7 +35,7 @@ from ..runtime.arrays import Array
 from ..scores.learning.options import check_budget
 from ..scores.pool_caveats import pool_caveats
 from ..structure.graphs import Graph, by_name, latent_nodes
-from ..structure.panel import Names
+from ..structure.panel import Names, listed_names
 from ..structure.reading import parse_graph
 from ..structure.voting import Rule
 from ..structure.weights import Experts, Weights, name_experts
@@ -76,6 +76,7 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         engine: str = "auto",
         n_jobs: int | None = None,
         latents: str = "project",
+        trees: bool = False,
     ) -> None:
         self.graphs = graphs
         self.protected = protected
@@ -104,6 +105,7 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         self.engine = engine
         self.n_jobs = n_jobs
         self.latents = latents
+        self.trees = trees
 
     # Each expert is fitted to the same table, and would warn of the same cells.
     @warning_once()
@@ -138,12 +140,14 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         # Only the user can put labels in an order.
         if not (isinstance(kind, set) and isinstance(kinds.get(target), list | tuple)):
             kinds[target] = kind
+        protected = listed_names("protected", self.protected) if self.trees else ()
         experts = {}
         for name, graph in graphs.items():
             with prefixed(f"Expert {name!r}"):
                 experts[name] = from_graph(
                     graph,
                     table,
+                    protected=[name for name in protected if name in graph],
                     categorical=kinds,
                     mechanisms=self.mechanisms,
                     random_state=self.random_state,
@@ -250,6 +254,8 @@ class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
         budget. ``label`` is the class that a classifier's rules speak of, by default the last.
     categorical, mechanisms, latents
         As in `from_graph`.
+    trees : bool
+        Whether `from_graph` gets ``protected`` too, and so fits what it causes more closely.
     rule, order, weights, indirect, resolving, exclude, pooling, descendants, missing
         As in `FairPool`, as are ``n_samples``, ``random_state``, ``engine`` and ``n_jobs``.
 

@@ -8,10 +8,12 @@ To add a family, subclass `Mechanism` in a new file of `families`, and register 
 """
 
 from .families.additive import Additive
+from .families.boosted import Boosted
 from .families.categorical import Categorical
 from .families.equation import EquationMechanism
 from .families.quantile import Quantile
 from .families.root import Marginal
+from .families.two_part import TwoPart
 from .registry import register
 from .wrappers.confounded import Confounded
 from .wrappers.repaired import Repaired
@@ -22,6 +24,8 @@ register(Marginal)
 register(Additive)
 register(Categorical)
 register(Quantile)
+register(TwoPart)
+register(Boosted)
 register(EquationMechanism)
 register(Repaired)
 register(Revealing)

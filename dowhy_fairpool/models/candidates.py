@@ -15,6 +15,7 @@ from ..runtime.arrays import Array
 from ..tables.domains import Domain
 from .mechanism import Mechanism, normal_noise_of
 from .normal import normal_mass
+from .regression.blocks import Basis
 from .regression.selection import TrainingRows, min_gain
 from .regression.support import Support, find_support
 from .thresholds import FITTING
@@ -35,11 +36,18 @@ class TrainingData:
     values: Array
     domain: Domain
     weights: Array
+    #: Asks for trees, within each group that the parents at these positions make.
+    tree_groups: tuple[int, ...] | None = None
 
     @cached_property
     def rows(self) -> TrainingRows:
         """The parents and the weights, as a regression takes them."""
         return TrainingRows(self.parents, self.weights)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The terms that a regression may choose from."""
+        return Basis(self.parents, self.parent_domains)
 
     @cached_property
     def support(self) -> Support | None:
@@ -59,6 +67,11 @@ class TrainingData:
     def reweighted(self, weights: Array) -> TrainingData:
         """Return the same rows under other weights."""
         return replace(self, weights=weights)
+
+    def take(self, rows: Array) -> TrainingData:
+        """Return some of the rows."""
+        parents = [column[rows] for column in self.parents]
+        return replace(self, parents=parents, values=self.values[rows], weights=self.weights[rows])
 
 
 class Fittable(Mechanism):
@@ -121,6 +134,12 @@ class Candidate(Generic[Family]):
     n_weights: int
     #: Fits the same terms to the `reweighted` rows, without a search.
     refit: Callable[[TrainingData], Family]
+    #: Whether the others must be clearly better than it, even those that are simpler.
+    is_presumed: bool = False
+
+    def with_each_part(self, change: Callable[[Candidate[Any]], Candidate[Any]]) -> Candidate[Any]:
+        """Return it with a change made to each part that has a noise of its own."""
+        return change(self)
 
     @cached_property
     def penalised_deviance(self) -> float:
@@ -137,4 +156,4 @@ def better(simple: Offer, other: Offer) -> Offer:
 
 def best_of(candidates: Iterable[Offer]) -> Offer:
     """Return the best of some candidates, which come the simplest first."""
-    return reduce(better, candidates)
+    return reduce(better, sorted(candidates, key=lambda each: not each.is_presumed))

@@ -127,6 +127,8 @@ class Mechanism(Storable, ABC):
     is_given = False
     #: Whether `select` chose it, and so chooses again in a refit.
     is_default_fit = False
+    #: If it has trees, the positions of the parents that make their groups.
+    tree_groups: tuple[int, ...] | None = None
     #: The gcm mechanism that it was adopted from, if that is not one of this package's.
     source: Any = None
 
@@ -189,6 +191,11 @@ class Mechanism(Storable, ABC):
         return self.n_slots > 0
 
     @property
+    def fitted_sums(self) -> Sequence[SumOfEffects]:
+        """The `effects` of each of its parts."""
+        return [] if self.effects is None else [self.effects]
+
+    @property
     def gcm_type(self) -> GcmType:
         """How gcm sees its values."""
         return GcmType(self.domain)
@@ -202,7 +209,7 @@ class Mechanism(Storable, ABC):
 
     @property
     def normal_noise(self) -> NormalNoise | None:
-        """Its noise as one standard normal number."""
+        """The mechanism with the same distribution whose noise is one standard normal number."""
         return self if isinstance(self, NormalNoise) else None
 
     @property
@@ -255,7 +262,7 @@ class Mechanism(Storable, ABC):
         """Return the encoded value that gcm's noise gives."""
         normal = np.asarray(noise, dtype=float).reshape(-1, 1)
         if self.normal_noise is not None:
-            return np.asarray(self.value(parents, self.normal_noise.from_normal(normal)))
+            return np.asarray(self.normal_noise.at_normal(parents, normal))
         return np.asarray(self.value(parents, self.noise(KeyedStream(normal))))
 
     def estimate_gcm_noise(self, parents: Sequence[Array], value: Array) -> Array:
@@ -302,6 +309,10 @@ class NormalNoise(Mechanism):
     @abstractmethod
     def from_normal(self, normal: Value) -> Sequence[Value]:
         """Return the noise for `value` that stands at the same rank as some normal noise."""
+
+    def at_normal(self, parents: Sequence[Value], normal: Value) -> Value:
+        """Return the value that some normal noise gives."""
+        return self.value(parents, self.from_normal(normal))
 
     @abstractmethod
     def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:

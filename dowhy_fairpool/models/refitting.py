@@ -163,9 +163,9 @@ class Refitter:
             )
         columns = [column[kept] for column in parents]
         weights = _scaled(self._weights[rows[kept]])
-        return _Rows(
-            rows[kept], TrainingData(columns, domains, values[kept], expert.domain(node), weights)
-        )
+        groups = expert.mechanisms[node].innermost.tree_groups
+        data = TrainingData(columns, domains, values[kept], expert.domain(node), weights, groups)
+        return _Rows(rows[kept], data)
 
     def _fit(self, node: str, data: TrainingData) -> Mechanism:
         fitted = self._expert.mechanisms[node].innermost

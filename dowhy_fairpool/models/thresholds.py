@@ -79,6 +79,34 @@ class FittingThresholds:
     #: Up to this many values of one row each may be a table of tallies, whose weights are the data.
     max_tallied_values: int = 20
 
+    #: A parent changes who is on an atom only if a test shows that at this level.
+    atom_parent_p_value: float = 0.01
+    #: A gap of this share of a column's range parts two bins, if this many rows lie on each side.
+    wide_gap_share: float = 0.1
+    min_rows_beside_gap: int = 10
+
+    # Trees.
+
+    #: A protected group gets trees from this many rows on.
+    min_rows_for_trees: int = 100
+    #: Each leaf has at least this many rows, so none shows a person.
+    min_rows_per_leaf: int = 20
+    #: A number is split at up to this many quantiles.
+    n_tree_bins: int = 32
+    #: A tree's splits are found on half the rows, and at most this many. All rows weigh its leaves.
+    max_rows_per_tree: int = 3_000
+    #: The share of a Newton step that a leaf takes, and its ridge penalty, in rows.
+    learning_rate: float = 0.15
+    leaf_penalty: float = 10.0
+    #: The folds of cross-validation. It ends at so many trees, or after so many with no gain.
+    n_folds: int = 3
+    max_trees: int = 100
+    boosting_patience: int = 10
+    #: Trees are kept if their held-out correlation with the noise is over this many errors.
+    errors_to_keep_trees: float = 3.0
+    #: The scale gets trees only where a row leaves its noise less than this variance, on average.
+    max_variance_for_a_scale: float = 0.2
+
     # Cleaning.
 
     #: A fraction is a stray value where there are this many whole numbers for each.

@@ -99,8 +99,7 @@ def _lost_point_masses(expert: Expert, name: str, before: Array, after: Array) -
     """Yield a caveat if people leave a point mass, whose fitted effect may not be causal."""
     for child in expert.graph.succ[name]:
         place = expert.parents[child].index(name)
-        function = expert.mechanisms[child].effects
-        effects = function.effects if function else ()
+        effects = [each for sum_ in expert.mechanisms[child].fitted_sums for each in sum_.effects]
         own = [e for places, e in effects if places == (place,) and isinstance(e, Curve)]
         shifts = [np.abs(np.mean(e(after) - e(before), axis=-1)).sum() for e in own]
         for effect, shift in zip(own, shifts, strict=True):

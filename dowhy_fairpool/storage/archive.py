@@ -19,7 +19,7 @@ from ..errors import FairPoolError
 from ..runtime.arrays import Array
 
 FORMAT = "dowhy-fairpool"
-VERSION = 4
+VERSION = 5
 MAX_BYTES = 500_000_000
 _MAX_JSON_BYTES = 50_000_000
 _MAX_MEMBERS = 100_000

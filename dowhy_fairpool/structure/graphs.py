@@ -23,6 +23,8 @@ EXCLUSIVE = "fairpool_exclusive_pairs"
 SMALL_GROUPS = "fairpool_small_groups"
 # The graph attribute by which the training rows can be told from new ones. It is not saved.
 TRAINING_ROWS = "fairpool_training_rows"
+#: The protected variables that `from_graph` was told of.
+FITTED_FOR = "fairpool_fitted_for"
 # The graph attribute that lists the edges with no direction, on the way to `possible_graphs`.
 UNDIRECTED = "fairpool_undirected_edges"
 # The graph attribute that says that colliders tell nothing of those edges' directions.
@@ -60,7 +62,15 @@ def bare_graph(nodes: Iterable[str], edges: Iterable[Edge], latent: Collection[s
 def bare_copy(graph: Graph) -> Graph:
     """Copy a graph's nodes, edges and latent marks, and what fitting recorded on it."""
     copy = bare_graph(graph, graph.edges(), latent_nodes(graph))
-    recorded = (PROJECTED, CLOSED_PAIRS, EXCLUSIVE, SMALL_GROUPS, TRAINING_ROWS, UNDIRECTED)
+    recorded = (
+        PROJECTED,
+        CLOSED_PAIRS,
+        EXCLUSIVE,
+        SMALL_GROUPS,
+        TRAINING_ROWS,
+        FITTED_FOR,
+        UNDIRECTED,
+    )
     copy.graph.update({key: graph.graph[key] for key in recorded if key in graph.graph})
     return copy
 

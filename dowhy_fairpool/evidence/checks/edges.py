@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import Caveat, listing
 from ...models.candidates import TrainingData
-from ...models.families.categorical import Categorical
+from ...models.families.categorical import fit_labels
 from ...models.families.quantile import fit_quantiles
 from ...models.formulas import OneHot
 from ...models.normal import normal_between
@@ -140,7 +140,7 @@ def _residuals(
     data = TrainingData(given, domains, values, domain, weights / weights.mean())
     columns = data.parent_columns
     if domain.labels is not None:
-        fit = next(Categorical.candidates(data)).mechanism if given else None
+        fit = fit_labels(data).mechanism if given else None
         probabilities = 0.0 if fit is None else fit.probabilities(columns)
         return np.asarray((OneHot(domain.size)(values[:, None]) - probabilities)[..., 0].T)
     if not given:

@@ -263,6 +263,6 @@ def _direction(expert: Expert, node: str) -> int:
     mechanism = expert.mechanisms[fitted].innermost
     people = expert.simulate(0, _N_TRIED, [node])
     parents = [people[name][:, None] for name in expert.fitted_parents(fitted)]
-    noise = normal_noise_of(mechanism).from_normal(np.array([[-_FAR_NOISE, _FAR_NOISE]]))
-    values = mechanism.value(parents, noise)  # (n_people, 2)
+    noise = np.array([[-_FAR_NOISE, _FAR_NOISE]])
+    values = normal_noise_of(mechanism).at_normal(parents, noise)  # (n_people, 2)
     return -1 if np.diff(values, axis=-1).sum() < 0 else 1

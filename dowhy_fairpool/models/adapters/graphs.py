@@ -15,6 +15,7 @@ from ...runtime.progress import progress
 from ...runtime.randomness import derive_seed, fix_seed, seeded
 from ...structure.graphs import (
     EXCLUSIVE,
+    FITTED_FOR,
     SMALL_GROUPS,
     TRAINING_ROWS,
     Graph,
@@ -23,6 +24,7 @@ from ...structure.graphs import (
     latent_nodes,
     project_out,
 )
+from ...structure.panel import Names, listed_names
 from ...structure.reading import parse_graph
 from ...tables.columns import check_table, match_columns
 from ...tables.row_weights import read_sample_weight, tally_caveats
@@ -66,6 +68,7 @@ def from_graph(
     graph: object,
     data: pd.DataFrame,
     *,
+    protected: Names | None = None,
     categorical: Categorical = None,
     mechanisms: Mechanisms = None,
     random_state: int | None = 0,
@@ -84,6 +87,10 @@ def from_graph(
         Anything that `read_graph` reads.
     data : pandas.DataFrame
         A column for each node that is not marked latent.
+    protected : str or list of str, optional
+        What these variables cause is fitted more closely: within each protected group, boosted
+        trees take up what the default fit leaves, such as an interaction of three parents. Trees
+        are kept only where cross-validation supports them. Fitting and scoring take longer.
     categorical : list or dict, optional
         Text, boolean and 0/1 columns are categorical, as is a category dtype of up to 20 numbers.
         A list names more. A dict maps a name to True, to False, or to its labels. Labels
@@ -129,6 +136,7 @@ def from_graph(
     choices = _by_node("mechanisms", mechanisms, drawn, data)
     seed = fix_seed(random_state)
     observed = project_out(drawn, latent_nodes(drawn))
+    observed.graph[FITTED_FOR] = _protected_nodes(protected, drawn)
     if latents == "project":
         caveats += _projected_confounders(drawn)
     weights, of_weights = read_sample_weight(sample_weight, data)
@@ -181,6 +189,17 @@ def _by_node(option: str, given: object, graph: Graph, data: pd.DataFrame) -> di
                 f"{did_you_mean(name, graph)} Correct it or take it out."
             )
     return {node: given[key] for node, key in keys.items()}
+
+
+def _protected_nodes(protected: Names | None, graph: Graph) -> tuple[str, ...]:
+    """Return the nodes that `protected` names, or refuse a name that is none."""
+    names = listed_names("protected", protected)
+    for name in (name for name in names if name not in graph):
+        raise FairPoolError(
+            f"protected= names {name!r}, which is no variable of the graph."
+            f"{did_you_mean(name, graph)} Choose from {listing(by_name(graph))}."
+        )
+    return names
 
 
 def _lost_repairs(graph: object) -> Iterator[Caveat]:

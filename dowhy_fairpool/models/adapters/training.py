@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...errors import Caveat, FairPoolError, RowError, prefixed
 from ...runtime.arrays import Array, repeats_for
-from ...structure.graphs import Graph
+from ...structure.graphs import FITTED_FOR, Graph
 from ...tables.columns import match_columns, naming_rows, require_columns
 from ...tables.domains import UNSEEN, Domain
 from ...tables.dummies import as_plain_numbers, exclusive_pairs
@@ -95,7 +95,8 @@ class TrainingTable:
         domains = [self.domains[name] for name in parents]
         values, columns, weights = self._rows_for(node, parents)
         if choice is None or (isinstance(choice, str) and choice == "auto" and not parents):
-            return fit_default(TrainingData(columns, domains, values, domain, weights))
+            groups = self._tree_groups(node, parents)
+            return fit_default(TrainingData(columns, domains, values, domain, weights, groups))
         repeats = repeats_for(weights)
         decoded = {
             name: self.domains[name].decode(x.repeat(repeats))
@@ -109,6 +110,13 @@ class TrainingTable:
             domain.decode(values.repeat(repeats)),
             domain,
         )
+
+    def _tree_groups(self, node: str, parents: list[str]) -> tuple[int, ...] | None:
+        """Return where a descendant's protected parents with labels are; None for another node."""
+        protected = self._graph.graph.get(FITTED_FOR, ())
+        if not any(name in protected for name in nx.ancestors(self._graph, node)):
+            return None
+        return tuple(i for i, x in enumerate(parents) if x in protected and self.domains[x].size)
 
     def _rows_for(self, node: str, parents: list[str]) -> tuple[Array, list[Array], Array]:
         """Return the variable's values, its parents' and the weights, with none missing."""

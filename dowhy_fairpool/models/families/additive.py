@@ -29,7 +29,6 @@ from ..mechanism import (
     pinned,
     same_names,
 )
-from ..regression.blocks import Basis
 from ..regression.effects import SumOfEffects
 from ..regression.least_squares import fit_location, refit_location
 from .root import Residuals
@@ -58,7 +57,7 @@ class MeanModel(FittedPrediction):
         return self.effects(parents)
 
     def fit(self, data: TrainingData) -> MeanModel:
-        fit = fit_location(data.values, data.rows, Basis(data.parents, data.parent_domains))
+        fit = fit_location(data.values, data.rows, data.basis)
         return MeanModel(data.parent_domains, data.domain, fit.function())
 
 
@@ -82,7 +81,7 @@ class Additive(PredictorMechanism, Fittable, NoisePosterior, NormalNoise):
         """Offer a linear probability model. Other numbers come here by `Quantile.simplified`."""
         if not data.is_zero_or_one:
             return
-        fit = fit_location(data.values, data.rows, Basis(data.parents, data.parent_domains))
+        fit = fit_location(data.values, data.rows, data.basis)
 
         def refit(other: TrainingData) -> Additive:
             return cls.around(refit_location(other.values, other.rows, fit).function(), other)

@@ -50,7 +50,7 @@ class LogisticModel(FittedPrediction):
         return apply(probabilities_of_logits, self.effects(parents))
 
     def fit(self, data: TrainingData) -> PredictionFunction:
-        return next(Categorical.candidates(data)).mechanism.predictor
+        return fit_labels(data).mechanism.predictor
 
 
 class TableClassifier(PredictionFunction):
@@ -99,21 +99,8 @@ class Categorical(PredictorMechanism, Fittable, NoisePosterior):
 
     @classmethod
     def candidates(cls, data: TrainingData) -> Iterator[Candidate[Categorical]]:
-        n_labels = data.domain.size
-        if data.domain.labels is None:
-            return
-
-        def mechanism_of(fit: Fit) -> Categorical:
-            logits = (fit._replace(weights=fit.weights[:, 0]) if n_labels == 2 else fit).function()
-            return categorical(LogisticModel(data.parent_domains, data.domain, logits))
-
-        fit, refit = select_logits(
-            data.parents, data.parent_domains, data.values, n_labels, data.weights
-        )
-        n_weights = len(fit.weights) * (n_labels - 1)
-        yield Candidate(
-            mechanism_of(fit), data, n_weights, lambda other: mechanism_of(refit(other.weights))
-        )
+        if data.domain.labels is not None:
+            yield fit_labels(data)
 
     def fit(self, data: TrainingData) -> Categorical:
         return categorical(self.predictor.fit(data))
@@ -293,6 +280,21 @@ class Unordered(Categorical):
             waiting = waiting[~hits.any(axis=1)]
             n_tried += n_tries
         return keys
+
+
+def fit_labels(data: TrainingData, *, prune: bool = False) -> Candidate[Categorical]:
+    """Return the logistic regression. With `prune`, a parent with no clear effect has none."""
+    n_labels = data.domain.size
+
+    def mechanism_of(fit: Fit) -> Categorical:
+        logits = (fit._replace(weights=fit.weights[:, 0]) if n_labels == 2 else fit).function()
+        return categorical(LogisticModel(data.parent_domains, data.domain, logits))
+
+    fit, refit = select_logits(data.rows, data.basis, data.values, n_labels, prune=prune)
+    n_weights = len(fit.weights) * (n_labels - 1)
+    return Candidate(
+        mechanism_of(fit), data, n_weights, lambda other: mechanism_of(refit(other.weights))
+    )
 
 
 def pick_in_order(probabilities: Array, uniform: Array, order: Array) -> Array:

@@ -295,7 +295,7 @@ class _Candidate(Candidate[Quantile]):
 def fit_quantiles(data: TrainingData, *, monotone: bool = False) -> Candidate[Quantile]:
     """Return the simplest model that fits. With `monotone`, a parent only shifts it, linearly."""
     support = data.support
-    basis = Basis(data.parents, data.parent_domains, straight=monotone)
+    basis = Basis(data.parents, data.parent_domains, straight=True) if monotone else data.basis
     location = fit_location(data.values, data.rows, basis)
     untransformed = partial(
         _by_least_squares, data, data.values, location, basis, identity_link(support)
@@ -392,6 +392,10 @@ def _by_ordered_probit(
 
     fit, refit = fit_ordinal(support, data.rows, basis, with_spread)
     n_weights = _n_weights(fit.location, fit.log_spread) + len(fit.cuts) - 2
+    if not support.discrete:
+        # It is fitted on the bins that it is judged on, and least squares on the exact values. So
+        # each of its weights gains more from those bins by chance.
+        n_weights += len(fit.location.weights) // 2
     candidate = _Candidate(
         mechanism_of(fit), data, n_weights, lambda other: mechanism_of(refit(other.weights))
     )

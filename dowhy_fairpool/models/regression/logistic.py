@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,11 +10,10 @@ import numpy as np
 
 from ...runtime.arrays import Array, distinct_rows
 from ...runtime.parallel import one_blas_thread
-from ...tables.domains import Domain
 from ..formulas import total
 from ..thresholds import FITTING
 from .blocks import Basis, Block, penalties
-from .selection import Fit, Fitter, TrainingRows, first_fit, select_terms
+from .selection import Fit, Fitter, TrainingRows, first_fit, select_terms, without_idle_parents
 from .solver import FIT_TOLERANCE, REFIT_TOLERANCE, Preconditioner, gram, padded
 
 _STEPS = (8, 30, 300)
@@ -24,13 +23,13 @@ _LARGEST_LOGIT = 700
 
 @one_blas_thread()
 def select_logits(
-    parents: Sequence[Array], domains: Sequence[Domain], codes: Array, n_labels: int, weights: Array
+    people: TrainingRows, basis: Basis, codes: Array, n_labels: int, *, prune: bool = False
 ) -> tuple[Fit, Callable[[Array], Fit]]:
     """Search for the logits' terms. Return the fit, and what refits it under other weights."""
     # Rows with the same parents are merged into one, with a count of each label.
-    index, inverse = distinct_rows(parents, len(codes))
+    index, inverse = distinct_rows(people.parents, len(codes))
     cells = inverse * n_labels + codes.astype(np.intp)
-    distinct = [column[index] for column in parents]
+    distinct = [column[index] for column in people.parents]
 
     def rows_and_fitter(weights: Array) -> tuple[TrainingRows, Fitter]:
         tally = np.bincount(cells, weights, len(index) * n_labels).reshape(-1, n_labels)
@@ -39,10 +38,11 @@ def select_logits(
         rows = TrainingRows(distinct, tally.sum(axis=1))
         return rows, partial(_fit, np.ascontiguousarray(tally.T), rows)
 
-    rows, fitter = rows_and_fitter(weights)
-    basis = Basis(parents, domains)
+    rows, fitter = rows_and_fitter(people.counts)
     fit = first_fit(fitter, basis.main, rows)
     fit = select_terms(fitter, fit, rows, basis.nonlinear, basis, rounds=2 if n_labels <= 3 else 1)
+    if prune:
+        fit = without_idle_parents(fitter, fit, rows)
     return fit, lambda other: rows_and_fitter(other)[1](fit.blocks, fit.design, fit)
 
 

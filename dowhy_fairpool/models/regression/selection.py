@@ -25,6 +25,7 @@ from .blocks import (
     Block,
     Heaps,
     Interaction,
+    Labels,
     Spline,
     VaryingEffect,
     design_matrix,
@@ -175,6 +176,26 @@ def select_terms(
 def first_fit(fitter: Fitter, blocks: list[Block], rows: TrainingRows) -> Fit:
     """Fit some blocks, with no warm start."""
     return fitter(blocks, design_matrix(blocks, rows.parents, len(rows.counts)), None)
+
+
+def without_idle_parents(fitter: Fitter, fit: Fit, rows: TrainingRows) -> Fit:
+    """Drop the parents whose terms a likelihood-ratio test does not support, the weakest first."""
+
+    def without(parent: int, fit: Fit) -> tuple[float, Fit]:
+        kept = [block for block in fit.blocks if parent not in block.parents]
+        simpler = first_fit(fitter, kept, rows)
+        # One label is the reference: of a parent, and of the variable if it has several logits.
+        n_free = sum(x.n_free - isinstance(x, Labels) for x in fit.blocks if x not in kept)
+        n_free *= max(fit.scores.shape[1] - 1, 1)
+        return stats.chi2.sf(simpler.deviance - fit.deviance, n_free), simpler
+
+    parents = sorted({place for block in fit.blocks for place in block.parents})
+    p_values = {parent: without(parent, fit)[0] for parent in parents}
+    for parent in sorted(parents, key=lambda parent: -p_values[parent]):
+        p_value, simpler = without(parent, fit)
+        if p_value >= FITTING.atom_parent_p_value:
+            fit = simpler
+    return fit
 
 
 def _products_and_gradients(

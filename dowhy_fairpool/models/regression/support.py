@@ -61,11 +61,12 @@ def find_support(values: Array) -> Support | None:
     # A point mass at the minimum or the maximum shows censoring.
     at_a_bound = np.minimum(3 * counts[[1, -2]], FITTING.min_heap_share / 4 * len(values))
     heaps[[0, -1]] |= counts[[0, -1]] >= np.maximum(at_a_bound, FITTING.min_rows_per_bin)
-    starts = _bin_starts(counts, heaps)
+    gaps = _wide_gaps(distinct, counts)
+    starts = _bin_starts(counts, heaps, gaps)
     lows = distinct[starts]
     highs = distinct[np.r_[starts[1:], len(distinct)] - 1]
-    # Bins meet halfway, but a heap keeps its one value.
-    meet = np.flatnonzero(~heaps[starts[:-1]] & ~heaps[starts[1:]])
+    # Bins meet halfway, but a heap keeps its one value, and a wide gap stays empty.
+    meet = np.flatnonzero(~heaps[starts[:-1]] & ~heaps[starts[1:]] & ~gaps[starts[1:] - 1])
     highs[meet] = lows[meet + 1] = (highs[meet] + lows[meet + 1]) / 2
     lowest, highest = _natural_bounds(distinct[0], distinct[-1], whole)
     if lows[0] == highs[0]:
@@ -100,7 +101,17 @@ def _values_repeat(counts: Array) -> bool:
     )
 
 
-def _bin_starts(counts: Array, heaps: Array) -> Array:
+def _wide_gaps(distinct: Array, counts: Array) -> Array:
+    """Return which steps between the distinct values part one mode from another."""
+    steps = np.diff(distinct)
+    below = np.cumsum(counts)[:-1]
+    is_wide = steps > max(5 * np.median(steps), FITTING.wide_gap_share * steps.sum())
+    return np.asarray(
+        is_wide & (np.minimum(below, counts.sum() - below) >= FITTING.min_rows_beside_gap)
+    )
+
+
+def _bin_starts(counts: Array, heaps: Array, gaps: Array) -> Array:
     """Cut the distinct values evenly in normal scores, so that the tails get bins too."""
     size = counts.sum()
     below = np.clip(
@@ -109,5 +120,8 @@ def _bin_starts(counts: Array, heaps: Array) -> Array:
     width = np.clip(4 / size ** (1 / 3), 0.2, 1)
     reach = max(np.floor(-ndtri(FITTING.min_rows_per_bin / size) / width), 0)
     bands = np.clip(np.floor(ndtri(below / size) / width), -reach - 1, reach)
-    changes = (np.diff(bands) != 0) | heaps[1:] | heaps[:-1]
+    # A cut that is close to a gap would leave a bin of very few rows.
+    passed = np.cumsum(counts)[:-1]
+    is_close = (np.abs(passed[:, None] - passed[gaps]) < FITTING.min_rows_per_bin).any(axis=1)
+    changes = ((np.diff(bands) != 0) & ~is_close) | gaps | heaps[1:] | heaps[:-1]
     return np.asarray(np.r_[0, np.flatnonzero(changes) + 1])

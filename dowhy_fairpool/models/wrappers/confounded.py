@@ -57,6 +57,7 @@ class Confounded(RankPreserving, Rewired):
         self.is_external = natural.is_external or any(
             cause.mechanism.is_external for cause in causes
         )
+        self.first_format = max(self.first_format, *(x.mechanism.first_format for x in causes))
         self.drawn_parents = [cause.latent for cause in causes if not cause.is_natural_value]
         if self.domain.size:
             self.outcomes = np.arange(self.domain.size, dtype=float)
@@ -110,7 +111,7 @@ class Confounded(RankPreserving, Rewired):
             (seen, latent, *own), shape = as_columns(wanted)
             natural = latent
             if not cause.is_natural_value:
-                natural = first.value(own, first.from_normal(latent))
+                natural = first.at_normal(own, latent)
             m_natural, v_natural = normal_moments(*first.normal_bounds(own, natural))
             m_seen, v_seen = normal_moments(*first.normal_bounds(own, seen))
             difference = difference + cause.loading * (m_natural - m_seen).reshape(shape)

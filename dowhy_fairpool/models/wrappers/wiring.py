@@ -60,8 +60,7 @@ class Rewired(Wrapper):
 
     def _natural_value(self, parents: Sequence[Value], normal: Value) -> Value:
         """Return the natural mechanism's value at some normal noise."""
-        noise = normal_noise_of(self.natural).from_normal(normal)
-        return self.natural.value(self.wiring.natural(parents), noise)
+        return normal_noise_of(self.natural).at_normal(self.wiring.natural(parents), normal)
 
     def _natural_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
         """Return the bounds of the natural mechanism's normal noise that gives a value."""

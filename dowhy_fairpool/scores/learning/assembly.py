@@ -69,7 +69,7 @@ def exactly_fair_scores(
     if not constraints.are_active:
         kept = features.at_places(varying)
         own = examples.with_columns([features.place(name) for name in kept.columns])
-        mechanism = fit_default(own.training_data)
+        mechanism = fit_default(own.training_data, one_sum=True)
         yield Fitted(kept, own, mechanism)
     ranked = examples.for_ranking()
     terms = choose_terms(ranked, features, constraints)

@@ -127,12 +127,11 @@ def choose_terms(
 
 def _supported_blocks(examples: Examples, basis: Basis) -> list[Block]:
     """Return the blocks that the default fit chooses."""
-    columns = examples.columns
-    values = examples.values
-    weights = examples.weights
+    rows = TrainingRows(examples.columns, examples.weights)
     if examples.labels.labels is None:
-        return fit_location(values, TrainingRows(columns, weights), basis).blocks
-    fit, _ = select_logits(columns, examples.domains, values, examples.labels.size, weights)
+        return fit_location(examples.values, rows, basis).blocks
+    own = Basis(examples.columns, examples.domains)  # The caller changes its blocks' penalties.
+    fit, _ = select_logits(rows, own, examples.values, examples.labels.size)
     return fit.blocks
 
 
