@@ -98,7 +98,7 @@ class TwinMaker:
 
     With `reads`, twins change only those variables and their causes, and need only those columns.
     With `unknown_is_missing`, an unknown label counts as a missing cell, unless it is protected.
-    With a `correlation` under 1, the twins of real rows keep their noise only loosely.
+    Where `correlations` has under 1 for a variable, real rows' twins keep its noise only loosely.
     """
 
     def __init__(
@@ -110,9 +110,8 @@ class TwinMaker:
         reads: Collection[str] | None = None,
         *,
         unknown_is_missing: bool = False,
-        correlation: float = 1.0,
+        correlations: Mapping[str, float] | None = None,
     ) -> None:
-        self._correlation = correlation
         self._unknown_is_missing = unknown_is_missing
         self.expert = expert
         self._target = target
@@ -123,6 +122,12 @@ class TwinMaker:
         # By protected variable, its value in each setting. Shape (n_settings,).
         self._settings = dict(zip(choices, np.array(settings, dtype=float).T, strict=True))
         self.moving = protected_and_descendants(expert, choices, resolving)
+        #: The correlations under 1. The noise of a variable that twins set, or keep, has none.
+        self.loosened = {
+            node: correlation
+            for node, correlation in (correlations or {}).items()
+            if correlation < 1 and node in self.moving and node not in choices
+        }
         self._never_hidden = {*choices, *resolving, *expert.revealed}
         wanted = expert.order if reads is None else expert.upstream(reads, resolving)
         self.descendants = [node for node in wanted if node in self.moving and node not in choices]
@@ -178,6 +183,13 @@ class TwinMaker:
             matters |= ~missing[group.node] & np.any([missing[x] for x in group.inputs], axis=0)
         return Rows(rows, facts, recoveries, matters)
 
+    def can_recover(self, table: pd.DataFrame) -> bool:
+        """Return whether there is a way to recover the noise from a table with such columns."""
+        with suppress(FairPoolError):
+            self.prepare(table.iloc[:1], skip=True)
+            return True
+        return False
+
     def recover(
         self, table: pd.DataFrame, skip: str, seed: int, with_target: bool = False
     ) -> Recovered:
@@ -223,15 +235,12 @@ class TwinMaker:
         """Return the recoveries of the latents that twins draw, and then those of the groups."""
         expert = self.expert
         drawn = {name for group in groups for name in group.mechanism.drawn_parents}
-        # The noise of a variable that twins set, or keep, is never loosened.
-        changing = self.moving - set(self.choices) if self._correlation < 1 else set()
-        loose = {name for name in facts if expert.revealed.get(name) in changing}
+        loose = {name for name in facts if expert.revealed.get(name) in self.loosened}
         firsts = (expert.revealed[name] for name in facts if name in drawn | loose)
         recoveries = revealed_recoveries(expert, firsts)
         recoveries |= {group.node: self.recovery(group, columns) for group in groups}
         for name, recovery in recoveries.items():
-            if name in changing | loose:
-                recovery = loosened(recovery, self._correlation)
+            recovery = loosened(recovery, self.loosened.get(expert.revealed.get(name, name), 1))
             recoveries[name] = keeping_revealed_inputs(recovery, unless=loose)
         return recoveries
 

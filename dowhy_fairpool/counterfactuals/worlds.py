@@ -46,6 +46,8 @@ class Worlds:
     unknown_is_missing: bool = False
     #: How closely a twin keeps a person's noise. `loosening` explains it.
     twin_correlation: float = 1.0
+    #: By variable, a further factor of that correlation.
+    noise_correlations: Mapping[str, float] = field(default_factory=dict)
     #: The threads that refits may use.
     n_jobs: int | None = None
     _made: dict[str, TwinMaker] = field(default_factory=dict, init=False)
@@ -126,7 +128,10 @@ class Worlds:
                 self.panel.resolving,
                 self.reads,
                 unknown_is_missing=self.unknown_is_missing,
-                correlation=self.twin_correlation,
+                correlations={
+                    node: self.twin_correlation * self.noise_correlations.get(node, 1.0)
+                    for node in expert.order
+                },
             )
         return self._made[name]
 
@@ -217,11 +222,12 @@ class Worlds:
 
     def simulated_twins(self, name: str, people: pd.DataFrame) -> Iterator[Twins]:
         """Yield the twins of the table that `people` gave."""
-        if self.twin_correlation < 1:  # Only noise that is recovered can be loosened.
-            yield from self.twins(name, people, skip="all")
-            return
         expert = self.experts[name]
         maker = self.twin_maker(name)
+        # Only noise that is recovered can be loosened.
+        if self.twin_correlation < 1 or (maker.loosened and maker.can_recover(people)):
+            yield from self.twins(name, people, skip="all")
+            return
         seed = derive_seed(self.seed, name)
         with expert.named_in_errors():
             twins = maker.simulated_twins(expert.simulate(seed, len(people)), people.columns, seed)

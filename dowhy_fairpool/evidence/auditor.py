@@ -13,11 +13,10 @@ import pandas as pd
 from ..counterfactuals.twins import Twins
 from ..counterfactuals.worlds import Worlds
 from ..errors import Caveat, FairPoolError, note_of
-from ..models.refitting import Refitter
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
 from ..tables.columns import match_columns
-from .bootstrap import Bootstrap
+from .bootstrap import Bootstrap, RefittedWorlds
 from .checks.findings import CheckedRows
 from .decisions import Direction, WorldDecisions
 from .estimates import weighted_mean
@@ -106,12 +105,7 @@ class Auditor:
         names = worlds.names
         refitters = {}
         if (bootstrap := self._options.bootstrap) is not None:
-            refitters = {
-                name: bootstrap.refitter(
-                    worlds.experts[name], self._reading.replayed(name), worlds.seed, worlds.n_jobs
-                )
-                for name in names
-            }
+            refitters = {name: RefittedWorlds(bootstrap, self._reading, name) for name in names}
         n_passes = len(names) + CHECKING.refits_for_bound * sum(
             bool(each.nodes) for each in refitters.values()
         )
@@ -183,7 +177,7 @@ class Auditor:
             yield from unequal_columns(rows, protected, data[self._unmodelled])
 
     def _audit(
-        self, name: str, refitter: Refitter | None, advance: Callable[[float], Any]
+        self, name: str, refitter: RefittedWorlds | None, advance: Callable[[float], Any]
     ) -> Measurement:
         options = self._options
         if options.data is None:
@@ -221,11 +215,11 @@ class Auditor:
         return measurement
 
     def _refitted(
-        self, sample: WorldSample, refitter: Refitter, advance: Callable[[float], Any]
+        self, sample: WorldSample, refitter: RefittedWorlds, advance: Callable[[float], Any]
     ) -> Iterator[WorldSample]:
         """Yield the same people in each refit, one at a time to save memory."""
         for number in range(CHECKING.refits_for_bound if refitter.nodes else 0):
-            yield sample.in_other(self._reading.with_expert(refitter.refit(number)))
+            yield sample.in_other(refitter.refit(self._reading, number))
             advance(len(self._index))
 
     def _decisions_in(self, sample: WorldSample, meter: GapMeter) -> WorldDecisions:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..counterfactuals.worlds import Worlds
 from ..errors import Caveat, FairPoolError, listing
 from ..models.expert import Expert
 from ..models.gcm_bridge import is_given_by_parameters
@@ -17,6 +18,7 @@ from ..models.refitting import Refitter
 from ..runtime.arrays import Array
 from ..runtime.randomness import portable_permutation
 from ..tables.columns import check_table, match_columns
+from .misfit import noise_correlation
 from .thresholds import CHECKING
 
 
@@ -62,6 +64,35 @@ class Bootstrap:
                 "which needs rows. Give data, or the experts' training rows as fitted_on=."
             )
         return Refitter(expert, nodes, self.rows, seed, self.weights, n_jobs=n_jobs)
+
+
+class RefittedWorlds:
+    """The versions of one expert's world that a bound is measured in.
+
+    Each has a refit of the mechanisms that twins rest on, and twins that allow for their `misfit`.
+    """
+
+    def __init__(self, bootstrap: Bootstrap, worlds: Worlds, name: str) -> None:
+        expert = worlds.experts[name]
+        self._refitter = bootstrap.refitter(
+            expert, worlds.replayed(name), worlds.seed, worlds.n_jobs
+        )
+        self.nodes = self._refitter.nodes
+        with expert.named_in_errors():
+            self._correlations = {
+                node: noise_correlation(
+                    expert.mechanisms[node].innermost,
+                    self._refitter.training_data(node),
+                    expert.fitted_parents(node),
+                    worlds.panel.protected,
+                )
+                for node in self.nodes
+            }
+
+    def refit(self, worlds: Worlds, key: object, *, mirrored: bool = False) -> Worlds:
+        """Return some worlds with the version that `Refitter.refit` gives."""
+        refitted = worlds.with_expert(self._refitter.refit(key, mirrored=mirrored))
+        return replace(refitted, noise_correlations=self._correlations)
 
 
 def given_mechanisms(expert: Expert, nodes: Iterable[str]) -> list[Caveat]:

@@ -61,6 +61,15 @@ class CheckingThresholds:
     #: People simulated for a world that cannot explain the real rows.
     people_in_simulated_world: int = 6_000
 
+    # The misfit that a bound counts: the variance of a twin's normal noise about the person's
+
+    #: Its prior mean, which is about that of worlds grown from real tables.
+    usual_misfit: float = 0.03
+    #: The share of it that shows between protected groups within coarse cells of the parents.
+    share_of_misfit_in_cells: float = 0.4
+    #: A rare label's rows count as showing at least this share of a shift in their noise.
+    min_share_of_a_shift: float = 0.05
+
     # Findings on experts
 
     #: By check, the effect size below which a finding is ignored.

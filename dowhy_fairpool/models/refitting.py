@@ -103,6 +103,10 @@ class Refitter:
                 fits[node] = self._fit(node, rows.data.reweighted(_scaled(weights[rows.positions])))
         return self._with_fits(fits)
 
+    def training_data(self, node: str) -> TrainingData:
+        """Return what one of the `nodes` was fitted on."""
+        return self._rows[node].data
+
     def _reads_a_latent(self, node: str) -> bool:
         """Return whether a parent is a revealed latent, whose column changes with each refit."""
         return not set(self._parents[node]).isdisjoint(self._expert.revealed)

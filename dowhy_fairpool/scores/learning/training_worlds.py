@@ -14,11 +14,12 @@ from scipy import sparse
 
 from ...counterfactuals.worlds import Worlds
 from ...errors import Caveat, FairPoolError
+from ...evidence.bootstrap import RefittedWorlds
 from ...evidence.labelled import People
 from ...evidence.measurement import ObservedRows, Refits, measure_world
 from ...evidence.samples import WorldSample, can_explain_rows, real_sample, simulated_sample
 from ...evidence.thresholds import CHECKING
-from ...models.refitting import Refitter, refittable
+from ...models.refitting import refittable
 from ...runtime.arrays import Array
 from ...runtime.progress import progress, with_progress
 from ...runtime.randomness import derive_seed, shuffled_by_ranks
@@ -137,12 +138,11 @@ class TrainingWorlds:
             ) as advance:
                 for number in range(LEARNING.refits_to_fit):
                     pair, second = divmod(number, 2)
-                    expert = refitter.refit(("to fit", pair), mirrored=bool(second))
-                    refit = self._fitting.with_expert(expert)
+                    refit = refitter.refit(self._fitting, ("to fit", pair), mirrored=bool(second))
                     to_fit.append(self._sample(refit, name, _part_of(fitted, number)))
                     advance(1)
                 for number in range(CHECKING.refits_for_bound):
-                    refit = few_draws.with_expert(refitter.refit(("to measure", number)))
+                    refit = refitter.refit(few_draws, ("to measure", number))
                     refits.append(to_measure.in_other(refit).kept_in_memory())
                     advance(1)
         self.fitted.append(_encode(to_fit, self._features))
@@ -156,13 +156,12 @@ class TrainingWorlds:
             worlds, name, self._people.table.iloc[rows], self._people.population[rows]
         )
 
-    def _refitter(self, name: str) -> Refitter | None:
+    def _refitter(self, name: str) -> RefittedWorlds | None:
         expert = self._fitting.experts[name]
         nodes = refittable(expert, self._fitting.replayed(name))
         if self._confidence is None or not nodes:
             return None
-        worlds = self._fitting
-        return self._confidence.bootstrap.refitter(expert, nodes, worlds.seed, worlds.n_jobs)
+        return RefittedWorlds(self._confidence.bootstrap, self._fitting, name)
 
 
 def _shuffled(worlds: Worlds, people: People) -> Array:
