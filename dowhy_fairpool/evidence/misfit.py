@@ -6,8 +6,9 @@ the fit knows. Each such effect moves a twin's normal noise away from the person
 the variance of that move, and a bound's twins keep their noise with the correlation that gives it.
 
 No one of those effects is clear, but together they make the noise differ between protected groups
-among like people by more than chance does. That excess estimates the misfit, and a prior decides
-where the rows are too few.
+among like people by more than chance does. That *excess* gives two estimates, and the larger counts.
+A *visible* misfit is the excess itself, in the partition of the people where it is largest. An
+*irregular* one varies too finely for a partition to show more than a share of it, and needs a prior.
 """
 
 from __future__ import annotations
@@ -28,8 +29,8 @@ from .thresholds import CHECKING
 
 _N_COSINES = 4
 _N_BANDS = 3
-# With an error of so many times the prior, the rows say nothing.
-_FLAT = 100
+# With an error of this size the rows say nothing, as for a tiny group, and only the prior counts.
+_NO_EVIDENCE = 0.3
 
 
 def noise_correlation(
@@ -40,13 +41,18 @@ def noise_correlation(
         return 1.0
     columns = dict(zip(parents, data.parents, strict=True))
     domains = dict(zip(parents, data.parent_domains, strict=True))
-    misfits = [0.0]
+    # Trees take up what the cells would show in these rows, but leave their own error.
+    misfits = [0.0 if mechanism.tree_groups is None else CHECKING.usual_misfit]
     for name in (name for name in parents if name in protected):
         others = {other: column for other, column in columns.items() if other != name}
         partitions = [*cells_of(others, domains).values()] or [np.zeros(len(scores), dtype=np.intp)]
         for members in split_rows(name, columns[name], domains[name], _N_BANDS).values():
             found = [_excess(scores, members, data.weights, cells) for cells in partitions]
-            misfits.append(_posterior_mean(*np.mean(found, axis=0)))
+            excesses, errors = np.transpose(found)
+            misfits += [
+                _visible(excesses, errors),
+                _irregular(excesses.mean(), errors.mean() + 1e-9),
+            ]
     # Var[twin's noise - person's noise] = 2 * (1 - correlation)
     return max(1 - max(misfits) / 2, 0.0)
 
@@ -90,7 +96,7 @@ def _excess(scores: Array, members: Array, weights: Array, cells: Array) -> tupl
         np.bincount(halves, x, n_halves).reshape(-1, 2) for x in (weights, weights**2)
     )
     if not (used := people.min(axis=1) > 0).any():
-        return 0.0, math.inf
+        return 0.0, _NO_EVIDENCE
     summing = sparse.csc_matrix(
         (weights, halves, np.arange(len(cells) + 1)), (n_halves, len(cells))
     )
@@ -104,13 +110,18 @@ def _excess(scores: Array, members: Array, weights: Array, cells: Array) -> tupl
     return (statistic - by_chance) / precisions.sum(), error / precisions.sum()
 
 
-def _posterior_mean(excess: float, error: float) -> float:
-    """Return the misfit under an exponential prior, whose posterior is a truncated normal."""
+def _visible(excesses: Array, errors: Array) -> float:
+    """Return the largest excess plus its error, less what the best of so many has by chance."""
+    by_chance = math.sqrt(2 * math.log(len(excesses))) * errors
+    return float(np.max(excesses + errors - by_chance, where=errors < _NO_EVIDENCE, initial=0))
+
+
+def _irregular(excess: float, error: float) -> float:
+    """Return its posterior mean under an exponential prior, which gives a truncated normal."""
     prior = CHECKING.usual_misfit
     estimate, error = (x / CHECKING.share_of_misfit_in_cells for x in (excess, error))
-    if not 0 < error < _FLAT * prior:
-        return prior if error else 0.0
     centre = estimate - error**2 / prior
-    start = np.array(-centre / error)
-    # The mean of a standard normal number above `start` is the inverse Mills ratio.
-    return float(centre + error * math.sqrt(2 / math.pi) / erfcx(start / math.sqrt(2)))
+    # E[z | z > a] = sqrt(2 / π) / erfcx(a / sqrt(2)), which is the inverse Mills ratio.
+    mean = centre + error * math.sqrt(2 / math.pi) / erfcx(-centre / error / math.sqrt(2))
+    # A larger one would be visible.
+    return min(float(mean), CHECKING.max_irregular_misfit)

@@ -63,10 +63,12 @@ class CheckingThresholds:
 
     # The misfit that a bound counts: the variance of a twin's normal noise about the person's
 
-    #: Its prior mean, which is about that of worlds grown from real tables.
-    usual_misfit: float = 0.03
+    #: The prior mean of an irregular misfit, and its largest size. They were chosen on
+    #: worlds grown from real tables, as was the next.
+    usual_misfit: float = 0.06
+    max_irregular_misfit: float = 0.09
     #: The share of it that shows between protected groups within coarse cells of the parents.
-    share_of_misfit_in_cells: float = 0.4
+    share_of_misfit_in_cells: float = 0.1
     #: A rare label's rows count as showing at least this share of a shift in their noise.
     min_share_of_a_shift: float = 0.05
 

@@ -394,8 +394,8 @@ def _by_ordered_probit(
     n_weights = _n_weights(fit.location, fit.log_spread) + len(fit.cuts) - 2
     if not support.discrete:
         # It is fitted on the bins that it is judged on, and least squares on the exact values. So
-        # each of its weights gains more from those bins by chance.
-        n_weights += len(fit.location.weights) // 2
+        # each of its weights gains more by chance, by the share of the noise that a bin hides.
+        n_weights += round(len(fit.location.weights) * fit.hidden_variance)
     candidate = _Candidate(
         mechanism_of(fit), data, n_weights, lambda other: mechanism_of(refit(other.weights))
     )

@@ -19,7 +19,7 @@ from scipy import optimize, sparse
 from scipy.special import ndtr, ndtri
 
 from ...runtime.arrays import Array, distinct_rows
-from ..normal import normal_mass
+from ..normal import normal_mass, normal_moments
 from .blocks import Basis, Block, design_matrix, penalties
 from .links import ContinuousLink, DiscreteLink, Link
 from .selection import Fit, TrainingRows, first_fit, select_terms
@@ -37,6 +37,8 @@ class OrdinalFit(NamedTuple):
     cuts: Array
     #: The deviance that the spread saves.
     spread_gain: float = 0.0
+    #: The mean variance of the noise, given a row's bin.
+    hidden_variance: float = 0.0
 
 
 def fit_ordinal(
@@ -72,7 +74,10 @@ def fit_ordinal(
         return _ordinal_fit(*other.fit(*start, start[0].preconditioner))
 
     gain = constant_spread.deviance - model.spread.deviance
-    return _ordinal_fit(*start, cuts)._replace(spread_gain=gain), refit
+    bounds = np.r_[-np.inf, cuts, np.inf][support.bins[index] + [[0], [1]]]  # (2, n_rows)
+    noise = (bounds - model.location.predictions) / np.exp(model.spread.predictions)
+    hidden = float(np.average(normal_moments(*noise)[1], weights=rows.counts))
+    return _ordinal_fit(*start, cuts)._replace(spread_gain=gain, hidden_variance=hidden), refit
 
 
 def _ordinal_fit(location: Fit, spread: Fit, cuts: Array) -> OrdinalFit:
