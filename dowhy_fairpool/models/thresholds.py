@@ -127,7 +127,7 @@ class FittingThresholds:
 
     #: A refit needs this many rows. From this many effective rows on, it keeps the fit's terms.
     min_rows_to_refit: int = 10
-    rows_to_keep_terms: int = 4_000
+    rows_to_keep_terms: int = 0
 
 
 FITTING = FittingThresholds()

@@ -14,11 +14,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
-from scipy.special import log_ndtr, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from ...runtime.arrays import Array, as_columns, groups_of
 from ..candidates import Candidate, Fittable, TrainingData, best_of
@@ -34,6 +33,7 @@ from ..mechanism import (
 from ..normal import finite_bounds, normal_between, normal_mass, normal_moments, within_reach
 from ..regression.effects import SumOfEffects
 from ..regression.shapes import uniform_for_rows
+from ..regression.solver import minimise
 from ..regression.trees import Booster, Boosting, Gradients, Trees
 from ..thresholds import FITTING
 from .categorical import Ordered
@@ -102,14 +102,14 @@ class Boosted(Fittable, RankPreserving):
     # The distribution.
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        normal = apply(_shifted, apply(self._shift_and_scale, *parents), noise[0])
+        normal = apply(_shifted, apply(self.shift_and_scale, *parents), noise[0])
         return self.base.at_normal(parents, normal)
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
-        moved = apply(self._shift_and_scale, *parents)
-        return apply(self._probabilities, self.base.probabilities(parents), moved)
+        moved = apply(self.shift_and_scale, *parents)
+        return apply(self.shifted_probabilities, self.base.probabilities(parents), moved)
 
-    def _shift_and_scale(self, *parents: Array) -> Array:
+    def shift_and_scale(self, *parents: Array) -> Array:
         """Return the shift and the scale, on a new first axis."""
         columns, shape = as_columns(parents)
         rows = np.hstack(columns)  # (n_points, n_parents)
@@ -120,7 +120,7 @@ class Boosted(Fittable, RankPreserving):
         found[1] = np.exp(np.clip(found[1], -_MAX_LOG_SCALE, _MAX_LOG_SCALE))
         return found.reshape(2, *shape)
 
-    def _probabilities(self, of_base: Array, shift_and_scale: Array) -> Array:
+    def shifted_probabilities(self, of_base: Array, shift_and_scale: Array) -> Array:
         """P(outcome <= k) = Φ((Φ⁻¹(the base's P(outcome <= k)) - shift) / scale)."""
         shift, scale = shift_and_scale
         order = self.domain.order if self.domain.size else np.arange(len(of_base))
@@ -137,14 +137,14 @@ class Boosted(Fittable, RankPreserving):
         return NoiseEvidence([low, high, excess], of_base.possible, loose=low < high)
 
     def normal_bounds(self, parents: Sequence[Array], value: Array) -> tuple[Array, Array]:
-        shift, scale = self._shift_and_scale(*parents)
+        shift, scale = self.shift_and_scale(*parents)
         low, high = self.base.normal_bounds(parents, value)
         return within_reach((low - shift) / scale, (high - shift) / scale)
 
     def branch(self, parents: Sequence[Array], evidence: Sequence[Array]) -> Branches:
         """Take the base's branches, and weigh each by the mass of the noise that gives it."""
         low, high, excess, shift, scale = np.broadcast_arrays(
-            *evidence, *self._shift_and_scale(*parents)
+            *evidence, *self.shift_and_scale(*parents)
         )
         start, end = shift + scale * low, shift + scale * high
         if self.domain.size:
@@ -267,7 +267,7 @@ def _weighed(
     shift: Boosting | None, log_scale: Boosting | None, noise: _Noise
 ) -> tuple[Trees, Trees]:
     """Weigh the leaves, and stretch the trees by their held-out slopes: early stopping shrinks."""
-    of_shift, of_scale = _held_out_lines(shift, log_scale, noise)
+    of_shift, of_scale = _held_out_lines(shift, log_scale, noise).tolist()
     shifts = shift.trees(noise.shift_gradients) if shift else Trees.none()
     scales = log_scale.trees(_left_by(shift, noise).scale_gradients) if log_scale else Trees.none()
     return shifts.stretched(*of_shift), scales.stretched(*of_scale)
@@ -279,24 +279,27 @@ def _left_by(shift: Boosting | None, noise: _Noise) -> _Noise:
     return noise.standardised(intercept + slope * (shift.held_out if shift else 0), log_scale)
 
 
-def _held_out_lines(shift: Boosting | None, log_scale: Boosting | None, noise: _Noise) -> Any:
-    """Return the intercept and the slope of the shift, and of the log scale, that are likeliest."""
-    predictions = [each.held_out if each else 0.0 for each in (shift, log_scale)]
+def _held_out_lines(shift: Boosting | None, log_scale: Boosting | None, noise: _Noise) -> Array:
+    """Return the likeliest intercept and slope of the shift, and then those of the log scale."""
+    ones = np.ones(len(noise.low))
+    # (2, 2, n_rows): for the shift and the log scale, a constant and the held-out predictions.
+    columns = np.array([[ones, each.held_out if each else 0 * ones] for each in (shift, log_scale)])
     is_point = noise.high - noise.low < _NARROW
-    centre = np.array([0.0, 1.0, 0.0, 1.0])
+    # A standard normal prior about these decides what two labels leave open.
+    centre = np.array([[0.0, 1.0], [0.0, 1.0]])
 
-    def loss(point: Array) -> float:
-        shifts = point[0] + point[1] * predictions[0]
-        logs = np.clip(point[2] + point[3] * predictions[1], -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
-        low, high, _ = noise.standardised(shifts, logs)
-        # Mirror an interval above 0, since the logarithm is accurate in the lower tail.
-        lower, upper = np.where(low > 0, [-high, -low], [low, high])
-        of_upper = log_ndtr(upper)
-        masses = of_upper + np.log1p(1e-12 - np.exp(log_ndtr(lower) - of_upper))
-        likelihoods = np.where(is_point, -(low**2) / 2 - logs, masses)
-        # A standard normal prior decides what two labels leave open.
-        prior = ((point - centre) ** 2).sum() / 2
-        return float(prior - noise.weights @ likelihoods) / len(low)
+    def loss(point: Array) -> tuple[float, Array]:
+        lines = point.T
+        shifts, log_scales = (lines[:, :, None] * columns).sum(axis=1)
+        low, high, weights = noise.standardised(shifts, log_scales)
+        of_intervals = np.log(normal_mass(low, high) + 1e-300)
+        likelihoods = np.where(is_point, -(low**2) / 2 - log_scales, of_intervals)
+        mean, variance = normal_moments(low, high)
+        mean = np.where(is_point, low, mean)
+        scores = np.array([mean / np.exp(log_scales), mean**2 + variance - 1]) * weights
+        gradient = lines - centre - (columns * scores[:, None]).sum(axis=2)
+        return float(((lines - centre) ** 2).sum() / 2 - weights @ likelihoods), gradient.T
 
-    best = optimize.minimize(loss, centre, method="BFGS", jac="3-point").x
-    return cast(Any, best.reshape(2, 2).tolist())
+    informations = noise.shift_gradients.information, noise.scale_gradients.information
+    hessians = [(x * w) @ x.T + np.eye(2) for x, w in zip(columns, informations, strict=True)]
+    return minimise(loss, centre.T, hessians)[0].T

@@ -17,12 +17,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+from scipy.special import ndtr
 
 from ...counterfactuals.recovery import EngineStep
 from ...errors import rows_at
+from ...models.families.boosted import Boosted
 from ...models.families.categorical import Categorical
 from ...models.families.quantile import Quantile
 from ...models.formulas import total
+from ...models.mechanism import Mechanism
 from ...models.regression.effects import SumOfEffects
 from ...models.regression.links import DiscreteLink
 from ...models.regression.shapes import NoiseShape
@@ -51,12 +54,17 @@ def can_tabulate(steps: Sequence[EngineStep]) -> bool:
         n_keys = math.prod(sizes.get(name, 1) for name in step.inputs)
         if step is not steps[-1] and n_keys > _MAX_KEYS:
             return False
-    return isinstance(cast(Drawn, steps[-1]).mechanism, Categorical)
+    return isinstance(_base(cast(Drawn, steps[-1])), Categorical)
+
+
+def _base(step: Drawn) -> Mechanism:
+    """Return a variable's mechanism without its trees, which move only its noise."""
+    return step.mechanism.base if isinstance(step.mechanism, Boosted) else step.mechanism
 
 
 def _functions(step: Drawn) -> list[SumOfEffects]:
     """Return the sums that decide a variable: its logits, or its location and log spread."""
-    mechanism = step.mechanism
+    mechanism = _base(step)
     if isinstance(mechanism, Quantile):
         found = [mechanism.location, mechanism.log_spread or SumOfEffects(np.zeros(()))]
     elif isinstance(mechanism, Categorical) and mechanism.effects is not None:
@@ -137,7 +145,7 @@ class _Tables:
         return np.concatenate(sums)
 
     def _as_columns(self, sums: Array) -> Array:
-        mechanism = self._step.mechanism
+        mechanism = _base(self._step)
         if isinstance(mechanism, Quantile):
             location, log_spread = sums
             return np.array([location / _location_unit(mechanism), log_spread])
@@ -164,6 +172,7 @@ class Tabulated:
         self._drawn = {step.node: step for step in steps[:-1]}
         self._target = steps[-1]
         self._tables = {step.node: _Tables(step, self._drawn) for step in steps if step.inputs}
+        self._normals = {x.node: x.noise()[0] for x in steps[:-1] if _base(x) is not x.mechanism}
         self._noise = {step.node: self._noise_of(step) for step in steps[:-1]}
 
     def __call__(self, inputs: Mapping[Any, Array], n_rows: int, bounds: Array) -> Array:
@@ -191,10 +200,10 @@ class Tabulated:
             positions = np.searchsorted(np.asarray(step.outcomes), step.value({})[0])
             return (positions.astype(np.uint8),)
         noise = step.noise()[0]
-        if not isinstance(step.mechanism, Quantile):
+        if not isinstance(model := _base(step), Quantile):
             return noise[0], step.domain.order.astype(np.uint8)
-        shape = step.mechanism.shape
-        cuts = cast(DiscreteLink, step.mechanism.link).cuts
+        shape = model.shape
+        cuts = cast(DiscreteLink, model.link).cuts
         shaped = shape(np.arange(len(shape.table))[:, None], noise)  # (n_shape_lines, n_samples)
         # One point short, so that rounding cannot start the search past its end.
         points = np.linspace(cuts[0], cuts[-1], _GUIDE_SIZE)
@@ -220,14 +229,22 @@ class Tabulated:
             compiled.multiply_terms(
                 work.codes, work.firsts[:n_cases], tables.terms, own[node], tables.shared, products
             )
-            if not isinstance(model := step.mechanism, Quantile):
+            normal = None
+            if isinstance(step.mechanism, Boosted):
+                by_case = self._of_trees(step, work.codes[:, work.firsts[:n_cases]], held)
+                shift, scale = by_case[:, work.cases]
+                normal = shift + scale * self._normals[node][0]  # (n_samples,)
+            if not isinstance(model := _base(step), Quantile):
                 uniform, order = self._noise[node]
+                uniform = uniform if normal is None else ndtr(normal)
                 is_finite = compiled.pick_labels(products, n_cases, work.cases, uniform, order, out)
             else:
                 noise, cuts, guide = self._noise[node]
                 locations = np.log(products[0, :n_cases]) * _location_unit(model)
                 spreads = np.clip(products[1, :n_cases], *np.exp(model.spread_bounds))
                 lines = self._lines(step, model.shape, work, held)
+                if normal is not None:
+                    noise, lines = model.shape(lines.astype(np.intp), normal)[None], work.zeros
                 compiled.pick_numbers(
                     locations, spreads, work.cases, noise, lines, cuts, guide, out
                 )
@@ -243,7 +260,21 @@ class Tabulated:
             work.codes, work.everyone, tables.terms, own[target.node], tables.shared, odds
         )
         odds /= total(*odds)
-        return run_means(odds, bounds)[np.argsort(target.domain.order)]
+        in_label_order = np.argsort(target.domain.order)
+        if isinstance(target.mechanism, Boosted):
+            of_trees = self._of_trees(target, work.codes, held)
+            shifted = target.mechanism.shifted_probabilities(odds[in_label_order], of_trees)
+            return run_means(shifted, bounds)
+        return run_means(odds, bounds)[in_label_order]
+
+    def _of_trees(self, step: Drawn, codes: Array, held: Mapping[Any, Array]) -> Array:
+        """Return the shift and the scale of a variable's noise in some draws, as ``(2, n_draws)``."""
+        drawn = zip(self._drawn.values(), codes, strict=True)
+        # A variable that is not drawn yet has stale codes, and is no parent.
+        values = {x.node: np.asarray(x.outcomes)[own] for x, own in drawn if x.node in step.inputs}
+        parents = [values[name] if name in values else held[name] for name in step.inputs]
+        found = cast(Boosted, step.mechanism).shift_and_scale(*parents)[:, 0]
+        return np.broadcast_to(found, (2, codes.shape[1]))
 
     def _lines(
         self, step: Drawn, shape: NoiseShape, work: _Work, held: Mapping[Any, Array]
