@@ -51,8 +51,8 @@ class Floor(NamedTuple):
             "floor above gap",
             "the data contradicts the twins: the rows alone show a rank gap of at least "
             f"{least:.2g}",
-            "Trust the larger figure. Add a missing cause, give from_graph a more flexible model "
-            "with mechanisms=, or exclude the variable from the score.",
+            "Trust the larger figure. Add a missing edge, give from_graph protected= if it had "
+            "none, or exclude the variable from the score.",
             experts=[name],
             detail=f"Its standard error is {error:.1g}, and the twins give {gap.value:.2g}.",
             size=excess,

@@ -103,7 +103,7 @@ class FittingThresholds:
     max_trees: int = 100
     boosting_patience: int = 10
     #: Trees are kept if their held-out correlation with the noise is over this many errors.
-    errors_to_keep_trees: float = 3.0
+    errors_to_keep_trees: float = 3.5
     #: The scale gets trees only where a row leaves its noise less than this variance, on average.
     max_variance_for_a_scale: float = 0.2
 

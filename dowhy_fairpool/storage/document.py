@@ -24,7 +24,15 @@ from ..scores.learning.result import Learning
 from ..scores.learning.score import LearnedScore
 from ..scores.mixing.result import Calibration
 from ..scores.state import PoolState
-from ..structure.graphs import CLOSED_PAIRS, EXCLUSIVE, PROJECTED, SMALL_GROUPS, bare_graph, by_name
+from ..structure.graphs import (
+    CLOSED_PAIRS,
+    EXCLUSIVE,
+    FITTED_FOR,
+    PROJECTED,
+    SMALL_GROUPS,
+    bare_graph,
+    by_name,
+)
 from ..structure.panel import build_panel
 from ..structure.voting import VotingRule
 from .parts import NotStorable, encode
@@ -130,6 +138,11 @@ def record_part(state: PoolState, experts: list[str]) -> dict[str, Any]:
             for node, groups in state.experts[name].graph.graph.get(SMALL_GROUPS, {}).items()
             if groups and node in state.panel.protected
         ],
+        "fitted_for": [
+            (name, protected)
+            for name in experts
+            if (protected := state.experts[name].graph.graph.get(FITTED_FOR))
+        ],
     }
 
 
@@ -143,6 +156,8 @@ def state_from(
     }
     for name, node, groups in record.get("small_groups", ()):
         experts[name].graph.graph.setdefault(SMALL_GROUPS, {})[node] = list(groups)
+    for name, protected in record.get("fitted_for", ()):
+        experts[name].graph.graph[FITTED_FOR] = protected
     noise = {(node, slot): draws for node, slot, draws in scoring["noise"]}
     weights = OpinionWeights(
         {name: weight for name, weight, _ in scoring["opinions"]},

@@ -27,6 +27,7 @@ from ...models.regression.support import find_support
 from ...models.revealed import reveal
 from ...runtime.arrays import Array
 from ...runtime.randomness import PortableStream
+from ...structure.graphs import FITTED_FOR, path_text
 from ...structure.panel import Panel
 from ...tables.dummies import as_plain_numbers, exclusive_pairs
 from ..thresholds import CHECKING
@@ -78,18 +79,29 @@ def check_twins(
         )
 
 
-def remedy_for(expert: Expert, node: str) -> str:
+def _remedy_for_mechanism(expert: Expert, node: str) -> str:
     """Say what a user can do about a mechanism that does not follow the data."""
     mechanism = expert.mechanisms[node]
     if mechanism.is_given:
         return f"Correct the model of {node}, or fit the graph to the data with from_graph."
     if not mechanism.is_default_fit:
         return "Let from_graph choose its mechanism, or add the cause that it lacks."
-    kind = "Classifier" if expert.domain(node).size else "Regressor"
-    return (
-        f"Add the cause that {node} lacks, exclude it from the score, or give from_graph a more "
-        f"flexible model: mechanisms={{{node!r}: HistGradientBoosting{kind}()}}."
-    )
+    return f"Add the cause that {node} lacks, or exclude it from the score."
+
+
+def _remedy_for_noise(expert: Expert, node: str, protected: str) -> str:
+    """Say what a user can do where a variable's noise differs with a protected variable."""
+    mechanism = expert.mechanisms[node].innermost
+    parents = expert.fitted_parents(node)
+    if protected not in parents and not mechanism.is_given:
+        return (
+            f"No mechanism can mend that without the edge {path_text([protected, node])}: add it."
+        )
+    has_no_trees = protected not in expert.graph.graph.get(FITTED_FOR, ())
+    can_have_trees = mechanism.is_default_fit and mechanism.normal_noise and len(parents) > 1
+    if has_no_trees and can_have_trees:
+        return f"Fit it more closely, with from_graph(..., protected={protected!r})."
+    return _remedy_for_mechanism(expert, node)
 
 
 def _common_values(rows: CheckedRows, protected: str) -> list[float]:
@@ -151,7 +163,7 @@ def _check_noise(rows: CheckedRows, recovery: Recovery, protected: list[str]) ->
         yield Caveat(
             "unequal noise",
             "the fit of {} differs between the protected groups, so its twins are biased",
-            remedy_for(expert, node),
+            _remedy_for_noise(expert, node, name),
             [node],
             [expert.name],
             detail=f"Its residuals differ for people whose {found.group}"
@@ -222,7 +234,12 @@ def _unlike_the_rows(
             continue
         if len(column := rows.complete_in([node]).codes[node]):
             found = (
-                finding(node, odd & ~np.isnan(values), f"{kind} {node}", remedy_for(expert, node))
+                finding(
+                    node,
+                    odd & ~np.isnan(values),
+                    f"{kind} {node}",
+                    _remedy_for_mechanism(expert, node),
+                )
                 for kind, odd in _unlike_the_column(np.nan_to_num(values), column).items()
             )
             yield max(found, key=lambda each: each.size)

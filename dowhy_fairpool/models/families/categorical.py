@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from ...errors import RowError
 from ...runtime.arrays import Array
-from ...runtime.randomness import Stream, hashed_uniform
+from ...runtime.randomness import EDGE, Stream, hashed_uniform
 from ...tables.domains import Domain
 from ..candidates import Candidate, Fittable, TrainingData
 from ..formulas import Value, apply, noise_interval, pick, stack, total
@@ -196,6 +196,10 @@ class Ordered(Categorical, NormalNoise):
         # P(label <= k | low < noise <= high) = (clip(F(k), low, high) - low) / (high - low)
         posterior = (np.clip(cumulative, low, high) - low) / (high - low)
         return branches_of(np.diff(posterior, axis=0, prepend=0)[..., 0], order.astype(float))
+
+    def recovered_noise(self, evidence: Sequence[Array], uniform: Array) -> Array:
+        low, high = evidence
+        return np.asarray(ndtri(np.clip(_uniform_between(low, high, uniform), EDGE, 1 - EDGE)))
 
     def from_normal(self, normal: Value) -> Sequence[Value]:
         return [apply(ndtr, normal)]
