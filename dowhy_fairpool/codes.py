@@ -60,6 +60,7 @@ _BY_FIGURE = {
         *("refuted total", "heavy tails", "experts disagree", "sampled orders", "absent edge"),
         *("no path", "far policy", "idle policy", "lost point mass", "regrouping"),
         *("no disparity", "side effect", "unordered labels", "stays missing"),
+        "poor overlap",
     ],
     # What a report could not use.
     "report": ["no audit", "unknown origin"],

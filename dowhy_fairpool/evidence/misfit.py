@@ -5,10 +5,10 @@ or too irregular to be chosen, and a learned score leans on just those: it cance
 the fit knows. Each such effect moves a twin's normal noise away from the person's. The *misfit* is
 the variance of that move, and a bound's twins keep their noise with the correlation that gives it.
 
-No one of those effects is clear, but together they make the noise differ between protected groups
-among like people by more than chance does. That *excess* gives two estimates, and the larger counts.
-A *visible* misfit is the excess itself, in the partition of the people where it is largest. An
-*irregular* one varies too finely for a partition to show more than a share of it, and needs a prior.
+No one of those effects is clear, but together they make the noise differ between protected groups,
+among like people, by more than chance does. That *excess* gives two estimates, and the larger
+counts. A *visible* misfit is the excess itself, in the partition of the people where it is largest.
+An *irregular* one varies too finely for a partition to show more than a share, and needs a prior.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ _NO_EVIDENCE = 0.3
 def noise_correlation(
     mechanism: Mechanism, data: TrainingData, parents: Sequence[str], protected: Collection[str]
 ) -> float:
-    """Return how closely a bound's twins keep one variable's noise. It is 1 if none is protected."""
+    """Return how closely a bound's twins keep a variable's noise: 1 with no protected parent."""
     if not set(parents) & set(protected) or (scores := _scores(mechanism, data)) is None:
         return 1.0
     columns = dict(zip(parents, data.parents, strict=True))

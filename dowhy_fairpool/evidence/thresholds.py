@@ -170,6 +170,9 @@ class CheckingThresholds:
     noted_tail_effect: float = 0.1
     #: Tails with this share of an effect are warned of.
     warned_tail_effect: float = 0.2
+    #: A trace notes if this share of a group has values so many times rarer in the other.
+    noted_share_apart: float = 0.2
+    poor_overlap_ratio: float = 10.0
 
 
 CHECKING = CheckingThresholds()

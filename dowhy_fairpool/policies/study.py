@@ -23,6 +23,7 @@ from ..structure.hidden_causes import Pair, open_pairs
 from .figures import FITTING_IN_PART, FITTING_TOO, MONTE_CARLO_ONLY, clear_sign
 from .groups import Groups, group_name
 from .outcomes import Measure
+from .people import SimulatedPeople
 
 POOLED = "pooled"
 TODAY = "today"
@@ -116,6 +117,12 @@ class Study:
                 )
             )
         return np.concatenate([by_run, moves]), caveats
+
+    def switchable_people(self, expert: Expert, seed: int) -> SimulatedPeople:
+        """Return people with the reference's values, whom a switch shows the group's."""
+        group, reference = self.groups.members(expert, self.measure.reads(expert))
+        fixed = reference.fixed(DEFAULT_PEOPLE)
+        return SimulatedPeople(expert, seed, DEFAULT_PEOPLE, fixed, group.codes)
 
     def fitted_nodes(self, expert: Expert) -> list[str]:
         """Return the variables behind the figures whose mechanisms were fitted to rows."""

@@ -13,8 +13,7 @@ from ..evidence.thresholds import CHECKING
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.randomness import derive_seed
-from .people import SimulatedPeople
-from .study import DEFAULT_PEOPLE, Study
+from .study import Study
 
 # Changes below this share of the outcomes are rounding.
 _ROUNDING = 1e-9
@@ -48,11 +47,7 @@ def heavy_tails(study: Study, expert: Expert) -> list[Caveat]:
 
 def _outcomes(study: Study, expert: Expert) -> tuple[Array, Array]:
     """Return the same people's outcomes with the reference's values, and with the group's."""
-    group, reference = study.groups.members(expert, study.measure.reads(expert))
-    fixed = reference.fixed(DEFAULT_PEOPLE)
-    people = SimulatedPeople(
-        expert, derive_seed(study.seed, "tails"), DEFAULT_PEOPLE, fixed, group.codes
-    )
+    people = study.switchable_people(expert, derive_seed(study.seed, "tails"))
     every_child = frozenset([*expert.order, study.measure.target])
     return (
         study.measure.of_people(people, frozenset()),

@@ -25,6 +25,7 @@ from .figures import interval, standard_error, value_of
 from .groups import Members
 from .observed import Observed, pooled_refutation, refutations
 from .outcomes import ScoreMeasure
+from .overlap import poor_overlap
 from .people import AS_IT_IS, SimulatedPeople, Switches
 from .study import (
     POOLED,
@@ -166,6 +167,7 @@ def _caveats(
             caveats[name] = [not_measured_without(study.groups.lacked_by(expert))]
             continue
         doubts = [*study.caveats(expert), *of_refits[name], *heavy_tails(study, expert)]
+        doubts += poor_overlap(study, expert)
         inherited += [replace(each, experts=[name]) for each in doubts]
         caveats[name] = [*_of_edges(study, expert, children), *doubts]
         if name in refuted:

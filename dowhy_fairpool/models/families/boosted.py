@@ -243,7 +243,7 @@ class _Noise(NamedTuple):
 
     @property
     def scale_gradients(self) -> Gradients:
-        """The score of a log scale is E[z²] - 1. Its information is 2 for a point, and else less."""
+        """The score of a log scale is E[z²] - 1. Its information is at most 2."""
         mean, variance = normal_moments(self.low, self.high)
         squares = np.minimum(mean**2 + variance, _MAX_SQUARE)
         scores = squares - np.average(squares, weights=self.weights)

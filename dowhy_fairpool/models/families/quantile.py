@@ -326,7 +326,10 @@ def fit_quantiles(data: TrainingData, *, monotone: bool = False) -> Candidate[Qu
         logs = np.log(data.values)
         location = fit_location(logs, data.rows, basis)
         logarithmic = _by_least_squares(data, logs, location, basis, log_link(support), with_spread)
-        best = better(best, with_best_shape(logarithmic))
+        logarithmic = with_best_shape(logarithmic)
+        # Where a spread and a shape only mimic the logarithm, that is the simpler model.
+        is_simpler = logarithmic.n_weights < best.n_weights
+        best = _least_deviance(best, logarithmic) if is_simpler else better(best, logarithmic)
     if probit is not None:
         # Heaps and bounds bias least squares, so there it is not preferred for being simpler.
         best = _least_deviance(best, probit) if support.has_heaps else better(best, probit)
@@ -444,7 +447,7 @@ def _with_own_shape(start: _Candidate, grouping: Grouping | None, uniform: Array
 
     mechanism, n_shape_weights = reshaped(start.mechanism, start.data)
     n_weights = start.n_weights - start.n_shape_weights + n_shape_weights
-    return _Candidate(mechanism, start.data, n_weights, refit, n_shape_weights)
+    return _Candidate(mechanism, start.data, n_weights, refit, n_shape_weights=n_shape_weights)
 
 
 def _without_inactive_bounds(mechanism: Quantile, data: TrainingData) -> Quantile:

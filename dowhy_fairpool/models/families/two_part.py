@@ -30,7 +30,7 @@ from ..mechanism import (
     RankPreserving,
     same_names,
 )
-from ..normal import draw_normal_between, finite_bounds, normal_between, normal_moments
+from ..normal import draw_normal_between, finite_bounds
 from ..regression.blocks import is_constant, special_codes_in
 from ..regression.effects import SumOfEffects
 from ..thresholds import FITTING
@@ -220,8 +220,8 @@ class TwoPart(Fittable, NoisePosterior, ClosedMean):
 class _ByOneRank(RankPreserving):
     """The same distribution from one normal noise, which a hidden cause and a likelihood need.
 
-    The atoms take the lowest ranks, and the sizes the rest. Twins are those of the two parts, unless
-    their chance of an atom differs from the person's.
+    The atoms take the lowest ranks, and the sizes the rest. Twins are those of the two parts,
+    unless their chance of an atom differs from the person's.
     """
 
     def __init__(self, parts: TwoPart) -> None:

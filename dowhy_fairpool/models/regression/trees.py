@@ -53,7 +53,7 @@ class Trees:
         return Trees(0.0, splits.astype(np.intp), splits, splits, np.zeros((0, _N_LEAVES)))
 
     def __call__(self, rows: Array) -> Array:
-        """Return the prediction for the parents' values, which have shape ``(n_rows, n_parents)``."""
+        """Return the prediction for the parents' values, of shape ``(n_rows, n_parents)``."""
         predictions = np.full(len(rows), self.intercept)
         if len(self.leaves):
             if not 0 <= self.parents.min() <= self.parents.max() < rows.shape[1]:
@@ -197,7 +197,7 @@ class _Column(NamedTuple):
 
 
 def _columns_of(place: int, values: Array, domain: Domain) -> Iterator[_Column]:
-    """Yield a parent's quantile bins, or an indicator of each common label if they have no order."""
+    """Yield a parent's quantile bins, or an indicator of each common unordered label."""
     if domain.straight or domain.by_rank:
         return
     if domain.is_unordered:
@@ -234,7 +234,7 @@ def _leaf_numbers(tree: DecisionTreeRegressor) -> Array:
     positions = _positions(tree)
     for _ in range(_DEPTH):
         positions = np.where(positions < _N_SPLITS, 2 * positions + 1, positions)
-    return positions - _N_SPLITS
+    return np.asarray(positions - _N_SPLITS)
 
 
 def _newton_steps(reached: Array, gradients: Gradients, predictions: Array) -> Array:

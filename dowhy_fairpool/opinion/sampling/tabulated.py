@@ -268,7 +268,7 @@ class Tabulated:
         return run_means(odds, bounds)[in_label_order]
 
     def _of_trees(self, step: Drawn, codes: Array, held: Mapping[Any, Array]) -> Array:
-        """Return the shift and the scale of a variable's noise in some draws, as ``(2, n_draws)``."""
+        """Return the shift and the scale of a noise in some draws, as ``(2, n_draws)``."""
         drawn = zip(self._drawn.values(), codes, strict=True)
         # A variable that is not drawn yet has stale codes, and is no parent.
         values = {x.node: np.asarray(x.outcomes)[own] for x, own in drawn if x.node in step.inputs}
