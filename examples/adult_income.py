@@ -78,12 +78,14 @@ def load_adult():
     return table[table.index % 5 != 0], table[table.index % 5 == 0]
 
 
-def fit_experts(train):
-    """Fit each graph to the training rows."""
+def fit_experts(train, protected=None):
+    """Fit each graph to the training rows. What `protected` causes is fitted more closely."""
     with warnings.catch_warnings():
         # Ankan's latent confounds two roots, neither of which is fitted on the other.
         warnings.filterwarnings("ignore", "The latent .* confounds", fp.FairnessWarning)
-        return {name: fp.from_graph(graph, train) for name, graph in GRAPHS.items()}
+        return {
+            name: fp.from_graph(graph, train, protected=protected) for name, graph in GRAPHS.items()
+        }
 
 
 def auc(pool, test):

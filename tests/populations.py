@@ -31,8 +31,8 @@ class Population:
         protected = pd.DataFrame(drawn).assign(**(setting or {}))
         return protected.assign(**self.columns(protected, noise))
 
-    def pool(self, rows, **options):
-        expert = fp.from_graph(self.graph, rows)
+    def pool(self, rows, trees=False, **options):
+        expert = fp.from_graph(self.graph, rows, protected=list(self.shares) if trees else None)
         return fp.FairPool(
             [expert], target="Y", protected=list(self.shares), **self.options, **options
         )

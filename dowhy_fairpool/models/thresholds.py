@@ -88,9 +88,9 @@ class FittingThresholds:
     # Trees.
 
     #: A protected group gets trees from this many rows on.
-    min_rows_for_trees: int = 100
+    min_rows_for_trees: int = 200
     #: Each leaf has at least this many rows, so none shows a person.
-    min_rows_per_leaf: int = 20
+    min_rows_per_leaf: int = 30
     #: A number is split at up to this many quantiles.
     n_tree_bins: int = 32
     #: A tree's splits are found on half the rows, and at most this many. All rows weigh its leaves.

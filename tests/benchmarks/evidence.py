@@ -1,7 +1,8 @@
 """How true the fairness figures are, against simulators' own twins.
 
-Run ``python tests/benchmarks/evidence.py [--seeds N] [small] [settled] [large] [error]``. Every run
-has a seed of its own, and each simulator gets N runs at each size. All parts take 40 minutes.
+Run ``python tests/benchmarks/evidence.py [--seeds N] [PART ...]``. The parts are small, closer,
+large and error. Every run has a seed of its own, and each simulator gets N runs at each size. All
+parts take an hour, and closer needs the ``benchmarks`` extra.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from dowhy import gcm
 from threadpoolctl import threadpool_limits
 
 import dowhy_fairpool as fp
+from tests.grown_worlds import TABLES, grown_world
 from tests.populations import POPULATIONS
 
 BUDGETS, CONFIDENCE = (0.02, 0.03, 0.05), 0.9
@@ -96,10 +98,44 @@ def small(n_seeds=20):
     print("With a group under 50 rows:", rates(table[~table["large groups"]]).round(3).to_dict())
 
 
-def settled(n_seeds=10):
-    """The same on so many rows that refits keep the fit's terms."""
-    table = runs([5000], n_seeds, with_confidence=True)
-    print(table.groupby("sound").apply(rates, include_groups=False).round(3))
+def bounded(population, seed, trees):
+    """Learn on 5,000 rows, and bound the gap on as many others. Half the scores may read A."""
+    train, test = population.people(5000, 2 * seed), population.people(5000, 2 * seed + 1)
+    weight = {"population_weight": population.weight(train)}
+    options = {"max_rank_gap": BUDGETS[seed % len(BUDGETS)], "read_protected": seed % 2 == 0}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fp.FairnessWarning)
+        learned = population.pool(train, trees, n_samples=200).learn(train, **options, **weight)
+        audit = learned.audit(test, fitted_on=train, unrecoverable="skip", **weight)
+        has_labels = learned.classes_ is not None
+        true = population.true_gap(
+            (lambda rows: learned.predict_proba(rows)[1]) if has_labels else learned.predict
+        )
+    audited, upper = audit.summary.iloc[0][["rank_gap", "rank_gap_upper"]]
+    return {"holds": true <= upper, "audited / true": audited / true, "bound / true": upper / true}
+
+
+def closer(n_seeds=4):
+    """With and without `protected=`, in each kind of world. Lone worlds get more runs."""
+    kinds = {
+        "three-way": [POPULATIONS["three-way"]] * 6,
+        "corner": [POPULATIONS["corner"]] * 6,
+        "the fit follows": [each for each in POPULATIONS.values() if each.is_sound] * 2,
+        "grown": [grown_world(name) for name in TABLES],
+        "grown, rough": [grown_world(name, leaf_rows=25) for name in TABLES],
+    }
+    for kind, populations in kinds.items():
+        cases = [each for each in populations for _ in range(n_seeds)]
+        for trees in (False, True):
+            table = pd.DataFrame(bounded(x, 5000 + seed, trees) for seed, x in enumerate(cases))
+            figures = {"holds": table.pop("holds").mean(), **table.median()}
+            print(
+                kind,
+                f"trees={trees}",
+                len(table),
+                pd.Series(figures).round(2).to_dict(),
+                flush=True,
+            )
 
 
 def large(n_seeds=6):
@@ -130,12 +166,12 @@ def error(n_seeds=200):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["small", "settled", "large", "error"])
+    parser.add_argument("parts", nargs="*", default=["small", "closer", "large", "error"])
     parser.add_argument("--seeds", type=int)
     options = parser.parse_args()
     gcm.config.disable_progress_bars()
     pd.set_option("display.width", 200, "display.max_columns", 20)
     with threadpool_limits(1):
         for part in options.parts:
-            job = {"small": small, "settled": settled, "large": large, "error": error}[part]
+            job = {"small": small, "closer": closer, "large": large, "error": error}[part]
             job(options.seeds) if options.seeds else job()

@@ -249,3 +249,32 @@ def test_no_value_is_drawn_between_a_code_and_the_real_values(n_rows, share):
     drawn = gcm.draw_samples(model, 30_000)["X"]
     assert drawn.between(-8, 400).mean() < 0.001
     assert (drawn == -9).mean() == pytest.approx((x == -9).mean(), rel=0.3)
+
+
+def test_two_modes_in_each_group_keep_the_groups_means_on_few_rows():
+    misses = []
+    for seed in range(8):
+        generator = np.random.default_rng(seed)
+        a, mode = generator.integers(0, 2, (2, 100))
+        rows = pd.DataFrame({"A": a, "M": 8 - 4 * a - 2 * mode + generator.normal(0, 0.2, 100)})
+        drawn = simulate(fp.from_graph("A -> M", rows), 20_000)
+        misses.append((drawn.groupby("A")["M"].mean() - rows.groupby("A")["M"].mean()).diff()[1])
+    assert abs(np.mean(misses)) < 0.1
+    assert np.abs(misses).max() < 0.25
+
+
+def test_the_sum_of_many_columns_is_fitted_by_least_squares():
+    generator = np.random.default_rng(0)
+    rows = pd.DataFrame(generator.normal(size=(2000, 120))).add_prefix("x")
+    graph = f"{', '.join(rows)} -> Y"
+    rows["Y"] = rows.sum(axis=1) + generator.normal(size=2000)
+    assert "transformed" not in fp.describe_model(fp.from_graph(graph, rows)).loc["Y", "kind"]
+
+
+def test_a_skewed_amount_in_two_groups_gets_its_logarithm_and_not_a_spread():
+    generator = np.random.default_rng(0)
+    a = (generator.random(10_000) < 0.15) * 1
+    rows = pd.DataFrame({"A": a, "M": np.exp(10 + 0.5 * a + 0.6 * generator.normal(size=10_000))})
+    line = fp.describe_model(fp.from_graph("A -> M", rows)).loc["M"]
+    assert "transformed" in line["kind"]
+    assert not line["spread"]

@@ -32,7 +32,7 @@ def test_the_sparse_loop_gives_the_dense_product():
 def test_experts_share_a_fit_only_on_the_same_rows(monkeypatch):
     searches = []
     search = select.select
-    monkeypatch.setattr(select, "select", lambda *x: searches.append(0) or search(*x))
+    monkeypatch.setattr(select, "select", lambda *x, **y: searches.append(0) or search(*x, **y))
     rows = pd.DataFrame({"X": X, "Z": OTHER, "Y": X + NOISE})[:500]
     models = [fp.from_graph(graph, rows) for graph in ("X -> Y", "X -> Y; Z")]
     assert len(searches) == 1

@@ -227,6 +227,8 @@ def test_a_refit_keeps_the_splits_and_weighs_the_leaves_again(model):
     assert 0.8 < np.corrcoef(first.leaves.ravel(), second.leaves.ravel())[0, 1] < 0.999
 
 
+# A floor is exact enough here to show the tenth of the gap that the trees still miss.
+@pytest.mark.filterwarnings("ignore:The data contradicts the twins. the rows alone")
 def test_hidden_causes_keep_the_trees(model):
     true = THREE_WAY.true_gap(adjusted)
     assert gap_of(adjusted, fp.confound(model, ("A", "M"), 0.0)) == pytest.approx(true, rel=0.15)

@@ -120,11 +120,11 @@ def test_stock_gcm_samples_refits_and_gives_the_same_twins(moved):
     assert simulate(copy, 20_000)["M"].mean() == pytest.approx(2 * rows["M"].mean(), rel=0.07)
 
 
-@pytest.mark.parametrize("rounding", [0, -3])
+@pytest.mark.parametrize("rounding", [0, -2])
 @pytest.mark.parametrize("descendants", ["drop", "adjust"])
 def test_the_engines_agree(descendants, rounding):
     rows = people(3000, on_chance=0.8).round({"M": rounding})
-    model = fp.from_graph(GRAPH, rows)
+    model = fp.from_graph(f"{GRAPH}; C -> Y", rows)
     assert "two parts" in fp.describe_model(model).loc["M", "kind"]
     scores = (
         fp.FairPool([model], **ROLES, descendants=descendants, engine=engine).predict(rows[:6])
@@ -167,7 +167,7 @@ def test_a_hidden_cause_keeps_the_distribution_and_takes_over_some_of_the_effect
 def test_a_missing_parent_is_inferred_from_both_parts(moved):
     _, model = moved
     rows = pd.DataFrame({"A": 0, "C": np.nan, "M": [0.0]})
-    twins = twins_of(model, rows, n_draws=200)
+    twins = pd.concat(twins_of(model, rows, random_state=seed) for seed in range(25))
     expected = 1 - norm.cdf(-0.3 / np.sqrt(2)) / norm.cdf(0.5 / np.sqrt(2))
     leaves = np.average(twins["M_twin"] > 0, weights=twins["weight"])
     assert leaves == pytest.approx(expected, abs=0.06)

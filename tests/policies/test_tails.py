@@ -86,3 +86,14 @@ def test_both_remedies_end_the_doubt_and_stated_equations_raise_none(long_tailed
         assert fp.trace_disparity([model], **OPTIONS).attrs["notes"] == {}
     stated = fp.from_equations("A = bernoulli(0.5)\nX = A + normal(0, 1)\nY = exp(2 * X)")
     assert fp.trace_disparity([stated], **OPTIONS).attrs["notes"] == {}
+
+
+@pytest.mark.parametrize(("share", "is_noted"), [(0.02, True), (0.2, False)])
+def test_a_mediators_value_that_one_group_seldom_has_is_noted(share, is_noted):
+    generator = np.random.default_rng(0)
+    a = generator.integers(0, 2, 4000)
+    m = generator.random(4000) < np.where(a, 0.4, share)
+    rows = pd.DataFrame({"A": a, "M": m, "Y": a + m + generator.normal(size=4000)})
+    model = fp.from_graph("A -> M; A, M -> Y", rows)
+    parts = fp.trace_disparity([model], target="Y", protected="A", group=1, reference=0)
+    assert ("values of M that the other" in parts.attrs["notes"].get("pooled", "")) == is_noted

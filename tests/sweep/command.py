@@ -80,7 +80,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
     parser.add_argument(
         "--part",
-        choices=["hidden-causes", "disparities", "people"],
+        choices=["hidden-causes", "disparities", "people", "fits"],
         help="run only this side problem",
     )
     arguments = parser.parse_args()

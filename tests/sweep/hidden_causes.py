@@ -40,7 +40,7 @@ def faults(seed, result):
     graph = "; ".join([*map(" -> ".join, world.edges), " <-> ".join(pair)])
     kinds = " ".join(f"{each.name}:{each.kind}" for each in world.variables.values())
     with recorded_warnings() as warnings:
-        model = fp.from_graph(graph, rows, latents="fit")
+        model = fp.from_graph(graph, rows, latents="fit", protected="A" if seed % 3 == 1 else None)
         if can_tell == any(each.code == "unfitted hidden cause" for each in warnings):
             yield f"{graph} ({kinds}) is {'not ' * can_tell}fitted"
             return
@@ -105,7 +105,8 @@ def _trace_faults(world, pool, rows, truth):
     labels = world.variables["Y"].labels
     traced = fp.trace_disparity(pool, group=1, reference=0, label=labels and labels[-1])
     parts = traced["pooled"]
-    blames_tails = "highest and lowest 1%" in traced.attrs["notes"].get("pooled", "")
+    note = traced.attrs["notes"].get("pooled", "")
+    blames_tails = "highest and lowest 1%" in note
     in_tails = 0.0 if labels else _true_share_in_tails(world, truth)
     is_false_alarm = blames_tails and in_tails < tolerances.LEAST_IN_NOTED_TAILS
     if is_false_alarm or (not blames_tails and in_tails > tolerances.MOST_IN_SILENT_TAILS):
@@ -119,7 +120,7 @@ def _trace_faults(world, pool, rows, truth):
     luck = abs(outcome.groupby(rows["A"]).mean().diff()[1] - true["total"])
     for line, part in true.items():
         if abs(parts[line] - part) > tolerances.HIDDEN_PART_SHARE * size + luck:
-            told = "with a note on the tails" if blames_tails else "in silence"
+            told = f"with the note: {note}" if note else "in silence"
             yield f"{line} has {parts[line]:.3g} for a true {part:.3g}, of {size:.3g}, {told}"
 
 

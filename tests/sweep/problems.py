@@ -32,6 +32,8 @@ class Problem:
     train: pd.DataFrame
     #: By expert, the edges. The first has the true ones, unless all lack one from A.
     graphs: dict
+    #: The `protected` that `from_graph` gets, if any.
+    fitted_for: list | None
     pool_options: dict
     learn_options: dict
     #: "sample_weight", "population_weight" or None, and each training row's weight.
@@ -57,13 +59,15 @@ class Problem:
         return (
             f"{len(self.train):,} rows; {kinds}; {len(self.graphs)} experts; {self.pool_options}; "
             f"learn({'data' if self.learns_from_data else 'None'}, {self.learn_options}); "
-            f"weights: {self.weight_option}"
+            f"weights: {self.weight_option}; fitted for: {self.fitted_for}"
         )
 
 
 def problem_of(seed):
     """Return the problem of a seed. Each part has its own stream, so that one can grow alone."""
-    of_world, of_table, of_graphs, of_options, of_people = np.random.default_rng(seed).spawn(5)
+    of_world, of_table, of_graphs, of_options, of_people, of_fit = np.random.default_rng(
+        seed
+    ).spawn(6)
     world = random_world(of_world)
     has_missing_cells = _add_missing_cells(of_table, world)
     weight_option = _pick(of_table, {None: 0.8, "sample_weight": 0.08, "population_weight": 0.12})
@@ -103,6 +107,7 @@ def problem_of(seed):
         world=world,
         train=train,
         graphs=graphs,
+        fitted_for=world.protected if of_fit.random() < 0.4 else None,
         pool_options=pool_options,
         learn_options=learn_options,
         weight_option=weight_option,

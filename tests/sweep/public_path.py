@@ -25,7 +25,9 @@ def recorded_warnings():
 def fitted_pool(problem):
     weights = problem.weights if problem.weight_option == "population_weight" else None
     experts = {
-        name: fp.from_graph(graph, problem.train, sample_weight=weights)
+        name: fp.from_graph(
+            graph, problem.train, protected=problem.fitted_for, sample_weight=weights
+        )
         for name, graph in problem.graphs.items()
     }
     protected = problem.world.protected

@@ -42,6 +42,20 @@ def test_a_wrong_score_is_found_and_can_be_repeated(monkeypatch):
         assert fault in said
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "reason"),
+    [(90154, "lowest 1%"), (100124, "lowest 1%"), (100152, "lowest 1%"), (120000, "seldom has")],
+)
+def test_a_trace_that_the_rows_cannot_support_says_why(seed, reason):
+    assert all(reason in fault for fault in run_seed(seed, "hidden-causes").faults)
+
+
+@pytest.mark.slow
+def test_a_skewed_amount_under_a_hidden_cause_has_its_true_gap():
+    assert not run_seed(120948, "hidden-causes").faults
+
+
 def test_a_seed_gives_one_problem():
     first, second = problem_of(5), problem_of(5)
     assert first.train.equals(second.train)

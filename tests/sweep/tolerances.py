@@ -64,6 +64,11 @@ WELL_WITHIN_FACTOR, WELL_WITHIN_ERRORS = 1.5, 3
 #: After a refusal, a budget this many times the least gap found must be met, on other twins.
 RAISED_BUDGET = 1.5
 
+# Atoms and interactions of three parents, on 5,000 rows.
+
+#: With `protected=`, an audited gap is within this share of the true one, as docs/results.md says.
+FITTED_GAP_SHARE = 0.25
+
 # Hidden causes, on 10,000 rows.
 
 #: A gap is within this share of the true one, or this margin: the fit's error, and the luck of the

@@ -18,6 +18,7 @@ from . import (
     disguises,
     disparities,
     fairness,
+    fits,
     hidden_causes,
     one_person,
     promises,
@@ -33,9 +34,14 @@ _N_COMPARED = 120
 # Learning again in disguise doubles the time, so under a budget only one seed in so many does.
 _SEEDS_A_DISGUISE = 7
 #: Each makes a problem of its own from a seed.
-SIDE_PROBLEMS = {"hidden-causes": hidden_causes, "disparities": disparities, "people": one_person}
+SIDE_PROBLEMS = {
+    "hidden-causes": hidden_causes,
+    "disparities": disparities,
+    "people": one_person,
+    "fits": fits,
+}
 # Seeds take turns with the slow ones, and all run the last.
-_TURNS = [("hidden-causes", "people"), ("disparities", "people")]
+_TURNS = [("hidden-causes", "fits", "people"), ("disparities", "people")]
 
 
 @dataclass

@@ -31,7 +31,7 @@ from ..mechanism import (
     same_names,
 )
 from ..normal import draw_normal_between, finite_bounds
-from ..regression.blocks import is_constant, special_codes_in
+from ..regression.blocks import is_constant, is_isolated, special_codes_in
 from ..regression.effects import SumOfEffects
 from ..thresholds import FITTING
 from .boosted import Boosted, with_trees
@@ -202,13 +202,14 @@ class TwoPart(Fittable, NoisePosterior, ClosedMean):
     def candidates(cls, data: TrainingData) -> Iterator[Candidate[TwoPart]]:
         if data.domain.labels is not None or data.support is None:
             return
-        codes = special_codes_in(data.values)
+        codes = _codes_in(data.values)
         amounts = data.values[~np.isin(data.values, codes)]
         if len(codes) and _can_be_sizes(amounts):
             # A code is no amount, so it is ranked as one only if that fits clearly better.
             yield replace(_fitted(data, codes), is_presumed=True)
-        if _zero_stands_out(amounts) and _can_be_sizes(amounts[amounts != 0]):
-            yield _fitted(data, np.r_[codes, 0.0])
+        heaps = _heaps_for_none(amounts)
+        if len(heaps) and _can_be_sizes(amounts[~np.isin(amounts, heaps)]):
+            yield _fitted(data, np.r_[codes, heaps])
 
     def fit(self, data: TrainingData) -> Mechanism:
         data = replace(data, tree_groups=self.tree_groups)
@@ -267,15 +268,27 @@ def _state_of(values: Array, atoms: Array) -> Array:
     return np.where(is_on.any(axis=-1), is_on.argmax(axis=-1), len(atoms)).astype(float)
 
 
-def _zero_stands_out(amounts: Array) -> bool:
-    """Return whether 0 is far commoner than the values next to it, as a count's 0 is not."""
+def _codes_in(values: Array) -> Array:
+    """Return the special codes: the values that are far from the rest, or common and apart."""
+    distinct, counts = np.unique(values, return_counts=True)
+    far = special_codes_in(values)
+    if len(distinct) <= FITTING.few_values:
+        return far
+    apart = is_isolated(distinct, counts)
+    common = distinct[apart & (counts >= FITTING.min_rows)]
+    # More of them are a second mode, and with few others there is no amount.
+    are_codes = len(common) <= FITTING.few_values <= np.count_nonzero(~apart)
+    return np.union1d(far, common) if are_codes else far
+
+
+def _heaps_for_none(amounts: Array) -> Array:
+    """Return 0 and the least value, if far commoner than their neighbours, unlike a count's 0."""
     distinct, counts = np.unique(amounts, return_counts=True)
-    if len(distinct) <= FITTING.few_values or 0 not in distinct:
-        return False
-    place = int(np.searchsorted(distinct, 0))
-    beside = np.delete(np.pad(counts, 1)[place : place + 3], 1)
-    least = max(FITTING.min_rows, FITTING.min_heap_share * len(amounts), 3 * beside.max())
-    return bool(counts[place] >= least)
+    padded = np.pad(counts, 1)
+    stands_out = counts > 3 * np.maximum(padded[:-2], padded[2:])
+    is_common = counts >= max(FITTING.min_rows, FITTING.min_heap_share * len(amounts))
+    may_mean_none = np.isin(distinct, [0, distinct[0]]) & (len(distinct) > FITTING.few_values)
+    return np.asarray(distinct[stands_out & is_common & may_mean_none])
 
 
 def _can_be_sizes(values: Array) -> bool:

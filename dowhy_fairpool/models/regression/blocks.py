@@ -297,7 +297,7 @@ def heaps_in(values: Array) -> Array:
     if len(distinct) < 4 or counts.max() < FITTING.min_rows:
         return distinct[:0]
     stands_out = counts > 3 * median_filter(counts, size=11, mode="mirror")
-    apart = _is_isolated(distinct, counts)
+    apart = is_isolated(distinct, counts)
     found = np.flatnonzero((counts >= FITTING.min_rows) & (stands_out | apart))
     ranked = found[np.lexsort((-counts[found], ~apart[found]))]
     return np.asarray(distinct[np.sort(ranked[: FITTING.max_heaps])])
@@ -311,7 +311,7 @@ def special_codes_in(values: Array) -> Array:
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < FITTING.few_values:
         return distinct[:0]
-    apart = _is_isolated(distinct, counts)
+    apart = is_isolated(distinct, counts)
     ordinary = distinct[~apart]
     distances = np.maximum(ordinary[0] - distinct, distinct - ordinary[-1])
     is_code = (counts >= FITTING.min_rows_per_code) & (distances > np.ptp(ordinary) / 2)
@@ -319,7 +319,7 @@ def special_codes_in(values: Array) -> Array:
     return np.asarray(distinct[is_code & is_amount])
 
 
-def _is_isolated(distinct: Array, counts: Array) -> Array:
+def is_isolated(distinct: Array, counts: Array) -> Array:
     """Return which sorted values a wide gap separates from the cluster that has most rows."""
     steps = np.diff(distinct)
     is_wide = steps > max(5 * np.median(steps), 0.1 * steps.sum())
