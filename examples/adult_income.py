@@ -78,7 +78,7 @@ def load_adult():
     return table[table.index % 5 != 0], table[table.index % 5 == 0]
 
 
-def fit_experts(train, protected=None):
+def fit_experts(train, protected="sex"):
     """Fit each graph to the training rows. What `protected` causes is fitted more closely."""
     with warnings.catch_warnings():
         # Ankan's latent confounds two roots, neither of which is fitted on the other.

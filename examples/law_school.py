@@ -27,7 +27,10 @@ def compare(path):
     """Return the RMSE and the worst world's gaps of each setting, on the test rows."""
     table = pd.read_csv(path)
     train, test = table[table.index % 5 != 0], table[table.index % 5 == 0]
-    experts = {name: fp.from_graph(g, train, categorical=["sex"]) for name, g in GRAPHS.items()}
+    experts = {
+        name: fp.from_graph(g, train, protected=ROLES["protected"], categorical=["sex"])
+        for name, g in GRAPHS.items()
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No fair feature", fp.FairnessWarning)
         dropping = fp.FairPool(experts, **ROLES)

@@ -56,7 +56,8 @@ def fitted(name):
         rows = rows[rows["race"].isin(["African-American", "Caucasian"])].reset_index(drop=True)
     train, test = rows[rows.index % 5 != 0], rows[rows.index % 5 == 0]
     experts = {
-        n: fp.from_graph(graph, train, categorical=categorical) for n, graph in graphs.items()
+        n: fp.from_graph(graph, train, protected=protected, categorical=categorical)
+        for n, graph in graphs.items()
     }
     return experts, {"target": target, "protected": protected}, train, test
 

@@ -41,8 +41,9 @@ def share_adult_experts(monkeypatch, experts, train):
         fp.from_graph,
     )
 
-    def from_graph(graph, data):
-        return fitted[graph] if graph in fitted and data.equals(train) else fit(graph, data)
+    def from_graph(graph, data, protected):
+        is_shared = graph in fitted and data.equals(train) and protected == "sex"
+        return fitted[graph] if is_shared else fit(graph, data, protected=protected)
 
     monkeypatch.setattr(fp, "from_graph", from_graph)
 

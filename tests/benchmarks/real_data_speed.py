@@ -98,7 +98,7 @@ def report(what, seconds, against, words):
 @cache
 def adult_pool():
     train, test = adult_income.load_adult()
-    return fp.FairPool(adult_income.fit_experts(train), **ROLES), train, test
+    return fp.FairPool(adult_income.fit_experts(train, None), **ROLES), train, test
 
 
 @cache

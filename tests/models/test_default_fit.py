@@ -12,7 +12,7 @@ import dowhy_fairpool as fp
 from dowhy_fairpool.models.gumbel import twin_probabilities
 
 from ..expected_warnings import FAR_VALUE, expects
-from ..illustrative import table
+from ..illustrative import simulate, table
 from ..opinion.test_engines import assert_engines_agree
 from ..simulators import GRAPH, KINDS, ROLES, people_and_twins
 
