@@ -55,7 +55,13 @@ class Bootstrap:
         return cls(fitted_on, weights, [caveat])
 
     def refitter(
-        self, expert: Expert, nodes: Collection[str], seed: int, n_jobs: int | None
+        self,
+        expert: Expert,
+        nodes: Collection[str],
+        seed: int,
+        n_jobs: int | None,
+        *,
+        keep_terms: bool = False,
     ) -> Refitter:
         """Return the refitter of some of an expert's mechanisms."""
         if self.rows is None:
@@ -63,19 +69,22 @@ class Bootstrap:
                 f"confidence= counts the error of fitting {listing(nodes)} for {expert.name!r}, "
                 "which needs rows. Give data, or the experts' training rows as fitted_on=."
             )
-        return Refitter(expert, nodes, self.rows, seed, self.weights, n_jobs=n_jobs)
+        return Refitter(
+            expert, nodes, self.rows, seed, self.weights, n_jobs=n_jobs, keep_terms=keep_terms
+        )
 
 
 class RefittedWorlds:
     """The versions of one expert's world that a bound is measured in.
 
     Each has a refit of the mechanisms that twins rest on, and twins that allow for their `misfit`.
+    That stands for the terms that the fit left out, so no refit searches for them.
     """
 
     def __init__(self, bootstrap: Bootstrap, worlds: Worlds, name: str) -> None:
         expert = worlds.experts[name]
         self._refitter = bootstrap.refitter(
-            expert, worlds.replayed(name), worlds.seed, worlds.n_jobs
+            expert, worlds.replayed(name), worlds.seed, worlds.n_jobs, keep_terms=True
         )
         self.nodes = self._refitter.nodes
         with expert.named_in_errors():

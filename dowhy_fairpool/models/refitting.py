@@ -4,7 +4,8 @@ The weights are those of the Bayesian bootstrap (Rubin 1981), under which no lab
 ever drops out of the rows. Mechanisms that an expert stated stay as they are.
 
 On a small table, the choice of terms is part of the estimation error, so each refit selects
-anew. On a large one it searches once, and each refit keeps those terms.
+anew. On a large one it searches once, and each refit keeps those terms. So it does with
+`keep_terms`, for a caller that counts the error of that choice in another way.
 """
 
 from __future__ import annotations
@@ -64,10 +65,12 @@ class Refitter:
         weights: Array | None = None,
         *,
         n_jobs: int | None = 1,
+        keep_terms: bool = False,
     ) -> None:
         self._expert = expert
         self._seed = seed
         self._n_jobs = n_jobs
+        self._rows_to_keep_terms = 0 if keep_terms else FITTING.rows_to_keep_terms
         self._weights = np.ones(len(check_table(fitted_on))) if weights is None else weights
         self.nodes = refittable(expert, nodes)
         self._parents = {node: expert.fitted_parents(node) for node in self.nodes}
@@ -114,7 +117,7 @@ class Refitter:
     def _keeps_terms(self, node: str) -> bool:
         weights = self._weights[self._rows[node].positions]
         return bool(
-            effective_size(weights) >= FITTING.rows_to_keep_terms
+            effective_size(weights) >= self._rows_to_keep_terms
             and self._expert.mechanisms[node].is_default_fit
             and not self._reads_a_latent(node)
         )

@@ -125,9 +125,9 @@ class FittingThresholds:
 
     # Refits.
 
-    #: A refit needs this many rows. From this many effective rows on, it keeps the fit's terms.
+    #: A refit needs this many rows. From this many effective rows on, each keeps the fit's terms.
     min_rows_to_refit: int = 10
-    rows_to_keep_terms: int = 0
+    rows_to_keep_terms: int = 4_000
 
 
 FITTING = FittingThresholds()

@@ -100,7 +100,7 @@ def cases():
     )
     yield (
         "refits keep their terms",
-        partial(narrow.audit, rows[:200], predictor=lambda t: t.x0, fitted_on=rows),
+        partial(fp.trace_disparity, narrow, group=0, reference=1, fitted_on=rows),
         ("models.refitting.FITTING", replace(FITTING, rows_to_keep_terms=10**9)),
     )
 
