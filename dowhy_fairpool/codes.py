@@ -34,7 +34,7 @@ _BY_FIGURE = {
         *("latent descendant", "blank weight", "reordered index", "sampled rows"),
         *("simulated people", "not measured"),
     ],
-    "twins": ["contradicted twins", "small group", "twin correlation"],
+    "twins": ["contradicted twins", "small group", "twin correlation", "ranked parts"],
     # The other findings of `check_experts`, whose ``check`` column has the code.
     "experts": [
         *("missing edge", "unequal noise", "doubtful order", "impossible twins"),

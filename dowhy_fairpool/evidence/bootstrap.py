@@ -61,7 +61,7 @@ class Bootstrap:
         seed: int,
         n_jobs: int | None,
         *,
-        keep_terms: bool = False,
+        for_a_bound: bool = False,
     ) -> Refitter:
         """Return the refitter of some of an expert's mechanisms."""
         if self.rows is None:
@@ -70,7 +70,7 @@ class Bootstrap:
                 "which needs rows. Give data, or the experts' training rows as fitted_on=."
             )
         return Refitter(
-            expert, nodes, self.rows, seed, self.weights, n_jobs=n_jobs, keep_terms=keep_terms
+            expert, nodes, self.rows, seed, self.weights, n_jobs=n_jobs, for_a_bound=for_a_bound
         )
 
 
@@ -84,7 +84,7 @@ class RefittedWorlds:
     def __init__(self, bootstrap: Bootstrap, worlds: Worlds, name: str) -> None:
         expert = worlds.experts[name]
         self._refitter = bootstrap.refitter(
-            expert, worlds.replayed(name), worlds.seed, worlds.n_jobs, keep_terms=True
+            expert, worlds.replayed(name), worlds.seed, worlds.n_jobs, for_a_bound=True
         )
         self.nodes = self._refitter.nodes
         with expert.named_in_errors():

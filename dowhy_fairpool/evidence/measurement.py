@@ -28,7 +28,7 @@ from ..models.refitting import refittable
 from ..tables.columns import match_columns
 from .bootstrap import Bootstrap, given_mechanisms
 from .checks.experts import contradicted_twins
-from .checks.known_limits import hidden_cause_caveats, small_group_findings
+from .checks.known_limits import hidden_cause_caveats, ranked_parts, small_group_findings
 from .estimates import NOT_MEASURED, Estimate
 from .floor import Floor, FloorMeter
 from .gaps import GapMeter
@@ -207,6 +207,7 @@ class ObservedRows:
         worlds = self._worlds
         fitted_on = self._bootstrap.rows if self._bootstrap else None
         for name in worlds.names:
+            yield from ranked_parts(worlds.experts[name], worlds.replayed(name))
             if refittable(worlds.experts[name], worlds.replayed(name)):
                 yield from small_group_findings(worlds.experts[name], worlds.panel, fitted_on)
         if (people := self._people) is not None:

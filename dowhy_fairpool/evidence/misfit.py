@@ -36,25 +36,30 @@ _NO_EVIDENCE = 0.3
 def noise_correlation(
     mechanism: Mechanism, data: TrainingData, parents: Sequence[str], protected: Collection[str]
 ) -> float:
-    """Return how closely a bound's twins keep a variable's noise: 1 with no protected parent."""
+    """Return how closely a bound's twins keep a variable's noise."""
+    # Trees take up what the cells would show in these rows, but leave their own error.
+    of_trees = 0.0 if mechanism.tree_groups is None else CHECKING.usual_misfit
+    misfit = max([of_trees, *_estimates(mechanism, data, parents, protected)])
+    # Var[twin's noise - person's noise] = 2 * (1 - correlation)
+    return max(1 - misfit / 2, 0.0)
+
+
+def _estimates(
+    mechanism: Mechanism, data: TrainingData, parents: Sequence[str], protected: Collection[str]
+) -> Iterator[float]:
+    """Yield both estimates for each group of each protected parent."""
     if not set(parents) & set(protected) or (scores := _scores(mechanism, data)) is None:
-        return 1.0
+        return
     columns = dict(zip(parents, data.parents, strict=True))
     domains = dict(zip(parents, data.parent_domains, strict=True))
-    # Trees take up what the cells would show in these rows, but leave their own error.
-    misfits = [0.0 if mechanism.tree_groups is None else CHECKING.usual_misfit]
     for name in (name for name in parents if name in protected):
         others = {other: column for other, column in columns.items() if other != name}
         partitions = [*cells_of(others, domains).values()] or [np.zeros(len(scores), dtype=np.intp)]
         for members in split_rows(name, columns[name], domains[name], _N_BANDS).values():
             found = [_excess(scores, members, data.weights, cells) for cells in partitions]
             excesses, errors = np.transpose(found)
-            misfits += [
-                _visible(excesses, errors),
-                _irregular(excesses.mean(), errors.mean() + 1e-9),
-            ]
-    # Var[twin's noise - person's noise] = 2 * (1 - correlation)
-    return max(1 - max(misfits) / 2, 0.0)
+            yield _visible(excesses, errors)
+            yield _irregular(excesses.mean(), errors.mean() + 1e-9)
 
 
 def _scores(mechanism: Mechanism, data: TrainingData) -> Array | None:

@@ -38,6 +38,8 @@ class TrainingData:
     weights: Array
     #: Asks for trees, within each group that the parents at these positions make.
     tree_groups: tuple[int, ...] | None = None
+    #: A further factor on the trees' shift.
+    tree_stretch: float = 1.0
 
     @cached_property
     def rows(self) -> TrainingRows:

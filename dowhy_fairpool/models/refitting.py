@@ -4,13 +4,14 @@ The weights are those of the Bayesian bootstrap (Rubin 1981), under which no lab
 ever drops out of the rows. Mechanisms that an expert stated stay as they are.
 
 On a small table, the choice of terms is part of the estimation error, so each refit selects
-anew. On a large one it searches once, and each refit keeps those terms. So it does with
-`keep_terms`, for a caller that counts the error of that choice in another way.
+anew. On a large one it searches once, and each refit keeps those terms. So do all
+refits `for_a_bound`, which counts the error of that choice in another way.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,12 +66,13 @@ class Refitter:
         weights: Array | None = None,
         *,
         n_jobs: int | None = 1,
-        keep_terms: bool = False,
+        for_a_bound: bool = False,
     ) -> None:
         self._expert = expert
         self._seed = seed
         self._n_jobs = n_jobs
-        self._rows_to_keep_terms = 0 if keep_terms else FITTING.rows_to_keep_terms
+        self._rows_to_keep_terms = 0 if for_a_bound else FITTING.rows_to_keep_terms
+        self._tree_stretch = FITTING.tree_stretch_for_a_bound if for_a_bound else 1.0
         self._weights = np.ones(len(check_table(fitted_on))) if weights is None else weights
         self.nodes = refittable(expert, nodes)
         self._parents = {node: expert.fitted_parents(node) for node in self.nodes}
@@ -171,8 +173,8 @@ class Refitter:
         columns = [column[kept] for column in parents]
         weights = _scaled(self._weights[rows[kept]])
         groups = expert.mechanisms[node].innermost.tree_groups
-        data = TrainingData(columns, domains, values[kept], expert.domain(node), weights, groups)
-        return _Rows(rows[kept], data)
+        data = TrainingData(columns, domains, values[kept], expert.domain(node), weights)
+        return _Rows(rows[kept], replace(data, tree_groups=groups, tree_stretch=self._tree_stretch))
 
     def _fit(self, node: str, data: TrainingData) -> Mechanism:
         fitted = self._expert.mechanisms[node].innermost

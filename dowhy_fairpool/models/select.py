@@ -57,7 +57,7 @@ def _digest(data: TrainingData, one_sum: bool) -> bytes:
     domains = [data.domain, *data.parent_domains]
     # A domain's repr leaves out the categories that no row has.
     categories = [each.training and each.training.all_categories for each in domains]
-    settings = (FAMILIES, domains, categories, data.tree_groups, one_sum)
+    settings = (FAMILIES, domains, categories, data.tree_groups, data.tree_stretch, one_sum)
     digest = hashlib.sha256(repr(settings).encode())
     for column in (data.values, data.weights, *data.parents):
         digest.update(np.ascontiguousarray(column, dtype=float).data)

@@ -81,7 +81,7 @@ class FittingThresholds:
 
     #: A parent changes who is on an atom only if a test shows that at this level.
     atom_parent_p_value: float = 0.01
-    #: A gap of this share of a column's range parts two bins, if this many rows lie on each side.
+    #: A gap is wide from this share of a column's range. With so many rows a side, it parts bins.
     wide_gap_share: float = 0.1
     min_rows_beside_gap: int = 10
 
@@ -104,6 +104,8 @@ class FittingThresholds:
     boosting_patience: int = 10
     #: Trees are kept if their held-out correlation with the noise is over this many errors.
     errors_to_keep_trees: float = 3.5
+    #: Trees blur an effect's edges, and so miss about an eighth of a gap. A bound's are stretched.
+    tree_stretch_for_a_bound: float = 1.15
     #: The scale gets trees only where a row leaves its noise less than this variance, on average.
     max_variance_for_a_scale: float = 0.2
 

@@ -164,6 +164,48 @@ def test_a_hidden_cause_keeps_the_distribution_and_takes_over_some_of_the_effect
     assert audit.summary["rank_gap"].diff().iloc[1] < -0.05
 
 
+@pytest.mark.parametrize("atom", [0.0, 99_999.0])
+def test_a_weak_hidden_cause_starts_from_the_same_twins(atom, tmp_path):
+    rows = people(4000, on_chance=-0.8, atom=atom)
+    model = fp.from_graph(GRAPH, rows)
+    experts = {"plain": model} | {x: fp.confound(model, ("A", "M"), float(x)) for x in ("0", "0.3")}
+    pool = fp.FairPool(experts, descendants="adjust", n_samples=500, **ROLES)
+    pool = fp.load_pool(pool.save(tmp_path / "pool"))
+    twins = pool.audit(rows.query("A == 0")[:800], predictor=m_itself).twins
+    sizes = twins.query("M != @atom and M_twin != @atom").eval("M_twin / M")
+    ratios = sizes.groupby(twins["expert"]).median()
+    assert ratios["plain"] == pytest.approx(np.exp(0.6), rel=0.1)
+    assert ratios["0"] == pytest.approx(ratios["plain"], rel=1e-6)
+    assert ratios["0.3"] < 0.9 * ratios["plain"]
+
+
+def test_two_parts_whose_noise_is_a_latent_are_noted(moved):
+    rows, _ = moved
+    model = fp.confound(fp.from_graph(f"{GRAPH}; A, C -> Y", rows), ("M", "Y"), 0.0)
+    audit = fp.audit_fairness(m_itself, [model], rows[:300], **ROLES)
+    assert "share one rank" in audit.summary["note"].item()
+
+
+@pytest.mark.parametrize("code", [-1, -9, -999])
+def test_a_negative_code_among_money_with_zeros_stays_a_code(code):
+    rows = people(3000).round({"M": 0})
+    rows.loc[::10, "M"] = code
+    twins = twins_of(fp.from_graph(GRAPH, rows), rows)
+    assert (twins["M"] == code).equals(twins["M_twin"] == code)
+
+
+def test_a_bound_counts_a_parent_that_the_first_part_dropped():
+    generator = np.random.default_rng(0)
+    a = generator.integers(0, 2, 400)
+    m = a + generator.normal(size=400)
+    s = np.where(generator.random(400) < 0.3, 999, generator.normal(50, 5, 400))
+    rows = pd.DataFrame({"A": a, "M": m, "S": s, "Y": m})
+    model = fp.from_graph("A -> M -> S -> Y", rows)
+    audit = fp.audit_fairness(lambda x: x["S"] // 999, [model], rows, fitted_on=rows, **ROLES)
+    assert audit.summary["rank_gap"].item() == 0
+    assert audit.summary["rank_gap_upper"].item() > 0.01
+
+
 def test_a_missing_parent_is_inferred_from_both_parts(moved):
     _, model = moved
     rows = pd.DataFrame({"A": 0, "C": np.nan, "M": [0.0]})

@@ -10,6 +10,7 @@ import pandas as pd
 from ...counterfactuals.noise_groups import protected_and_descendants
 from ...errors import Caveat, listing
 from ...models.expert import Expert
+from ...models.families.two_part import TwoPart
 from ...structure.graphs import SMALL_GROUPS
 from ...structure.hidden_causes import Pair, fits_any_strength
 from ...structure.panel import Panel
@@ -39,6 +40,19 @@ def hidden_cause_caveats(
         Caveat("hidden cause", statement, _remedy_for_pair(expert, pair), pair, [expert.name])
         for pair in pairs
     ]
+
+
+def ranked_parts(expert: Expert, nodes: Iterable[str]) -> list[Caveat]:
+    """Return a note on the variables of two parts whose noise is one latent."""
+    mechanisms = {node: expert.mechanisms[node] for node in nodes}
+    ranked = [
+        n for n, x in mechanisms.items() if x.noise_parent and isinstance(x.innermost, TwoPart)
+    ]
+    statement = (
+        "the two parts of {} share one rank under its hidden cause, so its twins move as little as "
+        "they can, and gaps may be larger"
+    )
+    return [Caveat("ranked parts", statement, "", ranked, [expert.name])] if ranked else []
 
 
 def small_group_findings(

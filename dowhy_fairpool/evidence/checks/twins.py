@@ -86,22 +86,24 @@ def _remedy_for_mechanism(expert: Expert, node: str) -> str:
         return f"Correct the model of {node}, or fit the graph to the data with from_graph."
     if not mechanism.is_default_fit:
         return "Let from_graph choose its mechanism, or add the cause that it lacks."
-    return f"Add the cause that {node} lacks, or exclude it from the score."
+    return (
+        f"Fit {node} on more rows or with a cause that it may lack, or exclude it from the score."
+    )
 
 
 def _remedy_for_noise(expert: Expert, node: str, protected: str) -> str:
     """Say what a user can do where a variable's noise differs with a protected variable."""
     mechanism = expert.mechanisms[node].innermost
     parents = expert.fitted_parents(node)
-    if protected not in parents and not mechanism.is_given:
-        return (
-            f"No mechanism can mend that without the edge {path_text([protected, node])}: add it."
-        )
     has_no_trees = protected not in expert.graph.graph.get(FITTED_FOR, ())
     can_have_trees = mechanism.is_default_fit and mechanism.normal_noise and len(parents) > 1
+    remedy = _remedy_for_mechanism(expert, node)
     if has_no_trees and can_have_trees:
-        return f"Fit it more closely, with from_graph(..., protected={protected!r})."
-    return _remedy_for_mechanism(expert, node)
+        remedy = f"Fit it more closely, with from_graph(..., protected={protected!r})."
+    if protected in parents or mechanism.is_given:
+        return remedy
+    edge = path_text([protected, node])
+    return f"If the edge {edge} is missing, add it. If not, {remedy[0].lower()}{remedy[1:]}"
 
 
 def _common_values(rows: CheckedRows, protected: str) -> list[float]:

@@ -17,9 +17,10 @@ from ...tables.domains import NUMERIC
 from ..expert import Expert
 from ..external_calls import GcmType
 from ..families.root import Normal
+from ..families.two_part import TwoPart
 from ..gcm_bridge import assemble
 from ..mechanism import Mechanism, Wrapper, normal_noise_of
-from ..wrappers.confounded import Confounded, HiddenCause
+from ..wrappers.confounded import Confounded, HiddenCause, confounded
 from ..wrappers.repaired import repaired_in
 from ..wrappers.revealing import Copy, Revealing, latent_name
 from ..wrappers.wiring import Wiring
@@ -69,9 +70,9 @@ def confound(
     """
     expert = Expert("model", model)
     checked = _check_pair(expert, pair)
-    confounded = with_hidden_cause(expert, checked, check_strength(strength))
+    changed = with_hidden_cause(expert, checked, check_strength(strength))
     first, second = checked
-    new_parents = set(confounded.parents[second]) - set(expert.parents[second]) - confounded.latent
+    new_parents = set(changed.parents[second]) - set(expert.parents[second]) - changed.latent
     if edges := [path_text([name, second]) for name in by_name(new_parents)]:
         caveat = Caveat(
             "added edge",
@@ -82,7 +83,7 @@ def confound(
             checked,
         )
         warn_of([caveat])
-    return confounded.model()
+    return changed.model()
 
 
 def check_strength(strength: object) -> float:
@@ -246,7 +247,7 @@ def _wrapped(
     parents = expert.fitted_parents(node)
     if causes:
         needed = [name for cause in causes for name in (cause.latent, *cause.parents)]
-        mechanism = Confounded(mechanism, wiring(parents, needed), causes)
+        mechanism = confounded(mechanism, wiring(parents, needed), causes)
         parents = mechanism.wiring.parents
     return mechanism if latent is None else Revealing(mechanism, wiring(parents, [latent]), latent)
 
@@ -261,6 +262,8 @@ def _direction(expert: Expert, node: str) -> int:
     """Return 1 if more normal noise gives a higher number or a later label, and else -1."""
     fitted = _fitted_variable(expert, node)
     mechanism = expert.mechanisms[fitted].innermost
+    if isinstance(mechanism, TwoPart):  # A code is no high number, even where it is 999.
+        return 1
     people = expert.simulate(0, _N_TRIED, [node])
     parents = [people[name][:, None] for name in expert.fitted_parents(fitted)]
     noise = np.array([[-_FAR_NOISE, _FAR_NOISE]])

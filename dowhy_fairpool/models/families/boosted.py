@@ -17,6 +17,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ...runtime.arrays import Array, as_columns, groups_of
@@ -158,8 +159,7 @@ class Boosted(Fittable, RankPreserving):
         # A row's branches come in the order of the noise, so their running sum gives their ends.
         is_first = np.diff(rows, prepend=-1) > 0
         is_last = np.diff(rows, append=len(low)) > 0
-        running = np.cumsum(shares - is_last)  # It returns to 0 after each row, and so stays exact.
-        running -= (running - shares + is_last)[is_first][np.cumsum(is_first) - 1]
+        running = pd.Series(shares).groupby(rows).cumsum().to_numpy()
         low, high, start, end, shift, scale = (
             x[rows, 0] for x in (low, high, start, end, shift, scale)
         )
@@ -196,9 +196,7 @@ def with_trees(candidate: Candidate[Any]) -> Candidate[Any]:
     stages = []
     for members in groups_of([data.parents[place][order] for place in places], len(order)):
         rows = order[members]
-        if len(rows) >= FITTING.min_rows_for_trees and (
-            stage := _boost(data, rows, noise.take(rows))
-        ):
+        if stage := _boost(data, rows, noise.take(rows)):
             stages.append((tuple(float(data.parents[x][rows[0]]) for x in places), rows, stage))
     if not stages:
         return candidate
@@ -206,6 +204,7 @@ def with_trees(candidate: Candidate[Any]) -> Candidate[Any]:
     def boosted(base: Any, data: TrainingData) -> Boosted:
         noise = _Noise.of(base, data)
         groups = [GroupTrees(values, *stage(noise.take(rows))) for values, rows, stage in stages]
+        groups = [x._replace(shift=x.shift.stretched(0.0, data.tree_stretch)) for x in groups]
         return Boosted(base, sorted(groups, key=lambda group: group.values), places)
 
     return Candidate(
@@ -254,6 +253,8 @@ def _boost(
     data: TrainingData, rows: Array, noise: _Noise
 ) -> Callable[[_Noise], tuple[Trees, Trees]] | None:
     """Find one group's splits. Return what weighs their leaves, or None if there are none."""
+    if len(rows) < FITTING.min_rows_for_trees:
+        return None
     booster = Booster([column[rows] for column in data.parents], data.parent_domains)
     shift = booster.boost(noise.shift_gradients)
     log_scale = None

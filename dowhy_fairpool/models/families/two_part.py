@@ -34,7 +34,7 @@ from ..normal import draw_normal_between, finite_bounds
 from ..regression.blocks import is_constant, is_isolated, special_codes_in
 from ..regression.effects import SumOfEffects
 from ..thresholds import FITTING
-from .boosted import Boosted, with_trees
+from .boosted import with_trees
 from .categorical import Ordered, fit_labels
 from .quantile import Quantile, fit_quantiles
 
@@ -54,8 +54,8 @@ class TwoPart(Fittable, NoisePosterior, ClosedMean):
     """
 
     atoms: Array
-    state: Ordered | Boosted
-    size: Quantile | Boosted
+    state: Ordered | RankPreserving
+    size: RankPreserving
 
     first_format = 5
     n_slots = 2
@@ -65,7 +65,7 @@ class TwoPart(Fittable, NoisePosterior, ClosedMean):
         self.parent_domains = self.size.parent_domains
         self.domain = self.size.domain
         self.smooth = self.state.smooth and self.size.smooth
-        self.n_branches = self.size.n_branches + 1
+        self.n_branches = self.state.n_branches and self.size.n_branches + 1
         self.mean_is_cheap = isinstance(self.size, Quantile) and self.size.mean_is_cheap
         groups = (part.tree_groups for part in (self.state, self.size))
         self.tree_groups = next((each for each in groups if each is not None), None)
@@ -81,7 +81,7 @@ class TwoPart(Fittable, NoisePosterior, ClosedMean):
         return [*self.state.fitted_sums, *self.size.fitted_sums]
 
     def describe(self, parents: Sequence[str]) -> dict[str, str]:
-        atoms = " or ".join(f"{atom:g}" for atom in self.atoms)
+        atoms = " or ".join(f"{atom + 0:.12g}" for atom in self.atoms)
         size = self.size.describe(parents)
         return size | {
             "kind": f"two parts: {atoms}, else {size['kind']}",
@@ -219,7 +219,7 @@ class TwoPart(Fittable, NoisePosterior, ClosedMean):
 
 
 class _ByOneRank(RankPreserving):
-    """The same distribution from one normal noise, which a hidden cause and a likelihood need.
+    """The same distribution from one normal noise, as a latent or a likelihood needs it.
 
     The atoms take the lowest ranks, and the sizes the rest. Twins are those of the two parts,
     unless their chance of an atom differs from the person's.
@@ -269,12 +269,16 @@ def _state_of(values: Array, atoms: Array) -> Array:
 
 
 def _codes_in(values: Array) -> Array:
-    """Return the special codes: the values that are far from the rest, or common and apart."""
+    """Return the special codes: values far from the rest, or common ones that stand apart."""
     distinct, counts = np.unique(values, return_counts=True)
     far = special_codes_in(values)
     if len(distinct) <= FITTING.few_values:
         return far
-    apart = is_isolated(distinct, counts)
+    # The amounts are the cluster of most values, since most rows may have a code.
+    apart = is_isolated(distinct, np.ones(len(distinct)))
+    # So do a few negative values in an amount, unless they are as rare as the end of a tail.
+    if np.count_nonzero(distinct < 0) <= FITTING.few_values:
+        apart |= (distinct < 0) & (counts > 3 * np.median(counts))
     common = distinct[apart & (counts >= FITTING.min_rows)]
     # More of them are a second mode, and with few others there is no amount.
     are_codes = len(common) <= FITTING.few_values <= np.count_nonzero(~apart)
@@ -282,12 +286,12 @@ def _codes_in(values: Array) -> Array:
 
 
 def _heaps_for_none(amounts: Array) -> Array:
-    """Return 0 and the least value, if far commoner than their neighbours, unlike a count's 0."""
+    """Return the heaps that are least, or not positive. A count's 0 does not stand out enough."""
     distinct, counts = np.unique(amounts, return_counts=True)
     padded = np.pad(counts, 1)
     stands_out = counts > 3 * np.maximum(padded[:-2], padded[2:])
     is_common = counts >= max(FITTING.min_rows, FITTING.min_heap_share * len(amounts))
-    may_mean_none = np.isin(distinct, [0, distinct[0]]) & (len(distinct) > FITTING.few_values)
+    may_mean_none = (distinct <= max(distinct[0], 0)) & (len(distinct) > FITTING.few_values)
     return np.asarray(distinct[stands_out & is_common & may_mean_none])
 
 

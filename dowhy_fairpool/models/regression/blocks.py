@@ -298,7 +298,12 @@ def heaps_in(values: Array) -> Array:
         return distinct[:0]
     stands_out = counts > 3 * median_filter(counts, size=11, mode="mirror")
     apart = is_isolated(distinct, counts)
-    found = np.flatnonzero((counts >= FITTING.min_rows) & (stands_out | apart))
+    is_heap = (counts >= FITTING.min_rows) & (stands_out | apart)
+    # Many heaps among many values are rounding. The column's own fit draws none of those, so its
+    # twins and simulated people would all lose their effects.
+    if len(distinct) > FITTING.max_whole_outcomes and is_heap.sum() > FITTING.max_heaped_bins:
+        is_heap &= apart | (counts > 3 * np.median(counts[is_heap]))
+    found = np.flatnonzero(is_heap)
     ranked = found[np.lexsort((-counts[found], ~apart[found]))]
     return np.asarray(distinct[np.sort(ranked[: FITTING.max_heaps])])
 
@@ -319,11 +324,15 @@ def special_codes_in(values: Array) -> Array:
     return np.asarray(distinct[is_code & is_amount])
 
 
+def wide_steps(distinct: Array) -> Array:
+    """Return which steps between some sorted values are wide gaps."""
+    steps = np.diff(distinct)
+    return np.asarray(steps > max(5 * np.median(steps), FITTING.wide_gap_share * steps.sum()))
+
+
 def is_isolated(distinct: Array, counts: Array) -> Array:
     """Return which sorted values a wide gap separates from the cluster that has most rows."""
-    steps = np.diff(distinct)
-    is_wide = steps > max(5 * np.median(steps), 0.1 * steps.sum())
-    stretches = np.r_[0, np.cumsum(is_wide)]
+    stretches = np.r_[0, np.cumsum(wide_steps(distinct))]
     return np.asarray(stretches != np.bincount(stretches, counts).argmax())
 
 

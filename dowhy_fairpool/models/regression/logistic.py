@@ -41,9 +41,9 @@ def select_logits(
     rows, fitter = rows_and_fitter(people.counts)
     fit = first_fit(fitter, basis.main, rows)
     fit = select_terms(fitter, fit, rows, basis.nonlinear, basis, rounds=2 if n_labels <= 3 else 1)
-    if prune:
-        fit = without_idle_parents(fitter, fit, rows)
-    return fit, lambda other: rows_and_fitter(other)[1](fit.blocks, fit.design, fit)
+    # A refit keeps every parent, so that it counts an effect that was too weak to show.
+    chosen = without_idle_parents(fitter, fit, rows) if prune else fit
+    return chosen, lambda other: rows_and_fitter(other)[1](fit.blocks, fit.design, fit)
 
 
 def probabilities_of_logits(logits: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from ...runtime.arrays import Array
 from ..thresholds import FITTING
-from .blocks import is_constant
+from .blocks import is_constant, wide_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +103,9 @@ def _values_repeat(counts: Array) -> bool:
 
 def _wide_gaps(distinct: Array, counts: Array) -> Array:
     """Return which steps between the distinct values part one mode from another."""
-    steps = np.diff(distinct)
     below = np.cumsum(counts)[:-1]
-    is_wide = steps > max(5 * np.median(steps), FITTING.wide_gap_share * steps.sum())
-    return np.asarray(
-        is_wide & (np.minimum(below, counts.sum() - below) >= FITTING.min_rows_beside_gap)
-    )
+    on_the_smaller_side = np.minimum(below, counts.sum() - below)
+    return np.asarray(wide_steps(distinct) & (on_the_smaller_side >= FITTING.min_rows_beside_gap))
 
 
 def _bin_starts(counts: Array, heaps: Array, gaps: Array) -> Array:

@@ -23,6 +23,8 @@ from ..thresholds import FITTING
 _DEPTH = 3
 _N_LEAVES = 2**_DEPTH
 _N_SPLITS = _N_LEAVES - 1
+# A row with less, such as one whose label is certain, has no say in a split.
+_NO_INFORMATION = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,8 @@ class Booster:
 
     def boost(self, gradients: Gradients) -> Boosting | None:
         """Return the trees that cross-validation chooses, or None if they predict no better."""
-        if not self._columns:
+        n_informative = np.count_nonzero(gradients.information > _NO_INFORMATION)
+        if not self._columns or n_informative < FITTING.min_rows_for_trees:
             return None
         n_trees, held_out = self._cross_validate(gradients)
         if not _is_clearly_correlated(held_out, gradients):
@@ -158,7 +161,7 @@ class Booster:
     ) -> Iterator[tuple[DecisionTreeRegressor, Array, Array]]:
         """Fit on some rows, and yield each tree, with all rows' leaves and predictions so far."""
         generator = np.random.RandomState(0)
-        used = np.flatnonzero(is_used & (gradients.information > 0))
+        used = np.flatnonzero(is_used & (gradients.information > _NO_INFORMATION))
         own = Gradients(gradients.scores * is_used, gradients.information * is_used)
         predictions = np.zeros(len(is_used))
         size = min((len(used) + 1) // 2, FITTING.max_rows_per_tree)

@@ -19,8 +19,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...runtime.arrays import Array, as_columns
+from ...runtime.randomness import Stream
+from ..families.two_part import TwoPart
 from ..formulas import Value, apply
-from ..mechanism import Mechanism, Part, RankPreserving, Site, normal_noise_of, same_names
+from ..mechanism import (
+    Mechanism,
+    NoisePosterior,
+    NormalNoise,
+    Part,
+    RankPreserving,
+    Site,
+    normal_noise_of,
+    same_names,
+)
 from ..normal import normal_mass, normal_moments
 from .wiring import Rewired, Wiring
 
@@ -66,7 +77,8 @@ class Confounded(RankPreserving, Rewired):
     def parts(cls) -> Sequence[Part]:
         return (
             Part("hidden cause", HiddenCause, same_names(" ".join(HiddenCause._fields))),
-            Part("confounded", cls, same_names("natural wiring causes")),
+            Part("confounded", Confounded, same_names("natural wiring causes"), confounded),
+            Part("confounded", ConfoundedParts, same_names("natural wiring causes"), confounded),
         )
 
     def describe(self, parents: Sequence[str]) -> dict[str, str]:
@@ -79,14 +91,14 @@ class Confounded(RankPreserving, Rewired):
             cause._replace(mechanism=wiring.placed(cause.mechanism, cause.parents, site))
             for cause in self.causes
         ]
-        return Confounded(wiring.placed(self.natural, wiring.natural_parents, site), wiring, causes)
+        return confounded(wiring.placed(self.natural, wiring.natural_parents, site), wiring, causes)
 
     def with_fits(self, node: str, fits: Mapping[str, Mechanism]) -> Confounded:
         causes = [
             cause._replace(mechanism=fits.get(cause.fitted_variable, cause.mechanism))
             for cause in self.causes
         ]
-        return Confounded(self.natural.with_fits(node, fits), self.wiring, causes)
+        return confounded(self.natural.with_fits(node, fits), self.wiring, causes)
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
         shifted = apply(_shifted, apply(self._shift_and_scale, *parents), noise[0])
@@ -131,6 +143,51 @@ class Confounded(RankPreserving, Rewired):
             mass = normal_mass((low - shift) / scale, (high - shift) / scale)
             masses.append(np.where(low < high, mass, 0.0).reshape(shape))
         return np.array(masses)
+
+
+class ConfoundedParts(Confounded):
+    """A number of two parts. The hidden causes move each of its two noises in that way."""
+
+    def __init__(self, natural: TwoPart, wiring: Wiring, causes: Sequence[HiddenCause]) -> None:
+        super().__init__(natural, wiring, causes)
+        state, size = (Confounded(part, wiring, causes) for part in (natural.state, natural.size))
+        self._parts = TwoPart(natural.atoms, state, size)
+        self._parts.drawn_parents = self.drawn_parents
+        self._parts.is_external = self.is_external
+
+    @property
+    def inner(self) -> Mechanism:
+        return self._parts
+
+    @property
+    def normal_noise(self) -> NormalNoise:
+        return self._parts.normal_noise
+
+    @property
+    def posterior(self) -> NoisePosterior:
+        return self._parts
+
+    def noise(self, stream: Stream) -> Sequence[Array]:
+        return self._parts.noise(stream)
+
+    def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
+        return self._parts.value(parents, noise)
+
+    def draw_gcm_noise(self, size: int) -> Array:
+        return self._parts.draw_gcm_noise(size)
+
+    def at_gcm_noise(self, parents: Sequence[Array], noise: Array) -> Array:
+        return self._parts.at_gcm_noise(parents, noise)
+
+    def estimate_gcm_noise(self, parents: Sequence[Array], value: Array) -> Array:
+        return self._parts.estimate_gcm_noise(parents, value)
+
+
+def confounded(natural: Mechanism, wiring: Wiring, causes: Sequence[HiddenCause]) -> Confounded:
+    """Return a mechanism with some hidden causes."""
+    if isinstance(natural, TwoPart):
+        return ConfoundedParts(natural, wiring, causes)
+    return Confounded(natural, wiring, causes)
 
 
 def _shifted(shift_and_scale: Array, noise: Array) -> Array:
