@@ -54,6 +54,6 @@ def paper_pool(paper):
 
 @pytest.fixture(scope="session")
 def adult():
-    """The four experts, and the training and test rows."""
+    """The four experts under the plain fit, and the training and test rows."""
     train, test = adult_income.load_adult()
-    return adult_income.fit_experts(train), train, test
+    return adult_income.fit_experts(train, protected=None), train, test

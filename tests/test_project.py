@@ -10,7 +10,6 @@ import nbformat
 import pytest
 from matplotlib import pyplot
 
-import adult_income
 import dowhy_fairpool as fp
 from tutorial_notebooks import notebook_of
 
@@ -34,20 +33,6 @@ LAYERS = [
 ]
 
 
-def share_adult_experts(monkeypatch, experts, train):
-    """Hand back the shared models when the same graphs are fitted to the same rows."""
-    fitted, fit = (
-        {adult_income.GRAPHS[name]: model for name, model in experts.items()},
-        fp.from_graph,
-    )
-
-    def from_graph(graph, data, protected):
-        is_shared = graph in fitted and data.equals(train) and protected == "sex"
-        return fitted[graph] if is_shared else fit(graph, data, protected=protected)
-
-    monkeypatch.setattr(fp, "from_graph", from_graph)
-
-
 @expects(
     CONTRADICTED,
     LATENT_PROJECTED_OUT,
@@ -60,9 +45,7 @@ def share_adult_experts(monkeypatch, experts, train):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name
 )
-def test_the_code_in_the_docs_prints_what_they_show(page, tmp_path, monkeypatch, capsys, request):
-    if "from adult_income import" in page.read_text("utf-8"):
-        share_adult_experts(monkeypatch, *request.getfixturevalue("adult")[:2])
+def test_the_code_in_the_docs_prints_what_they_show(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     pattern = r"```python\n(.*?)```(?:\n\n```output\n(.*?)```)?"

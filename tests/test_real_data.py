@@ -124,8 +124,9 @@ def test_adult_with_a_limit_on_the_bias(adult):
     assert audit.summary["rank_bias"].max() <= 0.005
 
 
-def test_renaming_adults_labels_moves_no_adjusted_probability(adult):
-    experts, train, test = adult
+@pytest.mark.parametrize("protected", [None, "sex"])
+def test_renaming_adults_labels_moves_no_adjusted_probability(adult, protected):
+    _, train, test = adult
 
     def renamed(rows):
         return rows.replace(
@@ -137,11 +138,9 @@ def test_renaming_adults_labels_moves_no_adjusted_probability(adult):
             }
         )
 
-    refitted = fp.from_graph(adult_income.GRAPHS["vaca"], renamed(train))
-    pools = (
-        fp.FairPool([m], protected="sex", descendants="adjust", **OPTIONS)
-        for m in (experts["vaca"], refitted)
-    )
+    graph = adult_income.GRAPHS["vaca"]
+    models = (fp.from_graph(graph, rows, protected=protected) for rows in (train, renamed(train)))
+    pools = (fp.FairPool([m], protected="sex", descendants="adjust", **OPTIONS) for m in models)
     before, after = (
         pool.predict_proba(rows) for pool, rows in zip(pools, (test, renamed(test)), strict=True)
     )

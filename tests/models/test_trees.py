@@ -101,6 +101,12 @@ def test_a_name_that_is_no_variable_is_refused(protected):
         fp.from_graph(THREE_WAY.graph, ROWS.assign(E=0), protected=protected)
 
 
+def test_a_list_may_name_another_experts_protected_column():
+    assert has_trees(fp.from_graph(THREE_WAY.graph, ROWS.assign(E=0), protected=["A", "E"])) == [
+        "M"
+    ]
+
+
 @settings(max_examples=20)
 @given(seed=st.integers(0, 10_000), n_rows=st.integers(45, 400))
 def test_the_arrays_send_each_row_where_scikit_learns_tree_does(seed, n_rows):

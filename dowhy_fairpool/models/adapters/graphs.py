@@ -91,6 +91,7 @@ def from_graph(
         What these variables cause is fitted more closely: within each protected group, boosted
         trees take up what the default fit leaves, such as an interaction of three parents. Trees
         are kept only where cross-validation supports them. Fitting and scoring take longer.
+        So that experts can share one list, it may also name columns that this graph lacks.
     categorical : list or dict, optional
         Text, boolean and 0/1 columns are categorical, as is a category dtype of up to 20 numbers.
         A list names more. A dict maps a name to True, to False, or to its labels. Labels
@@ -136,7 +137,7 @@ def from_graph(
     choices = _by_node("mechanisms", mechanisms, drawn, data)
     seed = fix_seed(random_state)
     observed = project_out(drawn, latent_nodes(drawn))
-    observed.graph[FITTED_FOR] = _protected_nodes(protected, drawn)
+    observed.graph[FITTED_FOR] = _protected_nodes(protected, drawn, data)
     if latents == "project":
         caveats += _projected_confounders(drawn)
     weights, of_weights = read_sample_weight(sample_weight, data)
@@ -191,15 +192,17 @@ def _by_node(option: str, given: object, graph: Graph, data: pd.DataFrame) -> di
     return {node: given[key] for node, key in keys.items()}
 
 
-def _protected_nodes(protected: Names | None, graph: Graph) -> tuple[str, ...]:
-    """Return the nodes that `protected` names, or refuse a name that is none."""
+def _protected_nodes(protected: Names | None, graph: Graph, data: pd.DataFrame) -> tuple[str, ...]:
+    """Return the nodes that `protected` names. Beside one, it may name other experts' columns."""
     names = listed_names("protected", protected)
-    for name in (name for name in names if name not in graph):
-        raise FairPoolError(
-            f"protected= names {name!r}, which is no variable of the graph."
-            f"{did_you_mean(name, graph)} Choose from {listing(by_name(graph))}."
-        )
-    return names
+    nodes = tuple(name for name in names if name in graph)
+    for name in names:
+        if name not in nodes and not (nodes and name in data.columns):
+            raise FairPoolError(
+                f"protected= names {name!r}, which is no variable of the graph."
+                f"{did_you_mean(name, graph)} Choose from {listing(by_name(graph))}."
+            )
+    return nodes
 
 
 def _lost_repairs(graph: object) -> Iterator[Caveat]:
