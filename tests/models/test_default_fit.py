@@ -286,3 +286,28 @@ def test_a_child_of_a_rounded_amount_keeps_its_mean():
     drawn = simulate(fp.from_graph("Old -> Assets, Debt; Assets -> Debt", rows), 50_000)
     assert drawn["Debt"].mean() == pytest.approx(rows["Debt"].mean(), rel=0.15)
     assert (drawn["Debt"] > 0).mean() == pytest.approx((rows["Debt"] > 0).mean(), abs=0.02)
+
+
+def test_a_count_whose_parents_multiply_has_each_persons_effect(tmp_path):
+    generator = np.random.default_rng(0)
+    rows = pd.DataFrame(generator.normal(size=(5000, 3)), columns=[*"CDE"])
+    rows["A"] = generator.integers(0, 2, 5000)
+    rows["Y"] = generator.poisson(rows.eval("exp(0.6 + 0.5 * A + 0.4 * (C + D + E))"))
+    model = fp.from_graph("A, C, D, E -> Y", rows)
+    assert fp.describe_model(model).loc["Y", "terms"] == "A + C + D + E"
+    at = np.array([-1.0, 0.0, 1.0])
+    means = [predicted(model, A=a, C=at, D=at, E=at) for a in (0, 1)]
+    np.testing.assert_allclose(
+        means[1] - means[0], np.exp(0.6 + 1.2 * at) * np.expm1(0.5), rtol=0.2
+    )
+
+    learned = fp.FairPool([model], **ROLES).learn(rows)
+    loaded = fp.load_pool(learned.save(tmp_path / "pool"))
+    people = pd.DataFrame({"C": at, "D": at, "E": at})
+    np.testing.assert_allclose(loaded.predict(people), np.mean(means, axis=0), rtol=0.1)
+    np.testing.assert_allclose(
+        loaded.explain(people).sum(axis=1), loaded.predict(people), rtol=1e-6
+    )
+    moves = fp.trace_disparity([model], group=1, reference=0, fitted_on=rows, **ROLES).attrs
+    observed = rows.groupby("A")["Y"].mean().diff()[1]
+    assert 0.01 < moves["error"]["pooled"]["total"] / observed < 0.1

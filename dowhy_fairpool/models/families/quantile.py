@@ -1,7 +1,7 @@
 """A number given by its conditional quantiles: ``link(location + spread * shape(noise))``.
 
 The noise is standard normal, and every step rises with it. The fit tries least squares on the
-values, least squares on their logarithm, and an ordered probit.
+values, least squares on their logarithm, and an ordered probit, for a count also on a Poisson mean.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ from ..mechanism import (
 )
 from ..normal import normal_between, normal_mass, within_reach
 from ..regression.blocks import Basis
+from ..regression.counts import CountFit, fit_count
 from ..regression.effects import SumOfEffects
 from ..regression.least_squares import (
     fit_location,
@@ -326,13 +327,12 @@ def fit_quantiles(data: TrainingData, *, monotone: bool = False) -> Candidate[Qu
         logs = np.log(data.values)
         location = fit_location(logs, data.rows, basis)
         logarithmic = _by_least_squares(data, logs, location, basis, log_link(support), with_spread)
-        logarithmic = with_best_shape(logarithmic)
-        # Where a spread and a shape only mimic the logarithm, that is the simpler model.
-        is_simpler = logarithmic.n_weights < best.n_weights
-        best = _least_deviance(best, logarithmic) if is_simpler else better(best, logarithmic)
+        best = _better_or_simpler(best, with_best_shape(logarithmic))
     if probit is not None:
         # Heaps and bounds bias least squares, so there it is not preferred for being simpler.
         best = _least_deviance(best, probit) if support.has_heaps else better(best, probit)
+    if support.is_count and len(basis.main) > 1 and not (monotone or _is_plain(best)):
+        best = _better_or_simpler(best, _by_poisson_index(data, support, basis))
 
     # A transformation can mimic shapes that differ between groups, so try those without it too.
     is_transformed = best is not best_untransformed and not support.has_heaps
@@ -349,6 +349,19 @@ def fit_quantiles(data: TrainingData, *, monotone: bool = False) -> Candidate[Qu
 
 def _least_deviance(*candidates: _Candidate) -> _Candidate:
     return min(candidates, key=lambda candidate: candidate.penalised_deviance)
+
+
+def _better_or_simpler(best: _Candidate, logarithmic: _Candidate) -> _Candidate:
+    """Where more terms only mimic a logarithm, that needs no clear lead."""
+    if logarithmic.n_weights < best.n_weights:
+        return _least_deviance(best, logarithmic)
+    return better(best, logarithmic)
+
+
+def _is_plain(candidate: _Candidate) -> bool:
+    """Return whether a fit needed no interaction and no spread."""
+    effects = candidate.mechanism.location.effects
+    return candidate.mechanism.only_shifts and all(len(places) == 1 for places, _ in effects)
 
 
 def _by_least_squares(
@@ -403,6 +416,20 @@ def _by_ordered_probit(
         mechanism_of(fit), data, n_weights, lambda other: mechanism_of(refit(other.weights))
     )
     return candidate, fit.spread_gain
+
+
+def _by_poisson_index(data: TrainingData, support: Support, basis: Basis) -> _Candidate:
+    def mechanism_of(fit: CountFit) -> Quantile:
+        location, spread = fit.probit.location, fit.probit.log_spread
+        on_the_index = _assembled(
+            data, location, spread, ordinal_link(fit.probit, support), normal_shape(1)
+        )
+        log_spread = None if spread is None else fit.of_parents(spread)
+        return replace(on_the_index, location=fit.of_parents(location), log_spread=log_spread)
+
+    fit, refit = fit_count(data.values, support, data.rows, basis)
+    n_weights = _n_weights(fit.log_mean, fit.probit.log_spread) + len(fit.probit.cuts) - 1
+    return _Candidate(mechanism_of(fit), data, n_weights, lambda x: mechanism_of(refit(x.rows)))
 
 
 def _assembled(

@@ -35,6 +35,12 @@ class Support:
         """Whether some bin is one value."""
         return bool((self.lows == self.highs).any())
 
+    @property
+    def is_count(self) -> bool:
+        """Whether it has whole numbers from 0, and more of them than a short scale has."""
+        has_many = len(self.lows) > FITTING.few_values
+        return self.discrete and self.whole and self.lowest == 0 and has_many
+
     def empty_stretches(self, margin: float) -> Array:
         """Return the stretches between bins that are over a margin from both, as ``(n, 2)``."""
         margin = max(margin, 0.5 * self.whole)  # Nearer values are rounded into a bin.
