@@ -78,7 +78,7 @@ class RefittedWorlds:
     """The versions of one expert's world that a bound is measured in.
 
     Each has a refit of the mechanisms that twins rest on, and twins that allow for their `misfit`.
-    That stands for the terms that the fit left out, so no refit searches for them.
+    That stands for the terms that the fit left out, so few refits search for them.
     """
 
     def __init__(self, bootstrap: Bootstrap, worlds: Worlds, name: str) -> None:

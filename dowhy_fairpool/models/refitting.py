@@ -4,7 +4,7 @@ The weights are those of the Bayesian bootstrap (Rubin 1981), under which no lab
 ever drops out of the rows. Mechanisms that an expert stated stay as they are.
 
 On a small table, the choice of terms is part of the estimation error, so each refit selects
-anew. On a large one it searches once, and each refit keeps those terms. So do all
+anew. On a large one it searches once, and each refit keeps those terms. So do most
 refits `for_a_bound`, which counts the error of that choice in another way.
 """
 
@@ -71,7 +71,7 @@ class Refitter:
         self._expert = expert
         self._seed = seed
         self._n_jobs = n_jobs
-        self._rows_to_keep_terms = 0 if for_a_bound else FITTING.rows_to_keep_terms
+        self._for_a_bound = for_a_bound
         self._tree_stretch = FITTING.tree_stretch_for_a_bound if for_a_bound else 1.0
         self._weights = np.ones(len(check_table(fitted_on))) if weights is None else weights
         self.nodes = refittable(expert, nodes)
@@ -117,9 +117,12 @@ class Refitter:
         return not set(self._parents[node]).isdisjoint(self._expert.revealed)
 
     def _keeps_terms(self, node: str) -> bool:
-        weights = self._weights[self._rows[node].positions]
+        rows = self._rows[node]
+        is_large = effective_size(self._weights[rows.positions]) >= FITTING.rows_to_keep_terms
+        # An effect over many labels has too few rows in each for its misfit to show.
+        has_few_labels = all(each.size <= FITTING.few_labels for each in rows.data.parent_domains)
         return bool(
-            effective_size(weights) >= self._rows_to_keep_terms
+            (is_large or (self._for_a_bound and has_few_labels))
             and self._expert.mechanisms[node].is_default_fit
             and not self._reads_a_latent(node)
         )

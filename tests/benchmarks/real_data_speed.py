@@ -220,18 +220,19 @@ def small_bounds():
     roles = {"target": "visits", "protected": "afam", "n_jobs": 1}
     for protected in (None, "afam"):
 
-        def fit_and_learn(protected=protected, **options):
+        def fit(protected=protected):
             rows = train.sample(frac=1)
             experts = [fp.from_graph(graph, rows, protected=protected) for graph in CARE_GRAPHS]
-            return fp.FairPool(experts, **roles).learn(rows, max_rank_gap=0.03, **options)
+            return fp.FairPool(experts, **roles)
 
-        plain = timed(fit_and_learn, 2)
+        learn = partial(fit().learn, train, max_rank_gap=0.03)
+        plain = timed(fit, 2) + timed(learn, 2)
         jobs = {
-            "audit with an upper bound": partial(fit_and_learn().audit, test, fitted_on=train),
-            "fit, and learn with confidence": partial(fit_and_learn, confidence=0.9),
+            "audit with an upper bound": partial(learn().audit, test, fitted_on=train),
+            "learn with confidence": partial(learn, confidence=0.9),
         }
         for what, job in jobs.items():
-            report(f"{what}, protected={protected}", timed(job, 1), plain, "a plain fit and learn")
+            report(f"{what}, protected={protected}", timed(job, 2), plain, "a plain fit and learn")
 
 
 def policies():
