@@ -10,9 +10,9 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
 from ...runtime.arrays import Array
@@ -296,7 +296,9 @@ def heaps_in(values: Array) -> Array:
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 4 or counts.max() < FITTING.min_rows:
         return distinct[:0]
-    stands_out = counts > 3 * median_filter(counts, size=11, mode="mirror")
+    # On under 6 values, SciPy's median_filter gives other results, and 1.15.0 can abort.
+    neighbours = sliding_window_view(np.pad(counts, 5, mode="reflect"), 11)
+    stands_out = counts > 3 * np.median(neighbours, axis=1)
     apart = is_isolated(distinct, counts)
     is_heap = (counts >= FITTING.min_rows) & (stands_out | apart)
     # Many heaps among many values are rounding. The column's own fit draws none of those, so its
