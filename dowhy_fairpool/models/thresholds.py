@@ -103,7 +103,8 @@ class FittingThresholds:
     max_trees: int = 100
     boosting_patience: int = 10
     #: Trees are kept if their held-out correlation with the noise is over this many errors.
-    errors_to_keep_trees: float = 3.5
+    #: That is 3 * sqrt(2): each of two rows predicts the other, which doubles the variance.
+    errors_to_keep_trees: float = 4.2
     #: Trees blur an effect's edges, and so miss about an eighth of a gap. A bound's are stretched.
     tree_stretch_for_a_bound: float = 1.15
     #: The scale gets trees only where a row leaves its noise less than this variance, on average.
