@@ -30,6 +30,11 @@ def draw_normal_between(low: Array, high: Array, shape: tuple[int, ...]) -> Arra
     return normal_between(low, high, np.clip(np.random.random(shape), EDGE, 1))
 
 
+def shifted(shift_and_scale: Array, noise: Array) -> Array:
+    """Return ``shift + scale * noise``. The shift and the scale are on the first axis."""
+    return np.asarray(shift_and_scale[0] + shift_and_scale[1] * noise)
+
+
 def within_reach(low: Array, high: Array) -> tuple[Array, Array]:
     """Truncate intervals to where their mass is, which far in a tail is at the nearer end."""
     near = np.where(low > 0, low, high)

@@ -31,7 +31,14 @@ from ..mechanism import (
     RankPreserving,
     same_names,
 )
-from ..normal import finite_bounds, normal_between, normal_mass, normal_moments, within_reach
+from ..normal import (
+    finite_bounds,
+    normal_between,
+    normal_mass,
+    normal_moments,
+    shifted,
+    within_reach,
+)
 from ..regression.effects import SumOfEffects
 from ..regression.shapes import uniform_for_rows
 from ..regression.solver import minimise
@@ -103,7 +110,7 @@ class Boosted(Fittable, RankPreserving):
     # The distribution.
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        normal = apply(_shifted, apply(self.shift_and_scale, *parents), noise[0])
+        normal = apply(shifted, apply(self.shift_and_scale, *parents), noise[0])
         return self.base.at_normal(parents, normal)
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
@@ -179,10 +186,6 @@ class Boosted(Fittable, RankPreserving):
         data = replace(data, tree_groups=self.tree_groups)
         mechanism: Mechanism = with_trees(best_of(self.base.candidates(data))).mechanism
         return mechanism
-
-
-def _shifted(shift_and_scale: Array, noise: Array) -> Array:
-    return np.asarray(shift_and_scale[0] + shift_and_scale[1] * noise)
 
 
 def with_trees(candidate: Candidate[Any]) -> Candidate[Any]:

@@ -32,7 +32,7 @@ from ..mechanism import (
     normal_noise_of,
     same_names,
 )
-from ..normal import normal_mass, normal_moments
+from ..normal import normal_mass, normal_moments, shifted
 from .wiring import Rewired, Wiring
 
 
@@ -101,8 +101,8 @@ class Confounded(RankPreserving, Rewired):
         return confounded(self.natural.with_fits(node, fits), self.wiring, causes)
 
     def value(self, parents: Sequence[Value], noise: Sequence[Value]) -> Value:
-        shifted = apply(_shifted, apply(self._shift_and_scale, *parents), noise[0])
-        return self._natural_value(parents, shifted)
+        normal = apply(shifted, apply(self._shift_and_scale, *parents), noise[0])
+        return self._natural_value(parents, normal)
 
     def probabilities(self, parents: Sequence[Value]) -> Value:
         return apply(self._probabilities, *parents)
@@ -188,7 +188,3 @@ def confounded(natural: Mechanism, wiring: Wiring, causes: Sequence[HiddenCause]
     if isinstance(natural, TwoPart):
         return ConfoundedParts(natural, wiring, causes)
     return Confounded(natural, wiring, causes)
-
-
-def _shifted(shift_and_scale: Array, noise: Array) -> Array:
-    return np.asarray(shift_and_scale[0] + shift_and_scale[1] * noise)

@@ -130,8 +130,7 @@ def _supported_blocks(examples: Examples, basis: Basis) -> list[Block]:
     rows = TrainingRows(examples.columns, examples.weights)
     if examples.labels.labels is None:
         return fit_location(examples.values, rows, basis).blocks
-    own = Basis(examples.columns, examples.domains)  # The caller changes its blocks' penalties.
-    fit, _ = select_logits(rows, own, examples.values, examples.labels.size)
+    fit, _ = select_logits(rows, basis, examples.values, examples.labels.size)
     return fit.blocks
 
 
