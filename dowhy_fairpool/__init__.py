@@ -8,6 +8,7 @@ distribution a person. `audit_fairness` measures the result in each expert's wor
 from importlib.metadata import PackageNotFoundError, version
 
 from .disparity import compare_policies, policy_effects, trace_disparity
+from .disputes.comparison import compare_experts
 from .errors import FairnessWarning, FairPoolError
 from .evidence.audit import audit_fairness
 from .evidence.checks.experts import check_experts
@@ -22,12 +23,14 @@ from .models.adapters.discovery import possible_graphs
 from .models.adapters.equations import from_equations
 from .models.adapters.graphs import from_graph, read_graph
 from .models.adapters.networks import from_pgmpy
+from .models.adapters.settling import settle
 from .opinion.distribution import PooledDistribution
 from .opinion.samples import pool_opinions
 from .policies.policy import Policy
 from .policies.repairing import apply_policy
 from .reporting.comparison_plot import plot_comparison
 from .reporting.disparity_plots import plot_disparity, plot_policies
+from .reporting.disputes_plot import plot_disputes
 from .reporting.frontier_plot import plot_frontier
 from .reporting.graph_plot import plot_graphs
 from .reporting.plots import plot_audit, plot_distribution
@@ -63,6 +66,7 @@ __all__ = [
     "apply_policy",
     "audit_fairness",
     "check_experts",
+    "compare_experts",
     "compare_policies",
     "confound",
     "describe_model",
@@ -74,6 +78,7 @@ __all__ = [
     "plot_audit",
     "plot_comparison",
     "plot_disparity",
+    "plot_disputes",
     "plot_distribution",
     "plot_frontier",
     "plot_graphs",
@@ -88,6 +93,7 @@ __all__ = [
     "read_graph",
     "remove_unfair",
     "score_dask",
+    "settle",
     "trace_disparity",
     "write_report",
 ]

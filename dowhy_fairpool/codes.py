@@ -8,7 +8,7 @@ _BY_FIGURE = {
         *("guessed encoding", "edge against tiers", "cycle in tier", "no equivalence class"),
         *("merged labels", "mostly missing", "rescaled table", "not fitted", "lost repair"),
         *("projected latent", "unfitted hidden cause", "added edge", "expert not saved"),
-        *("lone labels", "other audit"),
+        *("lone labels", "other audit", "idle answer"),
     ],
     # How a pool is built, whatever table it scores.
     "pool": [
@@ -61,6 +61,12 @@ _BY_FIGURE = {
         *("no path", "far policy", "idle policy", "lost point mass", "regrouping"),
         *("no disparity", "side effect", "unordered labels", "stays missing"),
         "poor overlap",
+    ],
+    # Disputes between experts, and pools that are made again with other experts.
+    "dispute": [
+        *("other rows", "blocked feature", "closed cycle", "refuted independence"),
+        *("within noise", "default label", "kept weights", "edge and hidden cause"),
+        "training rows",
     ],
     # What a report could not use.
     "report": ["no audit", "unknown origin"],

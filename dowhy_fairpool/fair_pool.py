@@ -14,6 +14,9 @@ import pandas as pd
 from dowhy import gcm
 
 from .counterfactuals.worlds import Values
+from .disputes.contested import contested_table
+from .disputes.relearning import Training, remade, training_for
+from .disputes.table import Disputes
 from .errors import (
     Caveat,
     FairPoolError,
@@ -825,19 +828,154 @@ class FairPool(ScoredByPool):
         """
         return storage.save(self._state, path)
 
-    def influence(self, df: pd.DataFrame) -> pd.DataFrame:
+    def disputes(
+        self,
+        train: pd.DataFrame | None = None,
+        *,
+        top: float = 0.25,
+        label: Any = None,
+        n_relearned: int = 3,
+        higher_is_better: bool | None = None,
+        sample_weight: Any = None,
+        population_weight: Any = None,
+    ) -> pd.DataFrame:
+        r"""List the pairs of variables that experts join differently, the most at stake first.
+
+        Each side is tried by giving it to every expert. A stake is no evidence: what a side gains
+        comes from assuming it. It says which question deserves the panel's time.
+
+        Parameters
+        ----------
+        train : pandas.DataFrame, optional
+            The rows that the experts were fitted on, and that the pool learned from. Without
+            them, the table has what the graphs alone say.
+        top, label, higher_is_better
+            The decision, as in `Audit.flips`. Of two labels, the default is the last.
+        n_relearned : int
+            For so many leading sides, the pool is made again, and learned again if it was learned.
+        sample_weight, population_weight
+            As they were given to `learn`. Experts who were fitted with weights are refitted with
+            the second, or else with the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A line for each side of each dispute. A figure that was not measured is NaN, and the
+            ``note`` says why. Experts from equations or pgmpy cannot be refitted.
+
+            - ``first`` and ``second``, in name order; the ``side``, which is ``->``, ``<-``,
+              ``<->`` or ``none``; and the experts whom it is ``drawn_by``.
+            - ``rows_say``: ``refuted``, ``allowed`` or ``not tested``. Only ``none`` can be
+              refuted, and is so if it fails in the graph of each expert who drew it.
+            - ``features_gained`` and ``features_lost`` by the guaranteed pool.
+            - ``rank_gap_change`` of this pool's score as it is, in the worst world, on up to 2,000
+              rows. ``unconstrained_gap_change`` is that of a regression on all that `learn` may
+              read.
+            - ``accuracy_change`` by the ``metric``, with its ``accuracy_change_error``, once the
+              pool is made again. A quarter of the rows are held out from that, to measure it on.
+            - ``decisions_changed``: the share of all rows who then get another decision. Holding
+              those rows out changes the share ``decisions_noise`` by itself.
+
+        Examples
+        --------
+        >>> import dowhy_fairpool as fp
+        >>> shared = "A = bernoulli(0.5)\nY = X + normal(0, 1)\n"
+        >>> alice = fp.from_equations(shared + "X = normal(A, 1)")
+        >>> bob = fp.from_equations(shared + "X = normal(0, 1)")
+        >>> experts = {"alice": alice, "bob": bob}
+        >>> pool = fp.FairPool(experts, target="Y", protected="A", descendants="adjust")
+        >>> pool.disputes()[["first", "second", "side", "drawn_by", "features_gained"]]
+          first second  side drawn_by features_gained
+        0     A      X  none    [bob]             [X]
+        1     A      X    ->  [alice]              []
+        """
+        check_count("n_relearned", n_relearned, least=0)
+        cut_off = check_cut_off(top, None, Goal(self._state.label).but(label, higher_is_better))
+        training = None if train is None else Training.of(train, sample_weight, population_weight)
+        table, caveats = Disputes(self._state).table(training, cut_off, n_relearned)
+        table.attrs["fingerprint"] = self.fingerprint
+        warn_of(caveats)
+        return table
+
+    def contested(
+        self,
+        df: pd.DataFrame,
+        *,
+        fitted_on: pd.DataFrame | None = None,
+        top: float | None = None,
+        threshold: float | None = None,
+        label: Any = None,
+        higher_is_better: bool | None = None,
+        sample_weight: Any = None,
+        population_weight: Any = None,
+    ) -> pd.DataFrame:
+        r"""Show whose decision depends on which expert is right.
+
+        The pool is made again with each expert alone, and learned again if it was learned. Chance
+        in fitting and learning also sets some people near the cut-off apart.
+
+        Parameters
+        ----------
+        df : pandas.DataFrame
+            The people. It needs a column for all that any one expert would read.
+        fitted_on : pandas.DataFrame, optional
+            The rows that a learned pool learned from, if they are not `df`.
+        top, threshold, label, higher_is_better
+            The decision, as in `Audit.flips`. By default the top quarter is selected.
+        sample_weight, population_weight
+            As they were given to `learn`, for those rows. In `top`, all people count alike.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By row: for each expert, whether the person is selected were that expert alone right;
+            and ``contested``, whether those differ. ``attrs["reads"]`` has each expert's features,
+            and ``attrs["note"]`` the caveats.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dowhy_fairpool as fp
+        >>> shared = "A = bernoulli(0.5)\nC = normal(0, 1)\nY = X + C\n"
+        >>> alice = fp.from_equations(shared + "X = normal(A, 1)")
+        >>> bob = fp.from_equations(shared + "X = normal(0, 1)")
+        >>> pool = fp.FairPool({"alice": alice, "bob": bob}, target="Y", protected="A")
+        >>> pool.contested(pd.DataFrame({"C": [2, 1, 0, -1], "X": [0, -2, 1, 0]}), top=0.5)
+           alice    bob  contested
+        0   True   True      False
+        1   True  False       True
+        2  False   True       True
+        3  False  False      False
+        """
+        state = self._state
+        cut_off = check_cut_off(top, threshold, Goal(state.label).but(label, higher_is_better))
+        training = training_for(state, df, fitted_on, sample_weight, population_weight)
+        table, caveats = contested_table(state, df, training, cut_off)
+        warn_of(caveats)
+        return table
+
+    def influence(
+        self,
+        df: pd.DataFrame,
+        *,
+        fitted_on: pd.DataFrame | None = None,
+        sample_weight: Any = None,
+        population_weight: Any = None,
+    ) -> pd.DataFrame:
         """Return, by expert, what changes when the whole method is run without them.
 
         The columns are ``mean_change`` and ``max_change`` (absolute, or total variation),
         ``features_gained``, ``features_lost``, and a ``note`` with the caveats of the scores.
-        The other experts keep their relative weights.
+        The other experts keep their relative weights. A learned pool learns again, from rows and
+        weights as in `contested`.
         """
-        if self._state.learned is not None:
-            raise FairPoolError(
-                "A learned pool has one opinion. Call learn on a pool without the expert, and "
-                "compare."
-            )
-        table, caveats = leave_each_out(self._state.experts, self._without, df)
+        training = training_for(self._state, df, fitted_on, sample_weight, population_weight)
+        table, caveats = leave_each_out(
+            self._state.experts,
+            partial(self._without, training),
+            df,
+            training.caveats if training else (),
+        )
         warn_of(caveats)
         return table
 
@@ -920,9 +1058,13 @@ class FairPool(ScoredByPool):
         warn_of([*caveats, *(each for each in pool_caveats(state) if each not in known)])
         return pool
 
-    def _without(self, absent: str | None) -> tuple[Callable[..., Any], list[str]]:
-        pool = self if absent is None else self._from_state(self._state.without(absent))
-        return pool.predict_proba if pool.classes_ else pool.predict, pool.structure.fair_features
+    def _without(
+        self, training: Training | None, absent: str | None
+    ) -> tuple[Callable[..., Any], list[str]]:
+        experts = {name: expert for name, expert in self._state.experts.items() if name != absent}
+        pool = self._from_state(remade(self._state, experts, training))
+        features = pool.features if pool.learning else pool.structure.fair_features
+        return pool.predict_proba if pool.classes_ else pool.predict, features
 
 
 def load_pool(path: str | os.PathLike[str], *, experts: Experts | None = None) -> FairPool:

@@ -28,8 +28,8 @@ PACKAGE = PROJECT / "dowhy_fairpool"
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 LAYERS = [
     *("codes", "errors", "runtime", "structure", "tables", "models", "counterfactuals", "opinion"),
-    *("evidence", "scores", "policies", "storage", "fair_pool", "disparity", "service"),
-    *("reporting", "integrations", "__init__"),
+    *("evidence", "scores", "disputes", "policies", "storage", "fair_pool", "disparity"),
+    *("service", "reporting", "integrations", "__init__"),
 ]
 
 

@@ -124,7 +124,7 @@ def comparison_of(
             first = first or (accuracy, selected)
             difference = accuracy.minus(first[0])
             share = float(np.average(selected, weights=world.weights))
-            ties = _ties_at_cut_off(rule, share, world.weights)
+            ties = ties_at_cut_off(rule, share, world.weights)
             own += ties
             if rule.threshold is not None:
                 own += _unequal_shares(share, float(np.average(first[1], weights=world.weights)))
@@ -185,7 +185,7 @@ def _any_world(audit: Audit) -> WorldDecisions:
     return next(iter(audit.decisions.measured.values()))
 
 
-def _ties_at_cut_off(rule: CutOff, share: float, weights: Array) -> list[Caveat]:
+def ties_at_cut_off(rule: CutOff, share: float, weights: Array) -> list[Caveat]:
     """Return a caveat if a score selects clearly another share than `top` asks for."""
     if rule.top is None:
         return []

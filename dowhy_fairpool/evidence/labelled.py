@@ -58,6 +58,15 @@ class Labelled(NamedTuple):
         """The target as one column, or as a 0/1 column for each label."""
         return outcome_columns(self.codes, self.labels)
 
+    @property
+    def totals(self) -> tuple[float, ...]:
+        """A few sums that differ for other rows or other weights, in whatever order they come."""
+        weighted = (
+            self.weights @ self.codes,
+            self.population @ self.codes / self.population.mean(),
+        )
+        return (float(len(self.codes)), *map(float, weighted))
+
     def take(self, rows: Array | slice) -> Labelled:
         """Return some of the rows."""
         return self._replace(

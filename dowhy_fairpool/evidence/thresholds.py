@@ -102,6 +102,28 @@ class CheckingThresholds:
     #: The share of a protected variable's variance from which proxies are warned of.
     min_proxy_r_squared: float = 0.2
 
+    # Claims of independence
+
+    #: The chance of any false refutation, over all experts and claims, where the fits are right.
+    independence_alpha: float = 0.02
+    #: The share of residual variance that a link must explain: a partial correlation of 0.1.
+    min_gain_to_refute: float = 0.01
+    #: The ridge penalty of that regression, which keeps a rare label from drowning the others.
+    independence_penalty: float = 5.0
+    #: A number enters it as a polynomial of its percentile, of this degree.
+    degree_tested: int = 4
+    #: So many of a variable's labels enter it, the commonest.
+    max_labels_tested: int = 30
+
+    # The stakes of a dispute
+
+    #: People on whom every side's gaps are measured.
+    people_in_a_quick_look: int = 2_000
+    #: Noise draws with which a pool that is not learned scores them under every side.
+    draws_in_a_quick_look: int = 500
+    #: One row in so many is held out from the pools that are made again.
+    held_out_one_in: int = 4
+
     # Repeated people
 
     #: A column can identify people if it has this many distinct values.

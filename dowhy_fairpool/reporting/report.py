@@ -44,6 +44,7 @@ def write_report(
     names: Mapping[Any, Any] | None = None,
     sensitivity: pd.DataFrame | None = None,
     subject: str = "score",
+    disputes: pd.DataFrame | None = None,
 ) -> Path:
     r"""Write one HTML page that explains a score and how it does on a table.
 
@@ -90,6 +91,8 @@ def write_report(
     subject : {"score", "disparity"}
         With "disparity", the page is about `disparity` and `policies` alone, and has no score. It
         opens with the table's own disparity. The experts may then stand in place of a pool.
+    disputes : pandas.DataFrame, optional
+        From `FairPool.disputes`, for this pool. The page puts the three leading ones as questions.
 
     Returns
     -------
@@ -119,6 +122,7 @@ def write_report(
         compare=compare,
         predictor=predictor,
         sensitivity=sensitivity,
+        disputes=disputes,
         bands=bands,
         rows=([] if rows is None else list(rows) if is_list_like(rows) else [rows]) or None,
     )

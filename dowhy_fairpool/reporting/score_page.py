@@ -29,6 +29,7 @@ from .disparity_page import disparity_sections
 from .disparity_section import (
     check_direction,
 )
+from .disputes_section import dispute_facts
 from .frontier_plot import check_frontier, plot_frontier
 from .graph_plot import plot_graphs
 from .groups_section import group_facts
@@ -54,6 +55,7 @@ class ScoreOptions(NamedTuple):
     compare: Mapping[str, Any] | None
     predictor: Any
     sensitivity: pd.DataFrame | None
+    disputes: pd.DataFrame | None
     bands: Bands | None
     rows: list[Any] | None
 
@@ -72,6 +74,7 @@ def score_page(
         others = None if options.compare is None else check_scores(options.compare, own_name)
         frontier = None if options.frontier is None else check_frontier(options.frontier)
         check_direction(shared.policies, case.rule.goal)
+        disputes = None if options.disputes is None else dispute_facts(case, options.disputes)
 
         facts, of_sections = disparity_sections(pool, case.table, case.weights, case.names, shared)
         caveats += [*of_sections, *case.scoring_caveats()]
@@ -84,6 +87,7 @@ def score_page(
         caveats += [*of_people, *of_audit, *of_figures]
         facts |= sections | _frontier_section(case, frontier, audit, sections["accuracy"])
         facts["comparison"] = others and comparison_facts(case, own_name, others, audit, cuts)
+        facts["disputes"] = disputes
         facts["sensitivity"] = None
         if options.sensitivity is not None:
             facts["sensitivity"] = sensitivity_facts(case, options.sensitivity, audit)

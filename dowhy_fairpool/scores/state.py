@@ -230,15 +230,24 @@ class PoolState:
         excluded = tuple(by_name({*panel.excluded, *more}))
         return replace(self, panel=replace(panel, excluded=excluded))
 
-    def without(self, absent: str) -> PoolState:
-        """Return the state in which one expert has no say in either step."""
-        experts = {name: expert for name, expert in self.experts.items() if name != absent}
-        graphs = {name: graph for name, graph in self.panel.graphs.items() if name != absent}
+    def with_experts(self, experts: Mapping[str, Expert]) -> PoolState:
+        """Return the state of some of the experts, or other versions of them, before learning.
+
+        They keep their relative weights. One who is alone has all the say.
+        """
+        state = self if self.learned is None else self.plain(self.descendants)
+        if len(experts) == 1:
+            votes = dict.fromkeys(experts, 1.0)
+            opinion_weights = state.opinion_weights.alone(*experts)
+        else:
+            opinion_weights = state.opinion_weights.among(experts)
+            votes = {name: self.voting_rule.weights[name] for name in experts}
         return replace(
-            self,
+            state,
             experts=experts,
-            panel=replace(self.panel, graphs=graphs),
-            opinion_weights=self.opinion_weights.among(experts),
+            panel=replace(self.panel, graphs={n: experts[n].graph for n in by_name(experts)}),
+            voting_rule=replace(self.voting_rule, weights=votes),
+            opinion_weights=opinion_weights,
         )
 
 

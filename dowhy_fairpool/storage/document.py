@@ -131,6 +131,9 @@ def record_part(state: PoolState, experts: list[str]) -> dict[str, Any]:
             "label": learning.label,
             "label_is_named": learning.label_is_named,
             "note": learning.note,
+            "read_protected": learning.read_protected,
+            "values": learning.values and list(learning.values.items()),
+            "row_totals": learning.row_totals,
         },
         "small_groups": [
             (name, node, groups)
@@ -212,6 +215,7 @@ def state_from(
         # A file without this key has the last of two labels, unless another was named.
         default_label = labels.labels[-1] if labels.labels and labels.size == 2 else None
         is_named = found.get("label_is_named", found.get("label") not in (None, default_label))
+        reads_protected = not set(learned.features).isdisjoint(scoring["protected"])
         learning = Learning(
             features=learned.features,
             guaranteed=found["guaranteed"],
@@ -227,6 +231,9 @@ def state_from(
             label=found.get("label"),
             note=found.get("note", ""),
             label_is_named=is_named,
+            read_protected=found.get("read_protected", reads_protected),
+            values={name: list(x) for name, x in found.get("values") or ()} or None,
+            row_totals=found.get("row_totals", ()),
         )
         return replace(state, learned=learned, learning=learning)
     return state

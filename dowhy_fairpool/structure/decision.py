@@ -30,6 +30,12 @@ class Decision:
         if indirect:
             self._keep_indirect_causes()
 
+    @property
+    def fair_features(self) -> list[str]:
+        """The observed variables that are kept, and are not excluded."""
+        panel = self.panel
+        return by_name(self.kept - {panel.target, *panel.excluded, *panel.latent})
+
     def _keep_indirect_causes(self) -> None:
         panel = self.panel
         target = self.panel.target

@@ -143,7 +143,7 @@ def project_out(graph: Graph, hidden: Collection[str]) -> Graph:
     """Drop the hidden nodes, and keep every directed path between the others."""
     nodes = [node for node in graph if node not in hidden]
     edges = [(node, end) for node in nodes for end in first_visible(graph.succ, node, hidden)]
-    projected = bare_graph(nodes, edges, ())
+    projected = bare_graph(nodes, edges, latent_nodes(graph))
     lost = [edge for edge in graph.edges() if edge[0] in hidden or edge[1] in hidden]
     if lost := [*graph.graph.get(PROJECTED, ()), *lost]:
         projected.graph[PROJECTED] = tuple(lost)

@@ -57,7 +57,7 @@ class PooledGraph:
         read = decision.kept - {panel.target, *panel.excluded}
         self._excluded = panel.excluded
         self._graph = _induced(decision.graph, decision.kept, {*panel.latent, *panel.excluded})
-        self._features = by_name(read - panel.latent)
+        self._features = decision.fair_features
         self._unfair_under = decision.descendants.among(read)
         self._proxies = find_proxies(panel, self._features)
         self._edges = edge_table(decision)

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import Caveat, FairPoolError, did_you_mean, listing, warn_of
 from ..runtime.arrays import Array
 from ..runtime.randomness import derive_seed, portable_permutation
+from .answers import Answers
 from .graphs import (
     UNDIRECTED,
     UNORDERED,
@@ -20,6 +21,7 @@ from .graphs import (
     bare_graph,
     by_name,
     check_acyclic,
+    find_cycle,
     latent_nodes,
     path_text,
 )
@@ -100,6 +102,57 @@ def with_open_edges(graph: Graph, tiers: Mapping[str, int] | None) -> tuple[Grap
         caveats.append(Caveat("cycle in tier", statement, remedy, detail="All acyclic ways count."))
     warn_of(caveats)
     return _opening(graph, in_cycles), is_trusted and agrees and not in_cycles
+
+
+def with_answers(
+    graph: Graph, answers: Answers, tiers: Mapping[str, int] | None, is_trusted: bool
+) -> tuple[Graph, bool]:
+    """Return a graph with each required edge, and no forbidden one; and if it is still trusted.
+
+    An edge that is added, turned or taken out was not found so. The colliders around it must not
+    rule out the direction of an open edge.
+    """
+    if any(link.has_hidden_cause for _, link in (*answers.added, *answers.removed)):
+        raise FairPoolError("required= and forbidden= take edges. Draw a <-> b in the graph.")
+    required = [link.edge(pair) for pair, link in answers.added]
+    forbidden = [link.edge(pair) for pair, link in answers.removed]
+    for cause, effect in required:
+        if tiers and tiers[cause] > tiers[effect]:
+            raise FairPoolError(
+                f"The required edge {path_text([cause, effect])} goes back to an earlier tier. "
+                "Correct it, or the tiers."
+            )
+    answered = set(map(frozenset, [*required, *forbidden]))
+    were_open = [x for x in graph.graph[UNDIRECTED] if not _is_directed(graph, x)]
+    still_open = [edge for edge in were_open if frozenset(edge) not in answered]
+    kept = set(graph.edges) - set(forbidden) - {edge[::-1] for edge in required}
+    result = bare_graph(graph, kept | set(required), latent_nodes(graph))
+    if not nx.is_directed_acyclic_graph(result):
+        raise FairPoolError(
+            f"The required edges close a cycle: {path_text(find_cycle(result))}. Forbid one of "
+            "these edges, or require fewer."
+        )
+    open_pairs = set(map(frozenset, were_open))
+    for cause, effect in forbidden:
+        can_turn = (effect, cause) not in forbidden and not nx.has_path(result, cause, effect)
+        if frozenset((cause, effect)) in open_pairs and can_turn:
+            result.add_edge(effect, cause)
+    result.graph[UNDIRECTED] = still_open
+
+    directed = {edge for edge in result.edges if frozenset(edge) in open_pairs}
+    changed = (set(result.edges) - directed) ^ set(graph.edges)
+    dropped = [edge for edge in were_open if edge not in still_open]
+    changed |= {edge for edge in dropped if not _is_directed(result, edge)}
+    is_trusted &= set(chain(*changed)).isdisjoint(chain(*still_open))
+    new_colliders = _colliders(result) - _colliders(graph)
+    if is_trusted and still_open and any({(a, c), (b, c)} & directed for a, c, b in new_colliders):
+        warn_of([_NO_CLASS])
+        is_trusted = False
+    return result, is_trusted
+
+
+def _is_directed(graph: Graph, pair: Edge) -> bool:
+    return graph.has_edge(*pair) or graph.has_edge(*pair[::-1])
 
 
 def _opening(graph: Graph, edges: Sequence[Edge]) -> Graph:

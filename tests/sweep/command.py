@@ -1,7 +1,7 @@
 """Run any number of the sweep's seeds, as in ``python -m tests.sweep --first 0 --count 200``.
 
-It fails if a seed has a fault, if too many large tables are unfair in silence, or if intervals hold
-too seldom or too often.
+It fails if a seed has a fault, if too many large tables are unfair in silence, if intervals hold
+too seldom or too often, or if true graphs are too often refuted.
 """
 
 import argparse
@@ -58,7 +58,11 @@ def summary(results):
             f"{median:.1%} of decisions in the median, and {ninth_decile:.1%} at the ninth decile"
         )
     n_silent = sum(each.is_silently_unfair for each in large)
-    return lines, not faulty and covers and n_silent <= MOST_SILENT * len(large)
+    refuted = [each.seed for each in results if each.refuted]
+    lines.append(f"new rows refute the true graph in {len(refuted)} {refuted or ''}")
+    is_seldom_refuted = len(refuted) <= tolerances.MOST_REFUTED * len(results)
+    is_seldom_silent = n_silent <= MOST_SILENT * len(large)
+    return lines, not faulty and covers and is_seldom_silent and is_seldom_refuted
 
 
 def _coverage(shares, n_rows):
@@ -80,7 +84,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
     parser.add_argument(
         "--part",
-        choices=["hidden-causes", "disparities", "people", "fits"],
+        choices=["hidden-causes", "disparities", "people", "fits", "disputes"],
         help="run only this side problem",
     )
     arguments = parser.parse_args()

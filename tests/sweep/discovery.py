@@ -82,3 +82,20 @@ def check_possible_graphs(seed):
             yield f"seed {seed}: the warning on colliders is wrong for {text}"
         if any("sample" in name for name in graphs) != (most < len(expected)):
             yield f"seed {seed}: a sample of {text} is not marked as one"
+
+    # Answers on open edges, which one possible graph agrees with, leave just the graphs that do.
+    way = min(expected, key=sorted)
+    answers = [edge if edge in way else edge[::-1] for edge in undirected[:2]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fp.FairnessWarning)
+        graphs = fp.possible_graphs(
+            text,
+            protected=protected,
+            tiers=tiers,
+            required=answers[:1],
+            forbidden=[edge[::-1] for edge in answers[1:]],
+            max_graphs=len(expected),
+        )
+    agreeing = {way for way in expected if way >= set(answers)}
+    if {frozenset(graph.edges) for graph in graphs.values()} != agreeing:
+        yield f"seed {seed}: the answers {answers} do not narrow {text} to those that agree"

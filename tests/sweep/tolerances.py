@@ -80,6 +80,15 @@ HIDDEN_PART_SHARE = 0.1
 #: of these, and without the note at most the second: fitted tails are rough.
 LEAST_IN_NOTED_TAILS, MOST_IN_SILENT_TAILS = 0.04, 0.2
 
+# Disputes.
+
+#: On sound graphs, `compare_experts` may refute something in this share of tables.
+MOST_REFUTED = 0.05
+#: The side that leads changes at least this share of the decisions that any side does, and a stated
+#: share is within this factor of the true one. Beyond the table's own figure for noise, this margin
+#: comes on top: two scores are learned, each with its own luck, and judged on other people.
+SHARE_OF_THE_STAKE, STAKE_MARGIN = 0.5, 0.03
+
 # Disparities.
 
 #: How often intervals at a confidence of 0.9 hold. Under the first they flatter a figure, and over

@@ -17,6 +17,7 @@ from . import (
     decisions,
     disguises,
     disparities,
+    disputes,
     fairness,
     fits,
     hidden_causes,
@@ -39,9 +40,10 @@ SIDE_PROBLEMS = {
     "disparities": disparities,
     "people": one_person,
     "fits": fits,
+    "disputes": disputes,
 }
-# Seeds take turns with the slow ones, and all run the last.
-_TURNS = [("hidden-causes", "fits", "people"), ("disparities", "people")]
+# Seeds take turns with the slow ones.
+_TURNS = [("hidden-causes", "fits", "people"), ("disparities", "disputes", "people")]
 
 
 @dataclass
@@ -66,6 +68,8 @@ class Result:
     changed_in_disguise: float = np.nan
     #: By number of rows, whether each interval of a disparity held the truth.
     covered: dict = field(default_factory=dict)
+    #: The pairs that new rows refute in the true graph.
+    refuted: list = field(default_factory=list)
 
     def __str__(self):
         faults = list(self.faults)
@@ -105,6 +109,7 @@ def run_seed(seed, part=None):
 def _faults(problem, result, folder):
     pool = fitted_pool(problem)
     yield from _own_scores_faults(problem, pool)
+    yield from disputes.refutes_the_true_graph(problem, result)
     try:
         learned = learned_pool(problem, pool)
     except fp.FairPoolError as error:

@@ -36,7 +36,7 @@ def missing_edge(
     Effects of opposite signs cancel overall, so the test is also run within strata.
     """
     expert = rows.expert
-    given = _separator(graph, node, protected, set(rows.codes))
+    given = separator_of(graph, node, protected, set(rows.codes))
     if given is None:
         return
     rows = rows.complete_in([node, protected, *given])
@@ -50,7 +50,7 @@ def missing_edge(
         and nx.is_d_separator(graph, {node, name}, {protected}, set(given))
     ]
     columns, domains = rows.columns(given)
-    noise = _residuals(
+    noise = residuals_of(
         rows.codes[node],
         expert.domain(node),
         list(columns.values()),
@@ -115,17 +115,17 @@ def unequally_missing(rows: CheckedRows, node: str, cause: str, least: float) ->
     )
 
 
-def _separator(graph: Graph, node: str, protected: str, observed: set[str]) -> list[str] | None:
+def separator_of(graph: Graph, node: str, other: str, observed: set[str]) -> list[str] | None:
     """Return observed variables given which the graph makes the two independent, if any do."""
-    usable = observed - {node, protected}
+    usable = observed - {node, other}
     parents = set(graph.pred[node]) & usable
-    if nx.is_d_separator(graph, {node}, {protected}, parents):
+    if nx.is_d_separator(graph, {node}, {other}, parents):
         return by_name(parents)
-    found = nx.find_minimal_d_separator(graph, {node}, {protected}, restricted=usable)
+    found = nx.find_minimal_d_separator(graph, {node}, {other}, restricted=usable)
     return None if found is None else by_name(found)
 
 
-def _residuals(
+def residuals_of(
     values: Array,
     domain: Domain,
     given: list[Array],

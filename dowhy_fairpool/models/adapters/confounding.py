@@ -158,7 +158,7 @@ def obstacle_to_stating(expert: Expert, pair: Pair) -> str:
                 f"the labels of {node} have no order. Give them one with from_graph's "
                 "categorical=, or merge them into two"
             )
-        if expert.mechanisms[_fitted_variable(expert, node)].innermost.normal_noise is None:
+        if expert.mechanisms[fitted_variable(expert, node)].innermost.normal_noise is None:
             return (
                 f"the noise of {node} is not one number with a rank. Give it one source of noise, "
                 "or fit it with from_graph"
@@ -252,7 +252,7 @@ def _wrapped(
     return mechanism if latent is None else Revealing(mechanism, wiring(parents, [latent]), latent)
 
 
-def _fitted_variable(expert: Expert, node: str) -> str:
+def fitted_variable(expert: Expert, node: str) -> str:
     """Return the variable whose mechanism gives a node's value: itself, or its natural value."""
     mechanism = expert.mechanisms[node]
     return mechanism.noise_parent if isinstance(mechanism, Copy) else node
@@ -260,7 +260,7 @@ def _fitted_variable(expert: Expert, node: str) -> str:
 
 def _direction(expert: Expert, node: str) -> int:
     """Return 1 if more normal noise gives a higher number or a later label, and else -1."""
-    fitted = _fitted_variable(expert, node)
+    fitted = fitted_variable(expert, node)
     mechanism = expert.mechanisms[fitted].innermost
     if isinstance(mechanism, TwoPart):  # A code is no high number, even where it is 999.
         return 1

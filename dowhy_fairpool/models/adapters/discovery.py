@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ...errors import FairPoolError, check_count
 from ...runtime.randomness import fix_seed
-from ...structure.graphs import Graph
+from ...structure.answers import check_answers
+from ...structure.graphs import Graph, latent_nodes
 from ...structure.panel import Names, listed_names
-from ...structure.possible import check_tiers, directed_versions, graph_of_tiers, with_open_edges
+from ...structure.possible import (
+    check_tiers,
+    directed_versions,
+    graph_of_tiers,
+    with_answers,
+    with_open_edges,
+)
 from ...structure.reading import parse_partly_directed
 from ..gcm_bridge import graph_inside
 
@@ -19,6 +26,8 @@ def possible_graphs(
     *,
     protected: Names,
     tiers: Iterable[Iterable[str]] | None = None,
+    required: Sequence[Sequence[str]] = (),
+    forbidden: Sequence[Sequence[str]] = (),
     max_graphs: int = 8,
     random_state: int | None = 0,
 ) -> dict[str, Graph]:
@@ -41,6 +50,13 @@ def possible_graphs(
         All variables in groups, the earliest first. No edge goes back to an earlier tier: one in
         `graph` that does is turned, with a warning. With no `graph`, each variable points to all
         later ones, and edges within a tier may point either way. The first tier has none.
+    required : list of pairs, optional
+        Edges that every graph must have, each with the cause first. One is added or turned if need
+        be, but may not go against the tiers.
+    forbidden : list of pairs, optional
+        Edges that no graph may have. A directed edge is taken out. An open one points the other
+        way, unless that is forbidden too or closes a cycle. Where an answer adds, turns or takes
+        out an edge beside an open one, all acyclic ways count.
     max_graphs : int
         With more possible graphs than this, a sample is returned. Whatever descends from a
         protected variable in some possible graph does so in one of the sample. That does not cover
@@ -79,6 +95,9 @@ def possible_graphs(
         partly = graph_of_tiers(places)
     else:
         raise FairPoolError("There is nothing to direct. Give a graph, tiers=, or both.")
+    variables = set(partly) - latent_nodes(partly)
+    answers = check_answers({"required": required, "forbidden": forbidden}, variables)
+    partly, is_trusted = with_answers(partly, answers, places, is_trusted)
     graphs, is_sample = directed_versions(
         partly, names, max_graphs, fix_seed(random_state), keeps_colliders=is_trusted
     )

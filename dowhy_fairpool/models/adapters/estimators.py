@@ -18,9 +18,9 @@ from ...tables.spelling import ColumnWriter
 from ..external_calls import GcmType
 from ..families.categorical import categorical
 from ..families.external import ExternalPredictor
-from ..families.root import Residuals
+from ..families.root import Frequencies, Residuals
 from ..gcm_adapter import to_gcm
-from ..mechanism import Site
+from ..mechanism import Mechanism, PredictorMechanism, Site
 
 
 class Relabelled(gcm.ClassificationModel):
@@ -146,13 +146,28 @@ def from_user_choice(choice: Any, domains: Sequence[Domain], domain: Domain) -> 
         return with_noise(Relabelled(mechanism.classifier_model, domains, in_order))
     if isinstance(mechanism, gcm.PostNonlinearModel):
         _check_kind(choice, False, domain)
-        model = Relabelled(mechanism.prediction_model, domains, domain)
+        model = mechanism.prediction_model
+        # A fitted model's own mechanism comes here to be refitted on other parents.
+        inner = model.inner if isinstance(model, Relabelled) else model
+        model = Relabelled(inner, domains, domain)
         if type(mechanism) is gcm.PostNonlinearModel:
             return type(mechanism)(model, mechanism.noise_model, mechanism.invertible_function)
         if type(mechanism) in (gcm.AdditiveNoiseModel, gcm.DiscreteAdditiveNoiseModel):
             kind: Any = type(mechanism)
             return kind(model, mechanism.noise_model)
     return mechanism
+
+
+def choice_behind(mechanism: Mechanism) -> Any:
+    """Return the user's choice that fits a mechanism's like on other parents; None by default."""
+    if mechanism.is_default_fit or isinstance(mechanism, Frequencies):
+        return None
+    model = mechanism.predictor.model if isinstance(mechanism, PredictorMechanism) else None
+    if isinstance(model, EstimatorModel):
+        return model.inner
+    if isinstance(model, Relabelled) and model.domain.size:
+        return gcm.ClassifierFCM(model.inner)
+    return to_gcm(mechanism)
 
 
 def _check_kind(choice: object, classifies: bool, domain: Domain) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import permutations
 from typing import Any, TypeAlias
 
@@ -138,33 +138,49 @@ def from_graph(
     seed = fix_seed(random_state)
     observed = project_out(drawn, latent_nodes(drawn))
     observed.graph[FITTED_FOR] = _protected_nodes(protected, drawn, data)
-    if latents == "project":
-        caveats += _projected_confounders(drawn)
     weights, of_weights = read_sample_weight(sample_weight, data)
     table = TrainingTable(observed, data, kinds, weights)
     if sample_weight is not None:
         of_weights += tally_caveats(sample_weight, list(table.codes.values()))
+
+    def fit(node: str, parents: list[str]) -> Any:
+        return table.fit(node, parents, choices.get(node))
+
+    model, of_latents = fit_model(drawn, observed, table, fit, seed, fits_latents=latents == "fit")
+    warn_of([*caveats, *of_latents, *of_weights, *table.caveats])
+    return model
+
+
+def fit_model(
+    drawn: Graph,
+    observed: Graph,
+    table: TrainingTable,
+    fit: Callable[[str, list[str]], Any],
+    seed: int,
+    *,
+    fits_latents: bool,
+) -> tuple[gcm.StructuralCausalModel, list[Caveat]]:
+    """Return the model of a drawn graph's projection, and the caveats of its hidden causes.
+
+    `fit` gives one variable's mechanism on some parents.
+    """
     if dummies := table.dummies():
         observed.graph[EXCLUSIVE] = dummies
     observed.graph[SMALL_GROUPS] = table.small_groups()
     observed.graph[TRAINING_ROWS] = table.summary()
     with progress("Fitting", len(observed)) as advance:
 
-        def fit(node: str, parents: list[str]) -> Any:
+        def seeded_fit(node: str, parents: list[str]) -> Any:
             with prefixed(f"Variable {node!r}"), seeded(derive_seed(seed, node)):
-                mechanism = table.fit(node, parents, choices.get(node))
+                mechanism = fit(node, parents)
             advance(1)
             return mechanism
 
-        if latents == "fit":
-            fitter = LatentFitter(observed, table, fit)
-            model = assemble(*fitter.run())
-            caveats += fitter.caveats
-        else:
-            fits = {node: fit(node, parents_of(observed, node)) for node in observed}
-            model = assemble(observed, fits)
-    warn_of([*caveats, *of_weights, *table.caveats])
-    return model
+        if fits_latents:
+            fitter = LatentFitter(observed, table, seeded_fit)
+            return assemble(*fitter.run()), list(fitter.caveats)
+        fits = {node: seeded_fit(node, parents_of(observed, node)) for node in observed}
+    return assemble(observed, fits), list(_projected_confounders(drawn))
 
 
 def declared_kinds(categorical: Categorical) -> dict[str, Any]:

@@ -26,10 +26,11 @@ from .estimators import from_auto_search, from_user_choice
 
 
 class TrainingSummary(NamedTuple):
-    """How many training rows there were, and the sum of each of their columns."""
+    """How many training rows there were, each column's sum, and how unequal the weights were."""
 
     size: int
     totals: dict[str, float]
+    weight_spread: float
 
     def are(self, codes: Mapping[str, Array]) -> bool:
         """Return whether some encoded columns are, in the main, those of the training rows."""
@@ -41,8 +42,15 @@ class TrainingTable:
     """A graph's columns, encoded, with stray values as missing."""
 
     def __init__(
-        self, graph: Graph, data: pd.DataFrame, kinds: Mapping[str, Any], weights: Array
+        self,
+        graph: Graph,
+        data: pd.DataFrame,
+        kinds: Mapping[str, Any],
+        weights: Array,
+        *,
+        domains: Mapping[str, Domain] | None = None,
     ) -> None:
+        """Read the columns. For a refit, they must have the `domains` of its model."""
         self._graph = graph
         self._weights = weights
         columns = match_columns(data.columns, graph, graph)
@@ -57,7 +65,10 @@ class TrainingTable:
         self.caveats: list[Caveat] = []
         for node, name in columns.items():
             with naming_rows(data.index), prefixed(f"Variable {node!r}"):
-                self.domains[node], self.codes[node] = self._read(data[name], kinds.get(node))
+                known = domains[node] if domains else None
+                self.domains[node], self.codes[node] = self._read(
+                    data[name], kinds.get(node), known
+                )
 
     def dummies(self) -> tuple[tuple[str, str], ...]:
         """Return the 0/1 variables that exclude each other, with no path between them to say so."""
@@ -78,7 +89,7 @@ class TrainingTable:
     def summary(self) -> TrainingSummary:
         """Return what tells these rows from others."""
         totals = {node: float(np.nansum(codes)) for node, codes in self.codes.items()}
-        return TrainingSummary(int(np.count_nonzero(self._weights)), totals)
+        return TrainingSummary(int(np.count_nonzero(self._weights)), totals, self._weights.std())
 
     def add_latent(self, name: str, codes: Array, domain: Domain) -> None:
         """Add the column of a latent that the rows reveal."""
@@ -139,8 +150,10 @@ class TrainingTable:
             self.caveats.append(Caveat("mostly missing", statement, remedy, [node]))
         return values[complete], [column[complete] for column in columns], weights[complete]
 
-    def _read(self, column: pd.Series[Any], declared: Any) -> tuple[Domain, Array]:
-        domain = decide_domain(column, declared)
+    def _read(
+        self, column: pd.Series[Any], declared: Any, known: Domain | None
+    ) -> tuple[Domain, Array]:
+        domain = known or decide_domain(column, declared)
         codes = domain.encode(column)
         if domain.labels is not None:
             if (is_unseen := codes == UNSEEN).any():
@@ -151,7 +164,8 @@ class TrainingTable:
             return domain, codes
         codes, strays = without_strays(codes, column.name, column.index)
         self.caveats += strays
-        assert domain.training is not None
+        if known or domain.training is None:
+            return domain, codes
         return replace(domain, training=replace(domain.training, limits=far_limits(codes))), codes
 
 

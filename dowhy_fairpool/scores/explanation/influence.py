@@ -18,14 +18,19 @@ def leave_each_out(
     experts: Collection[str],
     without: Callable[[str | None], tuple[Any, Iterable[str]]],
     table: pd.DataFrame,
+    shared: Iterable[Caveat],
 ) -> tuple[pd.DataFrame, list[Caveat]]:
-    """Compare predictions. `without` gives a predictor and its features, for None the full one."""
+    """Compare predictions. `without` gives a predictor and its features, for None the full one.
+
+    The `shared` caveats bear on every line.
+    """
     if len(experts) < 2:
         raise FairPoolError("With one expert, no one can be left out. Pool at least two.")
     lines = []
     with progress("Leaving experts out", len(experts) + 1) as advance:
         predictor, features = without(None)
         full, of_full = Predictor(predictor).checked(table)
+        of_full = [*shared, *of_full]
         caveats = list(of_full)
         advance(1)
         for expert in experts:

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -332,6 +333,9 @@ class Learner:
             label_is_named=constraints.label_is_named,
             note=note_among(caveats, self._worlds.names),
             caveats=tuple(merged(caveats)),
+            read_protected=bool(self._options.read_protected),
+            values=cast(Any, self._worlds.values),
+            row_totals=() if self._simulated else self._rows.totals,
         )
         return fitted.score(self._worlds.panel.target), learning
 

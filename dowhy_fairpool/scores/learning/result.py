@@ -50,6 +50,8 @@ class Learning:
         The rules that it obeys, and the label whose probability they speak of.
     label_is_named : bool
         Whether the user chose that label. Audits, reasons and reports then go by it.
+    read_protected, values
+        The options that it was learned with. A pool that learns again takes them from here.
     note : str
         What to know of the result: that it fell back to the exactly fair score, set a score aside,
         was shrunk or lost most of the accuracy, or that the rows contradict the twins.
@@ -84,6 +86,10 @@ class Learning:
     note: str = ""
     label_is_named: bool = False
     caveats: tuple[Caveat, ...] = ()
+    read_protected: bool = False
+    values: dict[str, list[Any]] | None = None
+    #: `Labelled.totals` of its rows, to tell them from others.
+    row_totals: tuple[float, ...] = ()
 
     def __repr__(self) -> str:
         reads = f"reads {listing(self.features, 20) or 'nothing'}"

@@ -74,7 +74,7 @@ class TrainingWorlds:
         #: The positions of the rows that the score would be given for, shuffled.
         self.scored = np.empty(0, dtype=np.intp)
         if people is not None:
-            order = _shuffled(worlds, people)
+            order = shuffled_rows(worlds, people)
             self.scored = order[features.complete_in(people.table)[order]]
         self.fitted: list[EncodedWorld] = []
         self._held_out: list[_HeldOut] = []
@@ -164,7 +164,7 @@ class TrainingWorlds:
         return RefittedWorlds(self._confidence.bootstrap, self._fitting, name)
 
 
-def _shuffled(worlds: Worlds, people: People) -> Array:
+def shuffled_rows(worlds: Worlds, people: People) -> Array:
     """Return the rows in a random order that their own order, units and spelling do not change."""
     expert = worlds.experts[min(worlds.experts, key=str)]
     columns: list[Array] = []

@@ -1,0 +1,50 @@
+"""Each person's decision, were each expert alone right."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import Caveat, FairPoolError, merged, note_among, prefixed
+from ..evidence.comparison import ties_at_cut_off
+from ..evidence.decisions import CutOff
+from ..evidence.goal import choose_label
+from ..runtime.progress import with_progress
+from ..scores.state import PoolState
+from ..tables.columns import check_table
+from .relearning import Training, remade, scores_of
+
+CONTESTED = "contested"
+
+
+def contested_table(
+    state: PoolState, df: pd.DataFrame, training: Training | None, cut_off: CutOff
+) -> tuple[pd.DataFrame, list[Caveat]]:
+    """Return the result of `FairPool.contested`."""
+    if CONTESTED in state.experts:
+        raise FairPoolError(f"An expert is named {CONTESTED!r}, as a column must be. Rename them.")
+    if not len(check_table(df)):
+        raise FairPoolError("The table has no rows to decide on. Give some.")
+    label = choose_label(state.labels.labels, cut_off.goal.label)
+    everyone = np.ones(len(df))
+    caveats = list(training.caveats) if training else []
+    selected = {}
+    reads = {}
+    for name in with_progress("Asking each expert", state.experts):
+        with prefixed(f"With only {name!r}"):
+            alone = remade(state, {name: state.experts[name]}, training)
+            output, of_rows = alone.checked_scores(df)
+        selected[name] = cut_off.selects(scores_of(state, output, label), everyone)
+        reads[name] = alone.features
+        remedy = "Read that column as no decision. A score that reads more has fewer ties."
+        ties = ties_at_cut_off(cut_off, float(selected[name].mean()), everyone)
+        caveats += [*of_rows, *(replace(each, remedy=remedy, experts=[name]) for each in ties)]
+        # The user has been warned of how the pool itself was learned.
+        of_learning = alone.learning.caveats if alone.learning else ()
+        caveats += [replace(each, remedy="", experts=[name]) for each in of_learning]
+    table = pd.DataFrame(selected, df.index)
+    table[CONTESTED] = table.any(axis=1) & ~table.all(axis=1)
+    table.attrs = {"reads": reads, "note": note_among(merged(caveats), list(state.experts))}
+    return table, caveats

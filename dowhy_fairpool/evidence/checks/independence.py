@@ -1,0 +1,204 @@
+"""Test the independence that a graph claims of each pair of variables that it leaves unjoined.
+
+The later variable is fitted on what separates the two: its parents, unless a hidden cause is in the
+way. What those tell of the earlier variable is taken out too, so a misfit of one alone refutes
+nothing (Shah and Peters 2020). A claim is refuted if the earlier one's residuals predict the later
+one's, in rows that are left out, both clearly and by enough to matter.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from scipy.special import ndtr, ndtri
+
+from ...errors import Caveat, listing
+from ...models.expert import Expert
+from ...runtime.arrays import Array
+from ...runtime.parallel import one_blas_thread
+from ...structure.graphs import Edge, Graph, by_name
+from ...structure.links import links_of
+from ...tables.columns import naming_rows
+from ...tables.domains import Domain
+from ..ranks import Percentiles
+from ..thresholds import CHECKING
+from .edges import residuals_of, separator_of
+from .findings import CheckedRows
+
+# A number's mean and its spread are each tried with and without interactions.
+_N_ALTERNATIVES = 4
+
+
+class Claim(NamedTuple):
+    """That two variables are independent, given some others; and what the rows say of it."""
+
+    earlier: str
+    later: str
+    given: tuple[str, ...] = ()
+    #: The share of the later one's residual variance that the earlier one predicts, held out.
+    gain: float = math.nan
+    is_refuted: bool = False
+    #: Why it was not tested, if it was not.
+    obstacle: str = ""
+
+    def caveat(self, experts: Sequence[str] = ()) -> Caveat:
+        """Return what the rows say against it, or why they say nothing."""
+        pair = f"{self.earlier} and {self.later}"
+        if self.obstacle:
+            return Caveat("not checked", f"{pair} not tested, as {self.obstacle}", experts=experts)
+        given = f" among people alike in {listing(self.given)}" if self.given else ""
+        statement = (
+            f"the rows link {pair}{given} (a gain of {self.gain:.0%}), by an effect either way or "
+            "a shared cause"
+        )
+        return Caveat("refuted independence", statement, experts=experts)
+
+
+class IndependenceTests:
+    """The claims of some experts' drawn graphs. Experts who share a claim share its test."""
+
+    def __init__(
+        self,
+        experts: Mapping[str, Expert],
+        graphs: Mapping[str, Graph],
+        named: set[str],
+        table: pd.DataFrame,
+        weights: Array,
+    ) -> None:
+        self._graphs = graphs
+        self._named = named
+        self._rows = {}
+        for name, expert in experts.items():
+            with naming_rows(table.index), expert.named_in_errors():
+                self._rows[name] = CheckedRows.of(expert, table, weights, unread=None)
+        #: By expert, the pairs that they leave unjoined.
+        self.unjoined = {name: _unjoined(graph, named) for name, graph in graphs.items()}
+        n_tests = _N_ALTERNATIVES * sum(map(len, self.unjoined.values()))
+        self._alpha = CHECKING.independence_alpha / max(n_tests, 1)  # Bonferroni's level
+        self._claims: dict[Any, Claim] = {}
+        self._residuals: dict[Any, Array | None] = {}
+
+    def claim(self, name: str, pair: Edge) -> Claim:
+        """Return the tested claim of an expert who leaves a pair unjoined."""
+        graph = self._graphs[name]
+        rows = self._rows[name]
+        # A cause has fewer ancestors than its effect, so this is a causal order.
+        earlier, later = sorted(pair, key=lambda node: len(nx.ancestors(graph, node)))
+        if absent := [node for node in pair if node not in rows.codes]:
+            return Claim(earlier, later, obstacle=f"no column is read for {listing(absent)}")
+        given = separator_of(graph, later, earlier, self._named & set(rows.codes))
+        if given is None:
+            return Claim(earlier, later, obstacle="no columns separate them in that graph")
+        claim = Claim(earlier, later, tuple(given))
+        key = claim[:3], *rows.expert.domains([*pair, *given]).values()
+        if key not in self._claims:
+            self._claims[key] = self._tested(claim, rows)
+        return self._claims[key]
+
+    @one_blas_thread()
+    def _tested(self, claim: Claim, everyone: CheckedRows) -> Claim:
+        fitted = everyone.complete_in([claim.later, *claim.given])
+        is_known = ~np.isnan(fitted.codes[claim.earlier])
+        rows = fitted.take(is_known)
+        if len(rows) < CHECKING.min_rows:
+            return claim._replace(obstacle=f"under {CHECKING.min_rows} rows have all their cells")
+        if constant := [name for name in claim[:2] if not np.ptp(rows.codes[name])]:
+            return claim._replace(obstacle=f"{constant[0]} has one value in these rows")
+        residuals = self._later_residuals(claim, fitted)
+        if residuals is None:  # Nothing is left that could matter.
+            return claim._replace(gain=0.0)
+        weights = rows.weights / rows.weights.mean()
+        given = [_basis(rows.codes[name], rows.expert.domain(name)) for name in claim.given]
+        earlier = _basis(rows.codes[claim.earlier], rows.expert.domain(claim.earlier))
+        found = list(_gains(residuals[is_known], earlier, given, weights))
+        clear = [gain for gain, p_value in found if p_value <= self._alpha]
+        is_refuted = max(clear, default=0) >= CHECKING.min_gain_to_refute
+        gains = clear if is_refuted else [gain for gain, _ in found]
+        return claim._replace(gain=max(gains), is_refuted=is_refuted)
+
+    def _later_residuals(self, claim: Claim, rows: CheckedRows) -> Array | None:
+        columns, domains = rows.columns(claim.given)
+        domain = rows.expert.domain(claim.later)
+        # Each expert has the rows in an order of their own.
+        key = rows.expert.name, claim.later, claim.given
+        if key not in self._residuals:
+            self._residuals[key] = residuals_of(
+                rows.codes[claim.later],
+                domain,
+                list(columns.values()),
+                list(domains.values()),
+                rows.weights,
+                min_residual_share=CHECKING.min_residual_share,
+            )
+        return self._residuals[key]
+
+
+def _unjoined(graph: Graph, named: set[str]) -> list[Edge]:
+    links = links_of(graph, named)
+    return [pair for pair in combinations(by_name(named & set(graph)), 2) if pair not in links]
+
+
+def _basis(codes: Array, domain: Domain) -> Array:
+    """Return centred columns: the commonest labels' indicators, or polynomials of a percentile."""
+    if domain.size:
+        counts = np.bincount(codes.astype(np.intp), minlength=domain.size)
+        common = domain.order[np.argsort(-counts[domain.order], kind="stable")]
+        columns = (codes[:, None] == common[: CHECKING.max_labels_tested]).astype(float)
+    else:
+        centred_ranks = 2 * Percentiles(codes)(codes) - 1
+        columns = np.polynomial.legendre.legvander(centred_ranks, CHECKING.degree_tested)[:, 1:]
+    return np.asarray(columns - columns.mean(axis=0))
+
+
+def _gains(
+    residuals: Array, earlier: Array, given: list[Array], weights: Array
+) -> Iterator[tuple[float, float]]:
+    """Yield the held-out gain and the p-value of each way in which a dependence may show."""
+    # The first column of each is a number's rank, or the commonest label.
+    leading = [basis[:, :1] for basis in given[: CHECKING.max_crossed_variables]]
+    products = [first * second for first, second in combinations(leading, 2)]
+    conditions = np.hstack([np.ones((len(weights), 1)), *given, *products])
+    main = earlier - _held_out_fit(conditions, earlier, weights, penalty=0.01)
+    designs = [main]
+    if leading:
+        # Effects of opposite signs cancel over everyone.
+        designs.append(
+            np.hstack([main, *(main[:, :2] * each / each.std() for each in leading if each.any())])
+        )
+    responses = [residuals]
+    if residuals.ndim == 1:
+        normal_scores = ndtri(Percentiles(residuals)(residuals))[:, None]
+        responses = [normal_scores, np.abs(normal_scores)]
+    for response in responses:
+        response = response - np.average(response, axis=0, weights=weights)
+        for design in designs:
+            yield _held_out_gain(design, response, weights)
+
+
+def _held_out_gain(design: Array, response: Array, weights: Array) -> tuple[float, float]:
+    """Return the share of squared error that a regression saves, and the p-value of no link."""
+    predicted = _held_out_fit(design, response, weights, CHECKING.independence_penalty)
+    total = weights @ (response**2).sum(axis=1)
+    products = weights * (predicted * response).sum(axis=1)
+    if not (total and products.any()):
+        return 0.0, 1.0
+    gain = 1 - weights @ ((response - predicted) ** 2).sum(axis=1) / total
+    # Rows predict each other, which doubles the variance of the sum.
+    errors = products.sum() / math.sqrt(2 * products @ products)
+    return float(gain), float(ndtr(-errors))
+
+
+def _held_out_fit(design: Array, response: Array, weights: Array, penalty: float) -> Array:
+    """Return each row's prediction by a ridge regression on all the others (Allen 1974)."""
+    weighted = design * weights[:, None]
+    gram = design.T @ weighted + penalty * np.eye(design.shape[1])
+    solved = linalg.solve(gram, weighted.T, assume_a="pos")  # (n_columns, n_rows)
+    leverages = np.einsum("ij,ji->i", design, solved)[:, None]
+    return np.asarray((design @ (solved @ response) - leverages * response) / (1 - leverages))
