@@ -873,8 +873,8 @@ class FairPool(ScoredByPool):
               read.
             - ``accuracy_change`` by the ``metric``, with its ``accuracy_change_error``, once the
               pool is made again. A quarter of the rows are held out from that, to measure it on.
-            - ``decisions_changed``: the share of all rows who then get another decision. Holding
-              those rows out changes the share ``decisions_noise`` by itself.
+            - ``decisions_changed``: the share of all rows who then get another decision. With
+              nothing settled, those rows or another seed change up to ``decisions_noise``.
 
         Examples
         --------
@@ -902,8 +902,7 @@ class FairPool(ScoredByPool):
         df: pd.DataFrame,
         *,
         fitted_on: pd.DataFrame | None = None,
-        top: float | None = None,
-        threshold: float | None = None,
+        top: float = 0.25,
         label: Any = None,
         higher_is_better: bool | None = None,
         sample_weight: Any = None,
@@ -920,8 +919,8 @@ class FairPool(ScoredByPool):
             The people. It needs a column for all that any one expert would read.
         fitted_on : pandas.DataFrame, optional
             The rows that a learned pool learned from, if they are not `df`.
-        top, threshold, label, higher_is_better
-            The decision, as in `Audit.flips`. By default the top quarter is selected.
+        top, label, higher_is_better
+            The decision, as in `Audit.flips`.
         sample_weight, population_weight
             As they were given to `learn`, for those rows. In `top`, all people count alike.
 
@@ -948,7 +947,7 @@ class FairPool(ScoredByPool):
         3  False  False      False
         """
         state = self._state
-        cut_off = check_cut_off(top, threshold, Goal(state.label).but(label, higher_is_better))
+        cut_off = check_cut_off(top, None, Goal(state.label).but(label, higher_is_better))
         training = training_for(state, df, fitted_on, sample_weight, population_weight)
         table, caveats = contested_table(state, df, training, cut_off)
         warn_of(caveats)

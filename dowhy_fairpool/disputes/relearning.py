@@ -30,7 +30,9 @@ class Training(NamedTuple):
     @classmethod
     def of(cls, table: pd.DataFrame, sample_weight: Any, population_weight: Any) -> Training:
         """Take in the user's table and weights."""
-        in_the_loss, of_loss = read_sample_weight(sample_weight, check_table(table))
+        if not len(check_table(table)):
+            raise FairPoolError("The table has no rows. Give those that the pool was made from.")
+        in_the_loss, of_loss = read_sample_weight(sample_weight, table)
         population, of_population = read_population_weight(population_weight, table)
         return cls(
             table,

@@ -25,6 +25,7 @@ from ..evidence.thresholds import CHECKING
 from ..models.adapters.settling import as_modelled, drawn_graph, obstacle_to_refitting, refitted
 from ..models.expert import Expert, shared_domain
 from ..runtime.arrays import Array
+from ..runtime.randomness import derive_seed
 from ..scores.learning.readable import readable_variables
 from ..scores.learning.training_worlds import shuffled_rows
 from ..scores.state import PoolState
@@ -142,9 +143,16 @@ class Stakes:
 
     @cached_property
     def noise(self) -> float:
-        """The share of decisions that making the pool again changes by itself."""
-        scores = self._scores(self._state, self._people.table)
-        return self.share_changed(self._cut_off.selects(scores, self._people.population))
+        """The largest share of decisions that other rows or another seed change by themselves."""
+        states = [self._state]
+        for number in range(CHECKING.seeds_for_noise):
+            seed = derive_seed(self._state.sampling.seed, "noise", number)
+            sampling = replace(self._state.sampling, seed=seed, stored_noise={})
+            reseeded = replace(self._state, sampling=sampling)
+            states.append(remade(reseeded, self._experts_to_remake, self._not_held_out))
+        scores = (self._scores(state, self._people.table) for state in states)
+        weights = self._people.population
+        return max(self.share_changed(self._cut_off.selects(each, weights)) for each in scores)
 
     def share_changed(self, selected: Array) -> float:
         """Return the share of people who get another decision than with nothing settled."""

@@ -261,7 +261,7 @@ def _add_outcome(line: _Line, stakes: Stakes) -> None:
         "decisions_noise": stakes.noise,
     }
     if 0 < changed <= stakes.noise:
-        text = f"this is within noise: fewer rows alone change {stakes.noise:.1%} of decisions"
+        text = f"this is within noise, which changes up to {stakes.noise:.1%} of decisions"
         line.caveats.append(Caveat("within noise", text))
     known = {(each.code, each.variables) for each in stakes.unsettled.caveats}
     line.caveats += [

@@ -123,6 +123,8 @@ class CheckingThresholds:
     draws_in_a_quick_look: int = 500
     #: One row in so many is held out from the pools that are made again.
     held_out_one_in: int = 4
+    #: Other seeds under which the pool is made with nothing settled, to see what is noise.
+    seeds_for_noise: int = 2
 
     # Repeated people
 

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from functools import cache
 
 import networkx as nx
 import numpy as np
@@ -13,7 +14,7 @@ from . import tolerances
 from .public_path import scores_of
 from .simulator import random_world
 
-_MOST_FEATURES, _N_NEW, _TOP = 5, 2_000, 0.25
+_MOST_FEATURES, _N_NEW, _TOP, _N_SEEDS = 5, 2_000, 0.25, 4
 
 
 def refutes_the_true_graph(problem, result):
@@ -103,9 +104,10 @@ def _faults(seed):
     if learning is not None and "B" in world.protected and not world.variables["B"].labels:
         learning["values"] = {"B": world.compared_values("B")}
 
-    def pool_of(some):
+    def pool_of(some, random_state=0):
         experts = {name: fp.from_graph(graph, train) for name, graph in some.items()}
-        pool = fp.FairPool(experts, missing="integrate", n_samples=500, n_jobs=1, **roles)
+        options = {"missing": "integrate", "n_samples": 500, "random_state": random_state}
+        pool = fp.FairPool(experts, n_jobs=1, **options, **roles)
         try:
             return pool if learning is None else pool.learn(train, **learning)
         except fp.FairPoolError as error:
@@ -142,7 +144,13 @@ def _faults(seed):
             yield f"{key} has no score within the budget, no figure and no note"
         if key == table.index[0]:
             yield from _settles_as_a_new_fit(pool, train, key, graphs, settled)
-    yield from _ranks_as_by_hand(table, changed)
+
+    def changed_under(key, random_state):
+        settled = {name: with_side(graph, *key) for name, graph in graphs.items()}
+        pools = [pool_of(some, random_state) for some in (graphs, settled)]
+        return np.not_equal(*map(selected_by, pools)).mean() if all(pools) else changed[key]
+
+    yield from _ranks_as_by_hand(table, changed, changed_under)
 
     alone = {name: pool_of({name: graph}) for name, graph in graphs.items()}
     if all(alone.values()):
@@ -163,16 +171,27 @@ def _settles_as_a_new_fit(pool, train, key, graphs, settled):
             yield f"settling {key} is not fitting the graph of {name} anew"
 
 
-def _ranks_as_by_hand(table, changed):
-    """The first side has most of the largest true stake, and each figure is near the true one."""
-    noise = np.nan_to_num(table["decisions_noise"].max())
-    margin = tolerances.STAKE_MARGIN + noise
-    if changed:
-        first = next(key for key in table.index if key in changed)
-        best = max(changed, key=changed.get)
-        if changed[first] < tolerances.SHARE_OF_THE_STAKE * changed[best] - margin:
-            yield f"{first} leads with {changed[first]:.1%}, but {best} has {changed[best]:.1%}"
+def _ranks_as_by_hand(table, changed, changed_under):
+    """The first side has most of the largest true stake, and each figure is near the true one.
+
+    A search can end in another score by luck alone. So where one run by hand differs from the
+    table, the true stake is the range over several seeds.
+    """
+    margin = tolerances.STAKE_MARGIN + np.nan_to_num(table["decisions_noise"].max())
+
+    def is_far_under(small, large):
+        return np.max(small) < tolerances.SHARE_OF_THE_STAKE * np.min(large) - margin
+
+    @cache
+    def stakes(key):
+        return [changed[key], *(changed_under(key, seed) for seed in range(1, _N_SEEDS))]
+
+    first = next((key for key in table.index if key in changed), None)
+    for key in (key for key in changed if is_far_under(changed[first], changed[key])):
+        if is_far_under(stakes(first), stakes(key)):
+            yield f"{first} leads with {stakes(first)}, but {key} changes {stakes(key)}"
     for key, stated in table["decisions_changed"].dropna().items():
         true = changed.get(key, stated)
-        if min(stated, true) < tolerances.SHARE_OF_THE_STAKE * max(stated, true) - margin:
-            yield f"{key} is said to change {stated:.1%} of decisions, and changes {true:.1%}"
+        differs = is_far_under(stated, true) or is_far_under(true, stated)
+        if differs and (is_far_under(stated, stakes(key)) or is_far_under(stakes(key), stated)):
+            yield f"{key} is said to change {stated:.1%} of decisions, not {stakes(key)}"
