@@ -66,7 +66,7 @@ _BY_FIGURE = {
     "dispute": [
         *("other rows", "blocked feature", "closed cycle", "refuted independence"),
         *("within noise", "default label", "kept weights", "edge and hidden cause"),
-        "training rows",
+        *("training rows", "other sides lead"),
     ],
     # What a report could not use.
     "report": ["no audit", "unknown origin"],

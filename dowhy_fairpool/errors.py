@@ -101,7 +101,8 @@ class Caveat:
 
     #: One of `CODES`. Unlike the wording, it stays the same from release to release.
     code: str
-    #: What happened: a clause with no Python and no person's values. ``{}`` marks the variables.
+    #: What happened: a clause with no Python and no person's values. One ``{}`` marks all the
+    #: variables, or there is one for each.
     statement: str
     #: What to do, in sentences. Without one, the caveat is noted and not warned of.
     remedy: str = ""
@@ -141,6 +142,9 @@ class Caveat:
         if not self.variables:
             return self.statement
         names = list(map(name_of, self.variables))
+        start, *parts = self.statement.split("{}")
+        if len(parts) == len(names):
+            return start + "".join(chain(*zip(names, parts, strict=True)))
         is_pair = self.code == "hidden cause"
         return self.statement.replace("{}", " and ".join(names) if is_pair else listing(names), 1)
 

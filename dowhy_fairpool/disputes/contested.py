@@ -12,6 +12,7 @@ from ..evidence.comparison import ties_at_cut_off
 from ..evidence.decisions import CutOff
 from ..evidence.goal import choose_label
 from ..runtime.progress import with_progress
+from ..scores.pool_caveats import latent_proxies, pool_caveats
 from ..scores.state import PoolState
 from ..tables.columns import check_table
 from .relearning import Training, remade, scores_of
@@ -38,12 +39,15 @@ def contested_table(
             output, of_rows = alone.checked_scores(df)
         selected[name] = cut_off.selects(scores_of(state, output, label), everyone)
         reads[name] = alone.features
+        # Each expert would repeat the others' warnings, in other words.
+        known = {(each.code, each.variables) for each in caveats}
+        of_rows += [x for x in latent_proxies(alone, df) if (x.code, x.variables) not in known]
         remedy = "Read that column as no decision. A score that reads more has fewer ties."
         ties = ties_at_cut_off(cut_off, float(selected[name].mean()), everyone)
         caveats += [*of_rows, *(replace(each, remedy=remedy, experts=[name]) for each in ties)]
-        # The user has been warned of how the pool itself was learned.
-        of_learning = alone.learning.caveats if alone.learning else ()
-        caveats += [replace(each, remedy="", experts=[name]) for each in of_learning]
+        # The user has been warned of how the pool itself was made.
+        of_making = [*pool_caveats(alone), *(alone.learning.caveats if alone.learning else ())]
+        caveats += [replace(each, remedy="", experts=[name]) for each in of_making]
     table = pd.DataFrame(selected, df.index)
     table[CONTESTED] = table.any(axis=1) & ~table.all(axis=1)
     table.attrs = {"reads": reads, "note": note_among(merged(caveats), list(state.experts))}

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..counterfactuals.worlds import Worlds
 from ..errors import Caveat, FairPoolError
 from ..evidence.accuracy import Accuracy
 from ..evidence.decisions import CutOff
 from ..evidence.labelled import has_missing, labelled_rows
-from ..evidence.measurement import measure_world
+from ..evidence.measurement import ObservedRows, measure_world
 from ..evidence.ranks import Percentiles
 from ..evidence.samples import real_sample
 from ..evidence.thresholds import CHECKING
@@ -100,6 +101,8 @@ class Stakes:
             text = f"{n_left_out:,} rows that this pool cannot score are left out"
             self.caveats.append(Caveat("incomplete rows", text))
         self._people = everyone.take(is_scored)
+        _, of_scoring = state.checked_scores(training.table.iloc[self._people.table.index])
+        self.caveats += of_scoring
         scored_and_held_out = self._people.table.index.intersection(held_out)
         self._to_measure = rows.take(rows.table.index.isin(scored_and_held_out))
         self._sample = everyone.take(order[is_scored[order]][: CHECKING.people_in_a_quick_look])
@@ -122,6 +125,13 @@ class Stakes:
         if self._has_budget:
             size = float(np.nanmax([size, abs(own), abs(unconstrained)]))
         return Look(float(own), float(unconstrained), size, caveats)
+
+    def caveats_of_twins(self) -> list[Caveat]:
+        """Return the caveats of the gaps. Where experts differ some are wrong, so none warns."""
+        observed = ObservedRows(self._worlds, self._people)
+        names = self._worlds.names
+        hidden = [each for name in names for each in observed.hidden_causes(name, simulated=False)]
+        return [replace(each, remedy="") for each in (*observed.caveats(names), *hidden)]
 
     def outcome(self, settled: Settlement) -> Outcome:
         """Return what the pool comes to with a side, when it is made without the held-out rows."""
@@ -218,15 +228,17 @@ class Stakes:
         return by_name({*self._state.features, *self._readable})
 
     @cached_property
+    def _worlds(self) -> Worlds:
+        values = self._state.learning.values if self._state.learning else None
+        return self._state.worlds(values, CHECKING.draws_in_refits, self._reads)
+
+    @cached_property
     def _gaps_as_drawn(self) -> dict[str, Array]:
         return {name: self._gaps(expert) for name, expert in self._state.experts.items()}
 
     def _gaps(self, expert: Expert) -> Array:
         """Return the rank gaps of the pool's score and the unconstrained one, in a world."""
-        learning = self._state.learning
-        worlds = self._state.worlds(
-            learning.values if learning else None, CHECKING.draws_in_refits, self._reads
-        ).with_expert(expert)
+        worlds = self._worlds.with_expert(expert)
         if expert.name not in worlds.names:
             return np.full(2, np.nan)
         worlds.check_measurable(self._reads)

@@ -10,16 +10,15 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
-from ..errors import Caveat, FairPoolError, listing, note_of
+from ..errors import Caveat, FairPoolError, listing, merged, note_among, note_of
 from ..evidence.checks.independence import IndependenceTests
 from ..evidence.decisions import CutOff
 from ..models.adapters.settling import as_modelled, drawn_graph, obstacle_to_refitting
 from ..runtime.memo import caching_means
 from ..runtime.progress import with_progress
 from ..scores.state import PoolState
-from ..structure.answers import link_text
 from ..structure.decision import Decision
-from ..structure.graphs import by_name, find_cycle, path_text
+from ..structure.graphs import by_name, find_cycle, path_text, path_to
 from ..structure.links import UNJOINED, Side, disputed_sides, observed_by_anyone, redrawn
 from ..structure.panel import Panel
 from ..tables.columns import match_columns, require_columns
@@ -54,6 +53,8 @@ class _Line:
     caveats: list[Caveat]
     rows_say: str = "not tested"
     size: float = 0.0
+    #: Why a step was refused. It may quote a person's cells, and so stays out of reports.
+    refusal: str = ""
     figures: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -74,10 +75,11 @@ class _Line:
     def fail(self, error: FairPoolError) -> None:
         """Record why a step was refused."""
         self.can_be_measured = False
-        self.caveats.append(Caveat("not measured", f"not measured: {error}"))
+        self.refusal = f"not measured: {error}"
 
-    def cells(self, shared: Sequence[Caveat]) -> dict[str, Any]:
-        """Return its line of the table. The `shared` caveats bear on every measured figure."""
+    def cells(self, shared_note: str) -> dict[str, Any]:
+        """Return its line of the table. The shared note bears on every measured figure."""
+        notes = [self.refusal, note_of(self.caveats), shared_note if self.figures else ""]
         return self.figures | {
             "first": self.side.pair[0],
             "second": self.side.pair[1],
@@ -86,7 +88,7 @@ class _Line:
             "rows_say": self.rows_say,
             "features_gained": self.features_gained,
             "features_lost": self.features_lost,
-            "note": note_of([*self.caveats, *(shared if self.figures else ())]),
+            "note": "; ".join(filter(None, notes)),
         }
 
 
@@ -121,10 +123,20 @@ class Disputes:
             with caching_means():
                 caveats += self._measure(training, cut_off, n_relearned)
         lines = sorted(self._lines, key=lambda line: line.priority)
-        table = pd.DataFrame([line.cells(caveats) for line in lines], columns=COLUMNS)
+        shared_note = note_among(caveats, list(self._state.experts))
+        table = pd.DataFrame([line.cells(shared_note) for line in lines], columns=COLUMNS)
         table = table.astype(dict.fromkeys(_FIGURES, float))
         table["metric"] = "AUC" if labels.size else "R²"
-        table.attrs = {"top": cut_off.top, "label": label, "sign": cut_off.goal.sign}
+        table.attrs = {
+            "top": cut_off.top,
+            "label": label,
+            "sign": cut_off.goal.sign,
+            "shared_caveats": tuple(each.for_readers() for each in merged(caveats)),
+            "caveats": {
+                (*line.side.pair, *line.side.drawn_by): tuple(x.for_readers() for x in line.caveats)
+                for line in lines
+            },
+        }
         return table, caveats
 
     def _with_graphs(self, panel: Panel, drawn: Any) -> Panel:
@@ -139,16 +151,17 @@ class Disputes:
         """Return what the graphs alone say of a side."""
         caveats = []
         if side.link.arrow and side.link.has_hidden_cause:
-            text = f"this side is {link_text(side.pair, side.link)}"
-            caveats.append(Caveat("edge and hidden cause", text))
+            text = "this side has the edge {} → {} too"
+            caveats.append(Caveat("edge and hidden cause", text, "", side.link.edge(side.pair)))
         graphs = {}
         for name in side.opponents:
             graph = redrawn(self._graphs[name], self._named, {side.pair: side.link})
             if nx.is_directed_acyclic_graph(graph):
                 graphs[name] = graph
             else:
-                text = f"{name} stays as drawn, as this closes {path_text(find_cycle(graph))}"
-                caveats.append(Caveat("closed cycle", text))
+                cycle = find_cycle(graph)
+                text = f"{name} stays as drawn, as this closes {_path_of(cycle)}"
+                caveats.append(Caveat("closed cycle", text, variables=cycle))
         settled = Settlement(graphs, self._with_graphs(self._panel, graphs))
         decision = self._decision_of(settled.panel)
         caveats += self._still_blocked(side, decision)
@@ -174,8 +187,12 @@ class Disputes:
                 for name in side.opponents
             )
             if is_cut and effect in settled.removal.removed - set(panel.protected):
-                text = f"{effect} still {settled.removal.reason(effect, most=1)}"
-                yield Caveat("blocked feature", text)
+                removal = settled.removal.reached
+                name, *others = (name for name in removal if effect in removal[name])
+                path = path_to(removal[name], effect)
+                text = f"{{}} still descends from {{}} for {name}: {_path_of(path)}"
+                text += f" (also for {listing(others)})" if others else ""
+                yield Caveat("blocked feature", text, variables=[effect, path[0], *path])
 
     def _cannot_be_refitted(self, settled: Settlement) -> Iterator[Caveat]:
         by_obstacle: dict[str, list[str]] = {}
@@ -230,7 +247,9 @@ class Disputes:
             line.figures["rank_gap_change"] = look.rank_gap_change
             line.figures["unconstrained_gap_change"] = look.unconstrained_gap_change
             caveats += [each for each in look.caveats if each.code == "other rows"]
-            line.caveats += look.caveats
+            line.caveats += [each for each in look.caveats if each.code != "other rows"]
+        if any(line.figures for line in lines):
+            caveats += stakes.caveats_of_twins()
 
         lines = sorted((x for x in lines if x.can_be_measured), key=lambda line: line.priority)
         for line in with_progress("Learning again", lines[:n_relearned]):
@@ -240,7 +259,7 @@ class Disputes:
                 line.fail(error)
         for line in lines[n_relearned:]:
             text = "accuracy and decisions are not measured, as other sides lead"
-            line.caveats.append(Caveat("not measured", text))
+            line.caveats.append(Caveat("other sides lead", text))
         return caveats
 
     def _check_columns(self, table: pd.DataFrame) -> None:
@@ -248,6 +267,11 @@ class Disputes:
         wanted = [name for name in variables if name not in self._panel.latent]
         refusal = "The table has no column for {names}.{hint} Give the experts' training rows."
         require_columns(table, wanted, match_columns(table.columns, wanted, variables), refusal)
+
+
+def _path_of(variables: Sequence[str]) -> str:
+    """Return a path with a mark for each variable, which a page calls by its own name."""
+    return path_text(["{}"] * len(variables))
 
 
 def _add_outcome(line: _Line, stakes: Stakes) -> None:

@@ -83,8 +83,9 @@ def plot_disputes(
     decisions.set(title="Decisions that change", xlabel="% of people")
     decisions.set_xlim(0, np.nanmax([5, *(105 * lines["decisions_changed"])]))
     entries = [(_swatch(False), "not refuted"), (_swatch(True), "refuted by the rows")]
-    if pd.notna(noise := lines["decisions_noise"].max()):
-        line = decisions.axvline(100 * noise, color="#555555", linestyle=":")
+    if lines["decisions_noise"].notna().any():
+        line = decisions.vlines(100 * lines["decisions_noise"], places - 0.2, places + 0.36)
+        line.set(color="black", linestyle=":")
         entries.append((line, "noise"))
     _bars(accuracy, lines["accuracy_change"], "{:+.3f}", is_refuted)
     margins = CHECKING.z_95 * lines["accuracy_change_error"]
@@ -137,7 +138,9 @@ def _swatch(is_refuted: bool) -> Any:
 def _bars(axes: Any, values: pd.Series[float], form: str, is_refuted: Any) -> None:
     """Draw a bar for each side, with its figure above it."""
     for place, value in enumerate(values):
-        axes.barh(place, np.nan_to_num(value), 0.36, **_style(is_refuted[place]))
+        axes.barh(
+            place, np.nan_to_num(value), 0.36, visible=pd.notna(value), **_style(is_refuted[place])
+        )
         text = "not measured" if np.isnan(value) else form.format(value)
         axes.text(0.02, place - 0.24, text, fontsize=9, transform=axes.get_yaxis_transform())
     axes.spines[["top", "right"]].set_visible(False)

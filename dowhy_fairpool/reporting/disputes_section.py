@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..errors import FairPoolError
+from ..errors import Caveat, FairPoolError, notes_among, sentence
 from .case import Case
 from .disputes_plot import check_disputes, plot_disputes
 from .names import Names
@@ -39,6 +40,8 @@ class DisputeFacts(NamedTuple):
     #: Whom the table's decisions select, and the share that noise changes; if any were measured.
     decision: str
     noise: str
+    #: The sentences that bear on every measured figure.
+    caveats: list[str]
     picture: str
 
 
@@ -62,16 +65,20 @@ def dispute_facts(case: Case, table: Any) -> DisputeFacts:
     share = f"{top:,.0f}" if top > 1 else f"{shown(100 * top)}%"
     label = attrs["label"]
     score = "score" if label is None else f"score for “{names.value(case.pool.target, label)}”"
+    shared = notes_among(attrs["shared_caveats"], list(case.pool._state.experts), names.variable)
     return DisputeFacts(
         n_disputes=len(by_pair),
-        questions=[_question(lines, names) for lines in by_pair[:_N_QUESTIONS]],
+        questions=[_question(lines, names, attrs["caveats"]) for lines in by_pair[:_N_QUESTIONS]],
         decision=f"the {share} with the {'highest' if attrs['sign'] > 0 else 'lowest'} {score}",
         noise="" if pd.isna(noise) else f"{100 * noise:.1f}%",
+        caveats=list(map(sentence, shared)),
         picture=picture(plot_disputes, table, names=names.of_variables) if len(table) else "",
     )
 
 
-def _question(lines: pd.DataFrame, names: Names) -> Question:
+def _question(
+    lines: pd.DataFrame, names: Names, caveats: Mapping[Any, Sequence[Caveat]]
+) -> Question:
     pair = [names.variable(lines[end].iloc[0]) for end in ("first", "second")]
     sides = set(lines["side"])
     options = {
@@ -103,8 +110,10 @@ def _question(lines: pd.DataFrame, names: Names) -> Question:
                 "The guaranteed score": "; ".join(features) or "reads the same",
             }
         )
-        if line["note"]:
-            notes[answer] = line["note"]
+        own = caveats.get((line["first"], line["second"], *line["drawn_by"]), ())
+        # The page says once that only the leading sides are measured in full.
+        if said := [x.note(names.variable) for x in own if x.code != "other sides lead"]:
+            notes[answer] = "; ".join(dict.fromkeys(said))
     return Question(f"D{text[1:]}?", pd.DataFrame(cells, answers), notes)
 
 

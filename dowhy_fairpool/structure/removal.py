@@ -24,14 +24,14 @@ class Descendants:
         }
         self.removed: set[str] = set(panel.protected).union(*self.reached.values()) - {panel.target}
 
-    def reason(self, variable: str, most: int = _MAX_REASONS) -> str:
+    def reason(self, variable: str) -> str:
         """Say for whom, and by which shortest path, a variable descends from a protected one."""
         holders = [name for name, reached in self.reached.items() if variable in reached]
         reasons = []
-        for name in holders[:most]:
+        for name in holders[:_MAX_REASONS]:
             path = path_to(self.reached[name], variable)
             reasons.append(f"descends from {path[0]} for {name}: {path_text(path)}")
-        if others := holders[most:]:
+        if others := holders[_MAX_REASONS:]:
             reasons.append(f"and for {listing(others)}")
         return "; ".join(reasons)
 

@@ -1,7 +1,8 @@
 """Speed on real data, in CPU time on one thread, against the boosted tree that a user would fit.
 
 Run ``python tests/benchmarks/real_data_speed.py``, or name some cases: adult evidence bounds
-policies rules reasons wide credit german missing memory scaling numbers census growth small_bounds.
+disputes policies rules reasons wide credit german missing memory scaling numbers census growth
+small_bounds.
 German and census need FAIRPOOL_DATA, and credit and small_bounds the ``benchmarks`` extra.
 """
 
@@ -210,6 +211,21 @@ def bounds():
     }
     for what, job in jobs.items():
         report(what, timed(job, 1), plain, "a plain fit and learn")
+
+
+def disputes():
+    rows = adult_pool()[1].sample(5_000, random_state=0)
+    for rules in ({}, adult_income.RULES):
+
+        def learn(rows, rules=rules):
+            pool = fp.FairPool(adult_income.fit_experts(rows, None), **ROLES)
+            return pool.learn(rows, max_rank_gap=0.03, **rules)
+
+        plain = timed(lambda learn=learn: learn(rows.sample(frac=1)))
+        seconds = timed(partial(learn(rows).disputes, rows), 1)
+        report(
+            f"disputes on 5,000 rows, with {list(rules)}", seconds, plain, "a plain fit and learn"
+        )
 
 
 def small_bounds():
@@ -458,7 +474,7 @@ def growth():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FairnessWarning)
     gcm.config.disable_progress_bars()
-    on_adult = adult, evidence, bounds, policies, rules, memory, scaling
+    on_adult = adult, evidence, bounds, disputes, policies, rules, memory, scaling
     others = small_bounds, reasons, wide, credit, german, missing, numbers, census, growth
     cases = {case.__name__: case for case in (*on_adult, *others)}
     with threadpool_limits(1):

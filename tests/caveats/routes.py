@@ -175,6 +175,31 @@ def page_of_policies(case):
     return _words(case.pool, case.rows, subject="disparity", policies=_policies(case))
 
 
+def _disputes(case):
+    """Give the second expert one more edge, so that there is a dispute."""
+    experts = case.pool.experts
+    with no_warnings():
+        experts["b"] = fp.settle([experts["b"]], case.reference, add=[("A", "Y")])["expert_0"]
+        pool = fp.FairPool(experts, **case.pool.settings)
+    return pool, pool.disputes(case.rows, n_relearned=0, **case.given("population_weight"))
+
+
+def disputes(case):
+    return _disputes(case)[1]["note"][0]
+
+
+def page_of_disputes(case):
+    pool, table = _disputes(case)
+    with no_warnings():
+        return _words(pool, case.reference, disputes=table).partition("discuss next")[2]
+
+
+def compare_experts(case):
+    options = {"target": "Y", "protected": "A"} | case.given("population_weight")
+    rows = case.rows.assign(C=case.rows["C"] + 0.01, X=case.rows["X"] + 0.01, Y=case.rows["Y"] + 1)
+    return " ".join(fp.compare_experts(case.pool.experts, rows, **options)["note"])
+
+
 def _unconstrained(case):
     fp.predict_unconstrained(case.pool.experts, case.rows, target="Y", missing="integrate")
 
@@ -191,10 +216,12 @@ ROUTES = {
             policy_effects,
             policy_effects_on_the_score,
         ),
+        *(disputes, page_of_disputes, compare_experts),
         *(page, page_of_a_rule, page_of_learning, page_of_a_trace, page_of_policies),
     )
 } | {
     "influence": lambda case: " ".join(case.pool.influence(case.rows)["note"]),
+    "contested": lambda case: case.pool.contested(case.rows).attrs["note"],
     "unconstrained": _unconstrained,
     "pool": without_a_note(lambda case: fp.FairPool(case.pool.experts, **case.pool.settings)),
     "predict": without_a_note(lambda case: case.pool.predict(case.rows)),

@@ -24,7 +24,8 @@ from ..illustrative import equations
 from .routes import ROUTES, Situation
 
 GRAPH = "A, C -> X; C, L, X -> Y"
-SCORING = "predict experts interval explain accessor influence unconstrained"
+BY_POOL = "predict experts interval explain accessor influence contested"
+SCORING = f"{BY_POOL} unconstrained"
 AUDITS = "audit compare sensitivity page"
 TRAINING = "learn calibrate frontier page_of_learning"
 RULES = "rule decide page_of_a_rule"
@@ -124,33 +125,45 @@ def latent_proxy():
 
 # By code: words of its note, the situation, and the routes. A route with a star only notes it.
 CASES = {
-    "far value": ("far outside", lambda: situation(with_cell("C", 40.0)), f"{OF_ROWS} {RULES}"),
-    "unknown label": ("unknown", lambda: situation(with_cell("L", "r")), f"{OF_ROWS} {RULES}"),
+    "far value": (
+        "far outside",
+        lambda: situation(with_cell("C", 40.0)),
+        f"disputes {OF_ROWS} {RULES} compare_experts",
+    ),
+    "unknown label": (
+        "unknown",
+        lambda: situation(with_cell("L", "r")),
+        f"{OF_ROWS} {RULES} compare_experts",
+    ),
     "empty column": (
         "every cell of L is empty",
         lambda: situation(people().assign(L=None), pool={"descendants": "drop"}),
-        "predict experts interval explain accessor influence audit compare page rule",
+        f"{BY_POOL} audit compare page rule",
     ),
     "absent column": (
         "no column for L",
         lambda: situation(people().drop(columns="L"), pool={"descendants": "drop"}),
-        f"predict experts interval explain accessor influence {AUDITS} audit_through_a_function",
+        f"{BY_POOL} {AUDITS} audit_through_a_function",
     ),
     "proxy": (
         "a proxy",
         latent_proxy,
-        f"predict experts interval explain accessor influence {AUDITS} rule page_of_a_rule",
+        f"{BY_POOL} {AUDITS} rule page_of_a_rule",
     ),
     "contradicted twins": (
         "contradicts the twins in C",
         lambda: situation(fitted=people().assign(C=lambda t: t.C + 2 * t.A)),
-        f"{AUDITS} {TRAINING} page_of_a_rule",
+        f"{AUDITS} {TRAINING} page_of_a_rule disputes* page_of_disputes*",
     ),
-    "small group": ("too small to fit", small_group, f"{AUDITS} {TRAINING} page_of_a_rule"),
+    "small group": (
+        "too small to fit",
+        small_group,
+        f"{AUDITS} {TRAINING} page_of_a_rule disputes* page_of_disputes*",
+    ),
     "hidden cause": (
         "hidden cause of A and X",
         lambda: situation(graph=f"{GRAPH}; A <-> X"),
-        f"{AUDITS} {TRAINING} {DISPARITIES} page_of_a_rule",
+        f"{AUDITS} {TRAINING} {DISPARITIES} page_of_a_rule disputes*",
     ),
     "kept column": ("may be far too small", kept_column, AUDITS),
     "repeated people": (
@@ -176,7 +189,7 @@ CASES = {
     "reordered index": (
         "read by position",
         lambda: situation(population_weight=pd.Series(np.tile([1.0, 2], 200))[::-1]),
-        f"{AUDITS} learn calibrate rule check from_graph {DISPARITIES}",
+        f"{AUDITS} learn calibrate rule check from_graph disputes compare_experts {DISPARITIES}",
     ),
     "skipped rows": (
         "1 rows skipped",
@@ -187,7 +200,7 @@ CASES = {
     "missing outcome": (
         "rows have no Y",
         lambda: situation(with_cell("Y", np.nan)),
-        f"{TRAINING} frontier_as_test_rows",
+        f"{TRAINING} frontier_as_test_rows disputes page_of_disputes compare_experts",
     ),
     "stray value": (
         "far from all others",
@@ -309,4 +322,4 @@ def test_the_page_has_a_place_for_each_kind_of_caveat():
     lists = re.findall(r"beside\(caveats, (\[.*?\])\)", templates)
     placed = {kind for each in lists for kind in ast.literal_eval(each)}
     # The page shows these through the notes of their own results, or as findings.
-    assert set(CODES.values()) - placed == {"input", "training", "experts", "disparity"}
+    assert set(CODES.values()) - placed == {"input", "training", "experts", "disparity", "dispute"}

@@ -227,7 +227,7 @@ def test_the_report_asks_questions_and_says_that_a_stake_is_no_evidence(pool, ta
     assert page.count("<h3>Does ") == 3
     assert "A stake is no evidence" in page
     assert f"{table['decisions_changed'][0]:.1%}" in page
-    assert "refute it" in page
+    assert "the rows link sex and &lt;hours&gt;" in page
     from_csv = pd.read_csv(io.StringIO(table.to_csv()))
     with pytest.raises(fp.FairPoolError, match="does not record which pool"):
         fp.write_report(pool, people(200), path, disputes=from_csv)

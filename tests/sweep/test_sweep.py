@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import dowhy_fairpool as fp
 from dowhy_fairpool.errors import Caveat
 from dowhy_fairpool.scores.learning import learner, outcomes
 from dowhy_fairpool.scores.learning.score_functions import rescaled
@@ -90,6 +91,20 @@ def test_too_many_silent_gaps_fail_the_sweep():
     assert summary([sound] * 97 + [silent] * 3)[1]
     assert not summary([sound] * 96 + [silent] * 4)[1]
     assert not summary([replace(sound, faults=["crashed"])])[1]
+
+
+def test_too_many_refuted_true_graphs_fail_the_sweep():
+    sound = Result(seed=0, problem="", n_rows=1_000)
+    refuted = replace(sound, refuted=[("A", "X0")])
+    assert summary([sound] * 95 + [refuted] * 5)[1]
+    assert not summary([sound] * 94 + [refuted] * 6)[1]
+
+
+@pytest.mark.slow
+def test_disputes_in_the_wrong_order_are_found(monkeypatch):
+    in_order = fp.FairPool.disputes
+    monkeypatch.setattr(fp.FairPool, "disputes", lambda *x, **named: in_order(*x, **named)[::-1])
+    assert any("leads with" in fault for fault in run_seed(1, "disputes").faults)
 
 
 @pytest.mark.parametrize(("held", "passes"), [(82, False), (85, True), (95, True), (98, False)])

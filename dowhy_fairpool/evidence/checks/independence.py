@@ -9,7 +9,7 @@ one's, in rows that are left out, both clearly and by enough to matter.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -48,17 +48,17 @@ class Claim(NamedTuple):
     #: Why it was not tested, if it was not.
     obstacle: str = ""
 
-    def caveat(self, experts: Sequence[str] = ()) -> Caveat:
+    def caveat(self) -> Caveat:
         """Return what the rows say against it, or why they say nothing."""
-        pair = f"{self.earlier} and {self.later}"
+        pair = [self.earlier, self.later]
         if self.obstacle:
-            return Caveat("not checked", f"{pair} not tested, as {self.obstacle}", experts=experts)
-        given = f" among people alike in {listing(self.given)}" if self.given else ""
+            return Caveat("not checked", f"{{}} and {{}} not tested, as {self.obstacle}", "", pair)
+        given = self.given and f" among people alike in {', '.join(['{}'] * len(self.given))}"
         statement = (
-            f"the rows link {pair}{given} (a gain of {self.gain:.0%}), by an effect either way or "
-            "a shared cause"
+            f"the rows link {{}} and {{}}{given or ''}, by an effect either way or a "
+            f"shared cause ({self.gain:.0%} of the variance left)"
         )
-        return Caveat("refuted independence", statement, experts=experts)
+        return Caveat("refuted independence", statement, variables=[*pair, *self.given])
 
 
 class IndependenceTests:
