@@ -24,8 +24,10 @@ from ..structure.panel import Panel
 from ..tables.columns import match_columns, require_columns
 from ..tables.row_weights import read_population_weight
 from .comparison import label_or_last
+from .outcomes import Outcomes
+from .quick_look import QuickLook
 from .relearning import Training
-from .stakes import Settlement, Stakes
+from .trial import Settlement, Trial
 
 _FIGURES = [
     *("rank_gap_change", "accuracy_change", "decisions_changed"),
@@ -233,13 +235,14 @@ class Disputes:
         if not (lines := [line for line in self._lines if line.can_be_measured]):
             return []
         self._check_columns(training.table)
-        stakes = Stakes(self._state, self._panel, training, cut_off)
-        caveats = list(stakes.caveats)
+        trial = Trial(self._state, training, cut_off.goal.label)
+        quick_look = QuickLook(trial, self._panel)
+        caveats = [*trial.caveats, *quick_look.shared_caveats()]
         if self._state.calibration is not None:
             caveats.append(Caveat("kept weights", "the opinions keep their calibrated weights"))
         for line in with_progress("Settling each side", lines):
             try:
-                look = stakes.look(line.settled)
+                look = quick_look.at(line.settled)
             except FairPoolError as error:
                 line.fail(error)
                 continue
@@ -248,13 +251,12 @@ class Disputes:
             line.figures["unconstrained_gap_change"] = look.unconstrained_gap_change
             caveats += [each for each in look.caveats if each.code == "other rows"]
             line.caveats += [each for each in look.caveats if each.code != "other rows"]
-        if any(line.figures for line in lines):
-            caveats += stakes.caveats_of_twins()
 
         lines = sorted((x for x in lines if x.can_be_measured), key=lambda line: line.priority)
+        outcomes = Outcomes(trial, cut_off)
         for line in with_progress("Learning again", lines[:n_relearned]):
             try:
-                _add_outcome(line, stakes)
+                _add_outcome(line, outcomes)
             except FairPoolError as error:
                 line.fail(error)
         for line in lines[n_relearned:]:
@@ -274,20 +276,20 @@ def _path_of(variables: Sequence[str]) -> str:
     return path_text(["{}"] * len(variables))
 
 
-def _add_outcome(line: _Line, stakes: Stakes) -> None:
-    outcome = stakes.outcome(line.settled)
-    difference = outcome.accuracy.minus(stakes.unsettled.accuracy)
-    changed = stakes.share_changed(outcome.selected)
+def _add_outcome(line: _Line, outcomes: Outcomes) -> None:
+    outcome = outcomes.under(line.settled.graphs)
+    difference = outcome.accuracy.minus(outcomes.unsettled.accuracy)
+    changed = outcomes.share_changed(outcome.selected)
     line.figures |= {
         "accuracy_change": difference.value,
         "accuracy_change_error": difference.error,
         "decisions_changed": changed,
-        "decisions_noise": stakes.noise,
+        "decisions_noise": outcomes.noise,
     }
-    if 0 < changed <= stakes.noise:
-        text = f"this is within noise, which changes up to {stakes.noise:.1%} of decisions"
+    if 0 < changed <= outcomes.noise:
+        text = f"this is within noise, which changes up to {outcomes.noise:.1%} of decisions"
         line.caveats.append(Caveat("within noise", text))
-    known = {(each.code, each.variables) for each in stakes.unsettled.caveats}
+    known = {(each.code, each.variables) for each in outcomes.unsettled.caveats}
     line.caveats += [
         each
         for each in outcome.caveats
