@@ -872,9 +872,9 @@ class FairPool(ScoredByPool):
               rows. ``unconstrained_gap_change`` is that of a regression on all that `learn` may
               read.
             - ``accuracy_change`` by the ``metric``, with its ``accuracy_change_error``, once the
-              pool is made again. A quarter of the rows are held out from that, to measure it on.
-            - ``decisions_changed``: the share of all rows who then get another decision. With
-              nothing settled, those rows or another seed change up to ``decisions_noise``.
+              pool is made again. That is done twice, each time measured on a held-out quarter.
+            - ``decisions_changed``: the share of all rows who then get another decision. Holding
+              rows out, or another seed, changes up to ``decisions_noise`` by itself.
 
         Examples
         --------

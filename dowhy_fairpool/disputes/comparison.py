@@ -101,7 +101,7 @@ def compare_experts(
     graphs = {name: drawn_graph(expert) for name, expert in copies.items()}
     named = observed_by_anyone(graphs.values())
     weights, _ = read_population_weight(population_weight, test)
-    tests = IndependenceTests(copies, graphs, named, test, weights)
+    tests = IndependenceTests(copies, graphs, named, panel.protected, test, weights)
 
     accuracies = {}
     lines = {}

@@ -2,28 +2,51 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..errors import Caveat
 from ..evidence.accuracy import Accuracy
+from ..evidence.comparison import ties_at_cut_off
 from ..evidence.decisions import CutOff
+from ..evidence.labelled import Labelled
 from ..evidence.thresholds import CHECKING
 from ..models.adapters.settling import drawn_graph, obstacle_to_refitting
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..runtime.randomness import derive_seed
+from ..scores.pool_caveats import pool_caveats
 from ..structure.graphs import Graph
 from .comparison import accuracy_on
-from .relearning import remade
+from .relearning import Training, remade
 from .trial import Trial
 
 
 class Outcome(NamedTuple):
+    """What a side changes, in the mean over the runs."""
+
+    accuracy_change: float
+    accuracy_change_error: float
+    decisions_changed: float
+    decisions_noise: float
+    caveats: list[Caveat]
+
+
+class _Split(NamedTuple):
+    """Rows to make a pool from, others to measure it on, and experts who bring it none of those."""
+
+    training: Training
+    held_out: Labelled
+    experts: Mapping[str, Expert]
+
+
+class _Run(NamedTuple):
     """A pool that was made without the held-out rows: its accuracy on those, and all decisions."""
 
     accuracy: Accuracy
@@ -37,58 +60,93 @@ class Outcomes:
     def __init__(self, trial: Trial, cut_off: CutOff) -> None:
         self._trial = trial
         self._cut_off = cut_off
-        positions = np.arange(len(trial.training.table))
-        self._not_held_out = trial.training.take(np.delete(positions, trial.held_out))
-        scored_and_held_out = trial.people.table.index.intersection(trial.held_out)
-        self._to_measure = trial.labelled.take(trial.labelled.table.index.isin(scored_and_held_out))
         learning = trial.state.learning
         # A score that is learned from rows gets no outcome from the experts, who may see all rows.
         self._experts_see_all = learning is not None and not learning.simulated
 
     def under(self, graphs: Mapping[str, Graph]) -> Outcome:
-        """Return the outcome, were these some experts' drawn graphs."""
-        trial = self._trial
-        rows = trial.training if self._experts_see_all else self._not_held_out
-        experts, _ = trial.refit(self._experts, graphs, rows)
-        state = remade(trial.state, experts, self._not_held_out)
-        scores = trial.scores(state, trial.people.table)
-        places = trial.people.table.index.get_indexer(self._to_measure.table.index)
-        accuracy, caveats = accuracy_on(self._to_measure, scores[places], trial.label)
-        caveats += state.learning.caveats if state.learning else ()
-        return Outcome(accuracy, self._selected(scores), caveats)
+        """Return what would change, were these some experts' drawn graphs."""
+        runs = self._runs(graphs)
+        pairs = list(zip(runs, self._unsettled, strict=True))
+        differences = [after.accuracy.minus(before.accuracy) for after, before in pairs]
+        values = [each.value for each in differences]
+        of_rows = math.hypot(*(each.error for each in differences)) / len(differences)
+        # The runs differ by the luck of their held-out rows, and by that of learning too.
+        error = np.maximum(of_rows, np.std(values, ddof=1) / math.sqrt(len(values)))
+        shares = [self._share_apart(after.selected, before.selected) for after, before in pairs]
+        changed = float(np.mean(shares))
+        own = self._selected(self._trial.own_scores)
+        by_rows = (self._share_apart(own, run.selected) for run in self._unsettled)
+        noise = max(float(np.ptp(shares)), *by_rows)
+        caveats = self._caveats(runs)
+        if 0 < changed <= noise:
+            text = f"this is within noise, which changes up to {noise:.1%} of decisions"
+            caveats.append(Caveat("within noise", text))
+        return Outcome(float(np.mean(values)), float(error), changed, noise, caveats)
+
+    def _caveats(self, runs: list[_Run]) -> list[Caveat]:
+        """Return those that bear on the figures, and those of learning that a side brings."""
+        before = [each for run in self._unsettled for each in run.caveats]
+        known = set().union(*map(_subjects, before))
+        caveats = [
+            replace(each, statement=f"with nothing settled, {each.statement}")
+            for each in before
+            if each.code == "ties at cut-off"
+        ][:1]
+        found: dict[str, Caveat] = {}
+        for each in (each for run in runs for each in run.caveats):
+            is_of_figures = each.code in ("not measured", "ties at cut-off")
+            if is_of_figures or not _subjects(each) <= known:
+                found.setdefault(each.code, each)
+        return [*found.values(), *caveats]
 
     @cached_property
-    def unsettled(self) -> Outcome:
-        """The outcome with nothing settled."""
-        return self.under({})
+    def _unsettled(self) -> list[_Run]:
+        return self._runs({})
 
-    @cached_property
-    def noise(self) -> float:
-        """The largest share of decisions that other rows or another seed change by themselves."""
+    def _runs(self, graphs: Mapping[str, Graph]) -> list[_Run]:
+        """Make the pool on each split, under a seed of its own. Learning has luck in both."""
         trial = self._trial
-        scores = [trial.own_scores]
-        for number in range(CHECKING.seeds_for_noise):
-            seed = derive_seed(trial.state.sampling.seed, "noise", number)
+        weights = trial.people.population
+        runs = []
+        for number, (training, held_out, experts) in enumerate(self._splits):
+            rows = trial.training if self._experts_see_all else training
+            settled, _ = trial.refit(experts, graphs, rows)
+            seed = derive_seed(trial.state.sampling.seed, "again", number)
             sampling = replace(trial.state.sampling, seed=seed, stored_noise={})
-            reseeded = replace(trial.state, sampling=sampling)
-            state = remade(reseeded, self._experts, self._not_held_out)
-            scores.append(trial.scores(state, trial.people.table))
-        return max(self.share_changed(self._selected(each)) for each in scores)
+            state = remade(replace(trial.state, sampling=sampling), settled, training)
+            scores = trial.scores(state, trial.people.table)
+            places = trial.people.table.index.get_indexer(held_out.table.index)
+            accuracy, caveats = accuracy_on(held_out, scores[places], trial.label)
+            selected = self._selected(scores)
+            share = float(np.average(selected, weights=weights))
+            caveats += ties_at_cut_off(self._cut_off, share, weights)
+            caveats += [*pool_caveats(state), *(state.learning.caveats if state.learning else ())]
+            runs.append(_Run(accuracy, selected, caveats))
+        return runs
 
-    def share_changed(self, selected: Array) -> float:
-        """Return the share of people who get another decision than with nothing settled."""
-        differs = selected != self.unsettled.selected
-        return float(np.average(differs, weights=self._trial.people.population))
+    def _share_apart(self, first: Array, second: Array) -> float:
+        return float(np.average(first != second, weights=self._trial.people.population))
 
     def _selected(self, scores: Array) -> Array:
         return self._cut_off.selects(scores, self._trial.people.population)
 
     @cached_property
-    def _experts(self) -> Mapping[str, Expert]:
-        """The experts, of whom none brings a held-out outcome into the score."""
-        experts = self._trial.state.experts
-        if self._experts_see_all:
-            return experts
-        graphs = {name: drawn_graph(expert) for name, expert in experts.items()}
+    def _splits(self) -> list[_Split]:
+        trial = self._trial
+        experts = trial.state.experts
+        graphs = {} if self._experts_see_all else {n: drawn_graph(x) for n, x in experts.items()}
         graphs = {n: x for n, x in graphs.items() if not obstacle_to_refitting(experts[n], x)}
-        return self._trial.refit(experts, graphs, self._not_held_out, everything=True)[0]
+        positions = np.arange(len(trial.training.table))
+        splits = []
+        for fold in np.array_split(trial.shuffled, CHECKING.n_folds)[: CHECKING.runs_per_side]:
+            training = trial.training.take(np.delete(positions, fold))
+            scored = trial.people.table.index.intersection(pd.Index(fold))
+            held_out = trial.labelled.take(trial.labelled.table.index.isin(scored))
+            refits, _ = trial.refit(experts, graphs, training, everything=True)
+            splits.append(_Split(training, held_out, refits))
+        return splits
+
+
+def _subjects(caveat: Caveat) -> set[tuple[str, object]]:
+    return {(caveat.code, name) for name in caveat.variables or [None]}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import networkx as nx
@@ -19,14 +20,23 @@ from ..runtime.progress import with_progress
 from ..scores.state import PoolState
 from ..structure.decision import Decision
 from ..structure.graphs import by_name, find_cycle, path_text, path_to
-from ..structure.links import UNJOINED, Side, disputed_sides, observed_by_anyone, redrawn
+from ..structure.links import (
+    UNJOINED,
+    Side,
+    disputed_sides,
+    links_of,
+    observed_by_anyone,
+    redrawn,
+    sorted_pair,
+)
 from ..structure.panel import Panel
+from ..structure.removal import proxies_among
 from ..tables.columns import match_columns, require_columns
 from ..tables.row_weights import read_population_weight
 from .comparison import label_or_last
 from .outcomes import Outcomes
 from .quick_look import QuickLook
-from .relearning import Training
+from .relearning import Training, budget_of
 from .trial import Settlement, Trial
 
 _FIGURES = [
@@ -50,6 +60,8 @@ class _Line:
     settled: Settlement
     features_gained: list[str]
     features_lost: list[str]
+    #: By expert, the variables that would no longer descend from a protected one.
+    freed: dict[str, list[str]]
     #: Whether every expert whom it changes can be refitted.
     can_be_measured: bool
     caveats: list[Caveat]
@@ -65,13 +77,16 @@ class _Line:
         changed = self.figures.get("decisions_changed", math.nan)
         n_features = len(self.features_gained) + len(self.features_lost)
         gap_change = abs(self.figures.get("unconstrained_gap_change", 0))
-        if changed > self.figures.get("decisions_noise", math.nan):
+        is_clear = changed > self.figures.get("decisions_noise", math.nan)
+        if is_clear:
             tier = 0
         elif n_features and not self.can_be_measured:
             tier = 1
         else:
             tier = 3 if math.isnan(changed) else 2
-        sizes = (changed, self.size, n_features, gap_change, self.rows_say == "refuted")
+        # Within noise, the quick look is the better guide.
+        stake = changed if is_clear else self.size
+        sizes = (stake, n_features, gap_change, self.rows_say == "refuted")
         return tier, *(0 if math.isnan(size) else -round(size, 9) for size in sizes)
 
     def fail(self, error: FairPoolError) -> None:
@@ -167,6 +182,12 @@ class Disputes:
         settled = Settlement(graphs, self._with_graphs(self._panel, graphs))
         decision = self._decision_of(settled.panel)
         caveats += self._still_blocked(side, decision)
+        was, now = self._decision.descendants.reached, decision.descendants.reached
+        freed = {n: by_name(self._named & set(was[n]) - set(now[n])) for n in graphs}
+        features = set().union(*freed.values()) - {self._panel.target, *self._panel.excluded}
+        if proxies := proxies_among(settled.panel, features):
+            text = "{} would be a proxy, whose link to the protected variable no gap counts"
+            caveats.append(Caveat("proxy", text, variables=list(proxies)))
         unfitted = list(self._cannot_be_refitted(settled))
         before, after = set(self._decision.fair_features), set(decision.fair_features)
         return _Line(
@@ -174,6 +195,7 @@ class Disputes:
             settled=settled,
             features_gained=by_name(after - before),
             features_lost=by_name(before - after),
+            freed=freed,
             can_be_measured=not unfitted,
             caveats=[*caveats, *unfitted],
         )
@@ -206,29 +228,38 @@ class Disputes:
             yield Caveat("not measured", text)
 
     def _test_claims(self, training: Training) -> None:
-        """Only leaving a pair unjoined claims anything. One sound graph shows that it can be."""
+        """Fill in what the rows say. Only leaving a pair unjoined claims anything."""
         weights, _ = read_population_weight(training.population_weight, training.table)
         tests = IndependenceTests(
-            self._state.experts, self._graphs, self._named, training.table, weights
+            self._state.experts,
+            self._graphs,
+            self._named,
+            self._panel.protected,
+            training.table,
+            weights,
         )
         for line in with_progress("Testing independences", self._lines):
             line.rows_say = "allowed"
-            if line.side.link != UNJOINED:
-                continue
-            claims = {name: tests.claim(name, line.side.pair) for name in line.side.drawn_by}
-            tested = {name: claim for name, claim in claims.items() if not claim.obstacle}
-            refuted = [name for name in tested if tested[name].is_refuted]
-            if not tested:
-                line.rows_say = "not tested"
-                line.caveats.insert(0, claims[line.side.drawn_by[0]].caveat())
-            elif len(refuted) == len(tested):
-                line.rows_say = "refuted"
-                weakest = min(tested.values(), key=lambda claim: claim.gain)
-                line.caveats.insert(0, weakest.caveat())
-            elif refuted:
-                others = listing(name for name in tested if name not in refuted)
-                text = f"the rows refute this in the graph of {listing(refuted)}, not of {others}"
-                line.caveats.insert(0, Caveat("refuted independence", text))
+            if line.side.link == UNJOINED:
+                line.rows_say, of_claims = _verdict(line.side, tests)
+                line.caveats[:0] = of_claims
+            line.caveats += self._contradicted_if_settled(line, tests)
+
+    def _contradicted_if_settled(self, line: _Line, tests: IndependenceTests) -> list[Caveat]:
+        """Say if the rows still link a protected variable to one that a side cuts off from it."""
+        for name, freed in line.freed.items():
+            graph = line.settled.graphs[name]
+            links = links_of(graph, self._named)
+            for ends in product(self._panel.protected, freed):
+                pair = sorted_pair(*ends)
+                is_known = pair == line.side.pair and line.rows_say == "refuted"
+                if is_known or pair in links or not set(pair) <= set(graph):
+                    continue
+                if (claim := tests.claim(name, pair, graph)).is_refuted:
+                    found = claim.caveat()
+                    text = f"the graph of {name} would then be refuted, as {found.statement}"
+                    return [replace(found, statement=text)]
+        return []
 
     def _measure(self, training: Training, cut_off: CutOff, n_relearned: int) -> list[Caveat]:
         """Fill in the figures, and return the caveats that they all share."""
@@ -253,16 +284,34 @@ class Disputes:
             line.caveats += [each for each in look.caveats if each.code != "other rows"]
 
         lines = sorted((x for x in lines if x.can_be_measured), key=lambda line: line.priority)
-        outcomes = Outcomes(trial, cut_off)
-        for line in with_progress("Learning again", lines[:n_relearned]):
+        self._add_outcomes(lines, Outcomes(trial, cut_off), n_relearned)
+        return caveats
+
+    def _add_outcomes(self, lines: list[_Line], outcomes: Outcomes, n_relearned: int) -> None:
+        """Make the pool again for the first sides, but for one that repeats an earlier one."""
+        state = self._state
+        follows_features = budget_of(state).is_zero and not state.adjusts
+        leading: list[_Line] = []
+        for line in lines:
+            features = line.features_gained, line.features_lost
+            is_repeat = any((x.features_gained, x.features_lost) == features for x in leading)
+            if follows_features and any(features) and is_repeat:
+                why = "a side above has the same features"
+            elif len(leading) >= n_relearned:
+                why = "other sides lead" if n_relearned else "none were asked for"
+            else:
+                leading.append(line)
+                continue
+            text = f"accuracy and decisions are not measured, as {why}"
+            line.caveats.append(Caveat("other sides lead", text))
+        for line in with_progress("Learning again", leading):
             try:
-                _add_outcome(line, outcomes)
+                figures = outcomes.under(line.settled.graphs)._asdict()
             except FairPoolError as error:
                 line.fail(error)
-        for line in lines[n_relearned:]:
-            text = "accuracy and decisions are not measured, as other sides lead"
-            line.caveats.append(Caveat("other sides lead", text))
-        return caveats
+                continue
+            line.caveats += figures.pop("caveats")
+            line.figures |= figures
 
     def _check_columns(self, table: pd.DataFrame) -> None:
         variables = self._panel.variables
@@ -271,27 +320,20 @@ class Disputes:
         require_columns(table, wanted, match_columns(table.columns, wanted, variables), refusal)
 
 
+def _verdict(side: Side, tests: IndependenceTests) -> tuple[str, list[Caveat]]:
+    """Return what the rows say of leaving a pair unjoined. It can hold if it does in one graph."""
+    claims = {name: tests.claim(name, side.pair) for name in side.drawn_by}
+    tested = {name: claim for name, claim in claims.items() if not claim.obstacle}
+    refuted = [name for name in tested if tested[name].is_refuted]
+    if not tested:
+        return "not tested", [claims[side.drawn_by[0]].caveat()]
+    if len(refuted) == len(tested):
+        return "refuted", [min(tested.values(), key=lambda claim: claim.gain).caveat()]
+    others = listing(name for name in tested if name not in refuted)
+    text = f"the rows refute this in the graph of {listing(refuted)}, not of {others}"
+    return "allowed", [Caveat("refuted independence", text)] if refuted else []
+
+
 def _path_of(variables: Sequence[str]) -> str:
     """Return a path with a mark for each variable, which a page calls by its own name."""
     return path_text(["{}"] * len(variables))
-
-
-def _add_outcome(line: _Line, outcomes: Outcomes) -> None:
-    outcome = outcomes.under(line.settled.graphs)
-    difference = outcome.accuracy.minus(outcomes.unsettled.accuracy)
-    changed = outcomes.share_changed(outcome.selected)
-    line.figures |= {
-        "accuracy_change": difference.value,
-        "accuracy_change_error": difference.error,
-        "decisions_changed": changed,
-        "decisions_noise": outcomes.noise,
-    }
-    if 0 < changed <= outcomes.noise:
-        text = f"this is within noise, which changes up to {outcomes.noise:.1%} of decisions"
-        line.caveats.append(Caveat("within noise", text))
-    known = {(each.code, each.variables) for each in outcomes.unsettled.caveats}
-    line.caveats += [
-        each
-        for each in outcome.caveats
-        if each.code == "not measured" or (each.code, each.variables) not in known
-    ]

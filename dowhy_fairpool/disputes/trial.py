@@ -63,7 +63,8 @@ class Trial:
 
         order = shuffled_rows(state.worlds(), everyone)
         self.sample = everyone.take(order[is_scored[order]][: CHECKING.people_in_a_quick_look])
-        self.held_out = everyone.table.index[order[: len(order) // CHECKING.held_out_one_in]]
+        #: The rows' positions, in a random order that their own order does not change.
+        self.shuffled = everyone.table.index[order].to_numpy()
 
     def scores(self, state: PoolState, table: pd.DataFrame) -> Array:
         """Return a pool's scores. A settled one draws a missing cell that only it reads."""

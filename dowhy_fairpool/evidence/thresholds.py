@@ -121,10 +121,10 @@ class CheckingThresholds:
     people_in_a_quick_look: int = 2_000
     #: Noise draws with which a pool that is not learned scores them under every side.
     draws_in_a_quick_look: int = 500
-    #: One row in so many is held out from the pools that are made again.
-    held_out_one_in: int = 4
-    #: Other seeds under which the pool is made with nothing settled, to see what is noise.
-    seeds_for_noise: int = 2
+    #: A pool is made again without one of so many folds of the rows.
+    n_folds: int = 4
+    #: That is done for so many of the folds. Their differences show what is noise.
+    runs_per_side: int = 2
 
     # Repeated people
 

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..errors import Caveat, FairPoolError, notes_among, sentence
+from ..evidence.thresholds import CHECKING
 from .case import Case
 from .disputes_plot import check_disputes, plot_disputes
 from .names import Names
@@ -65,7 +67,16 @@ def dispute_facts(case: Case, table: Any) -> DisputeFacts:
     share = f"{top:,.0f}" if top > 1 else f"{shown(100 * top)}%"
     label = attrs["label"]
     score = "score" if label is None else f"score for “{names.value(case.pool.target, label)}”"
-    shared = notes_among(attrs["shared_caveats"], list(case.pool._state.experts), names.variable)
+    of_all = [each for each in attrs["shared_caveats"] if each.code != "default label"]
+    share_on_page = np.average(case.selected, weights=case.weights)
+    is_same_goal = (label, attrs["sign"]) == (case.label, case.rule.goal.sign)
+    is_same_share = (
+        top == case.rule.top or abs(share_on_page - top) <= CHECKING.max_share_difference
+    )
+    if pd.notna(noise) and not (is_same_goal and is_same_share):
+        text = "the rest of this page is about another decision, whose stakes may differ"
+        of_all.insert(0, Caveat("unequal shares", text))
+    shared = notes_among(of_all, list(case.pool._state.experts), names.variable)
     return DisputeFacts(
         n_disputes=len(by_pair),
         questions=[_question(lines, names, attrs["caveats"]) for lines in by_pair[:_N_QUESTIONS]],

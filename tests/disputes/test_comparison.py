@@ -83,6 +83,23 @@ def test_a_misfit_is_no_link():
     assert refuted("A; C -> W, Y", rows)["refuted"] == []
 
 
+def test_a_staircase_is_no_link():
+    rows = people(6_000)
+    noise = rows["X"] - rows["A"]
+    rows["X"] = 2 * rows["A"] + rows["C"] + 0.2 * noise
+    rows["Y"] = np.floor(2 * rows["X"]) + 0.1 * rows["W"]
+    assert refuted("A, C -> X -> Y", rows)["refuted"] == []
+
+
+def test_a_link_to_a_small_protected_group_is_found():
+    rows = people(20_000)
+    rows["A"] = (np.arange(20_000) % 70 == 0) * 1
+    rows["Y"] = rows["C"] + 0.65 * rows["A"] + rows["W"]
+    line = refuted("A; C -> Y", rows)
+    assert line["refuted"] == [("A", "Y")]
+    assert "for some people" in line["note"]
+
+
 @expects(LATENT_PROJECTED_OUT)
 def test_a_hidden_cause_takes_a_claim_away():
     """Given X, A and Y are dependent through the hidden cause. Nothing separates them."""

@@ -119,6 +119,35 @@ def test_a_blocking_path_a_cycle_and_a_hidden_cause_are_named():
     assert "c stays as drawn, as this closes C → W → X → C" in table["note"]["W", "X", "->"]
 
 
+def test_a_side_that_frees_a_variable_says_what_is_wrong_with_that():
+    rows = people().assign(W=lambda t: t["W"] + t["X"])
+    graphs = {
+        "true": f"A -> X -> W; {SHARED}",
+        "turned": f"A, W -> X; {SHARED}",
+        "hidden": f"A <-> X; X -> W; {SHARED}",
+    }
+    table = by_side(pool_of(graphs, rows).disputes(rows, n_relearned=0))
+    turned, hidden = table.loc["W", "X", "->"], table.loc["A", "X", "<->"]
+    assert (turned["rows_say"], turned["features_gained"]) == ("allowed", ["W"])
+    assert "the graph of true would then be refuted, as the rows link A and W" in turned["note"]
+    assert hidden["features_gained"] == ["W", "X"]
+    assert "W, X would be a proxy" in hidden["note"]
+    assert "none were asked for" in hidden["note"]
+
+
+def test_sides_with_the_same_features_take_one_turn_and_ties_are_noted():
+    graphs = {"a": "A -> X; C; X, W -> Y", "b": "A -> X; C -> X; X, W -> Y"}
+    graphs |= {"c": "A -> X -> W; C; X, W -> Y", "d": "A -> X, W; C; X, W -> Y"}
+    with pytest.warns(fp.FairnessWarning):
+        pool = pool_of(graphs, order="pooling-removal")
+    table = pool.disputes(people(), n_relearned=2)
+    losing = table[table["features_lost"].map(bool)]
+    assert losing["decisions_changed"].notna().tolist() == [True, False]
+    assert "because of ties it selects 100%" in losing["note"].iloc[0]
+    assert "a side above has the same features" in losing["note"].iloc[1]
+    assert table["decisions_changed"].notna().sum() == 2
+
+
 def test_an_expert_who_lacks_a_variable_takes_no_side():
     pool = pool_of({"a": "A -> X; X, C, W -> Y", "b": "A -> X; X, C -> Y"})
     empty = pool.disputes(people())
@@ -228,6 +257,9 @@ def test_the_report_asks_questions_and_says_that_a_stake_is_no_evidence(pool, ta
     assert "A stake is no evidence" in page
     assert f"{table['decisions_changed'][0]:.1%}" in page
     assert "the rows link sex and &lt;hours&gt;" in page
+    other = fp.write_report(pool, people(200), path, disputes=table, top=0.05).read_text("utf-8")
+    assert "about another decision" in other
+    assert "about another decision" not in page
     from_csv = pd.read_csv(io.StringIO(table.to_csv()))
     with pytest.raises(fp.FairPoolError, match="does not record which pool"):
         fp.write_report(pool, people(200), path, disputes=from_csv)

@@ -4,12 +4,15 @@ The later variable is fitted on what separates the two: its parents, unless a hi
 way. What those tell of the earlier variable is taken out too, so a misfit of one alone refutes
 nothing (Shah and Peters 2020). A claim is refuted if the earlier one's residuals predict the later
 one's, in rows that are left out, both clearly and by enough to matter.
+
+A share of variance hides a link to a small group. So a claim on a protected variable is also
+refuted if the same residuals set one group apart from the rest.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -26,14 +29,13 @@ from ...runtime.parallel import one_blas_thread
 from ...structure.graphs import Edge, Graph, by_name
 from ...structure.links import links_of
 from ...tables.columns import naming_rows
-from ...tables.domains import Domain
 from ..ranks import Percentiles
 from ..thresholds import CHECKING
 from .edges import residuals_of, separator_of
 from .findings import CheckedRows
 
-# A number's mean and its spread are each tried with and without interactions.
-_N_ALTERNATIVES = 4
+# A number's mean and its spread are each tried with and without interactions; and then groups.
+_N_ALTERNATIVES = 5
 
 
 class Claim(NamedTuple):
@@ -42,7 +44,7 @@ class Claim(NamedTuple):
     earlier: str
     later: str
     given: tuple[str, ...] = ()
-    #: The share of the later one's residual variance that the earlier one predicts, held out.
+    #: The share of the later one's residual variance that the earlier one clearly predicts.
     gain: float = math.nan
     is_refuted: bool = False
     #: Why it was not tested, if it was not.
@@ -54,9 +56,11 @@ class Claim(NamedTuple):
         if self.obstacle:
             return Caveat("not checked", f"{{}} and {{}} not tested, as {self.obstacle}", "", pair)
         given = self.given and f" among people alike in {', '.join(['{}'] * len(self.given))}"
+        is_overall = self.gain >= CHECKING.min_gain_to_refute
+        size = f"{self.gain:.0%} of the variance left" if is_overall else "for some people"
         statement = (
-            f"the rows link {{}} and {{}}{given or ''}, by an effect either way or a "
-            f"shared cause ({self.gain:.0%} of the variance left)"
+            f"the rows link {{}} and {{}}{given or ''}, by an effect either way or a shared cause "
+            f"({size})"
         )
         return Caveat("refuted independence", statement, variables=[*pair, *self.given])
 
@@ -69,11 +73,13 @@ class IndependenceTests:
         experts: Mapping[str, Expert],
         graphs: Mapping[str, Graph],
         named: set[str],
+        protected: Collection[str],
         table: pd.DataFrame,
         weights: Array,
     ) -> None:
         self._graphs = graphs
         self._named = named
+        self._protected = protected
         self._rows = {}
         for name, expert in experts.items():
             with naming_rows(table.index), expert.named_in_errors():
@@ -85,12 +91,11 @@ class IndependenceTests:
         self._claims: dict[Any, Claim] = {}
         self._residuals: dict[Any, Array | None] = {}
 
-    def claim(self, name: str, pair: Edge) -> Claim:
-        """Return the tested claim of an expert who leaves a pair unjoined."""
-        graph = self._graphs[name]
+    def claim(self, name: str, pair: Edge, graph: Graph | None = None) -> Claim:
+        """Return the tested claim on an unjoined pair, in an expert's graph or a settled one."""
+        graph = graph or self._graphs[name]
         rows = self._rows[name]
-        # A cause has fewer ancestors than its effect, so this is a causal order.
-        earlier, later = sorted(pair, key=lambda node: len(nx.ancestors(graph, node)))
+        earlier, later = self._in_causal_order(graph, pair)
         if absent := [node for node in pair if node not in rows.codes]:
             return Claim(earlier, later, obstacle=f"no column is read for {listing(absent)}")
         given = separator_of(graph, later, earlier, self._named & set(rows.codes))
@@ -101,6 +106,16 @@ class IndependenceTests:
         if key not in self._claims:
             self._claims[key] = self._tested(claim, rows)
         return self._claims[key]
+
+    def _in_causal_order(self, graph: Graph, pair: Edge) -> Edge:
+        """Put a protected variable first if it can be, and else the one with fewer ancestors."""
+
+        def place(node: str) -> tuple[bool, bool, int]:
+            ancestors = nx.ancestors(graph, node)
+            return not ancestors.isdisjoint(pair), node not in self._protected, len(ancestors)
+
+        earlier, later = sorted(pair, key=place)
+        return earlier, later
 
     @one_blas_thread()
     def _tested(self, claim: Claim, everyone: CheckedRows) -> Claim:
@@ -114,14 +129,13 @@ class IndependenceTests:
         residuals = self._later_residuals(claim, fitted)
         if residuals is None:  # Nothing is left that could matter.
             return claim._replace(gain=0.0)
-        weights = rows.weights / rows.weights.mean()
-        given = [_basis(rows.codes[name], rows.expert.domain(name)) for name in claim.given]
-        earlier = _basis(rows.codes[claim.earlier], rows.expert.domain(claim.earlier))
-        found = list(_gains(residuals[is_known], earlier, given, weights))
-        clear = [gain for gain, p_value in found if p_value <= self._alpha]
-        is_refuted = max(clear, default=0) >= CHECKING.min_gain_to_refute
-        gains = clear if is_refuted else [gain for gain, _ in found]
-        return claim._replace(gain=max(gains), is_refuted=is_refuted)
+        regression = _PartialRegression(rows, claim, residuals[is_known])
+        clear = (gain for gain, p_value in regression.gains() if p_value <= self._alpha)
+        gain = max(clear, default=0.0)
+        is_refuted = gain >= CHECKING.min_gain_to_refute
+        if claim.earlier in self._protected and rows.expert.domain(claim.earlier).size:
+            is_refuted |= regression.group_p_value() <= self._alpha
+        return claim._replace(gain=gain, is_refuted=is_refuted)
 
     def _later_residuals(self, claim: Claim, rows: CheckedRows) -> Array | None:
         columns, domains = rows.columns(claim.given)
@@ -145,41 +159,70 @@ def _unjoined(graph: Graph, named: set[str]) -> list[Edge]:
     return [pair for pair in combinations(by_name(named & set(graph)), 2) if pair not in links]
 
 
-def _basis(codes: Array, domain: Domain) -> Array:
+def _basis(rows: CheckedRows, name: str, degree: int) -> Array:
     """Return centred columns: the commonest labels' indicators, or polynomials of a percentile."""
+    codes = rows.codes[name]
+    domain = rows.expert.domain(name)
     if domain.size:
         counts = np.bincount(codes.astype(np.intp), minlength=domain.size)
         common = domain.order[np.argsort(-counts[domain.order], kind="stable")]
         columns = (codes[:, None] == common[: CHECKING.max_labels_tested]).astype(float)
     else:
         centred_ranks = 2 * Percentiles(codes)(codes) - 1
-        columns = np.polynomial.legendre.legvander(centred_ranks, CHECKING.degree_tested)[:, 1:]
+        columns = np.polynomial.legendre.legvander(centred_ranks, degree)[:, 1:]
     return np.asarray(columns - columns.mean(axis=0))
 
 
-def _gains(
-    residuals: Array, earlier: Array, given: list[Array], weights: Array
-) -> Iterator[tuple[float, float]]:
-    """Yield the held-out gain and the p-value of each way in which a dependence may show."""
-    # The first column of each is a number's rank, or the commonest label.
-    leading = [basis[:, :1] for basis in given[: CHECKING.max_crossed_variables]]
-    products = [first * second for first, second in combinations(leading, 2)]
-    conditions = np.hstack([np.ones((len(weights), 1)), *given, *products])
-    main = earlier - _held_out_fit(conditions, earlier, weights, penalty=0.01)
-    designs = [main]
-    if leading:
-        # Effects of opposite signs cancel over everyone.
-        designs.append(
-            np.hstack([main, *(main[:, :2] * each / each.std() for each in leading if each.any())])
-        )
-    responses = [residuals]
-    if residuals.ndim == 1:
-        normal_scores = ndtri(Percentiles(residuals)(residuals))[:, None]
-        responses = [normal_scores, np.abs(normal_scores)]
-    for response in responses:
-        response = response - np.average(response, axis=0, weights=weights)
-        for design in designs:
-            yield _held_out_gain(design, response, weights)
+class _PartialRegression:
+    """A claim's two variables, each without what the given ones predict of it."""
+
+    def __init__(self, rows: CheckedRows, claim: Claim, residuals: Array) -> None:
+        self._weights = rows.weights / rows.weights.mean()
+        # The more rows, the finer the misfit that could pass for a link.
+        degree = round(len(rows) ** (1 / 3))
+        given = [_basis(rows, name, degree) for name in claim.given]
+        # The first column of each is a number's rank, or the commonest label.
+        leading = [basis[:, :1] for basis in given[: CHECKING.max_crossed_variables]]
+        self._leading = [column / column.std() for column in leading if column.any()]
+        products = [first * second for first, second in combinations(leading, 2)]
+        conditions = np.hstack([np.ones((len(rows), 1)), *given, *products])
+
+        def partialled(columns: Array) -> Array:
+            return np.asarray(columns - _held_out_fit(conditions, columns, self._weights, 0.01))
+
+        self._earlier = partialled(_basis(rows, claim.earlier, CHECKING.degree_tested))
+        responses = [residuals]
+        if residuals.ndim == 1:
+            normal_scores = ndtri(Percentiles(residuals)(residuals))[:, None]
+            responses = [normal_scores, np.abs(normal_scores)]
+        #: The later one's labels; or for a number, its level and its spread.
+        self._responses = list(map(partialled, responses))
+
+    def gains(self) -> Iterator[tuple[float, float]]:
+        """Yield the held-out gain and the p-value of each way in which a dependence may show."""
+        designs = [self._earlier]
+        if self._leading:
+            # Effects of opposite signs cancel over everyone.
+            products = [self._earlier[:, :2] * column for column in self._leading]
+            designs.append(np.hstack([self._earlier, *products]))
+        for response in self._responses:
+            for design in designs:
+                yield _held_out_gain(design, response, self._weights)
+
+    def group_p_value(self) -> float:
+        """Return the adjusted p-value of the clearest large shift in a group of the earlier one."""
+        weights, groups, response = self._weights, self._earlier, self._responses[0]
+        variances = weights @ response**2 / len(weights)  # (n_responses,)
+        weighted = groups * weights[:, None]
+        sums = np.abs(weighted.T @ response)  # (n_groups, n_responses)
+        # A shift of d standard deviations explains d ** 2 / 4 of the variance in two equal groups.
+        least_shift = 2 * math.sqrt(CHECKING.min_gain_to_refute) * np.sqrt(variances)
+        is_large = sums > np.outer((weighted * groups).sum(axis=0), least_shift)
+        # Among few rows with a rare label, either estimate alone can be far too small.
+        pooled = np.outer((weighted**2).sum(axis=0), variances)
+        errors = np.sqrt(np.maximum(pooled, (weighted**2).T @ response**2))
+        largest = np.max(sums[is_large] / errors[is_large], initial=0)
+        return float(2 * ndtr(-largest) * sums.size)
 
 
 def _held_out_gain(design: Array, response: Array, weights: Array) -> tuple[float, float]:
