@@ -13,9 +13,9 @@ import pandas as pd
 
 from ..errors import Caveat
 from ..evidence.accuracy import Accuracy
-from ..evidence.comparison import ties_at_cut_off
 from ..evidence.decisions import CutOff
 from ..evidence.labelled import Labelled
+from ..evidence.ranks import Percentiles
 from ..evidence.thresholds import CHECKING
 from ..models.adapters.settling import drawn_graph, obstacle_to_refitting
 from ..models.expert import Expert
@@ -50,6 +50,7 @@ class _Run(NamedTuple):
     """A pool that was made without the held-out rows: its accuracy on those, and all decisions."""
 
     accuracy: Accuracy
+    #: Each person's chance to be selected.
     selected: Array
     caveats: list[Caveat]
 
@@ -108,28 +109,43 @@ class Outcomes:
         """Make the pool on each split, under a seed of its own. Learning has luck in both."""
         trial = self._trial
         weights = trial.people.population
+        on_all_rows = None
+        if self._experts_see_all:
+            on_all_rows, _ = trial.refit(trial.state.experts, graphs, trial.training)
         runs = []
         for number, (training, held_out, experts) in enumerate(self._splits):
-            rows = trial.training if self._experts_see_all else training
-            settled, _ = trial.refit(experts, graphs, rows)
+            settled = on_all_rows or trial.refit(experts, graphs, training)[0]
             seed = derive_seed(trial.state.sampling.seed, "again", number)
             sampling = replace(trial.state.sampling, seed=seed, stored_noise={})
-            state = remade(replace(trial.state, sampling=sampling), settled, training)
+            reseeded = replace(trial.state, sampling=sampling)
+            # The checks are slow, and a second run would only repeat their findings.
+            state = remade(reseeded, settled, training, checks_twins=not number)
             scores = trial.scores(state, trial.people.table)
             places = trial.people.table.index.get_indexer(held_out.table.index)
             accuracy, caveats = accuracy_on(held_out, scores[places], trial.label)
             selected = self._selected(scores)
-            share = float(np.average(selected, weights=weights))
-            caveats += ties_at_cut_off(self._cut_off, share, weights)
+            by_lot = np.average((selected > 0) & (selected < 1), weights=weights)
+            if by_lot > CHECKING.max_tie_shift:
+                text = f"{by_lot:.0%} of the people tie at the cut-off, where a lot decides"
+                caveats.append(Caveat("ties at cut-off", text))
             caveats += [*pool_caveats(state), *(state.learning.caveats if state.learning else ())]
             runs.append(_Run(accuracy, selected, caveats))
         return runs
 
     def _share_apart(self, first: Array, second: Array) -> float:
-        return float(np.average(first != second, weights=self._trial.people.population))
+        return float(np.average(np.abs(first - second), weights=self._trial.people.population))
 
     def _selected(self, scores: Array) -> Array:
-        return self._cut_off.selects(scores, self._trial.people.population)
+        """Return each person's chance to be selected, where a lot decides a tie at the cut-off.
+
+        Selecting all who tie would make a stake jump with the size of a heap.
+        """
+        weights = self._trial.people.population
+        share = self._cut_off.n_selected(weights.sum()) / weights.sum()
+        ranked = self._cut_off.goal.sign * scores
+        percentiles = Percentiles(ranked, weights)
+        below, not_above = (percentiles.at(np.array([x, x])) for x in percentiles.places(ranked))
+        return np.asarray(np.clip((not_above - (1 - share)) / (not_above - below), 0, 1))
 
     @cached_property
     def _splits(self) -> list[_Split]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ import pandas as pd
 from ..errors import Caveat, FairPoolError
 from ..evidence.measurement import ObservedRows, measure_world
 from ..evidence.ranks import Percentiles
-from ..evidence.samples import real_sample
+from ..evidence.samples import WorldSample, real_sample
 from ..evidence.thresholds import CHECKING
 from ..models.adapters.settling import as_modelled
 from ..models.expert import Expert
@@ -117,15 +117,17 @@ class QuickLook:
         people = self._trial.sample
         caveats = []
 
+        @cache
+        def sample() -> WorldSample:
+            return real_sample(worlds, name, people.table, people.population).kept_in_memory()
+
         def gap(score: Callable[[pd.DataFrame], Array], reads: Collection[str]) -> float:
             reading = replace(worlds, reads=reads)
             try:
                 reading.check_measurable(reads)
                 if not reading.moves_what_is_read(name):
                     return 0.0
-                # Both scores get the same twins, which need every column that either reads.
-                sample = real_sample(worlds, name, people.table, people.population)
-                meter = measure_world(sample, lambda table: pd.DataFrame(score(table))).meter
+                meter = measure_world(sample(), lambda table: pd.DataFrame(score(table))).meter
             except FairPoolError as error:
                 text = f"a rank gap is not measured, as {name} has no twins for these rows"
                 caveats.append(replace(Caveat.of_refusal("not measured", text, error), remedy=""))

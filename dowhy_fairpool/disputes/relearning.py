@@ -86,7 +86,13 @@ def other_rows(state: PoolState, training: Training) -> Iterator[Caveat]:
         )
 
 
-def remade(state: PoolState, experts: Mapping[str, Expert], training: Training | None) -> PoolState:
+def remade(
+    state: PoolState,
+    experts: Mapping[str, Expert],
+    training: Training | None,
+    *,
+    checks_twins: bool = True,
+) -> PoolState:
     """Return the state that a pool would have, had it been made with these experts."""
     other = state.with_experts(experts)
     if (learning := state.learning) is None:
@@ -102,6 +108,7 @@ def remade(state: PoolState, experts: Mapping[str, Expert], training: Training |
         monotone={n: x for n, x in learning.monotone.items() if n in other.panel.variables},
         additive=learning.additive,
         label=state.label,
+        checks_twins=checks_twins,
         **({} if training is None or learning.simulated else training.options),
     )
     return other.with_learned(*learner.learn(budget_of(state))).prepared()

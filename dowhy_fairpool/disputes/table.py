@@ -78,13 +78,13 @@ class _Line:
         n_features = len(self.features_gained) + len(self.features_lost)
         gap_change = abs(self.figures.get("unconstrained_gap_change", 0))
         is_clear = changed > self.figures.get("decisions_noise", math.nan)
-        if is_clear:
+        if is_clear or self.refusal:
             tier = 0
         elif n_features and not self.can_be_measured:
             tier = 1
         else:
             tier = 3 if math.isnan(changed) else 2
-        # Within noise, the quick look is the better guide.
+        # Within noise, or where the pool was refused, the quick look is the better guide.
         stake = changed if is_clear else self.size
         sizes = (stake, n_features, gap_change, self.rows_say == "refuted")
         return tier, *(0 if math.isnan(size) else -round(size, 9) for size in sizes)
@@ -92,11 +92,13 @@ class _Line:
     def fail(self, error: FairPoolError) -> None:
         """Record why a step was refused."""
         self.can_be_measured = False
-        self.refusal = f"not measured: {error}"
+        text = "the stake is not measured in full, as the pool is refused with this side"
+        self.caveats.append(Caveat("not measured", text))
+        self.refusal = f"the refusal is: {error}"
 
     def cells(self, shared_note: str) -> dict[str, Any]:
         """Return its line of the table. The shared note bears on every measured figure."""
-        notes = [self.refusal, note_of(self.caveats), shared_note if self.figures else ""]
+        notes = [note_of(self.caveats), shared_note if self.figures else "", self.refusal]
         return self.figures | {
             "first": self.side.pair[0],
             "second": self.side.pair[1],

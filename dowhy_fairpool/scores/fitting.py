@@ -80,6 +80,7 @@ def learner_for(
     monotone: Mapping[str, int] | None = None,
     additive: bool = False,
     label: Any = None,
+    checks_twins: bool = True,
 ) -> Learner:
     """Return the learner on labelled rows or, with none, on simulated people."""
     if read_protected not in (True, False):
@@ -112,6 +113,7 @@ def learner_for(
         confidence=bound,
         scores_missing=state.sampling.missing == "integrate",
         only_loss_is_weighted=given == ["sample_weight"],
+        checks_twins=checks_twins,
     )
 
     def predict(learned: LearnedScore, table: pd.DataFrame) -> Array:

@@ -143,7 +143,9 @@ def test_sides_with_the_same_features_take_one_turn_and_ties_are_noted():
     table = pool.disputes(people(), n_relearned=2)
     losing = table[table["features_lost"].map(bool)]
     assert losing["decisions_changed"].notna().tolist() == [True, False]
-    assert "because of ties it selects 100%" in losing["note"].iloc[0]
+    assert "100% of the people tie at the cut-off" in losing["note"].iloc[0]
+    # A lot drops three quarters of the selected, and takes a quarter of the others.
+    assert losing["decisions_changed"].iloc[0] == pytest.approx(2 * 0.25 * 0.75)
     assert "a side above has the same features" in losing["note"].iloc[1]
     assert table["decisions_changed"].notna().sum() == 2
 
@@ -167,6 +169,16 @@ def test_a_side_that_cannot_be_measured_is_not_buried():
     assert unmeasured["note"].str.contains("given cannot be refitted").all()
     assert len(unmeasured) == 3
     assert table.index.get_loc(("A", "X", "none")) <= (table["decisions_changed"] > 0.01).sum()
+
+
+def test_a_side_that_leaves_no_score_within_the_budget_leads():
+    rows = people().assign(X=lambda t: t["X"] + 2 * t["A"])
+    graphs = {"a": "A -> X; W; X, C -> Y", "b": "A -> X; A -> W; X, C -> Y", "c": "A -> X -> Y; C"}
+    learned = pool_of(graphs, rows).learn(rows, max_rank_gap=0.02)
+    line = by_side(learned.disputes(rows)).iloc[0]
+    assert line.name == ("C", "Y", "none")
+    assert np.isnan(line["decisions_changed"])
+    assert "within the budget" in line["note"]
 
 
 def test_a_loaded_pool_remembers_how_it_was_learned(tmp_path):

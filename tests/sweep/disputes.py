@@ -121,6 +121,14 @@ def _faults(seed):
         is_nearly_everyone = (scores >= cut).mean() >= 0.99 and (scores > cut).any()
         return scores > cut if is_nearly_everyone else scores >= cut
 
+    def chances_by(pool):
+        """A lot decides among those who tie at the cut-off."""
+        scores = scores_of(pool, new, labels)[:, -1].round(10)
+        cut = np.sort(scores)[-round(_TOP * len(scores))]
+        return (scores > cut) + (scores == cut) * (_TOP - np.mean(scores > cut)) / np.mean(
+            scores == cut
+        )
+
     if (pool := pool_of(graphs)) is None:
         learning["max_rank_gap"] = 1
         pool = pool_of(graphs)
@@ -130,7 +138,7 @@ def _faults(seed):
         return
 
     fair = set(fp.pool_graphs(graphs, **roles).fair_features)
-    selected = selected_by(pool)
+    chances = chances_by(pool)
     changed = {}
     for key, line in table.iterrows():
         settled = {name: with_side(graph, *key) for name, graph in graphs.items()}
@@ -139,7 +147,7 @@ def _faults(seed):
         if [line["features_gained"], line["features_lost"]] != by_hand:
             yield f"{key} does not gain and lose {by_hand}"
         if (again := pool_of(settled)) is not None:
-            changed[key] = (selected_by(again) != selected).mean()
+            changed[key] = float(np.abs(chances_by(again) - chances).mean())
         elif "not measured" not in line["note"] and not line["decisions_changed"] >= 0:
             yield f"{key} has no score within the budget, no figure and no note"
         if key == table.index[0]:
@@ -148,7 +156,9 @@ def _faults(seed):
     def changed_under(key, random_state):
         settled = {name: with_side(graph, *key) for name, graph in graphs.items()}
         pools = [pool_of(some, random_state) for some in (graphs, settled)]
-        return np.not_equal(*map(selected_by, pools)).mean() if all(pools) else changed[key]
+        if not all(pools):
+            return changed[key]
+        return float(np.abs(np.subtract(*map(chances_by, pools))).mean())
 
     yield from _ranks_as_by_hand(table, changed, changed_under)
 

@@ -57,6 +57,12 @@ def test_a_skewed_amount_under_a_hidden_cause_has_its_true_gap():
     assert not run_seed(120948, "hidden-causes").faults
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [137201, 137229])
+def test_a_refused_side_and_a_heap_at_the_cut_off_keep_their_stakes(seed):
+    assert not run_seed(seed, "disputes").faults
+
+
 def test_a_seed_gives_one_problem():
     first, second = problem_of(5), problem_of(5)
     assert first.train.equals(second.train)

@@ -89,6 +89,7 @@ class Learner:
         self._options = options
         self._predict = predict
         self._simulated = rows is None
+        self._checks_twins = options.checks_twins and rows is not None
         self._rows = _simulated_rows(worlds, voting_rule.weights, labels) if rows is None else rows
         #: Keyed by the variables that a score reads.
         self._observed_rows: dict[tuple[str, ...], ObservedRows] = {}
@@ -279,14 +280,14 @@ class Learner:
         if tuple(reads) not in self._observed_rows:
             self._observed_rows[tuple(reads)] = ObservedRows(
                 replace(self._worlds, reads=reads),
-                None if self._simulated else self._rows.everyone,
+                self._rows.everyone if self._checks_twins else None,
                 bootstrap=None if confidence is None else confidence.bootstrap,
-                scored=training.scored_people,
+                scored=training.scored_people if self._checks_twins else None,
             )
         return self._observed_rows[tuple(reads)]
 
     def _contradicted_graphs(self, reads: list[str]) -> list[Caveat]:
-        if self._simulated:
+        if not self._checks_twins:
             return []
         return contradicted_graphs(self._worlds, self._rows.everyone, reads)
 

@@ -89,3 +89,5 @@ class LearningOptions(NamedTuple):
     scores_missing: bool = False
     #: Whether the rows' weights count in the loss alone.
     only_loss_is_weighted: bool = False
+    #: Whether floors and checks hold the twins against the rows. They change no score.
+    checks_twins: bool = True
