@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import Caveat
+from ..errors import Caveat, prefixed
 from ..evidence.accuracy import Accuracy
 from ..evidence.decisions import CutOff
 from ..evidence.labelled import Labelled
@@ -103,7 +103,8 @@ class Outcomes:
 
     @cached_property
     def _unsettled(self) -> list[_Run]:
-        return self._runs({})
+        with prefixed("With nothing settled, on fewer rows"):
+            return self._runs({})
 
     def _runs(self, graphs: Mapping[str, Graph]) -> list[_Run]:
         """Make the pool on each split, under a seed of its own. Learning has luck in both."""

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from pgmpy.factors.discrete import TabularCPD
+from pgmpy.models import DiscreteBayesianNetwork
 from scipy.special import ndtr
 from sklearn.tree import DecisionTreeRegressor
 
@@ -48,6 +50,43 @@ def test_one_edge_of_the_paper_costs_two_features(paper):
     assert with_rows["rows_say"].tolist() == ["refuted", "allowed", "allowed", "allowed"]
     assert with_rows[FIGURES].isna().all(axis=None)
     assert with_rows["note"].str.contains("not measured.*cannot be refitted").all()
+
+
+def test_networks_get_what_the_graphs_and_the_rows_say():
+    def network(x_given_a):
+        edges = [
+            ("C", "Y"),
+            ("X", "Y"),
+            ("A", "Y"),
+            *([("A", "X")] if len(x_given_a[0]) > 1 else []),
+        ]
+        model = DiscreteBayesianNetwork(edges)
+        of_a = {"evidence": ["A"], "evidence_card": [2]} if len(edges) > 3 else {}
+        outcome = np.linspace(0.1, 0.9, 8)
+        model.add_cpds(
+            *(TabularCPD(name, 2, [[0.5], [0.5]]) for name in "AC"),
+            TabularCPD("X", 2, x_given_a, **of_a),
+            TabularCPD("Y", 2, [1 - outcome, outcome], ["A", "C", "X"], [2, 2, 2]),
+        )
+        return fp.from_pgmpy(model)
+
+    experts = {"yes": network([[0.8, 0.2], [0.2, 0.8]]), "no": network([[0.5], [0.5]])}
+    table = fp.FairPool(experts, **ROLES).disputes(simulate(experts["yes"], 1_000))
+    assert table[["side", "rows_say", "features_gained"]].values.tolist() == [
+        ["none", "refuted", ["X"]],
+        ["->", "allowed", []],
+    ]
+    assert table[FIGURES].isna().all(axis=None)
+
+
+def test_population_weights_count_as_repeated_rows():
+    rows = people().assign(w=lambda t: np.where(t["C"].abs() < 0.7, 4, 1))
+    repeated = rows.loc[rows.index.repeat(rows["w"])]
+    weighted = fp.FairPool(fitted(sample_weight=rows["w"]), n_samples=500, **ROLES)
+    found = weighted.disputes(rows, population_weight="w", n_relearned=1).iloc[0]
+    wanted = pool_of(rows=repeated).disputes(repeated, n_relearned=1).iloc[0]
+    for name in ("decisions_changed", "unconstrained_gap_change"):
+        assert found[name] == pytest.approx(wanted[name], abs=0.015)
 
 
 def test_the_stakes_of_a_guaranteed_pool_are_those_of_a_closed_form(table):
@@ -146,7 +185,7 @@ def test_sides_with_the_same_features_take_one_turn_and_ties_are_noted():
     assert "100% of the people tie at the cut-off" in losing["note"].iloc[0]
     # A lot drops three quarters of the selected, and takes a quarter of the others.
     assert losing["decisions_changed"].iloc[0] == pytest.approx(2 * 0.25 * 0.75)
-    assert "a side above has the same features" in losing["note"].iloc[1]
+    assert "another side has the same features" in losing["note"].iloc[1]
     assert table["decisions_changed"].notna().sum() == 2
 
 

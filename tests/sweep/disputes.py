@@ -160,7 +160,7 @@ def _faults(seed):
             return changed[key]
         return float(np.abs(np.subtract(*map(chances_by, pools))).mean())
 
-    yield from _ranks_as_by_hand(table, changed, changed_under)
+    yield from ranks_as_by_hand(table, changed, changed_under)
 
     alone = {name: pool_of({name: graph}) for name, graph in graphs.items()}
     if all(alone.values()):
@@ -181,7 +181,7 @@ def _settles_as_a_new_fit(pool, train, key, graphs, settled):
             yield f"settling {key} is not fitting the graph of {name} anew"
 
 
-def _ranks_as_by_hand(table, changed, changed_under):
+def ranks_as_by_hand(table, changed, changed_under):
     """The first side has most of the largest true stake, and each figure is near the true one.
 
     A search can end in another score by luck alone. So where one run by hand differs from the

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
-import dowhy_fairpool as fp
 from dowhy_fairpool.errors import Caveat
 from dowhy_fairpool.scores.learning import learner, outcomes
 from dowhy_fairpool.scores.learning.score_functions import rescaled
 
-from . import accuracy, blame, fairness, one_person
+from . import accuracy, blame, disputes, fairness, one_person
 from .command import summary
 from .disparities import mediated_world
 from .problems import problem_of
@@ -106,11 +106,15 @@ def test_too_many_refuted_true_graphs_fail_the_sweep():
     assert not summary([sound] * 94 + [refuted] * 6)[1]
 
 
-@pytest.mark.slow
-def test_disputes_in_the_wrong_order_are_found(monkeypatch):
-    in_order = fp.FairPool.disputes
-    monkeypatch.setattr(fp.FairPool, "disputes", lambda *x, **named: in_order(*x, **named)[::-1])
-    assert any("leads with" in fault for fault in run_seed(1, "disputes").faults)
+def test_a_wrong_order_or_stake_of_disputes_is_found():
+    table = pd.DataFrame({"decisions_changed": [0.2, 0.01], "decisions_noise": 0.01}, ["a", "b"])
+
+    def faults(**true):
+        return " ".join(disputes.ranks_as_by_hand(table, true, lambda side, _: true[side]))
+
+    assert not faults(a=0.22, b=0.02)
+    assert "a leads with" in faults(a=0.2, b=0.6)
+    assert "a is said to change 20.0%" in faults(a=0.01, b=0.01)
 
 
 @pytest.mark.parametrize(("held", "passes"), [(82, False), (85, True), (95, True), (98, False)])

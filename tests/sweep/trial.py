@@ -43,7 +43,12 @@ SIDE_PROBLEMS = {
     "disputes": disputes,
 }
 # Seeds take turns with the slow ones.
-_TURNS = [("hidden-causes", "fits", "people"), ("disparities", "disputes", "people")]
+_TURNS = [
+    ("hidden-causes", "fits", "people"),
+    ("disparities", "disputes", "people"),
+    ("hidden-causes", "fits", "people"),
+    ("disparities", "people"),
+]
 
 
 @dataclass
