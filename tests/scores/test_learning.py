@@ -173,7 +173,7 @@ def test_the_estimators_learn():
         (lambda p, d: p.learn(d.drop(columns="X"), max_rank_gap=0.03), "column for 'X'"),
         (lambda p, d: p.learn(d[:3]), "Only 3 rows"),
         (lambda p, d: p.learn(d).to_gcm(), "not a causal model"),
-        (lambda p, d: p.learn(d).influence(d), "one opinion"),
+        (lambda p, d: p.learn(d).influence(d), "With one expert"),
     ],
 )
 def test_refusals(call, message):
