@@ -135,7 +135,7 @@ def compare_experts(
 def label_or_last(labels: Domain, label: Any) -> Any:
     """Return the label whose probability is the score. Of two it is by default the last."""
     if label is None and labels.labels is not None and labels.size == 2:
-        return by_name(labels.labels)[-1]
+        return labels.labels[-1]
     return choose_label(labels.labels, label)
 
 

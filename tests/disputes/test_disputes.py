@@ -105,6 +105,14 @@ def test_the_stakes_of_a_guaranteed_pool_are_those_of_a_closed_form(table):
     assert (table["rank_gap_change"] == 0).all()
 
 
+def test_the_default_label_is_the_one_that_learning_goes_by():
+    rows = people(600).assign(Y=lambda t: np.where(t["Y"] > 1, 10, 2))
+    pool = fp.FairPool(fitted(rows=rows, categorical="Y"), n_samples=100, **ROLES)
+    note = pool.disputes(rows, n_relearned=0)["note"][0]
+    assert pool.learn(rows).learning.label == 10
+    assert "decisions go by the probability of 10" in note
+
+
 def test_what_was_not_measured_is_said_to_be_so(table):
     is_measured = table["decisions_changed"].notna()
     assert is_measured.tolist() == [True] * 3 + [False] * 3
