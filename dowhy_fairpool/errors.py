@@ -145,8 +145,7 @@ class Caveat:
         start, *parts = self.statement.split("{}")
         if len(parts) == len(names):
             return start + "".join(chain(*zip(names, parts, strict=True)))
-        is_pair = self.code == "hidden cause"
-        return self.statement.replace("{}", " and ".join(names) if is_pair else listing(names), 1)
+        return self.statement.replace("{}", listing(names), 1)
 
     def message(self) -> str:
         """Return the text of its warning: what happened, and then what to do."""

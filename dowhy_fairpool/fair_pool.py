@@ -1061,7 +1061,10 @@ class FairPool(ScoredByPool):
         self, training: Training | None, absent: str | None
     ) -> tuple[Callable[..., Any], list[str]]:
         experts = {name: expert for name, expert in self._state.experts.items() if name != absent}
-        pool = self._from_state(remade(self._state, experts, training, checks_twins=False))
+        pool = self
+        # A learned pool learns again even with all experts, so that both learn from the same rows.
+        if absent is not None or self._state.learning is not None:
+            pool = self._from_state(remade(self._state, experts, training, checks_twins=False))
         features = pool.features if pool.learning else pool.structure.fair_features
         return pool.predict_proba if pool.classes_ else pool.predict, features
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Caveat, note_of, warn_of
-from ..evidence.accuracy import Accuracy, measure_accuracy
+from ..evidence.accuracy import Accuracy, measure_accuracy, metric_of
 from ..evidence.checks.independence import Claim, IndependenceTests
 from ..evidence.goal import choose_label, indicator
 from ..evidence.labelled import Labelled, labelled_rows
@@ -115,7 +115,7 @@ def compare_experts(
         variables = samplers[name].holding.variables
         lines[name] = {
             "accuracy": accuracies[name].value,
-            "metric": "R²" if label is None else "AUC",
+            "metric": metric_of(label),
             "n_refuted": len(refuted),
             "refuted": [sorted_pair(claim.earlier, claim.later) for claim in refuted],
             "note": note_of([*(x.caveat() for x in refuted[:1]), *_untested(claims), *own]),
@@ -154,7 +154,7 @@ def _accuracy(
 ) -> tuple[Accuracy, list[Caveat]]:
     opinions = TableOpinions({name: sampler}, rows.table)
     output = expert_table(opinions, one_opinion_each({name: 1.0})).to_numpy()
-    scores = output[:, 0 if label is None else int(rows.labels.position(label))]
+    scores = output[:, rows.labels.column_of(label)]
     accuracy, caveats = accuracy_on(rows, scores, label)
     absent = set(sampler.holding.variables) - sampler.expert.latent
     absent -= set(match_columns(rows.table.columns, absent, sampler.expert.order))

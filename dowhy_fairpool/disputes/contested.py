@@ -15,7 +15,7 @@ from ..runtime.progress import with_progress
 from ..scores.pool_caveats import latent_proxies, pool_caveats
 from ..scores.state import PoolState
 from ..tables.columns import check_table
-from .relearning import Training, remade, scores_of
+from .relearning import Training, remade
 
 CONTESTED = "contested"
 
@@ -37,7 +37,7 @@ def contested_table(
         with prefixed(f"With only {name!r}"):
             alone = remade(state, {name: state.experts[name]}, training)
             output, of_rows = alone.checked_scores(df)
-        selected[name] = cut_off.selects(scores_of(state, output, label), everyone)
+        selected[name] = cut_off.selects(output[:, state.labels.column_of(label)], everyone)
         reads[name] = alone.features
         # Each expert would repeat the others' warnings, in other words.
         known = {(each.code, each.variables) for each in caveats}

@@ -19,11 +19,10 @@ from ..evidence.measurement import ObservedRows, measure_world
 from ..evidence.ranks import Percentiles
 from ..evidence.samples import WorldSample, real_sample
 from ..evidence.thresholds import CHECKING
-from ..models.adapters.settling import as_modelled
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..scores.learning.readable import readable_variables
-from ..structure.graphs import Graph, by_name, search
+from ..structure.graphs import by_name, search
 from ..structure.hidden_causes import open_pairs
 from ..structure.panel import Panel
 from ..structure.removal import Descendants
@@ -68,17 +67,13 @@ class QuickLook:
     def at(self, settled: Settlement) -> Look:
         """Return a side's changes of the worst rank gaps, and the rough size of its stake."""
         trial = self._trial
-        graphs = {name: x for name, x in settled.graphs.items() if self._needs_refit(name, x)}
+        graphs = {n: x for n, x in settled.graphs.items() if self._needs_refit(n, settled.panel)}
         experts, caveats = trial.refit(self._state.experts, graphs, trial.training)
         changed = {n: self._gaps(experts[n]) for n in graphs if n in self._gaps_as_drawn}
         caveats += [each for gaps in changed.values() for each in gaps.caveats]
         own, unconstrained = _worst(self._gaps_as_drawn | changed) - _worst(self._gaps_as_drawn)
-        if self._state.learning is None:
-            before, after = self._rough_scores_as_drawn, self._rough_scores(experts)
-        else:
-            before, after = map(self._stand_in_scores, (self._panel, settled.panel))
+        moves = self._percentiles(experts, settled.panel) - self._percentiles_as_drawn
         weights = trial.sample.population
-        moves = Percentiles(after, weights)(after) - Percentiles(before, weights)(before)
         size = float(np.average(np.abs(moves), weights=weights))
         if self._has_budget:
             size = float(np.nanmax([size, abs(own), abs(unconstrained)]))
@@ -92,7 +87,7 @@ class QuickLook:
             caveats += [*gaps.caveats, *observed.hidden_causes(name, simulated=False)]
         return [replace(each, remedy="") for each in caveats]
 
-    def _needs_refit(self, name: str, drawn: Graph) -> bool:
+    def _needs_refit(self, name: str, settled: Panel) -> bool:
         """Return whether a new graph can change what is found of an expert.
 
         A learned score follows an expert only through their twins, and through the votes.
@@ -100,7 +95,7 @@ class QuickLook:
         expert = self._state.experts[name]
         if self._state.learning is None or expert.revealed:
             return True
-        before, after = self._panel.graphs[name], as_modelled(expert, drawn)
+        before, after = self._panel.graphs[name], settled.graphs[name]
         changed = {node for node in after if set(after.pred[node]) != set(before.pred[node])}
         changed |= {x for pair in set(open_pairs(after)) ^ set(open_pairs(before)) for x in pair}
         return any(
@@ -141,15 +136,21 @@ class QuickLook:
         unconstrained = gap(partial(self._regressions.scores, self._readable), self._readable)
         return _Gaps(own, unconstrained, caveats)
 
+    @cached_property
+    def _percentiles_as_drawn(self) -> Array:
+        return self._percentiles(self._state.experts, self._panel)
+
+    def _percentiles(self, experts: Mapping[str, Expert], panel: Panel) -> Array:
+        """Return about where the sample's people would rank, with these experts and graphs."""
+        is_learned = self._state.learning is not None
+        scores = self._stand_in_scores(panel) if is_learned else self._rough_scores(experts)
+        return Percentiles(scores, self._trial.sample.population)(scores)
+
     def _stand_in_scores(self, panel: Panel) -> Array:
         """Return a regression's scores on what the pool could learn from, with these graphs."""
         barred = set() if self._has_budget else Descendants(panel).removed
         names = [x for x in readable_variables(panel, self._state.voting_rule) if x not in barred]
         return self._regressions.scores(names, self._trial.sample.table)
-
-    @cached_property
-    def _rough_scores_as_drawn(self) -> Array:
-        return self._rough_scores(self._state.experts)
 
     def _rough_scores(self, experts: Mapping[str, Expert]) -> Array:
         """Return the sample's scores by a pool that is not learned, from few draws."""

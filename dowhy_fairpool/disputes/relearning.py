@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Caveat, FairPoolError
-from ..evidence.labelled import labelled_rows
+from ..evidence.labelled import Labelled, labelled_rows
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..scores.fitting import learner_for
@@ -69,15 +69,16 @@ def training_for(
             "that it learned from as fitted_on=."
         )
     training = Training.of(df if fitted_on is None else fitted_on, sample_weight, population_weight)
-    return training._replace(caveats=[*training.caveats, *other_rows(state, training)])
+    if state.learning.simulated:
+        return training
+    rows = labelled_rows(training.table, target, state.labels, **training.options)
+    return training._replace(caveats=[*training.caveats, *other_rows(state, rows)])
 
 
-def other_rows(state: PoolState, training: Training) -> Iterator[Caveat]:
+def other_rows(state: PoolState, rows: Labelled) -> Iterator[Caveat]:
     """Yield a caveat if a pool is known to have learned from other rows or weights."""
-    if state.learning is None or not state.learning.row_totals:
-        return
-    rows = labelled_rows(training.table, state.panel.target, state.labels, **training.options)
-    if not np.allclose(rows.totals, state.learning.row_totals, rtol=1e-9):
+    totals = state.learning.row_totals if state.learning else ()
+    if totals and not np.allclose(rows.totals, totals, rtol=1e-9):
         yield Caveat(
             "other rows",
             "the pool learned from other rows or weights, so these figures are of another score",
@@ -119,8 +120,3 @@ def budget_of(state: PoolState) -> Budget:
     if (learning := state.learning) is None:
         return Budget(None)
     return Budget(learning.max_rank_gap, learning.max_gap, learning.max_rank_bias)
-
-
-def scores_of(state: PoolState, output: Array, label: Any) -> Array:
-    """Return the one column of a pool's output that is the score."""
-    return output[:, 0 if label is None else int(state.labels.position(label))]

@@ -20,7 +20,7 @@ from ..scores.state import PoolState
 from ..structure.graphs import TRAINING_ROWS, Graph
 from ..structure.panel import Panel
 from ..tables.row_weights import with_mean_one
-from .relearning import Training, other_rows, scores_of
+from .relearning import Training, other_rows
 
 
 class Settlement(NamedTuple):
@@ -39,7 +39,7 @@ class Trial:
         self.label = label
         target = state.panel.target
         as_given = labelled_rows(training.table, target, state.labels, **training.options)
-        self.caveats = [*as_given.caveats, *other_rows(state, training)]
+        self.caveats = [*as_given.caveats, *other_rows(state, as_given)]
         numbered = training.table.reset_index(drop=True)
         #: The rows that have an outcome.
         self.labelled = labelled_rows(numbered, target, state.labels, **training.options)
@@ -58,7 +58,7 @@ class Trial:
         #: All whom the pool can score.
         self.people = everyone.take(is_scored)
         output, of_scoring = state.checked_scores(training.table.iloc[self.people.table.index])
-        self.own_scores = scores_of(state, output, label)
+        self.own_scores = output[:, state.labels.column_of(label)]
         self.caveats += of_scoring
 
         order = shuffled_rows(state.worlds(), everyone)
@@ -70,7 +70,7 @@ class Trial:
         """Return a pool's scores. A settled one draws a missing cell that only it reads."""
         if state is not self.state:
             state = replace(state, sampling=replace(state.sampling, missing="integrate"))
-        return scores_of(state, state.scores(table), self.label)
+        return state.scores(table)[:, state.labels.column_of(self.label)]
 
     def refit(
         self,

@@ -59,6 +59,11 @@ def measure_accuracy(
     return found, [REVERSED_SCORE] if label is not None and upper_end < 0.5 else []
 
 
+def metric_of(label: Any) -> str:
+    """Name what `measure_accuracy` gives for a label, or for None."""
+    return "R²" if label is None else "AUC"
+
+
 def auc(has_label: Array, scores: Array, weights: Array) -> Accuracy:
     """Return the AUC: the share of positive-negative pairs that a score ranks correctly.
 

@@ -15,7 +15,7 @@ from ..runtime.arrays import Array
 from ..runtime.memo import caching_means
 from ..tables.columns import check_table
 from ..tables.row_weights import read_population_weight
-from .accuracy import Accuracy, measure_accuracy, not_measured
+from .accuracy import Accuracy, measure_accuracy, metric_of, not_measured
 from .auditor import AuditOptions, Auditor
 from .decisions import CutOff, WorldDecisions
 from .flips import Decisions, extreme_cut_offs, flip_table, group_table
@@ -118,7 +118,7 @@ def comparison_of(
         with prefixed(f"The score {name!r}"):
             world = _any_world(audit)
             label = world.view(rule.goal.label).label
-            metric = metric or _metric_of(label)
+            metric = metric or metric_of(label)
             accuracy, own = _accuracy(world, label, metric)
             selected = world.decide(rule)[1]["selected"].to_numpy()
             first = first or (accuracy, selected)
@@ -161,13 +161,9 @@ def least_served(groups: pd.DataFrame) -> tuple[pd.Series[Any] | None, list[Cave
     return least, [Caveat("groups left out", text)] if len(counted) < len(groups) else []
 
 
-def _metric_of(label: Any) -> str:
-    return "R²" if label is None else "AUC"
-
-
 def _accuracy(world: WorldDecisions, label: Any, metric: str) -> tuple[Accuracy, list[Caveat]]:
     """Return a score's accuracy by the first line's metric, if it can be judged by that."""
-    if _metric_of(label) == metric:
+    if metric_of(label) == metric:
         outcomes = world.outcomes if label is None else world.has_label(label)
         return measure_accuracy(outcomes, world.scores(label), world.weights, label)
     text = "accuracy is not measured, since a label's probability and a number cannot be compared"

@@ -108,8 +108,7 @@ def _probabilities(case: Case) -> Array | None:
 
 def _guess_of(case: Case, output: Array) -> _Guess:
     """Return the guess of a column of means, or of a column of probabilities for each label."""
-    place = 0 if case.label is None else int(case.pool._state.labels.position(case.label))
-    scores = output[:, place]
+    scores = output[:, case.pool._state.labels.column_of(case.label)]
     rule = case.rule
     share = float(np.average(case.selected, weights=case.weights))
     if not case.is_of_pool and 0 < share < 1:

@@ -51,7 +51,7 @@ class Intake:
         self.label = label
         self.features = features
         self.domains = {name: shared_domain(state.experts, name) for name in features}
-        self._place = 0 if label is None else int(state.labels.position(label))
+        self._place = state.labels.column_of(label)
         self.scorecard: Scorecard | None = None
         if state.learned is not None and state.learning is not None and state.learning.additive:
             self.scorecard = Scorecard(state.learned, label)

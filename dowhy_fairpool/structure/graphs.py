@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from typing import TypeAlias
 
 import networkx as nx
@@ -47,6 +47,14 @@ def latent_nodes(graph: Graph) -> set[str]:
     """Return the nodes marked latent, in DoWhy's way or pgmpy's."""
     marked = {n for n, marks in graph.nodes(data=True) if marks.get("observed") in ("no", False)}
     return marked | set(getattr(graph, "latents", ()))
+
+
+def common_cause_name(pair: Iterable[str], taken: Container[str]) -> str:
+    """Return an unused name for the latent common cause of a pair."""
+    name = "U({}, {})".format(*pair)
+    while name in taken:
+        name += "'"
+    return name
 
 
 def bare_graph(nodes: Iterable[str], edges: Iterable[Edge], latent: Collection[str]) -> Graph:

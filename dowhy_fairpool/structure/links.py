@@ -12,7 +12,16 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from .graphs import Edge, Graph, bare_graph, by_name, first_visible, latent_nodes, search
+from .graphs import (
+    Edge,
+    Graph,
+    bare_graph,
+    by_name,
+    common_cause_name,
+    first_visible,
+    latent_nodes,
+    search,
+)
 
 
 class Link(NamedTuple):
@@ -111,10 +120,8 @@ def redrawn(graph: Graph, named: Collection[str], changes: Mapping[Edge, Link]) 
 
 
 def add_hidden_cause(graph: Graph, pair: Edge) -> None:
-    """Give a pair a new latent common cause, named as `read_graph` would."""
-    cause = "U({}, {})".format(*pair)
-    while cause in graph:
-        cause += "'"
+    """Give a pair a new latent common cause."""
+    cause = common_cause_name(pair, graph)
     graph.add_node(cause, observed="no")
     graph.add_edges_from((cause, end) for end in pair)
 

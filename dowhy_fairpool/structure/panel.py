@@ -72,7 +72,7 @@ def build_panel(
 ) -> Panel:
     """Check the experts and the names. With `protected` None, nothing needs protecting."""
     named = name_experts(experts)
-    graphs = {name: _graph_of(name, named[name]) for name in by_name(named)}
+    graphs = {name: graph_of(name, named[name]) for name in by_name(named)}
     panel = Panel(
         graphs=graphs,
         target=target,
@@ -92,7 +92,8 @@ def build_panel(
     return panel
 
 
-def _graph_of(name: str, expert: object) -> Graph:
+def graph_of(name: str, expert: object) -> Graph:
+    """Return an expert's directed, acyclic graph, or refuse it."""
     graph = expert if isinstance(expert, nx.Graph) else getattr(expert, "graph", None)
     with prefixed(f"Expert {name!r}"):
         if not isinstance(graph, nx.Graph):

@@ -159,6 +159,10 @@ class Domain:
             return codes
         return np.array([as_number(label) for label in self.labels])[codes.astype(np.intp)]
 
+    def column_of(self, label: Any) -> int:
+        """Return a prediction's column for a label's probability or, with None, for the mean."""
+        return 0 if label is None else int(self.position(label))
+
     def position(self, cell: object) -> float:
         """Return a label's position. An exact match wins; a loose one must be the only one."""
         if cell in self._exact:

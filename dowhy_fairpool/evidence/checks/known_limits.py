@@ -35,7 +35,7 @@ def hidden_cause_caveats(
     effect: str = "the gap may be far larger, and has no upper bound",
 ) -> list[Caveat]:
     """Return a caveat for each hidden cause that a model leaves out, with its `effect`."""
-    statement = f"a hidden cause of {{}} was drawn but is left out, so {effect}"
+    statement = f"a hidden cause of {{}} and {{}} was drawn but is left out, so {effect}"
     return [
         Caveat("hidden cause", statement, _remedy_for_pair(expert, pair), pair, [expert.name])
         for pair in pairs

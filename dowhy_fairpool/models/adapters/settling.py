@@ -21,7 +21,6 @@ from ...structure.graphs import (
     Graph,
     bare_graph,
     by_name,
-    check_acyclic,
     latent_nodes,
     project_out,
 )
@@ -33,7 +32,7 @@ from ...structure.links import (
     observed_by_anyone,
     sorted_pair,
 )
-from ...structure.reading import directed
+from ...structure.panel import graph_of
 from ...structure.weights import Experts, name_experts
 from ...tables.columns import check_table
 from ...tables.row_weights import read_sample_weight
@@ -128,9 +127,7 @@ def settle(
 
 
 def _checked_graph(name: str, graph: Any) -> Graph:
-    with prefixed(f"Expert {name!r}"):
-        graph = directed(graph)
-        check_acyclic(graph)
+    graph = graph_of(name, graph)
     return _with_latents(graph, list(graph), list(graph.edges))
 
 
@@ -175,9 +172,8 @@ def obstacle_to_refitting(expert: Expert, drawn: Graph) -> str:
     if repaired := [node for node in expert.order if repaired_in(expert.mechanisms[node])]:
         return f"a policy has repaired {listing(repaired)}"
     graph = as_modelled(expert, drawn)
-    nodes = [node for node in graph if node in expert.mechanisms]
-    given = {n for n in nodes if expert.mechanisms[fitted_variable(expert, n)].is_given}
-    effects = {node for node in nodes if _fitted_parents(expert, node)}
+    given = {n for n in graph if expert.mechanisms[fitted_variable(expert, n)].is_given}
+    effects = {node for node in graph if _fitted_parents(expert, node)}
     if given and given >= effects:
         return "its mechanisms were given, as equations or a network are"
     own_parents = {n: set(_fitted_parents(expert, n)) - set(expert.revealed) for n in given}

@@ -164,8 +164,9 @@ class TrainingTable:
             return domain, codes
         codes, strays = without_strays(codes, column.name, column.index)
         self.caveats += strays
-        if known or domain.training is None:
+        if known:
             return domain, codes
+        assert domain.training is not None
         return replace(domain, training=replace(domain.training, limits=far_limits(codes))), codes
 
 

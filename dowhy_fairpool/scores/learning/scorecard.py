@@ -26,7 +26,7 @@ class Scorecard:
     def __init__(self, learned: LearnedScore, label: Any) -> None:
         self._learned = learned
         labels = learned.model.domain(learned.target)
-        self._place = 0 if label is None else int(labels.position(label))
+        self._place = labels.column_of(label)
         self._sign = -1 if label is not None and self._place == 0 else 1
         self._domains = learned.model.domains(learned.features)
         self._effects = {name: _effects_of(learned, name) for name in learned.columns}

@@ -8,7 +8,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from ...errors import Caveat, FairPoolError
-from ..graphs import CAVEATS, UNDIRECTED, UNORDERED, Edge, Graph, bare_graph, by_name
+from ..graphs import (
+    CAVEATS,
+    UNDIRECTED,
+    UNORDERED,
+    Edge,
+    Graph,
+    bare_graph,
+    by_name,
+    common_cause_name,
+)
 
 MAX_EDGES = 200_000
 ARROW = r"<-{1,3}>|-{1,3}>|<-{1,3}|-{2,3}"
@@ -89,9 +98,7 @@ class GraphBuilder:
         edges = set(self._edges)
         latent = {node for node, marks in self._marks.items() if any([*marks.values()][-1:])}
         for pair in {tuple(by_name(pair)) for pair in self._confounded}:
-            cause = f"U({pair[0]}, {pair[1]})"
-            while cause in self.nodes:
-                cause += "'"
+            cause = common_cause_name(pair, self.nodes)
             nodes.add(cause)
             latent.add(cause)
             edges.update((cause, end) for end in pair)
