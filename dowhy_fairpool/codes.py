@@ -17,10 +17,12 @@ _BY_FIGURE = {
     ],
     # What `learn` or `calibrate` made of its rows.
     "training": [
-        *("accuracy cost", "fallback", "score set aside", "simple score", "shrunk scores"),
+        *("accuracy cost", "fallback", "score set aside", "shrunk scores"),
         *("failed self-check", "worse than constant", "constant score", "reversed feature"),
         *("monotone conflict", "special code", "disputed cause", "averaged missing", "rare label"),
         *("stray value", "tally weights", "weights break budget", "repaired model"),
+        *("inflated feature", "offset", "no clear effect", "unlimited groups", "in-sample ratio"),
+        *("tied selection", "assumed label"),
     ],
     # The scores of a table's rows.
     "score": [

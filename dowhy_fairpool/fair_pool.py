@@ -53,7 +53,8 @@ from .scores.frontier import (
     frontier_table,
     weights_by_table,
 )
-from .scores.learning.options import check_budget
+from .scores.learning.constraints import Monotone
+from .scores.learning.options import Selection, check_budget
 from .scores.learning.result import Learning
 from .scores.learning.scorecard import Scorecard
 from .scores.mixing.result import Calibration
@@ -556,9 +557,13 @@ class FairPool(ScoredByPool):
         confidence: float | None = None,
         fitted_on: pd.DataFrame | None = None,
         max_rank_bias: float | None = None,
-        monotone: Mapping[str, int] | None = None,
+        monotone: Monotone = None,
         additive: bool = False,
         label: Any = None,
+        min_impact_ratio: float | None = None,
+        top: float | None = None,
+        higher_is_better: bool | None = None,
+        bands: Bands | None = None,
     ) -> FairPool:
         r"""Return a new pool: the most accurate predictor found whose gaps stay within a budget.
 
@@ -596,26 +601,40 @@ class FairPool(ScoredByPool):
         max_rank_bias : float, optional
             How far the most favoured protected setting may rank above the least favoured, on
             average. It needs `max_rank_gap`.
-        monotone : dict, optional
+        monotone : dict or "auto", optional
             By feature, 1 if the score may never fall as it rises, and -1 if it may never rise. It
-            holds exactly, for every row. Labels need an order.
+            holds exactly, for every row. Labels need an order. With "auto", for one feature or for
+            all but the protected, a feature follows its own effect and is neither turned nor
+            inflated. One with no clear effect is not read.
         additive : bool
             Whether the score must rank people by a sum of points, which `scorecard` then gives.
         label : optional
             The label whose probability is the score. The pool remembers it for audits, reasons
             and reports, which take it for the good outcome unless they get
             ``higher_is_better=False``. Without it, the rules speak of the last of two `classes_`.
+        min_impact_ratio : float, optional
+            The least selection rate of any group, over the highest, for each protected variable.
+            It must hold on held-out rows and on all; with `confidence`, so must the lower end of
+            its interval. Groups of under 30 rows are left out. It shows compliance with no law.
+        top, higher_is_better, bands : optional
+            The decision and the groups that the ratio is of, as in `Audit.flips`; by default the
+            highest quarter. The pool remembers them for audits, rules and reports.
 
         Returns
         -------
         FairPool
             Its `learning` says what it reads and what it reached.
 
+        Raises
+        ------
+        FairPoolError
+            If no score is found within the limits. The message has the best that was reached.
+
         Warns
         -----
         FairnessWarning
             If the rows contradict the twins, a protected group is too small to fit, or the budget
-            turns a feature against its own effect or costs most of the accuracy.
+            turns or inflates a feature, or costs most of the accuracy.
 
         Examples
         --------
@@ -640,6 +659,7 @@ class FairPool(ScoredByPool):
             monotone=monotone,
             additive=additive,
             label=label,
+            selection=Selection(min_impact_ratio, top, higher_is_better, bands),
         )
         learned, learning = learner.learn(budget)
         return self._changed(self._state.with_learned(learned, learning), learning.caveats)
@@ -719,9 +739,13 @@ class FairPool(ScoredByPool):
         exclude: Names = (),
         confidence: float | None = None,
         max_rank_bias: float | None = None,
-        monotone: Mapping[str, int] | None = None,
+        monotone: Monotone = None,
         additive: bool = False,
         label: Any = None,
+        min_impact_ratio: float | None = None,
+        top: float | None = None,
+        higher_is_better: bool | None = None,
+        bands: Bands | None = None,
     ) -> pd.DataFrame:
         r"""Compare dropping, mixing, adjusting, learning and the unconstrained predictor.
 
@@ -740,6 +764,8 @@ class FairPool(ScoredByPool):
             Variables that no method may read, besides those that this pool excludes.
         read_protected, values, confidence, max_rank_bias, monotone, additive, label
             As in `learn`. Only the learned scores obey the last five.
+        min_impact_ratio, top, higher_is_better, bands
+            As in `learn`, and for the learned scores alone.
 
         Returns
         -------
@@ -773,6 +799,7 @@ class FairPool(ScoredByPool):
                 "monotone": monotone,
                 "additive": additive,
                 "label": label,
+                "selection": Selection(min_impact_ratio, top, higher_is_better, bands),
             },
         )
         state = self._state.excluding(exclude)

@@ -13,7 +13,8 @@ from ..evidence.labelled import Labelled, labelled_rows
 from ..models.expert import Expert
 from ..runtime.arrays import Array
 from ..scores.fitting import learner_for
-from ..scores.learning.options import Budget
+from ..scores.learning.constraints import AUTO
+from ..scores.learning.options import Budget, Selection
 from ..scores.state import PoolState
 from ..tables.columns import check_table, match_columns
 from ..tables.row_weights import read_population_weight, read_sample_weight
@@ -99,6 +100,8 @@ def remade(
     if (learning := state.learning) is None:
         return other.prepared()
     rows = None if training is None else training.table
+    directions = {**learning.monotone, **dict.fromkeys(learning.automatic, AUTO)}
+    selection = Selection(*(getattr(learning, option) for option in Selection._fields))
     learner = learner_for(
         other,
         None if learning.simulated else rows,
@@ -106,9 +109,10 @@ def remade(
         values=learning.values,
         confidence=learning.confidence,
         fitted_on=rows if learning.simulated and learning.confidence else None,
-        monotone={n: x for n, x in learning.monotone.items() if n in other.panel.variables},
+        monotone={n: x for n, x in directions.items() if n in other.panel.variables},
         additive=learning.additive,
         label=state.label,
+        selection=selection,
         checks_twins=checks_twins,
         **({} if training is None or learning.simulated else training.options),
     )

@@ -12,8 +12,8 @@ from .thresholds import CHECKING
 
 #: The rule of thumb below which a ratio is commonly looked into.
 FOUR_FIFTHS = 0.8
-# The chance that an interval misses on one side.
-_TAIL = 0.025
+#: The chance that an interval misses on one side.
+TAIL = 0.025
 
 
 class Ratios(NamedTuple):
@@ -43,7 +43,7 @@ def impact_ratios(rates: Array, sizes: Array, n_rows: Array, is_known: Array) ->
     is not significant, if there are two large groups. So their ratios may pass 1. A group that has
     no other to be compared with gets no interval.
     """
-    low, high = _wilson(rates, sizes, _TAIL)
+    low, high = _wilson(rates, sizes, TAIL)
     is_large = is_known & (n_rows >= CHECKING.min_rows_to_count)
     may_lead = (low > rates[is_large].max(initial=-1)) | (is_large.sum() < 2)
     is_shown = is_known & (n_rows >= CHECKING.min_rows_to_show)
@@ -56,7 +56,7 @@ def impact_ratios(rates: Array, sizes: Array, n_rows: Array, is_known: Array) ->
     # The observed leader among near-equal groups is biased upwards: use a Bonferroni correction.
     may_be_best = is_reference & (high >= best)
     n_rivals = may_be_best.sum() - may_be_best  # (n_groups,)
-    upper_tails = np.minimum(_TAIL, 2 * _TAIL / np.maximum(n_rivals, 1))
+    upper_tails = np.minimum(TAIL, 2 * TAIL / np.maximum(n_rivals, 1))
     references = np.flatnonzero(is_reference & (rates > 0))
     ends = np.empty((2, len(rates)))
     for group in range(len(rates)):
@@ -64,9 +64,9 @@ def impact_ratios(rates: Array, sizes: Array, n_rows: Array, is_known: Array) ->
         own = rates[group], sizes[group]
         theirs = rates[others], sizes[others]
         most = 1.0 if is_reference[group] else np.inf
-        ends[0, group] = _lower_end(*own, *theirs, _TAIL).min(initial=most)
+        ends[0, group] = lower_end(*own, *theirs, TAIL).min(initial=most)
         # The upper end of a ratio is 1 over the lower end of its inverse.
-        inverse_ends = _lower_end(*theirs, *own, upper_tails[group])
+        inverse_ends = lower_end(*theirs, *own, upper_tails[group])
         ends[1, group] = (1 / inverse_ends).min(initial=most)
     if is_shown.sum() == 1:
         ends[:, is_shown] = np.nan
@@ -90,7 +90,7 @@ def _wilson(rates: Array, sizes: Array, tail: float) -> tuple[Array, Array]:
     return np.maximum(centre - margin, 0), np.minimum(centre + margin, 1)
 
 
-def _lower_end(first: Array, n_first: Array, second: Array, n_second: Array, tail: float) -> Array:
+def lower_end(first: Array, n_first: Array, second: Array, n_second: Array, tail: float) -> Array:
     """Return the lower end for the ratio of two rates, by MOVER (Donner and Zou 2012).
 
     Unlike the usual interval on the logarithm, it holds where nobody or everybody is selected.

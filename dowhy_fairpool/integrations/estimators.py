@@ -24,6 +24,7 @@ from ..errors import (
     warning_once,
 )
 from ..evidence.accuracy import auc
+from ..evidence.groups import Bands
 from ..evidence.predictors import PoolFacts, ScoredByPool
 from ..evidence.thresholds import CHECKING
 from ..fair_pool import FairPool
@@ -32,6 +33,7 @@ from ..models.gcm_bridge import graph_inside
 from ..opinion.operators import Pooling
 from ..opinion.sampling.sampler import DEFAULT_SAMPLES
 from ..runtime.arrays import Array
+from ..scores.learning.constraints import Monotone
 from ..scores.learning.options import check_budget
 from ..scores.pool_caveats import pool_caveats
 from ..structure.graphs import Graph, by_name, latent_nodes
@@ -57,8 +59,12 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         read_protected: bool = False,
         max_rank_bias: float | None = None,
         confidence: float | None = None,
-        monotone: Mapping[str, int] | None = None,
+        monotone: Monotone = None,
         additive: bool = False,
+        min_impact_ratio: float | None = None,
+        top: float | None = None,
+        higher_is_better: bool | None = None,
+        bands: Bands | None = None,
         label: Any = None,
         categorical: Categorical = None,
         mechanisms: Mechanisms = None,
@@ -93,6 +99,10 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
         self.confidence = confidence
         self.monotone = monotone
         self.additive = additive
+        self.min_impact_ratio = min_impact_ratio
+        self.top = top
+        self.higher_is_better = higher_is_better
+        self.bands = bands
         self.label = label
         self.indirect = indirect
         self.resolving = resolving
@@ -165,7 +175,8 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
 
     @property
     def _learns(self) -> bool:
-        return bool(self.max_rank_gap is not None or self.monotone or self.additive)
+        has_limit = self.max_rank_gap is not None or self.min_impact_ratio is not None
+        return bool(has_limit or self.monotone or self.additive)
 
     def _build(
         self,
@@ -193,6 +204,10 @@ class _FairPoolEstimator(ScoredByPool, BaseEstimator):
                 monotone=self.monotone,
                 additive=self.additive,
                 label=self.label,
+                min_impact_ratio=self.min_impact_ratio,
+                top=self.top,
+                higher_is_better=self.higher_is_better,
+                bands=self.bands,
                 **weights,
             )
         warn_of(pool_caveats(pool._state))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -10,16 +10,18 @@ import pandas as pd
 from ..counterfactuals.worlds import Values
 from ..errors import Caveat, FairPoolError
 from ..evidence.bootstrap import Bootstrap
+from ..evidence.goal import choose_label
 from ..evidence.labelled import labelled_rows
 from ..evidence.samples import draws_per_row
+from ..models.expert import shared_domain
 from ..models.wrappers.repaired import repaired_in
 from ..runtime.arrays import Array
 from ..structure.graphs import by_name
 from ..tables.columns import check_table, match_columns
 from ..tables.row_weights import read_population_weight, tally_caveats
-from .learning.constraints import check_constraints
+from .learning.constraints import Monotone, check_constraints
 from .learning.learner import Learner
-from .learning.options import Confidence, LearningOptions
+from .learning.options import Confidence, LearningOptions, Selection, check_selection
 from .learning.score import LearnedScore
 from .learning.thresholds import LEARNING
 from .mixing.mixer import Mixer
@@ -77,9 +79,10 @@ def learner_for(
     population_weight: Any = None,
     confidence: float | None = None,
     fitted_on: pd.DataFrame | None = None,
-    monotone: Mapping[str, int] | None = None,
+    monotone: Monotone = None,
     additive: bool = False,
     label: Any = None,
+    selection: Selection = Selection(),  # noqa: B008 (a tuple)
     checks_twins: bool = True,
 ) -> Learner:
     """Return the learner on labelled rows or, with none, on simulated people."""
@@ -103,6 +106,13 @@ def learner_for(
             tallies, _ = read_population_weight(weights[given[0]], data)
             caveats += tally_caveats(tallies, [pd.factorize(data[name])[0] for name in columns])
         rows = rows._replace(caveats=caveats)
+    if selection.min_impact_ratio is not None and state.labels.size:
+        choose_label(state.labels.labels, constraints.label)
+    banded = [
+        name for name in state.panel.protected if selection.bands and name in state.panel.variables
+    ]
+    protected = {name: shared_domain(state.experts, name) for name in banded}
+    n_people = None if rows is None else rows.everyone.population.sum()
     bound = None
     if confidence is not None:
         training = data if fitted_on is None else fitted_on
@@ -110,6 +120,7 @@ def learner_for(
     options = LearningOptions(
         read_protected=read_protected,
         constraints=constraints,
+        selection=check_selection(selection, protected, n_people),
         confidence=bound,
         scores_missing=state.sampling.missing == "integrate",
         only_loss_is_weighted=given == ["sample_weight"],

@@ -20,7 +20,7 @@ from ..opinion.sampling.table_opinions import shared_labels
 from ..opinion.source import OpinionWeights
 from ..runtime.arrays import Array
 from ..runtime.randomness import Stream, hashed_uniform
-from ..scores.learning.result import Learning
+from ..scores.learning.result import Learning, effects_frame
 from ..scores.learning.score import LearnedScore
 from ..scores.mixing.result import Calibration
 from ..scores.state import PoolState
@@ -134,6 +134,16 @@ def record_part(state: PoolState, experts: list[str]) -> dict[str, Any]:
             "read_protected": learning.read_protected,
             "values": learning.values and list(learning.values.items()),
             "row_totals": learning.row_totals,
+            "effects": None
+            if learning.effects is None
+            else list(learning.effects.itertuples(name=None)),
+            "automatic": learning.automatic,
+            "min_impact_ratio": learning.min_impact_ratio,
+            "top": learning.top,
+            "higher_is_better": learning.higher_is_better,
+            "bands": learning.bands and list(learning.bands.items()),
+            "impact_ratio": learning.impact_ratio,
+            "impact_ratio_low": learning.impact_ratio_low,
         },
         "small_groups": [
             (name, node, groups)
@@ -216,6 +226,7 @@ def state_from(
         default_label = labels.labels[-1] if labels.labels and labels.size == 2 else None
         is_named = found.get("label_is_named", found.get("label") not in (None, default_label))
         reads_protected = not set(learned.features).isdisjoint(scoring["protected"])
+        effects = found.get("effects")
         learning = Learning(
             features=learned.features,
             guaranteed=found["guaranteed"],
@@ -234,6 +245,14 @@ def state_from(
             read_protected=found.get("read_protected", reads_protected),
             values={name: list(x) for name, x in found.get("values") or ()} or None,
             row_totals=found.get("row_totals", ()),
+            effects=None if effects is None else effects_frame({x[0]: x[1:] for x in effects}),
+            automatic=list(found.get("automatic", ())),
+            min_impact_ratio=found.get("min_impact_ratio"),
+            top=found.get("top"),
+            higher_is_better=found.get("higher_is_better"),
+            bands={name: list(x) for name, x in found.get("bands") or ()} or None,
+            impact_ratio=found.get("impact_ratio"),
+            impact_ratio_low=found.get("impact_ratio_low"),
         )
         return replace(state, learned=learned, learning=learning)
     return state

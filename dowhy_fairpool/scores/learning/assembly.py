@@ -15,14 +15,15 @@ from ...models.regression.blocks import is_constant
 from ...models.select import fit_default
 from ...opinion.sampling.holding import StandIn
 from ...structure.graphs import bare_graph
+from .basis import choose_terms
 from .constraints import Constraints
 from .directions import monotone_conflicts
 from .features import Examples, Features, examples_as_scored
 from .objective import Objective
 from .outcomes import ScoreModel
+from .own_effects import OwnEffects
 from .score import LEARNED, LearnedScore
 from .score_functions import columns_read
-from .terms import choose_terms
 
 
 class Fitted(NamedTuple):
@@ -58,9 +59,10 @@ def fitted_score(model: ScoreModel, features: Features) -> Fitted:
 
 
 def exactly_fair_scores(
-    rows: Labelled, features: Features, examples: Examples, constraints: Constraints
+    rows: Labelled, own: OwnEffects, examples: Examples, constraints: Constraints
 ) -> Iterator[Fitted]:
     """Yield the scores on features that twins keep: the default fit, and then a calibrated one."""
+    features = own.features
     varying = [place for place, column in enumerate(examples.columns) if not is_constant(column)]
     if not varying:
         yield _fitted_constant(examples)
@@ -68,12 +70,10 @@ def exactly_fair_scores(
     # The default fit takes no constraints, but does model heteroscedasticity and shape.
     if not constraints.are_active:
         kept = features.at_places(varying)
-        own = examples.with_columns([features.place(name) for name in kept.columns])
-        mechanism = fit_default(own.training_data, one_sum=True)
-        yield Fitted(kept, own, mechanism)
-    ranked = examples.for_ranking()
-    terms = choose_terms(ranked, features, constraints)
-    score = terms.function(Objective(ranked, terms, worlds=[]).unconstrained()[0])
+        read = examples.with_columns([features.place(name) for name in kept.columns])
+        yield Fitted(kept, read, fit_default(read.training_data, one_sum=True))
+    terms = choose_terms(own, constraints)
+    score = terms.function(Objective(own.examples, terms, worlds=[]).unconstrained()[0])
     model = ScoreModel.of(score, examples_as_scored(rows, features))
     caveats = tuple(monotone_conflicts(score, features, examples, constraints))
     yield fitted_score(model, features)._replace(caveats=caveats)

@@ -156,15 +156,20 @@ def _piecewise_linear(rows: _Rows, slope: float) -> tuple[Array, Array]:
 
 
 def _knots(scores: Array) -> Array:
-    """Return quantiles of a score, and the neighbours of those that many people share."""
+    """Return quantiles of a score, and both sides of each step beside a cluster of scores."""
     n_pieces = min(math.ceil(len(scores) ** (1 / 3) / 3), LEARNING.max_segments)
     # Chebyshev nodes are denser in the tails, where the map is least linear.
     levels = (1 - np.cos(np.linspace(0, np.pi, n_pieces + 1))) / 2
-    values, counts = np.unique(scores, return_counts=True)
-    places = np.searchsorted(values, np.quantile(scores, levels, method="inverted_cdf"))
-    # A point mass may cover a wide range of outcomes, so allow a jump on each side of it.
-    heaps = places[counts[places] >= LEARNING.point_mass_share * len(scores)]
-    knots = values[np.unique(np.r_[places, heaps - 1, heaps + 1].clip(0, len(values) - 1))]
+    # A budget presses an effect down until it only breaks ties, so a step's width says nothing of
+    # how far the outcome rises across it. Each cluster, or point mass, gets its own level.
+    ordered = np.sort(scores)
+    n_rows = max(LEARNING.min_cluster_rows, round(LEARNING.min_cluster_share * len(scores)))
+    padded = np.pad(ordered, n_rows, constant_values=(-np.inf, np.inf))
+    spans_below = ordered[:-1] - padded[: len(ordered) - 1]
+    spans_above = padded[2 * n_rows + 1 :] - ordered[1:]
+    steps = np.flatnonzero(np.diff(ordered) > np.minimum(spans_below, spans_above))
+    quantiles = np.quantile(scores, levels, method="inverted_cdf")
+    knots = np.unique(np.r_[quantiles, ordered[steps], ordered[steps + 1]])
     return np.asarray(knots[np.diff(knots, prepend=-np.inf) > 1e-6 * np.ptp(scores)])
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
@@ -20,6 +21,7 @@ from ...structure.graphs import by_name
 from ...tables.columns import match_columns
 from .options import Budget, LearningOptions
 from .outcomes import ScoreModel
+from .selection_rates import ImpactRatios, SelectionRates
 from .thresholds import LEARNING
 from .training_worlds import TrainingWorlds
 
@@ -38,13 +40,6 @@ def shrunk_scores(shrunk_to: float, n_labels: int) -> Iterator[Caveat]:
     )
 
 
-SIMPLE_SCORE = Caveat(
-    "simple score",
-    "the score meets the budget with only a few simple terms, since the search over all terms did "
-    "not reach it",
-)
-
-
 def accuracy_cost(gain_kept: float, options: LearningOptions) -> Iterator[Caveat]:
     """Yield a caveat if a budget costs most of the accuracy that the features have."""
     if gain_kept >= LEARNING.min_gain_kept:
@@ -54,6 +49,8 @@ def accuracy_cost(gain_kept: float, options: LearningOptions) -> Iterator[Caveat
         remedies += ["more rows", "a lower confidence"]
     if options.constraints.are_active:
         remedies.append("fewer constraints")
+    if options.selection.min_impact_ratio is not None:
+        remedies.append("a lower min_impact_ratio")
     if not options.read_protected:
         remedies.append("read_protected=True")
     yield Caveat(
@@ -121,6 +118,25 @@ def refusal(
     if not reads_protected:
         sentences.append("With read_protected=True, the search may get further.")
     return FairPoolError(" ".join(sentences))
+
+
+def ratio_refusal(
+    rates: SelectionRates, found: Iterable[ImpactRatios | None], has_budget: bool
+) -> FairPoolError | None:
+    """Return the refusal of an impact ratio, if some scores meet all else and none meets that."""
+    usable = [each for each in found if each is not None and rates.is_selective(each)]
+    best = max(usable, key=lambda each: each.counted.min(), default=None)
+    if best is None or rates.is_met(best):
+        return None
+    reached, counted = (math.floor(100 * x.min()) / 100 for x in (best.ratios, best.counted))
+    lower_end = "" if counted == reached else f", with a lower end of {counted:.2f}"
+    scores = "score within the budget" if has_budget else "exactly fair score"
+    other = "raise max_rank_gap, so that the score may lean further towards that group"
+    return FairPoolError(
+        f"No {scores} was found with min_impact_ratio={rates.least:g}. The best impact ratio found "
+        f"is {reached:.2f}{lower_end}, for {rates.least_served(best)}. Ask for {counted:.2f} or "
+        f"less, select a larger share with top=, or {other}."
+    )
 
 
 def _rounded_up(figure: float) -> str:

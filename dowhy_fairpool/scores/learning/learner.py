@@ -1,11 +1,11 @@
 """Fit a predictor against every expert's twins (the many-worlds idea of Russell et al. 2017).
 
-1. `readable` says which variables may be read, `features` reads them, and `terms` builds the basis.
+1. `readable` says which variables may be read, `features` reads them, and `basis` chooses terms.
 2. `training_worlds` makes twins: some to fit against, and others to measure on.
-3. `problem` finds scores whose measured gaps are within the budget. `calibration` calibrates them.
+3. `problem` finds scores whose measured figures are within the limits. `calibration` calibrates them.
 4. `assembly` makes each a model that a pool can score with, and `self_check` tests that pool.
 5. The most accurate that passes is the result, if it beats the exactly fair score. Else that is.
-6. It is measured as an audit would, with floors and checks, and gets its `caveats`.
+6. It is measured as an audit would, with floors and checks, and gets its `effects` and `caveats`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -40,31 +40,52 @@ from ...tables.domains import Domain
 from .accuracy import beats_guaranteed_score, share_of_gain
 from .assembly import Fitted, exactly_fair_scores, fitted_score
 from .caveats import (
-    SIMPLE_SCORE,
     accuracy_cost,
     constant_score,
     contradicted_graphs,
     failed_self_check,
+    ratio_refusal,
     refusal,
     shrunk_scores,
     unequally_missing,
     unused_information,
     weighted_overrun,
 )
-from .directions import misranked_codes, monotone_conflicts, reversed_features
+from .directions import misranked_codes, monotone_conflicts
+from .effects import KEPT, distorted_features, effects_table, own_directions, unread_features
 from .features import Examples, Features, examples_as_scored, examples_from
-from .options import Budget, LearningOptions
+from .options import ANY_GAP, Budget, LearningOptions
+from .own_effects import OwnEffects
 from .problem import FeasibleModel, Problem
 from .readable import disputed_causes, readable_protected, readable_variables
 from .result import GUARANTEED_GAPS, Learning
 from .score import LearnedScore
+from .selection_rates import ImpactRatios, SelectionRates
 from .self_check import faults_of, is_less_accurate
-from .terms import choose_terms
 from .thresholds import LEARNING
-from .training_worlds import TrainingWorlds
+from .training_worlds import TrainingWorlds, shuffled_rows
 
 #: Gives what the pool of a learned model predicts for a table: means, or each label's probability.
 Predict = Callable[[LearnedScore, pd.DataFrame], Array]
+
+
+class _FairScore(NamedTuple):
+    """An exactly fair score, what its check found, and its features' own effects."""
+
+    fitted: Fitted
+    faults: list[str]
+    own: OwnEffects
+
+
+class _Finished(NamedTuple):
+    """The score that is chosen."""
+
+    fitted: Fitted
+    own: OwnEffects
+    #: Whether a limit shaped it, and so may have turned or inflated a feature.
+    is_limited: bool
+    #: None if it is exactly fair.
+    gaps: pd.DataFrame | None
 
 
 class Learner:
@@ -100,81 +121,112 @@ class Learner:
         self._names = [*readable, *(readable_protected(panel) if options.read_protected else ())]
         self._unequally_missing: set[str] = set()
         self._disputed = disputed_causes(panel, voting_rule)
-        self._fair: dict[bool, tuple[Fitted, list[str]]] = {}
+        self._fair: dict[bool, _FairScore] = {}
         #: The caveats of the labelled rows, whatever the budget. Reading features adds to them.
         self.row_caveats: list[Caveat] = [] if rows is None else list(rows.caveats)
 
     @one_blas_thread()
     def learn(self, budget: Budget) -> tuple[LearnedScore, Learning]:
         """Return the learned model, and what it reached."""
-        if budget.is_zero or self._names == self._fair_names:
-            return self._guaranteed(budget, [])
-        self._worlds.check_measurable(self._names)
-        with progress("Learning", 2) as advance:
-            _ = self.problem
-            advance(1)
-            return self._best_within(budget)
+        if not budget.is_zero and self._names != self._fair_names:
+            self._worlds.check_measurable(self._names)
+            with progress("Learning", 2) as advance:
+                problem = self.problem
+                advance(1)
+                return self._best_within(problem, budget)
+        if self._options.selection.min_impact_ratio is None:
+            return self._guaranteed(self._exactly_fair(not budget.is_zero), budget, [])
+        if not self._fair_names:
+            raise FairPoolError(
+                "No feature is exactly fair, so everyone would get the same score, and "
+                "min_impact_ratio= would say nothing. Give max_rank_gap= too."
+            )
+        return self._best_within(self._fair_problem, budget)
 
     @cached_property
     def problem(self) -> Problem:
-        """The regression on all features, and the twins that limit it."""
-        features = self._features
-        options = self._options
-        protected = [features.place(n) for n in self._names if n in self._worlds.panel.protected]
-        moving = [features.place(name) for name in self._names if name in self._moving]
-        people = None if self._simulated else self._rows.everyone
-        worlds = TrainingWorlds(self._worlds, features, people, options.confidence)
-        terms = choose_terms(
-            self._examples.for_ranking(),
-            features,
-            options.constraints,
-            moving=moving,
-            protected=protected,
-        )
-        as_scored = examples_as_scored(self._rows, features)
-        return Problem(self._examples, as_scored, terms, worlds, moving)
+        """The regression on all features, and what limits it."""
+        return self._problem_on(self._names)
 
-    def _best_within(self, budget: Budget) -> tuple[LearnedScore, Learning]:
+    @cached_property
+    def _fair_problem(self) -> Problem:
+        """The same on the exactly fair features, where only an impact ratio is a limit."""
+        return self._problem_on(self._fair_names)
+
+    def _problem_on(self, names: list[str]) -> Problem:
+        features = self._features_named(names, under_a_budget=True, fill_all=True)
+        options = self._options
+        protected = [features.place(name) for name in names if name in self._worlds.panel.protected]
+        moving = [features.place(name) for name in names if name in self._moving]
+        own = OwnEffects(self._read_examples(features), features, moving)
+        people = None if self._simulated else self._rows.everyone
+        rates = self._selection_rates(features)
+        worlds = TrainingWorlds(self._worlds, features, people, options.confidence)
+        as_scored = examples_as_scored(self._rows, features)
+        return Problem(own, as_scored, options.constraints, protected, worlds, rates)
+
+    def _selection_rates(self, features: Features) -> SelectionRates | None:
+        if self._options.selection.min_impact_ratio is None:
+            return None
+        people = self._rows.everyone
+        order = shuffled_rows(self._worlds, people)
+        scored = people.take(order[features.complete_in(people.table)[order]])
+        experts = self._worlds.experts
+        protected = {name: shared_domain(experts, name) for name in self._worlds.panel.protected}
+        return SelectionRates(scored, protected, self._rows.labels, self._options)
+
+    def _best_within(self, problem: Problem, budget: Budget) -> tuple[LearnedScore, Learning]:
         """Return the most accurate score that passes its check, down to the exactly fair one."""
-        rows = self._rows_to_check(self._features)
-        fair_predictions = self._predictions(self._exactly_fair(budget)[0], rows)
+        rows = self._rows_to_check(problem.features)
+        fair = self._exactly_fair(under_a_budget=True)
+        fair_predictions = self._predictions(fair.fitted, rows.table)
+        fair_ratios = self._ratios(problem, fair.fitted)
+        can_fall_back = bool(self._fair_names) and _meets_ratio(problem, fair_ratios)
+        if can_fall_back and not problem.own.moving:
+            return self._guaranteed(fair, budget, [], problem)
+        gaps_allowed = budget if problem.own.moving else ANY_GAP
         caveats: list[Caveat] = []
         reason = "no other score was found within the budget"
-        for reached in islice(self.problem.models_within(budget), LEARNING.max_candidates):
-            fitted = fitted_score(reached.model, self._features)
-            predictions = self._predictions(fitted, rows)
+        for reached in islice(problem.models_within(gaps_allowed), LEARNING.max_candidates):
+            fitted = fitted_score(reached.model, problem.features)
+            predictions = self._predictions(fitted, rows.table)
             is_shrunk = reached.shrunk_to < 1
             if faults := _faults(predictions, rows, is_shrunk=is_shrunk):
                 reason = "no score within the budget passed its check"
                 statement = f"set aside a score that {faults[0]}"
                 caveats = caveats or [Caveat("score set aside", statement)]
-            elif self._fair_names and (
+            elif can_fall_back and (
                 is_less_accurate(predictions, fair_predictions, rows.outcome, rows.weights)
                 or not beats_guaranteed_score(predictions, fair_predictions, rows, budget)
             ):
                 reason = "no score within the budget was more accurate"
                 break
-            else:
-                cost = self._accuracy_cost(predictions, rows, budget)
+            elif _meets_ratio(problem, self._ratios(problem, fitted)):
+                cost = self._accuracy_cost(problem, predictions, rows, budget)
                 # Shrinking that far has a warning of its own.
                 is_warned_of = reached.shrunk_to < LEARNING.min_spread_kept
                 caveats += [replace(each, remedy="") if is_warned_of else each for each in cost]
-                return self._measured(fitted, reached, budget, caveats)
-        if not self._fair_names:
-            least_gaps = self._least_gaps(budget, rows)
-            reads_protected = not set(self._worlds.panel.protected).isdisjoint(self._names)
-            raise refusal(budget, least_gaps, caveats, reads_protected=reads_protected)
+                return self._measured(problem, fitted, reached, budget, caveats)
+        if not can_fall_back:
+            raise self._refusal(problem, gaps_allowed, fair_ratios, caveats)
         fallback = Caveat("fallback", f"fell back to the exactly fair score, as {reason}")
-        caveats += self._accuracy_cost(fair_predictions, rows, budget)
-        return self._guaranteed(budget, [fallback, *caveats])
+        caveats += self._accuracy_cost(problem, fair_predictions, rows, budget)
+        return self._guaranteed(fair, budget, [fallback, *caveats], problem)
 
-    @cached_property
-    def _features(self) -> Features:
-        return self._features_named(self._names, under_a_budget=True, fill_all=True)
-
-    @cached_property
-    def _examples(self) -> Examples:
-        return self._read_examples(self._features)
+    def _refusal(
+        self,
+        problem: Problem,
+        budget: Budget,
+        fair_ratios: ImpactRatios | None,
+        caveats: list[Caveat],
+    ) -> FairPoolError:
+        if problem.rates is not None:
+            found = [fair_ratios, problem.best_ratios(budget)]
+            if error := ratio_refusal(problem.rates, found, has_budget=bool(problem.own.moving)):
+                return error
+        reads_protected = not set(self._worlds.panel.protected).isdisjoint(self._names)
+        least_gaps = self._least_gaps(problem, budget) if problem.own.moving else None
+        return refusal(budget, least_gaps, caveats, reads_protected=reads_protected)
 
     def _features_named(
         self, names: Iterable[str], *, under_a_budget: bool, fill_all: bool = False
@@ -205,18 +257,16 @@ class Learner:
             self.row_caveats += caveats
         return examples
 
-    def _exactly_fair(self, budget: Budget) -> tuple[Fitted, list[str]]:
-        """Return the first exactly fair score that passes its check, or the last and its faults."""
-        under_a_budget = not budget.is_zero
+    def _exactly_fair(self, under_a_budget: bool) -> _FairScore:
+        """Return the first exactly fair score that passes its check, or else the last."""
         if under_a_budget not in self._fair:
             features = self._features_named(self._fair_names, under_a_budget=under_a_budget)
             rows = self._rows_to_check(features)
             examples = self._read_examples(features)
-            for fitted in exactly_fair_scores(
-                self._rows, features, examples, self._options.constraints
-            ):
-                faults = _faults(self._predictions(fitted, rows), rows)
-                self._fair[under_a_budget] = fitted, faults
+            own = OwnEffects(examples, features)
+            for fitted in exactly_fair_scores(self._rows, own, examples, self._options.constraints):
+                faults = _faults(self._predictions(fitted, rows.table), rows)
+                self._fair[under_a_budget] = _FairScore(fitted, faults, own)
                 if not faults:
                     break
         return self._fair[under_a_budget]
@@ -229,50 +279,63 @@ class Learner:
             rows = rows.take(complete)
         return rows.take(spread_sample(len(rows.codes), CHECKING.max_rows))
 
-    def _predictions(self, fitted: Fitted, rows: Labelled) -> Array:
-        return self._predict(fitted.score(self._worlds.panel.target), rows.table)
+    def _predictions(self, fitted: Fitted, table: pd.DataFrame) -> Array:
+        return self._predict(fitted.score(self._worlds.panel.target), table)
 
-    def _accuracy_cost(self, predictions: Array, rows: Labelled, budget: Budget) -> list[Caveat]:
-        columns = self._features.read(rows.table)
-        unconstrained = self.problem.quick_model(self.problem.unconstrained)
-        best = unconstrained.predictions(columns, len(rows.codes))
-        kept = share_of_gain(predictions, best, rows, budget, self.problem.terms.n_weights)
+    def _ratios(self, problem: Problem | None, fitted: Fitted) -> ImpactRatios | None:
+        """Return the impact ratios of a finished score, if they are limited."""
+        if problem is None or (rates := problem.rates) is None:
+            return None
+        return rates.measure(self._predictions(fitted, rates.people.table))
+
+    def _accuracy_cost(
+        self, problem: Problem, predictions: Array, rows: Labelled, budget: Budget
+    ) -> list[Caveat]:
+        columns = problem.features.read(rows.table)
+        best = problem.quick_model(problem.unconstrained).predictions(columns, len(rows.codes))
+        kept = share_of_gain(predictions, best, rows, budget, problem.terms.n_weights)
         return list(accuracy_cost(kept, self._options))
 
-    def _least_gaps(self, budget: Budget, rows: Labelled) -> pd.DataFrame | None:
+    def _least_gaps(self, problem: Problem, budget: Budget) -> pd.DataFrame | None:
         """Return the gaps of the fairest candidate that passes its check, under any budget."""
-        for reached in islice(self.problem.fairest_models(budget), LEARNING.max_candidates):
-            fitted = fitted_score(reached.model, self._features)
-            if not _faults(self._predictions(fitted, rows), rows):
+        rows = self._rows_to_check(problem.features)
+        for reached in problem.fairest_models(budget):
+            fitted = fitted_score(reached.model, problem.features)
+            if not _faults(self._predictions(fitted, rows.table), rows):
                 return reached.gaps
         return None
 
     def _measured(
-        self, fitted: Fitted, reached: FeasibleModel, budget: Budget, of_search: list[Caveat]
+        self,
+        problem: Problem,
+        fitted: Fitted,
+        reached: FeasibleModel,
+        budget: Budget,
+        of_search: list[Caveat],
     ) -> tuple[LearnedScore, Learning]:
-        """Return a score that is within a budget, with its gaps and its caveats."""
-        problem = self.problem
+        """Return a score that is within the limits, with its gaps and its caveats."""
         reads = list(fitted.features.domains)
-        read = (self._features, self._examples, self._options.constraints)
-        protected = self._worlds.panel.protected
+        own = problem.own
+        constraints = self._options.constraints
         caveats = [
             *of_search,
-            *([SIMPLE_SCORE] if reached.is_fallback else []),
             *shrunk_scores(reached.shrunk_to, self._rows.labels.size),
-            *reversed_features(reached.model.function, problem.unconstrained, *read, protected),
-            *monotone_conflicts(problem.unconstrained, *read),
+            *monotone_conflicts(problem.unconstrained, own.features, own.examples, constraints),
         ]
+        gaps = None
         if self._moving.isdisjoint(reads):
-            return self._result(fitted, None, budget, [*caveats, *self._contradicted_graphs(reads)])
-
-        observed = self._observed(reads)
-        caveats += observed.caveats(problem.worlds.real_worlds)
-        if self._options.only_loss_is_weighted:
-            caveats += weighted_overrun(problem.worlds, reached.model, budget)
-        measured = problem.worlds.measure(reached.model.predictions, observed=observed)
-        gaps = measured.gaps.reindex(list(self._worlds.experts))
-        gaps = gaps.fillna({"n_rows": 0, "basis": "not measured"})
-        return self._result(fitted, gaps, budget, [*caveats, *measured.caveats])
+            caveats += self._contradicted_graphs(reads)
+        else:
+            observed = self._observed(reads)
+            caveats += observed.caveats(problem.worlds.real_worlds)
+            if self._options.only_loss_is_weighted:
+                caveats += weighted_overrun(problem.worlds, reached.model, budget)
+            measured = problem.worlds.measure(reached.model.predictions, observed=observed)
+            gaps = measured.gaps.reindex(list(self._worlds.experts))
+            gaps = gaps.fillna({"n_rows": 0, "basis": "not measured"})
+            caveats += measured.caveats
+        score = _Finished(fitted, own, reached.is_limited, gaps)
+        return self._result(score, budget, caveats, problem)
 
     def _observed(self, reads: list[str]) -> ObservedRows:
         training = self.problem.worlds
@@ -291,36 +354,53 @@ class Learner:
             return []
         return contradicted_graphs(self._worlds, self._rows.everyone, reads)
 
-    def _guaranteed(self, budget: Budget, of_search: list[Caveat]) -> tuple[LearnedScore, Learning]:
+    def _guaranteed(
+        self,
+        fair: _FairScore,
+        budget: Budget,
+        of_search: list[Caveat],
+        problem: Problem | None = None,
+    ) -> tuple[LearnedScore, Learning]:
         """Return the exactly fair score, with its caveats."""
-        fitted, faults = self._exactly_fair(budget)
+        fitted = fair.fitted
         reads = list(fitted.features.domains)
         caveats = [*of_search, *fitted.caveats]
         if reads:
-            caveats += failed_self_check(faults)
+            caveats += failed_self_check(fair.faults)
         elif self._fair_names and not fitted.caveats:
             caveats.append(constant_score(self._fair_names))
-        return self._result(fitted, None, budget, [*caveats, *self._contradicted_graphs(reads)])
+        caveats += self._contradicted_graphs(reads)
+        score = _Finished(fitted, fair.own, is_limited=False, gaps=None)
+        return self._result(score, budget, caveats, problem)
 
     def _result(
-        self, fitted: Fitted, gaps: pd.DataFrame | None, budget: Budget, of_score: list[Caveat]
+        self, score: _Finished, budget: Budget, of_score: list[Caveat], problem: Problem | None
     ) -> tuple[LearnedScore, Learning]:
-        """Return the model and what it reached. An exactly fair one has no `gaps`."""
+        """Return the model and what it reached."""
+        fitted, own, is_limited, gaps = score
         constraints = self._options.constraints
         confidence = self._options.confidence
-        guaranteed = gaps is None
+        reads = list(fitted.features.domains)
         if gaps is None:
             gaps = pd.DataFrame(GUARANTEED_GAPS, index=list(self._worlds.experts))
-        averaged = self._unequally_missing & set(fitted.features.domains)
+        effects = effects_table(own, fitted.mechanism.effects, fitted.features, constraints)
+        if not is_limited:
+            effects["status"] = KEPT
+        ratios = self._ratios(problem, fitted)
+        purpose = "the budget" if ratios is None else "its limits"
         caveats = [
             *of_score,
+            *distorted_features(effects, own, constraints, self._worlds.panel.protected, purpose),
+            *unread_features(own, reads, constraints),
+            *(problem.rates.caveats(ratios) if problem and problem.rates and ratios else ()),
             *misranked_codes(fitted.features, fitted.examples, constraints),
-            *unused_information(self._rows, self._disputed, averaged),
+            *unused_information(self._rows, self._disputed, self._unequally_missing & set(reads)),
             *self.row_caveats,
         ]
+        automatic = [name for name in reads if name in constraints.automatic]
         learning = Learning(
-            features=list(fitted.features.domains),
-            guaranteed=guaranteed,
+            features=reads,
+            guaranteed=score.gaps is None,
             gaps=gaps[list(GUARANTEED_GAPS)].astype({"n_rows": int}).rename_axis("expert"),
             max_rank_gap=budget.rank_gap,
             max_gap=budget.mean_gap,
@@ -328,7 +408,7 @@ class Learner:
             simulated=self._simulated,
             max_rank_bias=budget.rank_bias,
             confidence=None if confidence is None else confidence.level,
-            monotone=dict(constraints.monotone),
+            monotone={**constraints.monotone, **own_directions(own, automatic, constraints)},
             additive=constraints.additive,
             label=constraints.label,
             label_is_named=constraints.label_is_named,
@@ -337,8 +417,17 @@ class Learner:
             read_protected=bool(self._options.read_protected),
             values=cast(Any, self._worlds.values),
             row_totals=() if self._simulated else self._rows.totals,
+            effects=effects,
+            automatic=list(constraints.automatic),
+            impact_ratio=float(ratios.ratios.min()) if ratios else None,
+            impact_ratio_low=float(ratios.counted.min()) if ratios and confidence else None,
+            **self._options.selection._asdict(),
         )
         return fitted.score(self._worlds.panel.target), learning
+
+
+def _meets_ratio(problem: Problem, ratios: ImpactRatios | None) -> bool:
+    return problem.rates is None or ratios is None or problem.rates.is_met(ratios)
 
 
 def _faults(predictions: Array, rows: Labelled, is_shrunk: bool = False) -> list[str]:

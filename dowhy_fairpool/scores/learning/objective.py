@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...evidence.labelled import spread_sample
-from ...models.regression.blocks import penalties
 from ...models.regression.logistic import label_loss
 from ...models.regression.solver import gram, minimise
 from ...runtime.arrays import Array, distinct_rows
@@ -69,24 +68,33 @@ class Objective:
             index, inverse = distinct_rows(columns, sum(sizes))
             self._twin_design = terms.design([column[index] for column in columns], len(index))
             self._places = np.split(inverse, np.cumsum(sizes)[:-1])
-        self._ridge = penalties(terms.blocks)[:, None]
-        self._bounded = terms.bounded[:, None]
+        #: Which weights must be 0 or more, with shape ``(n_columns, 1)``.
+        self.bounded = terms.bounded[:, None]
         self.n_logits = n_labels if n_labels > 2 else 1
         if n_labels:
             is_label = examples.values == np.arange(n_labels)[:, None]
             self._tally = is_label * examples.weights + 1e-9
+            shares = self._tally.sum(axis=1) / examples.weights.sum()
+            variance = float((shares * (1 - shares)).mean())
         else:
             centred = examples.values - np.average(examples.values, weights=examples.weights)
             self._standardised = centred / (examples.values.std() or 1)
+            variance = 1.0
+        self._penalty = terms.penalty(information=variance * examples.weights.sum())
+        #: The penalty on the scale of least squares, in which each row has a curvature of 1.
+        self.least_squares_penalty = self._penalty / variance
 
-    def unconstrained(self) -> tuple[Array, float]:
+    def unconstrained(self, *, keep_calibrated: bool = False) -> tuple[Array, float]:
         """Return the most accurate weights, and how much loss they save against a constant."""
         weights = np.zeros((self.design.shape[1], self.n_logits))
         if self._examples.labels.size:
             shares = np.log(self._tally.sum(axis=1))
             weights[0] = shares if self.n_logits > 1 else shares[1] - shares[0]
         constant = self.loss(weights)[0]
-        weights = self.minimise(self.loss, weights, self._curvatures(weights), max_steps=200)
+        weights = self.minimise(self.loss, weights, self.hessians(weights), max_steps=200)
+        if keep_calibrated and self.n_logits > 1:
+            loss = partial(self.loss, keep_calibrated=True)
+            weights = self.minimise(loss, weights, self.hessians(weights), max_steps=200)
         return weights, max(constant - self.loss(weights)[0], 1.0)
 
     def scores(self, weights: Array) -> Array:
@@ -112,12 +120,23 @@ class Objective:
             miscalibration, by_logit = _miscalibration(probabilities, self._tally, counts)
             value += LEARNING.calibration_weight * miscalibration
             by_score += LEARNING.calibration_weight * by_logit
-        penalty = float((self._ridge * weights**2).sum()) / 2
-        return value + penalty, self.design.T @ by_score.T + self._ridge * weights
+        of_penalty = self._penalty @ weights
+        penalty = float((of_penalty * weights).sum()) / 2
+        return value + penalty, self.design.T @ by_score.T + of_penalty
+
+    def dispersion(self, weights: Array) -> float:
+        """Return what the inverse Hessian is multiplied by, to give the weights' covariance."""
+        counts = self._examples.weights
+        design_effect = float(counts @ counts / counts.sum())  # Kish 1965
+        if not self._examples.labels.size:
+            errors = self.scores(weights)[:, 0] - self._standardised
+            return design_effect * float(np.average(errors**2, weights=counts))
+        # Each of several logits has its own Hessian, but only their differences count.
+        return design_effect * (1 if self.n_logits == 1 else (1 - 1 / self.n_logits) ** 2)
 
     def within_bounds(self, weights: Array) -> Array:
         """Return the nearest weights that obey the monotone features' directions."""
-        return np.where(self._bounded, np.maximum(weights, 0), weights)
+        return np.where(self.bounded, np.maximum(weights, 0), weights)
 
     def minimise(
         self,
@@ -127,9 +146,9 @@ class Objective:
         max_steps: int,
     ) -> Array:
         """Return the weights within their bounds that have the least of some loss."""
-        if not self._bounded.any():
+        if not self.bounded.any():
             return minimise(loss, weights, curvatures, max_steps)[0]
-        stiffness = _BOUND_PENALTY * np.diag(curvatures[0])[:, None] * self._bounded
+        stiffness = _BOUND_PENALTY * np.diag(curvatures[0])[:, None] * self.bounded
 
         def with_bound_penalty(weights: Array) -> tuple[float, Array]:
             value, gradient = loss(weights)
@@ -145,7 +164,7 @@ class Objective:
 
     def smooth_figures(self, weights: Array, softness: float) -> SmoothFigures:
         """Return the smooth ranks in every world. `softness` smooths the absolute value."""
-        odds, rivals = _one_versus_rest(self._twin_design @ weights)
+        odds, rivals = one_versus_rest(self._twin_design @ weights)
         ranks = [
             [SmoothRanks(odds[places, logit], links, softness) for logit in range(self.n_logits)]
             for places, links in zip(self._places, self._links, strict=True)
@@ -158,9 +177,7 @@ class Objective:
                 if of_gaps[world, logit] or (own is not None and own.any()):
                     by_place = ranks[world][logit].gradient(float(of_gaps[world, logit]), own)
                     by_odds[:, logit] += np.bincount(self._places[world], by_place, len(odds))
-            if rivals is not None:
-                by_odds -= (by_odds.T[:, None] * rivals).sum(axis=0).T
-            return np.asarray(self._twin_design.T @ by_odds)
+            return np.asarray(self._twin_design.T @ gradient_in_logits(by_odds, rivals))
 
         return SmoothFigures(ranks, gradient)
 
@@ -169,7 +186,7 @@ class Objective:
         spread = self.scores(weights).std(axis=0)
         return [
             own + stiffness / sd**2 * self._changes
-            for own, sd in zip(self._curvatures(weights), spread + 1e-3, strict=True)
+            for own, sd in zip(self.hessians(weights), spread + 1e-3, strict=True)
         ]
 
     @cached_property
@@ -183,7 +200,8 @@ class Objective:
             products.append(gram(change, np.full(len(twins), 1 / max(len(twins), 1))))
         return np.asarray(np.mean(products, axis=0))
 
-    def _curvatures(self, weights: Array) -> list[Array]:
+    def hessians(self, weights: Array) -> list[Array]:
+        """Return the penalised loss's Hessian in each logit's weights."""
         some = spread_sample(len(self._examples.values), _ROWS_IN_CURVATURE)
         design = self.design[some]
         counts = self._examples.weights[some]
@@ -192,7 +210,7 @@ class Objective:
         if self._examples.labels.size:
             probabilities = label_loss((design @ weights).T, self._tally[:, some])[1]
             variances = probabilities * (1 - probabilities)
-        return [gram(design, counts * each) + np.diag(self._ridge[:, 0]) for each in variances]
+        return [gram(design, counts * each) + self._penalty for each in variances]
 
 
 def _miscalibration(probabilities: Array, tally: Array, counts: Array) -> tuple[float, Array]:
@@ -225,7 +243,7 @@ def _miscalibration(probabilities: Array, tally: Array, counts: Array) -> tuple[
     return value, by_logit
 
 
-def _one_versus_rest(logits: Array) -> tuple[Array, Array | None]:
+def one_versus_rest(logits: Array) -> tuple[Array, Array | None]:
     """Return each label's log odds against the rest, and the softmax over those others.
 
     The logits and the odds have the shape ``(n_rows, n_logits)``. The shares have the shape
@@ -239,3 +257,10 @@ def _one_versus_rest(logits: Array) -> tuple[Array, Array | None]:
     rivals = (1 - np.eye(n_logits))[:, :, None] * np.exp(shifted)
     totals = rivals.sum(axis=1)
     return (shifted - np.log(totals)).T, rivals / totals[:, None]
+
+
+def gradient_in_logits(by_odds: Array, rivals: Array | None) -> Array:
+    """Carry a gradient back through `one_versus_rest`, given the shares that it returned."""
+    if rivals is None:
+        return by_odds
+    return np.asarray(by_odds - (by_odds.T[:, None] * rivals).sum(axis=0).T)

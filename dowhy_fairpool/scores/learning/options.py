@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,11 @@ import pandas as pd
 
 from ...errors import FairPoolError, check_amount, check_confidence
 from ...evidence.bootstrap import Bootstrap
+from ...evidence.decisions import check_cut_off
+from ...evidence.goal import Goal
+from ...evidence.groups import Bands, check_bands
 from ...runtime.arrays import Array
+from ...tables.domains import Domain
 from .constraints import UNCONSTRAINED, Constraints
 
 
@@ -24,10 +30,6 @@ class Budget(NamedTuple):
     def is_zero(self) -> bool:
         """Whether no gap is allowed, as when no budget is given."""
         return 0 in self or all(most is None for most in self)
-
-    def times(self, share: float) -> Budget:
-        """Return the budget with a share of each limit."""
-        return Budget(*(None if most is None else share * most for most in self))
 
     def allows(self, gaps: pd.DataFrame) -> bool:
         """Return whether some gaps are within the budget in every world."""
@@ -72,6 +74,45 @@ def check_budget(
     return Budget(*(None if value is None else float(value) for value in given.values()))
 
 
+#: What a score that reads no descendant is searched within, since it has no gap.
+ANY_GAP = Budget(np.inf)
+
+
+class Selection(NamedTuple):
+    """The decision that a score is learned for. None is what the user did not say."""
+
+    #: The least selection rate of a group, as a share of the highest.
+    min_impact_ratio: float | None = None
+    #: The share that is selected.
+    top: float | None = None
+    higher_is_better: bool | None = None
+    bands: Bands | None = None
+
+
+def check_selection(
+    given: Selection, protected: Mapping[str, Domain], n_people: float | None
+) -> Selection:
+    """Return these options as they are stored, or refuse them. A count becomes a share."""
+    least = given.min_impact_ratio
+    if least is not None and (
+        isinstance(least, bool) or not isinstance(least, Real) or not 0 < least < 1
+    ):
+        raise FairPoolError(
+            f"min_impact_ratio={least!r} is not usable. Give a ratio between 0 and 1, such as 0.8."
+        )
+    cut_off = check_cut_off(given.top, None, Goal().but(None, given.higher_is_better))
+    top = None if given.top is None and least is None else cut_off.top
+    if top is not None and top >= 1:
+        if n_people is None or top >= n_people:
+            raise FairPoolError(
+                f"top={top:.0f} is a number of people, so learning needs a table of more than "
+                "that. Give a share between 0 and 1."
+            )
+        top /= n_people
+    bands = check_bands(given.bands, protected) or None
+    return Selection(least and float(least), top, cut_off.goal.higher_is_better, bands)
+
+
 class Confidence(NamedTuple):
     """How sure the rank gap must be, and the rows that the experts were fitted on."""
 
@@ -84,6 +125,7 @@ class LearningOptions(NamedTuple):
 
     read_protected: bool = False
     constraints: Constraints = UNCONSTRAINED
+    selection: Selection = Selection()
     confidence: Confidence | None = None
     #: Whether the pool scores rows that have missing cells.
     scores_missing: bool = False

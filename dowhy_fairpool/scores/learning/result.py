@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +28,14 @@ GUARANTEED_GAPS = {
 }
 
 
+def effects_frame(lines: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
+    """Return `Learning.effects`, from each feature's line."""
+    figures = ["own_effect", "own_effect_error", "in_score"]
+    index = pd.Index(list(lines), name="feature", tupleize_cols=False)
+    table = pd.DataFrame(map(list, lines.values()), index, [*figures, "status"])
+    return table.astype(dict.fromkeys(figures, float))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Learning:
     r"""What a learned pool reads, and how fair it is in each expert's world.
@@ -44,14 +53,27 @@ class Learning:
         of these: ``guaranteed``, ``held-out rows``, ``simulated people``, or ``not measured`` for
         an expert who models no protected variable. Then, as in an `Audit`: ``rank_bias``,
         ``rank_gap_upper`` (with a confidence), and ``rank_gap_floor`` with its error.
+    effects : pandas.DataFrame or None
+        A line a feature. ``own_effect`` is how far it moves a fit with no budget and no rules, as a
+        standard deviation among people: in log odds, or in standard deviations of a numeric target.
+        It is negative if the outcome falls as an ordered feature rises. ``own_effect_error`` is its
+        standard error, and ``in_score`` the same effect in this score. The ``status`` is ``turned``
+        if a limit made some values count the wrong way, ``inflated`` if it made the feature count
+        far more than the rows support, and else ``kept``. A pool saved by version 0.4.0 has None.
+    min_impact_ratio, impact_ratio, impact_ratio_low : float or None
+        That limit, and the least ratio reached: on the held-out rows or on all, whichever is lower.
+        With a confidence, the last is the lower end of its interval.
     max_rank_gap, max_gap, max_rank_bias, confidence : float or None
         The budgets, and how sure that of the rank gap is.
     monotone, additive, label
-        The rules that it obeys, and the label whose probability they speak of.
+        The rules that it obeys, and the label whose probability they speak of. `monotone` also has
+        the directions that ``"auto"`` found.
+    automatic : list of str
+        The variables that ``monotone="auto"`` was set for.
     label_is_named : bool
         Whether the user chose that label. Audits, reasons and reports then go by it.
-    read_protected, values
-        The options that it was learned with. A pool that learns again takes them from here.
+    read_protected, values, top, higher_is_better, bands
+        The options that it was learned with. Audits, rules and reports take them as defaults.
     note : str
         What to know of the result: that it fell back to the exactly fair score, set a score aside,
         was shrunk or lost most of the accuracy, or that the rows contradict the twins.
@@ -90,10 +112,22 @@ class Learning:
     values: dict[str, list[Any]] | None = None
     #: `Labelled.totals` of its rows, to tell them from others.
     row_totals: tuple[float, ...] = ()
+    effects: pd.DataFrame | None = None
+    automatic: list[str] = field(default_factory=list)
+    min_impact_ratio: float | None = None
+    top: float | None = None
+    higher_is_better: bool | None = None
+    bands: Mapping[str, Sequence[float]] | None = None
+    impact_ratio: float | None = None
+    impact_ratio_low: float | None = None
 
     def __repr__(self) -> str:
         reads = f"reads {listing(self.features, 20) or 'nothing'}"
         note = self.note and f"; {self.note}"
+        if self.min_impact_ratio is not None:
+            low = "" if self.impact_ratio_low is None else f" (from {self.impact_ratio_low:.3g})"
+            ratio = f"{self.impact_ratio:.3g}{low}, for at least {self.min_impact_ratio:g}"
+            note = f"; at top={self.top:.3g}, an impact ratio of {ratio}{note}"
         if self.guaranteed:
             return f"<Learning: {reads}; no gap, guaranteed under every expert's model{note}>"
         budgets = (
@@ -132,4 +166,6 @@ class Learning:
         ]
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{self.gaps.to_html(na_rep='not measured')}"
+        effects = "" if self.effects is None else self.effects.to_html()
+        gaps = self.gaps.to_html(na_rep="not measured")
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{gaps}{effects}"

@@ -48,9 +48,12 @@ def faults_of(
         uppers = (rows for level in _CUT_OFFS for rows in _above(score, level))
         if any(_runs_backwards(outcome, weights, is_upper) for is_upper in uppers):
             yield f"runs backwards{of_label}"
-        halves = _above(score, 0.5)
-        lowers = (~rows for rows in (*halves, *_above(score, 0.2)))
-        parts = [*halves, *_above(score, 0.8), *lowers]
+        # Where a budget ranks two clusters against their outcomes, calibration gives both nearly
+        # one score, which is right for the two together. So near ties are not split.
+        width = LEARNING.tie_width * score.std()
+        halves = _above(score, 0.5, width)
+        lowers = (~rows for rows in (*halves, *_above(score, 0.2, width)))
+        parts = [*halves, *_above(score, 0.8, width), *lowers]
         least = LEARNING.min_fault_size * spreads[column]
         min_spread = spreads[column] / 2
         is_off = (
@@ -71,10 +74,10 @@ def is_less_accurate(predictions: Array, rival: Array, outcomes: Array, weights:
     )
 
 
-def _above(score: Array, level: float) -> tuple[Array, Array]:
+def _above(score: Array, level: float, tie_width: float = 0.0) -> tuple[Array, Array]:
     """Return the rows above a quantile of the score: without those that tie there, and with."""
     cut_off = np.quantile(score, level, method="lower")
-    return score > cut_off, score >= cut_off
+    return score > cut_off + tie_width, score >= cut_off - tie_width
 
 
 def _runs_backwards(outcome: Array, weights: Array, is_upper: Array) -> bool:

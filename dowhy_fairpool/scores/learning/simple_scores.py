@@ -1,4 +1,4 @@
-"""Simple scores to try beside the search, which do not depend on the budget.
+"""Simple scores, which compete with the search under every budget.
 
 Where features have few values, most people tie, and a small change of weights moves whole groups
 past each other. The smooth rank gap cannot see those jumps. So the exactly fair score is also
@@ -8,81 +8,84 @@ which moves few people, and so meets a budget that no smooth score can.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
-from itertools import islice
+import math
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain, islice, product
 
 import numpy as np
 
 from ...evidence.labelled import outcome_columns
 from ...models.regression.effects import SumOfEffects
 from ...models.regression.solver import gram
-from ...runtime.arrays import Array, distinct_rows
+from ...runtime.arrays import Array
 from .features import Examples
 from .objective import Objective
-from .score_functions import added, rescaled, without_constant_effects
-from .terms import Cut, Terms
+from .own_effects import OwnEffects
+from .piecewise import Cut
+from .score_functions import without_constant_effects
+from .screening import Candidate, Screen
+from .terms import Terms
 from .thresholds import LEARNING
 
 # The smallest multiple only breaks the fair score's ties.
-_SHARES = (0.002, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
-_LATER_SHARES = (0.002, 0.3, 1.0)
-# Where no feature is exactly fair, a number of many values is cut at these quantiles.
-_CUT_LEVELS = (0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98)
-
-
-def has_few_values(examples: Examples) -> bool:
-    """Return whether most examples have the same features as many others."""
-    n_rows = len(examples.values)
-    return len(distinct_rows(examples.columns, n_rows)[0]) <= min(
-        LEARNING.max_distinct_rows, n_rows / 4
-    )
+_SHARES = (1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05, 0.002)
+_LATER_SHARES = (1.0, 0.3, 0.002)
+# A number of many values is cut at these quantiles.
+_LOWER_CUTS = np.array([0.01, 0.02, 0.035, 0.06, 0.1, 0.15, 0.22, 0.33])
+_CUT_LEVELS = np.r_[_LOWER_CUTS, 0.5, 1 - _LOWER_CUTS]
 
 
 class SimpleScores:
     """Makes such scores, given the unconstrained weights `best`."""
 
     def __init__(
-        self,
-        objective: Objective,
-        terms: Terms,
-        examples: Examples,
-        best: Array,
-        moving: Collection[int],
+        self, objective: Objective, terms: Terms, own: OwnEffects, best: Array, screen: Screen
     ) -> None:
-        # A missing indicator counts as part of its feature.
         features = terms.features
-        unfair = {features.place(name) for name in features.at_places(moving).columns}
+        examples = own.examples
+        # A missing indicator counts as part of its feature.
+        unfair = {features.place(name) for name in features.at_places(own.moving).columns}
         is_fair = terms.of_blocks([unfair.isdisjoint(block.parents) for block in terms.blocks])
         is_fair[0] = True
         fair_weights = _nearest(objective, examples, objective.scores(best), is_fair)
-        fair = without_constant_effects(terms.function(fair_weights))
-        index = distinct_rows(examples.columns, len(examples.values))[0]
-        self._columns = [column[index] for column in examples.columns]
-        self._n_distinct = len(index)
+        fair = screen.candidate(without_constant_effects(terms.function(fair_weights)))
 
-        rest = best - fair_weights
-        cut_all = len(moving) >= len(features.domains)
-        additions = _additions(objective, terms, examples, rest, moving, cut_all=cut_all)
-        self._additions = list(
-            map(without_constant_effects, islice(additions, LEARNING.max_candidate_terms))
-        )
-        #: The exactly fair score with one term added.
-        self.of_one_term = self.extending(fair, _SHARES)
+        additions = _additions(objective, terms, examples, best - fair_weights, own.moving)
+        varying = (each for each in map(without_constant_effects, additions) if each.effects)
+        self._terms = list(map(screen.candidate, islice(varying, LEARNING.max_candidate_terms)))
+        shares = _SHARES if fair.function.effects else _SHARES[:1]
+        #: The exactly fair score, plus each share of each term.
+        self.of_one_term = [fair.plus(term, share) for term in self._terms for share in shares]
+        #: For each gap on a fixed ladder, the scores that forward selection gave.
+        self._by_step: list[list[Candidate]] = []
+        self._extensions: dict[Candidate, list[Candidate]] = {}
 
-    def extending(
-        self, score: SumOfEffects, shares: Sequence[float] = _LATER_SHARES
-    ) -> list[SumOfEffects]:
-        """Return a score plus each share of each term. No two of the results rank alike."""
-        before = score.of_columns(self._columns, self._n_distinct)
-        found = {}
-        for addition in self._additions:
-            more = addition.of_columns(self._columns, self._n_distinct)
-            for share in shares:
-                ranks = np.unique((before + share * more).round(9), return_inverse=True)[1]
-                ranks = ranks.reshape(more.shape)
-                if np.ptp(ranks, axis=-1).any():
-                    found[ranks.tobytes()] = added(score, rescaled(addition, share))
-        return list(found.values())
+    def of_more_terms(self, gap: float) -> list[Candidate]:
+        """Return the scores of forward selection within each gap of the ladder, up to this one.
+
+        Each step starts from the best of those before it, so no budget changes what a step finds.
+        """
+        n_steps = max(math.ceil(math.log(gap / LEARNING.path_end, LEARNING.ladder_step)), 0)
+        while len(self._by_step) < n_steps:
+            most = LEARNING.path_end * LEARNING.ladder_step ** (len(self._by_step) + 1)
+            known = chain(self.of_one_term, *self._by_step)
+            best = _best_within(known, most, min_gain=0)
+            self._by_step.append(found := [])
+            while best is not None and len(found) < LEARNING.terms_per_step:
+                best = _best_within(self._extending(best), most, LEARNING.min_term_gain * best.gain)
+                found += [best] if best else []
+        return list(chain(*self._by_step[:n_steps]))
+
+    def _extending(self, score: Candidate) -> list[Candidate]:
+        if score not in self._extensions:
+            pairs = product(self._terms, _LATER_SHARES)
+            self._extensions[score] = [score.plus(term, share) for term, share in pairs]
+        return self._extensions[score]
+
+
+def _best_within(scores: Iterable[Candidate], gap: float, min_gain: float) -> Candidate | None:
+    better = sorted((each for each in scores if each.gain > min_gain), key=lambda each: -each.gain)
+    return next((each for each in better if each.rank_gap <= gap), None)
 
 
 def _additions(
@@ -91,7 +94,6 @@ def _additions(
     examples: Examples,
     rest: Array,
     moving: Collection[int],
-    cut_all: bool,
 ) -> Iterator[SumOfEffects]:
     """Yield the weights that the fair score lacks, each moving feature alone, and its cut-offs."""
     yield terms.function(rest)
@@ -107,10 +109,8 @@ def _additions(
         scores = function.of_columns(examples.columns, len(examples.values))
         spreads[place] = scores.std(axis=-1).max()
     for place in sorted(alone, key=lambda place: -spreads[place]):
-        n_values = examples.domains[place].size or len(np.unique(examples.columns[place]))
-        if n_values <= LEARNING.max_cut_values or cut_all:
-            for cut, heights in _cuts(alone[place], place, examples):
-                yield terms.with_blocks([cut]).function(np.array([0 * heights, heights]))
+        for cut, heights in _cuts(alone[place], place, examples):
+            yield terms.with_blocks([cut]).function(np.array([0 * heights, heights]))
 
 
 def _cuts(function: SumOfEffects, place: int, examples: Examples) -> Iterator[tuple[Cut, Array]]:
@@ -156,9 +156,10 @@ def _log_ratios(is_upper: Array, examples: Examples) -> Array:
 
 
 def _nearest(objective: Objective, examples: Examples, scores: Array, used: Array) -> Array:
-    """Project scores on some columns by least squares, and clip the weights to their bounds."""
+    """Project scores on some columns by penalised least squares, within the weights' bounds."""
     design = objective.design[:, np.flatnonzero(used)]
     products = design.T @ (scores * examples.weights[:, None])
     weights = np.zeros((len(used), scores.shape[1]))
-    weights[used] = np.linalg.lstsq(gram(design, examples.weights), products, rcond=1e-10)[0]
+    matrix = gram(design, examples.weights) + objective.least_squares_penalty[np.ix_(used, used)]
+    weights[used] = np.linalg.lstsq(matrix, products, rcond=1e-10)[0]
     return objective.within_bounds(weights)

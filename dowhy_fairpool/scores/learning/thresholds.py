@@ -65,6 +65,27 @@ class LearningThresholds:
     linear_penalty: float = 0.02
     #: That of each segment's departure from the line.
     segment_penalty: float = 2.0
+    #: The bends that a descendant may take for a budget's sake, beyond those that the rows show.
+    bends_for_budget: int = 3
+
+    # The closed form
+
+    #: Each step of its path keeps this share of the rank gap.
+    path_step: float = 0.6
+    #: The path ends at this rank gap.
+    path_end: float = 0.003
+    #: The search starts at this multiple of the gap that it aims at, before weights begin to tie.
+    start_gap: float = 1.5
+    #: Twins a world that it, and the screening of candidates, go by.
+    sampled_twins: int = 8_000
+    #: Those are of at least this many people.
+    min_sampled_people: int = 300
+    #: And of at most this many.
+    max_sampled_people: int = 3_000
+    #: A candidate is measured if its screened gap g is under budget + this * sqrt(g / people).
+    screening_errors: float = 2.0
+    #: Rows on which candidates' accuracy is compared.
+    max_rows_to_compare: int = 12_000
 
     # The search
 
@@ -84,8 +105,14 @@ class LearningThresholds:
     bias_aim: float = 0.8
     #: It stops once this share of the allowed gap is used.
     gap_reached: float = 0.97
-    #: A search that stalls outside the budget starts again, aiming at this share of it.
-    retry_aim: float = 0.6
+    #: It aims at this multiple of the least impact ratio allowed.
+    ratio_aim: float = 1.015
+    #: It stops once the ratio is under this multiple.
+    ratio_reached: float = 1.04
+    #: The width of a smooth cut-off, in standard deviations of the score.
+    cut_off_width: float = 0.15
+    #: The share of a feature's largest allowed effect that it aims at.
+    effect_aim: float = 0.9
     #: With three or more labels, the weight of miscalibration in the loss.
     calibration_weight: float = 8.0
     #: The kernel width of smooth percentiles, in standard deviations of the score.
@@ -95,23 +122,25 @@ class LearningThresholds:
 
     # Simple scores
 
-    #: With so few distinct rows, simple scores compete with the search.
-    max_distinct_rows: int = 1_000
     #: A feature with this few values is cut at each.
     max_cut_values: int = 12
-    #: Terms that are tried as additions to the exactly fair score.
-    max_candidate_terms: int = 40
-    #: Further terms in forward selection.
-    max_stepwise_terms: int = 4
-    #: Minimum loss reduction for an added term, in rows.
-    min_term_gain_rows: int = 4
+    #: Terms that are tried as additions, those of the features that matter most first.
+    max_candidate_terms: int = 50
+    #: Forward selection runs within gaps that each are this many times the last.
+    ladder_step: float = 1.15
+    #: It adds at most this many terms within each.
+    terms_per_step: int = 2
+    #: A term must raise the gain over a constant by this factor.
+    min_term_gain: float = 1.02
 
     # Calibration
 
     #: Segments of the piecewise-linear calibration map.
     max_segments: int = 10
-    #: The map may jump at a score that this share of people has.
-    point_mass_share: float = 0.1
+    #: The map may jump beside a cluster of scores that has this share of the people.
+    min_cluster_share: float = 0.04
+    #: A cluster also needs this many rows.
+    min_cluster_rows: int = 30
     #: The prior SD of its slope on a standardised score. It keeps a perfect fit finite.
     slope_prior: float = 10.0
     #: The prior SD of a segment's rise, as a multiple of that slope or of 1.
@@ -127,10 +156,33 @@ class LearningThresholds:
 
     #: Finished scores that are checked, at most.
     max_candidates: int = 40
+    #: Where calibration matters, so many candidates besides the search's are compared after it.
+    shortlist: int = 6
+    #: A score that must be shrunk to a mean gap counts with this share of its accuracy.
+    shrunk_gain_share: float = 0.9
     #: The guarantee is given up for this share of its error, or a significant gain.
     min_gain_over_fair: float = 0.02
     #: A fault must be this share of the outcome's SD, which covers Monte Carlo error.
     min_fault_size: float = 0.02
+    #: In the check of calibration, scores within this share of their SD count as tied.
+    tie_width: float = 0.1
+
+    # Turned and inflated features
+
+    #: A feature's own effect is clear at this level, which is that of three standard errors.
+    clear_p_value: float = 0.003
+    #: A feature is turned if its wrong-way part has this share of the score's SD.
+    min_turned_share: float = 0.05
+    #: If only some of its values are turned, it takes this share.
+    min_partly_turned_share: float = 0.1
+    #: The rows support this many times the sum of a feature's own effect and its error.
+    max_inflation: float = 2.0
+    #: A larger effect is inflated from this share of the score's SD.
+    min_inflated_share: float = 0.1
+    #: A feature with no clear effect is inflated from this share.
+    min_diluting_share: float = 0.25
+    #: That must be this many times its share with no budget.
+    min_share_growth: float = 1.5
 
     # Caveats
 
@@ -140,13 +192,11 @@ class LearningThresholds:
     min_spread_kept: float = 0.9
     #: A label with fewer rows is noted.
     rare_label_rows: int = 25
-    #: A feature's own effect counts from this share of the score's SD.
-    min_effect: float = 0.1
-    #: It must also be this many standard errors.
-    effect_errors: int = 5
-    #: A learned effect of the other sign counts as reversed from this share.
-    reversed_effect: float = 0.2
-    #: Below this share, a learned effect counts as flat.
+    #: A direction goes against the rows from this correlation with the target.
+    min_conflict: float = 0.1
+    #: That must also be this many standard errors.
+    conflict_errors: int = 5
+    #: Below this share of the score's SD, a learned effect counts as flat.
     flat_effect: float = 0.02
     #: Errors by which a special code's outcomes must go against a direction.
     special_code_errors: float = 2.5

@@ -20,7 +20,7 @@ from ...evidence.measurement import ObservedRows, Refits, measure_world
 from ...evidence.samples import WorldSample, can_explain_rows, real_sample, simulated_sample
 from ...evidence.thresholds import CHECKING
 from ...models.refitting import refittable
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, distinct_rows
 from ...runtime.progress import progress, with_progress
 from ...runtime.randomness import derive_seed, shuffled_by_ranks
 from ...tables.columns import read_columns
@@ -52,6 +52,20 @@ class _HeldOut(NamedTuple):
     rows: Array | None
 
 
+class _DistinctColumns(NamedTuple):
+    """A table's distinct rows as columns. The table is kept, so that its id is not reused."""
+
+    table: pd.DataFrame
+    columns: list[Array]
+    inverse: Array
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, features: Features) -> _DistinctColumns:
+        columns = features.read(table)
+        index, inverse = distinct_rows(columns, len(table))
+        return cls(table, [column[index] for column in columns], inverse)
+
+
 class TrainingWorlds:
     """Two thirds of the rows give twins to fit against. The rest measure what was reached."""
 
@@ -78,6 +92,8 @@ class TrainingWorlds:
             self.scored = order[features.complete_in(people.table)[order]]
         self.fitted: list[EncodedWorld] = []
         self._held_out: list[_HeldOut] = []
+        #: By identity, the tables that every score is measured on.
+        self._columns: dict[int, _DistinctColumns] = {}
         for name in with_progress("Making twins", worlds.names):
             self._add_world(name)
 
@@ -85,6 +101,11 @@ class TrainingWorlds:
     def real_worlds(self) -> list[str]:
         """The worlds that are measured on real rows."""
         return [each.sample.name for each in self._held_out if each.rows is not None]
+
+    @property
+    def n_held_out(self) -> int:
+        """The fewest people that any world is measured on."""
+        return min((len(each.sample.people) for each in self._held_out), default=1)
 
     @cached_property
     def scored_people(self) -> People | None:
@@ -97,7 +118,10 @@ class TrainingWorlds:
         """Return a score's gaps on the held-out twins. Rows may be weighed `as_in_the_loss`."""
 
         def predict(table: pd.DataFrame) -> pd.DataFrame:
-            return pd.DataFrame(score(self._features.read(table), len(table)))
+            if id(table) not in self._columns:
+                self._columns[id(table)] = _DistinctColumns.of(table, self._features)
+            _, columns, inverse = self._columns[id(table)]
+            return pd.DataFrame(score(columns, len(columns[0]))[inverse])
 
         lines = {}
         mean_changes = []
