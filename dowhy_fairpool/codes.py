@@ -8,7 +8,7 @@ _BY_FIGURE = {
         *("guessed encoding", "edge against tiers", "cycle in tier", "no equivalence class"),
         *("merged labels", "mostly missing", "rescaled table", "not fitted", "lost repair"),
         *("projected latent", "unfitted hidden cause", "added edge", "expert not saved"),
-        *("lone labels", "other audit", "idle answer"),
+        *("lone labels", "other audit", "idle answer", "chosen values"),
     ],
     # How a pool is built, whatever table it scores.
     "pool": [
@@ -47,6 +47,7 @@ _BY_FIGURE = {
     "rank gap": ["other label"],
     "floor": ["floor above gap"],
     "bound": ["repeated people", "given mechanism", "refit mismatch", "unused confidence"],
+    "limit": ["no bound"],
     "all paths": ["all paths"],
     "accuracy": [
         *("reversed score", "other scale", "other metric", "unreadable outcome"),
@@ -55,6 +56,7 @@ _BY_FIGURE = {
     "decision": [
         *("extreme cut-off", "ties at cut-off", "unequal shares", "rule cut anew", "drift"),
         *("few reference rows", "no reasons", "protected reason", "rewarded blank"),
+        "other decision",
     ],
     "groups": ["groups left out"],
     # A traced disparity, and policies.

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 from dowhy import gcm
 
-from .counterfactuals.worlds import Values
+from .counterfactuals.worlds import Values, Worlds
 from .disputes.contested import contested_table
 from .disputes.relearning import Training, remade, training_for
 from .disputes.table import Disputes
@@ -29,10 +29,9 @@ from .errors import (
 from .evidence.audit import DEFAULT_CONFIDENCE, DEFAULT_DRAWS, audit_fairness
 from .evidence.checks.findings import findings_table
 from .evidence.comparison import compare_scores
-from .evidence.decisions import check_cut_off
-from .evidence.goal import Goal, choose_label
+from .evidence.goal import choose_label
 from .evidence.groups import Bands
-from .evidence.predictors import PoolFacts, ScoredByPool, facts_of, goal_for
+from .evidence.predictors import PoolFacts, ScoredByPool, goal_for, stated_by
 from .evidence.result import Audit
 from .evidence.sensitivity import STRENGTHS, TWIN_CORRELATIONS, check_departures, sensitivity_table
 from .models.expert import copy_experts
@@ -398,11 +397,9 @@ class FairPool(ScoredByPool):
         table, caveats = compare_scores(
             self,
             scores,
-            self._state.worlds(values, DEFAULT_DRAWS),
+            self._worlds_for(self, values),
             data,
-            rule=check_cut_off(
-                top, threshold, Goal(self._state.label).but(label, higher_is_better)
-            ),
+            rule=self._state.cut_off(top, threshold, label, higher_is_better),
             bands=bands,
             population_weight=population_weight,
         )
@@ -459,11 +456,11 @@ class FairPool(ScoredByPool):
         {'as fitted': True, 'hidden cause of A and X': False, 'twin correlation': False}
         """
         score = self if predictor is None else predictor
-        if max_rank_gap is None and (facts := facts_of(score)):
-            max_rank_gap = facts.max_rank_gap
+        if max_rank_gap is None:
+            max_rank_gap = stated_by(score).max_rank_gap or None
         table, caveats = sensitivity_table(
             score,
-            self._state.worlds(values, DEFAULT_DRAWS),
+            self._worlds_for(score, values),
             data,
             check_departures(strengths, twin_correlations, max_rank_gap),
             population_weight,
@@ -616,6 +613,7 @@ class FairPool(ScoredByPool):
             The least selection rate of any group, over the highest, for each protected variable.
             It must hold on held-out rows and on all; with `confidence`, so must the lower end of
             its interval. Groups of under 30 rows are left out. It shows compliance with no law.
+            Like the rules above, it needs a numeric target or two labels.
         top, higher_is_better, bands : optional
             The decision and the groups that the ratio is of, as in `Audit.flips`; by default the
             highest quarter. The pool remembers them for audits, rules and reports.
@@ -859,7 +857,7 @@ class FairPool(ScoredByPool):
         self,
         train: pd.DataFrame | None = None,
         *,
-        top: float = 0.25,
+        top: float | None = None,
         label: Any = None,
         n_relearned: int = 3,
         higher_is_better: bool | None = None,
@@ -917,7 +915,7 @@ class FairPool(ScoredByPool):
         1     A      X    ->  [alice]              []
         """
         check_count("n_relearned", n_relearned, least=0)
-        cut_off = check_cut_off(top, None, Goal(self._state.label).but(label, higher_is_better))
+        cut_off = self._state.cut_off(top, None, label, higher_is_better)
         training = None if train is None else Training.of(train, sample_weight, population_weight)
         table, caveats = Disputes(self._state).table(training, cut_off, n_relearned)
         table.attrs["fingerprint"] = self.fingerprint
@@ -929,7 +927,7 @@ class FairPool(ScoredByPool):
         df: pd.DataFrame,
         *,
         fitted_on: pd.DataFrame | None = None,
-        top: float = 0.25,
+        top: float | None = None,
         label: Any = None,
         higher_is_better: bool | None = None,
         sample_weight: Any = None,
@@ -974,7 +972,7 @@ class FairPool(ScoredByPool):
         3  False  False      False
         """
         state = self._state
-        cut_off = check_cut_off(top, None, Goal(state.label).but(label, higher_is_better))
+        cut_off = state.cut_off(top, None, label, higher_is_better)
         training = training_for(state, df, fitted_on, sample_weight, population_weight)
         table, caveats = contested_table(state, df, training, cut_off)
         warn_of(caveats)
@@ -1067,11 +1065,15 @@ class FairPool(ScoredByPool):
             reads=self.features,
             unknown_is_missing=self._state.sampling.missing != "raise",
             fingerprint=self.fingerprint,
-            label=self._state.label,
             n_jobs=self._state.sampling.n_jobs,
-            max_rank_gap=self._state.learning.max_rank_gap if self._state.learning else None,
+            stated=self._state.stated,
             output=self.predict_proba if self.classes_ else self.predict,
         )
+
+    def _worlds_for(self, score: Any, values: Values) -> Worlds:
+        """Return the worlds to audit a score in, by default with the values it was learned for."""
+        chosen = stated_by(score).values_for(values, self._state.panel.protected)
+        return self._state.worlds(chosen, DEFAULT_DRAWS)
 
     def _distribution(self, df: pd.DataFrame, keep: bool) -> PooledDistribution:
         warn_of(latent_proxies(self._state, df))

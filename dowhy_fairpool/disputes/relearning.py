@@ -100,7 +100,7 @@ def remade(
     if (learning := state.learning) is None:
         return other.prepared()
     rows = None if training is None else training.table
-    directions = {**learning.monotone, **dict.fromkeys(learning.automatic, AUTO)}
+    directions: dict[str, Any] = {**learning.monotone, **dict.fromkeys(learning.automatic, AUTO)}
     selection = Selection(*(getattr(learning, option) for option in Selection._fields))
     learner = learner_for(
         other,

@@ -83,6 +83,7 @@ def audit_fairness(
     values : dict, optional
         By protected variable, the values to compare. By default all labels, all of up to eleven
         numbers, or else the ends and the deciles of the expert's range. Every combination is tried.
+        A pool that was learned with ``values=`` has those as its default; ``{}`` overrides them.
     tolerance : float
         For ``share_above_tolerance``.
     n_draws : int
@@ -154,7 +155,7 @@ def audit_fairness(
     worlds = Worlds(
         experts=copies,
         panel=panel,
-        values=values,
+        values=predict.stated.values_for(values, panel.protected),
         n_draws=n_draws,
         seed=fix_seed(random_state),
         unknown_is_missing=predict.unknown_is_missing,
@@ -165,6 +166,9 @@ def audit_fairness(
     deep = int(pd.__version__.split(".")[0]) < 3
     weights = np.ones(n_people)
     caveats = [] if fitted_on is not None else unused_confidence(confidence, "the upper bound")
+    if values is None and worlds.values:
+        statement = "twins take only the values of {} that the score was learned for"
+        caveats.append(Caveat("chosen values", statement, variables=list(worlds.values)))
     if data is not None:
         weights, of_weights = population_for(predictor, data, population_weight)
         caveats += of_weights

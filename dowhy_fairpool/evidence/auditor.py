@@ -286,6 +286,7 @@ class Auditor:
                 over_all_paths if worlds.panel.resolving else by_world,
                 options.goal,
                 self._predict.cut_off,
+                self._predict.stated,
             ),
         )
 

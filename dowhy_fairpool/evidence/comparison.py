@@ -18,10 +18,9 @@ from ..tables.row_weights import read_population_weight
 from .accuracy import Accuracy, measure_accuracy, metric_of, not_measured
 from .auditor import AuditOptions, Auditor
 from .decisions import CutOff, WorldDecisions
-from .flips import Decisions, extreme_cut_offs, flip_table, group_table
+from .flips import Decisions, extreme_cut_offs, flip_table, group_table, least_served
 from .goal import choose_label
 from .groups import Bands
-from .impact import FOUR_FIFTHS
 from .predictors import Predictor
 from .result import Audit
 from .thresholds import CHECKING
@@ -147,18 +146,6 @@ def comparison_of(
         lines[name]["note"] = note_among(caveats[name], list(audit.summary.index))
     table = pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="score"), _COLUMNS)
     return Comparison(table, caveats)
-
-
-def least_served(groups: pd.DataFrame) -> tuple[pd.Series[Any] | None, list[Caveat]]:
-    """Return the line with the least impact ratio, of the known groups that are large enough."""
-    is_known = ~groups.index.to_frame().isna().any(axis=1).to_numpy()
-    groups = groups[is_known].dropna(subset="impact_ratio_low")
-    is_large = groups["n_rows"] >= CHECKING.min_rows_to_count
-    is_clear = (groups["impact_ratio_high"] < FOUR_FIFTHS) | (is_large.sum() < 2)
-    counted = groups[is_large | (is_clear & (groups["n_rows"] >= CHECKING.min_rows_to_show))]
-    least = counted.iloc[int(counted["impact_ratio"].argmin())] if len(counted) else None
-    text = "the least impact ratio leaves out groups that are too small to judge"
-    return least, [Caveat("groups left out", text)] if len(counted) < len(groups) else []
 
 
 def _accuracy(world: WorldDecisions, label: Any, metric: str) -> tuple[Accuracy, list[Caveat]]:

@@ -266,8 +266,10 @@ class WorldDecisions:
         return bool(pd.Series(gains).groupby(others).agg(np.ptp).max() <= 1e-12)
 
 
-def check_cut_off(top: Any, threshold: Any, goal: Goal, own: CutOff | None = None) -> CutOff:
-    """Return how people are selected: by default at a rule's `own` cut-off, or the top quarter."""
+def check_cut_off(
+    top: Any, threshold: Any, goal: Goal, own: CutOff | None = None, own_top: float | None = None
+) -> CutOff:
+    """Return how people are selected: by default as a rule or a score says, or the top quarter."""
     if top is None and threshold is None and own is not None:
         if own.goal != goal:
             raise FairPoolError(
@@ -281,7 +283,7 @@ def check_cut_off(top: Any, threshold: Any, goal: Goal, own: CutOff | None = Non
         if not (isinstance(threshold, Real) and math.isfinite(threshold)):
             raise FairPoolError(f"threshold={threshold!r} is not usable. Give a score.")
         return CutOff(top=None, threshold=float(threshold), goal=goal)
-    share = 0.25 if top is None else float(top) if isinstance(top, Real) else math.nan
+    share = (own_top or 0.25) if top is None else float(top) if isinstance(top, Real) else math.nan
     if not (0 < share < 1 or (share >= 2 and share.is_integer())):
         raise FairPoolError(
             f"top={top!r} is not usable. Give a share between 0 and 1, such as 0.25, or a whole "

@@ -10,11 +10,12 @@ import pandas as pd
 
 from ..errors import Caveat, note_of
 from ..runtime.arrays import ByRow, groups_of
-from .decisions import CutOff, WorldDecisions
+from .decisions import CutOff, WorldDecisions, check_cut_off
 from .estimates import weighted_mean
 from .goal import Goal
 from .groups import Bands, check_bands
-from .impact import effective_size, impact_ratios
+from .impact import FOUR_FIFTHS, effective_size, impact_ratios
+from .stated import Stated
 from .thresholds import CHECKING
 
 ByWorld: TypeAlias = Mapping[str, WorldDecisions | None]
@@ -33,6 +34,7 @@ class Decisions(NamedTuple):
     goal: Goal = Goal()
     #: The decision of the rule that was audited, if one was.
     own_cut_off: CutOff | None = None
+    stated: Stated = Stated()
 
     def worlds(self, all_paths: bool = False) -> ByWorld:
         """Return each expert's world, with or without the paths through resolving variables."""
@@ -49,9 +51,16 @@ class Decisions(NamedTuple):
         return max((world.rank_gaps[world.view(label).key] for world in worlds), default=np.nan)
 
     def check_bands(self, bands: Any) -> Bands:
-        """Return the cuts of `bands=` for these worlds' protected variables, or refuse them."""
+        """Return the cuts of `bands=`, by default the score's own, or refuse them."""
         columns = [each for world in self.measured.values() for each in world.protected.items()]
-        return check_bands(bands, {name: column.domain for name, column in columns})
+        domains = {name: column.domain for name, column in columns}
+        own = {name: cuts for name, cuts in (self.stated.bands or {}).items() if name in domains}
+        return check_bands(own if bands is None else bands, domains)
+
+    def cut_off(self, top: Any, threshold: Any, label: Any, higher_is_better: Any) -> CutOff:
+        """Return the decision of these options, which default to the score's own."""
+        goal = self.goal.but(label, higher_is_better)
+        return check_cut_off(top, threshold, goal, self.own_cut_off, self.stated.top)
 
 
 def extreme_cut_offs(worlds: ByWorld, rule: CutOff) -> Iterator[Caveat]:
@@ -101,6 +110,18 @@ def combined_table(worlds: ByWorld, rule: CutOff, bands: Bands) -> pd.DataFrame:
         for values, figures in _group_lines(world, rule, rows, variables, bands)
     ]
     return _as_table(lines, ["expert", *variables])
+
+
+def least_served(groups: pd.DataFrame) -> tuple[pd.Series[Any] | None, list[Caveat]]:
+    """Return the line with the least impact ratio, of the known groups that are large enough."""
+    is_known = ~groups.index.to_frame().isna().any(axis=1).to_numpy()
+    groups = groups[is_known].dropna(subset="impact_ratio_low")
+    is_large = groups["n_rows"] >= CHECKING.min_rows_to_count
+    is_clear = (groups["impact_ratio_high"] < FOUR_FIFTHS) | (is_large.sum() < 2)
+    counted = groups[is_large | (is_clear & (groups["n_rows"] >= CHECKING.min_rows_to_show))]
+    least = counted.iloc[int(counted["impact_ratio"].argmin())] if len(counted) else None
+    text = "the least impact ratio leaves out groups that are too small to judge"
+    return least, [Caveat("groups left out", text)] if len(counted) < len(groups) else []
 
 
 def row_table(

@@ -24,6 +24,7 @@ from ..tables.row_weights import read_population_weight
 from .decisions import CutOff
 from .goal import Goal
 from .libraries import OutsideModel, adapt
+from .stated import Stated
 from .thresholds import CHECKING
 
 _ROWS_TO_TRY = 20
@@ -36,11 +37,8 @@ class PoolFacts(NamedTuple):
     #: Whether it takes an unknown label for a missing cell.
     unknown_is_missing: bool
     fingerprint: str
-    #: The label that it was learned for, or None.
-    label: Any
     n_jobs: int | None
-    #: The budget that it was learned within, or None.
-    max_rank_gap: float | None
+    stated: Stated
     #: Gives a table's means, or a column of probabilities for each label.
     output: Callable[[pd.DataFrame], Any] | None
     #: A rule's own decision.
@@ -63,9 +61,18 @@ def facts_of(predictor: Any) -> PoolFacts | None:
 
 
 def goal_for(predictor: Any, label: Any) -> Goal:
-    """Return the goal that holds unless the user gives one: a rule's own, or else a label."""
+    """Return the goal unless the user gives one: a rule's or a pool's, or else a label."""
     facts = facts_of(predictor)
-    return facts.cut_off.goal if facts and facts.cut_off else Goal(label)
+    if facts and facts.cut_off:
+        return facts.cut_off.goal
+    own = stated_by(predictor).goal
+    return own._replace(label=label) if own.label is None else own
+
+
+def stated_by(predictor: Any) -> Stated:
+    """Return what a predictor's pool was made with. Another predictor states nothing."""
+    facts = facts_of(predictor)
+    return facts.stated if facts else Stated()
 
 
 def population_for(
@@ -94,7 +101,8 @@ class Predictor:
         self.n_jobs = facts.n_jobs if facts else None
         self.unknown_is_missing = facts.unknown_is_missing if facts else False
         self.fingerprint = facts.fingerprint if facts else None
-        self.goal = goal_for(predictor, facts.label if facts else None)
+        self.goal = goal_for(predictor, None)
+        self.stated = stated_by(predictor)
         #: A rule's own decision.
         self.cut_off = facts.cut_off if facts else None
         is_function = self.model.call is predictor

@@ -10,9 +10,9 @@ from typing import Any, cast
 import pandas as pd
 
 from ..errors import Caveat, FairPoolError, check_choice, listing, note_among, warn_of
-from .decisions import check_cut_off
 from .flips import Decisions, combined_table, extreme_cut_offs, flip_table, group_table, row_table
 from .groups import Bands
+from .limits import limit_lines, limit_table
 from .subject import Subject
 
 
@@ -128,7 +128,8 @@ class Audit:
             who tie with the last are selected too, or none of them if that is nearly everyone.
         threshold : float, optional
             Or else, select the scores of at least this; or of at most, if a high score is a harm.
-            In the audit of a `DecisionRule`, the default is its own cut-off.
+            In the audit of a `DecisionRule`, the default is its own cut-off. A pool that was
+            learned with ``top=`` or ``bands=`` has those as defaults.
         label, higher_is_better : optional
             As in `audit_fairness`, and by default the audit's. Of 0 and 1, or False and True, the
             second label need not be named.
@@ -174,8 +175,7 @@ class Audit:
         [{'flip_rate': 0.5, 'selected': 0.2, 'cut_off': 2.0, 'selected_flip_rate': 1.0}]
         """
         decisions = self.decisions
-        goal = decisions.goal.but(label, higher_is_better)
-        rule = check_cut_off(top, threshold, goal, decisions.own_cut_off)
+        rule = decisions.cut_off(top, threshold, label, higher_is_better)
         if isinstance(by_group, str):
             check_choice("by_group", by_group, ["combined"])
         if by_row and by_group:
@@ -198,6 +198,48 @@ class Audit:
             table.attrs["note"] = note_among(caveats, list(worlds))
         warn_of(caveats)
         return table
+
+    def limits(
+        self,
+        *,
+        top: float | None = None,
+        threshold: float | None = None,
+        bands: Bands | None = None,
+    ) -> pd.DataFrame:
+        r"""Say whether these people meet each limit that the score was made within.
+
+        Parameters
+        ----------
+        top, threshold, bands
+            The decision and the groups of an impact ratio, as in `flips`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A line for each option that set a limit; ``min_impact_ratio`` has one for each protected
+            variable. A guarantee counts as a ``max_rank_gap`` of 0.
+
+            - The ``limit``, and the ``figure``, with a 95% interval from ``low`` to ``high``. That
+              of the rank gap starts at any floor above it, and reaches to any upper bound.
+            - The ``verdict`` is ``met`` if the whole interval is within the limit, ``not met`` if
+              none of it is, and else ``too close to tell``, or ``not measured``. A gap is never
+              called met if a floor contradicts it, or if a hidden cause is left out.
+            - ``of``: the least favourable expert, or the protected variable, whose least selected
+              ``group`` follows. The ``note`` has the figure's caveats.
+
+        Examples
+        --------
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = normal(0, 1)\nY = X + A")
+        >>> audit = fp.FairPool([model], target="Y", protected="A").audit(n_people=100)
+        >>> audit.limits()["verdict"].to_dict()
+        {'max_rank_gap': 'met'}
+        """
+        decisions = self.decisions
+        rule = decisions.cut_off(top, threshold, None, None)
+        cuts = decisions.check_bands(bands)
+        lines = limit_lines(self.summary, decisions, self.caveats, rule, cuts)
+        return limit_table(lines, list(self.summary.index))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"twins": self.twins}

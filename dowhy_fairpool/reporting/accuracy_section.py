@@ -111,8 +111,8 @@ def _guess_of(case: Case, output: Array) -> _Guess:
     scores = output[:, case.pool._state.labels.column_of(case.label)]
     rule = case.rule
     share = float(np.average(case.selected, weights=case.weights))
-    if not case.is_of_pool and 0 < share < 1:
-        # Another predictor's threshold may be on another scale, so the same share is selected.
+    if 0 < share < 1:
+        # Accuracy at a cut-off moves with the share that is selected, so all select the same.
         rule = rule._replace(top=share, threshold=None)
     return _Guess(scores, output, rule.selects(scores, case.weights))
 

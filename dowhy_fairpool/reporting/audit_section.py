@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, cast
 
 import pandas as pd
@@ -124,7 +125,8 @@ def caveat_sentences(
     caveats: Iterable[Caveat], experts: list[str], names: Names
 ) -> list[tuple[str, str]]:
     """Return the kind of figure that each caveat bears on, and its sentence."""
-    notes = notes_among(caveats, experts, names.variable)
+    named = (replace(each, experts=list(map(names.expert, each.experts))) for each in caveats)
+    notes = notes_among(named, list(map(names.expert, experts)), names.variable)
     return [(figure, sentence(note)) for note, figure in notes.items()]
 
 

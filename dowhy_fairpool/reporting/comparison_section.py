@@ -20,6 +20,8 @@ from .groups_section import ratio_text
 from .style import picture
 from .wording import per_hundred, percent, rounded
 
+_MAX_ON_SHEET = 5
+
 
 class Rival(NamedTuple):
     """Another score, in the summary's words."""
@@ -46,6 +48,8 @@ class ComparisonFacts(NamedTuple):
     own_accuracy: str
     rivals: list[Rival]
     table: pd.DataFrame
+    #: The leading figures of the first few scores, with a line for each score.
+    in_short: pd.DataFrame
     picture: str
     reads: dict[str, str]
     sentences: dict[str, list[str]]
@@ -84,6 +88,16 @@ def comparison_facts(
     }
     cells = {name: _cells(case, line, name == own_name) for name, line in lines.items()}
     n_rows = len(case.table)
+    in_short = {
+        name: {
+            line["metric"]: rounded(line["accuracy"], 0.001),
+            "Selected": percent(line["selected"], n_rows),
+            "Other decision": percent(line["flip_rate"], n_rows),
+            "Rank gap": rounded(line["rank_gap"], 0.001),
+            "Least impact ratio": rounded(line["least_impact_ratio"], 0.01),
+        }
+        for name, line in list(lines.items())[:_MAX_ON_SHEET]
+    }
     rivals = [
         Rival(
             name=name,
@@ -105,6 +119,7 @@ def comparison_facts(
         own_accuracy=rounded(table["accuracy"].iloc[0], 0.001),
         rivals=rivals,
         table=pd.DataFrame(cells),
+        in_short=pd.DataFrame.from_dict(in_short, orient="index"),
         picture=picture(plot_comparison, table),
         reads={name: case.names.variables(line["reads"]) for name, line in lines.items()},
         sentences={name: [text for _, text in each] for name, each in sentences.items()},

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..errors import Caveat
-from ..evidence.comparison import least_served
-from ..evidence.flips import combined_table, flip_table, group_table
+from ..evidence.flips import combined_table, flip_table, group_table, least_served
 from ..evidence.groups import Bands
 from ..evidence.impact import verdict
 from ..evidence.result import Audit
@@ -29,6 +28,7 @@ class GroupTable(NamedTuple):
     n_hidden: int
     n_hidden_people: int
     has_small_groups: bool
+    is_combined: bool
 
 
 class LeastServed(NamedTuple):
@@ -119,15 +119,16 @@ def _table(case: Case, expert: str, variables: list[str], lines: pd.DataFrame) -
     return GroupTable(
         heading=case.names.variables(variables),
         expert=expert,
-        table=pd.DataFrame(map(_cells, shown.to_dict("records")), names),
+        table=pd.DataFrame([_cells(case, line) for line in shown.to_dict("records")], names),
         n_unknown=int(lines["n_rows"][is_unknown].sum()),
         n_hidden=int(is_hidden.sum()),
         n_hidden_people=int(lines["n_rows"][is_hidden].sum()),
         has_small_groups=bool((shown["n_rows"] < CHECKING.min_rows_to_count).any()),
+        is_combined=len(variables) > 1,
     )
 
 
-def _cells(line: dict[Any, Any]) -> dict[str, str]:
+def _cells(case: Case, line: dict[Any, Any]) -> dict[str, str]:
     n_rows = line["n_rows"]
     ends = line["impact_ratio_low"], line["impact_ratio_high"]
     cells = {
@@ -139,8 +140,10 @@ def _cells(line: dict[Any, Any]) -> dict[str, str]:
         "Would lose": percent(line["would_lose"], n_rows),
     }
     if "true_positive_rate" in line:
-        cells["Selected, of good outcomes"] = percent(line["true_positive_rate"], n_rows / 2)
-        cells["Selected, of bad outcomes"] = percent(line["false_positive_rate"], n_rows / 2)
+        label = case.names.value(case.pool.target, case.label)
+        sought = f"{'with' if case.rule.goal.sign > 0 else 'without'} “{label}”"
+        cells[f"Selected, of those {sought}"] = percent(line["true_positive_rate"], n_rows / 2)
+        cells["Selected, of the others"] = percent(line["false_positive_rate"], n_rows / 2)
     return cells
 
 

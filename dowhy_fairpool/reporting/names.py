@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import FairPoolError, did_you_mean, listing
+from ..models.adapters.discovery import GRAPH_NAME
 from ..tables.domains import Domain, loose_key, plain
 from .wording import in_words, shown
 
@@ -47,6 +48,11 @@ class Names:
     def variables(self, names: Iterable[Any], conjunction: str = "and") -> str:
         """Return some variables, as a sentence lists them."""
         return in_words(map(self.variable, names), conjunction)
+
+    def expert(self, name: Any) -> str:
+        """Return what to call an expert. The graphs of `possible_graphs` are no people."""
+        found = GRAPH_NAME.fullmatch(str(name))
+        return f"possible graph {found['number']}" if found else str(name)
 
     def value(self, variable: Any, value: Any, digits: int = 4) -> str:
         """Return what to call a variable's label or number."""

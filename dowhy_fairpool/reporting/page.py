@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..errors import FairPoolError
 from ..fair_pool import FairPool
+from ..models.adapters.discovery import is_sampled_graph
 from ..models.expert import shared_domain
 from ..tables.domains import Domain
 from . import wording
@@ -62,11 +63,13 @@ def render(template: str, pool: FairPool, names: Names, **facts: Any) -> str:
         rounded=wording.rounded,
         in_words=wording.in_words,
         named=names.variables,
+        expert=names.expert,
     )
     return environment.get_template(template).render(
         pool=pool,
         names=names,
         structure=pool.structure,
+        is_sample=any(map(is_sampled_graph, pool._state.experts)),
         stated_causes=stated_causes(pool, names),
         today=date.today().isoformat(),
         versions={"Python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},

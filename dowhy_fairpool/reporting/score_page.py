@@ -14,14 +14,14 @@ from ..evidence.decisions import check_cut_off
 from ..evidence.flips import extreme_cut_offs
 from ..evidence.goal import Goal, choose_label
 from ..evidence.groups import Bands, check_bands
-from ..evidence.predictors import facts_of, goal_for, population_for
+from ..evidence.predictors import facts_of, goal_for, population_for, stated_by
 from ..evidence.result import Audit
 from ..fair_pool import FairPool
 from ..runtime.memo import caching_means
 from ..scores.pool_caveats import pool_caveats
 from ..service.rule import DecisionRule
 from ..tables.columns import check_table
-from . import audit_section, score_section
+from . import audit_section, score_section, sheets
 from .accuracy_section import AccuracyFacts, accuracy_facts
 from .case import Case, audit_mismatch
 from .comparison_section import comparison_facts
@@ -69,7 +69,8 @@ def score_page(
         pool = case.pool
         domains = case.names.domains
         protected = {name: domains[name] for name in pool.structure.protected if name in domains}
-        cuts = check_bands(options.bands, protected)
+        stated = case.predict.stated
+        cuts = check_bands(stated.bands if options.bands is None else options.bands, protected)
         own_name = THIS_POOL if case.is_of_pool else "this score"
         others = None if options.compare is None else check_scores(options.compare, own_name)
         frontier = None if options.frontier is None else check_frontier(options.frontier)
@@ -129,15 +130,17 @@ def _read_case(
     if audit is not None and (mismatch := audit_mismatch(audit, pool, predictor, table, weights)):
         caveats += mismatch
         audit = None
-    goal = audit.decisions.goal if audit else goal_for(predictor, pool._state.label)
+    score = pool if predictor is None else predictor
+    goal = audit.decisions.goal if audit else goal_for(score, pool._state.label)
     goal = goal.but(label, higher_is_better)
     own_cut_off = of_predictor.cut_off if (of_predictor := facts_of(predictor)) else None
+    with_label = _with_a_label(goal, pool.classes_)
     case = Case(
         pool=pool,
         predictor=predictor,
         table=table,
         weights=weights,
-        rule=check_cut_off(options.top, threshold, _with_a_label(goal, pool.classes_), own_cut_off),
+        rule=check_cut_off(options.top, threshold, with_label, own_cut_off, stated_by(score).top),
         knows_what_is_good=goal.is_known,
         names=Names(shared.names, domains_of(pool), table.columns),
         decision_rule=rule,
@@ -171,6 +174,7 @@ def _score_sections(case: Case) -> dict[str, Any]:
     is_drawn = len(pool.structure.variables) <= _MAX_DRAWN
     return {
         "scorecard": score_section.scorecard_facts(case),
+        "effects": sheets.distorted_features(case),
         "variables": score_section.variable_table(case),
         "proxies": score_section.proxies(case),
         "links": score_section.link_table(case),
@@ -192,6 +196,9 @@ def _audit_sections(
     facts = {
         "audit": audit,
         "accuracy": accuracy,
+        "limits": sheets.limit_facts(case, audit, bands),
+        "lowest_groups": sheets.lowest_groups(groups),
+        "without_extremes": sheets.without_extremes(case, audit),
         "flips": audit and audit_section.flip_facts(audit, case.rule),
         "all_paths": audit and has_excused and audit_section.flip_facts(audit, case.rule, True),
         "direction": audit and audit_section.direction_facts(case, audit),

@@ -10,7 +10,6 @@ import pandas as pd
 from ..counterfactuals.worlds import Values
 from ..errors import Caveat, FairPoolError
 from ..evidence.bootstrap import Bootstrap
-from ..evidence.goal import choose_label
 from ..evidence.labelled import labelled_rows
 from ..evidence.samples import draws_per_row
 from ..models.expert import shared_domain
@@ -84,6 +83,7 @@ def learner_for(
     label: Any = None,
     selection: Selection = Selection(),  # noqa: B008 (a tuple)
     checks_twins: bool = True,
+    rows_for_floors: int | None = None,
 ) -> Learner:
     """Return the learner on labelled rows or, with none, on simulated people."""
     if read_protected not in (True, False):
@@ -106,8 +106,11 @@ def learner_for(
             tallies, _ = read_population_weight(weights[given[0]], data)
             caveats += tally_caveats(tallies, [pd.factorize(data[name])[0] for name in columns])
         rows = rows._replace(caveats=caveats)
-    if selection.min_impact_ratio is not None and state.labels.size:
-        choose_label(state.labels.labels, constraints.label)
+    if selection.min_impact_ratio is not None and state.labels.size > 2:
+        raise FairPoolError(
+            f"min_impact_ratio= limits one score, but {state.panel.target!r} has "
+            f"{state.labels.size} labels, each with its own. Make it two labels, or a number."
+        )
     banded = [
         name for name in state.panel.protected if selection.bands and name in state.panel.variables
     ]
@@ -125,6 +128,7 @@ def learner_for(
         scores_missing=state.sampling.missing == "integrate",
         only_loss_is_weighted=given == ["sample_weight"],
         checks_twins=checks_twins,
+        rows_for_floors=rows_for_floors,
     )
 
     def predict(learned: LearnedScore, table: pd.DataFrame) -> Array:

@@ -52,6 +52,11 @@ _MAX_AUDITED = 10_000
 _N_DRAWS = 2
 # Where a row has several twins, fewer rows are taken, down to so many.
 _MIN_ROWS = 200
+# Adjusting and mixing work out each expert's opinion of each twin, so they get fewer still.
+_MAX_ADJUSTED = 2_000
+_MIN_ROWS_ADJUSTED = 100
+# Each learned score's floor is found on so many training rows.
+_ROWS_FOR_FLOORS = 5_000
 # A mix's budget is only a way to spread the lines, whose gaps are then measured on the test rows.
 _TWINS_TO_MIX = 1_000
 _MIN_ROWS_TO_MIX = 25
@@ -180,12 +185,18 @@ def frontier_table(
             ]
         # One table for all worlds, so that each opinion of it is worked out once.
         everyone = rows.everyone
-        some = everyone.take(spread_sample(len(everyone.table), n_rows))
+        n_adjusted = min(n_rows, max(_MAX_ADJUSTED // n_twins, _MIN_ROWS_ADJUSTED))
+        by_size: dict[int, list[_Line]] = {}
+        for line in lines:
+            is_slow = line.method in ("mix", "adjust")
+            by_size.setdefault(n_adjusted if is_slow else n_rows, []).append(line)
         on_real_rows = []
-        for name in with_progress("Measuring", state.experts):
-            sample = _measure(lines, worlds, name, len(test), some)
-            if sample is not None and not sample.simulated:
-                on_real_rows.append(name)
+        for size, some_lines in by_size.items():
+            some = everyone.take(spread_sample(len(everyone.table), size))
+            for name in with_progress("Measuring", state.experts):
+                sample = _measure(some_lines, worlds, name, len(test), some)
+                if sample is not None and not sample.simulated and name not in on_real_rows:
+                    on_real_rows.append(name)
         observed = ObservedRows(worlds, everyone)
         of_twins = list(observed.caveats(on_real_rows))
         for name in worlds.names:
@@ -218,6 +229,7 @@ def _lines(state: PoolState, train: pd.DataFrame, options: FrontierOptions) -> l
         train,
         values=options.values,
         population_weight=options.train_weight,
+        rows_for_floors=_ROWS_FOR_FLOORS,
         **options.learning,
     )
     budgets = options.budgets if "learn" in methods else []

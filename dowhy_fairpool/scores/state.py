@@ -12,6 +12,9 @@ import pandas as pd
 
 from ..counterfactuals.worlds import Values, Worlds
 from ..errors import Caveat
+from ..evidence.decisions import CutOff, check_cut_off
+from ..evidence.goal import Goal
+from ..evidence.stated import Stated
 from ..models.expert import Expert
 from ..models.formulas import weighted_sum
 from ..opinion.distribution import PooledDistribution
@@ -114,7 +117,33 @@ class PoolState:
     @property
     def label(self) -> Any:
         """The label that the user learned the score for, or None."""
-        return self.learning.label if self.learning and self.learning.label_is_named else None
+        learning = self.learning
+        is_chosen = learning and (learning.label_is_named or learning.min_impact_ratio is not None)
+        return learning.label if learning and is_chosen else None
+
+    @property
+    def stated(self) -> Stated:
+        """The limits and the decision that the score was made for."""
+        if (learning := self.learning) is None:
+            is_guaranteed = not (self.adjusts or self.structure.unfair_under)
+            max_gap = self.calibration.max_gap if self.calibration else None
+            return Stated(max_rank_gap=0.0 if is_guaranteed else None, max_gap=max_gap)
+        has_budget = learning.max_rank_gap is not None or learning.max_gap is not None
+        return Stated(
+            max_rank_gap=learning.max_rank_gap if has_budget else 0.0,
+            max_gap=learning.max_gap,
+            max_rank_bias=learning.max_rank_bias,
+            min_impact_ratio=learning.min_impact_ratio,
+            top=learning.top,
+            goal=Goal(self.label, learning.higher_is_better),
+            bands=learning.bands,
+            values=learning.values,
+        )
+
+    def cut_off(self, top: Any, threshold: Any, label: Any, higher_is_better: Any) -> CutOff:
+        """Return the decision of these options, which default to those it was learned with."""
+        goal = self.stated.goal.but(label, higher_is_better)
+        return check_cut_off(top, threshold, goal, own_top=self.stated.top)
 
     @property
     def adjusts(self) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from ..errors import Caveat, FairPoolError, check_count, listing, note_of, warn_
 from ..evidence.decisions import CutOff, check_cut_off
 from ..evidence.goal import Goal, choose_label
 from ..evidence.predictors import PoolFacts, ScoredByPool, population_for
+from ..evidence.result import Audit
 from ..evidence.thresholds import CHECKING
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array
@@ -36,6 +37,16 @@ _MAX_REASONS = 1_000
 _ROWS_AT_ONCE = 20_000
 
 
+class _Unstated(int):
+    """A default of True that can be told from a user's own."""
+
+    def __repr__(self) -> str:
+        return "True"
+
+
+_UNSTATED = cast(bool, _Unstated(1))
+
+
 class DecisionRule(ScoredByPool):
     r"""A pool with a fixed cut-off, which decides, gives reasons, and watches its intake.
 
@@ -51,6 +62,7 @@ class DecisionRule(ScoredByPool):
     top : float or int, optional
         Set the cut-off where it selects this share of the reference rows, or from 2 this many. All
         who tie with the last are selected too, or none of them if that is nearly everyone.
+        The default is the share that the pool was learned for, if there is one.
     threshold : float, optional
         Or else, the cut-off itself.
     label : optional
@@ -58,6 +70,7 @@ class DecisionRule(ScoredByPool):
         for; or of 0 and 1, or False and True, the second.
     higher_is_better : bool
         Whether scores of at least the cut-off are selected. If not, those of at most it are.
+        If it is left out, what the pool was learned with holds.
     population_weight : str or array, optional
         How many people each reference row stands for, as in a survey. It counts in the cut-off, the
         reasons and drift. A column's name is remembered, and weighs any batch that has that column.
@@ -89,21 +102,24 @@ class DecisionRule(ScoredByPool):
         top: float | None = None,
         threshold: float | None = None,
         label: Any = None,
-        higher_is_better: bool = True,
+        higher_is_better: bool = _UNSTATED,
         population_weight: Any = None,
     ) -> None:
         if not isinstance(pool, FairPool):
             raise FairPoolError(
                 f"A {type(pool).__name__} is not a pool. Give a FairPool, or an estimator's pool_."
             )
-        if top is None and threshold is None:
+        state = pool._state
+        if top is None and threshold is None and state.stated.top is None:
             raise FairPoolError(
                 "A rule needs a cut-off. Give top=, such as 0.3 for the best 30% of the reference "
                 "rows, or threshold=, a score."
             )
-        state = pool._state
         label = choose_label(state.labels.labels, state.label if label is None else label)
-        cut_off = check_cut_off(top, threshold, check_goal(label, higher_is_better))
+        if higher_is_better is _UNSTATED:
+            higher_is_better = state.stated.goal.but(label, None).sign > 0
+        goal = check_goal(label, higher_is_better)
+        cut_off = check_cut_off(top, threshold, goal, own_top=state.stated.top)
         self._pool = pool
         self._intake = Intake.for_reference(state, label, reference)
         self._terms, self._caveats, of_rows = terms_from(
@@ -207,6 +223,38 @@ class DecisionRule(ScoredByPool):
     def points(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return each person's points by feature, as `FairPool.points` does for this label."""
         return self._pool.points(df, label=self.label)
+
+    def audit(self, df: pd.DataFrame, **options: Any) -> Audit:
+        r"""Audit a batch at the rule's own cut-off, with the figures of the page that was signed.
+
+        Parameters
+        ----------
+        df : pandas.DataFrame
+            The people, with their protected variables. They need no outcome.
+        **options
+            As in `FairPool.audit`. As on the page, a row with no twin is skipped, with a warning.
+
+        Returns
+        -------
+        Audit
+            Its `limits` marks each stated limit, ``flips()`` counts the decisions that would
+            change, and ``flips(by_group=True)`` gives each group's rates and impact ratio.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = uniform(0, 100)\nY = X + 2 * A")
+        >>> people = pd.DataFrame({"X": range(100), "A": [0, 1] * 50})
+        >>> pool = fp.FairPool([model], target="Y", protected="A")
+        >>> audit = fp.DecisionRule(pool, people, top=0.3).audit(people[50:])
+        >>> audit.flips(by_group=True)["selected"].tolist(), audit.limits()["verdict"].tolist()
+        ([0.6, 0.6], ['met'])
+        """
+        if "predictor" in options:
+            raise FairPoolError("A rule audits itself. For predictor=, call rule.pool.audit.")
+        options.setdefault("unrecoverable", "skip")
+        return self._pool.audit(df, predictor=self, **options)
 
     def monitor(self, df: pd.DataFrame, *, population_weight: Any = None) -> pd.DataFrame:
         """Compare a batch with the reference rows, feature by feature and for the score.

@@ -175,6 +175,8 @@ def _mean_contributions(
 def standing_caveats(intake: Intake, terms: RuleTerms) -> Iterator[Caveat]:
     """Yield the caveats that need no reference rows, and so hold for a loaded rule too."""
     state = intake.state
+    goal = Goal(terms.label, terms.higher_is_better)
+    yield from state.stated.other_decision(terms.share_selected, goal)
     latents = set(terms.features) & state.panel.latent
     yield from strong_proxies(state, latents.intersection(state.structure.proxies))
     if intake.scorecard is not None:

@@ -84,7 +84,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
     parser.add_argument(
         "--part",
-        choices=["hidden-causes", "disparities", "people", "fits", "disputes"],
+        choices=["hidden-causes", "disparities", "people", "fits", "disputes", "limits"],
         help="run only this side problem",
     )
     arguments = parser.parse_args()

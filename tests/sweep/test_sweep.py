@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from dowhy_fairpool.errors import Caveat
-from dowhy_fairpool.scores.learning import learner, outcomes
+from dowhy_fairpool.scores.learning import effects, learner, outcomes
 from dowhy_fairpool.scores.learning.score_functions import rescaled
 
-from . import accuracy, blame, disputes, fairness, one_person
+from . import accuracy, blame, disputes, fairness, limits, one_person
 from .command import summary
 from .disparities import mediated_world
 from .problems import problem_of
@@ -61,6 +61,17 @@ def test_a_skewed_amount_under_a_hidden_cause_has_its_true_gap():
 @pytest.mark.parametrize("seed", [137201, 137229])
 def test_a_refused_side_and_a_heap_at_the_cut_off_keep_their_stakes(seed):
     assert not run_seed(seed, "disputes").faults
+
+
+@pytest.mark.slow
+def test_a_lottery_that_is_not_named_is_found(monkeypatch):
+    monkeypatch.setattr(effects, "_status", lambda *_, **__: "kept")
+    assert any("is not named" in str(run_seed(seed, "limits")) for seed in range(10))
+
+
+def test_a_larger_budget_that_is_worse_is_found():
+    assert list(limits.never_clearly_worse({0.05: 0.586, 0.09: 0.425, 0.12: 0.6}, 8_000))
+    assert not list(limits.never_clearly_worse({0.05: 0.586, 0.09: 0.58}, 8_000))
 
 
 def test_a_seed_gives_one_problem():

@@ -64,6 +64,17 @@ WELL_WITHIN_FACTOR, WELL_WITHIN_ERRORS = 1.5, 3
 #: After a refusal, a budget this many times the least gap found must be met, on other twins.
 RAISED_BUDGET = 1.5
 
+# Budgets, and columns with no effect.
+
+#: Under a larger budget, a rank correlation on new rows may be less by this over sqrt(n): its own
+#: standard error on the n training rows, by which the learner chose.
+WORSE_UNDER_LARGER_BUDGET = 1.0
+#: An idle column counts if it has this share of the score's standard deviation. Learning names one
+#: from 0.25, on its own rows and before calibration.
+IDLE_SHARE = 0.35
+#: From so many errors, a column's chance effect is taken to be one that no learner could doubt.
+CHANCE_EFFECT = 2.0
+
 # Atoms and interactions of three parents, on 5,000 rows.
 
 #: With `protected=`, an audited gap is within this share of the true one, as docs/results.md says.

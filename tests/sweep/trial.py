@@ -21,6 +21,7 @@ from . import (
     fairness,
     fits,
     hidden_causes,
+    limits,
     one_person,
     promises,
     rules,
@@ -41,13 +42,14 @@ SIDE_PROBLEMS = {
     "people": one_person,
     "fits": fits,
     "disputes": disputes,
+    "limits": limits,
 }
 # Seeds take turns with the slow ones.
 _TURNS = [
     ("hidden-causes", "fits", "people"),
     ("disparities", "disputes", "people"),
     ("hidden-causes", "fits", "people"),
-    ("disparities", "people"),
+    ("disparities", "limits", "people"),
 ]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -19,6 +20,15 @@ from ...structure.possible import (
 )
 from ...structure.reading import parse_partly_directed
 from ..gcm_bridge import graph_inside
+
+#: The names that `possible_graphs` gives. They go with a graph into its model, and into a file.
+GRAPH_NAME = re.compile(r"(order|found)(?P<sample>_sample)?_(?P<number>\d+)")
+
+
+def is_sampled_graph(name: Any) -> bool:
+    """Return whether an expert's name is that of one in a sample of the possible graphs."""
+    found = GRAPH_NAME.fullmatch(str(name))
+    return bool(found and found["sample"])
 
 
 def possible_graphs(

@@ -71,7 +71,7 @@ def choose_terms(
 
 
 def _free_bends(own: OwnEffects) -> Mapping[int, int]:
-    """Return, by place, how many bends go nearly unpenalised. With none, a number stays straight."""
+    """Return, by place, how many bends are nearly free. With none, a number stays straight."""
     bends = dict.fromkeys(range(len(own.examples.columns)), 0)
     for block in (*own.supported, *own.supported_if_fair):
         if isinstance(block, Spline):

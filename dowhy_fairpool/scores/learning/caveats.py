@@ -102,7 +102,12 @@ def unused_information(
 
 
 def refusal(
-    budget: Budget, least_gaps: pd.DataFrame | None, caveats: list[Caveat], *, reads_protected: bool
+    budget: Budget,
+    least_gaps: pd.DataFrame | None,
+    caveats: list[Caveat],
+    *,
+    reads_protected: bool,
+    limits_ratio: bool,
 ) -> FairPoolError:
     """Return the refusal of a budget. `least_gaps` are those of the fairest sound score, if any."""
     sentences = ["No predictor that tells people apart was found within the budget."]
@@ -115,6 +120,8 @@ def refusal(
         least = listing(f"{name} {_rounded_up(gap)}" for name, gap in figures.items())
         sentences.append(f"The least gaps reached by a simple score are: {least}.")
         sentences.append("Raise the budget to that.")
+    if limits_ratio:
+        sentences.append("You may also need a lower min_impact_ratio.")
     if not reads_protected:
         sentences.append("With read_protected=True, the search may get further.")
     return FairPoolError(" ".join(sentences))

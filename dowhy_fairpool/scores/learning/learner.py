@@ -2,10 +2,10 @@
 
 1. `readable` says which variables may be read, `features` reads them, and `basis` chooses terms.
 2. `training_worlds` makes twins: some to fit against, and others to measure on.
-3. `problem` finds scores whose measured figures are within the limits. `calibration` calibrates them.
+3. `problem` finds scores that are measured to be within the limits. `calibration` calibrates them.
 4. `assembly` makes each a model that a pool can score with, and `self_check` tests that pool.
 5. The most accurate that passes is the result, if it beats the exactly fair score. Else that is.
-6. It is measured as an audit would, with floors and checks, and gets its `effects` and `caveats`.
+6. It is measured as an audit would, with floors and checks, and gets `effects` and `caveats`.
 """
 
 from __future__ import annotations
@@ -226,7 +226,13 @@ class Learner:
                 return error
         reads_protected = not set(self._worlds.panel.protected).isdisjoint(self._names)
         least_gaps = self._least_gaps(problem, budget) if problem.own.moving else None
-        return refusal(budget, least_gaps, caveats, reads_protected=reads_protected)
+        return refusal(
+            budget,
+            least_gaps,
+            caveats,
+            reads_protected=reads_protected,
+            limits_ratio=bool(problem.rates),
+        )
 
     def _features_named(
         self, names: Iterable[str], *, under_a_budget: bool, fill_all: bool = False
@@ -338,14 +344,14 @@ class Learner:
         return self._result(score, budget, caveats, problem)
 
     def _observed(self, reads: list[str]) -> ObservedRows:
-        training = self.problem.worlds
         confidence = self._options.confidence
         if tuple(reads) not in self._observed_rows:
+            scored = self.problem.worlds.scored_people(self._options.rows_for_floors)
             self._observed_rows[tuple(reads)] = ObservedRows(
                 replace(self._worlds, reads=reads),
                 self._rows.everyone if self._checks_twins else None,
                 bootstrap=None if confidence is None else confidence.bootstrap,
-                scored=training.scored_people if self._checks_twins else None,
+                scored=scored if self._checks_twins else None,
             )
         return self._observed_rows[tuple(reads)]
 

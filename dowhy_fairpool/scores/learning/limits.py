@@ -10,7 +10,7 @@ import numpy as np
 
 from ...models.regression.solver import gram
 from ...runtime.arrays import Array
-from .objective import Objective, gradient_in_logits, one_versus_rest
+from .objective import Objective
 from .options import Budget
 from .own_effects import OwnEffects
 from .selection_rates import ImpactRatios, SelectionRates
@@ -134,14 +134,11 @@ class RatioLimit(Limit):
         self._least = smooth + np.log(wanted / np.clip(last.ratios.counted, _MIN_RATIO, None))
 
     def violations(self, weights: Array) -> Violations:
-        rates = self._rates
-        odds, rivals = one_versus_rest(self._design @ weights)
-        log_ratios, by_merit = rates.smooth_log_ratios(rates.sign * odds[:, rates.logit])
+        sign = self._rates.sign
+        log_ratios, by_merit = self._rates.smooth_log_ratios(sign * (self._design @ weights)[:, 0])
 
         def gradient(pulls: Array) -> Array:
-            by_odds = np.zeros(odds.shape)
-            by_odds[:, rates.logit] = -rates.sign * by_merit(pulls)
-            return np.asarray(self._design.T @ gradient_in_logits(by_odds, rivals))
+            return np.asarray(-sign * (self._design.T @ by_merit(pulls))[:, None])
 
         return Violations(self._least - log_ratios, gradient)
 

@@ -177,7 +177,9 @@ class Objective:
                 if of_gaps[world, logit] or (own is not None and own.any()):
                     by_place = ranks[world][logit].gradient(float(of_gaps[world, logit]), own)
                     by_odds[:, logit] += np.bincount(self._places[world], by_place, len(odds))
-            return np.asarray(self._twin_design.T @ gradient_in_logits(by_odds, rivals))
+            if rivals is not None:
+                by_odds -= (by_odds.T[:, None] * rivals).sum(axis=0).T
+            return np.asarray(self._twin_design.T @ by_odds)
 
         return SmoothFigures(ranks, gradient)
 
@@ -257,10 +259,3 @@ def one_versus_rest(logits: Array) -> tuple[Array, Array | None]:
     rivals = (1 - np.eye(n_logits))[:, :, None] * np.exp(shifted)
     totals = rivals.sum(axis=1)
     return (shifted - np.log(totals)).T, rivals / totals[:, None]
-
-
-def gradient_in_logits(by_odds: Array, rivals: Array | None) -> Array:
-    """Carry a gradient back through `one_versus_rest`, given the shares that it returned."""
-    if rivals is None:
-        return by_odds
-    return np.asarray(by_odds - (by_odds.T[:, None] * rivals).sum(axis=0).T)

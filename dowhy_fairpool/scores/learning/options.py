@@ -133,3 +133,5 @@ class LearningOptions(NamedTuple):
     only_loss_is_weighted: bool = False
     #: Whether floors and checks hold the twins against the rows. They change no score.
     checks_twins: bool = True
+    #: The most rows that a floor is found on, if not all.
+    rows_for_floors: int | None = None

@@ -117,7 +117,7 @@ def _broken_line(knots: Array, heights: Array) -> Curve:
 
 
 def ramps_for(parent: int, values: Array, direction: int, heaps: Array, bends: bool) -> list[Ramps]:
-    """Return a number's blocks: a line, a linear spline if it `bends`, and segments around heaps."""
+    """Return a number's line, a linear spline if it `bends`, and segments around its heaps."""
     blocks: list[Ramps] = []
     if len(heaps):
         distinct = np.unique(values)

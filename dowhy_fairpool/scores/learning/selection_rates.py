@@ -62,13 +62,11 @@ class SelectionRates:
         self._confidence = options.confidence and options.confidence.level
         goal = Goal(options.constraints.label, selection.higher_is_better)
         self._cut_off = CutOff(selection.top, None, goal)
-        self._is_label_assumed = not options.constraints.label_is_named and not set(
-            labels.labels or ()
-        ) <= {0, 1}
+        is_plain = set(labels.labels or ()) <= {0, 1}
+        self._is_label_assumed = not (options.constraints.label_is_named or is_plain)
         self._column = labels.column_of(goal.label)
-        #: The logit that selects people, and the factor that makes the better of two the higher.
-        self.logit = self._column if labels.size > 2 else 0
-        self.sign = goal.sign * (options.constraints.sign(labels) if labels.size == 2 else 1)
+        #: The factor that makes the better of two logits the higher.
+        self.sign = goal.sign * options.constraints.sign(labels)
         self._n_held_out = len(people.table) // 3
         #: The rows whose smooth rates are fitted.
         self.fitted = slice(self._n_held_out, self._n_held_out + CHECKING.max_rows)
@@ -167,9 +165,7 @@ class SelectionRates:
         if self._is_label_assumed:
             goal = self._cut_off.goal
             end = "highest" if goal.sign > 0 else "lowest"
-            statement = (
-                f"the impact ratio takes the {end} probabilities of {goal.label!r} as selected"
-            )
+            statement = f"the impact ratio selects by the {end} probabilities of {goal.label!r}"
             yield Caveat("assumed label", statement)
         if self._too_small:
             yield Caveat(

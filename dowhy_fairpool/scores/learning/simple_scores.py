@@ -70,7 +70,8 @@ class SimpleScores:
             most = LEARNING.path_end * LEARNING.ladder_step ** (len(self._by_step) + 1)
             known = chain(self.of_one_term, *self._by_step)
             best = _best_within(known, most, min_gain=0)
-            self._by_step.append(found := [])
+            found: list[Candidate] = []
+            self._by_step.append(found)
             while best is not None and len(found) < LEARNING.terms_per_step:
                 best = _best_within(self._extending(best), most, LEARNING.min_term_gain * best.gain)
                 found += [best] if best else []

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -107,10 +106,9 @@ class TrainingWorlds:
         """The fewest people that any world is measured on."""
         return min((len(each.sample.people) for each in self._held_out), default=1)
 
-    @cached_property
-    def scored_people(self) -> People | None:
-        """The real rows that a score would be given for."""
-        return self._people and self._people.take(np.sort(self.scored))
+    def scored_people(self, most: int | None) -> People | None:
+        """Return the real rows that a score would be given for, or a sample of so many."""
+        return self._people and self._people.take(np.sort(self.scored[:most]))
 
     def measure(
         self, score: Scorer, *, observed: ObservedRows | None = None, as_in_the_loss: bool = False
