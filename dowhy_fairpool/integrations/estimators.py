@@ -264,6 +264,8 @@ class FairPoolRegressor(RegressorMixin, _FairPoolEstimator):
         A budget on the mean gap. Given alone, the pool is calibrated on the training rows.
     max_rank_gap : float, optional
         A budget on the rank gap. The pool then learns from the training rows, within both budgets.
+    min_impact_ratio, top, higher_is_better, bands
+        As in `FairPool.learn`. They do not change `predict`: cut the scores with a `DecisionRule`.
     read_protected, max_rank_bias, confidence, monotone, additive, label
         As in `FairPool.learn`. With ``monotone`` or ``additive`` the pool learns, even with no
         budget. ``label`` is the class that a classifier's rules speak of, by default the last.
