@@ -46,8 +46,13 @@ _BY_FIGURE = {
     "hidden cause": ["hidden cause"],
     "rank gap": ["other label"],
     "floor": ["floor above gap"],
-    "bound": ["repeated people", "given mechanism", "refit mismatch", "unused confidence"],
-    "limit": ["no bound"],
+    "bound": [
+        "repeated people",
+        "given mechanism",
+        "refit mismatch",
+        "unused confidence",
+        "no bound",
+    ],
     "all paths": ["all paths"],
     "accuracy": [
         *("reversed score", "other scale", "other metric", "unreadable outcome"),

@@ -15,6 +15,7 @@ from tutorial_notebooks import notebook_of
 
 from .expected_warnings import (
     CONTRADICTED,
+    INFLATED_FEATURE,
     LATENT_PROJECTED_OUT,
     LOST_HEAP,
     NO_SUCH_EDGE,
@@ -35,6 +36,7 @@ LAYERS = [
 
 @expects(
     CONTRADICTED,
+    INFLATED_FEATURE,
     LATENT_PROJECTED_OUT,
     LOST_HEAP,
     NO_SUCH_EDGE,

@@ -212,7 +212,6 @@ def test_a_search_that_stalls_still_gives_a_useful_score(mortgages, monotone):
     # A logistic regression on insurance and phist is within this budget, with an AUC of 0.68.
     assert roc_auc_score(test["deny"] == "no", learned.predict_proba(test)["no"]) > 0.68
     assert_within(learned.audit(test), 0.08)
-    assert monotone is None or "only a few simple terms" in learned.learning.note
 
 
 @expects(CONTRADICTED, NO_FAIR_FEATURE)

@@ -56,7 +56,7 @@ def _in_words(case: Case, line: limits.Line, experts: list[str]) -> LimitLine:
         limit = f"Every impact ratio{variable} is at least {shown(line.limit)}"
         whose = "" if line.group is None else f", for “{names.value(line.of, line.group)}”"
     # Enough digits to tell each end of the interval from the limit.
-    error = min(line.high - line.low, *(abs(x - line.limit) for x in (line.low, line.high)))
+    error = min(0.01, line.high - line.low, *(abs(x - line.limit) for x in (line.low, line.high)))
     figure, low, high = (rounded(x, error) for x in (line.figure, line.low, line.high))
     found = f"{figure} ({low} to {high}){whose}" if line.high > line.low else figure
     own = [each for each in line.caveats if not is_gap or each.code == "no bound"]

@@ -77,8 +77,8 @@ def test_a_budget_that_costs_most_of_the_accuracy_is_warned_of():
     expert = fp.from_graph(f"age -> {features}; {features} -> card", cards)
     with pytest.warns(fp.FairnessWarning, match="costs most of the accuracy"):
         learned = fp.FairPool([expert], target="card", protected="age").learn(
-            cards, max_rank_gap=0.05
+            cards, max_rank_gap=0.02
         )
     assert roc_auc_score(cards.card == "yes", learned.predict_proba(cards)["yes"]) < 0.65
-    assert np.max(learned.learning.gaps["rank_gap"]) <= 0.05
+    assert np.max(learned.learning.gaps["rank_gap"]) <= 0.02
     assert "no score" not in learned.learning.note

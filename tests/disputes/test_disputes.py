@@ -221,7 +221,7 @@ def test_a_side_that_cannot_be_measured_is_not_buried():
 def test_a_side_that_leaves_no_score_within_the_budget_leads():
     rows = people().assign(X=lambda t: t["X"] + 2 * t["A"])
     graphs = {"a": "A -> X; W; X, C -> Y", "b": "A -> X; A -> W; X, C -> Y", "c": "A -> X -> Y; C"}
-    learned = pool_of(graphs, rows).learn(rows, max_rank_gap=0.02)
+    learned = pool_of(graphs, rows).learn(rows, max_rank_gap=0.002)
     line = by_side(learned.disputes(rows)).iloc[0]
     assert line.name == ("C", "Y", "none")
     assert np.isnan(line["decisions_changed"])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import dowhy_fairpool as fp
 
+from ..expected_warnings import INFLATED_FEATURE, expects
 from ..illustrative import audit, equations, pool_of, simulate, table
 from ..populations import POPULATIONS
 
@@ -74,6 +75,7 @@ def test_the_budget_and_the_frontier_hold_for_the_whole_population(name):
     assert line["accuracy"] == pytest.approx(population.r_squared(learned.predict), abs=0.05)
 
 
+@expects(INFLATED_FEATURE)
 def test_sample_weights_that_would_break_the_budget_are_said():
     rows = POPULATIONS["survey"].people(2000, 0)
     pool = POPULATIONS["survey"].pool(rows)

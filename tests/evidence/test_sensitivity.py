@@ -9,7 +9,13 @@ from scipy import stats
 
 import dowhy_fairpool as fp
 
-from ..expected_warnings import CONTRADICTED, HIDDEN_CAUSE, LATENT_PROJECTED_OUT, expects
+from ..expected_warnings import (
+    CONTRADICTED,
+    HIDDEN_CAUSE,
+    LATENT_PROJECTED_OUT,
+    TURNED_FEATURE,
+    expects,
+)
 from ..hidden_worlds import chain, confounded_group, confounded_outcome, rank_gap_of, true_rank_gap
 from ..illustrative import equations, simulate
 
@@ -76,7 +82,7 @@ def test_a_fitted_or_stated_hidden_cause_has_a_bound_that_holds(is_fitted):
     assert true < summary["rank_gap_upper"].item() < true + 0.12
 
 
-@expects(HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
+@expects(TURNED_FEATURE, HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
 def test_learning_and_the_report_say_that_there_is_no_bound(tmp_path):
     experts = {"drew": fp.from_graph(f"{GRAPH}; A <-> N", ROWS), "b": fp.from_graph(GRAPH, ROWS)}
     with pytest.warns(fp.FairnessWarning, match=r"no upper bound.*confound\(model, \('A', 'N'\)"):

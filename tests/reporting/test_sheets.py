@@ -44,11 +44,12 @@ def read(tmp_path):
 @expects(DRIFTED, CONTRADICTED)
 def test_each_limit_has_the_verdict_of_its_interval_as_in_the_rules_audit(read):
     train = people(4000, 0)
-    learned = pool_for("A").learn(train, max_rank_gap=0.08, min_impact_ratio=0.5, label="yes")
+    learned = pool_for("A").learn(train, max_rank_gap=0.08, min_impact_ratio=0.6, label="yes")
     rule = fp.DecisionRule(learned, train)
     batch = people(3000, 1)
-    # With C the same for all, X alone ranks people.
-    batches = {"met": batch, "too close to tell": batch[:80], "not met": batch.assign(C=1.0)}
+    # In the last batch the groups are far apart, and X alone ranks people.
+    apart = people(3000, 1, shift=2.0).assign(C=2.0)
+    batches = {"met": batch, "too close to tell": batch[:80], "not met": apart}
     for verdict, rows in batches.items():
         limits = rule.audit(rows).limits()
         assert limits.loc["min_impact_ratio", "verdict"] == verdict

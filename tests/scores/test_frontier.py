@@ -5,6 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
 
+from ..expected_warnings import INFLATED_FEATURE, expects
 from ..illustrative import simulate
 from .worlds import world
 
@@ -24,6 +25,7 @@ def test_the_frontier_agrees_with_audits_and_learning_beats_mixing():
     assert len(fp.plot_frontier(lines).axes[0].lines) == 5
 
 
+@expects(INFLATED_FEATURE)
 def test_a_method_that_cannot_be_measured_gets_no_figure(paper):
     people = simulate(paper["alice"], 600).filter(regex="^[^U]")
     lines = (

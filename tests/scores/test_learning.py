@@ -11,7 +11,13 @@ from scipy.special import expit
 import dowhy_fairpool as fp
 from dowhy_fairpool.scores.fitting import learner_for
 
-from ..expected_warnings import ACCURACY_COST, FAILED_CHECK, NO_FAIR_FEATURE, expects
+from ..expected_warnings import (
+    ACCURACY_COST,
+    FAILED_CHECK,
+    NO_FAIR_FEATURE,
+    TURNED_FEATURE,
+    expects,
+)
 from ..illustrative import equations, pool_of, random_equations, simulate, table
 from .worlds import TARGETS, error, world
 
@@ -74,6 +80,7 @@ def test_the_smooth_gaps_gradient(kind):
     )
 
 
+@expects(TURNED_FEATURE)
 def test_reading_the_protected_variable_recovers_the_residual():
     pool = pool_of(
         "A = bernoulli(0.5); X = 2 * A + normal(0, 1); Y = X + normal(0, 1)", descendants="adjust"
@@ -141,7 +148,7 @@ def test_what_may_be_read():
 
 
 @pytest.mark.parametrize("with_data", [False, True])
-@expects(ACCURACY_COST)
+@expects(TURNED_FEATURE, ACCURACY_COST)
 def test_alice_and_bob_get_a_budgeted_pool(paper, with_data):
     people = simulate(paper["alice"], 2000).filter(regex="^[^U]")
     pool = fp.FairPool(paper, target="Y", protected="Gnd")

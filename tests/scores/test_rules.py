@@ -10,7 +10,14 @@ from scipy.special import expit
 
 import dowhy_fairpool as fp
 
-from ..expected_warnings import FAR_VALUE, NO_FAIR_FEATURE, SHARED_CAUSE, TURNED_FEATURE, expects
+from ..expected_warnings import (
+    FAR_VALUE,
+    INFLATED_FEATURE,
+    NO_FAIR_FEATURE,
+    SHARED_CAUSE,
+    TURNED_FEATURE,
+    expects,
+)
 from ..illustrative import equations, pool_of, simulate
 from ..populations import POPULATIONS
 
@@ -77,7 +84,7 @@ CASES = (
 )
 
 
-@expects(FAR_VALUE)
+@expects(TURNED_FEATURE, INFLATED_FEATURE, FAR_VALUE)
 @settings(max_examples=10)
 @given(*CASES, st.booleans())
 def test_a_monotone_feature_never_moves_the_score_the_other_way(seed, kind, budget, additive):
@@ -97,7 +104,7 @@ def test_a_monotone_feature_never_moves_the_score_the_other_way(seed, kind, budg
     assert np.ptp(score_of(pool, rows)) > 0
 
 
-@expects(FAR_VALUE)
+@expects(TURNED_FEATURE, INFLATED_FEATURE, FAR_VALUE)
 @settings(max_examples=10)
 @given(*CASES, st.booleans())
 def test_the_points_rank_people_as_the_score_does(seed, kind, budget, read_protected):
@@ -184,6 +191,7 @@ def test_the_estimators_and_the_frontier_take_the_rules():
     assert lines["accuracy"].item() == pytest.approx(model.score(rows[["C", "M"]], rows["Y"]))
 
 
+@expects(TURNED_FEATURE)
 def test_a_limit_on_the_rank_bias_holds_in_the_true_world():
     text = (
         "A = bernoulli(0.5); C = normal(0, 1); X = A + normal(0, 1); W = 2 * A + normal(0, 1); "
@@ -239,6 +247,7 @@ def test_refusals(call, message):
         call(fp.FairPool([fp.from_graph(GRAPH, rows)], **ROLES), rows)
 
 
+@expects(INFLATED_FEATURE)
 def test_a_classifier_can_name_the_label_that_its_rules_speak_of():
     rows = POPULATIONS["linear"].people(1000, 0)
     X, y = rows.drop(columns="Y"), (rows["Y"] > 0).map({True: "approve", False: "deny"})

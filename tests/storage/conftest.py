@@ -1,7 +1,10 @@
 """Pools and files that the tests of storage share."""
 
+import warnings
+
 import pytest
 
+from ..expected_warnings import INFLATED_FEATURE, TURNED_FEATURE
 from ..illustrative import pool_of
 from .archives import TEXT
 from .samples import sample_pools
@@ -9,7 +12,9 @@ from .samples import sample_pools
 
 @pytest.fixture(scope="module")
 def pools():
-    return sample_pools()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f"{TURNED_FEATURE}|{INFLATED_FEATURE}")
+        return sample_pools()
 
 
 @pytest.fixture(scope="module")

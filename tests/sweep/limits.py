@@ -23,6 +23,8 @@ def table_maker(generator):
     """Return what draws rows. Age and Region are drawn as causes, and have no effect."""
     shifts = generator.uniform([0.5, -0.8], [1.3, 1.0])
     slopes = generator.uniform([0.0, 0.0, 0.7, 0.0], [0.8, 0.5, 1.3, 0.7])
+    # Where no fair column has an effect, only noise can dilute the gap.
+    slopes[:2] *= generator.random() < 0.6
     is_graded = generator.random(4) < 0.35
     has_labels = generator.random() < 0.5
 

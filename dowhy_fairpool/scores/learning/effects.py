@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import Caveat
+from ...evidence.thresholds import CHECKING
 from ...models.regression.effects import SumOfEffects
 from ...runtime.arrays import Array
 from .constraints import AUTO, Constraints
@@ -36,9 +37,12 @@ class Compared(NamedTuple):
 
 
 def compare_columns(
-    own: OwnEffects, function: SumOfEffects, features: Features
+    own: OwnEffects, function: SumOfEffects, features: Features, directed: Collection[str] = ()
 ) -> dict[str, Compared]:
-    """Return a line for each column of a score that reads some of those features."""
+    """Return a line for each column of a score that reads some of those features.
+
+    Where the user has `directed` a feature, it is their rule that orders its values, and no limit.
+    """
     places = [own.features.place(name) for name in features.columns]
     examples = own.examples.with_columns(places)
     scores = centred_scores(function, examples)
@@ -56,8 +60,23 @@ def compare_columns(
         values = partial_dependence(function, examples, number, effect.levels.values)
         learned = slopes * effect.levels.centred(values)
         status = _status(effect, learned, spread, own_spread, is_fair=place not in own.moving)
+        if status == INFLATED:
+            column = examples.columns[number]
+            by_row = slopes * partial_dependence(function, examples, number, column)
+            status = KEPT if _stands_in(own, effect, by_row) else INFLATED
+        if status == TURNED and name in directed and effect.direction == 0:
+            status = KEPT
         lines[name] = _line(effect, learned, status)
     return lines
+
+
+def _stands_in(own: OwnEffects, effect: OwnEffect, by_row: Array) -> bool:
+    """Return whether a column earns its effect in the score, by what it says of other columns."""
+    shares = own.examples.weights / own.examples.weights.sum()
+    centred = by_row - (by_row @ shares)[:, None]
+    size = np.sqrt((centred**2 @ shares).mean())
+    alone = ((centred * own.scores) @ shares).mean() / size
+    return bool(alone > max(size / LEARNING.max_inflation, CHECKING.clear_errors * effect.error))
 
 
 def _status(
@@ -105,7 +124,7 @@ def effects_table(
     """Return `Learning.effects`. A missing indicator counts as part of its feature."""
     if function is None:
         return effects_frame({})
-    by_column = compare_columns(own, function, features)
+    by_column = compare_columns(own, function, features, constraints.monotone)
     lines = {}
     for name in features.domains:
         parts = [by_column[name]]

@@ -132,6 +132,8 @@ class Problem:
         searched = self._searched.get(budget, [])
         candidates = [*searched, *self._shared(budget)]
         gains = {each.function: _screened_gain(each, budget) for each in candidates}
+        for each in searched:
+            gains[each.function] *= LEARNING.search_preference
         if not only_order_counts(self._as_scored.labels.size, budget):
             # Those are sorted again once they are calibrated, for which the search's are made.
             gains |= {

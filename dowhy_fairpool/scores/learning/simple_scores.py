@@ -72,9 +72,11 @@ class SimpleScores:
             best = _best_within(known, most, min_gain=0)
             found: list[Candidate] = []
             self._by_step.append(found)
-            while best is not None and len(found) < LEARNING.terms_per_step:
-                best = _best_within(self._extending(best), most, LEARNING.min_term_gain * best.gain)
-                found += [best] if best else []
+            for _ in range(LEARNING.terms_per_step):
+                if best:
+                    least = LEARNING.min_term_gain * best[0].gain
+                    best = _best_within(self._extending(best[0]), most, least)
+                    found += best
         return list(chain(*self._by_step[:n_steps]))
 
     def _extending(self, score: Candidate) -> list[Candidate]:
@@ -84,9 +86,11 @@ class SimpleScores:
         return self._extensions[score]
 
 
-def _best_within(scores: Iterable[Candidate], gap: float, min_gain: float) -> Candidate | None:
+def _best_within(scores: Iterable[Candidate], gap: float, min_gain: float) -> list[Candidate]:
+    """Return the few best within a gap. On the held-out twins, the very best may be outside it."""
     better = sorted((each for each in scores if each.gain > min_gain), key=lambda each: -each.gain)
-    return next((each for each in better if each.rank_gap <= gap), None)
+    distinct = {round(each.gain / better[0].gain, 9): each for each in better}.values()
+    return list(islice((each for each in distinct if each.rank_gap <= gap), LEARNING.shortlist))
 
 
 def _additions(

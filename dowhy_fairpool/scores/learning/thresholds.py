@@ -156,7 +156,9 @@ class LearningThresholds:
 
     #: Finished scores that are checked, at most.
     max_candidates: int = 40
-    #: Where calibration matters, so many candidates besides the search's are compared after it.
+    #: The search's gain counts this many times: the best of many others is partly so by luck.
+    search_preference: float = 1.015
+    #: So many runners-up are kept in forward selection, and compared once they are calibrated.
     shortlist: int = 6
     #: A score that must be shrunk to a mean gap counts with this share of its accuracy.
     shrunk_gain_share: float = 0.9
@@ -172,7 +174,7 @@ class LearningThresholds:
     #: A feature's own effect is clear at this level, which is that of three standard errors.
     clear_p_value: float = 0.003
     #: A feature is turned if its wrong-way part has this share of the score's SD.
-    min_turned_share: float = 0.05
+    min_turned_share: float = 0.03
     #: If only some of its values are turned, it takes this share.
     min_partly_turned_share: float = 0.1
     #: The rows support this many times the sum of a feature's own effect and its error.
