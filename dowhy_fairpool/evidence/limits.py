@@ -12,7 +12,6 @@ import pandas as pd
 from ..errors import Caveat, note_among
 from .decisions import CutOff
 from .flips import Decisions, group_table, least_served
-from .groups import Bands
 from .thresholds import CHECKING
 
 MET, NOT_MET, TOO_CLOSE, NOT_MEASURED = "met", "not met", "too close to tell", "not measured"
@@ -41,7 +40,6 @@ def limit_lines(
     decisions: Decisions,
     caveats: Sequence[Caveat],
     rule: CutOff,
-    bands: Bands,
 ) -> list[Line]:
     """Return a line for each limit."""
     stated = decisions.stated
@@ -56,7 +54,7 @@ def limit_lines(
         if limit is not None
     ]
     if stated.min_impact_ratio is not None:
-        lines += _ratio_lines(decisions, stated.min_impact_ratio, rule, bands)
+        lines += _ratio_lines(decisions, stated.min_impact_ratio, rule)
     return lines
 
 
@@ -103,7 +101,7 @@ def _gap_line(option: str, limit: float, by_world: pd.DataFrame, caveats: list[C
     return Line(option, limit, figure, low, high, verdict, worst, None, caveats)
 
 
-def _ratio_lines(decisions: Decisions, limit: float, rule: CutOff, bands: Bands) -> Iterator[Line]:
+def _ratio_lines(decisions: Decisions, limit: float, rule: CutOff) -> Iterator[Line]:
     """Yield a line for each protected variable."""
     option = "min_impact_ratio"
     if not decisions.measured:
@@ -111,13 +109,15 @@ def _ratio_lines(decisions: Decisions, limit: float, rule: CutOff, bands: Bands)
         return
     share = next(iter(decisions.measured.values())).share_selected(rule)
     caveats = list(decisions.stated.other_decision(share, rule.goal))
+    # The limit is of the groups that it was stated for, whatever others are shown.
+    bands = decisions.check_bands(None)
     groups = group_table(decisions.by_world, rule, bands).droplevel("expert")
     for variable, lines in groups[~groups.index.duplicated()].groupby("protected", sort=False):
         least, left_out = least_served(lines)
         if least is None:
             yield Line(option, limit, math.nan, math.nan, math.nan, NOT_MEASURED, variable)
             continue
-        is_known = lines.index.get_level_values("value").notna()
+        is_known = np.asarray(lines.index.get_level_values("value").notna())
         large = lines[(lines["n_rows"] >= CHECKING.min_rows_to_count) & is_known]
         low, high = (
             float(np.nanmin([least[end], *large[end]]))

@@ -199,19 +199,13 @@ class Audit:
         warn_of(caveats)
         return table
 
-    def limits(
-        self,
-        *,
-        top: float | None = None,
-        threshold: float | None = None,
-        bands: Bands | None = None,
-    ) -> pd.DataFrame:
+    def limits(self, *, top: float | None = None, threshold: float | None = None) -> pd.DataFrame:
         r"""Say whether these people meet each limit that the score was made within.
 
         Parameters
         ----------
-        top, threshold, bands
-            The decision and the groups of an impact ratio, as in `flips`.
+        top, threshold
+            The decision of an impact ratio, as in `flips`. Its groups are those that were stated.
 
         Returns
         -------
@@ -237,8 +231,7 @@ class Audit:
         """
         decisions = self.decisions
         rule = decisions.cut_off(top, threshold, None, None)
-        cuts = decisions.check_bands(bands)
-        lines = limit_lines(self.summary, decisions, self.caveats, rule, cuts)
+        lines = limit_lines(self.summary, decisions, self.caveats, rule)
         return limit_table(lines, list(self.summary.index))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Stated(NamedTuple):
         if self.min_impact_ratio is None or self.top is None:
             return
         is_same_end = (goal.label == self.goal.label) == (goal.sign == self.goal.sign)
-        if not is_same_end or abs(share - self.top) > CHECKING.max_share_difference:
+        if not is_same_end or abs(share - self.top) > CHECKING.max_share_shift_for_ratio:
             whom = f"{share:.0%} are" if is_same_end else "the other end of the score is"
             yield Caveat(
                 "other decision",

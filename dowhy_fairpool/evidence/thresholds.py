@@ -166,6 +166,8 @@ class CheckingThresholds:
     max_tie_shift: float = 0.02
     #: Two shares selected that differ by more are noted, or warned of in a rule.
     max_share_difference: float = 0.05
+    #: A limit on the impact ratio is of the shares within this of the one that it was stated for.
+    max_share_shift_for_ratio: float = 0.1
     #: Under other weights, a gap breaks its budget once it is this many times as large.
     budget_tolerance: float = 1.2
 

@@ -196,7 +196,7 @@ def _audit_sections(
     facts = {
         "audit": audit,
         "accuracy": accuracy,
-        "limits": sheets.limit_facts(case, audit, bands),
+        "limits": sheets.limit_facts(case, audit),
         "lowest_groups": sheets.lowest_groups(groups),
         "without_extremes": sheets.without_extremes(case, audit),
         "flips": audit and audit_section.flip_facts(audit, case.rule),

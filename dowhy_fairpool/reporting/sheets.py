@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..errors import FairPoolError, no_warnings
 from ..evidence import limits
-from ..evidence.groups import Bands
 from ..evidence.result import Audit
 from .audit_section import caveat_sentences, flip_facts
 from .case import Case
@@ -37,11 +36,11 @@ class LimitLine(NamedTuple):
     is_gap: bool
 
 
-def limit_facts(case: Case, audit: Audit | None, bands: Bands) -> list[LimitLine]:
+def limit_facts(case: Case, audit: Audit | None) -> list[LimitLine]:
     """Return each limit that the score was made within, and whether these people meet it."""
     if audit is None:
         return []
-    lines = limits.limit_lines(audit.summary, audit.decisions, audit.caveats, case.rule, bands)
+    lines = limits.limit_lines(audit.summary, audit.decisions, audit.caveats, case.rule)
     return [_in_words(case, line, list(audit.summary.index)) for line in lines]
 
 

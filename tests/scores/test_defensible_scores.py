@@ -137,6 +137,16 @@ def test_auto_keeps_the_shape_of_an_effect_that_turns_back():
     assert learned.learning.monotone == {"X": 1}
 
 
+@expects(ACCURACY_COST)
+def test_auto_holds_no_dip_in_a_thin_tail_against_people():
+    a, _, c, x, noise, _ = draws(8000)
+    rows = pd.DataFrame({"A": a, "C": c, "X": a + x})
+    rows["Y"] = a + x + np.abs(c + 2) + noise / 2
+    learned = pool_on("A -> X; X, C -> Y", rows).learn(rows, max_rank_gap=0.05, monotone="auto")
+    assert learned.learning.monotone == {"C": 1, "X": 1}
+    assert learned.predict(pd.DataFrame({"C": [-3, -2, 0], "X": 0})).is_monotonic_increasing
+
+
 def test_the_gradient_of_the_limit_on_inflation():
     rows, pool = weak_and_fair()
     problem = learner_for(pool._state, rows, monotone="auto").problem

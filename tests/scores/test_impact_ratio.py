@@ -87,6 +87,11 @@ def test_each_protected_variable_is_limited_and_the_pool_remembers_how(tmp_path)
     assert loaded.audit(rows[:1000], n_draws=1).flips()["selected"].item() == pytest.approx(0.4)
     with pytest.warns(fp.FairnessWarning, match="limited for selecting 40%.* 10% are selected"):
         fp.DecisionRule(loaded, rows, top=0.1)
+    # Other groups and another share on the page do not change what the limit was stated for.
+    path = fp.write_report(loaded, rows[:600], tmp_path / "r.html", top=0.1, bands={"Age": [30]})
+    verdicts = path.read_text("utf-8").split('id="limits"')[1].split("How does it compare")[0]
+    assert "limited for selecting 40%" in verdicts
+    assert re.search("for “(under 40|40 or more)”", verdicts)
 
 
 def test_with_confidence_the_lower_end_of_the_interval_meets_it():
@@ -113,6 +118,14 @@ def test_a_ratio_that_cannot_be_met_is_refused_with_one_that_can():
     best = float(re.search(r"Ask for ([\d.]+)", str(refusal.value))[1])
     assert best == pytest.approx(least_ratio(rows.Z, rows.A, 0.25), abs=0.06)
     assert pool.learn(rows, min_impact_ratio=best, **options).features == ["Z"]
+
+
+def test_ties_that_select_far_more_people_do_not_meet_a_ratio():
+    rows = people(3000, 0).assign(Z=lambda table: (table.Z > -1.2) * 1)
+    pool = fp.FairPool([fp.from_graph("Z -> A, Y", rows)], target="Y", protected="A")
+    with pytest.raises(fp.FairPoolError, match="another top= if many people tie"):
+        pool.learn(rows, min_impact_ratio=0.6, top=0.25, label="yes")
+    assert pool.learn(rows, min_impact_ratio=0.6, top=0.88, label="yes").features == ["Z"]
 
 
 def test_a_rule_takes_the_direction_that_its_pool_was_learned_for():

@@ -121,7 +121,7 @@ def refusal(
         sentences.append(f"The least gaps reached by a simple score are: {least}.")
         sentences.append("Raise the budget to that.")
     if limits_ratio:
-        sentences.append("You may also need a lower min_impact_ratio.")
+        sentences.append("Or lower min_impact_ratio, or give another top= if many people tie.")
     if not reads_protected:
         sentences.append("With read_protected=True, the search may get further.")
     return FairPoolError(" ".join(sentences))

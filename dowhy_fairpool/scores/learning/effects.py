@@ -94,14 +94,12 @@ def _status(
         if is_fair and is_inflated:
             return INFLATED
 
-    # A variance is the sum of squared differences over pairs of levels, each counted once.
-    falls = np.minimum(rises(learned), 0) ** 2 * np.outer(levels.shares, levels.shares)
-
     def share_against(own_rises: Array) -> float:
-        return float(np.sqrt((falls * own_rises).sum() / len(falls)) / spread)
+        return levels.spread_of(np.minimum(rises(learned), 0) * own_rises) / spread
 
     is_opposed = levels.covariance(effect.effects, learned) < 0
-    if is_opposed and share_against(rises(effect.effects) > 0) >= LEARNING.min_turned_share:
+    least = LEARNING.min_clearly_turned_share if effect.is_clear else LEARNING.min_turned_share
+    if is_opposed and share_against(rises(effect.effects) > 0) >= least:
         return TURNED
     if share_against(effect.clear_rises) >= LEARNING.min_partly_turned_share:
         return TURNED

@@ -5,7 +5,7 @@
 3. `problem` finds scores that are measured to be within the limits. `calibration` calibrates them.
 4. `assembly` makes each a model that a pool can score with, and `self_check` tests that pool.
 5. The most accurate that passes is the result, if it beats the exactly fair score. Else that is.
-6. It is measured as an audit would, with floors and checks, and gets `effects` and `caveats`.
+6. `finishing` measures it as an audit would, and gives it its `effects` and `caveats`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,8 @@ from ...counterfactuals.worlds import Worlds
 from ...errors import (
     Caveat,
     FairPoolError,
-    merged,
-    note_among,
 )
 from ...evidence.labelled import Labelled, labelled_rows, spread_sample
-from ...evidence.measurement import ObservedRows
 from ...evidence.thresholds import CHECKING
 from ...models.expert import shared_domain
 from ...runtime.arrays import Array
@@ -42,23 +39,21 @@ from .assembly import Fitted, exactly_fair_scores, fitted_score
 from .caveats import (
     accuracy_cost,
     constant_score,
-    contradicted_graphs,
     failed_self_check,
     ratio_refusal,
     refusal,
     shrunk_scores,
     unequally_missing,
     unused_information,
-    weighted_overrun,
 )
-from .directions import misranked_codes, monotone_conflicts
-from .effects import KEPT, distorted_features, effects_table, own_directions, unread_features
+from .directions import monotone_conflicts
 from .features import Examples, Features, examples_as_scored, examples_from
+from .finishing import Chosen, Finisher
 from .options import ANY_GAP, Budget, LearningOptions
 from .own_effects import OwnEffects
 from .problem import FeasibleModel, Problem
 from .readable import disputed_causes, readable_protected, readable_variables
-from .result import GUARANTEED_GAPS, Learning
+from .result import Learning
 from .score import LearnedScore
 from .selection_rates import ImpactRatios, SelectionRates
 from .self_check import faults_of, is_less_accurate
@@ -75,17 +70,6 @@ class _FairScore(NamedTuple):
     fitted: Fitted
     faults: list[str]
     own: OwnEffects
-
-
-class _Finished(NamedTuple):
-    """The score that is chosen."""
-
-    fitted: Fitted
-    own: OwnEffects
-    #: Whether a limit shaped it, and so may have turned or inflated a feature.
-    is_limited: bool
-    #: None if it is exactly fair.
-    gaps: pd.DataFrame | None
 
 
 class Learner:
@@ -110,10 +94,8 @@ class Learner:
         self._options = options
         self._predict = predict
         self._simulated = rows is None
-        self._checks_twins = options.checks_twins and rows is not None
         self._rows = _simulated_rows(worlds, voting_rule.weights, labels) if rows is None else rows
-        #: Keyed by the variables that a score reads.
-        self._observed_rows: dict[tuple[str, ...], ObservedRows] = {}
+        self._finisher = Finisher(worlds, self._rows, options, simulated=self._simulated)
 
         readable = readable_variables(panel, voting_rule)
         self._moving = Descendants(panel).removed
@@ -128,20 +110,36 @@ class Learner:
     @one_blas_thread()
     def learn(self, budget: Budget) -> tuple[LearnedScore, Learning]:
         """Return the learned model, and what it reached."""
+        with progress("Learning", 2) as advance:
+            problem = self._problem_for(budget)
+            advance(1)
+            if problem is None:
+                chosen = self._guaranteed(self._exactly_fair(not budget.is_zero), [])
+            else:
+                chosen = self._best_within(problem, budget)
+        ratios = self._ratios(problem, chosen.fitted)
+        averaged = self._unequally_missing & set(chosen.fitted.features.domains)
+        of_rows = [
+            *(problem.rates.caveats(ratios) if problem and problem.rates and ratios else ()),
+            *unused_information(self._rows, self._disputed, averaged),
+            *self.row_caveats,
+        ]
+        learning = self._finisher.learning(chosen, budget, ratios, of_rows)
+        return chosen.fitted.score(self._worlds.panel.target), learning
+
+    def _problem_for(self, budget: Budget) -> Problem | None:
+        """Return the problem to solve, or None if nothing limits the exactly fair score."""
         if not budget.is_zero and self._names != self._fair_names:
             self._worlds.check_measurable(self._names)
-            with progress("Learning", 2) as advance:
-                problem = self.problem
-                advance(1)
-                return self._best_within(problem, budget)
+            return self.problem
         if self._options.selection.min_impact_ratio is None:
-            return self._guaranteed(self._exactly_fair(not budget.is_zero), budget, [])
+            return None
         if not self._fair_names:
             raise FairPoolError(
                 "No feature is exactly fair, so everyone would get the same score, and "
                 "min_impact_ratio= would say nothing. Give max_rank_gap= too."
             )
-        return self._best_within(self._fair_problem, budget)
+        return self._fair_problem
 
     @cached_property
     def problem(self) -> Problem:
@@ -175,7 +173,7 @@ class Learner:
         protected = {name: shared_domain(experts, name) for name in self._worlds.panel.protected}
         return SelectionRates(scored, protected, self._rows.labels, self._options)
 
-    def _best_within(self, problem: Problem, budget: Budget) -> tuple[LearnedScore, Learning]:
+    def _best_within(self, problem: Problem, budget: Budget) -> Chosen:
         """Return the most accurate score that passes its check, down to the exactly fair one."""
         rows = self._rows_to_check(problem.features)
         fair = self._exactly_fair(under_a_budget=True)
@@ -183,7 +181,7 @@ class Learner:
         fair_ratios = self._ratios(problem, fair.fitted)
         can_fall_back = bool(self._fair_names) and _meets_ratio(problem, fair_ratios)
         if can_fall_back and not problem.own.moving:
-            return self._guaranteed(fair, budget, [], problem)
+            return self._guaranteed(fair, [])
         gaps_allowed = budget if problem.own.moving else ANY_GAP
         caveats: list[Caveat] = []
         reason = "no other score was found within the budget"
@@ -206,12 +204,12 @@ class Learner:
                 # Shrinking that far has a warning of its own.
                 is_warned_of = reached.shrunk_to < LEARNING.min_spread_kept
                 caveats += [replace(each, remedy="") if is_warned_of else each for each in cost]
-                return self._measured(problem, fitted, reached, budget, caveats)
+                return self._within_limits(problem, fitted, reached, caveats)
         if not can_fall_back:
             raise self._refusal(problem, gaps_allowed, fair_ratios, caveats)
         fallback = Caveat("fallback", f"fell back to the exactly fair score, as {reason}")
         caveats += self._accuracy_cost(problem, fair_predictions, rows, budget)
-        return self._guaranteed(fair, budget, [fallback, *caveats], problem)
+        return self._guaranteed(fair, [fallback, *caveats])
 
     def _refusal(
         self,
@@ -311,16 +309,20 @@ class Learner:
                 return reached.gaps
         return None
 
-    def _measured(
-        self,
-        problem: Problem,
-        fitted: Fitted,
-        reached: FeasibleModel,
-        budget: Budget,
-        of_search: list[Caveat],
-    ) -> tuple[LearnedScore, Learning]:
-        """Return a score that is within the limits, with its gaps and its caveats."""
-        reads = list(fitted.features.domains)
+    def _guaranteed(self, fair: _FairScore, of_search: list[Caveat]) -> Chosen:
+        """Return the exactly fair score, with its caveats."""
+        fitted = fair.fitted
+        caveats = [*of_search, *fitted.caveats]
+        if fitted.features.domains:
+            caveats += failed_self_check(fair.faults)
+        elif self._fair_names and not fitted.caveats:
+            caveats.append(constant_score(self._fair_names))
+        return Chosen(fitted, fair.own, caveats)
+
+    def _within_limits(
+        self, problem: Problem, fitted: Fitted, reached: FeasibleModel, of_search: list[Caveat]
+    ) -> Chosen:
+        """Return one of a problem's scores, with its caveats."""
         own = problem.own
         constraints = self._options.constraints
         caveats = [
@@ -328,108 +330,7 @@ class Learner:
             *shrunk_scores(reached.shrunk_to, self._rows.labels.size),
             *monotone_conflicts(problem.unconstrained, own.features, own.examples, constraints),
         ]
-        gaps = None
-        if self._moving.isdisjoint(reads):
-            caveats += self._contradicted_graphs(reads)
-        else:
-            observed = self._observed(reads)
-            caveats += observed.caveats(problem.worlds.real_worlds)
-            if self._options.only_loss_is_weighted:
-                caveats += weighted_overrun(problem.worlds, reached.model, budget)
-            measured = problem.worlds.measure(reached.model.predictions, observed=observed)
-            gaps = measured.gaps.reindex(list(self._worlds.experts))
-            gaps = gaps.fillna({"n_rows": 0, "basis": "not measured"})
-            caveats += measured.caveats
-        score = _Finished(fitted, own, reached.is_limited, gaps)
-        return self._result(score, budget, caveats, problem)
-
-    def _observed(self, reads: list[str]) -> ObservedRows:
-        confidence = self._options.confidence
-        if tuple(reads) not in self._observed_rows:
-            scored = self.problem.worlds.scored_people(self._options.rows_for_floors)
-            self._observed_rows[tuple(reads)] = ObservedRows(
-                replace(self._worlds, reads=reads),
-                self._rows.everyone if self._checks_twins else None,
-                bootstrap=None if confidence is None else confidence.bootstrap,
-                scored=scored if self._checks_twins else None,
-            )
-        return self._observed_rows[tuple(reads)]
-
-    def _contradicted_graphs(self, reads: list[str]) -> list[Caveat]:
-        if not self._checks_twins:
-            return []
-        return contradicted_graphs(self._worlds, self._rows.everyone, reads)
-
-    def _guaranteed(
-        self,
-        fair: _FairScore,
-        budget: Budget,
-        of_search: list[Caveat],
-        problem: Problem | None = None,
-    ) -> tuple[LearnedScore, Learning]:
-        """Return the exactly fair score, with its caveats."""
-        fitted = fair.fitted
-        reads = list(fitted.features.domains)
-        caveats = [*of_search, *fitted.caveats]
-        if reads:
-            caveats += failed_self_check(fair.faults)
-        elif self._fair_names and not fitted.caveats:
-            caveats.append(constant_score(self._fair_names))
-        caveats += self._contradicted_graphs(reads)
-        score = _Finished(fitted, fair.own, is_limited=False, gaps=None)
-        return self._result(score, budget, caveats, problem)
-
-    def _result(
-        self, score: _Finished, budget: Budget, of_score: list[Caveat], problem: Problem | None
-    ) -> tuple[LearnedScore, Learning]:
-        """Return the model and what it reached."""
-        fitted, own, is_limited, gaps = score
-        constraints = self._options.constraints
-        confidence = self._options.confidence
-        reads = list(fitted.features.domains)
-        if gaps is None:
-            gaps = pd.DataFrame(GUARANTEED_GAPS, index=list(self._worlds.experts))
-        effects = effects_table(own, fitted.mechanism.effects, fitted.features, constraints)
-        if not is_limited:
-            effects["status"] = KEPT
-        ratios = self._ratios(problem, fitted)
-        purpose = "the budget" if ratios is None else "its limits"
-        caveats = [
-            *of_score,
-            *distorted_features(effects, own, constraints, self._worlds.panel.protected, purpose),
-            *unread_features(own, reads, constraints),
-            *(problem.rates.caveats(ratios) if problem and problem.rates and ratios else ()),
-            *misranked_codes(fitted.features, fitted.examples, constraints),
-            *unused_information(self._rows, self._disputed, self._unequally_missing & set(reads)),
-            *self.row_caveats,
-        ]
-        automatic = [name for name in reads if name in constraints.automatic]
-        learning = Learning(
-            features=reads,
-            guaranteed=score.gaps is None,
-            gaps=gaps[list(GUARANTEED_GAPS)].astype({"n_rows": int}).rename_axis("expert"),
-            max_rank_gap=budget.rank_gap,
-            max_gap=budget.mean_gap,
-            n_rows=len(fitted.examples.values),
-            simulated=self._simulated,
-            max_rank_bias=budget.rank_bias,
-            confidence=None if confidence is None else confidence.level,
-            monotone={**constraints.monotone, **own_directions(own, automatic, constraints)},
-            additive=constraints.additive,
-            label=constraints.label,
-            label_is_named=constraints.label_is_named,
-            note=note_among(caveats, self._worlds.names),
-            caveats=tuple(merged(caveats)),
-            read_protected=bool(self._options.read_protected),
-            values=cast(Any, self._worlds.values),
-            row_totals=() if self._simulated else self._rows.totals,
-            effects=effects,
-            automatic=list(constraints.automatic),
-            impact_ratio=float(ratios.ratios.min()) if ratios else None,
-            impact_ratio_low=float(ratios.counted.min()) if ratios and confidence else None,
-            **self._options.selection._asdict(),
-        )
-        return fitted.score(self._worlds.panel.target), learning
+        return Chosen(fitted, own, caveats, reached.is_limited, (reached.model, problem.worlds))
 
 
 def _meets_ratio(problem: Problem, ratios: ImpactRatios | None) -> bool:

@@ -63,6 +63,10 @@ class Levels:
         """Return that of two centred effects of shape ``(n_logits, n_levels)``, over people."""
         return float(((first * second) @ self.shares).mean())
 
+    def spread_of(self, differences: Array) -> float:
+        """Return the standard deviation that is due to some pairs of levels, each counted once."""
+        return float(np.sqrt((differences**2 @ self.shares @ self.shares).mean()))
+
     def trend(self, effects: Array) -> float:
         """Return the correlation of a centred effect with the levels' order, or 0 with none."""
         if not self.has_order or len(effects) > 1:
@@ -110,19 +114,28 @@ class OwnEffect:
         return bool(stats.chi2.sf(statistic, freedom) < LEARNING.clear_p_value)
 
     @cached_property
-    def clear_rises(self) -> Array:
+    def _clear_rises(self) -> Array:
         """By logit and pair of levels, whether the effect is clearly higher at the second."""
         variances = np.diagonal(self.covariance, axis1=1, axis2=2)
         of_pairs = variances[:, :, None] + variances[:, None, :] - 2 * self.covariance
         errors = np.sqrt(np.maximum(of_pairs, 0))
         return np.asarray(rises(self.effects) > CHECKING.clear_errors * errors)
 
-    @property
+    @cached_property
     def direction(self) -> int:
-        """1 or -1 if the effect rises or falls with the levels, and nowhere clearly turns back."""
+        """1 or -1 if the effect rises or falls with the levels, and 0 if it turns back."""
         direction = int(np.sign(self.levels.trend(self.effects)))
-        backwards = np.tril if direction > 0 else np.triu
-        return 0 if backwards(self.clear_rises).any() else direction
+        backwards = (np.tril if direction > 0 else np.triu)(self._clear_rises)
+        # A dip in a thin tail is no reason to let a score hold good values against people.
+        dip = self.levels.spread_of(rises(self.effects) * backwards)
+        return 0 if dip > LEARNING.min_turning_back * self.size else direction
+
+    @property
+    def clear_rises(self) -> Array:
+        """By logit and pair of levels, whether a score must not be lower at the second."""
+        if not self.direction:
+            return self._clear_rises
+        return np.asarray((np.triu if self.direction > 0 else np.tril)(self._clear_rises))
 
     @property
     def largest_supported(self) -> float:

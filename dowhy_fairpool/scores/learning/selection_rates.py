@@ -107,12 +107,14 @@ class SelectionRates:
         return ImpactRatios(ratios, counted, float(np.average(selected, weights=weights)))
 
     def is_met(self, found: ImpactRatios) -> bool:
-        """Return whether the limit holds. To select nearly everyone does not meet it."""
+        """Return whether the limit holds. To select far more people does not meet it."""
         return bool(found.counted.min() >= self.least) and self.is_selective(found)
 
     def is_selective(self, found: ImpactRatios) -> bool:
-        """Return whether ties leave the cut-off anyone to refuse."""
-        return found.share_selected < max(CHECKING.nearly_all, (1 + (self._cut_off.top or 0)) / 2)
+        """Return whether, despite ties, about the share that was asked for is selected."""
+        shift = abs(found.share_selected - (self._cut_off.top or 0))
+        is_everyone = found.share_selected >= CHECKING.nearly_all
+        return shift <= CHECKING.max_share_shift_for_ratio and not is_everyone
 
     def _ratios(self, selected: Array, n_rows: int, tail: float) -> Array:
         """Return the ratios among the first rows, and their lower ends. Small groups get NaN."""

@@ -175,6 +175,10 @@ class LearningThresholds:
     clear_p_value: float = 0.003
     #: A feature is turned if its wrong-way part has this share of the score's SD.
     min_turned_share: float = 0.03
+    #: If its own effect is clear, this share is enough: a scorecard would show it.
+    min_clearly_turned_share: float = 0.005
+    #: An own effect has no direction if its clear wrong-way part has this share of its size.
+    min_turning_back: float = 0.25
     #: If only some of its values are turned, it takes this share.
     min_partly_turned_share: float = 0.1
     #: The rows support this many times the sum of a feature's own effect and its error.
