@@ -95,6 +95,7 @@ def assert_possible(twins, rows):
 
 
 @contradicted
+@expects(TURNED_FEATURE)
 @pytest.mark.parametrize(("budget", "least"), [(0.01, 0.781), (0.03, 0.815), (0.05, 0.84)])
 def test_adult_learned(adult, budget, least):
     experts, train, test = adult

@@ -42,6 +42,8 @@ from .style import picture
 _MAX_DRAWN = 60
 # The appendix gives each finding with its remedy, so a caveat that sums them up would repeat them.
 _SUMMING_UP = ("contradicted twins", "floor above gap", "small group")
+# The page takes these from `Learning.effects`, which a saved pool keeps.
+_OF_EFFECTS = ("reversed feature", "inflated feature")
 
 
 class ScoreOptions(NamedTuple):
@@ -234,7 +236,9 @@ def _caveat_sections(
     advice = (
         each.for_readers().message()
         for each in advised
-        if each.remedy and not (is_listed and each.code in _SUMMING_UP)
+        if each.remedy
+        and each.code not in _OF_EFFECTS
+        and not (is_listed and each.code in _SUMMING_UP)
     )
     return {
         "caveats": audit_section.caveat_sentences(caveats, list(state.experts), case.names),

@@ -47,8 +47,8 @@ def test_each_limit_has_the_verdict_of_its_interval_as_in_the_rules_audit(read):
     learned = pool_for("A").learn(train, max_rank_gap=0.08, min_impact_ratio=0.6, label="yes")
     rule = fp.DecisionRule(learned, train)
     batch = people(3000, 1)
-    # In the last batch the groups are far apart, and X alone ranks people.
-    apart = people(3000, 1, shift=2.0).assign(C=2.0)
+    # In the last batch C parts the groups, and X alone ranks the people of each.
+    apart = batch.assign(C=4.0 * batch.A - 2)
     batches = {"met": batch, "too close to tell": batch[:80], "not met": apart}
     for verdict, rows in batches.items():
         limits = rule.audit(rows).limits()
@@ -58,6 +58,7 @@ def test_each_limit_has_the_verdict_of_its_interval_as_in_the_rules_audit(read):
         assert [float(x) for x, _ in shown] == pytest.approx(list(limits["figure"]), abs=0.051)
         assert [x for _, x in shown] == [x.removesuffix(" to tell") for x in limits["verdict"]]
         assert re.search(f"Name Date Signature Fingerprint {rule.fingerprint}", sheets)
+    assert limits.loc["max_rank_gap", "low"] > 0.08
     assert limits.loc["max_rank_gap", "verdict"] == "not met"
     assert "A stated limit is not met" in sheets
 

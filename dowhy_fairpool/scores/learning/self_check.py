@@ -50,7 +50,8 @@ def faults_of(
             yield f"runs backwards{of_label}"
         # Where a budget ranks two clusters against their outcomes, calibration gives both nearly
         # one score, which is right for the two together. So near ties are not split.
-        width = LEARNING.tie_width * score.std()
+        # Three labels or more get no such calibration.
+        width = LEARNING.tie_width * score.std() * (len(names) <= 2)
         halves = _above(score, 0.5, width)
         lowers = (~rows for rows in (*halves, *_above(score, 0.2, width)))
         parts = [*halves, *_above(score, 0.8, width), *lowers]

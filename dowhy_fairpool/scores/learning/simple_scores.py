@@ -81,7 +81,9 @@ class SimpleScores:
 
     def _extending(self, score: Candidate) -> list[Candidate]:
         if score not in self._extensions:
-            pairs = product(self._terms, _LATER_SHARES)
+            # Several logits are calibrated by one slope, which cannot stretch a tie-breaker.
+            shares = _LATER_SHARES if len(score.base) == 1 else _LATER_SHARES[:-1]
+            pairs = product(self._terms, shares)
             self._extensions[score] = [score.plus(term, share) for term, share in pairs]
         return self._extensions[score]
 
