@@ -79,7 +79,8 @@ def _intervals(summary: pd.DataFrame, column: str) -> pd.DataFrame:
     if column == "rank_gap":
         floor = summary["rank_gap_floor"] - CHECKING.z_95 * summary["rank_gap_floor_error"]
         low = pd.concat([low, floor], axis=1).max(axis=1)
-        high = pd.concat([high, summary["rank_gap_upper"], low], axis=1).max(axis=1)
+        # A floor above the whole interval refutes the twins, and leaves no upper end.
+        high = pd.concat([high, summary["rank_gap_upper"]], axis=1).max(axis=1).mask(low > high, 1)
     has_bound = summary["rank_gap_upper"].notna() & (column == "rank_gap")
     return pd.DataFrame({"figure": figure, "low": low, "high": high, "has_bound": has_bound})
 

@@ -58,6 +58,8 @@ def _in_words(case: Case, line: limits.Line, experts: list[str]) -> LimitLine:
     error = min(0.01, line.high - line.low, *(abs(x - line.limit) for x in (line.low, line.high)))
     figure, low, high = (rounded(x, error) for x in (line.figure, line.low, line.high))
     found = f"{figure} ({low} to {high}){whose}" if line.high > line.low else figure
+    if line.low > line.figure:
+        found = f"at least {low}, as the table itself shows, though {figure}{whose}"
     own = [each for each in line.caveats if not is_gap or each.code == "no bound"]
     sentences = [text for _, text in caveat_sentences(own, experts, names)]
     return LimitLine(limit, found, line.verdict, sentences, is_gap)

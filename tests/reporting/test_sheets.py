@@ -54,12 +54,14 @@ def test_each_limit_has_the_verdict_of_its_interval_as_in_the_rules_audit(read):
         limits = rule.audit(rows).limits()
         assert limits.loc["min_impact_ratio", "verdict"] == verdict
         sheets = read(rule, rows)[0]
-        shown = re.findall(r"([\d.]+) \([\d.]+ to [\d.]+\), [^.]*? (met|not met|too close)", sheets)
-        assert [float(x) for x, _ in shown] == pytest.approx(list(limits["figure"]), abs=0.051)
+        figure = r"([\d.]+)(?: \([\d.]+ to [\d.]+\))?, (?:according to alice|for “.”)"
+        shown = re.findall(f"{figure} (met|not met|too close)", sheets)
+        assert [float(x) for x, _ in shown] == pytest.approx(list(limits["figure"]), abs=0.006)
         assert [x for _, x in shown] == [x.removesuffix(" to tell") for x in limits["verdict"]]
         assert re.search(f"Name Date Signature Fingerprint {rule.fingerprint}", sheets)
     assert limits.loc["max_rank_gap", "low"] > 0.08
     assert limits.loc["max_rank_gap", "verdict"] == "not met"
+    assert "as the table itself shows, though" in sheets
     assert "A stated limit is not met" in sheets
 
 
