@@ -24,7 +24,8 @@ from .twins import Twins, TwinWriter
 
 Values: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Any] | None
 
-_FEW_VALUES = 10
+#: A protected number with more values than this is compared at its deciles and its two ends.
+MAX_VALUES_COMPARED = 11
 _MAX_SETTINGS = 2_000
 _RANGE_DRAWS = 10_000
 # How many twins, before equal ones are merged, are made at a time.
@@ -252,7 +253,7 @@ class Worlds:
         drawn = expert.simulate(0, _RANGE_DRAWS, [node])[node]
         mechanism = expert.mechanisms[node]
         possible = np.unique(drawn) if mechanism.outcomes is None else mechanism.outcomes
-        if len(possible) <= _FEW_VALUES + 1:
+        if len(possible) <= MAX_VALUES_COMPARED:
             return list(possible)
         deciles = np.quantile(drawn, np.arange(1, 10) / 10, method="nearest")
         return list(np.union1d(deciles, possible[[0, -1]]))

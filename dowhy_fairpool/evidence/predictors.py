@@ -65,7 +65,7 @@ def goal_for(predictor: Any, label: Any) -> Goal:
     facts = facts_of(predictor)
     if facts and facts.cut_off:
         return facts.cut_off.goal
-    own = stated_by(predictor).goal
+    own = facts.stated.goal if facts else Goal()
     return own._replace(label=label) if own.label is None else own
 
 
@@ -102,7 +102,7 @@ class Predictor:
         self.unknown_is_missing = facts.unknown_is_missing if facts else False
         self.fingerprint = facts.fingerprint if facts else None
         self.goal = goal_for(predictor, None)
-        self.stated = stated_by(predictor)
+        self.stated = facts.stated if facts else Stated()
         #: A rule's own decision.
         self.cut_off = facts.cut_off if facts else None
         is_function = self.model.call is predictor

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..counterfactuals.worlds import MAX_VALUES_COMPARED
 from ..errors import FairPoolError, no_warnings
 from ..evidence import limits
 from ..evidence.result import Audit
@@ -21,8 +22,6 @@ _GAPS = {
     "max_gap": "A person's score moves by at most {} on average",
     "max_rank_bias": "No group ranks higher by more than {} on average",
 }
-# A protected number with more values than this is compared at its deciles and its two ends.
-_FEW_VALUES = 11
 
 
 class LimitLine(NamedTuple):
@@ -113,7 +112,8 @@ def without_extremes(case: Case, audit: Audit | None) -> dict[str, Any] | None:
         name: values
         for name, values in audit.values[flips["expert"]].items()
         if name not in chosen and not expert.domain(name).size and len(values) > 3
-        if (outcomes := expert.mechanisms[name].outcomes) is None or len(outcomes) > _FEW_VALUES
+        if (outcomes := expert.mechanisms[name].outcomes) is None
+        or len(outcomes) > MAX_VALUES_COMPARED
     }
     if not compared:
         return None

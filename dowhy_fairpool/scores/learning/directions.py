@@ -92,4 +92,4 @@ def _is_flat(function: SumOfEffects, examples: Examples, place: int) -> bool:
     levels = Levels.of(examples, place)
     effect = levels.centred(partial_dependence(function, examples, place, levels.values))
     spread = centred_scores(function, examples).std()
-    return bool(np.sqrt(levels.covariance(effect, effect)) <= LEARNING.flat_effect * spread)
+    return bool(levels.size_of(effect) <= LEARNING.flat_effect * spread)

@@ -83,7 +83,7 @@ def _status(
     effect: OwnEffect, learned: Array, spread: float, own_spread: float, *, is_fair: bool
 ) -> str:
     levels = effect.levels
-    size = np.sqrt(levels.covariance(learned, learned))
+    size = levels.size_of(learned)
     share = size / spread
     is_inflated = size > effect.largest_supported and share >= LEARNING.min_inflated_share
     if not effect.is_clear:
@@ -112,8 +112,7 @@ def _line(effect: OwnEffect, learned: Array, status: str) -> Compared:
     sign = own_sign * (-1 if levels.covariance(effect.effects, learned) < 0 else 1)
     if not effect.is_clear and abs(trend := levels.trend(learned)) > _MIN_TREND:
         sign = int(np.sign(trend))
-    size = float(np.sqrt(levels.covariance(learned, learned)))
-    return Compared(own_sign * effect.size, effect.error, sign * size, status)
+    return Compared(own_sign * effect.size, effect.error, sign * levels.size_of(learned), status)
 
 
 def effects_table(

@@ -42,9 +42,9 @@ class Violations(NamedTuple):
 class Limit(ABC):
     """Some constraints of one kind."""
 
+    @abstractmethod
     def is_met(self, trial: Trial) -> bool:
         """Return whether the true figures are within the limit."""
-        return True
 
     def is_reached(self, trial: Trial) -> bool:
         """Return whether they leave it too little room for another round to gain anything."""

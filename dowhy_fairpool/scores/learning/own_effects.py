@@ -63,6 +63,10 @@ class Levels:
         """Return that of two centred effects of shape ``(n_logits, n_levels)``, over people."""
         return float(((first * second) @ self.shares).mean())
 
+    def size_of(self, effects: Array) -> float:
+        """Return a centred effect's standard deviation among people."""
+        return float(np.sqrt(self.covariance(effects, effects)))
+
     def spread_of(self, differences: Array) -> float:
         """Return the standard deviation that is due to some pairs of levels, each counted once."""
         return float(np.sqrt((differences**2 @ self.shares @ self.shares).mean()))
@@ -94,7 +98,7 @@ class OwnEffect:
     @property
     def size(self) -> float:
         """The effect's standard deviation among people."""
-        return float(np.sqrt(self.levels.covariance(self.effects, self.effects)))
+        return self.levels.size_of(self.effects)
 
     @cached_property
     def error(self) -> float:

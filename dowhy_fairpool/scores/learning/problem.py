@@ -136,9 +136,9 @@ class Problem:
             gains[each.function] *= LEARNING.search_preference
         if not only_order_counts(self._as_scored.labels.size, budget):
             # Those are sorted again once they are calibrated, for which the search's are made.
-            gains |= {
-                each.function: gains[each.function] + max(gains.values()) for each in searched
-            }
+            head_start = max(gains.values())
+            for each in searched:
+                gains[each.function] += head_start
         seen = set()
         for candidate in sorted(candidates, key=lambda each: -gains[each.function]):
             score = candidate.function

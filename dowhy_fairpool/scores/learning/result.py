@@ -57,10 +57,10 @@ class Learning:
         A line a feature. ``own_effect`` is how far it moves a fit with no budget and no rules, as a
         standard deviation among people: in log odds, or in standard deviations of a numeric target.
         It is negative if the outcome falls as an ordered feature rises; labels with no order give
-        it no sign. ``own_effect_error`` is its
-        standard error, and ``in_score`` the same effect in this score. The ``status`` is ``turned``
-        if a limit made some values count the wrong way, ``inflated`` if it made the feature count
-        far more than the rows support, and else ``kept``. A pool saved by version 0.4.0 has None.
+        it no sign. ``own_effect_error`` is its standard error, and ``in_score`` the same effect in
+        this score. The ``status`` is ``turned`` if a limit made some values count the wrong way,
+        ``inflated`` if it made the feature count far more than the rows support, and else ``kept``.
+        A pool saved by version 0.4.0 has None.
     min_impact_ratio, impact_ratio, impact_ratio_low : float or None
         That limit, and the least ratio reached: on the held-out rows or on all, whichever is lower.
         With a confidence, the last is the lower end of its interval.
