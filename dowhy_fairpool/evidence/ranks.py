@@ -8,6 +8,7 @@ import numpy as np
 
 from ..counterfactuals.twins import Twins
 from ..runtime.arrays import Array
+from ..runtime.searching import search_sorted
 from .estimates import NOT_MEASURED, Estimate, error_of_sum
 from .thresholds import CHECKING
 
@@ -33,8 +34,8 @@ class Percentiles:
     def places(self, scores: Array) -> Array:
         """Return how many rows score less, and how many no more, with shape ``(2, n_scores)``."""
         slack = self.slack(scores)
-        n_less = np.searchsorted(self._ordered, scores - slack, side="left")
-        n_no_more = np.searchsorted(self._ordered, scores + slack, side="right")
+        n_less = search_sorted(self._ordered, scores - slack, "left")
+        n_no_more = search_sorted(self._ordered, scores + slack, "right")
         return np.array([n_less, n_no_more])
 
     def at(self, places: Array) -> Array:

@@ -36,6 +36,7 @@ def mixer_for(
     n_draws: int,
     sample_weight: Any = None,
     population_weight: Any = None,
+    checks_twins: bool = True,
     max_with_twins: int = LEARNING.max_rows_with_twins,
 ) -> Mixer:
     """Return the mixer of the opinions that may be used. Without a budget, dropping stays so."""
@@ -65,7 +66,14 @@ def mixer_for(
         population_weight=population_weight,
     )
     rows = rows._replace(caveats=[*rows.caveats, *_lost_repairs(state)])
-    return Mixer(samplers, rows, worlds, measure_gaps=measure_gaps, max_with_twins=max_with_twins)
+    return Mixer(
+        samplers,
+        rows,
+        worlds,
+        measure_gaps=measure_gaps,
+        checks_twins=checks_twins,
+        max_with_twins=max_with_twins,
+    )
 
 
 def learner_for(

@@ -92,17 +92,24 @@ class _Line:
 
 
 class _SharedOpinions:
-    """Dropping, adjusting and every mix use the same samplers, and so their cached means."""
+    """Dropping, adjusting and every mix use the same samplers, and score the same tables."""
 
     def __init__(self, state: PoolState) -> None:
         self._sampler_for = cache(state.sampler_for)
+        #: By opinion and a table's id. The table is kept, so that its id is not reused.
+        self._known: dict[tuple[tuple[str, str], int], tuple[pd.DataFrame, Array]] = {}
+
+    def _opinion(self, key: tuple[str, str], table: pd.DataFrame) -> Array:
+        if (key, id(table)) not in self._known:
+            self._known[key, id(table)] = table, means_of_one(key, self._sampler_for(*key), table)
+        return self._known[key, id(table)][1]
 
     def line(self, method: str, budget: float, state: PoolState) -> _Line:
         keys, weights, _ = state.opinion_weights.in_use()
         samplers = {key: self._sampler_for(*key) for key in keys}
 
         def mean_opinion(table: pd.DataFrame) -> Array:
-            return weighted_sum(weights, [means_of_one(key, samplers[key], table) for key in keys])
+            return weighted_sum(weights, [self._opinion(key, table) for key in keys])
 
         predict = mean_opinion if state.operator.averages_means else state.scores
         return _Line(method, budget, predict, samplers)
@@ -273,6 +280,7 @@ def _mixing_lines(
             values=options.values,
             n_draws=draws_per_row(_N_DRAWS, len(some) * n_twins),
             population_weight=weights,
+            checks_twins=False,  # The test rows do that.
             max_with_twins=max(_TWINS_TO_MIX // n_twins, _MIN_ROWS_TO_MIX),
         )
         widest = mixer.calibration(np.inf).gap

@@ -14,6 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from ...runtime.arrays import Array
+from ...runtime.searching import search_sorted
 from ..formulas import Term, Value, apply, total
 
 
@@ -38,7 +39,7 @@ class Curve:
     coefficients: Array
 
     def __call__(self, values: Array) -> Array:
-        places = np.searchsorted(self.knots, values, side="right")
+        places = search_sorted(self.knots, values, "right")
         offset = values - self.starts[places]
         effect: Array = np.take(self.coefficients[-1], places, axis=-1)
         for coefficients in self.coefficients[-2::-1]:
@@ -65,7 +66,7 @@ class Axis:
         """Return the places that each value lies between, with their weights."""
         if self.knots is None:
             return [(cast(Array, self.places)[np.asarray(values, dtype=np.intp)], 1.0)]
-        left = np.searchsorted(self.knots[1:-1], values, side="right")
+        left = search_sorted(self.knots[1:-1], values, "right")
         share = (values - self.knots[left]) / np.diff(self.knots)[left]
         return [(left, 1 - share), (left + 1, share)]
 

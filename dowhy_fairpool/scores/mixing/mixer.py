@@ -35,6 +35,7 @@ class Mixer:
         worlds: Worlds,
         *,
         measure_gaps: bool,
+        checks_twins: bool,
         max_with_twins: int,
     ) -> None:
         self._samplers = samplers
@@ -58,7 +59,7 @@ class Mixer:
             self._caveats += opinions.caveats
             advance(len(rows.table))
             self._gaps = {name: self._gap_function(worlds, name, advance) for name in names}
-            if measure_gaps:
+            if measure_gaps and checks_twins:
                 observed = ObservedRows(worlds, everyone)
                 self._caveats += observed.caveats(names)
                 for name in names:
