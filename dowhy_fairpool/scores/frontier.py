@@ -47,7 +47,7 @@ DEFAULT_BUDGETS = (0, 0.01, 0.03, 0.05, 0.1)
 # Mixing has a budget on the mean gap: these shares of the gap that it has without one.
 _MIXING_SHARES = (0.1, 0.25, 0.5, 0.75)
 # A few weights need no more rows than this, nor a mean over twins more than that.
-_MAX_MIXED = 3_000
+_MAX_MIXED = 1_000
 _MAX_AUDITED = 10_000
 _N_DRAWS = 2
 # Where a row has several twins, fewer rows are taken, down to so many.
