@@ -54,6 +54,21 @@ def normal_mass(low: Array, high: Array) -> Array:
     return np.asarray(np.abs(special.ndtr(side * high) - special.ndtr(side * low)))
 
 
+def masses_of_parts(starts: Array, highs: Array, counts: Array) -> Array:
+    """Return `normal_mass` for the adjoining parts of some intervals, with one Φ for each bound.
+
+    Each interval has `counts` of the `starts` in turn, and its last part ends at its `highs`.
+    """
+    last = np.cumsum(counts) - 1
+    # Φ(x) is this signed tail, plus 1 above 0. Kept apart, they are exact in both tails.
+    below, at_high = (np.where(x > 0, -1, 1) * special.ndtr(-np.abs(x)) for x in (starts, highs))
+    above = np.roll(below, -1)
+    above[last] = at_high
+    ends_above_0 = np.roll(starts, -1) > 0
+    ends_above_0[last] = highs > 0
+    return np.asarray(np.abs(above - below + (ends_above_0 & (starts <= 0))))
+
+
 def normal_moments(low: Array, high: Array) -> tuple[Array, Array]:
     """Return the mean and the variance of standard normal noise that is confined to an interval."""
     low, high = finite_bounds(low, high)

@@ -8,6 +8,9 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+#: Fewer values do not repay a compiled call, and so small jobs need no compiler.
+MIN_COMPILED = 1_000
+
 
 def compiled(function: Function) -> Function:
     """Compile a function, and keep the machine code on the disk for as long as that works."""

@@ -11,16 +11,14 @@ from typing import Literal
 import numpy as np
 
 from .arrays import Array
-from .compiling import compiled
+from .compiling import MIN_COMPILED, compiled
 
-# Fewer values do not repay the call, and so small jobs need no compiler.
-_MIN_VALUES = 1_000
 _BLOCK = 512
 
 
 def search_sorted(ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:
     """Return ``np.searchsorted(ordered, values, side)``."""
-    if np.size(values) < _MIN_VALUES or not len(ordered) or np.isnan(ordered[-1]):
+    if np.size(values) < MIN_COMPILED or not len(ordered) or np.isnan(ordered[-1]):
         return np.searchsorted(ordered, values, side)
     flat = np.array(values, dtype=float, order="C").reshape(-1)
     places = np.zeros(len(flat), dtype=np.uintp)

@@ -58,8 +58,9 @@ _MIN_ROWS_ADJUSTED = 100
 # Each learned score's floor is found on so many training rows.
 _ROWS_FOR_FLOORS = 5_000
 # A mix's budget is only a way to spread the lines, whose gaps are then measured on the test rows.
+# So it takes few twins, and one draw of each.
 _TWINS_TO_MIX = 1_000
-_MIN_ROWS_TO_MIX = 25
+_MIN_ROWS_TO_MIX = 20
 
 
 @dataclass
@@ -278,7 +279,7 @@ def _mixing_lines(
             train.iloc[some],
             measure_gaps=True,
             values=options.values,
-            n_draws=draws_per_row(_N_DRAWS, len(some) * n_twins),
+            n_draws=1,
             population_weight=weights,
             checks_twins=False,  # The test rows do that.
             max_with_twins=max(_TWINS_TO_MIX // n_twins, _MIN_ROWS_TO_MIX),

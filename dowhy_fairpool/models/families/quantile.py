@@ -17,6 +17,7 @@ from scipy.special import ndtr
 
 from ...runtime.arrays import Array, as_columns, count_up, distinct_rows, take_runs
 from ...runtime.parallel import one_blas_thread
+from ...runtime.searching import search_sorted
 from ...tables.domains import Domain
 from ..candidates import Candidate, Fittable, TrainingData, better
 from ..formulas import Value, apply, total, weighted_sum
@@ -30,7 +31,7 @@ from ..mechanism import (
     RankPreserving,
     same_names,
 )
-from ..normal import normal_between, normal_mass, within_reach
+from ..normal import masses_of_parts, normal_between, normal_mass, within_reach
 from ..regression.blocks import Basis
 from ..regression.counts import CountFit, fit_count
 from ..regression.effects import SumOfEffects
@@ -223,24 +224,28 @@ class Quantile(Fittable, RankPreserving, ClosedMean):
         self, link: DiscreteLink, at: Position, low: Array, high: Array, excess: Array
     ) -> Branches:
         """Return the outcomes that noise between `low` and `high` gives, exactly."""
-        lowest = np.searchsorted(
-            link.cuts, at.location + at.spread * self.shape(at.lines, low), side="right"
+        lowest, highest = (
+            search_sorted(link.cuts, at.location + at.spread * self.shape(at.lines, end), "right")
+            for end in (low, high)
         )
-        highest = np.searchsorted(
-            link.cuts, at.location + at.spread * self.shape(at.lines, high), side="right"
-        )
-        counts = highest - lowest + 1  # (n_rows,)
+        counts = np.maximum(highest - lowest, 0) + 1  # (n_rows,)
         rows, outcome_index = count_up(counts)  # each (n_branches,)
         outcome_index += lowest[rows]
 
-        # The part of the row's interval in which the noise gives each outcome.
-        at = Position(*(column[rows] for column in at))
-        start = np.clip(self._noise_at(at, link.bounds[outcome_index]), low[rows], high[rows])
-        end = np.clip(self._noise_at(at, link.bounds[outcome_index + 1]), low[rows], high[rows])
+        # The cuts split a row's interval into a part for each outcome. Each part ends where the
+        # next starts, and the last with the interval.
+        later = np.flatnonzero(outcome_index > lowest[rows])
+        split = rows[later]
+        at_cuts = self._noise_at(
+            Position(*(column[split] for column in at)), link.bounds[outcome_index[later]]
+        )
+        starts = low[rows]
+        starts[later] = np.clip(at_cuts, low[split], high[split])
+        masses = masses_of_parts(starts, high, counts)
 
         # P(outcome) = (Φ(end) - Φ(start)) / (Φ(high) - Φ(low)), or 1 where it is the only one.
-        whole_mass = np.maximum(normal_mass(low, high), 1e-300)[rows]
-        probabilities = np.where(counts[rows] == 1, 1, normal_mass(start, end) / whole_mass)
+        whole_mass = np.maximum(np.bincount(rows, masses), 1e-300)[rows]
+        probabilities = np.where(counts[rows] == 1, 1, masses / whole_mass)
         values = link.outcomes[outcome_index] + excess[rows]
         is_kept = probabilities > NEGLIGIBLE
         return Branches(rows[is_kept], values[is_kept], probabilities[is_kept])

@@ -14,6 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from ...runtime.arrays import Array
+from ...runtime.compiling import MIN_COMPILED, compiled
 from ...runtime.searching import search_sorted
 from ..formulas import Term, Value, apply, total
 
@@ -40,12 +41,35 @@ class Curve:
 
     def __call__(self, values: Array) -> Array:
         places = search_sorted(self.knots, values, "right")
+        if np.size(values) >= MIN_COMPILED:
+            # (n_powers, n_labels or 1, n_segments)
+            table = np.array(self.coefficients, dtype=float, order="C")
+            table = table.reshape(len(table), -1, table.shape[-1])
+            flat = np.array(values, dtype=float, order="C").reshape(-1)
+            effects = _horner(table, np.array(self.starts, dtype=float), places.reshape(-1), flat)
+            return effects.reshape(*self.coefficients.shape[1:-1], *values.shape)
         offset = values - self.starts[places]
         effect: Array = np.take(self.coefficients[-1], places, axis=-1)
         for coefficients in self.coefficients[-2::-1]:
             effect *= offset
             effect += np.take(coefficients, places, axis=-1)
         return effect
+
+
+@compiled
+def _horner(coefficients: Array, starts: Array, places: Array, values: Array) -> Array:
+    """Do the arithmetic of `Curve` in one pass over memory, and to the same bits."""
+    n_powers, n_labels, _ = coefficients.shape
+    effects = np.empty((n_labels, len(values)))
+    for label in range(n_labels):
+        for each in range(len(values)):
+            place = np.uintp(places[each])
+            offset = values[each] - starts[place]
+            effect = coefficients[n_powers - 1, label, place]
+            for power in range(n_powers - 2, -1, -1):
+                effect = effect * offset + coefficients[np.uintp(power), label, place]
+            effects[label, each] = effect
+    return effects
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ...runtime.arrays import Array
+from ...runtime.searching import search_sorted
 from .effects import piecewise_linear
 from .support import Support
 
@@ -28,7 +29,7 @@ class DiscreteLink:
     outcomes: Array
 
     def __call__(self, latent: Array) -> Array:
-        return np.asarray(self.outcomes[np.searchsorted(self.cuts, latent, side="right")])
+        return np.asarray(self.outcomes[search_sorted(self.cuts, latent, "right")])
 
     @property
     def bounds(self) -> Array:
