@@ -40,6 +40,7 @@ from .reporting.sensitivity_plot import plot_sensitivity
 from .scores.baseline import predict_unconstrained
 from .scores.learning.result import Learning
 from .scores.mixing.result import Calibration
+from .service.recourse.actions import Action
 from .service.rule import DecisionRule, load_rule
 from .structure.pooled import PooledGraph, aggregate_graphs, pool_graphs, remove_unfair
 
@@ -49,6 +50,7 @@ except PackageNotFoundError:
     __version__ = "not installed"
 
 __all__ = [
+    "Action",
     "Audit",
     "Calibration",
     "DecisionRule",

@@ -58,6 +58,17 @@ class FairnessWarning(UserWarning):
         self.caveat = caveat
 
 
+class MissingExtra(FairPoolError, ImportError):
+    """A refusal to run without an optional library."""
+
+    @classmethod
+    def for_job(cls, job: str, library: str, extra: str) -> MissingExtra:
+        """Return the refusal, with what to install."""
+        return cls(
+            f'{job} needs {library}. From the project\'s folder, run: pip install ".[{extra}]"'
+        )
+
+
 class RowError(FairPoolError):
     """A refusal about one row, raised by code that knows the row only by its position."""
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,8 +42,26 @@ class PersonDraws(NamedTuple):
     cells: dict[str, Array]
     #: The same in each draw, with none missing.
     facts: dict[str, Array]
-    #: For each of the maker's settings, the variables that twins can change.
-    twins: list[dict[str, Array]]
+    #: Those facts, and the evidence of their noise.
+    held: dict[Any, Array]
+    #: The steps that keep that noise.
+    replayed: dict[str, Replayed]
+
+    def twins(self, maker: TwinMaker) -> list[dict[str, Array]]:
+        """Return, for each of a maker's settings, the variables that twins can change."""
+        with rows_at(self.rows.__getitem__):
+            return maker.in_each_setting(self.replayed, self.held)
+
+    def take(self, index: Array) -> PersonDraws:
+        """Return the draws of some of the people."""
+        held = take_rows(self.held, index)
+        return self._replace(
+            rows=self.rows[index],
+            shares=self.shares[index],
+            cells=take_rows(self.cells, index),
+            facts={name: held[name] for name in self.facts},
+            held=held,
+        )
 
     def mean_and_error(self, by_draw: Array, *, is_event: bool) -> tuple[Array, Array]:
         """Return each person's mean of some values, and its standard error.
@@ -187,15 +205,14 @@ def _draws(
             slots = range(recovery.n_uniforms)
             draws = [uniform(node, f"loose {slot}") for slot in slots] if loose else None
             replayed[node] = Replayed(recovery, len(evidence[node].values), draws)
-        with rows_at(rows[chosen].__getitem__):
-            twins = maker.in_each_setting(replayed, held)
         own = own * np.ones(uniform("", 0).shape if loose else 1)
         yield PersonDraws(
             rows=rows[chosen],
             shares=own / own.sum(axis=1, keepdims=True),
             cells=take_rows(cells, chosen),
             facts={name: held[name] for name in facts},
-            twins=twins,
+            held=held,
+            replayed=replayed,
         )
 
 

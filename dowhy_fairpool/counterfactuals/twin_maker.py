@@ -382,7 +382,7 @@ class TwinMaker:
                 is_own = is_own & (held[name] == value)
             twins.append(
                 {
-                    name: np.where(is_own, held[name], _unless_rounding(world[name], held[name]))
+                    name: np.where(is_own, held[name], unless_rounding(world[name], held[name]))
                     for name in changing
                     if name not in self.expert.revealed
                 }
@@ -431,10 +431,10 @@ class TwinMaker:
             with rows_at(rows.__getitem__):
                 world = world_of(setting, rows)
             for name, values in drawn.items():
-                values[pairs] = _unless_rounding(world[name], facts[name][rows])
+                values[pairs] = unless_rounding(world[name], facts[name][rows])
         return merge_draws(differs, drawn, n_draws)
 
 
-def _unless_rounding(twin: Array, fact: Array) -> Array:
+def unless_rounding(twin: Array, fact: Array) -> Array:
     """Undo the rounding that the trip through the noise leaves, which a threshold must not see."""
     return np.where(np.abs(twin - fact) <= 1e-11 * np.abs(fact), fact, twin)

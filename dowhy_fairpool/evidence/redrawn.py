@@ -97,9 +97,9 @@ class Redrawn:
 
         for draws in draws_by_person(maker, table, prepared, worlds.n_draws, worlds.seed):
             is_missing = {name: np.isnan(cells) for name, cells in draws.cells.items()}
-            scores = [draws.scores_of(x, is_missing, writer, scores_of) for x in draws.twins]
+            scores = [draws.scores_of(x, is_missing, writer, scores_of) for x in draws.twins(maker)]
             extremes = np.array([np.min(scores, axis=0), np.max(scores, axis=0)])
-            yield _Extremes(draws._replace(cells={}, facts={}, twins=[]), extremes)
+            yield _Extremes(draws._replace(cells={}, facts={}, held={}, replayed={}), extremes)
 
     def __getstate__(self) -> dict[str, Any]:
         # The predictor may not pickle.

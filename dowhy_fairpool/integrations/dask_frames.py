@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import FairPoolError, listing
+from ..errors import FairPoolError, MissingExtra, listing
 from ..fair_pool import FairPool
 from ..service.rule import DecisionRule
 from .accessor import FairPoolAccessor
@@ -55,9 +55,7 @@ def score_dask(
         from dask.dataframe.dispatch import make_meta
         from dask.delayed import delayed
     except ImportError as error:
-        raise _DaskMissing(
-            'score_dask needs Dask. From the project\'s folder, run: pip install ".[dask]"'
-        ) from error
+        raise MissingExtra.for_job("score_dask", "Dask", "dask") from error
     if not isinstance(dask_df, dd.DataFrame):
         raise FairPoolError(
             f"Expected a Dask DataFrame, not {type(dask_df).__name__}. For a pandas one, use "
@@ -68,10 +66,6 @@ def score_dask(
     return dask_df.map_partitions(
         _score, delayed(pool, traverse=False), level, name, n_reasons, meta=meta
     )
-
-
-class _DaskMissing(FairPoolError, ImportError):
-    pass
 
 
 def _score(

@@ -60,23 +60,47 @@ class _Changes(NamedTuple):
     caveats: list[Caveat]
 
 
-class PolicyTwinMaker(TwinMaker):
-    """Makes the twins who live under a policy. There is one setting, which sets nothing."""
+class InterventionMaker(TwinMaker):
+    """Recovers the noise of all that lies between some `touched` variables and what is read.
 
-    def __init__(self, expert: Expert, target: str, policy: Policy, reads: Collection[str]) -> None:
-        super().__init__(expert, target, {}, (), unknown_is_missing=False)
-        self._policy = policy
-        wanted = expert.upstream(reads)
-        self._touched = [node for node in wanted if node in changed_by(expert, policy)]
-        self.moving = set(search(expert.graph.succ, self._touched))
+    The `rewired` ones are shown other parents, and the `kept` ones never change. There is one
+    setting, which sets nothing.
+    """
+
+    def __init__(
+        self,
+        expert: Expert,
+        target: str,
+        touched: Collection[str],
+        reads: Collection[str],
+        *,
+        rewired: Collection[str] = (),
+        kept: Collection[str] = (),
+        unknown_is_missing: bool = False,
+    ) -> None:
+        super().__init__(expert, target, {}, (), unknown_is_missing=unknown_is_missing)
+        wanted = expert.upstream(reads, kept)
+        #: Those that can reach what is read.
+        self.touched = [node for node in wanted if node in touched]
+        self.moving = set(search(expert.graph.succ, self.touched, kept))
         # Where no parent changes, the natural value is the person's own, and needs no noise.
         self._only_set = [
             node
-            for node in self._touched
-            if node not in policy.treat_as and self.moving.isdisjoint(expert.parents[node])
+            for node in self.touched
+            if node not in rewired and self.moving.isdisjoint(expert.parents[node])
         ]
         self.descendants = [n for n in wanted if n in self.moving and n not in self._only_set]
-        self._also_read = [*self._only_set, *(policy.where if self._touched else ())]
+        self._also_read = list(self._only_set)
+        self._never_hidden |= set(touched)
+
+
+class PolicyTwinMaker(InterventionMaker):
+    """Makes the twins who live under a policy."""
+
+    def __init__(self, expert: Expert, target: str, policy: Policy, reads: Collection[str]) -> None:
+        super().__init__(expert, target, changed_by(expert, policy), reads, rewired=policy.treat_as)
+        self._policy = policy
+        self._also_read += policy.where if self.touched else ()
         self._never_hidden |= set(policy.variables)
 
     def _steps(self, replayed: Mapping[str, Replayed], facts: Mapping[str, Array]) -> list[Step]:
@@ -87,7 +111,7 @@ class PolicyTwinMaker(TwinMaker):
                 steps.append(
                     Rule(node, partial(_repaired, repair, partial(_as_it_is, facts[node])))
                 )
-            elif node in self._touched and node in replayed:
+            elif node in self.touched and node in replayed:
                 repair = repair_of(self.expert, self._policy, node, replayed[node].inputs)
                 steps.append(Rule(node, partial(_repaired, repair, replayed[node].value)))
             elif node in replayed:
@@ -115,12 +139,13 @@ def _repaired(repair: Repair, natural: Callable[[Known], Any], known: Known) -> 
     return repair.changed(natural({**known, **shown}), parents)
 
 
-def _of_label(codes: Array, domain: Domain, question: Question) -> Array:
-    if question.label is None:
+def outcome_of(codes: Array, domain: Domain, label: Any) -> Array:
+    """Return a target's encoded values as numbers or, with a label, as 1 where they are it."""
+    if label is None:
         return domain.as_numbers(codes)
     if domain == NUMERIC:
-        return np.asarray(codes == question.label, dtype=float)
-    return np.nan_to_num(indicator(codes, domain, question.label))
+        return np.asarray(codes == label, dtype=float)
+    return np.nan_to_num(indicator(codes, domain, label))
 
 
 def effects_table(
@@ -243,11 +268,14 @@ def _changes(
     question: Question,
 ) -> tuple[Array, list[Caveat]]:
     """Return the change of the target or of the score, for each person and draw."""
-    (twins,) = draws.twins
+    (twins,) = draws.twins(maker)
     if question.score is None:
         domain = maker.expert.domain(question.target)
-        after, before = (each[question.target] for each in (twins, draws.facts))
-        return _of_label(after, domain, question) - _of_label(before, domain, question), []
+        after, before = (
+            outcome_of(each[question.target], domain, question.label)
+            for each in (twins, draws.facts)
+        )
+        return after - before, []
     score = question.score
     scores, caveats = score(table.iloc[draws.rows])
     own = scores[:, None]

@@ -86,6 +86,10 @@ class Intake:
         scores, caveats = self.state.checked_scores(batch.table)
         return scores[:, self._place], caveats
 
+    def twin_scores(self, table: pd.DataFrame) -> Array:
+        """Return the scores of rows that need no check."""
+        return self.state.scores(table)[:, self._place]
+
     def possible_scores(self, batch: Batch) -> Array:
         """Return the same, with NaN for a row whose missing cell the pool would refuse."""
         scored: Any = np.ones(len(batch.table), dtype=bool)
@@ -93,7 +97,7 @@ class Intake:
             scored = ~self.is_missing(batch).any(axis=1)
         scores = np.full(len(scored), np.nan)
         if scored.any():
-            scores[scored] = self.state.scores(batch.table[scored])[:, self._place]
+            scores[scored] = self.twin_scores(batch.table[scored])
         return scores
 
     def points(self, batch: Batch) -> Array | None:

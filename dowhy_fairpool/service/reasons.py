@@ -19,8 +19,8 @@ _JUST_PASSED = 0.05
 _MIN_WHO_PASSED = 20
 # Fewer people's mean would come near to one person's row.
 _MIN_IN_MEAN = 10
-# Shortfalls are compared to this share of the scores' spread, so that rounding decides nothing.
-_PRECISION = 1e-9
+#: Shortfalls are compared to this share of the scores' spread, so that rounding decides nothing.
+PRECISION = 1e-9
 
 
 def just_passed(merits: Array, selected: Array, weights: Array) -> Array:
@@ -51,7 +51,7 @@ def ranked_reasons(shortfalls: Array, is_missing: Array, n_reasons: int, spread:
     Of equal shortfalls, the earlier feature comes first.
     """
     n_people, n_features = shortfalls.shape
-    left = np.rint(shortfalls / (_PRECISION * spread))
+    left = np.rint(shortfalls / (PRECISION * spread))
     reasons = np.full((n_people, n_reasons), -1, dtype=np.int32)
     people: Any = np.arange(n_people)
     for place in range(min(n_reasons, n_features)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ..errors import Caveat, FairPoolError, check_count, listing, note_of, warn_of
+from ..errors import Caveat, FairPoolError, MissingExtra, check_count, listing, note_of, warn_of
 from ..evidence.decisions import CutOff, check_cut_off
 from ..evidence.goal import Goal, choose_label
 from ..evidence.predictors import PoolFacts, ScoredByPool, population_for
@@ -20,6 +20,7 @@ from ..evidence.result import Audit
 from ..evidence.thresholds import CHECKING
 from ..fair_pool import FairPool
 from ..runtime.arrays import Array
+from ..runtime.memo import caching_means
 from ..scores.state import PoolState
 from ..storage import files as storage
 from ..structure.weights import Experts
@@ -28,6 +29,8 @@ from ..tables.row_weights import read_population_weight
 from .drift import Drift
 from .intake import Batch, Intake
 from .reasons import ranked_reasons, reason_names
+from .recourse.actions import Action
+from .recourse.advice import Adviser
 from .stored import fingerprint_of, part_of, terms_in
 from .terms import RuleTerms, check_goal, standing_caveats, terms_from
 
@@ -187,9 +190,9 @@ class DecisionRule(ScoredByPool):
         """Decide each person, and give the reasons of those who are refused.
 
         The reasons are the features on which a person falls furthest short of those who just
-        passed among the reference rows. They describe the score, and are no advice on what to
-        change. The last may be slight.
-        Without a scorecard they rest on Shapley values, which are slow on large tables.
+        passed among the reference rows. They describe the score; `recourse` says what to change.
+        The last may be slight. Without a scorecard they rest on Shapley values, which are slow on
+        large tables.
 
         Parameters
         ----------
@@ -219,6 +222,125 @@ class DecisionRule(ScoredByPool):
             decisions.attrs["note"] = note_of(caveats)
         warn_of(_folded_into_drift(caveats))
         return decisions
+
+    def recourse(
+        self,
+        df: pd.DataFrame,
+        actions: Mapping[str, Action],
+        *,
+        max_actions: int = 2,
+        chance: float = 0.9,
+    ) -> pd.DataFrame:
+        r"""Give each refused person the cheapest plan that passes in every expert's world.
+
+        A plan is a few actions on different variables. The person's noise is recovered, the plan
+        is applied, all that follows from it is replayed, and the result is scored. So the advice
+        holds if at least one expert's model is right; errors of fitting are not counted. It depends
+        on that person's row alone, and can differ with their protected values.
+
+        Parameters
+        ----------
+        df : pandas.DataFrame
+            The people, with the features and the variables of the actions. Give the experts' other
+            variables too, or they are drawn. An outcome is not read.
+        actions : dict
+            An `Action` for each variable that people can change. The score need not read it.
+        max_actions : int
+            The most actions in a plan. There may be up to 10,000 plans.
+        chance : float
+            The least chance of passing. A row often leaves some noise open, and the chance is the
+            share of 200 draws of it that pass, in the world where that share is least.
+
+        Returns
+        -------
+        pandas.DataFrame
+            - ``found``: whether a plan passes. For the selected it is True, with an empty plan.
+            - ``plan``: a dict of each variable to change and its new value; empty if none passes.
+            - ``cost`` and ``chance``. With no plan, the chance is that of the nearest one.
+            - ``outcome_change``: the plan's effect on the target, or on the probability of the
+              rule's label, in the world where it helps least. Where low is good, it is negative.
+            - ``note``: how near the best plan came; that a plan moves the score but not the
+              outcome; and missing cells. ``attrs["note"]`` has what holds for everyone.
+
+        Warns
+        -----
+        FairnessWarning
+            If an action cannot reach the score, a plan goes beyond the values that people have, a
+            column has to be drawn, or no noise explains a row.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = uniform(0, 100)\nY = X + 2 * A")
+        >>> pool = fp.FairPool([model], target="Y", protected="A")
+        >>> rule = fp.DecisionRule(pool, pd.DataFrame({"X": range(100)}), top=0.3)
+        >>> actions = {"X": fp.Action(by=[5, 10, 20], highest=99, cost=0.1)}
+        >>> rule.recourse(pd.DataFrame({"X": [62, 40], "A": 0}), actions).drop(columns="note")
+           found       plan  cost  chance  outcome_change
+        0   True  {'X': 72}   1.0     1.0            10.0
+        1  False         {}   NaN     0.0             NaN
+        """
+        adviser = Adviser(self._intake, self._terms, actions, max_actions, chance)
+        with caching_means():
+            advice, caveats = adviser.advise(df)
+        warn_of(caveats)
+        return advice
+
+    def sql(
+        self,
+        *,
+        table: str | Sequence[str] = "applicants",
+        dialect: str = "sqlite",
+        n_reasons: int = 4,
+    ) -> str:
+        r"""Write a scorecard's rule as one SELECT, which needs no Python to run.
+
+        It gives the table's columns, and ``points``, ``selected`` and the reasons as `decide`
+        does. Where `decide` would refuse a row, they are NULL. It does not look for drift. This
+        needs the ``sql`` extra.
+
+        Parameters
+        ----------
+        table : str or tuple of str
+            The table's name, which is quoted as it is; or ``(schema, table)``. Each feature needs
+            a column of its own name.
+        dialect : str
+            Any of sqlglot's, such as "postgres", "spark" or "bigquery". The tests run "sqlite" and
+            "duckdb", and only parse the others: compare those with `decide` on your own rows.
+        n_reasons : int
+            The most reasons a person.
+
+        Returns
+        -------
+        str
+            Its first line is a comment with the rule's fingerprint.
+
+        Examples
+        --------
+        >>> import sqlite3
+        >>> import pandas as pd
+        >>> import dowhy_fairpool as fp
+        >>> model = fp.from_equations("A = bernoulli(0.5)\nX = uniform(0, 100)\nY = normal(X, 5)")
+        >>> card = fp.FairPool([model], target="Y", protected="A").learn(None, additive=True)
+        >>> rule = fp.DecisionRule(card, pd.DataFrame({"X": range(100)}), top=0.3)
+        >>> database = sqlite3.connect(":memory:")
+        >>> _ = pd.DataFrame({"X": [69, 70]}).to_sql("people", database, index=False)
+        >>> pd.read_sql(rule.sql(table="people", n_reasons=1), database)["selected"].tolist()
+        [0, 1]
+        >>> database.close()
+        """
+        if self._intake.scorecard is None:
+            raise FairPoolError(
+                "Only a scorecard can be written as SQL. Learn the score with additive=True, and "
+                "build the rule from that."
+            )
+        check_count("n_reasons", n_reasons, least=0, most=_MAX_REASONS)
+        try:
+            from .sql.statement import statement_of
+        except ImportError as error:
+            raise MissingExtra.for_job("rule.sql", "sqlglot", "sql") from error
+        return statement_of(self._intake, self._terms, self.fingerprint, table, dialect, n_reasons)
 
     def points(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return each person's points by feature, as `FairPool.points` does for this label."""

@@ -1,6 +1,8 @@
-"""An illustrative lender."""
+"""An illustrative lender, and the rules that an earlier version saved."""
 
+import json
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -33,3 +35,10 @@ def lending_pool(missing="integrate"):
 @cache
 def scorecard():
     return lending_pool().learn(applicants(2000), max_rank_gap=0.06, additive=True, label="repaid")
+
+
+def released_rule(name):
+    """Return a rule of format 3, and some rows for it."""
+    folder = Path(__file__).parents[1] / "released" / "rules_3"
+    rows = json.loads((folder / "expected.json").read_text())[name]["rows"]
+    return fp.load_rule(folder / f"{name}.fairpool"), pd.DataFrame(rows)

@@ -1,7 +1,7 @@
 """Run any number of the sweep's seeds, as in ``python -m tests.sweep --first 0 --count 200``.
 
 It fails if a seed has a fault, if too many large tables are unfair in silence, if intervals hold
-too seldom or too often, or if true graphs are too often refuted.
+too seldom or too often, if true graphs are too often refuted, or if advice too often fails.
 """
 
 import argparse
@@ -32,14 +32,20 @@ def summary(results):
     faulty = [each.seed for each in results if each.faults]
     refused = sum(each.was_refused for each in results)
     lines = [f"{len(results)} seeds, {len(faulty)} with a fault {faulty or ''}"]
-    covers = True
+    is_sound = not faulty
     for n_rows in sorted({n_rows for each in results for n_rows in each.covered}):
         shares = [np.mean(each.covered[n_rows]) for each in results if n_rows in each.covered]
         line, holds = _coverage(shares, n_rows)
         lines.append(line)
-        covers &= holds
+        is_sound &= holds
+    if followed := [passes for each in results for passes in each.followed]:
+        share, least = np.mean(followed), tolerances.LEAST_ADVICE_THAT_PASSES
+        lines.append(
+            f"{share:.1%} of {len(followed):,} people who follow a plan pass; {least:.0%} must"
+        )
+        is_sound &= share >= least
     if results[0].part:
-        return lines, not faulty and covers
+        return lines, is_sound
     lines.append(f"{refused} had a budget that no simple score meets refused, and a larger one met")
     large = [each for each in results if each.n_rows >= LARGE_TABLE]
     small = [each for each in results if each.n_rows < LARGE_TABLE]
@@ -62,7 +68,7 @@ def summary(results):
     lines.append(f"new rows refute the true graph in {len(refuted)} {refuted or ''}")
     is_seldom_refuted = len(refuted) <= tolerances.MOST_REFUTED * len(results)
     is_seldom_silent = n_silent <= MOST_SILENT * len(large)
-    return lines, not faulty and covers and is_seldom_silent and is_seldom_refuted
+    return lines, is_sound and is_seldom_silent and is_seldom_refuted
 
 
 def _coverage(shares, n_rows):
@@ -84,7 +90,15 @@ def main():
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
     parser.add_argument(
         "--part",
-        choices=["hidden-causes", "disparities", "people", "fits", "disputes", "limits"],
+        choices=[
+            "hidden-causes",
+            "disparities",
+            "people",
+            "fits",
+            "disputes",
+            "limits",
+            "recourse",
+        ],
         help="run only this side problem",
     )
     arguments = parser.parse_args()

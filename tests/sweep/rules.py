@@ -1,10 +1,11 @@
-"""What must hold of a rule: one decision a person, reasons that follow the points, and drift."""
+"""What must hold of a rule: one decision a person, in SQL too; its reasons; and drift."""
 
 import numpy as np
 import pandas as pd
 
 import dowhy_fairpool as fp
 
+from ..service import databases
 from . import tolerances
 from .decisions import TOP, goal_of
 from .promises import points_of
@@ -37,6 +38,13 @@ def faults(problem, learned, folder):
             yield "a rule's points are not those of the scorecard"
         if (decided["selected"] != (sign * decided["points"] >= sign * rule.cut_off_points)).any():
             yield "the cut-off in points selects other people than that in scores"
+    if rule.cut_off_points is not None:
+        # The reference has those who tie at the cut-off.
+        people = pd.concat([reference, batch], ignore_index=True)
+        in_python = rule.decide(people)
+        for dialect in databases.DIALECTS:
+            if wrong := databases.differences(databases.run(rule, people, dialect), in_python):
+                yield f"in {dialect}, a rule's SQL gives other {wrong}"
 
     few = batch[:_N_EXPLAINED]
     together = rule.decide(few)

@@ -117,6 +117,12 @@ def test_too_many_refuted_true_graphs_fail_the_sweep():
     assert not summary([sound] * 94 + [refuted] * 6)[1]
 
 
+def test_advice_that_too_often_fails_fails_the_sweep():
+    seed = Result(seed=0, problem="", n_rows=1_000)
+    assert summary([replace(seed, followed=[True] * 85 + [False] * 15)])[1]
+    assert not summary([replace(seed, followed=[True] * 84 + [False] * 16)])[1]
+
+
 def test_a_wrong_order_or_stake_of_disputes_is_found():
     table = pd.DataFrame({"decisions_changed": [0.2, 0.01], "decisions_noise": 0.01}, ["a", "b"])
 

@@ -132,3 +132,9 @@ LARGEST_STATED_ERROR = 0.1
 #: Under a fitted model, people's figures miss in the root mean square by at most this share of the
 #: true ones, since the fit is not of the simulator's form; and by so many errors of an effect.
 FITTED_EFFECTS_SHARE, ERRORS_OF_A_FITTED_EFFECT = 0.25, 3
+
+# Recourse.
+
+#: Of all who follow a plan with a chance of 0.9, this share must truly pass. The chance is under a
+#: fitted model, and the cheapest plan lies nearest to the cut-off, where an error of the fit tells.
+LEAST_ADVICE_THAT_PASSES = 0.85

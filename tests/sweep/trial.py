@@ -24,6 +24,7 @@ from . import (
     limits,
     one_person,
     promises,
+    recourse,
     rules,
     tolerances,
 )
@@ -43,12 +44,13 @@ SIDE_PROBLEMS = {
     "fits": fits,
     "disputes": disputes,
     "limits": limits,
+    "recourse": recourse,
 }
 # Seeds take turns with the slow ones.
 _TURNS = [
-    ("hidden-causes", "fits", "people"),
+    ("hidden-causes", "fits", "people", "recourse"),
     ("disparities", "disputes", "people"),
-    ("hidden-causes", "fits", "people"),
+    ("hidden-causes", "fits", "people", "recourse"),
     ("disparities", "limits", "people"),
 ]
 
@@ -77,6 +79,8 @@ class Result:
     covered: dict = field(default_factory=dict)
     #: The pairs that new rows refute in the true graph.
     refuted: list = field(default_factory=list)
+    #: For each person who was given a plan, whether following it truly passes.
+    followed: list = field(default_factory=list)
 
     def __str__(self):
         faults = list(self.faults)
