@@ -1,8 +1,8 @@
 """Speed on real data, in CPU time on one thread, against the boosted tree that a user would fit.
 
 Run ``python tests/benchmarks/real_data_speed.py``, or name some cases: adult evidence bounds
-disputes policies rules reasons wide credit german missing memory scaling numbers census growth
-small_bounds.
+disputes policies rules recourse reasons wide credit german missing memory scaling numbers census
+growth small_bounds.
 German and census need FAIRPOOL_DATA, and credit and small_bounds the ``benchmarks`` extra.
 """
 
@@ -280,6 +280,21 @@ def rules():
         report(f"decide {what} with a scorecard's reasons", deciding, scoring, "scoring")
 
 
+def recourse():
+    pool, train, test = adult_pool()
+    learned = pool.learn(train, max_rank_gap=0.05, label=">50K")
+    rule = fp.DecisionRule(learned, train, top=0.25)
+    refused = test[~rule.decide(test, n_reasons=0)["selected"]]
+    actions = {
+        "education-num": fp.Action(by=range(1, 11), highest=16),
+        "hours-per-week": fp.Action(by=range(2, 21, 2), highest=80),
+        "occupation": fp.Action(to=train["occupation"].value_counts().index[:10]),
+    }
+    few, many = (timed(partial(rule.recourse, refused[:n], actions), 2) for n in (200, 2000))
+    report("recourse for 200 refused people", few, tree_times()[0], "the tree's fit")
+    report("for 2,000", many, few, "200")
+
+
 def table_of_numbers(size, n_features, step=2):
     """Return rows and a pool in which A causes one feature in each `step`, and all cause Y."""
     generator, names = np.random.default_rng(0), [f"x{i}" for i in range(n_features)]
@@ -474,7 +489,7 @@ def growth():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FairnessWarning)
     gcm.config.disable_progress_bars()
-    on_adult = adult, evidence, bounds, disputes, policies, rules, memory, scaling
+    on_adult = adult, evidence, bounds, disputes, policies, rules, recourse, memory, scaling
     others = small_bounds, reasons, wide, credit, german, missing, numbers, census, growth
     cases = {case.__name__: case for case in (*on_adult, *others)}
     with threadpool_limits(1):

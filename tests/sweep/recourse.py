@@ -29,6 +29,10 @@ def trial_of(seed):
     """The true graph is among the experts. Another may lack the edge from M to N."""
     generator = np.random.default_rng([seed, 7])
     world = mediated_world(generator)
+    # Half of the changes have a side effect that works against them.
+    for cause, effect in ("CM", "MN"):
+        world.variables[effect].parents[cause] *= generator.choice([-2, 2])
+    world.values(world.draw_noise(generator, 4_000), standardise=True)
     if generator.random() < 0.25:
         world.variables[str(generator.choice(["M", "N"]))].missing_rates = np.array([0.1])
     noise = world.draw_noise(generator, generator.choice([1_000, 5_000]))
@@ -48,20 +52,20 @@ def trial_of(seed):
     is_good = bool(generator.random() < 0.7)
     rule = fp.DecisionRule(pool, rows[:500], top=0.4, label=label, higher_is_better=is_good)
     names = sorted(generator.choice([*"CMN"], generator.integers(1, 4), replace=False))
-    actions = {str(n): _action(world.variables[n], rows[n], 1 if is_good else -1) for n in names}
+    actions = {str(n): _action(world.variables[n], rows[n]) for n in names}
     noise = world.draw_noise(generator, _N_ADVISED)
     people = world.table(world.values(noise), noise).drop(columns="Y")
     return Trial(world, rule, actions, people, noise)
 
 
-def _action(variable, column, sign):
-    """Return an action that reaches a standard deviation or two, or any label."""
+def _action(variable, column):
+    """Return an action that goes two standard deviations either way, or to any label."""
     if variable.labels:
-        return fp.Action(to=[label for label in variable.labels if (column == label).any()])
+        return fp.Action(to=[label for label in variable.labels if (column == label).any()], cost=1)
     step = 2 * column.std() / _N_STEPS
     step = np.ceil(step) if variable.kind in ("count", "money") else step
-    shifts = sign * step * np.arange(1, _N_STEPS + 1)
-    return fp.Action(by=shifts, lowest=column.min(), highest=column.max())
+    shifts = step * np.r_[-_N_STEPS:0, 1 : _N_STEPS + 1]
+    return fp.Action(by=shifts, lowest=column.min(), highest=column.max(), cost=1 / column.std())
 
 
 def passes_in_truth(trial, plans):
