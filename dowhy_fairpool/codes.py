@@ -61,7 +61,7 @@ _BY_FIGURE = {
     "decision": [
         *("extreme cut-off", "ties at cut-off", "unequal shares", "rule cut anew", "drift"),
         *("few reference rows", "no reasons", "protected reason", "rewarded blank"),
-        "other decision",
+        *("other decision", "knock-on"),
     ],
     "groups": ["groups left out"],
     # A traced disparity, and policies.

@@ -260,7 +260,8 @@ class DecisionRule(ScoredByPool):
             - ``outcome_change``: the plan's effect on the target, or on the probability of the
               rule's label, in the world where it helps least. Where low is good, it is negative.
             - ``note``: how near the best plan came; that a plan moves the score but not the
-              outcome; and missing cells. ``attrs["note"]`` has what holds for everyone.
+              outcome; what must follow from it, if that has an action too or the plan does harm
+              without it; and missing cells. ``attrs["note"]`` has what holds for everyone.
 
         Warns
         -----
@@ -293,12 +294,13 @@ class DecisionRule(ScoredByPool):
         table: str | Sequence[str] = "applicants",
         dialect: str = "sqlite",
         n_reasons: int = 4,
+        prefix: str = "",
     ) -> str:
         r"""Write a scorecard's rule as one SELECT, which needs no Python to run.
 
         It gives the table's columns, and ``points``, ``selected`` and the reasons as `decide`
-        does. Where `decide` would refuse a row, they are NULL. It does not look for drift. This
-        needs the ``sql`` extra.
+        does. Where `decide` would refuse a row, they are NULL. It cannot warn of drift or of an
+        unknown label. This needs the ``sql`` extra.
 
         Parameters
         ----------
@@ -310,6 +312,9 @@ class DecisionRule(ScoredByPool):
             "duckdb", and only parse the others: compare those with `decide` on your own rows.
         n_reasons : int
             The most reasons a person.
+        prefix : str
+            Starts the name of each result. Give one if the table has a ``points`` or a ``selected``
+            of its own, or a query on the result may read that one.
 
         Returns
         -------
@@ -340,7 +345,8 @@ class DecisionRule(ScoredByPool):
             from .sql.statement import statement_of
         except ImportError as error:
             raise MissingExtra.for_job("rule.sql", "sqlglot", "sql") from error
-        return statement_of(self._intake, self._terms, self.fingerprint, table, dialect, n_reasons)
+        text = statement_of(self._intake, self._terms, table, dialect, n_reasons, prefix)
+        return f"/* dowhy_fairpool rule, fingerprint {self.fingerprint} */\n{text}"
 
     def points(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return each person's points by feature, as `FairPool.points` does for this label."""

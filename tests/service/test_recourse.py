@@ -104,6 +104,38 @@ def test_a_plan_that_moves_the_score_but_not_the_outcome_has_a_note():
     assert rule.recourse(people, {"X": fp.Action(by=3)})["note"].tolist() == [""]
 
 
+PRICE = "A = bernoulli(0.5); X = uniform(0, 60); Z = normal(2 * X, 30); Y = X - Z"
+
+
+def test_a_plan_that_does_harm_unless_something_follows_says_what():
+    rule = rule_of(PRICE, threshold=0)
+    advice = rule.recourse(table(A=0, X=[30.0], Z=33.0), {"X": fp.Action(by=[-5, 5])})
+    assert advice["plan"].item() == {"X": 25}
+    assert "(Z goes to about 23), without which it does harm" in advice["note"].item()
+    assert "only once Z has followed" in advice.attrs["note"]
+
+
+def test_a_value_can_be_kept_against_what_another_action_does_to_it():
+    actions = {"X": fp.Action(by=5, cost=1), "Z": fp.Action(to=33, cost=1)}
+    advice = rule_of(PRICE, threshold=0).recourse(table(A=0, X=[30.0], Z=33.0), actions).iloc[0]
+    assert (advice["plan"], advice["cost"]) == ({"X": 35, "Z": 33}, 5)
+
+
+def test_a_tiny_gain_in_a_labels_probability_is_exact_and_is_no_gaming():
+    model = "A = bernoulli(0.5); X = uniform(0, 60); Y = bernoulli(X / 100)"
+    rule = rule_of(model, threshold=0.3)
+    advice = rule.recourse(table(A=0, X=[29.995]), {"X": fp.Action(by=0.01)}).iloc[0]
+    assert (advice["outcome_change"], advice["note"]) == (pytest.approx(1e-4), "")
+
+
+def test_a_shift_between_codes_must_reach_one():
+    pool = pool_of("A = bernoulli(0.5); X = categorical({10: 0.5, 40: 0.5}); Y = X + normal(0, 1)")
+    rule = fp.DecisionRule(pool, table(X=[10, 40] * 100), threshold=30)
+    with pytest.raises(fp.FairPoolError, match="No shift takes one value of 'X' to another"):
+        rule.recourse(table(A=0, X=[10]), {"X": fp.Action(by=1)})
+    assert rule.recourse(table(A=0, X=[10]), {"X": fp.Action(by=30)})["plan"].item() == {"X": 40}
+
+
 def test_the_default_cost_is_one_for_a_standard_deviation():
     advice = rule_of(chain(3)).recourse(table(A=0, Study=5.0, X=[29.0]), {"Study": fp.Action(by=2)})
     assert advice["cost"].item() == pytest.approx(2 / (20 / 12**0.5), rel=0.02)

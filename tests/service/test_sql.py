@@ -209,12 +209,25 @@ def test_a_column_that_the_table_lacks_is_the_databases_error(dialect):
         run(lending_rule(), BATCH.drop(columns="debt"), dialect)
 
 
-def test_a_result_keeps_clear_of_a_features_name():
+@pytest.mark.parametrize("labels", [("no", "yes"), ("No", "Yes", "unknown"), ("F", "T")])
+def test_words_that_duckdb_loads_as_booleans(labels, tmp_path):
+    people = pd.DataFrame({"kind": labels[:2]})
+    people.to_csv(tmp_path / "people.csv", index=False)
+    with duckdb.connect() as database:
+        database.read_csv(str(tmp_path / "people.csv"), header=True).create("applicants")
+        result = database.sql(rule_of_labels(labels).sql(dialect="duckdb")).df()
+    assert result["kind"].dtype == bool
+    assert not differences(result, rule_of_labels(labels).decide(people))
+
+
+def test_a_prefix_keeps_results_clear_of_the_tables_names():
     columns = pd.DataFrame({"Points": np.linspace(0, 1, 200)})
     rule = rule_on(columns, columns["Points"] + np.resize([0, 0.01], 200))
-    result = run(rule, columns, "duckdb", n_reasons=0)
-    assert list(result) == ["Points", "points_", "selected"]
-    np.testing.assert_allclose(result["points_"], rule.decide(columns)["points"], atol=1e-9)
+    with pytest.raises(fp.FairPoolError, match="both a feature and a result"):
+        rule.sql()
+    result = run(rule, columns, "duckdb", n_reasons=0, prefix="rule_")
+    assert list(result) == ["Points", "rule_points", "rule_selected"]
+    np.testing.assert_allclose(result["rule_points"], rule.decide(columns)["points"], atol=1e-9)
 
 
 @in_each_database
@@ -242,6 +255,7 @@ def test_a_table_in_a_schema_and_a_loaded_rule(tmp_path):
         ({"table": ""}, "table='' is not usable"),
         ({"table": BATCH}, "is not usable"),
         ({"table": "a\0b"}, "cannot be written as it is"),
+        ({"prefix": "a; --"}, "prefix="),
         ({"n_reasons": -1}, "n_reasons"),
     ],
 )

@@ -33,7 +33,8 @@ class Action:
     by : number or list of numbers, optional
         The shifts that a number may get. A plan takes at most one of them.
     to : value or list of values, optional
-        Or else, the labels or numbers that the variable may be set to.
+        Or else, the labels or numbers that the variable may be set to. Keeping one's own value,
+        against what another action would do to it, costs nothing.
     lowest, highest : float, optional
         A shift stops here. With ``by=-10, lowest=0``, a debt of 7 goes to 0, and costs 7 units.
     cost : float, optional
@@ -111,6 +112,8 @@ class Actionable:
         self.name = name
         self.domain = domain = shared_domain(state.experts, name)
         self.is_shift = action.by is not None
+        #: Whether a step costs by the unit, and so needs to know the person's value.
+        self.is_number = self.is_shift or not domain.size
         self._lowest = -math.inf if action.lowest is None else action.lowest
         self._highest = math.inf if action.highest is None else action.highest
         experts = {n: each for n, each in state.experts.items() if name in each.mechanisms}
@@ -131,8 +134,15 @@ class Actionable:
             # Of shifts that cost the same, the smallest comes first.
             self._amounts = np.array(sorted(set(action.by) - {0}, key=lambda x: (abs(x), x)))
         self.n_steps = len(self._amounts)
-        #: Whether a step costs by the unit, and so needs to know the person's value.
-        self.is_number = self.is_shift or not domain.size
+        if (
+            domain.size
+            and self.is_shift
+            and np.isinf(self._units(np.arange(domain.size) * 1.0)).all()
+        ):
+            raise FairPoolError(
+                f"No shift takes one value of {name!r} to another. Give to=, with some of "
+                f"{listing(map(repr, domain.labels or ()))}."
+            )
         #: The least and the greatest value that the experts' own people have.
         self.known_range = (-math.inf, math.inf)
         spread = 1.0
@@ -166,14 +176,25 @@ class Actionable:
 
     def costs(self, own: Array) -> Array:
         """Return the cost by person and step. It is infinite where a step is not open to them."""
+        units = self._units(own)
+        return np.asarray(np.multiply(self._unit_cost, units, out=units, where=np.isfinite(units)))
+
+    def changes(self, own: Array) -> Array:
+        """Return, by person and step, whether it gives another value than their own."""
+        return np.asarray(self.new_codes(own[:, None], np.arange(self.n_steps)) != own[:, None])
+
+    def _units(self, own: Array) -> Array:
         steps = np.arange(self.n_steps)
         new = self.new_codes(own[:, None], steps)  # (n_people, n_steps)
         units = np.abs(self.shifts(own[:, None], steps)) if self.is_number else np.ones(new.shape)
-        is_open = (new != own[:, None]) & ~np.isnan(units)
+        is_change = self.changes(own)
+        # A value can be kept for nothing, against what another action would do to it.
+        units = np.where(is_change, units, 0)
+        is_open = (is_change | (not self.is_shift)) & ~np.isnan(units)
         # Steps that stop at the same limit are one step.
         for step in steps[1:]:
             is_open[:, step] &= (new[:, :step] != new[:, [step]]).all(axis=1)
-        return np.where(is_open, self._unit_cost * units, np.inf)
+        return np.where(is_open, units, np.inf)
 
     def applied(self, expert: Expert, natural: Array, own: Array, steps: Array) -> Array:
         """Return an expert's encoded values once people take some steps, or none at -1.

@@ -12,19 +12,21 @@ import numpy as np
 import pandas as pd
 
 from ...errors import Caveat, FairPoolError, check_count, listing, note_among, rows_at
+from ...models.expert import Expert
+from ...models.formulas import weighted_sum
 from ...policies.effects import DEFAULT_DRAWS, outcome_of
 from ...policies.study import biasing_causes, open_pairs_behind
 from ...runtime.arrays import Array, take_rows
 from ...runtime.progress import progress
 from ...structure.graphs import by_name
 from ...tables.columns import match_columns, naming_rows, read_columns
-from ...tables.domains import plain
 from ..intake import Intake
 from ..terms import RuleTerms
-from .actions import Actionable, read_actions
+from .actions import read_actions
 from .plans import all_plans, costs_of
 from .replay import People, Trials, World
 from .search import Chosen, Search
+from .values import PlannedValues
 
 # The draws in each of a person's runs. Many plans are tried, and one has its outcome measured.
 _DRAWS_TO_SEARCH = 25
@@ -98,6 +100,10 @@ class Adviser:
         if idle := [name for name in names if name not in reaching]:
             statement = "the score depends on {} in no expert's world, so that helps nobody"
             yield Caveat("no path", statement, "Leave it out of the actions.", idle)
+        following = {n for world in self._of_score for n in world.maker.descendants}
+        if following := following.intersection(features):
+            statement = "a plan may pass only once {} has followed from it"
+            yield Caveat("knock-on", statement, "", by_name(following))
         worlds = (*self._of_score, *self._of_outcome)
         if absent := by_name({n for world in worlds for n in world.needs(table)} - {target}):
             yield Caveat(
@@ -130,7 +136,9 @@ class Adviser:
         judges = [partial(self._judge, people) for people in worlds]
         chosen = Search(judges, self._plans, costs).run(self._chance)
         steps = np.where(chosen.plan[:, None] >= 0, self._plans[chosen.plan], -1)
-        plans, following = self._new_values(worlds, own, steps)
+        values = PlannedValues(worlds, own, steps)
+        plans = values.plans
+        knock_ons = self._knock_on_notes(table, scores, values, chosen.found)
         gains = self._outcome_gains(table, own, steps, chosen.found)
         for row in range(len(table)):
             line: dict[str, Any] = {**_NO_PLAN, "plan": {}, "chance": chosen.chance[row]}
@@ -151,7 +159,8 @@ class Adviser:
                 line["outcome_change"] = self._terms.sign * gain.min(skipna=False) + 0.0
                 notes = [
                     *self._outcome_notes(gain, chosen.merit[row] - self._terms.sign * scores[row]),
-                    *following[row],
+                    *values.notes[row],
+                    *knock_ons[row],
                     *self._far_notes(plans[row]),
                 ]
             notes += self._missing_notes(worlds, own, row, line["plan"])
@@ -168,34 +177,30 @@ class Adviser:
             )
         return chances, merits
 
-    def _new_values(
-        self, worlds: list[People], own: Mapping[str, Array], steps: Array
-    ) -> tuple[list[dict[str, Any]], list[list[str]]]:
-        """Return each person's plan as new values, and the notes on those that are estimates.
-
-        A shift comes on top of what another action does to its variable. The value given is then
-        the median in the world where that lies furthest in the direction of the shift.
-        """
-        plans: list[dict[str, Any]] = [{} for _ in steps]
-        notes: list[list[str]] = [[] for _ in steps]
-        for each, own_steps in zip(self._variables, steps.T, strict=True):
-            rows = np.flatnonzero(own_steps >= 0)
-            name = each.name
-            alone = each.new_codes(own[name][rows], own_steps[rows])
-            values = each.domain.decode(alone)
-            if each.is_shift and len(rows):
-                shifts = each.shifts(own[name][rows], own_steps[rows])
-                alone = each.numbers(alone)
-                medians = [_medians(x, each, Trials(rows, steps[rows]), alone) for x in worlds]
-                values = np.where(shifts > 0, np.max(medians, axis=0), np.min(medians, axis=0))
-                for place in np.flatnonzero(np.any(~np.isclose(medians, alone, 1e-9, 0), axis=0)):
-                    notes[rows[place]].append(
-                        f"the step in {name} is {shifts[place]:+g}, on top of what the rest of the "
-                        "plan does to it, so its new value is an estimate"
-                    )
-            for row, value in zip(rows, map(plain, values), strict=True):
-                plans[row][name] = _tidy(value) if each.is_number else value
-        return plans, notes
+    def _knock_on_notes(
+        self, table: pd.DataFrame, scores: Array, values: PlannedValues, found: Array
+    ) -> list[list[str]]:
+        """Say what must follow from a plan, if that is up to the person or it does harm alone."""
+        features = self._terms.features
+        controlled = {each.name for each in self._variables}
+        rows = [
+            row for row, has in enumerate(found) if has and any(values.knock_ons(row, features))
+        ]
+        notes: list[list[str]] = [[] for _ in found]
+        if not rows:
+            return notes
+        as_typed = table.iloc[rows].astype(object)
+        for place, row in enumerate(rows):
+            for name, value in values.plans[row].items():
+                as_typed.iloc[place, list(table).index(name)] = value
+        changes = self._intake.twin_scores(as_typed[list(features)]) - scores[rows]
+        for row, harms in zip(rows, self._terms.sign * changes < -self._terms.slack, strict=True):
+            following = dict(values.knock_ons(row, features))
+            if harms or not controlled.isdisjoint(following):
+                moves = listing(f"{name} goes to about {to}" for name, to in following.items())
+                alone = ", without which it does harm" if harms else ""
+                notes[row].append(f"the plan counts on what follows from it ({moves}){alone}")
+        return notes
 
     def _outcome_gains(
         self, table: pd.DataFrame, own: Mapping[str, Array], steps: Array, found: Array
@@ -217,8 +222,8 @@ class Adviser:
                 )
                 for places, draws, twins in people.replay(trials):
                     after, before = (
-                        outcome_of(values[target], expert.domain(target), self._terms.label)
-                        for values in (twins, draws.facts)
+                        _expected_outcome(expert, target, self._terms.label, values)
+                        for values in (draws.facts | twins, draws.facts)
                     )
                     change, _ = draws.mean_and_error(after - before, is_event=False)
                     gain[rows[places]] = self._terms.sign * change
@@ -265,6 +270,8 @@ class Adviser:
         numbers = [each.name for each in self._variables if each.is_number]
         if closed := [name for name in numbers if np.isnan(own[name][row])]:
             yield f"{listing(closed)} is missing, so no step in it was tried"
+        if unknown := [name for name in plan if np.isnan(own[name][row])]:
+            yield f"{listing(unknown)} is missing or an unknown label, so it may need no change"
         missing = {name for people in worlds for name, who in people.missing.items() if who[row]}
         if drawn := by_name(missing - {*closed, *plan}):
             yield (
@@ -273,28 +280,22 @@ class Adviser:
             )
 
 
+def _expected_outcome(
+    expert: Expert, target: str, label: Any, values: Mapping[str, Array]
+) -> Array:
+    """Return the outcome by person and draw; from probabilities, since draws hide a small gain."""
+    mechanism = expert.mechanisms[target]
+    domain = expert.domain(target)
+    if mechanism.outcomes is None or not set(expert.parents[target]) <= set(values):
+        return outcome_of(values[target], domain, label)
+    parents = np.broadcast_arrays(*(values[name] for name in expert.parents[target]))
+    by_outcome = outcome_of(np.asarray(mechanism.outcomes, dtype=float), domain, label)
+    return np.asarray(weighted_sum(by_outcome, mechanism.probabilities(parents)))
+
+
 def _checked_chance(chance: Any) -> float:
     if isinstance(chance, bool) or not (isinstance(chance, Real) and 0 < float(chance) <= 1):
         raise FairPoolError(
             f"chance={chance!r} is not usable. Give a number above 0 and up to 1, such as 0.9."
         )
     return float(chance)
-
-
-def _medians(people: People, variable: Actionable, trials: Trials, otherwise: Array) -> Array:
-    """Return a number's median under each trial, if this world replays it."""
-    medians = otherwise.astype(float)
-    if variable.name in people.world.maker.descendants:
-        domain = people.world.expert.domain(variable.name)
-        for places, draws, twins in people.replay(trials):
-            values = np.broadcast_to(domain.as_numbers(twins[variable.name]), draws.shares.shape)
-            medians[places] = np.quantile(
-                values, 0.5, axis=1, weights=draws.shares, method="inverted_cdf"
-            )
-    return medians
-
-
-def _tidy(number: float) -> float:
-    """Return a number as one would write it: 0.3 for 0.1 + 0.2, and 40 for 40.0."""
-    rounded = float(f"{number:.14g}")
-    return int(rounded) if rounded.is_integer() else rounded

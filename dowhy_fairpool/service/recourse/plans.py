@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
@@ -39,11 +40,13 @@ def all_plans(variables: Sequence[Actionable], max_actions: int) -> Array:
 
 def costs_of(plans: Array, variables: Sequence[Actionable], own: Mapping[str, Array]) -> Array:
     """Return the cost by person and plan. It is infinite where a plan is not open to them."""
-    costs = sum(
-        np.where(steps >= 0, each.costs(own[each.name])[:, steps], 0)
-        for each, steps in zip(variables, plans.T, strict=True)
-    )
-    return np.asarray(costs)
+    costs: Any = 0
+    changes_something: Any = False
+    for each, steps in zip(variables, plans.T, strict=True):
+        is_taken = steps >= 0
+        costs = costs + np.where(is_taken, each.costs(own[each.name])[:, steps], 0)
+        changes_something = changes_something | (is_taken & each.changes(own[each.name])[:, steps])
+    return np.where(changes_something, costs, np.inf)
 
 
 def cheapest_first(costs: Array) -> Array:

@@ -35,6 +35,8 @@ _AS_STORED = {
     "duckdb": "CASE WHEN TYPEOF($cell) IN ('FLOAT', 'DOUBLE') "
     "THEN NULLIF(TRY_CAST($cell AS DOUBLE), 'nan') END",
 }
+# A database that loads a CSV file may turn a column of these into booleans.
+_READ_AS_BOOLEAN = (("no", "yes"), ("n", "y"), ("f", "t"), ("off", "on"))
 _SEPARATOR = re.compile("[ _-]")
 _LETTER = re.compile(r"[^\W\d_]")
 
@@ -123,6 +125,11 @@ class Cells:
                 of_words += [(match, value) for match in self._matches(str(label), key)]
             elif isinstance(key, float) and math.isfinite(key):
                 of_numbers.append((filled("$x = $label", x=number, label=key), value))
+        for words in _READ_AS_BOOLEAN:
+            if all(n_with_key[word] == 1 for word in words):
+                by_key = dict(zip(keys, values, strict=True))
+                for word, boolean in zip(words, ("false", "true"), strict=True):
+                    exact.append((filled("$x = $label", x=text, label=boolean), by_key[word]))
         is_number = filled("$x IS NOT NULL", x=number)
         return first_of([*exact, *trimmed, (is_number, first_of(of_numbers)), *of_words])
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,11 @@ _THAT_INLINE_STEPS = ("postgres", "sqlite")
 
 
 def statement_of(
-    intake: Intake, terms: RuleTerms, fingerprint: str, table: Any, dialect: Any, n_reasons: int
+    intake: Intake, terms: RuleTerms, table: Any, dialect: Any, n_reasons: int, prefix: Any
 ) -> str:
     """Return the text of `DecisionRule.sql`."""
     dialect = check_dialect(dialect)
     parts = _parts_of(table)
-    _check_features(terms.features)
     card = intake.scorecard
     assert card is not None
     features = [
@@ -48,8 +48,8 @@ def statement_of(
     }
     for place in range(1, n_reasons + 1):
         results[f"reason_{place}"] = to_explain, _reason(terms, features, place)
-    taken = {name.lower() for name in terms.features}
-    results = {f"{name}_" if name in taken else name: each for name, each in results.items()}
+    _check_names(terms.features, prefix, results)
+    results = {prefix + name: each for name, each in results.items()}
 
     names = [exp.to_identifier(part, quoted=True) for part in parts]
     source = exp.Table(**dict(zip(("this", "db", "catalog"), names[::-1], strict=False)))
@@ -67,8 +67,7 @@ def statement_of(
         ]
         select = exp.select(exp.Star(), *columns).from_(source, copy=False)
     labels = [str(x) for domain in intake.domains.values() for x in domain.labels or ()]
-    text = written(select, dialect, [*parts, *terms.features, *labels])
-    return f"/* dowhy_fairpool rule, fingerprint {fingerprint} */\n{text}"
+    return written(select, dialect, [*parts, *terms.features, *labels])
 
 
 def _parts_of(table: Any) -> Sequence[str]:
@@ -78,8 +77,14 @@ def _parts_of(table: Any) -> Sequence[str]:
     return parts
 
 
-def _check_features(features: Sequence[str]) -> None:
+def _check_names(features: Sequence[str], prefix: Any, results: Iterable[str]) -> None:
+    if not (isinstance(prefix, str) and re.fullmatch(r"([A-Za-z_][A-Za-z0-9_]*)?", prefix)):
+        raise FairPoolError(f"prefix={prefix!r} is not usable. Give a plain one, such as 'rule_'.")
     counts = Counter(name.lower() for name in features)
+    if taken := [prefix + name for name in results if (prefix + name).lower() in counts]:
+        raise FairPoolError(
+            f"{listing(map(repr, taken))} is both a feature and a result. Give prefix='rule_'."
+        )
     if alike := [name for name in features if counts[name.lower()] > 1]:
         raise FairPoolError(
             f"The features {listing(map(repr, alike))} differ only in case, so most databases "
