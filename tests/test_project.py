@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import nbformat
@@ -11,18 +12,8 @@ import pytest
 from matplotlib import pyplot
 
 import dowhy_fairpool as fp
+import phd_admissions
 from tutorial_notebooks import notebook_of
-
-from .expected_warnings import (
-    CONTRADICTED,
-    INFLATED_FEATURE,
-    LATENT_PROJECTED_OUT,
-    LOST_HEAP,
-    NO_SUCH_EDGE,
-    TOTAL_MISSED,
-    UNFAIR_UNDER_AN_EXPERT,
-    expects,
-)
 
 PROJECT = Path(__file__).parents[1]
 PACKAGE = PROJECT / "dowhy_fairpool"
@@ -34,15 +25,14 @@ LAYERS = [
 ]
 
 
-@expects(
-    CONTRADICTED,
-    INFLATED_FEATURE,
-    LATENT_PROJECTED_OUT,
-    LOST_HEAP,
-    NO_SUCH_EDGE,
-    TOTAL_MISSED,
-    UNFAIR_UNDER_AN_EXPERT,
-)
+# By page, the codes of the warnings that it gives, and explains.
+WARNINGS = {
+    "hidden-causes.md": {"inflated feature"},
+    "tutorial-first-rule.md": {"contradicted twins"},
+    "tutorial-paper.md": {"unfair feature"},
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name
@@ -51,10 +41,13 @@ def test_the_code_in_the_docs_prints_what_they_show(page, tmp_path, monkeypatch,
     monkeypatch.chdir(tmp_path)
     names = {}
     pattern = r"```python\n(.*?)```(?:\n\n```output\n(.*?)```)?"
-    for code, shown in re.findall(pattern, page.read_text("utf-8"), re.DOTALL):
-        exec(compile(code, page.name, "exec"), names)
-        printed = capsys.readouterr().out
-        assert not shown or printed.split() == shown.split()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fp.FairnessWarning)
+        for code, shown in re.findall(pattern, page.read_text("utf-8"), re.DOTALL):
+            exec(compile(code, page.name, "exec"), names)
+            assert capsys.readouterr().out.split() == shown.split()
+    codes = {each.message.caveat.code for each in caught if each.category is fp.FairnessWarning}
+    assert codes == WARNINGS.get(page.name, set())
     pyplot.close("all")
 
 
@@ -78,11 +71,14 @@ def test_a_notebook_has_its_tutorials_code_and_needs_no_other_file(page):
     nbformat.validate(notebook)
     code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
     lines = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)).splitlines()
-    left_out = [line for line in lines if line not in code.splitlines()]
-    assert all(
-        re.match(r"import sys|sys\.path|from (adult_income|phd_admissions) ", x) for x in left_out
-    )
-    assert not re.search(r"sys\.path|adult_income import|phd_admissions import|__main__", code)
+    assert [line for line in lines if line not in code.splitlines()] == []
+    assert not re.search(r"sys\.path|examples|adult_income|phd_admissions", code)
+
+
+def test_the_papers_tutorial_has_the_examples_equations():
+    page = (PROJECT / "docs" / "tutorial-paper.md").read_text("utf-8")
+    assert phd_admissions.ALICE in page
+    assert phd_admissions.BOB in page
 
 
 @pytest.mark.slow

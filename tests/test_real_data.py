@@ -72,9 +72,9 @@ def test_law_school(law_results):
 
 def test_adjusting_on_law_school_gives_the_figures_in_the_docs(law_results):
     page = (Path(__file__).parents[1] / "docs" / "results.md").read_text("utf-8")
-    table = page.split("### Law school")[1]
-    line = next(line for line in table.splitlines() if line.startswith("| adjust |"))
-    rmse, _, mean_gap = map(float, line.split("|")[2:5])
+    table = page.split("| law school")[1]
+    line = next(line for line in table.splitlines() if line.startswith("| | adjust |"))
+    rmse, _, mean_gap = map(float, line.split("|")[3:6])
     assert law_results.loc["adjust", "RMSE"] == pytest.approx(rmse, abs=0.0005)
     assert law_results.loc["adjust", "worst mean gap"] == pytest.approx(mean_gap, abs=0.0005)
 

@@ -5,9 +5,7 @@ from pathlib import Path
 
 import nbformat
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 _CODE = re.compile(r"```python\n(.*?)```(?:\n\n```output\n.*?```)?", re.DOTALL)
-_IMPORT = re.compile(r"^from (\w+) import .+\n", re.MULTILINE)
 _RELATIVE_LINK = re.compile(r"\[([^\]]+)\]\((?!https?:)[^)]+\)")
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
@@ -18,21 +16,10 @@ def notebook_of(page):
     # The split gives text and code in turn.
     for place, part in enumerate(_CODE.split(page)):
         if place % 2:
-            cells += map(nbformat.v4.new_code_cell, _with_its_examples(part))
+            cells.append(nbformat.v4.new_code_cell(part.strip()))
         elif part.strip():
             cells.append(nbformat.v4.new_markdown_cell(_RELATIVE_LINK.sub(r"\1", part).strip()))
     return nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": _KERNEL})
-
-
-def _with_its_examples(code):
-    """Return a block's cells. A notebook has no examples folder, so it gets copies of the files."""
-    copies = []
-    for found in _IMPORT.finditer(code):
-        if (path := EXAMPLES / f"{found[1]}.py").exists():
-            copies.append(path.read_text("utf-8").partition("\nif __name__ ==")[0])
-            code = code.replace(found[0], "")
-    code = code.replace("import sys\n", "").replace('sys.path.append("examples")\n', "")
-    return [cell.strip() for cell in (*copies, code)]
 
 
 def add_notebook(app, name, source):

@@ -1,6 +1,8 @@
 """A rule's terms as a file holds them, their fingerprint, and the checks on loading them.
 
-Whoever edits a file can recompute its digests, so no field is trusted.
+Whoever edits a file can recompute its digests, so no field is trusted. The fields are those of
+`RuleTerms`. Format 4 added ``format``, ``samples_orders`` and ``weight_column``, and to each
+profile a second line of counts: the most rows of each bin that share one value.
 """
 
 from __future__ import annotations

@@ -1,4 +1,16 @@
-"""A pool's state as one document of plain values and parts, and back."""
+"""A pool's state as one document of plain values and parts, and back.
+
+``scoring`` has the ``experts`` and the ``learned`` model, each a ``name``, a ``graph``, and
+``mechanisms`` or a ``signature``; the roles and settings; ``votes`` and ``opinions``, the weights;
+``kept``, the pooled graph's variables; and ``noise``, the uniform draws by variable and slot.
+Version 2 added ``excluded``, and to the learned graph ``fills``: for each feature whose missing
+cells it reads, the variable that flags them and the value that stands in. Version 3 added to a
+graph ``closed_pairs``, the pairs whose hidden cause it counts.
+
+``record`` has ``n_jobs``; what ``calibration`` or ``learning`` reached, with ``row_totals``, the
+number of its rows and two weighted sums of their outcomes; ``small_groups``; and ``fitted_for``,
+each expert's ``protected=``.
+"""
 
 from __future__ import annotations
 

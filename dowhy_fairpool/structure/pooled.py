@@ -30,8 +30,13 @@ class PooledGraph:
         The observed ancestors that are not excluded, sorted.
     edges : pandas.DataFrame
         ``source``, ``target``, ``depth``, ``support``, ``status`` and ``reason``, in voting order.
+        An edge is ``kept``, ``removed``, ``outvoted``, ``disconnected`` if it won but leads
+        nowhere, or ``cycle`` if it would have closed one.
     variables : pandas.DataFrame
         ``status``, ``reason``, ``latent``, ``proxy`` and whether a score may ``read`` it, by name.
+        A variable is the ``target``, ``protected``, ``excluded``, ``kept``, ``removed`` as a
+        descendant, ``outvoted`` if the vote cut its path to the target, or ``disconnected`` if it
+        has none. It is ``adjusted`` or ``read`` if it was not kept, but this score reads it.
     unfair_under : dict
         By expert, the kept variables that descend from a protected one for them.
     proxies : dict

@@ -1,5 +1,6 @@
 """Each stock gcm function on each kind of model that this package returns."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -113,7 +114,10 @@ def test_the_docs_table_says_what_works(monkeypatch):
             {outcome(function, m, simulate(m, 60)) for m in models[source]} for source in SOURCES
         ]
         cells = [", ".join(sorted(each - {"yes"})) or "yes" for each in found]
-        assert f"| `{name}` | {' | '.join(cells)} |" in page
+        line = next(line for line in page.splitlines() if re.match(rf"\| .*`{name}`.* \|", line))
+        limit, _, excepted = line.split("|")[2].strip().partition(", except ")
+        said = ["yes" if limit == "none" or source in excepted else limit for source in SOURCES]
+        assert cells == said, name
 
 
 @pytest.mark.parametrize("source", SOURCES)

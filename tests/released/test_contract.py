@@ -204,22 +204,35 @@ def test_saved_format_3(name):
     assert_as_saved(fp.load_pool(HERE / "pools_3" / f"{name}.fairpool"), SAVED_3[name])
 
 
-RULES_3 = json.loads((HERE / "rules_3" / "expected.json").read_text())
+RULES = {
+    (folder, name): expected
+    for folder in ("rules_3", "rules_4")
+    for name, expected in json.loads((HERE / folder / "expected.json").read_text()).items()
+}
 
 
 @expects(DRIFTED, EXPERT_NOT_SAVED)
-@pytest.mark.parametrize("name", RULES_3)
-def test_a_rule_of_format_3_keeps_its_decisions_reasons_and_fingerprint(name, tmp_path):
-    """These were saved by version 0.4.0, under Python 3.11. Saving one again changes nothing."""
-    rule = fp.load_rule(HERE / "rules_3" / f"{name}.fairpool", experts=foreign_experts())
+@pytest.mark.parametrize(("folder", "name"), RULES)
+def test_a_rule_keeps_its_decisions_reasons_and_fingerprint(folder, name, tmp_path):
+    """Versions 0.4.0 and 0.5.0 saved these, under Python 3.11. Saving again changes nothing."""
+    rule = fp.load_rule(HERE / folder / f"{name}.fairpool", experts=foreign_experts())
     again = fp.load_rule(rule.save(tmp_path / "again.fairpool"), experts=foreign_experts())
-    expected = RULES_3[name]
+    expected = RULES[folder, name]
     for each in (rule, again):
         assert each.fingerprint == expected["fingerprint"]
         found = decisions_of(each, pd.DataFrame(expected["rows"]))
         assert found["exact"] == expected["results"]["exact"]
         for what, numbers in expected["results"]["numbers"].items():
             np.testing.assert_allclose(found["numbers"][what], numbers, atol=1e-9, err_msg=what)
+
+
+SAVED_5 = json.loads((HERE / "pools_5" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", SAVED_5)
+def test_saved_format_5(name):
+    """These were saved by version 0.5.0, under Python 3.11."""
+    assert_as_saved(fp.load_pool(HERE / "pools_5" / f"{name}.fairpool"), SAVED_5[name])
 
 
 def test_decision_tables_keep_their_columns_in_order():

@@ -1,8 +1,8 @@
 """Illustrative pools of each kind, which between them use every part of the saved format.
 
-``python -m tests.storage.samples FOLDER [KIND ...]`` saves them with their results, or rules if the
-folder's name starts with "rules". A release gets new folders under tests/released; an old one is
-never written again.
+``PYTHONPATH=examples python -m tests.storage.samples FOLDER [KIND ...]`` saves them with their
+results, or rules if the folder's name starts with "rules". A release gets new folders under
+tests/released; an old one is never written again.
 """
 
 import json
@@ -180,6 +180,21 @@ def hidden_cause_pools():
     }
 
 
+def closely_fitted_pools():
+    """Return pools with a number in two parts, and with trees."""
+    data, options = training_rows(3000), {"protected": "A", "n_samples": 100}
+    generator = np.random.default_rng(1)
+    coded = data.assign(X=(data["X"] + 5).mask(generator.random(3000) < 0.1, -99))
+    in_two_parts = fp.from_graph("A, C -> X; C, X -> Y", coded)
+    signs = (data["A"] == "m") * np.sign(data["C"]) * (data["N"] % 2 - 0.5)
+    crossed = data.assign(X=4 * signs + generator.normal(size=3000))
+    with_trees = fp.from_graph("A, C, N -> X; C, X -> Y", crossed, protected="A")
+    return {
+        name: (fp.FairPool([model], target="Y", descendants="adjust", **options), ROWS)
+        for name, model in (("two_parts", in_two_parts), ("trees", with_trees))
+    }
+
+
 def sample_rules():
     """Return, by name, a rule and a batch for it."""
     data, options = training_rows(), {"protected": "A", "n_samples": 100}
@@ -260,7 +275,8 @@ if __name__ == "__main__":
     if folder.name.startswith("rules"):
         samples, results = sample_rules(), decisions_of
     else:
-        samples, results = sample_pools() | further_pools() | hidden_cause_pools(), results_of
+        samples = sample_pools() | further_pools() | hidden_cause_pools() | closely_fitted_pools()
+        results = results_of
     for name, (sample, rows) in samples.items():
         if name not in (sys.argv[2:] or [name]):
             continue

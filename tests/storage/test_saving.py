@@ -2,7 +2,6 @@
 
 import pickle
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -121,7 +120,7 @@ def test_another_librarys_expert_is_passed_again_and_proved_the_same(tmp_path):
             fp.load_pool(path, experts=experts)
 
 
-def test_the_docs_list_every_kind_of_part():
-    page = (Path(__file__).parents[2] / "docs" / "saved-format.md").read_text("utf-8")
+def test_every_kind_of_part_is_described():
+    described = " ".join(parts.__doc__.split())
     for name, kind in parts.PARTS_BY_NAME.items():
-        assert re.search(rf"\| `{name}` \| `{'`, `'.join(kind.fields)}` \|", page), name
+        assert f"- {name} ({', '.join(kind.fields)}): " in described, name
