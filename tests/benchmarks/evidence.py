@@ -38,6 +38,8 @@ def run(name, size, seed, with_confidence):
     weight = {"population_weight": population.weight(train)}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fp.FairnessWarning)
+        # A turned or inflated feature casts no doubt on the gap, so it must not excuse a miss.
+        warnings.filterwarnings("ignore", "To meet the budget", fp.FairnessWarning)
         pool = population.pool(train, n_samples=200)
         learned = pool.learn(train, max_rank_gap=budget, **weight)
         bound = {"fitted_on": train, "confidence": CONFIDENCE} if with_confidence else {}

@@ -24,6 +24,7 @@ def codes(caught):
     return [each.message.caveat.code for each in caught]
 
 
+@pytest.mark.slow
 def test_drift_in_one_column_hides_no_far_value_in_another():
     rows = people().assign(Debt=people(seed=1).C).assign(Y=lambda t: t.Y - t.Debt)
     pool = fp.FairPool([fp.from_graph(f"{GRAPH}; Debt -> Y", rows)], **ROLES)
@@ -35,6 +36,7 @@ def test_drift_in_one_column_hides_no_far_value_in_another():
     assert "Debt are far outside" in note
 
 
+@pytest.mark.slow
 @expects(CONTRADICTED, HIDDEN_CAUSE, NO_FAIR_FEATURE, SHARED_CAUSE)
 def test_a_proxy_for_one_expert_is_flagged_though_another_has_it_descend(tmp_path):
     rows = people(2000).rename(columns={"X": "F"})

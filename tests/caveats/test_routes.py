@@ -281,6 +281,7 @@ def situation_of(code):
         return CASES[code][1]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "route"),
     [(code, route) for code, (*_, routes) in CASES.items() for route in routes.split()],
@@ -305,6 +306,7 @@ def test_sound_rows_draw_no_warning(route):
 PACKAGE = Path(fp.__file__).parent
 
 
+@pytest.mark.slow
 def test_the_listed_codes_are_those_that_the_source_makes():
     made = {
         node.args[0].value

@@ -15,6 +15,7 @@ from .panels import GRAPHS, ROLES, fitted, people
 GRAPHS = GRAPHS | {"d": "A -> X; C; X, W -> Y"}
 
 
+@pytest.mark.slow
 def test_accuracy_is_scikit_learns_and_its_error_is_the_bootstraps():
     experts, test = fitted(GRAPHS), people(1_000, seed=1)
     table = fp.compare_experts(experts, test, **ROLES)

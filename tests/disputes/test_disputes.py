@@ -79,6 +79,7 @@ def test_networks_get_what_the_graphs_and_the_rows_say():
     assert table[FIGURES].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_population_weights_count_as_repeated_rows():
     rows = people().assign(w=lambda t: np.where(t["C"].abs() < 0.7, 4, 1))
     repeated = rows.loc[rows.index.repeat(rows["w"])]
@@ -89,6 +90,7 @@ def test_population_weights_count_as_repeated_rows():
         assert found[name] == pytest.approx(wanted[name], abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_stakes_of_a_guaranteed_pool_are_those_of_a_closed_form(table):
     line = by_side(table).iloc[0]
     assert line.name == ("A", "X", "none")
@@ -120,6 +122,7 @@ def test_what_was_not_measured_is_said_to_be_so(table):
     assert by_side(table)["rows_say"].eq("refuted").sum() == 1
 
 
+@pytest.mark.slow
 def test_a_learned_pool_learns_again_by_its_own_rules():
     rules = {"monotone": {"W": -1}, "additive": True}
     graphs = {name: graph.replace("A -> X", "A") for name, graph in GRAPHS.items()}
@@ -145,6 +148,7 @@ def test_an_edge_to_noise_gains_no_accuracy_on_held_out_rows():
     assert line["accuracy_change"] < 2 * line["accuracy_change_error"]
 
 
+@pytest.mark.slow
 def test_neither_the_order_of_rows_nor_of_experts_counts(table):
     shuffled = people().sample(frac=1, random_state=0).set_axis([0] * 2_000)
     other = pool_of(dict(reversed(GRAPHS.items())), shuffled).disputes(shuffled)
@@ -182,6 +186,7 @@ def test_a_side_that_frees_a_variable_says_what_is_wrong_with_that():
     assert "none were asked for" in hidden["note"]
 
 
+@pytest.mark.slow
 def test_sides_with_the_same_features_take_one_turn_and_ties_are_noted():
     graphs = {"a": "A -> X; C; X, W -> Y", "b": "A -> X; C -> X; X, W -> Y"}
     graphs |= {"c": "A -> X -> W; C; X, W -> Y", "d": "A -> X, W; C; X, W -> Y"}
@@ -205,6 +210,7 @@ def test_an_expert_who_lacks_a_variable_takes_no_side():
     assert "dispute no pair" in fp.plot_disputes(empty, figure=Figure()).texts[0].get_text()
 
 
+@pytest.mark.slow
 def test_a_side_that_cannot_be_measured_is_not_buried():
     given = equations(
         "A = bernoulli(0.5); C = normal(0, 1); W = normal(0, 1); X = A + normal(0, 1); "
@@ -218,6 +224,7 @@ def test_a_side_that_cannot_be_measured_is_not_buried():
     assert table.index.get_loc(("A", "X", "none")) <= (table["decisions_changed"] > 0.01).sum()
 
 
+@pytest.mark.slow
 def test_a_side_that_leaves_no_score_within_the_budget_leads():
     rows = people().assign(X=lambda t: t["X"] + 2 * t["A"])
     graphs = {"a": "A -> X; W; X, C -> Y", "b": "A -> X; A -> W; X, C -> Y", "c": "A -> X -> Y; C"}
@@ -228,6 +235,7 @@ def test_a_side_that_leaves_no_score_within_the_budget_leads():
     assert "within the budget" in line["note"]
 
 
+@pytest.mark.slow
 def test_a_loaded_pool_remembers_how_it_was_learned(tmp_path):
     weights = np.where(people()["C"] > 0, 3.0, 1.0)
     options = {"read_protected": True, "values": [0, 1], "population_weight": weights}
@@ -243,6 +251,7 @@ def test_a_loaded_pool_remembers_how_it_was_learned(tmp_path):
             call(people(400))
 
 
+@pytest.mark.slow
 def test_rows_that_the_pool_cannot_score_are_counted():
     rows = people()
     rows.loc[:99, "C"] = np.nan
@@ -288,6 +297,7 @@ def test_an_expert_with_no_weight_or_no_feature_still_has_a_column():
         assert pool.contested(people())["a"].mean() == 0.25
 
 
+@pytest.mark.slow
 def test_influence_learns_again():
     graphs = {name: GRAPHS[name] for name in "ac"}
     learned = learned_from(graphs)
@@ -301,12 +311,14 @@ def test_influence_learns_again():
         learned.influence(new)
 
 
+@pytest.mark.slow
 def test_a_pool_that_learned_from_no_rows_needs_none(paper):
     learned = fp.FairPool(paper, target="Y", protected="Gnd").learn()
     gained = learned.influence(simulate(paper["bob"], 30)).loc["alice", "features_gained"]
     assert {"Dpt", "Mrk"} <= set(gained)
 
 
+@pytest.mark.slow
 def test_the_report_asks_questions_and_says_that_a_stake_is_no_evidence(pool, table, tmp_path):
     path = tmp_path / "report.html"
     names = {"A": "sex", "X": "<hours>"}

@@ -42,6 +42,7 @@ def test_measuring_a_floor_lets_no_library_warn():
     assert summary_of(lambda t: t["M"], POPULATIONS["linear"].graph, TRAIN)["rank_gap_floor"] > 0
 
 
+@pytest.mark.slow
 def test_a_floor_above_the_gap_is_said_by_the_audit_the_check_and_the_report(tmp_path):
     population = POPULATIONS["three-way"]
     rows = population.people(2000, 0)
@@ -109,6 +110,7 @@ def test_the_order_of_the_rows_changes_no_floor():
     assert first > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["M + C", "M + 3 * A"])
 def test_the_error_is_the_spread_of_the_gap_over_tables(formula):
     population, model = POPULATIONS["linear"], equations(EXACT)
@@ -125,6 +127,7 @@ def test_the_error_is_the_spread_of_the_gap_over_tables(formula):
     assert np.mean([each["rank_gap_error"] for each in found]) == pytest.approx(spread, rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_error_covers_a_gap_of_a_few_ranks():
     population, model = POPULATIONS["linear"], equations(EXACT)
 
@@ -159,6 +162,7 @@ def test_stated_mechanisms_are_not_refitted():
     assert found["rank_gap_upper"] == pytest.approx(max(bound, found["rank_gap_floor"]), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*far outside the data")
 def test_learning_with_confidence_keeps_the_bound_within_the_budget():
     population = POPULATIONS["linear"]

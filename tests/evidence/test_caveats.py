@@ -143,6 +143,7 @@ def repeats_warned_of(rows):
     return is_warned
 
 
+@pytest.mark.slow
 def test_repeated_people_are_warned_of():
     people = linear_rows(200)
     panel = people.loc[people.index.repeat(8)]
@@ -157,6 +158,7 @@ def test_repeated_people_are_warned_of():
     assert "repeat people" in learned.learning.note
 
 
+@pytest.mark.slow
 def test_rows_that_are_only_alike_are_not():
     rows = linear_rows(1600)
     assert not repeats_warned_of(rows.round(1).sort_values("A"))

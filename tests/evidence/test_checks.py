@@ -19,6 +19,7 @@ from ..simulators import GRAPH, MISFITS, ROLES, people_and_twins
 PEOPLE = people_and_twins("shift", 500)[0]
 
 
+@pytest.mark.slow
 def test_a_right_graph_seldom_draws_a_finding():
     found = 0
     for seed, kind in itertools.product(
@@ -45,6 +46,7 @@ def test_a_dependence_that_the_graph_allows_is_no_finding():
     assert not fp.check_experts([fp.from_graph(GRAPH, people)], people, **ROLES).empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MISFITS)
 def test_a_forced_additive_mechanism_is_found_and_warned_of(kind):
     people, _ = people_and_twins(kind, 3000)
@@ -118,6 +120,7 @@ def test_the_audit_warns_exactly_when_the_check_finds_something(size):
     assert bool(caught) != pool.check(rows).empty
 
 
+@pytest.mark.slow
 def test_advice_on_a_default_fit_can_be_followed():
     population = POPULATIONS["three-way"]
     rows = population.people(2000, 0)
@@ -194,6 +197,7 @@ def test_new_rows_do_not_take_the_error_of_fitting_for_a_wrong_model():
         assert fp.check_experts([fp.from_graph(population.graph, train)], test, **ROLES).empty
 
 
+@pytest.mark.slow
 def test_an_effect_in_one_corner_of_three_variables_is_found():
     population = POPULATIONS["corner"]
     rows = population.people(20_000, 96)

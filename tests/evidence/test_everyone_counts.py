@@ -59,6 +59,7 @@ def test_people_whose_group_is_missing_count_and_have_a_line():
     assert result.flips(by_group=True)["n_rows"].iloc[-1] == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["missing cells", "survey"])
 def test_the_budget_and_the_frontier_hold_for_the_whole_population(name):
     population = POPULATIONS[name]

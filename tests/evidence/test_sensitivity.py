@@ -82,6 +82,7 @@ def test_a_fitted_or_stated_hidden_cause_has_a_bound_that_holds(is_fitted):
     assert true < summary["rank_gap_upper"].item() < true + 0.12
 
 
+@pytest.mark.slow
 @expects(TURNED_FEATURE, HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
 def test_learning_and_the_report_say_that_there_is_no_bound(tmp_path):
     experts = {"drew": fp.from_graph(f"{GRAPH}; A <-> N", ROWS), "b": fp.from_graph(GRAPH, ROWS)}
@@ -144,6 +145,7 @@ def study():
     return learned, rows, twins, learned.sensitivity(rows, max_rank_gap=0.06)
 
 
+@pytest.mark.slow
 def test_sensitivity_has_the_audit_and_the_true_gap_at_the_true_strength(study):
     learned, rows, twins, table = study
     assert list(table) == [
@@ -167,6 +169,7 @@ def test_what_cannot_be_tried_is_not_called_within_the_budget(study):
     assert line.note.startswith("not measured, since the labels of J have no order. Give them one")
 
 
+@pytest.mark.slow
 def test_the_report_gives_the_weakest_departure_that_breaks_the_budget(tmp_path, study):
     learned, rows, _, table = study
     path = tmp_path / "page.html"
@@ -189,6 +192,7 @@ def test_loose_twins_of_a_fitted_pair_treat_both_alike():
     assert gaps == pytest.approx([0.23, 0.23], abs=0.01)
 
 
+@pytest.mark.slow
 @expects(CONTRADICTED, HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
 def test_no_other_result_calls_a_world_with_an_open_pair_fair(tmp_path):
     model = fp.from_graph("A -> M -> N; C, N -> Y; M <-> N", ROWS)
@@ -213,6 +217,7 @@ def m_and_c(people):
     return people.M + people.C
 
 
+@pytest.mark.slow
 def test_the_report_gives_a_stated_strength_and_departs_from_it(tmp_path):
     pool = fp.FairPool({"panel": fp.confound(PLAIN, ("A", "M"), 0.5)}, **ROLES)
     options = {"strengths": [-0.1, 0.3, 0.5], "twin_correlations": [], "predictor": m_and_c}
@@ -228,6 +233,7 @@ def test_the_report_gives_a_stated_strength_and_departs_from_it(tmp_path):
     assert stated in words_of(path)
 
 
+@pytest.mark.slow
 def test_the_report_says_which_strengths_were_tried_and_on_which_values(tmp_path):
     model = equations("A = uniform(0, 4); C = normal(0, 1); M = A + normal(0, 1); Y = M + C")
     pool = fp.FairPool([model], **ROLES)

@@ -67,6 +67,7 @@ def test_a_classifier_keeps_ys_labels(labels):
     )
 
 
+@pytest.mark.slow
 def test_pipeline_cross_validation_and_search():
     scale = make_column_transformer(
         (StandardScaler(), ["age"]), remainder="passthrough", verbose_feature_names_out=False

@@ -178,6 +178,7 @@ def exact_under(net, held, target):
     return pd.Series(factor.values, factor.state_names[target]).sort_index()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["asia", "child", "insurance", "alarm"])
 def test_discrete_networks_match_exact_inference(name):
     net, generator = network(name), np.random.default_rng(0)

@@ -29,6 +29,7 @@ def predicted(model, target="Y", **columns):
 ROUGH = pytest.param("two modes", marks=pytest.mark.filterwarnings("ignore:The data contradicts"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*(kind for kind in KINDS if kind != "two modes"), ROUGH])
 def test_audited_gaps_are_near_the_true_ones(kind):
     people, twins = people_and_twins(kind, 10_000)
@@ -157,6 +158,7 @@ def test_a_stray_value_is_left_out_and_named():
     assert predicted(model, X=[55, 70]) == pytest.approx([0.73, 0.98], abs=0.04)
 
 
+@pytest.mark.slow
 def test_long_tails_are_no_strays_and_not_far_outside():
     for seed in range(10):
         x, new = np.random.default_rng(seed).lognormal(0, 1.2, (2, 500))
@@ -189,6 +191,7 @@ def test_rows_with_gaps_in_many_parents_are_used():
         fp.from_graph("x0 -> Y", full.assign(Y=y[:100]))
 
 
+@pytest.mark.slow
 def test_intervals_from_thirty_rows_cover_nine_in_ten():
     def draw(size, seed):
         generator = np.random.default_rng(seed)
@@ -263,6 +266,7 @@ def test_two_modes_in_each_group_keep_the_groups_means_on_few_rows():
     assert np.abs(misses).max() < 0.25
 
 
+@pytest.mark.slow
 def test_the_sum_of_many_columns_is_fitted_by_least_squares():
     generator = np.random.default_rng(0)
     rows = pd.DataFrame(generator.normal(size=(2000, 120))).add_prefix("x")
@@ -288,6 +292,7 @@ def test_a_child_of_a_rounded_amount_keeps_its_mean():
     assert (drawn["Debt"] > 0).mean() == pytest.approx((rows["Debt"] > 0).mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_count_whose_parents_multiply_has_each_persons_effect(tmp_path):
     generator = np.random.default_rng(0)
     rows = pd.DataFrame(generator.normal(size=(5000, 3)), columns=[*"CDE"])

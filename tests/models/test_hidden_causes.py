@@ -200,6 +200,7 @@ def test_both_engines_agree_and_a_pool_is_saved(tmp_path, descendants, target):
     assert loaded.audit(rows[:30]).summary.equals(pool.audit(rows[:30]).summary)
 
 
+@pytest.mark.slow
 def test_a_score_keeps_its_budget_across_strengths():
     rows, twins = confounded_group(-0.4, "log-normal")
     model = fp.from_graph("A -> M; C, M -> Y", rows)
@@ -253,6 +254,7 @@ def test_estimators_fit_latents():
     assert "noise(M)" in model.fit(rows.drop(columns="Y"), rows.Y).pool_.experts["expert_0"].graph
 
 
+@pytest.mark.slow
 @expects(NO_FAIR_FEATURE)
 @pytest.mark.parametrize("name_type", [int, np.int64])
 @pytest.mark.parametrize("way", ["stated", "fitted"])

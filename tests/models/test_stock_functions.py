@@ -105,6 +105,7 @@ def outcome(function, model, rows):
     return "no refit" if any(w.category is fp.FairnessWarning for w in caught) else "yes"
 
 
+@pytest.mark.slow
 def test_the_docs_table_says_what_works(monkeypatch):
     monkeypatch.setattr(gcm.config, "default_n_jobs", 1)
     models = {source: [build(source, kind) for kind in TARGETS] for source in SOURCES}

@@ -65,6 +65,7 @@ def of_a_kind(request):
     return request.param, rows, fitted(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["three-way", "corner"])
 def test_the_audited_gap_of_a_learned_score_is_near_the_truth(name):
     population = POPULATIONS[name]
@@ -194,6 +195,7 @@ def test_the_engines_agree(model, descendants):
     np.testing.assert_allclose(*scores, atol=0.06)
 
 
+@pytest.mark.slow
 def test_tables_give_what_the_plain_path_gives(monkeypatch):
     interaction = ROWS["A"] * np.sign(ROWS["C"] * ROWS["D"])
     rows = ROWS.assign(

@@ -48,6 +48,7 @@ def moved():
     return rows, fp.from_graph(GRAPH, rows)
 
 
+@pytest.mark.slow
 def test_a_code_that_falls_at_random_does_not_weaken_the_gap():
     gaps = []
     for seed in range(12):
@@ -68,6 +69,7 @@ def test_a_twin_keeps_a_code_and_else_gets_an_amount(codes):
     assert np.average(moves, weights=twins["weight"][~is_coded]) == pytest.approx(8, abs=0.8)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(seed=st.integers(0, 1000), unit=st.sampled_from([1e-3, 1.0, -50.0]))
 def test_the_size_keeps_its_own_effect_in_any_unit(seed, unit):

@@ -45,6 +45,7 @@ def assert_engines_agree(pool, rows):
         np.testing.assert_allclose(ours.cdf(points), reference.cdf(points), rtol=0, atol=bound)
 
 
+@pytest.mark.slow
 @expects(NO_FAIR_FEATURE)
 @given(st.integers(0, 10**6), st.booleans())
 def test_engines_agree_on_random_equations(seed, labels):
@@ -53,6 +54,7 @@ def test_engines_agree_on_random_equations(seed, labels):
     assert_engines_agree(pool, rows.mask(np.random.default_rng(seed).random(rows.shape) < 0.4))
 
 
+@pytest.mark.slow
 @expects(NO_FAIR_FEATURE)
 @given(st.integers(0, 10**6))
 def test_shortcuts_for_the_mean_equal_the_mean_of_all_draws(seed):
@@ -67,6 +69,7 @@ def test_shortcuts_for_the_mean_equal_the_mean_of_all_draws(seed):
     np.testing.assert_allclose(dist.mean(), draws.mean(axis=1), atol=1e-9)
 
 
+@pytest.mark.slow
 @expects(NO_FAIR_FEATURE)
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from(["drop", "adjust"]))
@@ -128,6 +131,7 @@ def test_a_small_discrete_background_is_summed_exactly():
     assert dist.standard_error().item() == 0
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_honest_and_below_plain_monte_carlos():
     model = equations("A = normal(0, 1); X = normal(0, 1); Y = X + A * normal(1, 1) + A^2")
     dists = [
@@ -206,6 +210,7 @@ def test_an_unfitted_or_altered_model_is_refused():
         fp.FairPool({"e": nx.DiGraph(["AY"])}, target="Y", protected="A")
 
 
+@pytest.mark.slow
 def test_a_long_chain_needs_no_recursion():
     chain = "; ".join(f"V{i + 1} = tanh(V{i}) + 0.001 * X" for i in range(1200))
     pool = pool_of(

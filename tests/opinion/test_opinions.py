@@ -74,6 +74,7 @@ def test_a_product_keeps_two_modes():
     assert np.diff(dist.cdf([-3, -1, 1, 3]).iloc[0]) == pytest.approx([0.5, 0, 0.5], abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pooling", "weights", "yes"),
     [

@@ -196,6 +196,7 @@ def test_moving_people_off_a_heap_is_said():
         pooled_line(pool, fp.Policy(change={"M": lambda hours: hours + 1}))
 
 
+@pytest.mark.slow
 @expects(PROXY)
 def test_the_pooled_line_keeps_the_experts_caveats():
     start = "C = normal(0, 1); A = C + normal(0, 1) > 0; M = normal(0, 1); "

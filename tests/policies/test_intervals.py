@@ -40,6 +40,7 @@ def words_of(path):
     return " ".join(html.unescape(re.sub("<[^>]*>", "", body)).split())
 
 
+@pytest.mark.slow
 def test_the_error_of_the_direct_part_is_that_of_least_squares():
     errors = []
     for seed in range(6):
@@ -53,6 +54,7 @@ def test_the_error_of_the_direct_part_is_that_of_least_squares():
     assert parts.attrs["error_counts"] == "Monte Carlo and fitting"
 
 
+@pytest.mark.slow
 def test_equal_experts_share_their_luck():
     alike = dict.fromkeys("ab", EXPERTS["right"])
     errors = fp.trace_disparity(alike, fitted_on=ROWS, **OPTIONS).attrs["error"]
@@ -69,6 +71,7 @@ def test_without_the_rows_there_is_no_interval_and_the_error_is_labelled():
     assert table.filter(regex="_(low|high)").isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_policys_intervals_hold_the_truth():
     table = fp.compare_policies(
         [EXPERTS["right"]], EQUAL, fitted_on=ROWS, confidence=0.99, **OPTIONS
@@ -78,6 +81,7 @@ def test_a_policys_intervals_hold_the_truth():
     assert 1.1 < line["closed_low"] < 2 / 1.5 < line["closed_high"] < 1.7
 
 
+@pytest.mark.slow
 def test_a_disparity_that_may_be_luck_has_no_share_closed():
     rows = ROWS.assign(Y=ROWS.Y - ROWS.groupby("A").Y.transform("mean") + 0.05 * ROWS.A)
     table = fp.compare_policies([fp.from_graph(GRAPH, rows)], EQUAL, fitted_on=rows, **OPTIONS)
@@ -85,6 +89,7 @@ def test_a_disparity_that_may_be_luck_has_no_share_closed():
     assert "no clear disparity today" in table.loc[("equal", "pooled"), "note"]
 
 
+@pytest.mark.slow
 @expects(HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
 def test_a_hidden_cause_that_is_left_out_bars_the_interval():
     experts = {"open": fp.from_graph(f"{GRAPH}; X <-> Y", ROWS), "right": EXPERTS["right"]}
@@ -132,6 +137,7 @@ def test_plots_mark_a_refuted_expert(data, entry):
         pyplot.close(figure)
 
 
+@pytest.mark.slow
 @expects(FAR_POLICY)
 def test_the_page_and_the_plots_have_the_intervals_and_a_far_policy(tmp_path):
     experts = [EXPERTS["right"]]
@@ -203,6 +209,7 @@ def test_the_page_keeps_the_weights_of_the_trace(tmp_path):
     assert "refute" not in page
 
 
+@pytest.mark.slow
 @expects(TOTAL_MISSED)
 def test_refits_without_the_fits_weights_are_warned_of():
     rows = weighted_rows()
@@ -247,6 +254,7 @@ def test_the_summary_says_where_policies_are_about_another_question(tmp_path):
     assert "about something else: the average Y, for A = 0 against A = 1" in words_of(path)
 
 
+@pytest.mark.slow
 def test_refits_that_keep_their_terms_give_the_error_of_least_squares():
     errors = []
     for seed in range(6):
@@ -293,6 +301,7 @@ def test_no_share_is_given_of_a_disparity_that_may_be_luck(tmp_path):
     assert "the share that it closes is not defined" in words_of(path)
 
 
+@pytest.mark.slow
 @expects(HIDDEN_CAUSE, LATENT_PROJECTED_OUT)
 def test_a_figure_that_a_hidden_cause_leaves_without_a_range_claims_none(tmp_path):
     experts = [fp.from_graph(f"{GRAPH}; X <-> Y", ROWS)]

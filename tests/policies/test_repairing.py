@@ -126,6 +126,7 @@ def test_policies_stack_and_work_on_what_can_only_be_sampled():
     assert pool.predict(table(M=[5, np.nan])).tolist() == pytest.approx([5, 1], abs=0.1)
 
 
+@pytest.mark.slow
 @expects(IDLE_POLICY, NO_FAIR_FEATURE)
 @settings(max_examples=15)
 @given(st.integers(0, 10_000), st.sampled_from(["V1", "V3", "Y"]), st.floats(-2, 2))

@@ -40,6 +40,7 @@ def test_the_bars_are_the_pooled_parts(pool):
     )
 
 
+@pytest.mark.slow
 def test_ten_long_names_stay_apart_and_inside_the_figure(comparison):
     figure = fp.plot_policies(comparison, figure=Figure())
     figure.draw_without_rendering()
@@ -53,6 +54,7 @@ def test_ten_long_names_stay_apart_and_inside_the_figure(comparison):
     )
 
 
+@pytest.mark.slow
 def test_the_report_shows_both_and_escapes_names(pool, comparison, tmp_path):
     rows, path = simulate(pool.experts["a"], 30), tmp_path / "report.html"
     assert "disparity" not in fp.write_report(pool, rows, path).read_text("utf-8")

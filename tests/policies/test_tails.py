@@ -57,6 +57,7 @@ def test_a_disparity_that_rests_on_a_few_people_says_how_much(long_tailed, predi
     assert share_in(notes["pay"]) == pytest.approx(true_share(1.8), abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_note_travels_with_policies_and_into_the_report(long_tailed, tmp_path):
     rows, experts = long_tailed
     policies = {"equal": fp.Policy(treat_as={"X": {"A": 1}})}
@@ -70,6 +71,7 @@ def test_the_note_travels_with_policies_and_into_the_report(long_tailed, tmp_pat
     assert share_in(html.unescape((tmp_path / "page.html").read_text(encoding="utf-8"))) > 0.2
 
 
+@pytest.mark.slow
 def test_a_shorter_tail_gets_a_note_alone_and_an_ordinary_one_nothing():
     def notes(spread):
         model = fp.from_graph("A -> X -> Y", rows_with_log_spread(spread))
@@ -79,6 +81,7 @@ def test_a_shorter_tail_gets_a_note_alone_and_an_ordinary_one_nothing():
     assert notes(0.5) == {}
 
 
+@pytest.mark.slow
 def test_both_remedies_end_the_doubt_and_stated_equations_raise_none(long_tailed):
     rows, _ = long_tailed
     for outcome in (np.log(rows["Y"]), rows["Y"] > 100):

@@ -62,6 +62,7 @@ def test_a_shared_cause_of_a_protected_variable_that_has_no_chances():
     assert pooled(pool)["shared causes"] == pytest.approx(2 / np.sqrt(np.pi), abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_error_is_the_spread_between_seeds():
     text = "C = normal(0, 1); A = bernoulli(sigmoid(C)); M = normal(A, 1); Y = M * M * C + C"
     runs = [
@@ -180,6 +181,7 @@ def test_a_projected_common_cause_is_noted():
     assert "hidden cause of age and sex" in parts.attrs["notes"]["a"]
 
 
+@pytest.mark.slow
 @expects(NO_FAIR_FEATURE)
 @settings(max_examples=10)
 @given(st.integers(0, 10_000), st.booleans())

@@ -68,6 +68,7 @@ def test_the_summary_counts_the_excused_paths_too(read):
     assert shown[1] > 2 * shown[0]
 
 
+@pytest.mark.slow
 def test_the_summary_says_what_it_assumes_and_when(read, card):
     before = date.today().isoformat()
     summary, body, _ = read(card, higher_is_better=True)
@@ -91,6 +92,7 @@ def test_the_page_goes_by_the_label_that_was_learned_for(read, card):
     assert re.search(rf"income \|Points \| \S+ \|{points.iloc[0]:.2f}", body)
 
 
+@pytest.mark.slow
 def test_nobody_is_favoured_until_the_user_says_what_is_good(read):
     learned = pool_for("premium", protected="sex").learn(TRAIN, max_rank_gap=0.1)
     summary, _, whole = read(learned, people=[0])
@@ -119,6 +121,7 @@ def test_accuracy_is_scikit_learns_at_the_cut_off(read, card, threshold):
     assert "0.9123456" not in whole
 
 
+@pytest.mark.slow
 def test_people_are_shown_by_their_index_with_only_what_is_read(read, card):
     rows = TEST.rename(index="id{}".format)
     body = read(card, rows, people=list(rows.index[:23]))[1]
@@ -129,6 +132,7 @@ def test_people_are_shown_by_their_index_with_only_what_is_read(read, card):
     assert not re.search("race|sex|premium", people)
 
 
+@pytest.mark.slow
 @expects(CONTRADICTED)
 def test_a_link_that_the_score_reads_is_not_called_removed(read):
     rows = hiring()
@@ -140,6 +144,7 @@ def test_a_link_that_the_score_reads_is_not_called_removed(read):
     assert "hours → pay |50% |removed" in read(pool, rows)[2]
 
 
+@pytest.mark.slow
 def test_groups_are_combined_banded_and_counted(read, card):
     rows = TEST.assign(sex=TEST.sex.mask(TEST.index < 3))
     summary, body, _ = read(card, rows, top=0.3)
@@ -152,6 +157,7 @@ def test_groups_are_combined_banded_and_counted(read, card):
     assert f"under 40 |{hiring(300).age.lt(40).sum()} |" in banded
 
 
+@pytest.mark.slow
 def test_other_scores_are_compared_near_the_top(read, card):
     columns = ["savings", "obrat", "income"]
     tree = HistGradientBoostingClassifier(max_iter=30).fit(TRAIN[columns], TRAIN.loan)
@@ -170,6 +176,7 @@ def test_other_scores_are_compared_near_the_top(read, card):
     assert not re.search("budget|scorecard|fingerprint", body)
 
 
+@pytest.mark.slow
 def test_an_audit_of_another_model_or_other_columns_is_not_used(read):
     learned = pool_for("premium", missing="integrate").learn(TRAIN, max_rank_gap=0.1)
     with pytest.warns(fp.FairnessWarning, match="no column for 'obrat'"):
@@ -183,6 +190,7 @@ def test_an_audit_of_another_model_or_other_columns_is_not_used(read):
         read(learned, predictor=scores[1], audit=audit)
 
 
+@pytest.mark.slow
 @expects(SMALL_GROUP, CONTRADICTED)
 def test_caveats_stand_beside_their_figure_under_the_readable_name(read):
     learned = pool_for("premium", missing="integrate").learn(TRAIN, max_rank_gap=0.1)
@@ -224,6 +232,7 @@ def test_refusals(read, card, options, message):
         read(card, TEST[:60], **options)
 
 
+@pytest.mark.slow
 def test_the_experts_select_as_many_as_a_predictor_on_another_scale(read):
     def accuracies(**cut_off):
         options = {"predictor": lambda t: 100 * t.savings, "label": "approved"} | cut_off
@@ -249,6 +258,7 @@ def test_who_is_favoured_is_also_said_for_all_paths(read):
     assert "They leave out what passes through obrat" in body
 
 
+@pytest.mark.slow
 def test_a_rule_is_compared_at_its_own_share_whatever_the_other_scale(read, card):
     def today(people):
         return 1 / (1 + np.exp(3 + people.obrat - people.savings))
@@ -284,6 +294,7 @@ def test_a_label_is_named_under_an_expert_with_a_hidden_cause(read):
     assert "women" in read(pool, TEST[:200], names={"F": "women"})[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "as_list"), [(np.int64(3), [3]), (None, []), (np.arange(2), [0, 1])]
 )

@@ -79,6 +79,7 @@ def test_the_distribution_plot_shows_the_chosen_row():
         fp.plot_distribution(dist, "y")
 
 
+@pytest.mark.slow
 @expects(SKIPPED_ROWS, UNFAIR_UNDER_AN_EXPERT)
 def test_the_report_claims_only_what_holds(tmp_path, paper, paper_pool):
     rows, promise = hiring(60), "Under every expert's model, no one's score would change"
@@ -94,6 +95,7 @@ def test_the_report_claims_only_what_holds(tmp_path, paper, paper_pool):
         assert [other for other in pages if other in text] == [claim]
 
 
+@pytest.mark.slow
 def test_the_report_has_the_figures_and_no_person_unless_asked(tmp_path):
     pool, rows = hiring_pool("hired"), hiring(60).assign(name="Secret").rename(index="id{}".format)
     text = page(tmp_path, pool, rows, threshold=0.5)
@@ -143,6 +145,7 @@ def test_the_report_in_a_browser(tmp_path, hostile):
     assert not any(element.tag.endswith("script") for element in picture.iter())
 
 
+@pytest.mark.slow
 def test_the_report_opens_with_decisions_and_marks_the_pool(tmp_path):
     train, test, pool = hiring(), hiring(800, seed=1), hiring_pool("hired")
     learned, frontier = (
@@ -208,6 +211,7 @@ def ruled():
     return pool, pool.learn(train, max_rank_gap=0.05, additive=True), train, test
 
 
+@pytest.mark.slow
 def test_an_audit_of_something_else_is_not_shown(tmp_path, ruled):
     pool, learned, train, test = ruled
     expected = page(tmp_path, learned, test)
@@ -216,6 +220,7 @@ def test_an_audit_of_something_else_is_not_shown(tmp_path, ruled):
             assert page(tmp_path, learned, test, audit=audit) == expected
 
 
+@pytest.mark.slow
 def test_the_report_gives_the_bound_or_says_that_it_has_none(tmp_path, ruled):
     _, learned, train, test = ruled
     audit, uncounted = learned.audit(test, fitted_on=train), "error of fitting the models is not"
@@ -248,6 +253,7 @@ def test_figures_are_rounded_to_their_error(value, error, text):
     assert rounded(value, error) == text
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data contradicts")
 def test_an_audit_in_other_worlds_is_not_used_and_chosen_values_are_said(tmp_path):
     unfair, fair = (

@@ -41,6 +41,7 @@ def read(tmp_path):
     return sheets_and_rest
 
 
+@pytest.mark.slow
 @expects(DRIFTED, CONTRADICTED)
 def test_each_limit_has_the_verdict_of_its_interval_as_in_the_rules_audit(read):
     train = people(4000, 0)
@@ -65,6 +66,7 @@ def test_each_limit_has_the_verdict_of_its_interval_as_in_the_rules_audit(read):
     assert "A stated limit is not met" in sheets
 
 
+@pytest.mark.slow
 def test_the_page_keeps_to_the_values_that_were_learned_for_and_says_if_others_break_it(read):
     learned = pool_for("Age").learn(people(4000, 0), max_rank_gap=0.05, values={"Age": [23, 46]})
     rows = people(1500, 1)
@@ -77,6 +79,7 @@ def test_the_page_keeps_to_the_values_that_were_learned_for_and_says_if_others_b
     assert "the budget is not met" in rest
 
 
+@pytest.mark.slow
 def test_flips_are_given_with_and_without_a_numbers_extremes(read):
     learned = pool_for("Age").learn(people(4000, 0), max_rank_gap=0.2, label="yes")
     rows = people(1500, 1)
@@ -90,6 +93,7 @@ def test_flips_are_given_with_and_without_a_numbers_extremes(read):
     assert shown[0] > 1.3 * shown[1]
 
 
+@pytest.mark.slow
 def test_the_experts_accuracy_is_at_the_share_that_the_rule_selects(read):
     rows = people(3000, 1)
     pool = pool_for("A")
@@ -100,6 +104,7 @@ def test_the_experts_accuracy_is_at_the_share_that_the_rule_selects(read):
     assert float(shown) == pytest.approx(accuracy, abs=0.003)
 
 
+@pytest.mark.slow
 def test_a_sample_of_possible_graphs_is_called_one_and_no_outcome_is_called_good(read):
     rows = people(1000, 0).assign(W=np.random.default_rng(5).normal(size=1000))
     tiers = [["A"], ["C", "W", "X", "Age"], ["Y"]]

@@ -68,6 +68,7 @@ def cancelling(labels=False):
     return rows, pool_on("A -> Income, Savings; Income, Savings -> Y", rows)
 
 
+@pytest.mark.slow
 @expects(ACCURACY_COST)
 @pytest.mark.parametrize("labels", [False, True])
 def test_a_turned_feature_is_named_and_auto_forbids_it(labels, tmp_path):
@@ -117,6 +118,7 @@ def weak_and_fair():
     return rows, pool_on("A -> X; X, C -> Y", rows)
 
 
+@pytest.mark.slow
 @expects(ACCURACY_COST)
 def test_auto_keeps_a_weak_feature_from_being_inflated():
     rows, pool = weak_and_fair()
@@ -137,6 +139,7 @@ def test_auto_keeps_the_shape_of_an_effect_that_turns_back():
     assert learned.learning.monotone == {"X": 1}
 
 
+@pytest.mark.slow
 @expects(ACCURACY_COST)
 def test_auto_holds_no_dip_in_a_thin_tail_against_people():
     a, _, c, x, noise, _ = draws(8000)
@@ -159,6 +162,7 @@ def test_the_gradient_of_the_limit_on_inflation():
     np.testing.assert_allclose(limit.violations(weights).gradient(pulls)[:, 0], numeric, atol=1e-4)
 
 
+@pytest.mark.slow
 @expects(INFLATED_FEATURE, TURNED_FEATURE)
 @pytest.mark.parametrize("budget", [0.02, 0.05, 0.1])
 def test_the_score_is_as_accurate_as_the_closed_form_at_its_gap(budget):
@@ -193,6 +197,7 @@ def test_the_score_is_as_accurate_as_the_closed_form_at_its_gap(budget):
     assert best - 0.003 < scores.corr(test.Y) < best + 0.03
 
 
+@pytest.mark.slow
 @expects(ACCURACY_COST, INFLATED_FEATURE, TURNED_FEATURE)
 def test_on_a_table_of_few_values_accuracy_rises_with_the_budget():
     a, _, c, first, second, noise = draws(8000)

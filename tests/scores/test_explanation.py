@@ -75,6 +75,7 @@ def test_refusals():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["number", "skewed", "labels", "three labels"])
 def test_a_learned_score_is_explained_as_by_scoring_every_mix(kind):
     rows = random_table(2, kind.replace("three labels", "number"), 2500)

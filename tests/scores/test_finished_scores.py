@@ -64,6 +64,7 @@ def test_the_best_rated_never_have_the_lowest_chance_of_the_top_label(seed):
     assert (np.abs(by_score["mean"] - by_score.index) < 1.5 / np.sqrt(by_score["size"])).all()
 
 
+@pytest.mark.slow
 def test_three_labels_are_calibrated_under_a_budget_just_over_their_features_gap():
     a, _, first, second, *_ = draws(4000)
     rows = pd.DataFrame({"A": a, "X": np.clip(np.round(a + first), -1, 3)})
@@ -142,6 +143,7 @@ def partly_labelled(size, seed=0):
     return table(a), table(1 - a)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(rows have no 'Y'|has a value in only)")
 def test_rows_without_an_outcome_count_in_every_budget_and_in_the_frontier():
     rows = partly_labelled(8000)[0]
@@ -161,6 +163,7 @@ def test_rows_without_an_outcome_count_in_every_budget_and_in_the_frontier():
     assert (mixed.predict(people) - mixed.predict(twins)).abs().mean() < 0.065
 
 
+@pytest.mark.slow
 @expects(ACCURACY_COST)
 def test_a_score_lists_only_what_moves_it_and_says_what_a_budget_cost():
     generator = np.random.default_rng(0)
@@ -292,6 +295,7 @@ def test_the_budget_that_a_refusal_gives_is_met(seed):
     assert pool.learn(rows, max_rank_gap=least).features == ["X"]
 
 
+@pytest.mark.slow
 def test_a_rare_label_on_a_small_table_is_not_called_impossible():
     losses = []
     for seed in range(6):

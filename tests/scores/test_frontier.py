@@ -10,6 +10,7 @@ from ..illustrative import simulate
 from .worlds import world
 
 
+@pytest.mark.slow
 def test_the_frontier_agrees_with_audits_and_learning_beats_mixing():
     pool, _, train, test = world("two labels")
     lines = pool.frontier(train, test[:2000], budgets=[0, 0.03])
@@ -25,6 +26,7 @@ def test_the_frontier_agrees_with_audits_and_learning_beats_mixing():
     assert len(fp.plot_frontier(lines).axes[0].lines) == 5
 
 
+@pytest.mark.slow
 @expects(INFLATED_FEATURE)
 def test_a_method_that_cannot_be_measured_gets_no_figure(paper):
     people = simulate(paper["alice"], 600).filter(regex="^[^U]")

@@ -26,6 +26,7 @@ def few_values():
     return rows.assign(Y=(chance < expit(a + x + c)) * 1)
 
 
+@pytest.mark.slow
 def test_with_few_values_a_larger_budget_is_never_worse():
     rows = few_values()
     pool = fp.FairPool([fp.from_graph("A -> X; X, C -> Y", rows)], **ROLES)
@@ -48,6 +49,7 @@ def test_no_cut_off_on_one_feature_beats_a_refusals_least_gap():
     assert pool.learn(rows, max_rank_gap=1.1 * least).features == ["X"]
 
 
+@pytest.mark.slow
 def test_a_skewed_target_is_ranked_as_well_as_its_logarithm():
     population = POPULATIONS["linear"]
     rows = population.people(5000, 0)
@@ -59,6 +61,7 @@ def test_a_skewed_target_is_ranked_as_well_as_its_logarithm():
     assert found[1] == pytest.approx(found[0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_fall_back_is_said(tmp_path):
     rows = POPULATIONS["linear"].people(1000, 0)
     pool = fp.FairPool([fp.from_graph("A -> M; M, C -> Y", rows)], **ROLES)

@@ -45,6 +45,7 @@ def least_ratio(merits, groups, top):
     return rates.min() / rates.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "label", "is_good"),
     [("labels", "yes", True), ("labels", "no", True), ("number", None, False)],
@@ -64,6 +65,7 @@ def test_the_ratio_holds_on_new_people_and_is_not_overshot(kind, label, is_good)
     assert learned.learning.gaps["rank_gap"].max() <= 0.06
 
 
+@pytest.mark.slow
 def test_each_protected_variable_is_limited_and_the_pool_remembers_how(tmp_path):
     rows = people(9000, 0)
     learned = pool_for(protected=("A", "Age")).learn(
@@ -94,6 +96,7 @@ def test_each_protected_variable_is_limited_and_the_pool_remembers_how(tmp_path)
     assert re.search("for “(under 40|40 or more)”", verdicts)
 
 
+@pytest.mark.slow
 def test_with_confidence_the_lower_end_of_the_interval_meets_it():
     rows = people(9000, 0)
     options = {"max_rank_gap": 0.1, "min_impact_ratio": 0.8, "label": "yes"}

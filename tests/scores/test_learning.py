@@ -22,6 +22,7 @@ from ..illustrative import equations, pool_of, random_equations, simulate, table
 from .worlds import TARGETS, error, world
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TARGETS)
 @pytest.mark.parametrize(
     ("option", "column"), [("max_rank_gap", "rank_gap"), ("max_gap", "mean_gap")]
@@ -41,6 +42,7 @@ def test_the_budget_holds_on_new_rows_in_the_true_world(kind, option, column):
     assert error(learned, test.drop(columns="A")) < 0.85 * error(pool, test)
 
 
+@pytest.mark.slow
 def test_probabilities_are_calibrated_and_intervals_cover():
     pool, _, train, test = world("two labels")
     chances = pool.learn(test, max_rank_gap=0.02).predict_proba(train)[1]
@@ -80,6 +82,7 @@ def test_the_smooth_gaps_gradient(kind):
     )
 
 
+@pytest.mark.slow
 @expects(TURNED_FEATURE)
 def test_reading_the_protected_variable_recovers_the_residual():
     pool = pool_of(
@@ -101,6 +104,7 @@ def test_reading_the_protected_variable_recovers_the_residual():
         )
 
 
+@pytest.mark.slow
 @expects(FAILED_CHECK, NO_FAIR_FEATURE)
 @settings(max_examples=15)
 @given(
@@ -147,6 +151,7 @@ def test_what_may_be_read():
     assert pool.learn(rows, max_rank_gap=0.5, read_protected=True).features == ["A", "B", "C", "R"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_data", [False, True])
 @expects(TURNED_FEATURE, ACCURACY_COST)
 def test_alice_and_bob_get_a_budgeted_pool(paper, with_data):

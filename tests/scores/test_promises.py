@@ -43,6 +43,7 @@ def summary(pool, rows):
     return np.column_stack([dist.mean(), dist.std(), dist.interval(0.8), dist.sample(2)])
 
 
+@pytest.mark.slow
 @expects(NO_FAIR_FEATURE, SHARED_CAUSE)
 @given(st.integers(0, 10**6), st.booleans())
 def test_a_result_depends_on_the_rows_fair_features_alone(seed, labels):
@@ -118,6 +119,7 @@ def test_a_pool_and_its_distribution_do_not_follow_later_edits():
         pool.n_samples = 5
 
 
+@pytest.mark.slow
 def test_a_pickled_pool_scores_the_same_in_a_fresh_process():
     pools, rows = [hiring_pool("hired"), hiring_pool(descendants="adjust")], hiring(5, seed=2)
     pools.append(pools[0].calibrate(hiring(100), max_gap=0.01))
@@ -172,6 +174,7 @@ def test_an_interrupt_leaves_the_remaining_tasks_undone(monkeypatch):
     assert 0 < sum(calls) < 10_000
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_rows_times_draws():
     wide = " + ".join(f"tanh(X + {i} * A)" for i in range(100))
     pool = pool_of(f"A = normal(0, 1); X = normal(0, 1); Y = tanh({wide})", n_jobs=1)

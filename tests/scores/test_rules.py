@@ -84,6 +84,7 @@ CASES = (
 )
 
 
+@pytest.mark.slow
 @expects(TURNED_FEATURE, INFLATED_FEATURE, FAR_VALUE)
 @settings(max_examples=10)
 @given(*CASES, st.booleans())
@@ -104,6 +105,7 @@ def test_a_monotone_feature_never_moves_the_score_the_other_way(seed, kind, budg
     assert np.ptp(score_of(pool, rows)) > 0
 
 
+@pytest.mark.slow
 @expects(TURNED_FEATURE, INFLATED_FEATURE, FAR_VALUE)
 @settings(max_examples=10)
 @given(*CASES, st.booleans())
@@ -119,6 +121,7 @@ def test_the_points_rank_people_as_the_score_does(seed, kind, budget, read_prote
         assert np.abs(steps[rises <= 1e-9]).max(initial=0) < 1e-9
 
 
+@pytest.mark.slow
 @expects(FAR_VALUE)
 def test_rules_survive_saving_and_work_with_confidence(tmp_path):
     rows = random_table(2, "labels", 600)
@@ -191,6 +194,7 @@ def test_the_estimators_and_the_frontier_take_the_rules():
     assert lines["accuracy"].item() == pytest.approx(model.score(rows[["C", "M"]], rows["Y"]))
 
 
+@pytest.mark.slow
 @expects(TURNED_FEATURE)
 def test_a_limit_on_the_rank_bias_holds_in_the_true_world():
     text = (

@@ -144,6 +144,7 @@ def test_the_default_cost_is_one_for_a_standard_deviation():
 SLOPES = st.lists(st.integers(-2, 3), min_size=3, max_size=3)
 
 
+@pytest.mark.slow
 @any_warning
 @settings(max_examples=20)
 @given(st.lists(SLOPES, min_size=1, max_size=3), st.integers(0, 2**32 - 1), st.integers(1, 3))

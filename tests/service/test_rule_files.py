@@ -49,6 +49,7 @@ def setting(part, field, value):
     return lambda content, _: content[part].update({field: copy.deepcopy(value)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["new", "new scorecard"])
 def test_any_other_value_of_any_field_is_refused_or_changes_the_fingerprint(files, kind, tmp_path):
     fingerprint = fp.load_rule(files[kind]).fingerprint

@@ -24,6 +24,7 @@ from .archives import TEXT, members, zipped
 from .samples import foreign_experts
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.booleans(),

@@ -158,6 +158,7 @@ def most_people_paired(content, owners):
     )
 
 
+@pytest.mark.slow
 @expects(EXPERT_NOT_SAVED, LONE_LABELS, SMALL_GROUP)
 @pytest.mark.parametrize("storage", STORAGE)
 @pytest.mark.parametrize(

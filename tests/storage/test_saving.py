@@ -19,6 +19,7 @@ from .archives import members
 from .samples import results_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["dropping", "gaussian", "adjusting", "calibrated", "learned", "guaranteed"]
 )
@@ -45,6 +46,7 @@ def test_a_loaded_pool_is_the_same_under_another_random_stream(kind, pools, fold
     )
 
 
+@pytest.mark.slow
 @expects(NO_FAIR_FEATURE, SHARED_CAUSE)
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.booleans(), st.text("é収 \"'<\\#;", min_size=1, max_size=4))

@@ -27,6 +27,7 @@ def ways(*texts):
 CHAIN = ways("a -> b -> c", "a <- b -> c", "a <- b <- c")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 400, 100))
 def test_equals_brute_force(first):
     faults = [x for seed in range(first, first + 100) for x in check_possible_graphs(seed)]

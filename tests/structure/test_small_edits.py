@@ -147,6 +147,7 @@ def test_an_edited_table_is_never_misread_in_silence(edit, data):
     assert silent_reading(draft.text()) in (None, draft.intended), draft.text()
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.data())
 def test_an_edited_flowchart_is_never_misread_in_silence(data):

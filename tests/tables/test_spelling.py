@@ -53,6 +53,7 @@ def test_numbers_keep_their_type(dtype):
     assert (twins["gap"] == 1).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.permutations(["Lyon", "Oslo", "São Paulo"]),
