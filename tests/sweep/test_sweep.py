@@ -18,9 +18,9 @@ from .trial import Result, run_seed
 
 # The first seeds; the two that find version 0.3.0's backwards score and its salaries; two in
 # which the search presses an effect down to rounding or to a constant; two in which it
-# overshoots to a backwards score, or shrinking makes one; and two refusals whose fairest simple
-# score is backwards.
-SLICE = [*range(10), 13, 80, 80416, 110346, 100328, 120411, 131007, 131098]
+# overshoots to a backwards score, or shrinking makes one; two refusals whose fairest simple
+# score is backwards; and one with a logit that twins move only by rounding.
+SLICE = [*range(10), 13, 80, 80416, 110346, 100328, 120411, 131007, 131098, 137821]
 
 
 @pytest.mark.slow

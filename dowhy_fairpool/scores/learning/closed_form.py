@@ -32,6 +32,8 @@ _BISECTIONS = 7
 _MIN_CHANGE = 0.2
 # A world's weight is this power of its gap over the largest.
 _WORLD_POWER = 4
+# Twins' squared differences under this share of the score's variance are only rounding.
+_ROUNDING = 1e-30
 
 
 class Point(NamedTuple):
@@ -102,7 +104,9 @@ class ClosedForm:
                 twin_weights.append((shares * move / (squares + least)).ravel())
             matrix = gram(self._changes, np.concatenate(twin_weights))
             size = own @ matrix @ own
-            matrices.append(matrix * (_covariance(hessian, own, own) / size if size > 0 else 0))
+            variance = _covariance(hessian, own, own)
+            is_moved = size > _ROUNDING * abs(variance)
+            matrices.append(matrix * (variance / size if is_moved else 0))
         return matrices
 
     @cached_property
