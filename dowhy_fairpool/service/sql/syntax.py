@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -72,11 +72,13 @@ def sum_of(addends: list[Sql]) -> Sql:
     return exp.Add(this=sum_of(addends[:half]), expression=rest)
 
 
-def written(select: Sql, dialect: str, users_text: Iterable[str]) -> str:
+def written(select: Sql, dialect: str, users_text: Sequence[str]) -> str:
     """Return a statement's text, once it is read back with all of a user's text unchanged."""
     remedy = "Use a dialect that is near to it, such as 'postgres'."
+    # Some versions of sqlglot indent the lines inside a quoted name too.
+    indents = not any("\n" in each for each in users_text)
     try:
-        text = select.sql(dialect, pretty=True, unsupported_level=ErrorLevel.RAISE)
+        text = select.sql(dialect, pretty=indents, unsupported_level=ErrorLevel.RAISE)
         read_back = sqlglot.parse_one(text, read=dialect)
     except SqlglotError as error:
         raise FairPoolError(f"The rule cannot be written in {dialect!r}. {remedy}") from error
