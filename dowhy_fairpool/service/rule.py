@@ -32,7 +32,7 @@ from .reasons import ranked_reasons, reason_names
 from .recourse.actions import Action
 from .recourse.advice import Adviser
 from .stored import fingerprint_of, part_of, terms_in
-from .terms import RuleTerms, check_goal, standing_caveats, terms_from
+from .terms import POINTS_ROUNDING, RuleTerms, check_goal, standing_caveats, terms_from
 
 SCORE = "score"
 _MAX_REASONS = 1_000
@@ -538,7 +538,8 @@ class DecisionRule(ScoredByPool):
         """Give the cut-off's own points to those who reach it but for rounding."""
         cut_off = self._terms.cut_off_points
         assert cut_off is not None
-        is_just_short = (self._terms.sign * (totals - cut_off) < 0) & (abs(totals - cut_off) < 1e-6)
+        shortfall = self._terms.sign * (cut_off - totals)
+        is_just_short = (shortfall > 0) & (shortfall < POINTS_ROUNDING)
         return np.where(selected & is_just_short, cut_off, totals)
 
     @cached_property

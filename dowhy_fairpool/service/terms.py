@@ -23,6 +23,8 @@ from .reasons import just_passed
 
 # A loaded pool scores to this precision. A score so near the cut-off reaches it.
 _ROUNDING = 1e-10
+#: Points that are this near the cut-off's, and selected, are shown as the cut-off's.
+POINTS_ROUNDING = 1e-6
 #: The saved format in which a new rule is written.
 FORMAT = 4
 _MAX_EXPLAINED = 200

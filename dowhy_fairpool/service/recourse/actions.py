@@ -18,7 +18,7 @@ from ...policies.repairing import code_of
 from ...runtime.arrays import Array
 from ...scores.state import PoolState
 from ...structure.graphs import by_name
-from ...tables.domains import plain
+from ...tables.domains import Domain, plain
 
 # So many people from each expert give a number's standard deviation, and its range.
 _N_SIMULATED = 20_000
@@ -160,15 +160,13 @@ class Actionable:
 
     def numbers(self, codes: Array) -> Array:
         """Return encoded values as numbers, with NaN for a missing one."""
-        return np.where(np.isnan(codes), np.nan, self.domain.as_numbers(np.nan_to_num(codes)))
+        return _as_numbers(self.domain, codes)
 
     def new_codes(self, own: Array, steps: Array) -> Array:
         """Return where steps take people's values, if nothing else changes."""
         if not self.is_shift:
             return np.asarray(self._amounts[steps] + np.zeros(own.shape))
-        shifted = self._shifted(self.numbers(own), self._amounts[steps])
-        codes = self.domain.encode(shifted.ravel()).reshape(shifted.shape)
-        return np.where(self.domain.lacking(codes), own, codes)
+        return self._shifted(self.domain, own, self._amounts[steps])
 
     def shifts(self, own: Array, steps: Array) -> Array:
         """Return how far steps move people's numbers."""
@@ -201,20 +199,25 @@ class Actionable:
 
         `natural` has the values that they would otherwise have, by person and draw.
         """
-        domain = expert.domain(self.name)
         if self.is_shift:
             shifts = np.where(steps >= 0, self.shifts(own, steps), 0)[:, None]
-            shifted = self._shifted(domain.as_numbers(natural), shifts)
-            codes = domain.encode(shifted.ravel()).reshape(shifted.shape)
-            new = np.where(domain.lacking(codes), natural, codes)
+            new = self._shifted(expert.domain(self.name), natural, shifts)
         else:
             new = self._codes[expert.name][steps, None]
         return np.where(steps[:, None] >= 0, new, natural)
 
-    def _shifted(self, numbers: Array, shifts: Array) -> Array:
-        """Shift numbers. A limit stops a shift, and never pulls back one who is beyond it."""
+    def _shifted(self, domain: Domain, codes: Array, shifts: Array) -> Array:
+        """Shift encoded values. One that would become none of the labels stays as it is."""
+        numbers = _as_numbers(domain, codes)
+        # A limit stops a shift, and never pulls back one who is beyond it.
         limits = np.minimum(self._lowest, numbers), np.maximum(self._highest, numbers)
-        return np.asarray(np.clip(numbers + shifts, *limits))
+        shifted = np.clip(numbers + shifts, *limits)
+        new = domain.encode(shifted.ravel()).reshape(shifted.shape)
+        return np.where(domain.lacking(new), codes, new)
+
+
+def _as_numbers(domain: Domain, codes: Array) -> Array:
+    return np.where(np.isnan(codes), np.nan, domain.as_numbers(np.nan_to_num(codes)))
 
 
 def read_actions(actions: Any, state: PoolState) -> list[Actionable]:

@@ -183,9 +183,10 @@ class Adviser:
         """Say what must follow from a plan, if that is up to the person or it does harm alone."""
         features = self._terms.features
         controlled = {each.name for each in self._variables}
-        rows = [
-            row for row, has in enumerate(found) if has and any(values.knock_ons(row, features))
-        ]
+        knock_ons = {
+            row: dict(values.knock_ons(row, features)) for row in np.flatnonzero(found).tolist()
+        }
+        rows = [row for row, following in knock_ons.items() if following]
         notes: list[list[str]] = [[] for _ in found]
         if not rows:
             return notes
@@ -195,7 +196,7 @@ class Adviser:
                 as_typed.iloc[place, list(table).index(name)] = value
         changes = self._intake.twin_scores(as_typed[list(features)]) - scores[rows]
         for row, harms in zip(rows, self._terms.sign * changes < -self._terms.slack, strict=True):
-            following = dict(values.knock_ons(row, features))
+            following = knock_ons[row]
             if harms or not controlled.isdisjoint(following):
                 moves = listing(f"{name} goes to about {to}" for name, to in following.items())
                 alone = ", without which it does harm" if harms else ""

@@ -19,7 +19,6 @@ from ...models.walk import Known, Rule, walk
 from ...policies.effects import InterventionMaker
 from ...runtime.arrays import Array
 from ...structure.panel import Panel
-from ...tables.columns import match_columns
 from .actions import Actionable
 
 _DRAWS_AT_ONCE = 200_000
@@ -97,6 +96,7 @@ class People(NamedTuple):
     """Some people in one world, with their noise recovered."""
 
     world: World
+    #: Its columns have the variables' own names.
     table: pd.DataFrame
     #: By variable with an action, their encoded values.
     own: Mapping[str, Array]
@@ -158,8 +158,7 @@ class People(NamedTuple):
         """Return the score of each twin, by trial and draw."""
         _, draws, twins = replay
         steps = trials.steps[replay.places]
-        columns = match_columns(self.table.columns, features, features)
-        table = self.table.iloc[draws.rows][list(columns.values())].set_axis(list(columns), axis=1)
+        table = self.table[list(features)].take(draws.rows)
         is_missing = {name: np.isnan(draws.cells[name]) for name in twins}
         for each, own_steps in zip(self.world.variables, steps.T, strict=True):
             is_taken = own_steps >= 0
@@ -171,7 +170,7 @@ class People(NamedTuple):
                 new = each.new_codes(self.own[each.name][draws.rows], own_steps)
                 cells[is_taken] = each.domain.decode(new[is_taken])
                 table[each.name] = cells
-        writer = TwinWriter(self.world.expert, table, {name: name for name in columns})
+        writer = TwinWriter(self.world.expert, table, {name: name for name in features})
         by_trial = draws._replace(rows=np.arange(len(table)))
         return by_trial.scores_of(twins, is_missing, writer, score)
 

@@ -15,7 +15,7 @@ from ...errors import FairPoolError, listing
 from ...scores.learning.scorecard import Scorecard
 from ..intake import Intake
 from ..reasons import PRECISION, reason_names
-from ..terms import RuleTerms
+from ..terms import POINTS_ROUNDING, RuleTerms
 from .cells import Cells, Step
 from .syntax import Sql, check_dialect, filled, first_of, leaf, sum_of, written
 
@@ -153,11 +153,12 @@ def _points_shown(terms: RuleTerms) -> Sql:
     assert terms.cut_off_points is not None
     short = "<" if terms.higher_is_better else ">"
     return filled(
-        f"CASE WHEN $passes = 1 AND $total {short} $cut_off AND ABS($total - $cut_off) < 1e-6 "
+        f"CASE WHEN $passes = 1 AND $total {short} $cut_off AND ABS($total - $cut_off) < $near "
         "THEN $cut_off ELSE $total END",
         passes=_PASSES,
         total=_TOTAL,
         cut_off=terms.cut_off_points,
+        near=POINTS_ROUNDING,
     )
 
 
