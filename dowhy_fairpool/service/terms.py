@@ -100,7 +100,7 @@ def terms_from(
         points = intake.scorecard.points(batch.codes, len(scores))
         benchmarks = np.average(points[passed].T, axis=1, weights=weights[passed])
         spread = 100.0
-        cut_off_points = intake.scorecard.points_at(cut_off, scores, points.sum(axis=1))
+        cut_off_points = intake.scorecard.points_at(cut_off, scores, points.sum(axis=1), slack)
     profiles = [
         Profile.of(codes, intake.domains[name].size, weights) for name, codes in batch.codes.items()
     ]

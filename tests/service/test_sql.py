@@ -282,3 +282,17 @@ def test_without_sqlglot_the_error_says_what_to_install(monkeypatch):
     with pytest.raises(fp.FairPoolError, match=r'pip install "\.\[sql\]"') as caught:
         lending_rule().sql()
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+@in_each_database
+@pytest.mark.parametrize("is_good", [True, False])
+@pytest.mark.parametrize("rounding", [-1e-14, 1e-14])
+@pytest.mark.filterwarnings("ignore:No fair feature is left", "ignore:The cut-off selects every")
+def test_a_constant_score_reaches_a_cut_off_that_differs_by_rounding(dialect, is_good, rounding):
+    rows = pd.DataFrame({"A": np.resize([0, 1], 600), "Y": np.random.default_rng(0).random(600)})
+    pool = fp.FairPool([fp.from_graph("A -> Y", rows)], target="Y", protected="A")
+    learned = pool.learn(rows, additive=True)
+    threshold = learned.predict(rows).iloc[0] + rounding
+    rule = fp.DecisionRule(learned, rows, threshold=threshold, higher_is_better=is_good)
+    assert rule.cut_off_points == 0
+    assert assert_decides_alike(rule, rows[:5], dialect)["selected"].all()

@@ -57,13 +57,14 @@ class Scorecard:
             points[:, place] = self._points(name, codes[name])
         return points
 
-    def points_at(self, score: float, scores: Array, totals: Array) -> float:
+    def points_at(self, score: float, scores: Array, totals: Array, slack: float = 0.0) -> float:
         """Return the total that gives a score, from some people's scores and totals.
 
-        A score that nobody could reach, or that everybody passes, gives -1 or 101.
+        A person's score within `slack` of it counts as equal. A score that nobody could reach, or
+        that everybody passes, gives -1 or 101.
         """
         nearest = int(np.abs(scores - score).argmin())
-        if scores[nearest] == score:
+        if abs(scores[nearest] - score) <= slack:
             return float(totals[nearest])
         # A number's score also has the mean of the pool's own noise draws.
         wanted = score - scores[nearest] + self._score_at(totals[nearest])
