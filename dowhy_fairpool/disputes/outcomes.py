@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import Caveat, prefixed
+from ..errors import Caveat, FairPoolError
 from ..evidence.accuracy import Accuracy
 from ..evidence.decisions import CutOff
 from ..evidence.labelled import Labelled
@@ -67,6 +67,26 @@ class Outcomes:
 
     def under(self, graphs: Mapping[str, Graph]) -> Outcome:
         """Return what would change, were these some experts' drawn graphs."""
+        try:
+            return self._on_splits(graphs)
+        except FairPoolError:
+            # A budget that all rows just meet may be refused on fewer.
+            return self._on_all_rows(graphs)
+
+    def _on_all_rows(self, graphs: Mapping[str, Graph]) -> Outcome:
+        """Make the pool once, under its own seed, as settling the side would."""
+        trial = self._trial
+        settled, _ = trial.refit(trial.state.experts, graphs, trial.training)
+        state = remade(trial.state, settled, trial.training, checks_twins=False)
+        scores = trial.scores(state, trial.people.table)
+        changed = self._share_apart(self._selected(scores), self._selected(trial.own_scores))
+        text = (
+            "accuracy and noise are not measured, as a pool was refused on fewer rows, so the "
+            "decisions are those of one run on all rows"
+        )
+        return Outcome(math.nan, math.nan, changed, math.nan, [Caveat("not measured", text)])
+
+    def _on_splits(self, graphs: Mapping[str, Graph]) -> Outcome:
         runs = self._runs(graphs)
         pairs = list(zip(runs, self._unsettled, strict=True))
         differences = [after.accuracy.minus(before.accuracy) for after, before in pairs]
@@ -103,8 +123,7 @@ class Outcomes:
 
     @cached_property
     def _unsettled(self) -> list[_Run]:
-        with prefixed("With nothing settled, on fewer rows"):
-            return self._runs({})
+        return self._runs({})
 
     def _runs(self, graphs: Mapping[str, Graph]) -> list[_Run]:
         """Make the pool on each split, under a seed of its own. Learning has luck in both."""

@@ -58,7 +58,8 @@ class Line:
         changed = self.figures.get("decisions_changed", math.nan)
         n_features = len(self.features_gained) + len(self.features_lost)
         gap_change = abs(self.figures.get("unconstrained_gap_change", 0))
-        is_clear = changed > self.figures.get("decisions_noise", math.nan)
+        noise = self.figures.get("decisions_noise", math.nan)
+        is_clear = changed > (0 if math.isnan(noise) else noise)
         if is_clear or self.refusal:
             tier = 0
         elif n_features and not self.can_be_measured:

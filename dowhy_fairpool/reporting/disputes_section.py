@@ -67,20 +67,22 @@ def dispute_facts(case: Case, table: Any) -> DisputeFacts:
     share = f"{top:,.0f}" if top > 1 else f"{shown(100 * top)}%"
     label = attrs["label"]
     score = "score" if label is None else f"score for “{names.value(case.pool.target, label)}”"
+    end = "highest" if attrs["sign"] > 0 else "lowest"
     of_all = [each for each in attrs["shared_caveats"] if each.code != "default label"]
     share_on_page = np.average(case.selected, weights=case.weights)
     is_same_goal = (label, attrs["sign"]) == (case.label, case.rule.goal.sign)
     is_same_share = (
         top == case.rule.top or abs(share_on_page - top) <= CHECKING.max_share_difference
     )
-    if pd.notna(noise) and not (is_same_goal and is_same_share):
+    is_measured = table["decisions_changed"].notna().any()
+    if is_measured and not (is_same_goal and is_same_share):
         text = "the rest of this page is about another decision, whose stakes may differ"
         of_all.insert(0, Caveat("unequal shares", text))
     shared = notes_among(of_all, list(case.pool._state.experts), names.variable)
     return DisputeFacts(
         n_disputes=len(by_pair),
         questions=[_question(lines, names, attrs["caveats"]) for lines in by_pair[:_N_QUESTIONS]],
-        decision=f"the {share} with the {'highest' if attrs['sign'] > 0 else 'lowest'} {score}",
+        decision=f"the {share} with the {end} {score}" if is_measured else "",
         noise="" if pd.isna(noise) else f"{100 * noise:.1f}%",
         caveats=list(map(sentence, shared)),
         picture=picture(plot_disputes, table, names=names.of_variables) if len(table) else "",

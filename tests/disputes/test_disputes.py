@@ -13,6 +13,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 import adult_income
 import dowhy_fairpool as fp
+from dowhy_fairpool.disputes import outcomes
+from dowhy_fairpool.disputes.relearning import remade
 
 from ..expected_warnings import CONTRADICTED, expects
 from ..illustrative import equations, simulate
@@ -362,3 +364,26 @@ def test_on_adult_the_effect_of_sex_on_marital_status_comes_first():
     assert first["accuracy_change"] == pytest.approx(0.05, abs=0.02)
     assert first["decisions_changed"] > 2 * second["decisions_changed"]
     assert "decisions go by the probability of '>50K'" in first["note"]
+
+
+@pytest.mark.slow
+def test_a_budget_that_is_refused_on_fewer_rows_still_has_stakes(monkeypatch):
+    def on_all_rows_only(state, experts, training, **options):
+        if len(training.table) < len(people()):
+            raise fp.FairPoolError("No predictor was found within the budget.")
+        return remade(state, experts, training, **options)
+
+    monkeypatch.setattr(outcomes, "remade", on_all_rows_only)
+    learned = learned_from(GRAPHS)
+    first = learned.disputes(people(), n_relearned=1).iloc[0]
+    assert first[["accuracy_change", "decisions_noise"]].isna().all()
+    assert "one run on all rows" in first["note"]
+    pair = first["first"], first["second"]
+    answer = {"remove": [pair, pair[::-1]]}
+    if first["side"] != "none":
+        answer = {"add": [(pair[0], first["side"], pair[1])]}
+    settled = fp.FairPool(fp.settle(learned.experts, people(), **answer), **ROLES)
+    again = settled.learn(people(), max_rank_gap=0.05)
+    by_hand = top_quarter(again.predict(people())) != top_quarter(learned.predict(people()))
+    assert first["decisions_changed"] == pytest.approx(by_hand.mean(), abs=0.005)
+    assert by_hand.mean() > 0.02
