@@ -22,6 +22,7 @@ from .effects import Axis, Curve, Lookup, SumOfEffects, Surface, piecewise_linea
 
 #: The design matrix is built in chunks of this many rows, to bound memory.
 ROWS_AT_ONCE = 25_000
+_ROUNDING = 1e-10
 
 
 class Block(ABC):
@@ -58,7 +59,13 @@ class Labels(Block):
         return _sparse_rows(codes[:, None], np.ones((len(codes), 1)), self.size)
 
     def effect(self, weights: Array) -> Lookup:
-        return Lookup(weights)
+        # Labels whose rows are alike have one effect, but a solver leaves them apart by rounding.
+        # A cut-off would then fall between them, and decide by the order of the labels.
+        order = np.argsort(weights, axis=-1)
+        ordered = np.take_along_axis(weights, order, axis=-1)
+        is_apart = np.diff(ordered, prepend=-np.inf) > _ROUNDING * np.abs(weights).max()
+        tied = np.maximum.accumulate(np.where(is_apart, ordered, -np.inf), axis=-1)
+        return Lookup(np.take_along_axis(tied, np.argsort(order, axis=-1), axis=-1))
 
 
 class Smooth(Block):
