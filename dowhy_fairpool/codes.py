@@ -22,7 +22,7 @@ _BY_FIGURE = {
         *("monotone conflict", "special code", "disputed cause", "averaged missing", "rare label"),
         *("stray value", "tally weights", "weights break budget", "repaired model"),
         *("inflated feature", "offset", "no clear effect", "unlimited groups", "in-sample ratio"),
-        *("tied selection", "assumed label"),
+        *("tied selection", "assumed label", "near ties"),
     ],
     # The scores of a table's rows.
     "score": [

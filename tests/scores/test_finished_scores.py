@@ -20,6 +20,8 @@ from dowhy_fairpool.scores.learning.self_check import faults_of, is_less_accurat
 
 from ..expected_warnings import ACCURACY_COST, expects
 from ..sweep.fairness import true_rank_gap
+from ..sweep.problems import problem_of
+from ..sweep.public_path import fitted_pool, learned_pool
 from .worlds import world
 
 ROLES = {"target": "Y", "protected": "A"}
@@ -335,3 +337,25 @@ def test_filling_many_missing_cells_does_not_follow_the_order_of_rows():
         for table in (rows, rows[::-1])
     )
     np.testing.assert_allclose(before, after, atol=1e-9)
+
+
+@pytest.mark.parametrize("additive", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_labels_whose_rows_are_alike_tie_exactly(seed, additive):
+    a, _, first, *_ = draws(120, seed)
+    shifts = {"a": 0, "b": 1, "c": 0, "d": 2, "e": 1, "f": 0}
+    parts = [pd.DataFrame({"A": a, "X": x, "Y": first + shift}) for x, shift in shifts.items()]
+    rows = pd.concat(parts).sample(frac=1, random_state=seed, ignore_index=True)
+    learned = pool_on("A -> Y; X -> Y", rows).learn(rows, additive=additive)
+    assert learned.predict(rows).nunique() == 3
+
+
+@pytest.mark.slow
+def test_clusters_that_are_calibrated_only_together_are_warned_of():
+    problem = problem_of(138050)
+    with pytest.warns(fp.FairnessWarning, match="nearly equal ones are taken together"):
+        learned = learned_pool(problem, fitted_pool(problem))
+    rows = problem.new.table
+    by_score = rows.groupby(learned.predict(rows))["Y"].mean()
+    is_near = np.diff(by_score.index) < 0.01 * np.ptp(by_score.index)
+    assert np.diff(by_score)[is_near].min() < -rows["Y"].std() / 2

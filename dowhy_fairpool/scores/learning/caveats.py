@@ -17,11 +17,13 @@ from ...evidence.checks.findings import CheckedRows
 from ...evidence.labelled import Labelled, People, weights_break_budget
 from ...evidence.measurement import ObservedRows
 from ...evidence.thresholds import CHECKING
+from ...runtime.arrays import Array
 from ...structure.graphs import by_name
 from ...tables.columns import match_columns
 from .options import Budget, LearningOptions
 from .outcomes import ScoreModel
 from .selection_rates import ImpactRatios, SelectionRates
+from .self_check import is_calibrated
 from .thresholds import LEARNING
 from .training_worlds import TrainingWorlds
 
@@ -62,13 +64,22 @@ def accuracy_cost(gain_kept: float, options: LearningOptions) -> Iterator[Caveat
 
 
 def failed_self_check(faults: list[str]) -> Iterator[Caveat]:
-    """Yield a caveat if even the exactly fair score fails its check."""
-    if faults:
+    """Yield the caveat that even the exactly fair score fails its check."""
+    yield Caveat(
+        "failed self-check",
+        f"on the labelled rows, the exactly fair score {listing(faults)}",
+        "Check the features for wrong or unequally missing cells, and any direction in monotone=.",
+    )
+
+
+def near_ties(predictions: Array, rows: Labelled) -> Iterator[Caveat]:
+    """Yield a caveat if a score that passed its check did so only as near ties were not split."""
+    if not is_calibrated(predictions[:, -1], rows.outcome[:, -1], rows.weights):
         yield Caveat(
-            "failed self-check",
-            f"on the labelled rows, the exactly fair score {listing(faults)}",
-            "Check the features for wrong or unequally missing cells, and any direction in "
-            "monotone=.",
+            "near ties",
+            "the scores are calibrated only where nearly equal ones are taken together, and among "
+            "those a higher score need not mean a higher outcome",
+            "Do not put a cut-off between nearly equal scores, or loosen the budget or monotone=.",
         )
 
 

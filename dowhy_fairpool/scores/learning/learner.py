@@ -40,6 +40,7 @@ from .caveats import (
     accuracy_cost,
     constant_score,
     failed_self_check,
+    near_ties,
     ratio_refusal,
     refusal,
     shrunk_scores,
@@ -65,10 +66,10 @@ Predict = Callable[[LearnedScore, pd.DataFrame], Array]
 
 
 class _FairScore(NamedTuple):
-    """An exactly fair score, what its check found, and its features' own effects."""
+    """An exactly fair score, the caveats of its check, and its features' own effects."""
 
     fitted: Fitted
-    faults: list[str]
+    of_check: list[Caveat]
     own: OwnEffects
 
 
@@ -204,6 +205,7 @@ class Learner:
                 # Shrinking that far has a warning of its own.
                 is_warned_of = reached.shrunk_to < LEARNING.min_spread_kept
                 caveats += [replace(each, remedy="") if is_warned_of else each for each in cost]
+                caveats += () if is_shrunk else near_ties(predictions, rows)
                 return self._within_limits(problem, fitted, reached, caveats)
         if not can_fall_back:
             raise self._refusal(problem, gaps_allowed, fair_ratios, caveats)
@@ -269,8 +271,10 @@ class Learner:
             examples = self._read_examples(features)
             own = OwnEffects(examples, features)
             for fitted in exactly_fair_scores(self._rows, own, examples, self._options.constraints):
-                faults = _faults(self._predictions(fitted, rows.table), rows)
-                self._fair[under_a_budget] = _FairScore(fitted, faults, own)
+                predictions = self._predictions(fitted, rows.table)
+                faults = _faults(predictions, rows)
+                of_check = failed_self_check(faults) if faults else near_ties(predictions, rows)
+                self._fair[under_a_budget] = _FairScore(fitted, list(of_check), own)
                 if not faults:
                     break
         return self._fair[under_a_budget]
@@ -314,7 +318,7 @@ class Learner:
         fitted = fair.fitted
         caveats = [*of_search, *fitted.caveats]
         if fitted.features.domains:
-            caveats += failed_self_check(fair.faults)
+            caveats += fair.of_check
         elif self._fair_names and not fitted.caveats:
             caveats.append(constant_score(self._fair_names))
         return Chosen(fitted, fair.own, caveats)

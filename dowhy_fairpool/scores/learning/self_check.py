@@ -35,7 +35,6 @@ def faults_of(
         yield "is not finite"
         return
     constant = np.average(outcomes, axis=0, weights=weights)
-    spreads = np.sqrt(np.average((outcomes - constant) ** 2, axis=0, weights=weights))
     if is_less_accurate(predictions, constant, outcomes, weights):
         yield "is less accurate than one score for everyone"
 
@@ -49,22 +48,26 @@ def faults_of(
         if any(_runs_backwards(outcome, weights, is_upper) for is_upper in uppers):
             yield f"runs backwards{of_label}"
         # Where a budget ranks two clusters against their outcomes, calibration gives both nearly
-        # one score, which is right for the two together. So near ties are not split.
-        # Three labels or more get no such calibration.
+        # one score, which is right for the two together. So near ties are no fault, and get a
+        # caveat instead. Three labels or more get no such calibration.
         width = LEARNING.tie_width * score.std() * (len(names) <= 2)
-        halves = _above(score, 0.5, width)
-        lowers = (~rows for rows in (*halves, *_above(score, 0.2, width)))
-        parts = [*halves, *_above(score, 0.8, width), *lowers]
-        least = LEARNING.min_fault_size * spreads[column]
-        min_spread = spreads[column] / 2
-        is_off = (
-            _is_clearly_over(sign * (score - outcome)[part], weights[part], least, min_spread)
-            for part in parts
-            for sign in (1, -1)
-            if part.any()
-        )
-        if not is_shrunk and any(is_off):
+        if not is_shrunk and not is_calibrated(score, outcome, weights, width):
             yield f"is not calibrated{of_label}"
+
+
+def is_calibrated(score: Array, outcome: Array, weights: Array, tie_width: float = 0.0) -> bool:
+    """Return whether the mean score is the mean outcome, in each half and each outer fifth."""
+    halves = _above(score, 0.5, tie_width)
+    lowers = (~rows for rows in (*halves, *_above(score, 0.2, tie_width)))
+    parts = [*halves, *_above(score, 0.8, tie_width), *lowers]
+    spread = float(np.sqrt(np.cov(outcome, aweights=weights, ddof=0)))
+    least = LEARNING.min_fault_size * spread
+    return not any(
+        _is_clearly_over(sign * (score - outcome)[part], weights[part], least, spread / 2)
+        for part in parts
+        for sign in (1, -1)
+        if part.any()
+    )
 
 
 def is_less_accurate(predictions: Array, rival: Array, outcomes: Array, weights: Array) -> bool:
