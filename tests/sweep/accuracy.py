@@ -56,11 +56,11 @@ def runs_forwards(scores, outcomes, weights, n_train):
                 break
 
 
-def is_calibrated(scores, outcomes, weights, n_train):
+def is_calibrated(scores, outcomes, weights, n_train, tie_width=0):
     """Among everyone, and in each half and outer fifth, the mean score is the mean outcome."""
     for column, (score, outcome) in enumerate(zip(scores.T, outcomes.T, strict=True)):
         spread = np.sqrt(np.cov(outcome, aweights=weights))
-        uppers = _sides(score, [0.2, 0.5, 0.8])
+        uppers = _sides(score, [0.2, 0.5, 0.8], tie_width * score.std())
         for rows in (np.ones(len(score), dtype=bool), *uppers, *(~each for each in uppers)):
             share = np.average(rows, weights=weights)
             n_rows = share / (1 / n_train + 1 / effective_size(weights))
@@ -90,10 +90,12 @@ def ties_are_exact(scores):
             return
 
 
-def _sides(score, levels):
+def _sides(score, levels, width=0):
     """Return who is above each of some quantiles, with and without those who tie there."""
     cut_offs = np.unique(np.quantile(score, levels, method="lower"))
-    sides = [side for cut_off in cut_offs for side in (score > cut_off, score >= cut_off)]
+    sides = [
+        side for cut_off in cut_offs for side in (score > cut_off + width, score >= cut_off - width)
+    ]
     return [
         side for side in sides if tolerances.LEAST_SIDE < side.mean() < 1 - tolerances.LEAST_SIDE
     ]

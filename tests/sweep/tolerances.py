@@ -39,6 +39,9 @@ HIDDEN_PARAMETERS = 10
 ERRORS_OF_NEW_ROWS = 3
 #: A score is calibrated by a line of few pieces, which leaves this share of the outcome's spread.
 MISCALIBRATION = 0.03
+#: A score that warns of near ties is calibrated only where those within this share of its spread
+#: are taken together. Any other score gets no such allowance.
+WARNED_TIE_WIDTH = 0.1
 #: Where a stretch has nearly one outcome its own error vanishes, so this share still counts.
 LEAST_SHARE_OF_THE_ERROR = 0.5
 #: A side of a cut-off with under this share of the people has too few for a normal error.

@@ -237,5 +237,7 @@ def _accuracy_faults(problem, learned, scores, fair_scores, warnings):
         )
     yield from accuracy.runs_forwards(scores, outcomes, weights, n_train)
     yield from accuracy.ties_are_exact(scores)
-    if "shrunk scores" not in {each.code for each in (*learned.learning.caveats, *warnings)}:
-        yield from accuracy.is_calibrated(scores, outcomes, weights, n_train)
+    codes = {each.code for each in (*learned.learning.caveats, *warnings)}
+    if "shrunk scores" not in codes:
+        tie_width = tolerances.WARNED_TIE_WIDTH * ("near ties" in codes)
+        yield from accuracy.is_calibrated(scores, outcomes, weights, n_train, tie_width)
