@@ -21,6 +21,8 @@ from .trial import Result, run_seed
 # overshoots to a backwards score, or shrinking makes one; two refusals whose fairest simple
 # score is backwards; and one with a logit that twins move only by rounding.
 SLICE = [*range(10), 13, 80, 80416, 110346, 100328, 120411, 131007, 131098, 137821]
+# A cut-off within rounding of a constant score; two labels whose rows are alike; and near ties.
+SLICE += [78, 138109, 138050]
 
 
 @pytest.mark.slow
@@ -58,7 +60,7 @@ def test_a_skewed_amount_under_a_hidden_cause_has_its_true_gap():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [137201, 137229])
+@pytest.mark.parametrize("seed", [137201, 137229, 138117])
 def test_a_refused_side_and_a_heap_at_the_cut_off_keep_their_stakes(seed):
     assert not run_seed(seed, "disputes").faults
 
