@@ -11,7 +11,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
@@ -123,6 +123,10 @@ class Domain:
     def order(self) -> Array:
         """The labels' positions, in the order in which noise is laid against them."""
         return np.array(self.draw_order or range(self.size), dtype=np.intp)
+
+    def commonest_first(self, counts: Array) -> Domain:
+        """Return it with a draw order. Ties stay sorted: the rows' order would pair two columns."""
+        return replace(self, draw_order=tuple(np.argsort(-counts, kind="stable").tolist()))
 
     def without_spelling(self, codes: Array) -> Array:
         """Return encoded values as numbers that stay the same when a label is renamed."""

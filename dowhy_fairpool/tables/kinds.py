@@ -104,9 +104,7 @@ def _in_order(domain: Domain, categories: Sequence[Any]) -> Domain:
 
 
 def _with_draw_order(domain: Domain, column: pd.Series[Any]) -> Domain:
-    """Put the commonest labels first. Ties stay sorted: the rows' order would pair two columns."""
-    order = np.argsort(-domain.count(column), kind="stable")
-    return replace(domain, draw_order=tuple(order.tolist()))
+    return domain.commonest_first(domain.count(column))
 
 
 def _sorted_domain(column: pd.Series[Any], declared: object) -> Domain:

@@ -359,3 +359,16 @@ def test_clusters_that_are_calibrated_only_together_are_warned_of():
     by_score = rows.groupby(learned.predict(rows))["Y"].mean()
     is_near = np.diff(by_score.index) < 0.01 * np.ptp(by_score.index)
     assert np.diff(by_score)[is_near].min() < -rows["Y"].std() / 2
+
+
+def test_filling_many_missing_cells_does_not_depend_on_the_targets_names():
+    a, uniform, first, second, third, _ = draws(1500)
+    rows = pd.DataFrame({"A": a, "X": np.where(third > 0.2, np.nan, first), "Z": second})
+    has_label = uniform < expit(first + second - 1)
+
+    def scores(label, other):
+        named = rows.assign(Y=np.where(has_label, label, other))
+        pool = pool_on("A -> Y; X -> Y; Z -> Y", named, missing="integrate")
+        return pool.learn(named).predict_proba(named.dropna())[label]
+
+    np.testing.assert_allclose(scores("approved", "denied"), scores("yes", "no"), atol=1e-4)

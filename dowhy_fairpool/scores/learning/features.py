@@ -146,7 +146,11 @@ def examples_from(rows: Labelled, features: Features) -> tuple[Examples, list[Ca
     flagged = [name for name, fill in features.fills.items() if fill.has_own_effect]
     columns, caveats = _cleaned_columns(rows.table, features, flagged)
     domains = list(features.columns.values())
-    kept, columns = complete_rows(rows.codes, rows.labels, columns, domains, rows.weights)
+    # A pool's labels are sorted by name, and filling cells in must not depend on their names.
+    target = rows.labels
+    if target.size:
+        target = target.commonest_first(rows.outcome.sum(axis=0))
+    kept, columns = complete_rows(rows.codes, target, columns, domains, rows.weights)
     return _examples(rows, features, columns, kept), caveats
 
 
