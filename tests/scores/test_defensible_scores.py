@@ -13,7 +13,7 @@ import dowhy_fairpool as fp
 from dowhy_fairpool.scores.fitting import learner_for
 from dowhy_fairpool.scores.learning.limits import InflationLimit
 
-from ..expected_warnings import ACCURACY_COST, INFLATED_FEATURE, TURNED_FEATURE, expects
+from ..expected_warnings import ACCURACY_COST, INFLATED_FEATURE, NEAR_TIES, TURNED_FEATURE, expects
 
 ROLES = {"target": "Y", "protected": "A"}
 pytestmark = pytest.mark.filterwarnings("ignore:No fair feature is left")
@@ -198,7 +198,7 @@ def test_the_score_is_as_accurate_as_the_closed_form_at_its_gap(budget):
 
 
 @pytest.mark.slow
-@expects(ACCURACY_COST, INFLATED_FEATURE, TURNED_FEATURE)
+@expects(ACCURACY_COST, INFLATED_FEATURE, NEAR_TIES, TURNED_FEATURE)
 def test_on_a_table_of_few_values_accuracy_rises_with_the_budget():
     a, _, c, first, second, noise = draws(8000)
     x, z = a + 0.3 * c + first, 0.5 * a + second

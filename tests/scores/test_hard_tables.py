@@ -8,6 +8,7 @@ from sklearn.metrics import roc_auc_score
 
 import dowhy_fairpool as fp
 
+from ..expected_warnings import NEAR_TIES, expects
 from ..populations import POPULATIONS, rank_correlation
 
 ROLES = {"target": "Y", "protected": "A"}
@@ -27,6 +28,7 @@ def few_values():
 
 
 @pytest.mark.slow
+@expects(NEAR_TIES)
 def test_with_few_values_a_larger_budget_is_never_worse():
     rows = few_values()
     pool = fp.FairPool([fp.from_graph("A -> X; X, C -> Y", rows)], **ROLES)

@@ -74,7 +74,8 @@ def failed_self_check(faults: list[str]) -> Iterator[Caveat]:
 
 def near_ties(predictions: Array, rows: Labelled) -> Iterator[Caveat]:
     """Yield a caveat if a score that passed its check did so only as near ties were not split."""
-    if not is_calibrated(predictions[:, -1], rows.outcome[:, -1], rows.weights):
+    score, outcome = predictions[:, -1], rows.outcome[:, -1]
+    if not is_calibrated(score, outcome, rows.weights, tolerance=LEARNING.min_near_tie_error):
         yield Caveat(
             "near ties",
             "the scores are calibrated only where nearly equal ones are taken together, and among "

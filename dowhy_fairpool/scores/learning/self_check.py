@@ -51,17 +51,27 @@ def faults_of(
         # one score, which is right for the two together. So near ties are no fault, and get a
         # caveat instead. Three labels or more get no such calibration.
         width = LEARNING.tie_width * score.std() * (len(names) <= 2)
-        if not is_shrunk and not is_calibrated(score, outcome, weights, width):
+        if not is_shrunk and not is_calibrated(score, outcome, weights, tie_width=width):
             yield f"is not calibrated{of_label}"
 
 
-def is_calibrated(score: Array, outcome: Array, weights: Array, tie_width: float = 0.0) -> bool:
-    """Return whether the mean score is the mean outcome, in each half and each outer fifth."""
+def is_calibrated(
+    score: Array,
+    outcome: Array,
+    weights: Array,
+    *,
+    tie_width: float = 0.0,
+    tolerance: float = LEARNING.min_fault_size,
+) -> bool:
+    """Return whether the mean score is the mean outcome, in each half and each outer fifth.
+
+    The `tolerance` is a share of the outcome's standard deviation.
+    """
     halves = _above(score, 0.5, tie_width)
     lowers = (~rows for rows in (*halves, *_above(score, 0.2, tie_width)))
     parts = [*halves, *_above(score, 0.8, tie_width), *lowers]
     spread = float(np.sqrt(np.cov(outcome, aweights=weights, ddof=0)))
-    least = LEARNING.min_fault_size * spread
+    least = tolerance * spread
     return not any(
         _is_clearly_over(sign * (score - outcome)[part], weights[part], least, spread / 2)
         for part in parts

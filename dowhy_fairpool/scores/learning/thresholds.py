@@ -168,6 +168,9 @@ class LearningThresholds:
     min_fault_size: float = 0.02
     #: In the check of calibration, scores within this share of their SD count as tied.
     tie_width: float = 0.1
+    #: Near ties are warned of where splitting them leaves this error, as a share of the outcome's
+    #: SD. It is twice a fault's size, so that a score which only just passes gets no warning.
+    min_near_tie_error: float = 0.04
 
     # Turned and inflated features
 
