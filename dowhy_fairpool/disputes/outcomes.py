@@ -67,11 +67,9 @@ class Outcomes:
 
     def under(self, graphs: Mapping[str, Graph]) -> Outcome:
         """Return what would change, were these some experts' drawn graphs."""
-        try:
-            return self._on_splits(graphs)
-        except FairPoolError:
-            # A budget that all rows just meet may be refused on fewer.
-            return self._on_all_rows(graphs)
+        if self._unsettled and (runs := self._runs_unless_refused(graphs)):
+            return self._on_splits(runs)
+        return self._on_all_rows(graphs)
 
     def _on_all_rows(self, graphs: Mapping[str, Graph]) -> Outcome:
         """Make the pool once, under its own seed, as settling the side would."""
@@ -86,8 +84,7 @@ class Outcomes:
         )
         return Outcome(math.nan, math.nan, changed, math.nan, [Caveat("not measured", text)])
 
-    def _on_splits(self, graphs: Mapping[str, Graph]) -> Outcome:
-        runs = self._runs(graphs)
+    def _on_splits(self, runs: list[_Run]) -> Outcome:
         pairs = list(zip(runs, self._unsettled, strict=True))
         differences = [after.accuracy.minus(before.accuracy) for after, before in pairs]
         values = [each.value for each in differences]
@@ -123,7 +120,14 @@ class Outcomes:
 
     @cached_property
     def _unsettled(self) -> list[_Run]:
-        return self._runs({})
+        return self._runs_unless_refused({})
+
+    def _runs_unless_refused(self, graphs: Mapping[str, Graph]) -> list[_Run]:
+        """Return the runs, or none: a budget that all rows just meet may be refused on fewer."""
+        try:
+            return self._runs(graphs)
+        except FairPoolError:
+            return []
 
     def _runs(self, graphs: Mapping[str, Graph]) -> list[_Run]:
         """Make the pool on each split, under a seed of its own. Learning has luck in both."""
